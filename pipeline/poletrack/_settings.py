@@ -1,0 +1,118 @@
+"""The analysis settings, and the one place where any settings are checked."""
+
+import difflib
+import math
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from numbers import Real
+from typing import Annotated, Any, Self, get_args
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+    field_validator,
+)
+
+from poletrack._errors import SettingsError
+
+MIN_WINDOW = 16
+MAX_WINDOW = 16_384
+"""The most samples that one window hands to the solver, counted after a band's decimation."""
+
+_UNITS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+_DURATION = re.compile(rf"((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*({'|'.join(_UNITS)})")
+
+
+def seconds(duration: object) -> float:
+    """Read a positive duration: ``"20ms"``, ``"1.5s"``, ``"2min"`` or a number of seconds."""
+    value = math.nan
+    if isinstance(duration, str) and (match := _DURATION.fullmatch(duration.strip())):
+        value = float(match[1]) * _UNITS[match[2]]
+    elif isinstance(duration, str | Real) and not isinstance(duration, bool):
+        with suppress(ValueError):
+            value = float(duration)
+    if not 0 < value < math.inf:
+        raise ValueError("give a positive duration such as '20ms', '1.5s', '2min' or '1h'")
+    return value
+
+
+def _length(value: object) -> int | str:
+    """Read a count of samples as an int, and keep a duration as its text."""
+    with suppress(ValueError):
+        size = seconds(value)
+        if isinstance(value, str) and _DURATION.fullmatch(value.strip()):
+            return value.strip()
+        if size.is_integer():
+            return int(size)
+    raise ValueError("give a positive count of samples (256) or a duration ('20ms', '1.5s')")
+
+
+Duration = Annotated[float, PlainValidator(seconds)]
+Length = Annotated[int | str, PlainValidator(_length)]
+
+
+class Settings(BaseModel):
+    """A frozen group of settings that refuses unknown keys."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @classmethod
+    def checked(cls, values: Mapping[str, Any]) -> Self:
+        """Build the settings, or raise a `SettingsError` that names each bad key."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            problems = (_describe(cls, problem) for problem in error.errors())
+            raise SettingsError("; ".join(problems)) from None
+
+
+class Analysis(Settings):
+    """How a stream is analysed, offline or live."""
+
+    window: Length | None = None
+    hop: Length | None = None
+    band: tuple[float, float] | None = None
+    whiten: bool = False
+    false_alarm: Annotated[float, Field(gt=0, lt=1)] = 0.01
+    baseline: Duration | None = None
+
+    @field_validator("window")
+    @classmethod
+    def _long_enough(cls, window: int | str | None) -> int | str | None:
+        if isinstance(window, int) and window < MIN_WINDOW:
+            raise ValueError(f"a window needs at least {MIN_WINDOW} samples")
+        return window
+
+    @field_validator("band")
+    @classmethod
+    def _ascending(cls, band: tuple[float, float] | None) -> tuple[float, float] | None:
+        if band is not None and band[0] >= band[1]:
+            raise ValueError("give the low edge first, and a higher one second")
+        return band
+
+
+def _describe(model: type[Settings], problem: Mapping[str, Any]) -> str:
+    key = ".".join(map(str, problem["loc"]))
+    if problem["type"] == "extra_forbidden":
+        known = sorted(_keys(model, problem["loc"][:-1]))
+        close = difflib.get_close_matches(str(problem["loc"][-1]), known, n=1)
+        cure = f"did you mean {close[0]!r}?" if close else f"the settings are {', '.join(known)}"
+        return f"unknown setting {key!r}: {cure}"
+    cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if problem["type"] == "missing":
+        return f"the setting {key!r} is missing"
+    return f"{key} = {problem['input']!r} is not valid: {cause}" if key else cause
+
+
+def _keys(annotation: Any, path: tuple[int | str, ...]) -> set[str]:
+    """The keys of the table that `path` leads to, through unions, lists and nested settings."""
+    if not (isinstance(annotation, type) and issubclass(annotation, BaseModel)):
+        return set().union(*(_keys(member, path) for member in get_args(annotation)))
+    for depth, step in enumerate(path, start=1):
+        if step in annotation.model_fields:
+            return _keys(annotation.model_fields[str(step)].annotation, path[depth:])
+    return set(annotation.model_fields)
