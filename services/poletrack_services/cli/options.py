@@ -1,0 +1,131 @@
+"""The options that several commands share, each declared once.
+
+A command takes a whole group as one parameter, such as ``source: InputOptions``, and
+`expand_groups` shows the group's fields to typer as separate flags.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, is_dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from poletrack_services.cli.console import say
+
+if TYPE_CHECKING:
+    from poletrack.files import Recording
+    from poletrack_services.config import Config
+
+InputFile = Annotated[
+    Path, Argument(metavar="FILE", help="A recording, or - for standard input.", show_default=False)
+]
+OutputFile = Annotated[
+    Path | None,
+    Option("--output", "-o", metavar="FILE", help="Write the table here: .csv, .jsonl, .parquet."),
+]
+EventsFile = Annotated[
+    Path | None,
+    Option("--events", metavar="FILE", help="Write bursts, coincidences and shifts here."),
+]
+PlotFile = Annotated[
+    Path | None, Option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
+]
+
+
+@dataclass(frozen=True)
+class InputOptions:
+    """How to read a recording."""
+
+    rate: Annotated[
+        float | None,
+        Option(metavar="HZ", help="Samples a second, where the file does not say or is wrong."),
+    ] = None
+    channel: Annotated[
+        list[str] | None,
+        Option(metavar="NAME_OR_INDEX", help="Use this channel, counted from 0. Repeatable."),
+    ] = None
+    variable: Annotated[
+        str | None, Option(metavar="NAME", help="The array to read in a MATLAB, HDF5 or .npz file.")
+    ] = None
+    dtype: Annotated[
+        str | None,
+        Option(metavar="TYPE", help="Read raw samples of this type: int16, float32, ci16_le..."),
+    ] = None
+
+    def open(self, path: Path, *, fallback_rate: float | None = None) -> "Recording":
+        """Open a recording, and pass its notices on to the user."""
+        from poletrack.files import open_recording
+
+        options = asdict(self)
+        channels = options.pop("channel") or ()
+        recording = open_recording(path, channels=channels, fallback_rate=fallback_rate, **options)
+        for notice in recording.notices:
+            say(f"note: {notice}")
+        return recording
+
+
+@dataclass(frozen=True)
+class AnalysisOptions:
+    """How to analyse a stream."""
+
+    config: Annotated[
+        Path | None, Option(metavar="FILE", help="A TOML file of settings. Flags override it.")
+    ] = None
+    window: Annotated[
+        str | None,
+        Option(metavar="LENGTH", help="Samples (256) or time (20ms) in which a mode is steady."),
+    ] = None
+    hop: Annotated[
+        str | None, Option(metavar="LENGTH", help="Samples or time from one window to the next.")
+    ] = None
+    band: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="LOW HIGH", help="Look only between these frequencies, in Hz."),
+    ] = None
+    whiten: Annotated[
+        bool | None,
+        Option("--whiten/--no-whiten", help="Flatten the spectrum, steady lines too: for bursts."),
+    ] = None
+    false_alarm: Annotated[
+        float | None,
+        Option(metavar="P", help="Chance that a window of noise yields a mode. [default: 0.01]"),
+    ] = None
+    baseline: Annotated[
+        str | None,
+        Option(metavar="DURATION", help="Learn the modes for this long, then report shifts."),
+    ] = None
+
+    def load(self, **flags: Any) -> "Config":
+        """Read the config file, overridden by these options and by the command's own `flags`."""
+        from poletrack_services.config import load_config
+
+        options = asdict(self) | flags
+        return load_config(options.pop("config"), **options)
+
+
+def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Return `command` with each dataclass parameter replaced by that dataclass's fields."""
+    groups: dict[str, Any] = {}
+    parameters: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
+        if is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation
+            parameters += inspect.signature(groups[name]).parameters.values()
+        else:
+            parameters.append(parameter)
+
+    @functools.wraps(command)
+    def expanded(**values: Any) -> None:
+        gathered = {
+            name: group(**{field: values.pop(field) for field in group.__dataclass_fields__})
+            for name, group in groups.items()
+        }
+        command(**values, **gathered)
+
+    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    expanded.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return expanded
