@@ -1,0 +1,1 @@
+"""The wire format, and the two ends that users hold: `Sender` and `Subscriber`."""
