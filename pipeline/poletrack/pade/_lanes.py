@@ -1,0 +1,185 @@
+"""Eight complex numbers in SIMD registers, for use inside a ``@kernel``.
+
+The hot loops of this package are recurrences, which a compiler vectorises only by keeping their
+state in memory. With these few operations the state stays in registers and a loop still reads
+like its formula. LLVM maps them to whatever vectors the processor has. Each operation rounds in a
+fixed order, so results do not depend on memory alignment.
+
+Arithmetic accepts a scalar in place of lanes. `load` and `store` touch `WIDTH` elements of a
+contiguous complex array with no bounds check, so such arrays are made by `padded`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import models, register_model
+from numpy.typing import NDArray
+
+from poletrack._jit import kernel
+
+Complexes = NDArray[np.complex128]
+Floats = NDArray[np.float64]
+
+WIDTH = 8
+
+intrinsic: Any = extending.intrinsic  # Callers do not pass the first parameter.
+
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_INTERLEAVED = ir.VectorType(ir.DoubleType(), 2 * WIDTH)
+_PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
+# Which element each lane holds. In this order, no shuffle crosses a 128-bit half of a register.
+_ORDER = (0, 2, 1, 3, 4, 6, 5, 7)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: _LanesType) -> None:
+        super().__init__(manager, numba_type, _PAIR)
+
+
+_LANES = _LanesType()
+
+
+class _Parts(NamedTuple):
+    real: ir.Value
+    imag: ir.Value
+
+
+def _shuffle(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, picks: list[int]) -> ir.Value:
+    return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(picks))(picks))
+
+
+def _parts(context: Any, builder: ir.IRBuilder, value: ir.Value, numba_type: Any) -> _Parts:
+    """The real and imaginary vectors of lanes, or of a scalar copied to every lane."""
+    if numba_type == _LANES:
+        return _Parts(*cgutils.unpack_tuple(builder, value, 2))
+    scalar = context.cast(builder, value, numba_type, types.complex128)
+    firsts = [
+        builder.insert_element(_VECTOR(None), part, cgutils.int32_t(0))
+        for part in cgutils.unpack_tuple(builder, scalar, 2)
+    ]
+    return _Parts(*(_shuffle(builder, first, first, [0] * WIDTH) for first in firsts))
+
+
+def _fma(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Value:
+    signature = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+    fused = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{WIDTH}f64")
+    return builder.call(fused, [a, b, c])
+
+
+def _arithmetic(formula: Callable[..., _Parts], *operands: Any) -> Any:
+    """The signature and code generator of an intrinsic that applies `formula` in every lane."""
+
+    def generate(context: Any, builder: ir.IRBuilder, _: Any, values: list[ir.Value]) -> ir.Value:
+        parts = (_parts(context, builder, *each) for each in zip(values, operands, strict=True))
+        return cgutils.make_anonymous_struct(builder, formula(builder, *parts))
+
+    return _LANES(*operands), generate
+
+
+def _address(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    return builder.bitcast(builder.gep(data, [values[1]]), _INTERLEAVED.as_pointer())
+
+
+def _is_complex_vector(array: Any) -> bool:
+    return (array.dtype, array.ndim, array.layout) == (types.complex128, 1, "C")
+
+
+@intrinsic
+def load(_: Any, array: Any, start: Any) -> Any:
+    """``array[start : start + WIDTH]`` as lanes."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        both = builder.load(_address(context, builder, signature, values), align=8)
+        parts = [_shuffle(builder, both, both, [2 * i + part for i in _ORDER]) for part in (0, 1)]
+        return cgutils.make_anonymous_struct(builder, parts)
+
+    return (_LANES(array, types.intp), generate) if _is_complex_vector(array) else None
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
+    """``array[start : start + WIDTH] = lanes``."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+        picks = [_ORDER.index(i) + part for i in range(WIDTH) for part in (0, WIDTH)]
+        real, imag = _parts(context, builder, values[2], lanes)
+        address = _address(context, builder, signature, values)
+        builder.store(_shuffle(builder, real, imag, picks), address, align=8)
+
+    return (types.void(array, types.intp, lanes), generate) if _is_complex_vector(array) else None
+
+
+@intrinsic
+def spread(_: Any, a: Any) -> Any:
+    """The scalar `a` in every lane."""
+    return _arithmetic(lambda builder, a: a, a)
+
+
+@intrinsic
+def subtract(_: Any, a: Any, b: Any) -> Any:
+    """``a - b``."""
+
+    def formula(builder: ir.IRBuilder, a: _Parts, b: _Parts) -> _Parts:
+        return _Parts(builder.fsub(a.real, b.real), builder.fsub(a.imag, b.imag))
+
+    return _arithmetic(formula, a, b)
+
+
+@intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """``a * b + c``."""
+
+    def formula(builder: ir.IRBuilder, a: _Parts, b: _Parts, c: _Parts) -> _Parts:
+        return _Parts(
+            _fma(builder, a.real, b.real, _fma(builder, builder.fneg(a.imag), b.imag, c.real)),
+            _fma(builder, a.real, b.imag, _fma(builder, a.imag, b.real, c.imag)),
+        )
+
+    return _arithmetic(formula, a, b, c)
+
+
+@intrinsic
+def invert_add(_: Any, a: Any, c: Any) -> Any:
+    """``1 / a + c``, or just `c` where `a` is zero."""
+
+    def formula(builder: ir.IRBuilder, a: _Parts, c: _Parts) -> _Parts:
+        tiny, one = _VECTOR([1e-300] * WIDTH), _VECTOR([1.0] * WIDTH)
+        squared = _fma(builder, a.real, a.real, _fma(builder, a.imag, a.imag, tiny))
+        scale = builder.fdiv(one, squared)
+        return _Parts(
+            _fma(builder, a.real, scale, c.real), _fma(builder, builder.fneg(a.imag), scale, c.imag)
+        )
+
+    return _arithmetic(formula, a, c)
+
+
+@kernel
+def padded(count: int) -> Complexes:
+    """Zeros with room to load or store lanes at any index up to `count`."""
+    values = np.empty(count + WIDTH, np.complex128)
+    for i in range(len(values)):
+        values[i] = 0
+    return values
+
+
+@kernel
+def squared_modulus(z: complex) -> float:
+    return z.real * z.real + z.imag * z.imag
+
+
+@kernel
+def inverse(z: complex) -> complex:
+    """``1 / z``, which is NaN at zero where numba's complex division would raise."""
+    scale = 1 / squared_modulus(z)
+    return complex(z.real * scale, -z.imag * scale)

@@ -1,0 +1,114 @@
+"""The Vandermonde system ``s_k = sum_j a_j z_j^k`` in O(n^2) time and O(n) memory.
+
+The amplitude of a pole outside the unit circle is held at the last sample, where it cannot
+underflow. Such a pole is the pole 1/z of the reversed window, and is treated as that throughout.
+"""
+
+import math
+
+import numpy as np
+
+from poletrack._jit import kernel
+from poletrack.pade._lanes import (
+    WIDTH,
+    Complexes,
+    inverse,
+    load,
+    multiply_add,
+    padded,
+    squared_modulus,
+    store,
+)
+from poletrack.pade._polynomials import (
+    convolve,
+    derivative,
+    energy,
+    evaluate,
+    fold,
+    is_outer,
+    reverse,
+)
+
+# A term that has decayed by this factor is dropped, before it slows the processor as a denormal.
+_DECAYED = 1e-30
+
+
+@kernel
+def find_amplitudes(samples: Complexes, q: Complexes, poles: Complexes) -> Complexes:
+    """``a_j = P(z_j) / Q'(z_j)``, where P is the polynomial part of ``Q(w) sum_k s_k w^(-k-1)``.
+
+    Inner poles so take their amplitudes from the first n samples and outer poles from the last n:
+    each from the half of the system in which it is large.
+    """
+    n, q_back = len(poles), reverse(q)
+    numerators, _ = evaluate(convolve(q, samples, n), convolve(q_back, reverse(samples), n), poles)
+    _, slopes = evaluate(q, q_back, poles)
+    for j in range(n):
+        numerators[j] *= inverse(slopes[j])
+    return numerators
+
+
+@kernel
+def reconstruct(poles: Complexes, amplitudes: Complexes, count: int) -> Complexes:
+    """The first `count` samples of the model, for amplitudes held in a window of that length."""
+    stride = 2 * WIDTH
+    forward, backward = padded(count + stride), padded(count + stride)
+    powers = padded(stride)
+    for j in range(len(poles)):
+        z = fold(poles[j])
+        powers[0], powers[1] = 1, z
+        for i in range(2, stride + 1):
+            powers[i] = powers[i // 2] * powers[i - i // 2]
+        low, high, leap = load(powers, 0), load(powers, WIDTH), powers[stride]
+        model = backward if is_outer(poles[j]) else forward
+        term = amplitudes[j]
+        negligible = _DECAYED**2 * squared_modulus(term)
+        for k in range(0, count, stride):
+            store(model, k, multiply_add(low, term, load(model, k)))
+            store(model, k + WIDTH, multiply_add(high, term, load(model, k + WIDTH)))
+            term *= leap
+            if squared_modulus(term) < negligible:
+                break
+    for k in range(count):
+        forward[k] += backward[count - 1 - k]
+    return forward[:count]
+
+
+@kernel
+def measure(samples: Complexes, poles: Complexes, amplitudes: Complexes) -> tuple[Complexes, float]:
+    """The residual, and the backward error ``|residual| / |samples|``: infinite, never NaN."""
+    residual = reconstruct(poles, amplitudes, len(samples))
+    for k in range(len(samples)):
+        residual[k] = samples[k] - residual[k]
+    error = math.sqrt(energy(residual) / energy(samples))
+    return residual, error if error < np.inf and energy(poles) < np.inf else np.inf
+
+
+@kernel
+def newton_step(
+    residual: Complexes, q: Complexes, poles: Complexes, amplitudes: Complexes
+) -> tuple[Complexes, Complexes]:
+    """Poles and amplitudes after one step of Newton's method on all 2n equations.
+
+    To first order, ``sum_k r_k w^(-k-1) = sum_j da_j / (w - z_j) + a_j dz_j / (w - z_j)^2``. That
+    is T/Q^2, where T is the polynomial part of Q^2 times the left side. In partial fractions::
+
+        a_j dz_j = T(z_j) / Q'(z_j)^2
+        da_j = (T'(z_j) - T(z_j) Q''(z_j) / Q'(z_j)) / Q'(z_j)^2
+    """
+    n, count = len(poles), len(residual)
+    square = convolve(q, q, 2 * n + 1)
+    t_forward = convolve(square, residual, 2 * n)
+    t_backward = convolve(reverse(square), reverse(residual), 2 * n)
+    t, t_slopes = evaluate(t_forward, t_backward, poles)
+    q_slopes, q_curvatures = evaluate(derivative(q), derivative(reverse(q)), poles)
+
+    new_poles, new_amplitudes = np.empty(n, np.complex128), np.empty(n, np.complex128)
+    for j in range(n):
+        scale = inverse(q_slopes[j])
+        z = fold(poles[j]) + t[j] * scale * scale * inverse(amplitudes[j])
+        a = amplitudes[j] + (t_slopes[j] - t[j] * q_curvatures[j] * scale) * scale * scale
+        new_poles[j] = inverse(z) if is_outer(poles[j]) else z
+        crossed = is_outer(new_poles[j]) != is_outer(poles[j])
+        new_amplitudes[j] = a * z ** (count - 1) if crossed else a
+    return new_poles, new_amplitudes
