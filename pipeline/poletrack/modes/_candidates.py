@@ -1,0 +1,210 @@
+"""A window's Padé poles as candidates for modes: screened, and ranked against a residual."""
+
+import cmath
+import math
+
+import numpy as np
+
+from poletrack import pade
+from poletrack._jit import kernel
+from poletrack.modes._model import DECAY, MAX_DAMPING, SWEEP, TURN
+from poletrack.modes._noise import whiten, whitened_energy
+from poletrack.modes._problem import Fit, Problem
+
+STABLE = 0.5
+"""Instability below which a pole counts as stable."""
+DOUBLET = 1.0
+"""Doublet distance below which a pole that does not grow counts as half of a Froissart doublet."""
+
+_PROMINENT = 50.0
+"""Poles with this many times the median pole's energy are screened first."""
+_OFF_AXIS = 1.5
+"""The TURN at which the search starts from a real pole, because the axis itself is a saddle."""
+
+
+class Poles:
+    """The Padé poles of a window, whose two tests are made on demand."""
+
+    def __init__(self, samples: np.ndarray) -> None:
+        self.count = len(samples)
+        self.is_complex = samples.dtype.kind == "c"
+        self.solved = pade.solve_window(samples)
+        self.index, self.shapes = _as_shapes(self.solved.poles, self.count, self.is_complex)
+        self._tests = np.full((len(self.solved.poles), 2), np.nan)
+
+    def tests(self, index: np.ndarray) -> np.ndarray:
+        """Return the doublet distance and instability of the poles at `index`, as two columns."""
+        untested = index[np.isnan(self._tests[index, 0])]
+        if len(untested):
+            self._tests[untested, 0], self._tests[untested, 1] = pade.pole_tests(
+                self.solved, untested
+            )
+        return self._tests[index]
+
+    def pass_screen(self, chosen: np.ndarray) -> np.ndarray:
+        """Those of the `chosen` candidates that stay put and have no zero on top of them."""
+        distance, instability = self.tests(self.index[chosen]).T
+        grows = self.shapes[chosen, DECAY] < 0  # a growing mode always has a zero beside it
+        return chosen[(instability < STABLE) & (grows | (distance > DOUBLET * instability))]
+
+    def origins(self, shapes: np.ndarray) -> np.ndarray:
+        """For each mode, the candidate that it stands for. No two share one."""
+        return _match(shapes, self.shapes, self.count)
+
+
+class Candidates:
+    """The poles, weighed against one model of the noise."""
+
+    def __init__(self, poles: Poles, problem: Problem) -> None:
+        self.poles, self.problem = poles, problem
+        self.starts, self._steps, self._norms, self.energies = _weigh(
+            poles.shapes,
+            poles.solved.amplitudes[poles.index],
+            problem.noise.filters,
+            problem.count,
+            problem.is_complex,
+        )
+
+    def firm(self) -> np.ndarray:
+        """The candidates that stand far above the rest and pass the screen, strongest first."""
+        problem = self.problem
+        expected = problem.count // (2 if problem.is_complex else 4)
+        order = np.argsort(-self.energies)
+        typical = self.energies[order[expected * 2 // 3]] if len(order) > expected * 2 // 3 else 0
+        order = order[: problem.max_modes]
+        least = _PROMINENT * max(2 * typical, problem.least_variance)
+        return self.poles.pass_screen(order[self.energies[order] > least])
+
+    def best_for(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+        """Return the shapes that explain most of the residual, and each one's gain, best first.
+
+        None of them is merely a side lobe of one before it.
+        """
+        problem = self.problem
+        gains = _gains(fit.residual, problem.count, problem.noise.filters, self._steps, self._norms)
+        return _distinct(self.starts, gains, problem.max_modes - len(fit), problem.count)
+
+
+@kernel
+def _as_shapes(poles: np.ndarray, count: int, is_complex: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the index and shape of each pole; in a real window, of one of each conjugate pair."""
+    index, shapes = np.empty(len(poles), np.int64), np.zeros((len(poles), 3))
+    used = 0
+    for j in range(len(poles)):
+        turn = cmath.phase(poles[j]) * count
+        if not is_complex:
+            if abs(poles[j].imag) * count < 1e-3 * abs(poles[j]):
+                turn = 0.0 if poles[j].real > 0 else math.pi * count
+            elif turn < 0:
+                continue
+        damping = -math.log(max(abs(poles[j]), 1e-300))
+        index[used] = j
+        shapes[used, DECAY] = min(max(damping, -MAX_DAMPING), MAX_DAMPING) * count
+        shapes[used, TURN] = turn
+        used += 1
+    return index[:used], shapes[:used]
+
+
+@kernel
+def _weigh(
+    shapes: np.ndarray, amplitudes: np.ndarray, filters: np.ndarray, count: int, is_complex: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return starts for the search, their steps and norms for `_gains`, and each pole's energy.
+
+    Noise moves a weak pole's radius more than its angle, so each is also tried on the unit circle.
+    """
+    poles = len(shapes)
+    starts, steps = np.zeros((2 * poles, 3)), np.empty((3, 2 * poles))
+    norms, energies = np.empty(2 * poles), np.empty(poles)
+    for i in range(2 * poles):
+        decay, turn = shapes[i, DECAY] if i < poles else 0.0, shapes[i % poles, TURN]
+        if not is_complex:
+            turn = min(max(turn, _OFF_AXIS), math.pi * count - _OFF_AXIS)
+        starts[i, DECAY], starts[i, TURN] = decay, turn
+        pole = cmath.exp(complex(-decay, turn) / count)
+        step = pole.conjugate() if decay >= 0 else 1 / pole.conjugate()
+        steps[0, i], steps[1, i], steps[2, i] = step.real, step.imag, decay < 0
+        norms[i] = whitened_energy(filters, pole, count) * (1.0 if is_complex else 0.5)
+        if i < poles:
+            energies[i] = abs(amplitudes[i]) ** 2 * norms[i] * (1.0 if is_complex else 4.0)
+    return starts, steps, norms, energies
+
+
+@kernel
+def _gains(
+    residual: np.ndarray, count: int, filters: np.ndarray, steps: np.ndarray, norms: np.ndarray
+) -> np.ndarray:
+    """``|<W v, residual>|^2 / |W v|^2`` for every start v at once, by Horner's rule.
+
+    A decaying waveform is summed from the window's end, and a growing one from its start.
+    """
+    weighted = np.zeros(2 * count)
+    for k in range(len(residual)):
+        weighted[k] = residual[k]
+    whiten(filters, weighted[: len(residual)], count, np.bool_(True))
+    step_re, step_im, grows = steps[0], steps[1], steps[2]
+    re, im = np.zeros(len(norms)), np.zeros(len(norms))
+    for k in range(count):
+        early_re, late_re = weighted[k], weighted[count - 1 - k]
+        early_im, late_im = weighted[count + k], weighted[2 * count - 1 - k]
+        for i in range(len(norms)):
+            x, y = re[i], im[i]
+            re[i] = x * step_re[i] - y * step_im[i] + (early_re if grows[i] else late_re)
+            im[i] = x * step_im[i] + y * step_re[i] + (early_im if grows[i] else late_im)
+    for i in range(len(norms)):
+        re[i] = (re[i] ** 2 + im[i] ** 2) / norms[i]
+    return re
+
+
+@kernel
+def separation(a: np.ndarray, b: np.ndarray, count: int) -> float:
+    """How far apart two shapes are in frequency, as a TURN, round the circle."""
+    circle = 2 * math.pi * count
+    return abs((a[TURN] - b[TURN] + circle / 2) % circle - circle / 2)
+
+
+@kernel
+def overlap(a: np.ndarray, b: np.ndarray, count: int) -> float:
+    """A bound on the share of one shape's energy that the other can explain."""
+    width_a, width_b = max(abs(a[DECAY]), 1.0), max(abs(b[DECAY]), 1.0)
+    chord = 2 * count * math.sin(separation(a, b, count) / (2 * count))
+    apart = max(chord - abs(a[SWEEP]) - abs(b[SWEEP]), 0.0)
+    return 4 * width_a * width_b / ((width_a + width_b) ** 2 + apart**2)
+
+
+@kernel
+def _distinct(
+    starts: np.ndarray, gains: np.ndarray, most: int, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    shapes, kept = np.empty((most, 3)), np.empty(most)
+    own = gains.copy()
+    used = 0
+    while used < most and len(own):
+        best = np.argmax(own)
+        if not own[best] > 0 or (used and own[best] < 0.2 * kept[0]):
+            break
+        for which in range(3):
+            shapes[used, which] = starts[best, which]
+        kept[used] = own[best]
+        for i in range(len(own)):
+            if own[i] > 0.2 * kept[0] or i == best:
+                if own[i] < 8 * kept[used] * overlap(starts[i], starts[best], count):
+                    own[i] = 0.0
+        used += 1
+    return shapes[:used], kept[:used]
+
+
+@kernel
+def _match(shapes: np.ndarray, poles: np.ndarray, count: int) -> np.ndarray:
+    """Give each shape in turn the nearest pole that is left, or the nearest if none is."""
+    origins = np.zeros(len(shapes), np.int64)
+    taken = np.zeros(len(poles))
+    for j in range(len(shapes)):
+        least = np.inf
+        for i in range(len(poles)):
+            radial = shapes[j, DECAY] - poles[i, DECAY]
+            distance = separation(shapes[j], poles[i], count) ** 2 + radial**2 + taken[i]
+            if distance < least:
+                least, origins[j] = distance, i
+        taken[origins[j]] = 1e30
+    return origins

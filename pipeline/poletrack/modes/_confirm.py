@@ -1,0 +1,199 @@
+"""Decide which modes a window holds: grow a fit while the evidence pays, then prune it."""
+
+import cmath
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from poletrack._jit import kernel
+from poletrack.modes._candidates import Candidates, overlap
+from poletrack.modes._model import DECAY, SWEEP, TURN
+from poletrack.modes._problem import Fit, Problem
+
+_WORTH_TRYING = 0.6
+"""A change is refined and judged only if its first estimate pays this share of its price."""
+_CROWDED = 0.02
+"""Firm poles that overlap by more than this may be the pieces of one chirp."""
+_LONGEST_DECAY = 25.0
+"""A mode that fills less of the window than this allows is not given a sweep."""
+
+_STEADY = np.array([[True, True, False]])
+
+
+def confirm(candidates: Candidates) -> Fit:
+    """Return the best fit that can be reached from the firm poles."""
+    problem = candidates.problem
+    firm = candidates.poles.shapes[candidates.firm()]
+    if not problem.is_complex:  # the pole of an offset is fitted by the offset's own row
+        firm = firm[np.abs(firm[:, DECAY]) + firm[:, TURN] > 1]
+    alone = _stands_alone(firm, problem.count)
+    best = _search(candidates, firm[alone])
+    if not alone.all():
+        from_all = _search(candidates, firm)
+        best = from_all if from_all.beats(best) else best
+    return best
+
+
+def _search(candidates: Candidates, seeds: np.ndarray) -> Fit:
+    problem = candidates.problem
+    fit = problem.fit(seeds, _steady(problem, seeds))
+    for _ in range(3):
+        grown = _grow(candidates, fit)
+        fit = _prune(grown)
+        if fit is grown:
+            break
+    return _pin_real_poles(fit)
+
+
+def _grow(candidates: Candidates, fit: Fit) -> Fit:
+    for _ in range(3 * fit.problem.max_modes):
+        better = next((trial for trial in _larger_fits(candidates, fit) if trial.beats(fit)), None)
+        if better is None:
+            break
+        fit = better
+    return fit
+
+
+def _larger_fits(candidates: Candidates, fit: Fit) -> Iterator[Fit]:
+    """The promising additions to `fit`. A sweep comes first, because a chirp mimics a cluster."""
+    problem = fit.problem
+    if swept := _with_sweep(fit):
+        yield swept
+    if len(fit) == problem.max_modes:
+        return
+    shapes, gains = candidates.best_for(fit)
+    size = _promising(gains, fit.misfit, fit.freedom, problem.least_variance, problem.mode_price)
+    bends = fit.assessment["bend_gain"]
+    bend = bends.max() if len(fit) else 0.0
+    worth_splitting = bend > _WORTH_TRYING * 2 * problem.mode_price * fit.variance
+    split_first = worth_splitting and (not size or bend > 0.5 * gains[0])
+    if split_first:
+        yield _with_split(candidates, fit, int(bends.argmax()))
+    if size > 1:
+        yield _with_modes(fit, shapes[:size])
+    if size:
+        yield (added := _with_modes(fit, shapes[:1]))
+        if swept := _with_sweep(added):
+            yield swept
+    if worth_splitting and not split_first:
+        yield _with_split(candidates, fit, int(bends.argmax()))
+
+
+def _with_modes(fit: Fit, shapes: np.ndarray) -> Fit:
+    free = np.concatenate((fit.free, _STEADY.repeat(len(shapes), axis=0)))
+    return fit.problem.fit(np.concatenate((fit.shapes, shapes)), free)
+
+
+def _with_sweep(fit: Fit) -> Fit | None:
+    least = _WORTH_TRYING * fit.problem.sweep_price * fit.variance
+    chosen = _most_swept(fit.shapes, fit.free, fit.assessment, least)
+    if chosen < 0 or fit.freedom < 8:
+        return None
+    free = fit.free.copy()
+    free[chosen, SWEEP] = True
+    return fit.problem.fit(fit.shapes, free)
+
+
+def _with_split(candidates: Candidates, fit: Fit, chosen: int) -> Fit:
+    """Replace a mode by two: its nearest Padé poles, or the pair that its bend points to."""
+    mode = fit.shapes[chosen]
+    # exp(s t) + exp(-s t) bends by s^2 / 2.
+    half = cmath.sqrt(2 * (fit.assessment["bend"][chosen] + 1j * mode[SWEEP]))
+    half *= min(1, (math.pi + abs(mode[DECAY])) / max(abs(half), 1e-9))
+    bent = mode * (1, 1, 0) + np.outer((1, -1), (-half.real, half.imag, 0))
+    raw = candidates.starts[candidates.poles.origins(np.array([mode, mode]))]
+    others = _without(fit, chosen)
+    free = np.concatenate((others[1], _STEADY, _STEADY))
+    trials = (fit.problem.fit(np.concatenate((others[0], pair)), free) for pair in (raw, bent))
+    return min(trials, key=lambda trial: trial.misfit)
+
+
+def _prune(fit: Fit) -> Fit:
+    while smaller := next((trial for trial in _smaller_fits(fit) if not fit.beats(trial)), None):
+        fit = smaller
+    return fit
+
+
+def _smaller_fits(fit: Fit) -> Iterator[Fit]:
+    """`fit` without each sweep or mode that is in any doubt, the most doubtful first."""
+    problem, assessment = fit.problem, fit.assessment
+    for j in fit.free[:, SWEEP].nonzero()[0]:
+        gain = fit.shapes[j, SWEEP] ** 2 / assessment["sweep_variance"][j]
+        if gain < 4 * problem.sweep_price * fit.variance:
+            shapes, free = fit.shapes.copy(), fit.free.copy()
+            shapes[j, SWEEP], free[j, SWEEP] = 0, False
+            yield problem.fit(shapes, free)
+    support = assessment["support"]
+    for j in support.argsort()[:4]:
+        if support[j] < 2 * problem.mode_price * fit.variance:
+            yield problem.fit(*_without(fit, j))
+
+
+def _pin_real_poles(fit: Fit) -> Fit:
+    """Fix at zero or Nyquist the frequency of each real mode that cannot be told from there."""
+    problem = fit.problem
+    if problem.is_complex:
+        return fit
+    nyquist = math.pi * problem.count
+    for j, turn in enumerate(fit.shapes[:, TURN].tolist()):
+        edge = round(turn / nyquist) * nyquist
+        if abs(turn - edge) < math.pi and fit.free[j, TURN]:
+            shapes, free = fit.shapes.copy(), fit.free.copy()
+            shapes[j, TURN:], free[j, TURN:] = (edge, 0), False
+            pinned = problem.fit(shapes, free)
+            if fit.evidence_over(pinned) < problem.sweep_price:
+                fit = pinned
+    return fit
+
+
+def _without(fit: Fit, chosen: int) -> tuple[np.ndarray, np.ndarray]:
+    keep = np.arange(len(fit)) != chosen
+    return fit.shapes[keep], fit.free[keep]
+
+
+def _steady(problem: Problem, shapes: np.ndarray) -> np.ndarray:
+    free = _STEADY.repeat(len(shapes), axis=0)
+    if not problem.is_complex:
+        free[:, TURN] = shapes[:, TURN] % (math.pi * problem.count) != 0
+    return free
+
+
+@kernel
+def _stands_alone(shapes: np.ndarray, count: int) -> np.ndarray:
+    alone = np.ones(len(shapes), np.bool_)
+    for i in range(len(shapes)):
+        for j in range(i):
+            if overlap(shapes[i], shapes[j], count) > _CROWDED:
+                alone[i] = alone[j] = False
+    return alone
+
+
+@kernel
+def _most_swept(shapes: np.ndarray, free: np.ndarray, assessment: np.ndarray, least: float) -> int:
+    """The steady mode that would gain most from a sweep, or -1 if none would gain `least`."""
+    chosen = -1
+    for j in range(len(shapes)):
+        eligible = free[j, TURN] and not free[j, SWEEP] and abs(shapes[j, DECAY]) < _LONGEST_DECAY
+        if eligible and assessment[j]["sweep_gain"] > least:
+            chosen, least = j, assessment[j]["sweep_gain"]
+    return chosen
+
+
+@kernel
+def _promising(
+    gains: np.ndarray, misfit: float, freedom: int, least_variance: float, price: float
+) -> int:
+    """How many of the leading candidates to try together.
+
+    Equal modes hide one another: each explains little of a residual that holds the rest.
+    """
+    size, best, left = 0, 0.0, misfit
+    for used in range(1, len(gains) + 1):
+        left = max(left - gains[used - 1], 0.02 * misfit)
+        spare = freedom - 4 * used
+        evidence = min(spare * math.log(misfit / left), (misfit - left) / least_variance) / 2
+        profit = evidence - price * (used - 1 + _WORTH_TRYING)
+        if profit > best:
+            size, best = used, profit
+    return size

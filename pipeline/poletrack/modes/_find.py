@@ -1,0 +1,129 @@
+"""The functions that users call on one window."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from poletrack._errors import InputError
+from poletrack._samples import as_rate, as_samples
+from poletrack._settings import MAX_WINDOW, MIN_WINDOW, Analysis
+from poletrack._tables import MODE
+from poletrack.modes._candidates import DOUBLET, STABLE
+from poletrack.modes._describe import DRIFT, GLITCH, OSCILLATION, put_physical
+from poletrack.modes._window import Window, examine
+
+POLE = np.dtype(
+    [
+        ("pole", "<c16"),
+        ("frequency", "<f8"),
+        ("damping", "<f8"),
+        ("amplitude", "<f8"),
+        ("doublet_distance", "<f8"),
+        ("instability", "<f8"),
+        ("is_signal", "?"),
+        ("reason", "U48"),
+    ]
+)
+
+_FITTED = {
+    OSCILLATION: "significant",
+    DRIFT: "drift: too slow to be called an oscillation",
+    GLITCH: "glitch: gone within a sample or two",
+}
+
+
+def find_modes(samples: ArrayLike, rate: float = 1.0, *, false_alarm: float = 0.01) -> np.ndarray:
+    """Find the oscillations in one window.
+
+    Parameters
+    ----------
+    samples
+        From 16 to 16,384 finite samples, real or complex.
+    rate
+        Samples a second.
+    false_alarm
+        The chance that a window of white noise yields any mode. One window cannot tell the colour
+        of its noise from its modes; `analyze` learns that from the stream.
+
+    Returns
+    -------
+    A structured array with a row for each mode, by rising frequency. A mode is
+    ``amplitude * exp(-damping*t) * cos(2*pi*frequency*t + pi*chirp_rate*t**2 + phase)``, with t
+    in seconds from the first sample, and ``exp(1j*...)`` for the cosine in complex samples.
+    """
+    rate = as_rate(rate)
+    modes = _examined(samples, false_alarm).oscillations()
+    table = np.zeros(len(modes), MODE)
+    put_physical(table, modes, rate)
+    return table
+
+
+def classify_poles(
+    samples: ArrayLike, rate: float = 1.0, *, false_alarm: float = 0.01
+) -> np.ndarray:
+    """List every Padé pole of one window, with its two tests and why it was kept or rejected.
+
+    The arguments are those of `find_modes`. The rows hold the poles as they were before
+    refinement, by rising frequency: `pole`, `frequency`, `damping`, `amplitude` (its largest in
+    the window), `doublet_distance`, `instability`, `is_signal` and `reason`. A real mode is a
+    conjugate pair of poles, and both are marked.
+    """
+    rate = as_rate(rate)
+    window = _examined(samples, false_alarm)
+    solved = window.poles.solved
+    poles = solved.poles
+    table = np.zeros(len(poles), POLE)
+    table["pole"] = poles
+    table["frequency"] = np.angle(poles) / (2 * np.pi) * rate
+    table["damping"] = -np.log(np.maximum(np.abs(poles), 1e-300)) * rate
+    table["amplitude"] = np.abs(solved.amplitudes) * window.scale
+    distance, instability = window.poles.tests(np.arange(len(poles))).T
+    table["doublet_distance"], table["instability"] = distance, instability
+    table["reason"] = np.select(
+        [(distance < DOUBLET) & (instability > STABLE), instability > STABLE, distance < DOUBLET],
+        ["an unstable doublet", "unstable", "a doublet"],
+        "stable",
+    )
+    table["reason"] = np.char.add(table["reason"], ", and not significant")
+    for origin, kind in zip(window.origins, window.kinds, strict=True):
+        mirror = (
+            origin if window.poles.is_complex else np.abs(poles - poles[origin].conj()).argmin()
+        )
+        table["is_signal"][[origin, mirror]] = kind == OSCILLATION
+        table["reason"][[origin, mirror]] = _FITTED[kind]
+    return table[table["frequency"].argsort()]
+
+
+def fitted(samples: ArrayLike, rate: float = 1.0, false_alarm: float = 0.01) -> np.ndarray:
+    """Return the samples of the model that `find_modes` fits, with its offset and drift."""
+    samples = as_samples(samples)
+    window = _examined(samples, false_alarm)
+    residual = window.fit.residual * window.scale
+    if window.poles.is_complex:
+        residual = residual[: len(samples)] + 1j * residual[len(samples) :]
+    return samples - residual
+
+
+def _examined(samples: ArrayLike, false_alarm: float) -> Window:
+    array = as_samples(samples)
+    if len(array) < MIN_WINDOW:
+        raise InputError(f"{len(array)} samples are too few: a window needs at least {MIN_WINDOW}")
+    if len(array) > MAX_WINDOW:
+        raise InputError(
+            f"{len(array):,} samples are too many for one window, which holds at most "
+            f"{MAX_WINDOW:,}: pass a part of them, or follow them in sliding windows with analyze"
+        )
+    if not (finite := np.isfinite(array)).all():
+        index = finite.argmin()
+        raise InputError(
+            f"sample {index} is {'NaN' if np.isnan(array[index]) else 'infinite'}, but a window "
+            "must be finite: pass a part without it, or use analyze, which treats it as a gap"
+        )
+    check = _checked if isinstance(false_alarm, float) else _checked.__wrapped__
+    return examine(array, check(false_alarm))
+
+
+@lru_cache(maxsize=16)
+def _checked(false_alarm: float) -> float:
+    return Analysis.checked({"false_alarm": false_alarm}).false_alarm

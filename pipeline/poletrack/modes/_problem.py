@@ -1,0 +1,93 @@
+"""One window as a fitting problem: its fits, and the evidence for one fit over another."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from poletrack.modes._assess import assess
+from poletrack.modes._model import SWEEP
+from poletrack.modes._noise import Noise, whiten
+from poletrack.modes._refine import refine
+from poletrack.modes._threshold import mode_threshold, sweep_threshold
+
+MAX_MODES = 48
+"""The most modes that one window is given. Short windows get one for every six real numbers."""
+
+
+@dataclass
+class Fit:
+    """Modes refined together. The arrays are those of `_model` and `_refine`."""
+
+    problem: "Problem"
+    free: np.ndarray
+    shapes: np.ndarray
+    amplitudes: np.ndarray
+    residual: np.ndarray
+    misfit: float
+
+    def __post_init__(self) -> None:
+        problem = self.problem
+        self.freedom = problem.freedom - 2 * len(self) - np.count_nonzero(self.free)
+        self.variance = max(self.misfit / self.freedom, problem.least_variance)
+        sweeps = np.count_nonzero(self.free[:, SWEEP])
+        self.price = len(self) * problem.mode_price + sweeps * problem.sweep_price
+
+    def __len__(self) -> int:
+        return len(self.shapes)
+
+    @cached_property
+    def assessment(self) -> np.ndarray:
+        count, filters = self.problem.count, self.problem.noise.filters
+        return assess(self.residual, count, filters, self.shapes, self.free, self.amplitudes)
+
+    def evidence_over(self, other: "Fit") -> float:
+        """The log likelihood ratio of this fit to `other`."""
+        freedom = min(self.freedom, other.freedom)
+        deviance = self.problem.deviance
+        return (deviance(other.misfit, freedom) - deviance(self.misfit, freedom)) / 2
+
+    def beats(self, other: "Fit") -> bool:
+        """Whether the evidence pays for the modes and sweeps that this fit has beyond `other`."""
+        return self.evidence_over(other) > self.price - other.price + 1e-3
+
+    def description_length(self) -> float:
+        """Twice the nats that code the window by this fit: comparable between models of noise."""
+        problem = self.problem
+        numbers = len(problem.target)
+        length = problem.deviance(self.misfit, numbers) + 2 * self.price
+        length += problem.noise.log_determinant * numbers / problem.count
+        precision = self.assessment["energy"] / (2 * problem.mode_price * self.variance)
+        return length + float((2 + self.free.sum(axis=1)) @ np.log(np.maximum(precision, 1)))
+
+
+class Problem:
+    """Samples of about unit size, a model of their noise, and the price of each mode."""
+
+    def __init__(
+        self, samples: np.ndarray, noise: Noise, floor: float, false_alarm: float, share: float
+    ) -> None:
+        self.count = len(samples)
+        self.is_complex = samples.dtype.kind == "c"
+        self.noise = noise
+        self.least_variance = floor**2
+        self.target = (
+            np.concatenate((samples.real, samples.imag)) if self.is_complex else samples.copy()
+        )
+        whiten(noise.filters, self.target, self.count, False)
+        self.freedom = len(self.target) - (0 if self.is_complex else 2)
+        self.max_modes = min(self.freedom // 6, MAX_MODES)
+        self.mode_price = mode_threshold(self.count, self.is_complex, share, false_alarm)
+        self.sweep_price = sweep_threshold(false_alarm)
+
+    def fit(self, shapes: np.ndarray, free: np.ndarray) -> Fit:
+        """Refine modes from a first guess of their shapes."""
+        filters = self.noise.filters
+        refined = refine(self.target, self.count, filters, shapes, free, self.least_variance)
+        return Fit(self, free, *refined)
+
+    def deviance(self, misfit: float, freedom: int) -> float:
+        """Minus twice the log likelihood, at the likeliest variance that is allowed."""
+        variance = max(misfit / freedom, self.least_variance)
+        return freedom * math.log(variance) + misfit / variance

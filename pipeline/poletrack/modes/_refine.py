@@ -1,0 +1,131 @@
+"""Joint least-squares refinement of a window's modes, by variable projection.
+
+The amplitudes are solved exactly for each trial of the shapes, and Levenberg-Marquardt steps move
+the shapes. `target` is the whitened window throughout, and `free` marks the numbers that may move.
+"""
+
+import numpy as np
+
+from poletrack._jit import kernel
+from poletrack.modes._linalg import dot, eliminate, extend_gram, solve_factored
+from poletrack.modes._model import (
+    DECAY,
+    MAX_DAMPING,
+    SWEEP,
+    put_amplitude_rows,
+    put_shape_rows,
+    waveforms,
+)
+
+_MAX_TRIALS = 60
+_CONVERGED = 0.01
+"""Stop when a step would gain less than this many noise variances."""
+_STALLED = 2e-4
+"""Or when one did gain less than this share of the misfit, and less than it promised."""
+
+
+@kernel
+def refine(
+    target: np.ndarray,
+    count: int,
+    filters: np.ndarray,
+    shapes: np.ndarray,
+    free: np.ndarray,
+    least_variance: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Return the best shapes near `shapes`, their amplitudes, the residual and its energy."""
+    rows = np.empty((2 + 5 * len(shapes), len(target)))
+    gram = np.empty((len(rows), len(rows)))
+    waves = waveforms(shapes, count)
+    linear, amplitudes, residual, misfit = fit_amplitudes(target, waves, free, filters, rows, gram)
+    restraint, trials = 1e-4, 0
+    while trials < _MAX_TRIALS and len(shapes):
+        size = linear + put_shape_rows(rows[linear:], waves, amplitudes, free, filters)
+        extend_gram(gram, rows, linear, size)
+        eliminate(gram, linear, size, linear)
+        curvature = gram[linear:size, linear:size].copy()
+        slope = np.empty(size - linear)
+        for i in range(len(slope)):
+            slope[i] = dot(rows[linear + i], residual)
+        enough = _CONVERGED * max(misfit / len(target), least_variance)
+        while trials < _MAX_TRIALS:
+            trials += 1
+            step = _restrained_step(curvature, slope, restraint)
+            promised = dot(step, slope)
+            if not promised > enough:
+                return shapes, amplitudes, residual, misfit
+            moved = _moved(shapes, free, step, count)
+            waves = waveforms(moved, count)
+            trial = fit_amplitudes(target, waves, free, filters, rows, gram)
+            gained = misfit - trial[3]
+            if gained > 0:
+                shapes, (_, amplitudes, residual, misfit) = moved, trial
+                if gained < min(_STALLED * misfit, 0.25 * promised, 10 * enough):
+                    trials = _MAX_TRIALS
+                restraint *= 0.1 if gained > 0.25 * promised else 2.0
+                break
+            restraint = max(10 * restraint, 1e-6)
+    return shapes, amplitudes, residual, misfit
+
+
+@kernel
+def fit_amplitudes(
+    target: np.ndarray,
+    waves: np.ndarray,
+    free: np.ndarray,
+    filters: np.ndarray,
+    rows: np.ndarray,
+    gram: np.ndarray,
+) -> tuple[int, np.ndarray, np.ndarray, float]:
+    """Return the number of linear rows, the amplitudes, the residual and its energy.
+
+    The rows are left in `rows`, and their Cholesky factor in `gram`.
+    """
+    size = put_amplitude_rows(rows, waves, free, filters)
+    first = size - 2 * len(waves)
+    extend_gram(gram, rows, np.int64(0), size)
+    eliminate(gram, np.int64(0), size, size)
+    amplitudes = np.zeros(len(waves), np.complex128)
+    residual = target.copy()
+    misfit = dot(residual, residual)
+    update = np.empty(size)
+    for _ in range(3):
+        for i in range(size):
+            update[i] = dot(rows[i], residual)
+        solve_factored(gram, update)
+        for i in range(size):
+            row, weight = rows[i], update[i]
+            for k in range(len(row)):
+                residual[k] -= weight * row[k]
+        for j in range(len(waves)):
+            amplitudes[j] += complex(update[first + 2 * j], update[first + 2 * j + 1])
+        before, misfit = misfit, dot(residual, residual)
+        if not misfit < 1e-6 * before:  # otherwise rounding may be all that is left: go again
+            break
+    return size, amplitudes, residual, misfit
+
+
+@kernel
+def _restrained_step(curvature: np.ndarray, slope: np.ndarray, restraint: float) -> np.ndarray:
+    system, step = curvature.copy(), slope.copy()
+    for i in range(len(step)):
+        system[i, i] *= 1 + restraint
+    eliminate(system, np.int64(0), len(step), len(step))
+    solve_factored(system, step)
+    return step
+
+
+@kernel
+def _moved(shapes: np.ndarray, free: np.ndarray, step: np.ndarray, count: int) -> np.ndarray:
+    """Apply `step`, but move no mode by much more than its own line width."""
+    moved = shapes.copy()
+    used = 0
+    for j in range(len(shapes)):
+        reach = np.pi + 0.5 * abs(shapes[j, DECAY])
+        for which in range(3):
+            if free[j, which]:
+                limit = 4 * reach if which == SWEEP else reach
+                moved[j, which] += min(max(step[used], -limit), limit)
+                used += 1
+        moved[j, DECAY] = min(max(moved[j, DECAY], -MAX_DAMPING * count), MAX_DAMPING * count)
+    return moved

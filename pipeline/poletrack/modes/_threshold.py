@@ -1,0 +1,32 @@
+"""How much evidence a mode needs, for a given chance of a false alarm.
+
+Evidence is the log likelihood ratio u = (d/2) ln(misfit without / misfit with), for d degrees of
+freedom. The best mode in noise is the point of the curve z -> (1, z, ..., z^(N-1)) that is nearest
+in angle to the window. Weyl's tube formula gives the chance that its evidence passes u:
+
+    P = (area * (h - 1) + edge * sqrt(h)) * exp(-u),    h = (d/2) * (1 - exp(-2u/d))
+
+The curve has degree N - 1, which is its area; a real window sees half of it, and a band its share.
+"""
+
+import math
+from functools import lru_cache
+
+
+@lru_cache(maxsize=256)
+def mode_threshold(count: int, is_complex: bool, share: float, false_alarm: float) -> float:
+    """The evidence that noise passes, in a `share` of all frequencies, with that chance."""
+    half_freedom = count - 2 if is_complex else (count - 6) / 2
+    area = share * (count - 1) / (1 if is_complex else 2)
+    edge = 0.0 if is_complex and share == 1 else math.log(count) / 2
+    evidence = 10.0
+    for _ in range(20):
+        h = -half_freedom * math.expm1(-evidence / half_freedom)
+        expected = area * (h - 1) + edge * math.sqrt(h)
+        evidence = max(math.log(expected / -math.log1p(-false_alarm)), 3.0)
+    return evidence
+
+
+def sweep_threshold(false_alarm: float) -> float:
+    """The evidence that one more number needs: a steady mode passes about a twentieth as often."""
+    return 1.5 - math.log(min(false_alarm, 0.01))

@@ -1,0 +1,123 @@
+"""The whole treatment of one window: scale, solve, screen, confirm, refine, describe."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from poletrack._jit import kernel
+from poletrack.modes._candidates import Candidates, Poles
+from poletrack.modes._confirm import confirm
+from poletrack.modes._describe import OSCILLATION, describe, fold
+from poletrack.modes._noise import WHITE, Noise
+from poletrack.modes._problem import Fit, Problem
+
+_RESOLUTION = 1e-10
+"""Detail below this share of a window's swing is taken to be rounding."""
+_OVERSTATED = 0.25
+"""A background is doubted when the typical pole has less than this share of its variance."""
+_DOUBTED_MODES = 12
+"""The most modes with which white noise may challenge a settled background."""
+
+
+@dataclass(frozen=True)
+class Window:
+    """What was found in one window."""
+
+    poles: Poles
+    fit: Fit
+    scale: float
+    """The fit's unit, in units of the input."""
+    modes: np.ndarray
+    """The `SAMPLE_MODE` of every term of the fit."""
+    kinds: np.ndarray
+    origins: np.ndarray
+    """The index of the Padé pole that each term stands for."""
+
+    def oscillations(self) -> np.ndarray:
+        """The modes to report, by rising frequency."""
+        modes = self.modes[self.kinds == OSCILLATION]
+        return modes[modes["frequency"].argsort()]
+
+
+def examine(
+    samples: np.ndarray,
+    false_alarm: float,
+    *,
+    at: float = 0.0,
+    noise: Noise = WHITE,
+    settled: bool = True,
+    share: float = 1.0,
+) -> Window:
+    """Find the modes of finite float64 or complex128 `samples`, with their values at sample `at`.
+
+    `false_alarm` holds for a band with this `share` of all frequencies. A background that is not
+    `settled` was learnt from few windows.
+    """
+    is_complex = samples.dtype.kind == "c"
+    numbers, scale, rounding = _normalised(samples.view(np.float64), not is_complex)
+    samples = numbers.view(samples.dtype)
+    poles = Poles(samples)
+    floor = max(rounding, min(noise.level / scale, 1e100))
+    candidates = Candidates(poles, Problem(samples, noise, floor, false_alarm, share))
+    fit = confirm(candidates)
+
+    # Dense or broad modes can pass for the colour of the noise. Then they and white noise make
+    # the shorter description of the window, which for truly coloured noise they do not.
+    if noise is not WHITE:
+        white = Problem(samples, WHITE, max(rounding, 1e-2 * floor), false_alarm, share)
+        unwhitened = Candidates(poles, white)
+        if not settled or _in_doubt(candidates, unwhitened, fit):
+            if settled:
+                white.max_modes = min(white.max_modes, _DOUBTED_MODES)
+            rival = confirm(unwhitened)
+            if rival.description_length() < fit.description_length():
+                fit = rival
+
+    assessment = fit.assessment
+    fold(fit.shapes, fit.amplitudes, len(samples), is_complex)
+    modes, kinds = describe(
+        fit.shapes, fit.amplitudes, assessment, fit.variance, len(samples), is_complex, at, scale
+    )
+    origins = poles.index[poles.origins(fit.shapes)]
+    modes["doublet_distance"], modes["instability"] = poles.tests(origins).T
+    return Window(poles, fit, scale, modes, kinds, origins)
+
+
+def _in_doubt(candidates: Candidates, unwhitened: Candidates, fit: Fit) -> bool:
+    """Whether the poles are much weaker than the background says, or the strongest is ignored."""
+    if not len(candidates.energies):
+        return False
+    typical = math.exp(np.log(candidates.energies + 1e-300).mean())
+    if typical < _OVERSTATED * candidates.problem.least_variance:
+        return True
+    poles = candidates.poles
+    strongest = unwhitened.energies.argmax(keepdims=True)
+    return strongest not in poles.origins(fit.shapes) and len(poles.pass_screen(strongest)) > 0
+
+
+@kernel
+def _normalised(numbers: np.ndarray, centre: bool) -> tuple[np.ndarray, float, float]:
+    """Return the numbers scaled to a peak of 1, the scale, and the size of their rounding errors.
+
+    Centring only keeps precision: the fit still has a row for the offset.
+    """
+    peak, single = 0.0, True
+    for value in numbers:
+        peak = max(peak, abs(value))
+        single &= np.float32(value) == value
+    scaled = np.zeros(len(numbers))
+    if peak == 0:
+        return scaled, 1.0, 1.0
+    mean = swing = 0.0
+    for k in range(len(numbers)):
+        scaled[k] = numbers[k] / peak
+        mean += scaled[k]
+    for k in range(len(numbers)):
+        scaled[k] -= mean / len(numbers) if centre else 0.0
+        swing = max(swing, abs(scaled[k]))
+    rounding = 2.0**-24 if single else 2.0**-51
+    swing = max(swing, rounding)
+    for k in range(len(numbers)):
+        scaled[k] /= swing
+    return scaled, peak * swing, max(rounding / swing, _RESOLUTION)

@@ -1,0 +1,146 @@
+"""The streaming filters behind `band` and `whiten`.
+
+Both have linear phase and number each output after the input at their centre, which takes their
+delay out. An output is one sum in a fixed order, so the size of the chunks cannot change it. A
+*run* is a stretch of input without a gap, and no output reaches outside its run.
+"""
+
+from bisect import bisect_right
+
+import numpy as np
+
+from poletrack._jit import kernel
+from poletrack.stream._plan import BAND_LEAD, WHITENING_LEAD, Plan
+from poletrack.stream._spectrum import robust_spectrum
+from poletrack.stream._tape import Tape
+
+_KAISER_BETA = 10.0
+"""Gives 100 dB of rejection, and a passband that is flat to 1e-5."""
+_CUTOFF = 0.527
+"""Of the decimated rate. Half the power passes at its Nyquist frequency, so white stays white."""
+
+_WARM_UP, _RELEARN, _MEMORY = 4, 4, 16
+"""In lengths of the whitening filter: its first lesson, the interval, and the longest lesson."""
+_DYNAMIC_RANGE = 1e-16
+
+
+class BandFilter:
+    """Pass the band and decimate. Aliasing does the shift in frequency; the solver unfolds it."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._step, self._is_complex = plan.decimation, plan.stream.is_complex
+        self._lead = BAND_LEAD * self._step
+        lags = np.arange(self._lead, -self._lead - 1, -1)
+        self._taps = np.sinc(2 * _CUTOFF * lags / self._step) * np.kaiser(len(lags), _KAISER_BETA)
+        self._taps /= self._taps.sum()
+        if plan.shift:
+            gain = 1 if self._is_complex else 2  # half of a real mode is at negative frequencies
+            self._taps = gain * self._taps * np.exp(2j * np.pi * plan.shift * lags)
+        self.begin_run(0)
+
+    def begin_run(self, index: int) -> int:
+        """Expect input `index` next, and return the index of the next output."""
+        self._tape = Tape(self._is_complex, index)
+        self._next = -(-(index + self._lead) // self._step)
+        return self._next
+
+    def push(self, samples: np.ndarray) -> np.ndarray:
+        tape = self._tape
+        tape.append(samples)
+        ready = tape.read(self._next * self._step - self._lead, tape.stop)
+        filtered = _filtered(ready, self._taps, self._step)
+        self._next += len(filtered)
+        tape.forget(self._next * self._step - self._lead)
+        return filtered
+
+
+class WhiteningFilter:
+    """Flatten the stream by its own running spectrum, steady lines included.
+
+    The first samples are held until there are enough to learn from, and are then filtered too.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self._length, self._lead = plan.length, WHITENING_LEAD * plan.length
+        self._size = 2 * self._lead
+        self._tape = Tape(plan.is_complex)  # all runs, end to end
+        self._taps = np.empty(0)
+        self._due = _WARM_UP * self._size
+        self._gains: list[tuple[int, np.ndarray]] = []
+        self.begin_run(0)
+
+    def begin_run(self, index: int) -> int:
+        """Expect input `index` next, and return the index of the next output."""
+        self._first = self._tape.stop  # the first input of the next output
+        self._offset = index - self._tape.stop
+        return index + self._lead
+
+    def push(self, samples: np.ndarray) -> np.ndarray:
+        self._tape.append(samples)
+        pieces = [samples[:0]]
+        while self._tape.stop >= self._due:
+            if len(self._taps):
+                pieces.append(self._filter_up_to(self._due))
+            self._learn(self._due)
+            self._due += _RELEARN * self._size
+        if len(self._taps):
+            pieces.append(self._filter_up_to(self._tape.stop))
+            self._tape.forget(self._due - _MEMORY * self._size)
+        return np.concatenate(pieces)
+
+    def end_run(self) -> np.ndarray:
+        """Return what the warm-up still holds, whitened by as much as there is to learn from."""
+        if not len(self._taps) and self._tape.stop - self._first > self._size:
+            self._learn(self._tape.stop)
+        return self.push(self._tape.read(0, 0))
+
+    def gain_at(self, index: int) -> tuple[np.ndarray, float]:
+        """The gain in each bin of a window at output `index`, and the index where it next changes.
+
+        Calls must not go back in time.
+        """
+        del self._gains[: bisect_right(self._gains, index, key=lambda entry: entry[0]) - 1]
+        return self._gains[0][1], self._gains[1][0] if len(self._gains) > 1 else np.inf
+
+    def _filter_up_to(self, stop: int) -> np.ndarray:
+        filtered = _filtered(self._tape.read(self._first, stop), self._taps, 1)
+        self._first += len(filtered)
+        return filtered
+
+    def _learn(self, stop: int) -> None:
+        past = self._tape.read(stop - _MEMORY * self._size, stop)
+        hann = np.hanning(self._size + 1)
+        power, scale, _ = robust_spectrum(past, hann[:-1], self._lead)
+        power[[-1, 0, 1]] = power[[-2, -1, 0, 1, 2]].max()  # removing the trend emptied these
+        response = 1 / (scale * np.sqrt(np.maximum(power, _DYNAMIC_RANGE * (power.max() or 1e16))))
+        taps = np.fft.ifft(response)[np.arange(self._lead, -self._lead - 1, -1)] * hann
+        self._taps = taps if past.dtype.kind == "c" else taps.real.copy()
+        per_bin = 2 * WHITENING_LEAD
+        gain = np.roll(response, per_bin // 2).reshape(self._length, per_bin).mean(axis=1)
+        self._gains.append((self._first + self._offset + self._lead, gain))
+
+
+def _filtered(samples: np.ndarray, taps: np.ndarray, step: int) -> np.ndarray:
+    """``sum(samples[m * step + j] * taps[j])`` for every m for which there are samples."""
+    if samples.dtype.kind == "c":
+        return _filtered(samples.real.copy(), taps, step) + 1j * _filtered(
+            samples.imag.copy(), taps, step
+        )
+    if len(samples) < len(taps):
+        return np.empty(0, taps.dtype)
+    if taps.dtype.kind == "c":
+        real, imag = taps.real.copy(), taps.imag.copy()
+        return _correlate(samples, real, step) + 1j * _correlate(samples, imag, step)
+    return _correlate(samples, taps, step)
+
+
+@kernel
+def _correlate(samples: np.ndarray, taps: np.ndarray, step: int) -> np.ndarray:
+    out = np.empty((len(samples) - len(taps)) // step + 1)
+    for m in range(len(out)):
+        under = samples[m * step : m * step + len(taps)]
+        total = 0.0
+        for j in range(len(taps)):
+            total += under[j] * taps[j]
+        out[m] = total
+    return out

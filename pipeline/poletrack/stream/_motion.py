@@ -1,0 +1,195 @@
+"""How a track moves: a Kalman filter on frequency and its slope, and the cost of each link.
+
+Frequencies are in FFT bins of a window, and times in window lengths.
+"""
+
+import math
+
+import numpy as np
+
+from poletrack._jit import kernel
+
+STATE = np.dtype(
+    [
+        ("track", "<i8"),
+        ("seen", "<i8"),  # the last window that accounted for it
+        ("updated", "<i8"),  # the window at which the numbers below hold
+        ("hits", "<i8"),
+        ("frequency", "<f8"),
+        ("slope", "<f8"),
+        ("frequency_variance", "<f8"),
+        ("covariance", "<f8"),
+        ("slope_variance", "<f8"),
+        ("wander", "<f8"),  # learnt variance of the steps that the filter does not foresee
+        ("width", "<f8"),  # half the line width
+        ("snr_db", "<f8"),
+    ]
+)
+
+NO_LINK = 1e6
+"""The cost of a pair that lies outside the gate."""
+
+_GATE = 4.0
+"""Standard deviations within which a mode may continue a track."""
+_SLACK = 0.25
+"""Bins by which any track may be off its prediction, however precise its modes are."""
+_LEAST_WANDER = 0.01
+_STEERING, _RELATIVE_STEERING = 0.02, 0.3
+"""The change of slope to expect in one window length: in bins, and as a share of the slope."""
+_LEVEL_DB = 10.0
+"""The change of strength that costs as much as one standard deviation of frequency."""
+_ESTABLISHED = 4
+
+
+@kernel
+def _predicted(state: np.void, elapsed: float) -> tuple[float, float, float, float]:
+    """The frequency after `elapsed`, its variance, its covariance with the slope, and the slope's."""
+    steering = (_STEERING**2 + (_RELATIVE_STEERING * state["slope"]) ** 2) * elapsed
+    slope_variance = state["slope_variance"]
+    covariance = state["covariance"] + elapsed * (slope_variance + steering / 2)
+    variance = state["frequency_variance"] + 2 * elapsed * state["covariance"]
+    variance += elapsed**2 * (slope_variance + steering / 3) + state["wander"] * elapsed
+    frequency = state["frequency"] + elapsed * state["slope"]
+    return frequency, variance, covariance, slope_variance + steering
+
+
+@kernel
+def _measured(mode: np.void, length: int) -> tuple[float, float, float, float, float]:
+    """A mode's frequency and slope, the variance of each, and its half width."""
+    # A sweep is reported only when significant, so a rate of 0 may hide several deviations.
+    slope_std = mode["chirp_rate_std"] * length**2 * (1 if mode["chirp_rate"] else 3)
+    return (
+        mode["frequency"] * length,
+        mode["chirp_rate"] * length**2,
+        (mode["frequency_std"] * length) ** 2 + 1e-12,
+        min(slope_std, 2.0) ** 2 + 1e-12,
+        abs(mode["damping"]) * length / (2 * math.pi),
+    )
+
+
+@kernel
+def link_costs(
+    states: np.ndarray, modes: np.ndarray, window: int, hop: float, length: int
+) -> np.ndarray:
+    """Minus twice the log likelihood that each mode (column) continues each track (row)."""
+    costs = np.empty((len(states), len(modes)))
+    for i in range(len(states)):
+        state = states[i]
+        expected, variance, _, slope_variance = _predicted(state, (window - state["updated"]) * hop)
+        for j in range(len(modes)):
+            frequency, slope, error, slope_error, width = _measured(modes[j], length)
+            slack = _SLACK + 0.25 * min(width, state["width"])
+            spread = min(variance + error, 9.0 + state["slope"] ** 2) + slack**2
+            miss = (frequency - expected) ** 2 / spread
+            turn = (slope - state["slope"]) ** 2 / (slope_variance + slope_error + 1)
+            level = ((modes[j]["snr_db"] - state["snr_db"]) / _LEVEL_DB) ** 2
+            # Among tracks that are closer than the slack, the precise figures still decide.
+            precise = math.log1p((frequency - expected) ** 2 / (variance + error))
+            doubt = math.log(spread / _SLACK**2) + 2 / state["hits"] + (window - state["seen"]) / 2
+            cost = miss + precise + min(turn, 9.0) + min(level, 16.0) + doubt
+            costs[i, j] = cost if miss < _GATE**2 else NO_LINK
+    return costs
+
+
+@kernel
+def advance(
+    states: np.ndarray,
+    modes: np.ndarray,
+    costs: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    tracks: np.ndarray,
+    window: int,
+    hop: float,
+    length: int,
+    next_track: int,
+) -> tuple[np.ndarray, int]:
+    """Apply the assignment of `rows` to `columns`, and write each mode's track to `tracks`.
+
+    Returns the states, with one more for each mode that continues no track, and the next number.
+    """
+    after = np.zeros(len(states) + len(modes), STATE)
+    for i in range(len(states)):
+        after[i] = states[i]
+    owner = np.full(len(modes), -1)
+    for pair in range(len(rows)):
+        if costs[rows[pair], columns[pair]] < NO_LINK:
+            owner[columns[pair]] = rows[pair]
+            after[rows[pair]]["seen"] = window
+
+    used = len(states)
+    for j in range(len(modes)):
+        if owner[j] < 0:
+            _begin(after[used], modes[j], next_track, window, length)
+            tracks[j] = next_track
+            used, next_track = used + 1, next_track + 1
+            continue
+        state = after[owner[j]]
+        tracks[j] = state["track"]
+        merged = False
+        for i in range(len(states)):
+            hidden = states[i]["seen"] == after[i]["seen"] and costs[i, j] < NO_LINK
+            if hidden and _crossing(state, after[i], window, hop):
+                after[i]["seen"], merged = window, True
+        if not merged:  # two tracks in one mode coast on, for it tells the course of neither
+            _update(state, modes[j], window, hop, length)
+    return after[:used], next_track
+
+
+@kernel
+def _crossing(a: np.void, b: np.void, window: int, hop: float) -> bool:
+    """Whether two established tracks, of like strength, are passing through each other."""
+    closing = abs(a["slope"] - b["slope"])
+    return (
+        min(a["hits"], b["hits"]) >= _ESTABLISHED
+        and abs(a["snr_db"] - b["snr_db"]) < 2 * _LEVEL_DB
+        and closing**2 > 4 * (a["slope_variance"] + b["slope_variance"])
+        and closing * hop * (window - min(a["updated"], b["updated"]) - 1) < 3
+    )
+
+
+@kernel
+def _begin(state: np.void, mode: np.void, track: int, window: int, length: int) -> None:
+    frequency, slope, error, slope_error, width = _measured(mode, length)
+    state["track"], state["seen"], state["updated"], state["hits"] = track, window, window, 1
+    state["frequency"], state["frequency_variance"] = frequency, error
+    state["slope"], state["slope_variance"] = slope, slope_error
+    state["wander"], state["width"], state["snr_db"] = _LEAST_WANDER**2, width, mode["snr_db"]
+
+
+@kernel
+def _update(state: np.void, mode: np.void, window: int, hop: float, length: int) -> None:
+    frequency, slope, error, slope_error, width = _measured(mode, length)
+    elapsed = (window - state["updated"]) * hop
+    expected, variance, covariance, slope_variance = _predicted(state, elapsed)
+
+    miss, spread = frequency - expected, variance + error
+    surprise = (miss**2 - spread) / elapsed
+    state["wander"] = min(max(state["wander"] + 0.1 * surprise, _LEAST_WANDER**2), 0.25)
+    expected += miss * variance / spread
+    trend = state["slope"] + miss * covariance / spread
+    slope_variance -= covariance**2 / spread
+    variance, covariance = variance * error / spread, covariance * error / spread
+
+    # A slope that surprises is as likely a poor fit as a turn, so it is believed only so far.
+    miss = slope - trend
+    spread = max(slope_variance + slope_error, miss**2 / 4)
+    state["frequency"] = expected + miss * covariance / spread
+    state["slope"] = trend + miss * slope_variance / spread
+    state["frequency_variance"] = variance - covariance**2 / spread
+    state["covariance"] = covariance * (1 - slope_variance / spread)
+    state["slope_variance"] = slope_variance * (1 - slope_variance / spread)
+    state["updated"], state["width"] = window, width
+    state["hits"] += 1
+    state["snr_db"] += 0.5 * (mode["snr_db"] - state["snr_db"])
+
+
+@kernel
+def survivors(states: np.ndarray, since: int) -> np.ndarray:
+    """Keep, in place, the tracks that were seen in or after window `since`."""
+    used = 0
+    for i in range(len(states)):
+        if states[i]["seen"] >= since:
+            states[used] = states[i]
+            used += 1
+    return states[:used]

@@ -1,0 +1,100 @@
+"""The geometry of a stream's analysis: which samples make each window, and at what rate."""
+
+import math
+from dataclasses import dataclass
+
+from poletrack._errors import SettingsError
+from poletrack._samples import as_rate
+from poletrack._settings import MAX_WINDOW, MIN_WINDOW, Analysis, seconds
+
+DEFAULT_WINDOW = 256
+MAX_SPAN = 2**24
+"""The most input samples in a window or a hop."""
+
+BAND_LEAD = 8
+"""Decimated samples on either side of the band filter's centre."""
+WHITENING_LEAD = 8
+"""Windows on either side of the whitening filter's centre."""
+
+_PASSBAND, _STOPBAND = 0.3, 0.75
+"""The band filter's edges, measured from its centre, as shares of the decimated rate."""
+_LEAST_DECIMATED = 64
+
+
+@dataclass(frozen=True)
+class Stream:
+    """One channel of samples. `start` is the time of sample 0, in seconds."""
+
+    name: str
+    rate: float
+    start: float = 0.0
+    is_complex: bool = False
+
+
+class Plan:
+    """Settings made concrete for one stream. Window k covers `window` samples from ``k * hop``.
+
+    Under a band, every `decimation`-th filtered sample is kept, which leaves `length` in a window.
+    A filter centred on `shift` cycles a sample makes those samples complex.
+    """
+
+    def __init__(self, stream: Stream, analysis: Analysis) -> None:
+        self.stream, self.analysis = stream, analysis
+        self._rate = as_rate(stream.rate)
+        if analysis.window is None:
+            decimation = self._decimation(MAX_SPAN // DEFAULT_WINDOW)[0]
+            self.window = max(DEFAULT_WINDOW, DEFAULT_WINDOW // 2 * decimation)
+        else:
+            self.window = self._count("window", analysis.window, MIN_WINDOW)
+        self.hop = self.window // 2 if analysis.hop is None else self._count("hop", analysis.hop, 1)
+        most = min(self.window // _LEAST_DECIMATED, self.hop)
+        self.decimation, self.shift = self._decimation(most)
+        self.length = self.window // self.decimation
+        if self.length > MAX_WINDOW:
+            raise SettingsError(
+                f"window = {analysis.window!r} leaves {self.length:,} samples to solve, and the "
+                f"limit is {MAX_WINDOW:,}: shorten the window, or set a narrower band"
+            )
+        self.is_complex = stream.is_complex or self.shift != 0
+        lead = BAND_LEAD * (self.decimation > 1) + WHITENING_LEAD * self.length * analysis.whiten
+        self.lead = lead * self.decimation
+        """Input samples that the filters need on either side of a window."""
+
+    def seconds(self, index: float) -> float:
+        """The stream's clock at an input sample."""
+        return self.stream.start + index / self._rate
+
+    def first_sample(self, window: int) -> int:
+        """The decimated sample at which a window begins. Works on arrays, as `time` does."""
+        return -(-window * self.hop // self.decimation)
+
+    def time(self, window: int) -> float:
+        """The stream's clock at a window's centre."""
+        return self.seconds((self.first_sample(window) + (self.length - 1) / 2) * self.decimation)
+
+    def _count(self, key: str, value: int | str, least: int) -> int:
+        count = value if isinstance(value, int) else seconds(value) * self._rate
+        if not least - 0.5 <= count <= MAX_SPAN:
+            raise SettingsError(
+                f"{key} = {value!r} is {count:,.0f} samples at {self._rate:g} Hz: "
+                f"give from {least} to {MAX_SPAN:,}"
+            )
+        return math.floor(count + 0.5)
+
+    def _decimation(self, most: int) -> tuple[int, float]:
+        """The largest decimation up to `most` that keeps the band, and the filter's centre."""
+        if self.analysis.band is None:
+            return 1, 0.0
+        low, high = (edge / self._rate for edge in self.analysis.band)
+        floor = -0.5 if self.stream.is_complex else 0.0
+        if low < floor - 1e-6 or high > 0.5 + 1e-6:
+            raise SettingsError(
+                f"band = {self.analysis.band} does not fit a stream sampled at {self._rate:g} Hz: "
+                f"keep it between {floor * self._rate:g} and {self._rate / 2:g} Hz"
+            )
+        centre = (low + high) / 2
+        decimation = max(int(min(2 * _PASSBAND / max(high - low, 1e-300), most)), 1)
+        if self.stream.is_complex or centre * decimation > _STOPBAND:
+            return decimation, centre if decimation > 1 else 0.0
+        # The offset and the band's mirror image would pass the filter, so the samples stay real.
+        return max(int(min(_PASSBAND / high, most)), 1), 0.0

@@ -1,0 +1,40 @@
+"""A power spectrum that loud, passing events do not disturb."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+_OUTLIER = 4.0
+"""A segment is left out of a bin in which it has this many times the typical power."""
+_KEPT_POWER = 1 - _OUTLIER / np.expm1(_OUTLIER)
+"""The mean of an exponential variable below that cut, as a share of its whole mean."""
+
+
+def robust_spectrum(
+    samples: np.ndarray, taper: np.ndarray, step: int
+) -> tuple[np.ndarray, float, int]:
+    """Welch's method with a trimmed mean, on segments with their offset and drift removed.
+
+    Returns the power in numpy's order of FFT bins (its mean is the variance), the unit in which
+    amplitudes were measured for it, and the number of segments.
+    """
+    length = len(taper)
+    scale = float(np.abs(samples).max()) or 1.0
+    segments = sliding_window_view(samples / scale, length)[::-step] * taper
+    # A tapered fit of the trend keeps a strong tone's own mean from leaking into it.
+    ramp = np.arange(length) - np.average(np.arange(length), weights=taper)
+    for trend in (np.ones(length), ramp):
+        weight = (segments * trend).sum(axis=1) / (taper * trend**2).sum()
+        segments -= weight[:, None] * (taper * trend)
+
+    is_complex = samples.dtype.kind == "c"
+    transform = np.fft.fft(segments) if is_complex else np.fft.rfft(segments)
+    power = (transform.real**2 + transform.imag**2) / (taper**2).sum()
+    if len(power) < 3:
+        spectrum = power.mean(axis=0)
+    else:
+        typical = np.sort(power.T)[:, len(power) // 2] / np.log(2)
+        kept = power <= _OUTLIER * typical
+        spectrum = (power * kept).sum(axis=0) / (kept.sum(axis=0) * _KEPT_POWER)
+    if not is_complex:
+        spectrum = np.concatenate((spectrum, spectrum[(length - 1) // 2 : 0 : -1]))
+    return spectrum, scale, len(power)

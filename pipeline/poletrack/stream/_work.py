@@ -1,0 +1,76 @@
+"""What passes between the stages: windows to solve, their modes, and gaps."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from poletrack._errors import InputError
+from poletrack._settings import MAX_WINDOW, MIN_WINDOW
+
+
+@dataclass(frozen=True)
+class Gap:
+    """Input samples `start` to `stop` (exclusive) are missing."""
+
+    start: int
+    stop: int
+    reason: str
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Consecutive windows of one stream, with all that a solver needs to know."""
+
+    first: int
+    """The number of the first window."""
+    samples: np.ndarray
+    """A row for each window."""
+    false_alarm: float
+    low: float
+    high: float
+    """The band, in cycles a sample. After decimation it may lie beyond the Nyquist frequency."""
+    reflections: np.ndarray
+    level: float
+    settled: int
+    """The three fields of the `Background`."""
+    gain: np.ndarray
+    """The whitening filter's gain in each FFT bin of a window; empty without one."""
+
+    def __post_init__(self) -> None:
+        samples, reflections, gain = self.samples, self.reflections, self.gain
+        if not (
+            all(isinstance(array, np.ndarray) for array in (samples, reflections, gain))
+            and all(isinstance(x, float) for x in (self.false_alarm, self.low, self.high))
+            and isinstance(self.level, float)
+            and isinstance(self.first, int)
+            and samples.dtype in (np.float64, np.complex128)
+            and samples.ndim == 2
+            and MIN_WINDOW <= samples.shape[1] <= MAX_WINDOW
+            and (reflections.dtype, reflections.ndim) == (np.complex128, 1)
+            and len(reflections) <= samples.shape[1] // 4
+            and (gain.dtype, gain.ndim) == (np.float64, 1)
+            and 0 < self.false_alarm < 1
+            and -math.inf < self.low < self.high < math.inf
+        ):
+            raise InputError("a batch of windows is malformed: use the same release on every stage")
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __getitem__(self, part: slice) -> "Batch":
+        skipped = part.indices(len(self))[0]
+        return replace(self, first=self.first + skipped, samples=self.samples[part])
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The modes of a `Batch`, and counts for the metrics."""
+
+    first: int
+    count: int
+    modes: np.ndarray
+    """`SOLVED_MODE` rows, by window and then by frequency."""
+    signal_poles: int
+    noise_poles: int
+    fallbacks: int
