@@ -52,7 +52,7 @@ class MqttSource(Source):
 
     broker: HostPort
     topic: Annotated[str, Field(pattern=r"^[^#+\x00]+$")]
-    payload: Literal["json", "raw"] = "json"
+    payload: Literal["json", "raw", "indexed"] = "json"
     username: str | None = None
     password_file: Path | None = None
     tls: bool = False
@@ -76,6 +76,8 @@ class Config(Analysis):
     lease: Duration = 5.0
     abandon_after: Duration = 30.0
     max_streams: Annotated[int, Field(ge=1, strict=True)] = 10_000
+
+    log_level: Literal["info", "warning", "error"] = "info"
 
     key: Path | None = None
     clients: Path | None = None

@@ -1,1 +1,6 @@
 """The wire format, and the two ends that users hold: `Sender` and `Subscriber`."""
+
+from poletrack.client._sender import Sender
+from poletrack.client._subscriber import Subscriber
+
+__all__ = ["Sender", "Subscriber"]

@@ -18,6 +18,12 @@ from poletrack_services.cli.options import expand_groups
 
 COMMANDS: list[str] = [
     # In the order of the help page.
+    "run",
+    "send",
+    "subscribe",
+    "worker",
+    "stage",
+    "keys",
 ]
 
 _INTERRUPTED = 130  # What typer turns Ctrl-C into.

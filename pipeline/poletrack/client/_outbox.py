@@ -1,0 +1,102 @@
+"""The samples that a sender holds until the service has archived their windows."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from poletrack.client._wire import cost
+
+_MAX_KEPT_BYTES = 64 << 20
+_BYTES_OF_A_PIECE = 256
+
+
+class Piece(NamedTuple):
+    """Consecutive samples, the first of which has the index `start`."""
+
+    start: int
+    samples: np.ndarray
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.samples)
+
+    def split(self, count: int) -> tuple["Piece", "Piece"]:
+        head, tail = self.samples[:count], self.samples[count:]
+        return Piece(self.start, head), Piece(self.start + count, tail)
+
+
+class Outbox:
+    """Three queues, through which every piece passes: unsent, in flight, and kept for resending."""
+
+    def __init__(self) -> None:
+        self.unsent_count = 0
+        self.dropped_until = 0
+        """Where the latest hole ends that `shed` has made."""
+        self._unsent: deque[Piece] = deque()
+        self._in_flight: deque[Piece] = deque()
+        self._kept: deque[Piece] = deque()
+        self._credit_used = 0
+        self._kept_bytes = 0
+
+    def add(self, piece: Piece) -> None:
+        self._unsent.append(piece)
+        self.unsent_count += len(piece.samples)
+
+    def next_piece(self, credit: int) -> Piece | None:
+        """Take the next piece to send, if `credit` allows one."""
+        if not self._unsent:
+            return None
+        count = min(len(self._unsent[0].samples), credit // 4)
+        if self._credit_used + cost(count) > credit:
+            return None
+        piece, rest = self._unsent.popleft().split(count)
+        if len(rest.samples):
+            self._unsent.appendleft(rest)
+        self.unsent_count -= count
+        self._credit_used += cost(count)
+        self._in_flight.append(piece)
+        return piece
+
+    def acknowledge(self, received: int, keep: int) -> None:
+        """Free the credit of samples before `received`, and forget those before `keep`."""
+        while self._in_flight and self._in_flight[0].stop <= received:
+            self._credit_used -= cost(len(self._in_flight[0].samples))
+            self._keep(self._in_flight.popleft())
+        while self._kept and (self._kept[0].stop <= keep or self._kept_bytes > _MAX_KEPT_BYTES):
+            self._kept_bytes -= _size(self._kept.popleft())
+
+    def rewind(self, position: int) -> None:
+        """Count every sample from `position` on as unsent, and the others as received."""
+        pieces = [*self._kept, *self._in_flight, *self._unsent]
+        for queue in (self._kept, self._in_flight, self._unsent):
+            queue.clear()
+        self.unsent_count = self._credit_used = self._kept_bytes = 0
+        for piece in pieces:
+            received, unsent = piece.split(max(position - piece.start, 0))
+            if len(received.samples):
+                self._keep(received)
+            if len(unsent.samples):
+                self.add(unsent)
+
+    def shed(self, limit: int) -> None:
+        """If more than `limit` samples are unsent, drop the oldest of them.
+
+        Half of them go at once. Many small holes would spoil far more windows than one large one.
+        """
+        excess = self.unsent_count - limit // 2 if self.unsent_count > limit else 0
+        while excess > 0:
+            dropped, rest = self._unsent.popleft().split(excess)
+            if len(rest.samples):
+                self._unsent.appendleft(rest)
+            excess -= len(dropped.samples)
+            self.unsent_count -= len(dropped.samples)
+            self.dropped_until = dropped.stop
+
+    def _keep(self, piece: Piece) -> None:
+        self._kept.append(piece)
+        self._kept_bytes += _size(piece)
+
+
+def _size(piece: Piece) -> int:
+    return piece.samples.nbytes + _BYTES_OF_A_PIECE

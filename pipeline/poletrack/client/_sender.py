@@ -1,0 +1,244 @@
+"""Feeding one stream to the service."""
+
+import math
+import os
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from poletrack._errors import InputError, PoletrackError, ServiceError, SettingsError
+from poletrack.client import _wire
+from poletrack.client._connection import Connection, refusal_error
+from poletrack.client._keys import KeyFile
+from poletrack.client._names import DEFAULT_INGEST, check_stream_name
+from poletrack.client._outbox import Outbox, Piece
+
+_COPY_SIZE = 1 << 16
+_ABORT_SECONDS = 2.0
+
+
+class Sender:
+    """Send one stream to a running service. Use it as a context manager, from one thread.
+
+    The sender holds each sample until its windows are in the archive, and resends after a restart
+    of the service. Leaving the context ends the stream, and returns once the end is archived.
+
+    Parameters
+    ----------
+    address
+        The service's ingest address.
+    stream
+        The stream's name. A name has one clock, which never runs backwards: it can be used again
+        only once its sender is gone, and only with a later `start` or with `append`.
+    rate
+        Samples a second.
+    start
+        The time of the first sample, in seconds.
+    append
+        If the name was used before, carry its clock on instead of being refused.
+    backlog
+        For a source that cannot wait: never block in `send`, hold at most this many seconds of
+        unsent samples, and drop the oldest beyond that. Subscribers get a gap.
+    timeout
+        Seconds without a word from the service after which waiting raises `ServiceError`. A
+        service that is merely busy keeps answering, so back-pressure never times out.
+    key, server_key
+        For a service with keys: the files of your secret key and of its public key.
+    """
+
+    def __init__(
+        self,
+        address: str = DEFAULT_INGEST,
+        stream: str = "stream",
+        rate: float | None = None,
+        *,
+        start: float = 0.0,
+        append: bool = False,
+        backlog: float | None = None,
+        timeout: float = 20.0,
+        key: KeyFile | None = None,
+        server_key: KeyFile | None = None,
+    ) -> None:
+        self._stream = check_stream_name(stream)
+        rate = _positive("rate", rate)
+        if not (isinstance(start, Real) and math.isfinite(start)):
+            raise SettingsError(f"start must be a finite number of seconds, not {start!r}")
+        self._opening: dict[str, Any] = {
+            "stream": self._stream,
+            "token": os.urandom(16).hex(),
+            "rate": rate,
+            "start": float(start),
+            "append": bool(append),
+        }
+        self._backlog = None if backlog is None else _positive("backlog", backlog) * rate
+        self._timeout = _positive("timeout", timeout)
+        self._outbox = Outbox()
+        self._position = 0
+        self._is_complex: bool | None = None
+        self._welcomed = False
+        self._credit = 0  # Zero while the stream is not open on this connection.
+        self._ending: _wire.Frames | None = None
+        self._end_sent = self._ended = False
+        self._failure: PoletrackError | None = None
+        self._connection = Connection(address, "ingest", key, server_key)
+
+    def send(self, chunk: ArrayLike, *, index: int | None = None) -> None:
+        """Send real or complex samples. Block while the service is behind, unless with `backlog`.
+
+        `index` numbers the chunk's first sample, from 0. If it skips ahead, the samples between
+        are a gap, as are NaN and infinity. The first chunk decides whether the stream is complex.
+        """
+        if self._failure is not None:
+            raise self._failure
+        if self._ending is not None:
+            raise InputError(f"the stream {self._stream!r} has ended: use a new Sender")
+        samples, dtype = _as_samples(chunk)
+        start = self._position if index is None else self._checked_index(index)
+        if len(samples):
+            self._settle_kind(dtype.kind == "c")
+        self._position = start
+        for offset in range(0, max(len(samples), 1), _COPY_SIZE):
+            if len(part := samples[offset : offset + _COPY_SIZE]):
+                self._outbox.add(Piece(self._position, np.array(part, dtype)))
+                self._position += len(part)
+            if self._backlog is None:
+                self._exchange(lambda: not self._outbox.unsent_count, self._timeout)
+            else:
+                self._exchange(lambda: True, self._timeout)
+                self._outbox.shed(max(int(self._backlog), 2 * len(part), 2 * self._credit))
+
+    def close(self) -> None:
+        """End the stream, and wait until all of it is in the archive."""
+        self._finish(complete=True)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        if error_type is None:
+            self.close()
+        else:
+            with suppress(PoletrackError):
+                self._finish(complete=False)
+
+    def _finish(self, *, complete: bool) -> None:
+        if self._connection.socket.closed:
+            return
+        self._ending = _wire.encode(
+            "end", stream=self._stream, index=self._position, complete=complete
+        )
+        try:
+            if self._failure is not None:
+                raise self._failure
+            if complete:
+                self._settle_kind(False)
+                self._exchange(lambda: self._ended, self._timeout)
+            elif self._credit:
+                limit = time.monotonic() + _ABORT_SECONDS
+                self._exchange(lambda: self._ended or time.monotonic() > limit, _ABORT_SECONDS)
+        finally:
+            self._connection.close()
+
+    def _checked_index(self, index: int) -> int:
+        if not (isinstance(index, Integral) and self._position <= index < _wire.MAX_INDEX):
+            raise InputError(
+                f"index must be an integer from {self._position}, the next sample, to 2**62,"
+                f" not {index!r}"
+            )
+        return int(index)
+
+    def _settle_kind(self, is_complex: bool) -> None:
+        if self._is_complex is None:
+            self._is_complex = is_complex
+            self._open()
+        elif is_complex and not self._is_complex:
+            raise InputError(
+                f"the stream {self._stream!r} began with real samples and cannot take complex"
+                " ones: make its first chunk complex"
+            )
+
+    def _open(self) -> None:
+        self._credit, self._end_sent = 0, False
+        if self._welcomed and self._is_complex is not None:
+            self._connection.send(_wire.encode("open", complex=self._is_complex, **self._opening))
+
+    def _exchange(self, is_done: Callable[[], bool], timeout: float) -> None:
+        """Read answers and send what the credit allows, until `is_done`."""
+        deadline, patience = time.monotonic() + timeout, 0.0
+        try:
+            while True:
+                while (message := self._connection.receive(patience)) is not None:
+                    self._handle(message)
+                    deadline, patience = time.monotonic() + timeout, 0.0
+                self._transmit()
+                if is_done():
+                    return
+                if (patience := min(deadline - time.monotonic(), 1.0)) <= 0:
+                    raise ServiceError(
+                        f"no service has answered at {self._connection.address} for {timeout:g} s:"
+                        " start `poletrack run`, or check the address"
+                    )
+        except PoletrackError as error:
+            self._failure = error
+            raise
+
+    def _handle(self, message: _wire.Message) -> None:
+        match message.type:
+            case "ack":
+                self._outbox.acknowledge(message.integer("received"), message.integer("keep"))
+            case "welcome":
+                self._welcomed = True
+                self._open()
+            case "opened":
+                self._credit, self._end_sent = message.integer("credit"), False
+                self._outbox.rewind(message.integer("index"))
+            case "ended":
+                self._ended = True
+            # What was sent just as the connection changed is refused, and is sent again anyway.
+            case "refused" if message.text("code") != "not_open":
+                raise refusal_error(message)
+
+    def _transmit(self) -> None:
+        if not self._credit:
+            return
+        while (piece := self._outbox.next_piece(self._credit)) is not None:
+            header = {
+                "stream": self._stream,
+                "index": piece.start,
+                "dtype": piece.samples.dtype.str,
+            }
+            if 0 < piece.start == self._outbox.dropped_until:
+                header["dropped"] = True
+            self._connection.send(_wire.encode("samples", piece.samples.tobytes(), **header))
+        if self._ending is not None and not self._outbox.unsent_count and not self._end_sent:
+            self._connection.send(self._ending)
+            self._end_sent = True
+
+
+def _positive(name: str, value: object) -> float:
+    if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+        raise SettingsError(f"{name} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def _as_samples(chunk: ArrayLike) -> tuple[np.ndarray, np.dtype]:
+    """Return `chunk` as a vector, and a type of the wire that holds what the solver would see."""
+    try:
+        samples = np.atleast_1d(chunk)
+    except ValueError:
+        raise InputError("a chunk must be a flat sequence of numbers") from None
+    if samples.dtype.kind not in "biufc":
+        raise InputError(f"samples must be numbers, not {samples.dtype}")
+    if samples.ndim != 1:
+        raise InputError(
+            f"a chunk must have one dimension, not shape {samples.shape}: use one Sender a channel"
+        )
+    widest = np.dtype("<c16" if samples.dtype.kind == "c" else "<f8")
+    if hasattr(samples, "mask"):
+        return np.ma.filled(samples.astype(widest), np.nan), widest
+    return samples, _wire.SAMPLE_TYPES.get(samples.dtype.str, widest)

@@ -1,0 +1,31 @@
+"""The command `run`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from poletrack_services.cli.connecting import ConfigFile, ServiceOptions
+from poletrack_services.cli.options import AnalysisOptions
+
+
+def run(
+    service: ServiceOptions,
+    analysis: AnalysisOptions,
+    file: ConfigFile = None,
+    workers: Annotated[
+        int | None,
+        Option(metavar="N", help="Solvers on this machine. [default: the cores less one]"),
+    ] = None,
+) -> None:
+    """Run the live service: all stages, supervised.
+
+    A line that starts with `ready` names the addresses once samples are accepted. The port * picks
+    a free one. Ctrl-C or SIGTERM finishes the work in flight, and stops.
+    """
+    from poletrack_services import process
+    from poletrack_services.lifeline import Lifeline, announce_ready
+    from poletrack_services.supervisor import supervise
+
+    config = service.load(file, analysis, workers=workers)
+    process.prepare("supervisor", config.log_level)
+    supervise(config, Lifeline(), announce_ready)

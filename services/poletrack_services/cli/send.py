@@ -1,0 +1,126 @@
+"""The command `send`."""
+
+import heapq
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from operator import itemgetter
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from poletrack._errors import InputError
+from poletrack.client._names import DEFAULT_INGEST
+from poletrack_services.cli.connecting import Key, ServerKey, treat_sigterm_as_interrupt
+from poletrack_services.cli.console import say
+from poletrack_services.cli.options import InputOptions
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from poletrack.client import Sender
+    from poletrack.files import Recording
+
+_REALTIME_STEP = 0.01
+_STEP_SAMPLES = 8192
+
+
+def send(
+    files: Annotated[
+        list[Path],
+        Argument(metavar="FILE...", help="Recordings, or - for raw samples on standard input."),
+    ],
+    source: InputOptions,
+    to: Annotated[str, Option(metavar="ADDR", help="The ingest address.")] = DEFAULT_INGEST,
+    stream: Annotated[
+        str | None, Option(metavar="NAME", help="The stream's name. [default: the file's]")
+    ] = None,
+    realtime: Annotated[
+        bool, Option("--realtime", help="Send at the pace of the recording.")
+    ] = False,
+    append: Annotated[
+        bool, Option("--append", help="If the name was used before, carry its clock on.")
+    ] = False,
+    timeout: Annotated[
+        float, Option(metavar="SECONDS", help="Give up on a service that is silent so long.")
+    ] = 20.0,
+    key: Key = None,
+    server_key: ServerKey = None,
+) -> None:
+    """Feed recordings to a running service, each channel as a stream.
+
+    It exits with 0 once everything is in the archive. To feed a microphone:
+
+    \b
+      arecord -t raw -f S16_LE -r 8000 | poletrack send - --dtype int16 --rate 8000 --stream mic
+    """
+    from poletrack.client import Sender
+    from poletrack_services.process import allow_many_sockets
+
+    allow_many_sockets()
+    treat_sigterm_as_interrupt()
+    with ExitStack() as stack:
+        recordings = [stack.enter_context(source.open(file)) for file in files]
+        names = iter(_names(recordings, stream))
+        turns = []
+        for recording in recordings:
+            senders = []
+            for channel in recording.channels:
+                sender = Sender(
+                    to,
+                    next(names),
+                    channel.rate,
+                    start=channel.start,
+                    append=append,
+                    timeout=timeout,
+                    key=key,
+                    server_key=server_key,
+                )
+                senders.append(stack.enter_context(sender))
+            turns.append(_chunks(recording, senders, realtime=realtime))
+
+        started, count = time.monotonic(), 0
+        for due, sender, chunk in heapq.merge(*turns, key=itemgetter(0)):
+            if realtime:
+                time.sleep(max(started + due - time.monotonic(), 0))
+            sender.send(chunk)
+            count += len(chunk)
+    say(f"sent {count:,} samples of {_describe(_names(recordings, stream))}")
+
+
+def _names(recordings: "list[Recording]", stream: str | None) -> list[str]:
+    names = [channel.name for recording in recordings for channel in recording.channels]
+    if stream is not None and len(names) == 1:
+        return [stream]
+    if stream is not None:
+        names = [f"{stream}:{name.split(':', 1)[-1]}" for name in names]
+    if len(set(names)) < len(names):
+        raise InputError(
+            "two channels have the same name: send the files one by one, with --stream"
+        )
+    return names
+
+
+def _describe(names: list[str]) -> str:
+    if len(names) == 1:
+        return f"the stream {names[0]!r}"
+    return f"{len(names)} streams, {names[0]!r} to {names[-1]!r}"
+
+
+def _chunks(
+    recording: "Recording", senders: "list[Sender]", *, realtime: bool
+) -> "Iterator[tuple[float, Sender, np.ndarray]]":
+    """Short chunks of each channel in turn, with the seconds after which each is complete."""
+    rate, position = recording.channels[0].rate, 0
+    step = max(int(rate * _REALTIME_STEP), 1) if realtime else _STEP_SAMPLES
+    try:
+        for block in recording.blocks():
+            for start in range(0, len(block[0]), step):
+                chunks = [samples[start : start + step] for samples in block]
+                position += len(chunks[0])
+                for sender, chunk in zip(senders, chunks, strict=True):
+                    yield position / rate, sender, chunk
+    except KeyboardInterrupt:
+        if recording.length is not None:  # For a pipe, this is the usual way to end.
+            raise

@@ -1,0 +1,77 @@
+"""The command `subscribe`."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from poletrack._errors import ServiceError
+from poletrack.client._names import DEFAULT_PUBLISH
+from poletrack_services.cli.connecting import Key, ServerKey, treat_sigterm_as_interrupt
+from poletrack_services.cli.console import say
+from poletrack_services.cli.options import EventsFile, OutputFile
+
+if TYPE_CHECKING:
+    from poletrack.client import Subscriber
+
+_PATIENCE = 2.0
+
+
+def subscribe(
+    address: Annotated[
+        str, Option("--from", metavar="ADDR", help="The publish address.")
+    ] = DEFAULT_PUBLISH,
+    stream: Annotated[str | None, Option(metavar="NAME", help="Only this stream.")] = None,
+    replay: Annotated[bool, Option("--replay", help="Start at the archive's beginning.")] = False,
+    until_end: Annotated[
+        bool, Option("--until-end", help="Exit when the stream has ended, or when all have.")
+    ] = False,
+    output: OutputFile = None,
+    events: EventsFile = None,
+    key: Key = None,
+    server_key: ServerKey = None,
+) -> None:
+    """Write the tracks of a running service, in the table of `analyze`.
+
+    Gaps are reported on standard error. A file appears at the end, or at Ctrl-C.
+    """
+    import numpy as np
+
+    from poletrack._tables import TRACK, with_stream
+    from poletrack.client import Subscriber
+    from poletrack.files import open_table
+
+    treat_sigterm_as_interrupt()
+    broken: set[str] = set()
+    with ExitStack() as stack, suppress(KeyboardInterrupt):
+        subscriber = stack.enter_context(
+            Subscriber(address, stream, replay, until_end=until_end, key=key, server_key=server_key)
+        )
+        tracks = stack.enter_context(open_table(output, with_stream("", np.empty(0, TRACK)).dtype))
+        for message in _messages(subscriber, address):
+            match message["type"]:
+                case "tracks":
+                    tracks.write(message["rows"])
+                case "gap":
+                    say(
+                        f"note: {message['stream']} has a gap of {message['duration']:g} s"
+                        f" at {message['time']:.6f} s ({message['reason']})"
+                    )
+                case "expired":
+                    say(f"note: {message['count']:,} messages have already left the archive")
+                case "start":
+                    broken.discard(message["stream"])
+                case "end" if not message["complete"]:
+                    broken.add(message["stream"])
+                    say(f"note: {message['stream']} broke off: its sender failed or vanished")
+    if subscriber.finished and stream in broken:
+        raise ServiceError(f"the stream {stream!r} is incomplete; its rows so far are written")
+
+
+def _messages(subscriber: "Subscriber", address: str) -> Iterator[dict[str, Any]]:
+    if (first := subscriber.receive(_PATIENCE)) is not None:
+        yield first
+    elif not subscriber.answered:
+        say(f"waiting for a service at {address}")
+    yield from subscriber

@@ -1,0 +1,32 @@
+"""The command `worker`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from poletrack.client._names import DEFAULT_INGEST
+from poletrack_services.cli.connecting import Key, ServerKey
+from poletrack_services.cli.console import compile_kernels, say
+
+
+def worker(
+    connect: Annotated[
+        str, Option(metavar="ADDR", help="The service's ingest address.")
+    ] = DEFAULT_INGEST,
+    key: Key = None,
+    server_key: ServerKey = None,
+) -> None:
+    """Add one solver to a running service, from any machine.
+
+    It may join and leave while streams run, and needs the same release as the service.
+    """
+    from poletrack.client._connection import Connection
+
+    connection = Connection(connect, "ingest", key, server_key)
+
+    from poletrack_services import solve
+    from poletrack_services.lifeline import Lifeline
+
+    compile_kernels()
+    say(f"connecting to {connect}")
+    solve.run(connection, Lifeline())

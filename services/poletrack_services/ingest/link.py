@@ -1,0 +1,115 @@
+"""Ingest's end of the link to publish: numbered items, each held until it is archived."""
+
+import hmac
+import logging
+import os
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from poletrack._errors import ServiceError
+from poletrack.client import _wire
+from poletrack_services import internal
+from poletrack_services.config import Config
+from poletrack_services.ingest.feed import Item
+from poletrack_services.listener import Delivery, Listener, Peer
+
+log = logging.getLogger(__name__)
+
+_IN_FLIGHT = 256
+_HELD = 1024
+
+
+class Link:
+    """After any break, everything unarchived is sent again, and publish drops the repeats."""
+
+    def __init__(
+        self,
+        listener: Listener,
+        config: Config,
+        on_verdict: Callable[[Item, _wire.Message], None],
+        on_archived: Callable[[Item], None],
+    ) -> None:
+        self.handlers = {
+            "collect": self._on_collect,
+            "verdict": self._on_verdict,
+            "archived": self._on_archived,
+        }
+        self._listener = listener
+        self._credential = internal.credential(config).encode()
+        self._analysis = config.analysis.model_dump_json()
+        self._verdict, self._archived = on_verdict, on_archived
+        self._session = os.urandom(8).hex()
+        self._archive: str | None = None
+        self._peer: Peer | None = None
+        self._items: deque[Item] = deque()
+        self._first = self._sent = 0  # The number of `_items[0]`, and how many are sent.
+
+    @property
+    def is_up(self) -> bool:
+        return self._peer is not None
+
+    @property
+    def is_full(self) -> bool:
+        return len(self._items) >= _HELD
+
+    def add(self, item: Item) -> None:
+        self._items.append(item)
+
+    def flush(self) -> None:
+        while self._sent < min(len(self._items), _IN_FLIGHT):
+            item = self._items[self._sent]
+            fields = {"serial": self._first + self._sent, "stream": item.feed.name, **item.fields}
+            if item.solved is None:
+                frames = _wire.encode(item.kind, done=item.done, **fields)
+            else:
+                frames = internal.encode_record(
+                    item.kind, item.solved, done=item.done, arrivals=item.arrivals, **fields
+                )
+            if not self._send(frames):
+                return
+            self._sent += 1
+
+    def report(self, **figures: Any) -> bool:
+        """Pass ingest's figures on to the metrics, and say whether they went."""
+        return self._send(_wire.encode("figures", **figures))
+
+    def _send(self, frames: _wire.Frames) -> bool:
+        if self._peer is None:
+            return False
+        delivery = self._listener.send(self._peer, frames)
+        if delivery is Delivery.GONE:
+            log.warning("lost publish: holding the results until it is back")
+            self._peer = None
+        return delivery is Delivery.QUEUED
+
+    def _on_collect(self, peer: Peer, message: _wire.Message) -> None:
+        if not hmac.compare_digest(message.text("credential").encode(), self._credential):
+            raise _wire.Refusal("settings", "publish must hold the service's own key")
+        internal.check_release(message)
+        if message.text("analysis") != self._analysis:
+            raise _wire.Refusal("settings", "ingest and publish must have the same settings")
+        if peer == self._peer:
+            return
+        if self._send(_wire.encode("ping")) or self._peer is not None:
+            raise _wire.Refusal("in_use", "another publish stage is connected to this ingest")
+        archive = message.text("archive")
+        if self._archive not in (None, archive):
+            raise ServiceError("the archive was replaced under a running service: start it again")
+        self._peer, self._archive, self._sent = peer, archive, 0
+        self._send(_wire.encode("linked", session=self._session))
+
+    def _on_verdict(self, peer: Peer, message: _wire.Message) -> None:
+        if self._is_current(peer, message):
+            place = message.integer("serial") - self._first
+            if 0 <= place < self._sent:
+                self._verdict(self._items[place], message)
+
+    def _on_archived(self, peer: Peer, message: _wire.Message) -> None:
+        if self._is_current(peer, message):
+            for _ in range(min(message.integer("serial") + 1 - self._first, self._sent)):
+                self._first, self._sent = self._first + 1, self._sent - 1
+                self._archived(self._items.popleft())
+
+    def _is_current(self, peer: Peer, message: _wire.Message) -> bool:
+        return peer == self._peer and message.text("session") == self._session

@@ -1,0 +1,262 @@
+"""The loop of the ingest stage. Senders, solvers and publish all connect to its one socket."""
+
+import logging
+import time
+from collections.abc import Callable
+
+from poletrack._errors import InputError, SettingsError
+from poletrack.client import _wire
+from poletrack.client._connection import wait
+from poletrack.client._names import check_stream_name
+from poletrack.stream import Plan, Stream
+from poletrack_services.config import Config
+from poletrack_services.ingest.feed import Feed, Item
+from poletrack_services.ingest.link import Link
+from poletrack_services.ingest.pool import CREDITS, Pool
+from poletrack_services.lifeline import TICK, Lifeline
+from poletrack_services.listener import Delivery, Listener, Peer
+
+log = logging.getLogger(__name__)
+
+DRAIN_SECONDS = 20.0
+
+_HEARTBEAT = 1.0
+_CUTS_AT_ONCE = 32
+_UNARCHIVED_OF_A_STREAM = 32
+_MAX_TOKEN = 100
+
+
+def run(config: Config, lifeline: Lifeline, compile_kernels: Callable[[], None]) -> None:
+    """Serve until told to stop, then finish what has arrived."""
+    listener = Listener("ingest", config, movable=lifeline.supervised)
+    try:
+        lifeline.bound(ingest=listener.address, workers=listener.address)
+        compile_kernels()
+        ingest = _Ingest(config, listener)
+        lifeline.ready()
+        while not lifeline.stopping:
+            ingest.step(lifeline.bell)
+            lifeline.pulse()
+        ingest.drain()
+    finally:
+        listener.close()
+
+
+class _Ingest:
+    def __init__(self, config: Config, listener: Listener) -> None:
+        self._config = config
+        self._analysis = config.analysis
+        self._listener = listener
+        self._pool = Pool(listener, config.lease, self._pass_on)
+        self._link = Link(listener, config, self._on_verdict, self._on_archived)
+        self._feeds: dict[str, Feed] = {}
+        self._turns: dict[Feed, None] = {}  # The streams with something to cut, next first.
+        self._handlers = {
+            "open": self._on_open,
+            "samples": self._on_samples,
+            "end": self._on_end,
+            **self._pool.handlers,
+            **self._link.handlers,
+        }
+        self._has_work = False
+        self._next_tick = 0.0
+        self._samples, self._busy = 0, 0.0
+
+    def step(self, *bells: int) -> None:
+        """Sleep until something happens, and deal with it."""
+        if not self._has_work:
+            wait([self._listener.socket, *bells], self._next_tick - time.monotonic())
+        started = time.monotonic()
+        has_read_all = self._listener.serve(self._handlers)
+        if started >= self._next_tick:
+            self._tick(started)
+        self._link.flush()
+        self._has_work = self._cut() or not has_read_all
+        self._link.flush()
+        self._busy += time.monotonic() - started
+
+    def drain(self) -> None:
+        """Take no more samples, and see the rest into the archive. The streams stay resumable."""
+        self._listener.serve(self._handlers)
+        self._handlers |= dict.fromkeys(("open", "samples"), lambda peer, message: None)
+        started = time.monotonic()
+        while any(feed.can_cut or feed.unarchived for feed in self._feeds.values()):
+            has_help = len(self._pool) and self._link.is_up
+            if time.monotonic() - started > DRAIN_SECONDS / (1 if has_help else 4):
+                log.warning("stopped with windows unsolved: their senders still hold the samples")
+                return
+            self.step()
+
+    def _on_open(self, peer: Peer, message: _wire.Message) -> None:
+        name, token = message.text("stream"), message.text("token")
+        if (feed := self._feeds.get(name)) is None:
+            self._admit(peer, message)
+        elif feed.token == token and feed.peer == peer and not feed.is_closed:
+            pass  # Asked twice, and answered once.
+        elif feed.token == token and not feed.is_closed:
+            feed.reconnect(peer)
+            if feed.is_open:
+                self._confirm(feed)
+        elif feed.token == token or feed.is_ending or not self._acknowledge(feed):
+            if feed.successor is not None and feed.successor[0] != peer:
+                self._listener.refuse(feed.successor[0], _name_in_use(name), name)
+            feed.successor = peer, message
+            self._abandon(feed)
+        else:
+            raise _name_in_use(name)
+
+    def _admit(self, peer: Peer, message: _wire.Message) -> None:
+        """Ask publish, which has the archive, whether the stream may begin or resume."""
+        rate, start, token = (
+            message.number("rate"),
+            message.number("start", 0),
+            message.text("token"),
+        )
+        if rate <= 0 or not 0 < len(token) <= _MAX_TOKEN:
+            raise _wire.Refusal(
+                "malformed", "give a positive rate, and a token of 1 to 100 letters"
+            )
+        if len(self._feeds) >= (limit := self._config.max_streams):
+            raise _wire.Refusal("full", f"{limit} streams are open: end some, or raise max_streams")
+        is_complex, append = message.flag("complex"), message.flag("append")
+        try:
+            name = check_stream_name(message.text("stream"))
+            plan = Plan(Stream(name, rate, start, is_complex), self._analysis)
+        except (InputError, SettingsError, OverflowError) as error:
+            raise _wire.Refusal("settings", str(error)) from None
+        feed = self._feeds[name] = Feed(plan, token, peer, len(self._feeds) + 1)
+        fields = {"token": token, "rate": rate, "start": start, "complex": is_complex}
+        self._link.add(Item(feed, "open", fields=fields | {"append": append}))
+
+    def _on_verdict(self, item: Item, verdict: _wire.Message) -> None:
+        feed = item.feed
+        if feed.is_open or self._feeds.get(feed.name) is not feed:
+            return
+        if "done" in verdict.header:
+            feed.open(verdict.integer("done"))
+            self._confirm(feed)
+        elif "refusal" in verdict.header:
+            if feed.peer is not None:
+                refusal = _wire.Refusal("in_use", verdict.text("refusal"))
+                self._listener.refuse(feed.peer, refusal, feed.name)
+            self._forget(feed)
+        else:
+            self._conclude(feed)
+
+    def _confirm(self, feed: Feed) -> None:
+        self._tell(feed, "opened", index=feed.received, credit=feed.credit)
+
+    def _on_samples(self, peer: Peer, message: _wire.Message) -> None:
+        feed, samples = self._feed_of(peer, message), message.samples()
+        feed.accept(message.integer("index"), samples, dropped=message.flag("dropped"))
+        self._samples += len(samples)
+        self._turns[feed] = None
+
+    def _on_end(self, peer: Peer, message: _wire.Message) -> None:
+        feed = self._feed_of(peer, message)
+        feed.end(message.integer("index"), complete=message.flag("complete", True))
+        self._turns[feed] = None
+
+    def _feed_of(self, peer: Peer, message: _wire.Message) -> Feed:
+        feed = self._feeds.get(message.text("stream"))
+        if feed is None or feed.peer != peer or not feed.is_open:
+            raise _wire.Refusal("not_open", "open the stream on this connection first")
+        return feed
+
+    def _cut(self) -> bool:
+        """Cut for each stream in turn while a solver has room. Say whether there is more to do."""
+        limit = _UNARCHIVED_OF_A_STREAM + 2 * CREDITS * len(self._pool)
+        served: set[Feed] = set()
+        cuts = 0
+        while self._pool.dispatch() and self._turns and not self._link.is_full:
+            if (cuts := cuts + 1) > _CUTS_AT_ONCE:
+                break
+            feed = next(iter(self._turns))
+            del self._turns[feed]
+            if feed.can_cut and feed.unarchived < limit:  # Otherwise `_on_archived` calls it back.
+                self._pool.waiting += feed.cut(max(self._pool.idle_count, 1))
+                self._release(feed)
+                served.add(feed)
+                if feed.can_cut:
+                    self._turns[feed] = None
+        for feed in served:
+            self._acknowledge(feed)
+        return cuts > _CUTS_AT_ONCE
+
+    def _pass_on(self, item: Item) -> None:
+        self._release(item.feed)
+
+    def _release(self, feed: Feed) -> None:
+        """Give publish the stream's items up to the first that is still unsolved."""
+        while feed.items and feed.items[0].batch is None:
+            if feed.items[0].kind == "end":
+                self._report()  # Whoever sees the end can trust the metrics.
+            self._link.add(feed.items.popleft())
+
+    def _on_archived(self, item: Item) -> None:
+        feed = item.feed
+        if item.kind == "end":
+            self._conclude(feed)
+        elif item.kind != "open":
+            feed.unarchived -= 1
+            feed.archived = max(feed.archived, item.done)
+            if feed.can_cut:
+                self._turns[feed] = None
+
+    def _conclude(self, feed: Feed) -> None:
+        self._tell(feed, "ended")
+        self._forget(feed)
+
+    def _forget(self, feed: Feed) -> None:
+        del self._feeds[feed.name]
+        if feed.successor is not None:
+            peer, message = feed.successor
+            try:
+                self._admit(peer, message)
+            except _wire.Refusal as refusal:
+                self._listener.refuse(peer, refusal, feed.name)
+
+    def _abandon(self, feed: Feed) -> None:
+        if feed.is_open:
+            feed.abandon()
+            self._turns[feed] = None
+
+    def _acknowledge(self, feed: Feed) -> bool:
+        return self._tell(feed, "ack", received=feed.received, keep=feed.keep)
+
+    def _tell(self, feed: Feed, kind: str, **fields: int) -> bool:
+        """Send to the stream's sender, and say whether it is still there."""
+        if feed.peer is not None:
+            frames = _wire.encode(kind, stream=feed.name, **fields)
+            if self._listener.send(feed.peer, frames) is Delivery.GONE:
+                feed.peer = None
+            feed.last_contact = time.monotonic()
+        return feed.peer is not None
+
+    def _tick(self, now: float) -> None:
+        self._next_tick = now + TICK
+        self._pool.check(now)
+        for feed in self._feeds.values():
+            if feed.peer is not None:
+                if now > feed.last_contact + _HEARTBEAT:
+                    self._acknowledge(feed)
+            elif feed.successor or now > feed.last_contact + self._config.abandon_after:
+                self._abandon(feed)
+        self._report()
+
+    def _report(self) -> None:
+        if self._link.report(
+            samples=self._samples,
+            seconds=self._busy,
+            retries=self._pool.retries,
+            refused=self._listener.refused,
+            workers=len(self._pool),
+            streams=len(self._feeds),
+            queue=sum(feed.uncut_windows for feed in self._turns) + self._pool.unsolved_windows,
+        ):
+            self._samples, self._busy, self._pool.retries = 0, 0.0, 0
+            self._listener.refused.clear()
+
+
+def _name_in_use(name: str) -> _wire.Refusal:
+    return _wire.Refusal("in_use", f"another sender is feeding {name!r}: choose another name")

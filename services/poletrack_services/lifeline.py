@@ -1,0 +1,95 @@
+"""What ties a stage to whoever runs it: the request to stop, and signs of life."""
+
+import json
+import os
+import signal
+import threading
+import time
+from contextlib import suppress
+from typing import Any
+
+TICK = 0.25
+"""Seconds between a stage's looks at its timers. No message ever waits for a tick."""
+
+_STUCK_AFTER = 60.0
+_PULSE_EVERY = 1.0
+
+
+class Lifeline:
+    """The lifeline of a stage that runs alone. SIGINT and SIGTERM set `stopping`."""
+
+    supervised = False
+
+    def __init__(self, *, hears_signals: bool = True) -> None:
+        self.stopping = False
+        self._addresses: dict[str, str] = {}
+        self.bell, self._clapper = os.pipe()
+        """A descriptor that becomes readable with `stopping`, to wake a sleeping loop."""
+        if hears_signals:
+            signal.signal(signal.SIGINT, self._on_signal)
+            signal.signal(signal.SIGTERM, self._on_signal)
+
+    def stop(self) -> None:
+        self.stopping = True
+        os.write(self._clapper, b"\0")
+
+    def bound(self, **addresses: str) -> None:
+        """Report the addresses on which the stage listens."""
+        self._addresses = addresses
+
+    def ready(self) -> None:
+        """Report that the stage works."""
+        announce_ready(self._addresses)
+
+    def pulse(self, within: float = _STUCK_AFTER) -> None:
+        """Promise another pulse `within` so many seconds."""
+
+    def _on_signal(self, *_: object) -> None:
+        if self.stopping and not self.supervised:
+            raise KeyboardInterrupt
+        self.stop()
+
+
+class SupervisedLifeline(Lifeline):
+    """The lifeline of a supervisor's child, which writes one JSON report a line to a pipe.
+
+    The supervisor holds the child's standard input open. However it dies, that input ends, and
+    the child follows.
+    """
+
+    supervised = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._reports = os.dup(1)
+        os.dup2(2, 1)
+        self._promised = 0.0
+        threading.Thread(target=_exit_with_supervisor, daemon=True).start()
+
+    def bound(self, **addresses: str) -> None:
+        self.report(bound=addresses)
+
+    def ready(self) -> None:
+        self.report(ready=True)
+
+    def pulse(self, within: float = _STUCK_AFTER) -> None:
+        due = time.monotonic() + within
+        if not due <= self._promised <= due + _PULSE_EVERY:
+            self._promised = due + _PULSE_EVERY
+            self.report(pulse=within + _PULSE_EVERY)
+
+    def report(self, **fields: Any) -> None:
+        with suppress(BrokenPipeError):
+            os.write(self._reports, json.dumps(fields).encode() + b"\n")
+
+
+def _exit_with_supervisor() -> None:
+    while os.read(0, 4096):
+        pass
+    os._exit(1)
+
+
+def announce_ready(addresses: dict[str, str]) -> None:
+    """Write the line for which scripts wait."""
+    words = ["ready", *(f"{name}={address}" for name, address in addresses.items())]
+    os.write(2, " ".join(words).encode() + b"\n")

@@ -1,0 +1,171 @@
+"""The loop of the publish stage."""
+
+import logging
+import math
+import time
+from contextlib import ExitStack
+
+from poletrack import stream
+from poletrack.client import _wire
+from poletrack.client._connection import Connection, refusal_error, wait
+from poletrack_services import internal
+from poletrack_services.archive import Archive
+from poletrack_services.config import Config
+from poletrack_services.lifeline import TICK, Lifeline
+from poletrack_services.listener import Listener
+from poletrack_services.metrics import Metrics, MetricsServer
+from poletrack_services.publish.audience import Audience
+from poletrack_services.publish.ledger import Ledger
+
+log = logging.getLogger(__name__)
+
+_ITEMS_IN_A_COMMIT = 64
+_SILENCE = 5.0
+_COMPILING_SECONDS = 900.0
+_FAREWELL_PAUSE = 0.05
+_FAREWELL_SECONDS = 2.0
+
+
+def run(config: Config, lifeline: Lifeline) -> None:
+    """Serve until told to stop."""
+    with ExitStack() as resources:
+        listener = Listener("publish", config, movable=lifeline.supervised)
+        resources.callback(listener.close)
+        archive = Archive(config.archive)
+        resources.callback(archive.close)
+        link = internal.connect_to_ingest(config)
+        resources.callback(link.close)
+        with archive.clear_errors():
+            publish = _Publish(config, listener, archive, link, lifeline)
+            server = MetricsServer(
+                config, publish.metrics, publish.diagnose, movable=lifeline.supervised
+            )
+            lifeline.bound(publish=listener.address, metrics=server.address)
+            while not lifeline.stopping:
+                publish.step()
+                lifeline.pulse()
+            publish.finish()
+
+
+class _Publish:
+    def __init__(
+        self,
+        config: Config,
+        listener: Listener,
+        archive: Archive,
+        link: Connection,
+        lifeline: Lifeline,
+    ) -> None:
+        self.metrics = Metrics()
+        self._config = config
+        self._listener = listener
+        self._archive = archive
+        self._link = link
+        self._lifeline = lifeline
+        self._ledger = Ledger(archive, config.analysis, self.metrics)
+        self._audience = Audience(listener, archive, self._ledger.has_ended)
+        self._collect = _wire.encode(
+            "collect",
+            release=internal.RELEASE,
+            credential=internal.credential(config),
+            analysis=config.analysis.model_dump_json(),
+            archive=archive.id,
+        )
+        self._is_welcome = False
+        self._session = ""
+        self._orphans_due = math.inf
+        self._heard = -math.inf
+        self._workers = 0
+        self._next_tick = 0.0
+        self._replies: list[_wire.Frames] = []
+        self._last_item: tuple[str, int] | None = None
+
+    def diagnose(self) -> str | None:
+        """What is wrong with the service, if anything."""
+        if time.monotonic() - self._heard > _SILENCE:
+            return "nothing is getting through from ingest"
+        return None if self._workers else "no solver is connected"
+
+    def step(self) -> None:
+        """Sleep until something happens, and deal with it."""
+        sockets = [*self._link.sockets, self._listener.socket, self._lifeline.bell]
+        wait(sockets, self._next_tick - time.monotonic())
+        started = time.monotonic()
+        for _ in range(_ITEMS_IN_A_COMMIT):
+            if (message := self._link.receive()) is None:
+                break
+            self._handle(message)
+        if started >= self._orphans_due:
+            self._orphans_due = math.inf
+            self._ledger.abandon_orphans(self._session)
+        self._commit()
+        self._listener.serve(self._audience.handlers)
+        if started >= self._next_tick:
+            self._tick(started)
+        self.metrics.publish_seconds.inc(time.monotonic() - started)
+
+    def finish(self) -> None:
+        """Let the subscribers that are a step behind fetch the last messages."""
+        self._commit()
+        deadline = time.monotonic() + _FAREWELL_SECONDS
+        while wait([self._listener.socket], _FAREWELL_PAUSE) and time.monotonic() < deadline:
+            self._listener.serve(self._audience.handlers)
+
+    def _handle(self, message: _wire.Message) -> None:
+        match message.type:
+            case "windows" | "gap" | "end":
+                self._ledger.enter(message)
+                self._last_item = self._session, message.integer("serial")
+            case "open":
+                serial, verdict = (
+                    message.integer("serial"),
+                    self._ledger.open(message, self._session),
+                )
+                reply = _wire.encode("verdict", session=self._session, serial=serial, **verdict)
+                self._replies.append(reply)
+                self._last_item = self._session, serial
+            case "figures":
+                self.metrics.count_ingest(message.header)
+                self._heard, self._workers = time.monotonic(), message.integer("workers")
+            case "welcome":
+                if not self._is_welcome:
+                    self._is_welcome = True
+                    self._lifeline.pulse(within=_COMPILING_SECONDS)
+                    stream.compile_kernels()  # Ingest has put them in the cache by now.
+                self._link.send(self._collect)
+            case "linked":
+                if not self._session:
+                    self._lifeline.ready()
+                self._session = message.text("session")
+                self._orphans_due = time.monotonic() + self._config.abandon_after
+                self.metrics.links.inc()
+            case "refused" if message.text("code") == "in_use":
+                # After a network fault that may be our own old connection, which will time out.
+                log.warning("waiting: %s", message.text("message"))
+            case "refused":
+                raise refusal_error(message)
+
+    def _commit(self) -> None:
+        """Archive, then publish, then acknowledge."""
+        if topics := self._ledger.commit():
+            self._audience.announce(topics)
+        now = time.time()
+        for arrival in self._ledger.arrivals:
+            self.metrics.latency.observe(max(now - arrival, 0.0))
+        self._ledger.arrivals.clear()
+        for reply in self._replies:
+            self._link.send(reply)
+        if self._last_item is not None:
+            session, serial = self._last_item
+            self._link.send(_wire.encode("archived", session=session, serial=serial))
+        self._replies, self._last_item = [], None
+
+    def _tick(self, now: float) -> None:
+        is_behind = self._archive.trim(self._config.retain_age, self._config.retain_size)
+        self._next_tick = now + (TICK / 8 if is_behind else TICK)
+        self._audience.check(now)
+        if self._is_welcome and now > self._heard + 4 * TICK:
+            self._link.send(self._collect)
+        self.metrics.archive_bytes.set(self._archive.size)
+        self.metrics.count_refusals(self._listener.refused)
+        self._listener.refused.clear()

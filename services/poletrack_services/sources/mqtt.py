@@ -1,0 +1,121 @@
+"""Reading samples from a topic of an MQTT broker."""
+
+import json
+import logging
+import queue
+import zlib
+from typing import Any
+
+import numpy as np
+from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.enums import CallbackAPIVersion
+
+from poletrack._errors import InputError, SettingsError
+from poletrack.client._names import split_host_port
+from poletrack_services.config import MqttSource
+from poletrack_services.sources.relay import Chunk, raw_samples
+
+log = logging.getLogger(__name__)
+
+MAX_PAYLOAD_BYTES = 1 << 24
+
+_QUEUED = 64
+_REMEMBERED = 1024
+_INDEX_BYTES = 8
+
+
+class Reader:
+    """Subscribes with QoS 1, and again after every reconnection."""
+
+    def __init__(self, source: MqttSource) -> None:
+        self._source = source
+        self._payloads: queue.Queue[bytes] = queue.Queue(_QUEUED)
+        self._recent: dict[tuple[int, int], None] = {}
+        self._client = client = Client(CallbackAPIVersion.VERSION2)
+        try:
+            if source.username is not None:
+                file = source.password_file
+                password = file.read_text().rstrip("\r\n") if file else None
+                client.username_pw_set(source.username, password)
+            if source.tls or source.ca_file:
+                client.tls_set(str(source.ca_file) if source.ca_file else None)
+            client.connect_async(*split_host_port(source.broker))
+        except (OSError, ValueError) as error:
+            raise SettingsError(f"cannot set up the source of {source.stream!r}: {error}") from None
+        client.on_connect = self._on_connect
+        client.on_connect_fail = self._on_loss
+        client.on_subscribe = self._on_subscribe
+        client.on_message = self._on_message
+        client.reconnect_delay_set(1, 10)
+        client.loop_start()
+
+    def read(self, timeout: float) -> Chunk | None:
+        try:
+            payload = self._payloads.get(timeout=timeout)
+        except queue.Empty:
+            return None
+        chunk = parse(payload, self._source)
+        if chunk.start is None:
+            return chunk
+        # QoS 1 may deliver twice. An old index with other samples is a device that has restarted.
+        mark = chunk.start, zlib.crc32(payload)
+        if mark in self._recent:
+            return None
+        if self._recent and chunk.start <= next(reversed(self._recent))[0]:
+            self._recent.clear()
+        elif len(self._recent) >= _REMEMBERED:
+            del self._recent[next(iter(self._recent))]
+        self._recent[mark] = None
+        return chunk
+
+    def close(self) -> None:
+        self._client.disconnect()
+
+    def _on_connect(self, client: Client, data: Any, flags: Any, reason: Any, *_: Any) -> None:
+        if reason.is_failure:
+            log.error("the broker %s turned us away: %s", self._source.broker, reason)
+        else:
+            client.subscribe(self._source.topic, qos=1)
+
+    def _on_subscribe(self, client: Client, data: Any, number: int, reasons: Any, *_: Any) -> None:
+        if reasons[0].is_failure:
+            log.error("the broker refused the topic %r: %s", self._source.topic, reasons[0])
+        else:
+            log.info("subscribed to %r on %s", self._source.topic, self._source.broker)
+
+    def _on_loss(self, *_: Any) -> None:
+        log.warning("cannot reach the broker %s: trying again", self._source.broker)
+
+    def _on_message(self, client: Client, data: Any, message: MQTTMessage) -> None:
+        if not message.retain:  # A retained message is of unknown age.
+            self._payloads.put(bytes(message.payload))
+
+
+def parse(payload: bytes, source: MqttSource) -> Chunk:
+    """Decode one payload."""
+    if len(payload) > MAX_PAYLOAD_BYTES:
+        raise InputError(f"a payload holds at most {MAX_PAYLOAD_BYTES} bytes")
+    if source.payload == "raw":
+        return Chunk(None, raw_samples(payload, source.dtype))
+    if source.payload == "indexed":
+        start = int.from_bytes(payload[:_INDEX_BYTES], "little")
+        return Chunk(start, raw_samples(payload, source.dtype, _INDEX_BYTES))
+    try:
+        return _parse_json(json.loads(payload), is_complex=source.dtype.startswith("complex"))
+    except (ValueError, TypeError, LookupError, OverflowError, RecursionError):
+        raise InputError(
+            'a JSON payload is a number, a list of samples, or {"index": 0, "samples": [...]}:'
+            " for binary ones, set 'payload'"
+        ) from None
+
+
+def _parse_json(value: Any, *, is_complex: bool) -> Chunk:
+    start = None
+    if isinstance(value, dict):
+        start, value = value.get("index"), value["samples"]
+    samples = np.atleast_1d(np.array(value, np.float64))  # null becomes NaN, which is a gap.
+    if samples.shape[1:] != ((2,) if is_complex else ()):
+        raise ValueError
+    if start is not None and (type(start) is not int or start < 0):
+        raise ValueError
+    return Chunk(start, samples.view(np.complex128).ravel() if is_complex else samples)

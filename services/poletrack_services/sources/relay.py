@@ -1,0 +1,108 @@
+"""Passing a source's chunks to ingest without ever making the source wait."""
+
+import logging
+import threading
+import time
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from poletrack._errors import InputError, PoletrackError
+from poletrack.client import Sender
+from poletrack.client._wire import MAX_INDEX
+from poletrack_services.config import Config, Source
+from poletrack_services.listener import local_address
+
+log = logging.getLogger(__name__)
+
+_PATIENCE = 0.05
+_RETRY_SECONDS = 5.0
+
+
+class Chunk(NamedTuple):
+    start: int | None
+    """The source's own index of the first sample, if it states one."""
+    samples: np.ndarray
+
+
+class Reader(Protocol):
+    def read(self, timeout: float) -> Chunk | None:
+        """The next chunk, or None. A bad message raises `InputError`, and the next is read."""
+
+    def close(self) -> None: ...
+
+
+class Relay:
+    """The first sample heard is the stream's sample 0.
+
+    If the source's index goes back, the source has restarted: the stream ends, and a new one
+    carries its name and its clock on.
+    """
+
+    def __init__(self, source: Source, config: Config) -> None:
+        self._source = source
+        self._config = config
+        self._sender: Sender | None = None
+        self._origin = self._position = 0
+        self._paused_until = 0.0
+
+    def run(self, reader: Reader, stop: threading.Event) -> None:
+        try:
+            while not stop.is_set():
+                try:
+                    chunk = reader.read(_PATIENCE)
+                except InputError as error:
+                    log.warning("skipped a message for %r: %s", self._source.stream, error)
+                    continue
+                if time.monotonic() >= self._paused_until:
+                    self._forward(chunk)
+        finally:
+            reader.close()
+            self._end()
+
+    def _forward(self, chunk: Chunk | None) -> None:
+        try:
+            if chunk is not None and len(chunk.samples):
+                self._send(chunk)
+            elif self._sender is not None:
+                self._sender.send([])  # Gives the sender a turn to work off its backlog.
+        except PoletrackError as error:
+            log.error("cannot send %r: %s", self._source.stream, error)
+            self._paused_until = time.monotonic() + _RETRY_SECONDS
+            self._end()
+
+    def _send(self, chunk: Chunk) -> None:
+        start = self._position if chunk.start is None else chunk.start
+        if self._sender is not None and not 0 <= start - self._position < MAX_INDEX // 4:
+            log.warning("the source of %r has restarted", self._source.stream)
+            self._end()
+        if self._sender is None:
+            self._origin = start
+            self._sender = Sender(
+                local_address(self._config.ingest),
+                self._source.stream,
+                self._source.rate,
+                append=True,
+                backlog=self._source.backlog,
+                key=self._config.key,
+                server_key=self._config.key,
+            )
+        self._sender.send(chunk.samples, index=start - self._origin)
+        self._position = start + len(chunk.samples)
+
+    def _end(self) -> None:
+        sender, self._sender = self._sender, None
+        try:
+            if sender is not None:
+                sender.close()
+        except PoletrackError as error:
+            log.error("cannot end %r: %s", self._source.stream, error)
+
+
+def raw_samples(data: bytes, dtype: str, offset: int = 0) -> np.ndarray:
+    """Read little-endian items from `offset` to the end of `data`."""
+    item = np.dtype(dtype).newbyteorder("<")
+    size = len(data) - offset
+    if size < 0 or size % item.itemsize:
+        raise InputError(f"{max(size, 0)} bytes are not whole {dtype} items: check 'dtype'")
+    return np.frombuffer(data, item, offset=offset)
