@@ -14,6 +14,10 @@ def tridiagonal(c: Complexes, d: Complexes) -> Complexes:
     return np.diag(c) + np.diag(d[1:], -1) + np.eye(len(c), k=1) if len(c) else np.diag(c)
 
 
+def eigenvalues(c: Complexes, d: Complexes) -> Complexes:
+    return np.linalg.eigvals(_real_if_possible(tridiagonal(c, d))).astype(np.complex128)
+
+
 def pencil_poles(samples: Complexes) -> Complexes:
     """The finite eigenvalues of the Hankel pencil ``s[i+j+1] - z s[i+j]``."""
     from scipy.linalg import eigvals
@@ -61,5 +65,5 @@ def least_squares_amplitudes(samples: Complexes, poles: Complexes) -> Complexes:
     return lstsq(vandermonde(poles, len(samples)), samples, lapack_driver="gelsy")[0]
 
 
-def _real_if_possible(samples: Complexes) -> NDArray[Any]:
-    return samples if samples.imag.any() else samples.real
+def _real_if_possible(values: Complexes) -> NDArray[Any]:
+    return values if values.imag.any() else values.real

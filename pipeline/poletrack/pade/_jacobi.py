@@ -4,7 +4,7 @@ J_n has the diagonal ``c``, ones above it and ``d[1:]`` below it. Its leading bl
 characteristic polynomials ``Q_{k+1}(w) = (w - c_k) Q_k(w) - d_k Q_{k-1}(w)``.
 """
 
-from poletrack._jit import kernel
+from poletrack.pade._kernel import kernel
 from poletrack.pade._lanes import (
     WIDTH,
     Complexes,
@@ -68,10 +68,10 @@ def characteristic_polynomial(c: Complexes, d: Complexes) -> Complexes:
 
 
 @kernel
-def denominator(samples: Complexes) -> Complexes:
-    """Q_n of 2n samples, or an empty array if the recurrence for J_n breaks down."""
-    c, d = jacobi_matrix(samples)
+def is_sound(c: Complexes) -> bool:
+    """Whether the recurrence reached the end of this diagonal without breaking down."""
+    largest = _LARGEST_DIAGONAL**2
+    sound = True
     for k in range(len(c)):
-        if not squared_modulus(c[k]) < _LARGEST_DIAGONAL**2:
-            return c[:0]
-    return characteristic_polynomial(c, d)
+        sound &= squared_modulus(c[k]) < largest
+    return sound

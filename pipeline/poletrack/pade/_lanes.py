@@ -19,10 +19,11 @@ from numba.core import cgutils
 from numba.extending import models, register_model
 from numpy.typing import NDArray
 
-from poletrack._jit import kernel
+from poletrack.pade._kernel import kernel
 
 Complexes = NDArray[np.complex128]
 Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
 
 WIDTH = 8
 
@@ -150,18 +151,24 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
-def invert_add(_: Any, a: Any, c: Any) -> Any:
-    """``1 / a + c``, or just `c` where `a` is zero."""
+def add_inverses(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """``1/a + 1/b + c``, where 1/0 counts as 0. Division is slow, so the two share one."""
 
-    def formula(builder: ir.IRBuilder, a: _Parts, c: _Parts) -> _Parts:
-        tiny, one = _VECTOR([1e-300] * WIDTH), _VECTOR([1.0] * WIDTH)
-        squared = _fma(builder, a.real, a.real, _fma(builder, a.imag, a.imag, tiny))
-        scale = builder.fdiv(one, squared)
-        return _Parts(
-            _fma(builder, a.real, scale, c.real), _fma(builder, builder.fneg(a.imag), scale, c.imag)
+    def formula(builder: ir.IRBuilder, a: _Parts, b: _Parts, c: _Parts) -> _Parts:
+        tiny, one = _VECTOR([1e-100] * WIDTH), _VECTOR([1.0] * WIDTH)
+        a_squared, b_squared = (
+            _fma(builder, z.real, z.real, _fma(builder, z.imag, z.imag, tiny)) for z in (a, b)
         )
+        shared = builder.fdiv(one, builder.fmul(a_squared, b_squared))
+        for z, other_squared in ((a, b_squared), (b, a_squared)):
+            scale = builder.fmul(shared, other_squared)
+            c = _Parts(
+                _fma(builder, z.real, scale, c.real),
+                _fma(builder, builder.fneg(z.imag), scale, c.imag),
+            )
+        return c
 
-    return _arithmetic(formula, a, c)
+    return _arithmetic(formula, a, b, c)
 
 
 @kernel

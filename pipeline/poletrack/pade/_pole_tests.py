@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from poletrack.pade._jacobi import denominator
+from poletrack.pade._jacobi import characteristic_polynomial, is_sound, jacobi_matrix
 from poletrack.pade._lanes import Complexes, Floats
-from poletrack.pade._roots import find_roots
+from poletrack.pade._nearest import nearest_distances, neighbourhoods
 from poletrack.pade._window import Fallback, Window, perturbed
 
 
@@ -15,29 +15,30 @@ def pole_tests(window: Window, which: NDArray[Any]) -> tuple[Floats, Floats]:
     """The doublet distance and the instability of ``window.poles[which]``, in units of 1/n.
 
     The first is the distance to the nearest zero. The second is how far the pole moves when the
-    window loses an eighth of its samples, from whichever end moves it more. Both are finite.
+    window loses an eighth of its samples, from whichever end moves it more. Both are finite: a
+    lone pole has no zero but the origin, which is one of ``w P(w) / Q(w)``.
     """
-    poles = window.poles[which]
     n = len(window.samples) // 2
-    doublet_distance = n * _distances(window.numerator, poles)
+    near = neighbourhoods(window.poles, np.ascontiguousarray(which, np.int64))
+    doublet_distance = n * nearest_distances(window.numerator, *near)
     if window.fallback == Fallback.LOWER_DEGREE:  # Any part of the window has the same poles.
-        return doublet_distance, np.zeros(len(poles))
-    samples = perturbed(window.samples, window.perturbation)
-    lost = 2 * max(1, round(n / 8))
-    head = _distances(_robust_denominator(samples[:-lost]), poles)
-    tail = _distances(_robust_denominator(samples[lost:]), poles)
-    return doublet_distance, n * np.maximum(head, tail)
+        return doublet_distance, np.zeros_like(doublet_distance)
+
+    kept = n - max(1, round(n / 8))
+    if origin := window.origin:
+        head = characteristic_polynomial(origin.c[:kept], origin.d[:kept])
+        tail = _denominator(origin.samples[-2 * kept :])
+    else:
+        head = _denominator(window.samples[: 2 * kept])
+        tail = _denominator(window.samples[-2 * kept :])
+    moved = np.maximum(nearest_distances(head, *near), nearest_distances(tail, *near))
+    return doublet_distance, n * moved
 
 
-def _robust_denominator(samples: Complexes) -> Complexes:
+def _denominator(samples: Complexes) -> Complexes:
+    """Q of part of a window, whose J may break down where that of the whole did not."""
     for size in (0.0, 1e-5, 1e-3):
-        q = denominator(perturbed(samples, size))
-        if len(q):
-            break
-    return q
-
-
-def _distances(polynomial: Complexes, points: Complexes) -> Floats:
-    if len(polynomial) < 2:
-        return np.abs(points)
-    return np.abs(points[:, None] - find_roots(polynomial)).min(axis=1)
+        c, d = jacobi_matrix(perturbed(samples, size))
+        if is_sound(c):
+            return characteristic_polynomial(c, d)
+    return np.ones(1, np.complex128)  # Silence has no poles.

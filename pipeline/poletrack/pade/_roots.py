@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from poletrack._jit import kernel
+from poletrack.pade._kernel import kernel
 from poletrack.pade._lanes import (
     WIDTH,
     Complexes,
+    Indices,
+    add_inverses,
     inverse,
-    invert_add,
     load,
     padded,
     spread,
@@ -19,56 +20,90 @@ from poletrack.pade._lanes import (
 )
 from poletrack.pade._polynomials import energy, evaluate, is_outer, reverse
 
+# A root is settled after a step this short, in units of 1/n. Convergence is cubic, so the first
+# leaves about as much error as J_n has already, and the second leaves none.
+LAST_STEP = 3e-5
+FINE_LAST_STEP = 1e-8
+
 _MAX_SWEEPS = 100
-# In units of 1/n. Convergence is cubic, so a step this short leaves only rounding error.
-_LAST_STEP = 1e-5
+_PAIRED_SWEEPS = 5
 _ROUNDING = 2.0**-53
 
 
 @kernel
-def find_roots(polynomial: Complexes) -> Complexes:
+def find_roots(polynomial: Complexes, last_step: float) -> Complexes:
     """The roots of a polynomial whose first coefficient is not zero.
 
-    Each sweep moves every unsettled root by ``-1 / (p'/p - sum_{i != j} 1 / (z_j - z_i))``.
+    With real coefficients, the first sweeps move only half of the roots and mirror them. The
+    pairs that are still unsettled are then freed, because they may stand for two real roots.
     """
     n = len(polynomial) - 1
     backward = reverse(polynomial)
-    noise_floor = _ROUNDING**2 * energy(polynomial)
     roots = _ring(n)
-    z, repulsion = padded(n), padded(0)
-    unsettled = np.empty(n, np.int64)
-    for j in range(n):
-        unsettled[j] = j
+    noise_floor = _ROUNDING**2 * energy(polynomial)
+    is_real = n > 2 * WIDTH
+    for k in range(n + 1):
+        is_real &= polynomial[k].imag == 0
+    paired_sweeps = _PAIRED_SWEEPS if is_real else 0
 
-    count = n
-    for _ in range(_MAX_SWEEPS):
-        for j in range(count):
-            z[j] = roots[unsettled[j]]
-        values, slopes = evaluate(polynomial, backward, z[:count])
-        left = 0
-        for j in range(count):
-            if j % WIDTH == 0:
-                sum_inverse_distances(z[j:], roots, repulsion)
-            step = aberth_step(z[j], values[j], slopes[j], repulsion[j % WIDTH], n)
-            roots[unsettled[j]] -= step
-            moving = squared_modulus(step) * n * n > _LAST_STEP**2 * max(1, squared_modulus(z[j]))
-            unsettled[left] = unsettled[j]
-            left += moving and squared_modulus(values[j]) > noise_floor
-        count = left
-        if count == 0:
+    unsettled = _scattered((n + 1) // 2 if is_real else n)
+    for sweep in range(_MAX_SWEEPS):
+        paired = sweep < paired_sweeps
+        unsettled = _sweep(polynomial, backward, roots, unsettled, paired, last_step, noise_floor)
+        if sweep + 1 == paired_sweeps:
+            unsettled = _free_pairs(roots, unsettled)
+        if len(unsettled) == 0:
             break
     return roots
 
 
 @kernel
-def aberth_step(z: complex, value: complex, slope: complex, repulsion: complex, n: int) -> complex:
-    """``p / (p' - p * repulsion)`` from what `evaluate` gives, or 0 if that is not finite.
+def _sweep(
+    polynomial: Complexes,
+    backward: Complexes,
+    roots: Complexes,
+    unsettled: Indices,
+    paired: bool,
+    last_step: float,
+    noise_floor: float,
+) -> Indices:
+    """Move the `unsettled` roots once, and return those that need another sweep.
 
-    Outside the circle, ``p(z) = z^n r(u)`` with ``u = 1/z``, so ``p'/p = u (n - u r'/r)``.
+    A root also rests once ``|p|^2`` is below `noise_floor`, where its steps are only rounding.
     """
-    if is_outer(z):
-        u = inverse(z)
-        slope = u * (n * value - u * slope)
+    n, count = len(roots), len(unsettled)
+    z, repulsion = padded(count), padded(0)
+    for j in range(count):
+        z[j] = roots[unsettled[j]]
+    values, slopes = evaluate(polynomial, backward, z[:count])
+
+    left = 0
+    for j in range(count):
+        if j % WIDTH == 0:
+            sum_inverse_distances(z[j:], roots, repulsion)
+        slope = slopes[j]
+        if is_outer(z[j]):  # There p(z) = z^n r(u) with u = 1/z, so p'/p = u (n - u r'/r).
+            u = inverse(z[j])
+            slope = u * (n * values[j] - u * slope)
+        step = aberth_step(values[j], slope, repulsion[j % WIDTH])
+        i = unsettled[j]
+        roots[i] -= step
+        moving = squared_modulus(step) * n * n > last_step**2 * max(1, squared_modulus(z[j]))
+        moving &= squared_modulus(values[j]) > noise_floor
+        if paired:
+            roots[n - 1 - i] = roots[i].conjugate()
+            moving |= abs(roots[i].imag) * n < 0.1
+        unsettled[left] = i
+        left += moving
+    return unsettled[:left]
+
+
+@kernel
+def aberth_step(value: complex, slope: complex, repulsion: complex) -> complex:
+    """Newton's step for p with its other roots divided out, or 0 if that is not finite.
+
+    It is ``p / (p' - p * repulsion)``, where ``repulsion = sum_{i != j} 1 / (z_j - z_i)``.
+    """
     step = value * inverse(slope - value * repulsion)
     return step if squared_modulus(step) < np.inf else 0j
 
@@ -77,22 +112,54 @@ def aberth_step(z: complex, value: complex, slope: complex, repulsion: complex, 
 def sum_inverse_distances(z: Complexes, others: Complexes, sums: Complexes) -> None:
     """``sums[j] = sum_i 1 / (z[j] - others[i])`` for j < WIDTH, without the terms 1/0."""
     lanes, total = load(z, 0), spread(0j)
-    for i in range(len(others)):
-        total = invert_add(subtract(lanes, others[i]), total)
+    for i in range(len(others) // 2):
+        even, odd = subtract(lanes, others[2 * i]), subtract(lanes, others[2 * i + 1])
+        total = add_inverses(even, odd, total)
+    if len(others) % 2:
+        total = add_inverses(subtract(lanes, others[-1]), 0j, total)
     store(sums, 0, total)
 
 
 @kernel
 def _ring(n: int) -> Complexes:
-    """Starting points. Noise puts its poles near the roots of unity.
+    """Starting points, with root n-1-j the mirror image of root j.
 
-    The ring is turned and roughened, because the iteration cannot break a symmetry.
+    Noise puts its poles near the unit circle. The ring is roughened, because the iteration
+    cannot break a symmetry.
     """
     points = np.empty(n, np.complex128)
-    spacing = 2 * math.pi / max(n, 1)
-    turn = complex(math.cos(spacing), math.sin(spacing))
-    point = complex(math.cos(0.3 * spacing), math.sin(0.3 * spacing))
+    angle = math.pi / (n + 0.3)
+    point = complex(math.cos(angle), math.sin(angle))
+    turn = point * point
     for j in range(n):
-        points[j] = point * (1 + (0.5 if j % 2 else -0.5) / (n + 1))
+        points[j] = point * (1 + (0.5 if min(j, n - 1 - j) % 2 else -0.5) / (n + 1))
         point *= turn
     return points
+
+
+@kernel
+def _scattered(count: int) -> Indices:
+    """0, 4, 8, ..., 1, 5, 9, ...: a root converges sooner if its neighbours have just moved."""
+    order = np.empty(count, np.int64)
+    i = 0
+    for first in range(4):
+        for j in range(first, count, 4):
+            order[i] = j
+            i += 1
+    return order
+
+
+@kernel
+def _free_pairs(roots: Complexes, unsettled: Indices) -> Indices:
+    """The unsettled roots and their mirror images, which are nudged out of symmetry."""
+    n = len(roots)
+    both = np.empty(2 * len(unsettled), np.int64)
+    count = 0
+    for i in unsettled:
+        both[count] = i
+        count += 1
+        if n - 1 - i != i:
+            roots[n - 1 - i] *= 1 + 0.3 / n
+            both[count] = n - 1 - i
+            count += 1
+    return both[:count]

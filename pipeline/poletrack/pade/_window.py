@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from poletrack._jit import kernel
 from poletrack.pade import _dense
-from poletrack.pade._jacobi import characteristic_polynomial, denominator
+from poletrack.pade._jacobi import characteristic_polynomial, is_sound, jacobi_matrix
+from poletrack.pade._kernel import kernel
 from poletrack.pade._lanes import Complexes, squared_modulus
 from poletrack.pade._polynomials import convolve, energy
-from poletrack.pade._roots import find_roots
+from poletrack.pade._roots import FINE_LAST_STEP, LAST_STEP, find_roots
 from poletrack.pade._vandermonde import find_amplitudes, measure, newton_step, reconstruct
 
 EPSILON = float(np.finfo(float).eps)
@@ -26,7 +26,6 @@ MAX_DENSE_SAMPLES = 1024
 # a spectrum of extreme range. A vanishing minor needs more, because it costs eps / size^2.
 _PERTURBATIONS = (1e-8, 1e-5, 1e-6, 1e-4)
 _MAX_NEWTON_STEPS = 8
-_MAX_NOISE_FREE_POLES = 128
 
 
 class Fallback(IntEnum):
@@ -39,16 +38,26 @@ class Fallback(IntEnum):
 
 
 class Effort(NamedTuple):
-    """The backward errors above which more work is done."""
+    """The backward error above which each step is taken, and the highest true degree to seek."""
 
     polish: float
     perturb: float
     dense: float
+    degree: int
 
 
 # The poles of a stream are only candidates, which are then fitted to the true samples.
-FOR_MODES = Effort(polish=1e-8, perturb=3e-5, dense=1e-3)
-THOROUGH = Effort(polish=0.0, perturb=1e-8, dense=1e-8)
+FOR_MODES = Effort(polish=1e-8, perturb=3e-5, dense=1e-3, degree=24)
+THOROUGH = Effort(polish=0.0, perturb=1e-8, dense=1e-8, degree=128)
+
+
+class Origin(NamedTuple):
+    """The samples that the poles were first found from, with their J_n and Q_n."""
+
+    samples: Complexes
+    c: Complexes
+    d: Complexes
+    q: Complexes
 
 
 @dataclass
@@ -63,22 +72,21 @@ class Window:
     amplitudes: Complexes
     backward_error: float
     fallback: Fallback = Fallback.NONE
-    perturbation: float = 0.0
-    known_denominator: Complexes | None = None
+    origin: Origin | None = None
+    polished: bool = False
 
     @cached_property
     def numerator(self) -> Complexes:
-        """``s_0 P_n``, without the leading coefficients that vanish when s_0 does."""
-        if self.known_denominator is not None:
-            return convolve(self.known_denominator, self.samples, len(self.poles))
+        """``s_0 P_n``, without the leading coefficients that vanish with the first samples."""
+        if self.origin and self.origin.samples is self.samples and not self.polished:
+            return convolve(self.origin.q, self.samples, len(self.poles))
         model = reconstruct(self.poles, self.amplitudes, len(self.samples))
         p = convolve(polynomial_with_roots(self.poles), model, len(self.poles))
-        significant = np.abs(p) > len(self.samples) * EPSILON * np.abs(p).max(initial=0)
-        return p[significant.argmax() :] if significant.any() else p[:0]
+        return p[(self.samples != 0).argmax() :]
 
     @cached_property
     def zeros(self) -> Complexes:
-        return find_roots(self.numerator) if len(self.numerator) else self.numerator
+        return zeros_with_constant(self, 0)
 
 
 def solve_window(samples: NDArray[Any], effort: Effort = FOR_MODES) -> Window:
@@ -91,7 +99,7 @@ def solve_window(samples: NDArray[Any], effort: Effort = FOR_MODES) -> Window:
         window = _solve_copy(s, size)
         if window is None:
             continue
-        if noise_free := _lower_degree(window):
+        if noise_free := _lower_degree(window, size, effort.degree):
             return noise_free
         best = _better(best, _polish(window, effort.polish))
     if best.backward_error > effort.dense and len(s) <= MAX_DENSE_SAMPLES:
@@ -104,6 +112,15 @@ def solve_window(samples: NDArray[Any], effort: Effort = FOR_MODES) -> Window:
 def fit_densely(samples: Complexes, poles: Complexes, fallback: Fallback) -> Window:
     amplitudes = _dense.least_squares_amplitudes(samples, poles)
     return Window(samples, poles, amplitudes, measure(samples, poles, amplitudes)[1], fallback)
+
+
+def zeros_with_constant(window: Window, constant: complex) -> Complexes:
+    """The zeros of ``constant + s_0 P_n / Q_n``."""
+    p = window.numerator
+    if constant:
+        q = polynomial_with_roots(window.poles)
+        p = constant * q + np.pad(p, (len(q) - len(p), 0))
+    return find_roots(p, FINE_LAST_STEP) if len(p) else p
 
 
 def perturbed(samples: Complexes, size: float) -> Complexes:
@@ -129,15 +146,15 @@ def polynomial_with_roots(roots: Complexes) -> Complexes:
 def _solve_copy(samples: Complexes, size: float) -> Window | None:
     """Solve a perturbed copy, and measure the result against the true samples."""
     copy = perturbed(samples, size)
-    q = denominator(copy)
-    if len(q) == 0:
+    c, d = jacobi_matrix(copy)
+    if not is_sound(c):
         return None
-    poles = find_roots(q)
+    q = characteristic_polynomial(c, d)
+    poles = find_roots(q, LAST_STEP)
     amplitudes = find_amplitudes(copy, q, poles)
     _, error = measure(samples, poles, amplitudes)
-    if size:
-        return Window(samples, poles, amplitudes, error, Fallback.PERTURBED, size)
-    return Window(samples, poles, amplitudes, error, known_denominator=q)
+    fallback = Fallback.PERTURBED if size else Fallback.NONE
+    return Window(samples, poles, amplitudes, error, fallback, Origin(copy, c, d, q))
 
 
 def _polish(window: Window, goal: float) -> Window:
@@ -153,21 +170,21 @@ def _polish(window: Window, goal: float) -> Window:
         residual, error = measure(s, poles, amplitudes)
         setbacks += error > window.backward_error / 2
         if error < window.backward_error:
-            window = Window(s, poles, amplitudes, error, window.fallback, window.perturbation)
+            window = Window(s, poles, amplitudes, error, window.fallback, window.origin, True)
         at_rounding = setbacks and window.backward_error < 100 * len(s) * EPSILON
         if error <= goal or error > 0.1 or setbacks > 2 or at_rounding:
             break
     return window
 
 
-def _lower_degree(window: Window) -> Window | None:
+def _lower_degree(window: Window, perturbation: float, most: int) -> Window | None:
     """The solution of true degree, if the window is a few exponentials and nothing else.
 
     The sign is that many poles hold only rounding error, or only the noise that was added.
     """
     s = window.samples
-    strong = _count_above(window.amplitudes, max(1e-10, 10 * window.perturbation))
-    if strong > min(0.9 * len(window.poles), _MAX_NOISE_FREE_POLES):
+    strong = _count_above(window.amplitudes, max(1e-10, 10 * perturbation, window.backward_error))
+    if strong > min(0.9 * len(window.poles), most):
         return None
     rounding = 8 * len(s) * EPSILON  # The phase of a computed tone is rounded too.
     poles = _dense.noise_free_poles(s, strong + 8, rounding)

@@ -1,0 +1,60 @@
+"""The curves that join the poles to the zeros."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from poletrack._errors import InputError
+from poletrack.pade._input import checked_samples, unit_of
+from poletrack.pade._jacobi import characteristic_polynomial
+from poletrack.pade._lanes import Complexes
+from poletrack.pade._residues import checked_jacobi, match
+from poletrack.pade._roots import FINE_LAST_STEP, find_roots
+
+_MAX_SAMPLES = 1024
+# Curves of real samples meet on the real axis, where no step is short enough.
+_MAX_HALVINGS = 200
+
+
+def perturbation_curves(samples: ArrayLike, tau: ArrayLike) -> Complexes:
+    """The eigenvalues of ``J_n + tau e_0 e_0^T``, each followed continuously from its pole.
+
+    As tau grows, n - 1 curves end at the zeros and one runs off as tau. Curve j leaves its pole
+    with the slope ``rho_j / (s_0 z_j)``.
+
+    Args:
+        samples: Shape (2n,), up to 1,024.
+        tau: Real, shape (m,). The curves are followed from 0 through these values in order.
+
+    Returns:
+        Shape (m, n), with one curve in each column.
+    """
+    s = checked_samples(samples, most=_MAX_SAMPLES, method="following the curves")
+    stops = np.asarray(tau)
+    if stops.ndim != 1 or stops.dtype.kind not in "iuf" or not (np.abs(stops) < 1e30).all():
+        raise InputError("tau must be a 1-D array of real numbers below 1e30.")
+    c, d = checked_jacobi(s / unit_of(s))
+    q = characteristic_polynomial(c, d)
+    p = np.append(0, characteristic_polynomial(c[1:], d[1:]))
+
+    curves = np.empty((len(stops), len(c)), np.complex128)
+    reached, roots = 0.0, find_roots(q, FINE_LAST_STEP)
+    for row, stop in enumerate(stops):
+        roots = curves[row] = _follow(q, p, roots, reached, float(stop))
+        reached = float(stop)
+    return curves
+
+
+def _follow(q: Complexes, p: Complexes, roots: Complexes, start: float, stop: float) -> Complexes:
+    """Carry the roots of ``Q - tau P`` along, in steps too short for two of them to be confused."""
+    goals, halvings = [stop], 0
+    while goals:
+        moved = find_roots(q - goals[-1] * p, FINE_LAST_STEP)
+        moved = moved[match(roots, moved)]
+        gaps = np.partition(np.abs(roots[:, None] - roots), 1, axis=1)[:, 1]
+        middle = np.sinh((np.arcsinh(start) + np.arcsinh(goals[-1])) / 2)
+        if halvings < _MAX_HALVINGS and (np.abs(moved - roots) > gaps / 3).any():
+            goals.append(middle)
+            halvings += 1
+        else:
+            start, roots = goals.pop(), moved
+    return roots

@@ -1,0 +1,53 @@
+"""What the public functions accept."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from poletrack._errors import InputError, SettingsError
+from poletrack._samples import as_samples
+from poletrack.pade._lanes import Complexes
+
+MAX_SAMPLES = 2**19
+
+
+def checked_samples(
+    samples: ArrayLike, diagonal: bool = False, most: int = MAX_SAMPLES, method: str = "the solver"
+) -> Complexes:
+    """A complex copy of the first 2n samples, or of the first 2n + 1 if `diagonal`."""
+    values = as_samples(samples)
+    count = usable_count(len(values), diagonal, most, method)
+    if len(bad := np.flatnonzero(~np.isfinite(values))):
+        raise InputError(
+            f"Sample {bad[0]} is {'NaN' if np.isnan(values[bad[0]]) else 'infinite'}. "
+            "Pass a stretch in which every sample is finite."
+        )
+    return values[:count].astype(np.complex128)
+
+
+def usable_count(count: int, diagonal: bool, most: int, method: str) -> int:
+    """How many of `count` samples an approximant takes."""
+    least = 5 if diagonal else 4
+    if count < least:
+        raise InputError(f"Too few samples: {count}. Pass at least {least}.")
+    if count > most + diagonal:
+        raise InputError(
+            f"Too many samples: {count:,}, where {method} takes at most {most:,}. "
+            "Pass a shorter window."
+        )
+    return count - (count - least) % 2
+
+
+def check_choice(option: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise SettingsError(
+            f"{option}={value!r} is unknown. Choose one of {', '.join(map(repr, choices))}."
+        )
+
+
+def unit_of(samples: Complexes) -> float:
+    """A power of two near the largest sample. Dividing by it rounds nothing."""
+    _, exponent = math.frexp(np.abs(samples.view(np.float64)).max())
+    return math.ldexp(1.0, max(exponent - 1, -1022))

@@ -1,0 +1,120 @@
+"""J_n by the paper's two recurrences, written to be read beside it.
+
+Both give the numbers ``r_1, r_2, ...`` of the continued fraction of the samples' power series,
+from which J_n follows. The matrix of the [n/n] approximant is J_n of the samples after the first.
+"""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from numbers import Rational
+from typing import Any, Literal, NamedTuple, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poletrack._errors import InputError
+from poletrack.pade._input import MAX_SAMPLES, check_choice, checked_samples, unit_of, usable_count
+from poletrack.pade._lanes import Complexes
+from poletrack.pade._residues import breakdown, checked_jacobi
+
+Recurrence = Literal["fast", "h", "exact"]
+
+# The integers of the exact recurrence grow in length with every step.
+MAX_EXACT_SAMPLES = 512
+
+
+class JacobiMatrix(NamedTuple):
+    """A tridiagonal matrix with the diagonal `c`, the subdiagonal `d`, and ones above."""
+
+    c: NDArray[Any]
+    d: NDArray[Any]
+
+
+def jacobi_matrix(
+    samples: Any, *, diagonal: bool = False, recurrence: Recurrence = "fast"
+) -> JacobiMatrix:
+    """The paper's J_n, whose eigenvalues are the poles, or with `diagonal` its J_n with a tilde.
+
+    Args:
+        samples: As for `approximant`. The exact recurrence takes up to 512 real numbers: integers,
+            `Fraction` objects, or floats, which stand for their exact binary values.
+        diagonal: Give the matrix of the [n/n] approximant.
+        recurrence: "fast" (Chebyshev's algorithm), "h" (the paper's, in floating point) or "exact"
+            (the paper's fraction-free one). The last gives `Fraction` objects, and stops at the
+            true degree of a noise-free sum of exponentials.
+
+    Raises:
+        InputError: The samples are unusable, or the recurrence meets a zero divisor.
+    """
+    check_choice("recurrence", recurrence, get_args(Recurrence))
+    if recurrence == "exact":
+        return _matrix(_fraction_free_recurrence(_integers(samples, diagonal)), diagonal)
+    s = checked_samples(samples, diagonal, MAX_SAMPLES)
+    s /= unit_of(s)
+    with np.errstate(all="ignore"):
+        if recurrence == "h":
+            matrix = _matrix(_h_recurrence(s), diagonal)
+        else:
+            c, d = checked_jacobi(s[1:] if diagonal else s)
+            matrix = JacobiMatrix(c, d[1:])
+    if not np.isfinite(np.concatenate(matrix)).all():
+        raise breakdown()
+    return matrix
+
+
+def _matrix(later_r: Sequence[Any], diagonal: bool) -> JacobiMatrix:
+    """``c_l = -(r_2l + r_2l+1)`` and ``d_l = r_2l-1 r_2l``. With a tilde, every r is one later."""
+    r = np.array(later_r if diagonal else [0, *later_r])
+    n = len(r) // 2
+    even, odd = r[0 : 2 * n : 2], r[1 : 2 * n : 2]
+    return JacobiMatrix(-(even + odd), odd[:-1] * even[1:])
+
+
+def _h_recurrence(s: Complexes) -> list[complex]:
+    """``r_l = h[l-2, 1]``, with ``h[l, k] = h[l-2, k+1] / h[l-2, 1] - h[l-1, k+1] / h[l-1, 1]``."""
+    older = -s[1:] / s[0]
+    newer = s[1:-1] / s[0] - s[2:] / s[1]
+    r = [older[0]]
+    while len(newer):
+        r.append(newer[0])
+        older, newer = newer, older[1:-1] / older[0] - newer[1:] / newer[0]
+    return r
+
+
+def _fraction_free_recurrence(s: list[int]) -> list[Fraction]:
+    """``r_l = (-1)^(l-1) f[l, 0] f[l-3, 0] / (f[l-2, 0] f[l-1, 0])``, up to the first that is zero.
+
+    ``f[l+1, k] = (-1)^l (f[l, 0] f[l-1, k+1] - f[l-1, 0] f[l, k+1]) / f[l-2, 0]``, from
+    ``f[0] = s`` and ``f[-1] = f[-2] = (1, 0, 0, ...)``. The division leaves no remainder.
+    """
+    divisor, older, newer, sign = 1, [1] + [0] * len(s), s, 1
+    r = []
+    while len(newer) > 1 and any(newer):
+        if newer[0] == 0:
+            raise breakdown()
+        following = [
+            sign * (newer[0] * older[k] - older[0] * newer[k]) // divisor
+            for k in range(1, len(newer))
+        ]
+        r.append(Fraction(sign * following[0] * divisor, older[0] * newer[0]))
+        divisor, older, newer, sign = older[0], newer, following, -sign
+    return r
+
+
+def _integers(samples: Any, diagonal: bool) -> list[int]:
+    """The samples times their common denominator, which changes no r."""
+    values = np.asarray(samples, dtype=object)
+    if values.ndim != 1:
+        raise InputError(f"The samples have the shape {values.shape}. Pass one flat sequence.")
+    count = usable_count(len(values), diagonal, MAX_EXACT_SAMPLES, "exact arithmetic")
+    fractions = []
+    for k, value in enumerate(values[:count]):
+        if isinstance(value, Rational):
+            fractions.append(Fraction(int(value.numerator), int(value.denominator)))
+        elif isinstance(value, float) and math.isfinite(value):
+            fractions.append(Fraction(value))
+        else:
+            raise InputError(f"Sample {k} is {value!r}. Exact arithmetic needs rational numbers.")
+    common = math.lcm(*(value.denominator for value in fractions))
+    return [int(value * common) for value in fractions]

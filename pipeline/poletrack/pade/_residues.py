@@ -1,0 +1,111 @@
+"""The paper's other formulas for the amplitudes ``a_j = rho_j / z_j``, to compare with.
+
+Each takes the samples, the poles and the zeros, and gives amplitudes at the first sample. For a
+pole outside the unit circle those are tiny, and all but `square` lose them in rounding error.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poletrack._errors import InputError
+from poletrack.pade._dense import least_squares_amplitudes, tridiagonal
+from poletrack.pade._jacobi import jacobi_matrix
+from poletrack.pade._lanes import Complexes, Indices
+
+# Amplitudes in the platform's widest type, which holds the powers of outer poles.
+Wide = NDArray[Any]
+
+
+def square(samples: Complexes, poles: Complexes, _: Complexes) -> Wide:
+    """The first n equations of the Vandermonde system."""
+    n = len(poles)
+    return shift_outer(least_squares_amplitudes(samples[:n], poles), poles, 1 - n)
+
+
+def product(samples: Complexes, poles: Complexes, zeros: Complexes) -> Wide:
+    """``s_0 prod_i (z_j - zero_i) / prod_{i != j} (z_j - z_i)``, as a sum of logarithms."""
+    if len(zeros) != len(poles) - 1 or samples[0] == 0:
+        raise breakdown()
+    logarithms = [
+        np.log(z - zeros).sum() - np.log(z - np.delete(poles, j)).sum() for j, z in enumerate(poles)
+    ]
+    return samples[0] * np.exp(logarithms)
+
+
+def polynomial(samples: Complexes, poles: Complexes, _: Complexes) -> Wide:
+    """``s_0 P_n(z_j) / Q_n'(z_j)``, with P_n, Q_n and Q_n' from their three-term recurrences."""
+    c, d = checked_jacobi(samples[: 2 * len(poles)])
+    zero, one = np.zeros_like(poles), np.ones_like(poles)
+    previous, current = np.array([zero, one, zero]), np.array([one, poles - c[0], one])
+    for c_k, d_k in zip(c[1:], d[1:], strict=True):
+        following = (poles - c_k) * current - d_k * previous
+        following[2] += current[1]
+        size = np.abs(following).max(axis=0)  # Only a ratio is wanted, and this stops overflow.
+        previous, current = current / size, following / size
+    p, _, q_slope = current
+    return samples[0] * p / q_slope
+
+
+def eigenvector(samples: Complexes, poles: Complexes, _: Complexes) -> Wide:
+    """``s_0 T[0, j] T^-1[j, 0]``, where the columns of T are the eigenvectors of J_n."""
+    values, vectors = np.linalg.eig(tridiagonal(*checked_jacobi(samples[: 2 * len(poles)])))
+    try:
+        first_column = np.linalg.solve(vectors, np.eye(len(poles), 1))[:, 0]
+    except np.linalg.LinAlgError as error:
+        raise breakdown() from error
+    return (samples[0] * vectors[0] * first_column)[match(poles, values)]
+
+
+def perturbation(samples: Complexes, poles: Complexes, _: Complexes) -> Wide:
+    """``s_0 dz_j/dtau`` for the eigenvalues of ``J_n + tau e_0 e_0^T``, by a central difference."""
+    tau = 1e-5 * abs(samples[0]) / np.abs(samples).max()  # The slopes are about max / s_0.
+    matrix = tridiagonal(*checked_jacobi(samples[: 2 * len(poles)]))
+    corner = matrix[0, 0]
+
+    def moved(by: float) -> Complexes:
+        matrix[0, 0] = corner + by
+        values = np.linalg.eigvals(matrix).astype(np.complex128)
+        return values[match(poles, values)]
+
+    return samples[0] * (moved(tau) - moved(-tau)) / (2 * tau)
+
+
+FORMULAS: dict[str, Callable[[Complexes, Complexes, Complexes], Wide]] = {
+    formula.__name__: formula
+    for formula in (square, product, polynomial, eigenvector, perturbation)
+}
+
+
+def shift_outer(amplitudes: Wide, poles: Complexes, count: int) -> Wide:
+    """The amplitudes, with those of the outer poles carried `count` samples on."""
+    outer = np.abs(poles) > 1
+    shifted = amplitudes.astype(np.clongdouble)
+    with np.errstate(all="ignore"):
+        base = poles[outer].astype(np.clongdouble)
+        shifted[outer] *= (base if count >= 0 else 1 / base) ** abs(count)
+    shifted[amplitudes == 0] = 0
+    return shifted
+
+
+def match(poles: Complexes, others: Complexes) -> Indices:
+    """The indices that put `others` in the order of `poles`, one to one."""
+    from scipy.optimize import linear_sum_assignment
+
+    return linear_sum_assignment(np.abs(poles[:, None] - others))[1]
+
+
+def checked_jacobi(samples: Complexes) -> tuple[Complexes, Complexes]:
+    c, d = jacobi_matrix(samples)
+    if not (np.isfinite(c).all() and np.isfinite(d).all()):
+        raise breakdown()
+    return c, d
+
+
+def breakdown() -> InputError:
+    return InputError(
+        "J_n does not exist for these samples, because the first sample or a leading Hankel "
+        "minor is zero. approximant() solves them with its default methods."
+    )
