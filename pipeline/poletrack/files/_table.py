@@ -56,15 +56,15 @@ def open_table(path: str | os.PathLike[str] | None, columns: np.dtype) -> Iterat
 
 def _delimited(file: TextIO, columns: np.dtype, delimiter: str = ",") -> _Write:
     writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
-    header = [columns.names or ()]
+    names = columns.names or ()
 
     def write(table: np.ndarray) -> None:
-        cells = (table[name] for name in header[0])
+        cells = (table[name] for name in names)
         lists = (map(_inert, c.tolist()) if c.dtype.kind in "UO" else c.tolist() for c in cells)
         writer.writerows(zip(*lists, strict=True))
         file.flush()
 
-    writer.writerows(header)
+    writer.writerow(map(_inert, names))
     file.flush()
     return write
 

@@ -1,0 +1,315 @@
+"""From rows with time stamps to evenly spaced samples.
+
+Stamps are rounded, repeated, jittered or absent, so no two intervals are ever compared for
+equality. The rows are split into runs at each jump, and one step is fitted to all the runs. If the
+stamps stray from it by no more than their rounding, the samples are kept as they are. Otherwise
+they are interpolated. Every pass reads blocks, so memory does not depend on the length.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from poletrack._errors import InputError
+from poletrack.files._source import Blocks, Request, Source, check_gaps, missing
+
+Stamps = Callable[[], Iterator[np.ndarray]]
+
+_JUMP = 1.5  # An interval of more steps than this has lost a sample.
+_EVEN = 0.05  # Stamps that stay within a band of this many steps are even.
+_COARSE = 0.05  # With more repeated stamps than this share, the clock ticks slower than the rows.
+_OVERLAP = 16  # Samples after which a cubic spline has forgotten its end, to 1e-9.
+
+
+def looks_like_clock(values: np.ndarray, *, strictly: bool = False) -> bool:
+    """Whether `values` rise as time does; `strictly` also asks for a steady pace."""
+    if np.iscomplexobj(values) and values.imag[np.isfinite(values)].any():
+        return False
+    steps = np.diff(values.real[np.isfinite(values)].astype(float))
+    if len(steps) < 2 or np.mean(steps < 0) > 0.02 or not (steps > 0).any():
+        return False
+    typical = np.median(steps)
+    return not strictly or bool(np.mean(abs(steps - typical) < 0.6 * typical) > 0.8)
+
+
+def on_grid(source: Source, stamps: Stamps, unit: float | None, request: Request) -> Source:
+    """Place the rows of `source` by `stamps`, which count `unit` seconds (None: count samples).
+
+    A rate in the request overrides the stamps' own, and keeps their gaps.
+    """
+    try:
+        clock = _fit(stamps)
+    except InputError as error:
+        if request.rate is None and unit is not None:
+            raise InputError(f"{error}, or give --rate HZ to take the rows as even") from None
+        request.notices.append(f"the rows are taken as evenly spaced, although {error}")
+        return source
+    if unit is not None:
+        rate = _simplest(1 / (clock.step * unit), clock.tolerance)
+        if request.rate and not clock.even and math.isclose(request.rate, rate, rel_tol=_EVEN):
+            rate = request.rate
+        if not clock.even:
+            clock = replace(clock, step=1 / (rate * unit))
+        source = replace(source, rate=rate, start=clock.origin * unit)
+    check_gaps(source.length or 0, clock.length - (source.length or 0))
+    request.notices.extend(clock.notices(source.rate))
+    place = _spread if clock.even else _interpolated
+
+    def blocks(columns: Sequence[int]) -> Iterator[np.ndarray]:
+        return place(clock, _rows(stamps, source.blocks, columns, clock.coarse), len(columns))
+
+    return replace(source, length=clock.length, blocks=blocks)
+
+
+@dataclass(frozen=True)
+class _Clock:
+    """A fitted clock, in the stamps' own unit."""
+
+    step: float
+    origin: float
+    last: float
+    run_rows: np.ndarray
+    run_times: np.ndarray
+    rows: int
+    jump: float
+    scatter: float
+    tolerance: float
+    even: bool
+    coarse: bool
+    repeats: int
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """The number of samples missing before each run but the first."""
+        lost = np.rint((self.run_times - self.origin) / self.step) - self.run_rows
+        return np.maximum(np.diff(lost), 1)
+
+    @property
+    def length(self) -> int:
+        if self.even:
+            return self.rows + int(self.gaps.sum())
+        return int((self.last - self.origin) / self.step + 1e-6) + 1
+
+    def notices(self, rate: float | None) -> Iterator[str]:
+        pace = f" at {rate:.9g} Hz" if rate else ""
+        if not self.even:
+            spread = self.scatter / self.step
+            yield f"the time stamps wander by {spread:.2g} samples, so it is resampled{pace}"
+        elif self.coarse or self.scatter > 0.01 * self.step:
+            yield f"the time stamps look rounded, so the samples are taken as even{pace}"
+        if jumps := len(self.run_rows) - 1:
+            yield f"its clock jumps {'once' if jumps == 1 else f'{jumps} times'}, leaving a gap"
+        if self.repeats and not self.coarse:
+            yield f"rows that repeat a time stamp are left out ({self.repeats})"
+
+
+def _fit(stamps: Stamps) -> _Clock:
+    rows, repeats, unstamped = _count(stamps)
+    coarse = repeats > _COARSE * (rows - unstamped)
+
+    def ticks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return _ticks(stamps, coarse)
+
+    head_rows, head_times = next(ticks(), (np.empty(0), np.empty(0)))
+    if len(head_rows) < 2:
+        raise InputError("its time stamps hardly advance; correct them")
+    jump = _jump_threshold(head_rows, head_times)
+
+    # Each run's first tick, and the pace between the ticks of a run.
+    firsts = [np.array([[head_rows[0]], [head_times[0]]])]
+    elapsed = counted = 0.0
+    for row, time in ticks():
+        jumps = np.diff(time) > jump * np.diff(row)
+        firsts.append(np.array([row[1:][jumps], time[1:][jumps]]))
+        elapsed += np.diff(time)[~jumps].sum()
+        counted += np.diff(row)[~jumps].sum()
+        tail = time
+    run_rows, run_times = np.concatenate(firsts, axis=1)
+    if len(run_rows) > 0.2 * rows + 1 or not 0 < elapsed < math.inf:
+        raise InputError("its time stamps are too uneven to give a rate; correct them")
+
+    step = elapsed / counted
+    step += _residuals(ticks(), run_rows, run_times, step)[0]
+    scatter = _residuals(ticks(), run_rows, run_times, step)[1]
+    rounding = max(_resolution(head_times[:256]), _resolution(tail[-256:]))
+    even = scatter <= max(_EVEN * step, 1.1 * min(rounding, step))
+    if coarse and not even and scatter > 2 * max(rounding, step):
+        raise InputError("its time stamps repeat, and at an uneven pace; correct them")
+    longest = np.diff(run_rows, append=rows).max() * step
+    return _Clock(
+        step=step,
+        origin=float(run_times[0] - run_rows[0] * step),
+        last=tail[-1],
+        run_rows=run_rows,
+        run_times=run_times,
+        rows=rows if coarse else rows - repeats - unstamped,
+        jump=jump,
+        scatter=scatter,
+        tolerance=max(2 * min(scatter, step) / longest, 1e-12),
+        even=even or coarse,
+        coarse=coarse,
+        repeats=repeats,
+    )
+
+
+def _marked(stamps: Stamps) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each block of stamps with the change from the latest stamp before each."""
+    latest = -math.inf
+    for block in stamps():
+        times = np.where(np.isfinite(block), block.real, np.nan).astype(float)
+        before = np.fmax.accumulate(np.concatenate([[latest], times]))
+        latest = before[-1]
+        yield times, times - before[:-1]
+
+
+def _count(stamps: Stamps) -> tuple[int, int, int]:
+    """Count the rows, the repeated stamps and the absent ones. Time must not run backwards."""
+    rows = repeats = unstamped = 0
+    for times, change in _marked(stamps):
+        if (change < 0).any():
+            at = int(np.argmax(change < 0))
+            raise InputError(
+                f"time runs backwards in data row {rows + at + 1}, "
+                f"from {times[at] - change[at]:.15g} to {times[at]:.15g}; sort or split the file"
+            )
+        rows += len(times)
+        repeats += int((change == 0).sum())
+        unstamped += int(np.isnan(times).sum())
+    return rows, repeats, unstamped
+
+
+def _ticks(stamps: Stamps, coarse: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the rows at which the clock advances, and their times. Blocks overlap by one."""
+    offset = 0
+    row, time = np.empty(0), np.empty(0)
+    for times, change in _marked(stamps):
+        if not coarse:
+            times, change = times[change > 0], change[change > 0]
+        # A coarse clock's first stamp comes at an unknown moment within its tick.
+        new = np.flatnonzero((change > 0) & (np.isfinite(change) | (not coarse)))
+        row, time = np.append(row[-1:], offset + new), np.append(time[-1:], times[new])
+        offset += len(times)
+        if len(row) > 1:
+            yield row, time
+
+
+def _jump_threshold(row: np.ndarray, time: np.ndarray) -> float:
+    """The longest time a row can take without a sample having been lost."""
+    steps = np.diff(time) / np.diff(row)
+    typical = float(np.median(steps))
+    jitter = 1.48 * float(np.median(abs(steps - typical)))
+    threshold = min(max(1.001 * _JUMP * typical, typical + 5 * jitter), 4 * typical)
+
+    # Millisecond stamps at 800 Hz step by 1, 1, 1, 2. Unlike losses, that keeps to a straight line.
+    edges = np.flatnonzero(np.concatenate([[True], steps > 2.5 * typical, [True]]))
+    first, stop = max(itertools.pairwise(edges), key=lambda run: run[1] - run[0])
+    if stop - first > 16 and np.mean(steps[first : stop - 1] > threshold) > 0.02:
+        rows, times = row[first:stop] - row[first], time[first:stop] - time[first]
+        line = np.polyval(np.polyfit(rows, times, 1), rows)
+        if np.ptp(times - line) <= 1.1 * _resolution(time[first:stop]):
+            return 2.5 * typical
+    return threshold
+
+
+def _residuals(
+    ticks: Iterator[tuple[np.ndarray, np.ndarray]],
+    run_rows: np.ndarray,
+    run_times: np.ndarray,
+    step: float,
+) -> tuple[float, float]:
+    """The least-squares slope of the stamps' departures from `step`, and their widest range."""
+    sums = np.zeros((5, len(run_rows)))
+    low, high = np.zeros((2, len(run_rows)))
+    for row, time in ticks:
+        run = np.searchsorted(run_rows, row, side="right") - 1
+        x = row - run_rows[run]
+        y = time - run_times[run] - x * step
+        for total, term in zip(sums, (np.ones_like(x), x, y, x * x, x * y), strict=True):
+            total += np.bincount(run, term, len(run_rows))
+        np.minimum.at(low, run, y)
+        np.maximum.at(high, run, y)
+    n, sum_x, sum_y, sum_xx, sum_xy = sums
+    slope = (sum_xy - sum_x * sum_y / n).sum() / (sum_xx - sum_x**2 / n).sum()
+    return float(slope), float((high - low).max())
+
+
+def _resolution(times: np.ndarray) -> float:
+    """The step to which `times` were rounded: a power of ten, or that of their binary type."""
+    largest = float(abs(times).max())
+    single = largest < 1e38 and (times.astype(np.float32) == times).all()
+    binary = float(np.spacing(np.float32(largest) if single else largest))
+    for exponent in range(3, -16, -1):
+        if (quantum := 10.0**exponent) < 4 * binary:
+            break
+        if (abs(times - np.rint(times / quantum) * quantum) <= 2 * binary).all():
+            return quantum
+    return binary
+
+
+def _simplest(rate: float, tolerance: float) -> float:
+    """The rate within `tolerance` that takes fewest digits to write, as a rate or as a step."""
+    for digits in range(1, 13):
+        candidates = float(f"{rate:.{digits}g}"), 1 / float(f"{1 / rate:.{digits}g}")
+        if close := [one for one in candidates if math.isclose(one, rate, rel_tol=tolerance)]:
+            return close[0]
+    return rate
+
+
+_Rows = Iterator[tuple[np.ndarray, np.ndarray]]
+
+
+def _rows(stamps: Stamps, blocks: Blocks, columns: Sequence[int], coarse: bool) -> _Rows:
+    """Yield times and values, for the rows that `_ticks` counts."""
+    for (times, change), values in zip(_marked(stamps), blocks(columns), strict=True):
+        kept = slice(None) if coarse else change > 0
+        yield times[kept], values[kept]
+
+
+def _spread(clock: _Clock, rows: _Rows, width: int) -> Iterator[np.ndarray]:
+    """Yield the rows as they are, with each gap between its runs."""
+    starts, gaps = clock.run_rows[1:].astype(int), clock.gaps.astype(int)
+    offset = 0
+    for _, values in rows:
+        inside = slice(*np.searchsorted(starts, [offset, offset + len(values)]))
+        first, *others = np.split(values, starts[inside] - offset)
+        yield first
+        for gap, run in zip(gaps[inside], others, strict=True):
+            yield from missing(gap, width)
+            yield run
+        offset += len(values)
+
+
+def _interpolated(clock: _Clock, rows: _Rows, width: int) -> Iterator[np.ndarray]:
+    """Yield samples on the clock's grid, by cubic splines that cross no gap."""
+    reach = clock.jump / clock.step
+    at, values = np.empty(0), np.empty((0, width))
+    done = 0
+    for block in itertools.chain(rows, [None]):
+        if block is not None:
+            at = np.concatenate([at, (block[0] - clock.origin) / clock.step])
+            values = np.concatenate([values, block[1]])
+            if len(at) <= 2 * _OVERLAP:
+                continue
+        stop = clock.length if block is None else math.ceil(at[-_OVERLAP])
+        for gap in missing(stop - done, width):
+            grid = np.arange(done, done + len(gap))
+            yield np.column_stack([_spline(at, column, grid, reach) for column in values.T])
+            done += len(gap)
+        at, values = at[-2 * _OVERLAP :], values[-2 * _OVERLAP :]
+
+
+def _spline(at: np.ndarray, values: np.ndarray, grid: np.ndarray, reach: float) -> np.ndarray:
+    from scipy.interpolate import CubicSpline
+
+    result = np.full(len(grid), np.nan, values.dtype)
+    known = np.flatnonzero(np.isfinite(values))
+    breaks = np.flatnonzero((np.diff(at[known]) > reach) | (np.diff(known) > 1)) + 1
+    for run in np.split(known, breaks):
+        if len(run) > 1:
+            inside = slice(*np.searchsorted(grid, [at[run[0]] - 1e-6, at[run[-1]] + 1e-6]))
+            if inside.stop > inside.start:
+                result[inside] = CubicSpline(at[run], values[run])(grid[inside])
+    return result

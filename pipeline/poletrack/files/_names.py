@@ -1,0 +1,112 @@
+"""What the names of columns, variables and header fields say about time."""
+
+import re
+import unicodedata
+
+import numpy as np
+
+from poletrack._errors import InputError
+from poletrack.files._source import Request
+
+TIME_UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+
+_SPELLINGS = {
+    r"ps|psecs?|picoseconds?": 1e-12,
+    r"ns|nsecs?|nanos|nanose[ck]\w+": 1e-9,
+    r"[uμ]s|[uμ]secs?|micros|mi[ck]rose[ck]\w+": 1e-6,
+    r"ms|msecs?|millis|millise[ck]\w*": 1e-3,
+    r"s|se[ck]s?|second[eis]?s?|sekunden?|segundos?": 1.0,
+    r"mins?|minute[ns]?": 60.0,
+    r"h|hrs?|hours?": 3600.0,
+    r"days?": 86400.0,
+}
+_TIME_WORDS = re.compile(
+    r"t|ts|tt|tvec|tout|times?|timestamps?|datetime|elapsed|epoch|gps|utc|millis|micros|seconds?"
+    r"|zeit\w*|temps|tiempo|tempo|tijd|tid|aika|czas|время|时间|時間"
+)
+_INDEX_WORDS = re.compile(
+    r"|#|i|k|n|x|no|nr|id|idx|index|row|seq|sequence|count|counter|point|frame|scan|unnamed 0"
+    r"|samples?( (index|number|no|nr|id|count))?"
+)
+_BRACKETS = re.compile(r"\s*[(\[{]([^)\]}]*)[)\]}]\s*$")
+
+RATE_NAME = (
+    r"sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|samp[ _]?rate|sfreq|srate|f_?s(?:amp(?:le)?)?"
+    r"|abtastrate|^rate|^sr"
+)
+STEP_NAME = (
+    r"sampl(?:e|ing)[ _]?(?:interval|period|time)|(?:[xt]|time)[ _]?(?:inc(?:rement)?|step|spacing)"
+    r"|increment|delta[ _]?[tx]|dt|^interval|^step|^dx"
+)
+START_NAME = (
+    r"start(?:ing)?[ _]?(?:time|gps)|gps[ _]?start|[xt][ _]?(?:0|start|origin)|^start(?![ _]?\w)"
+)
+
+
+def words(name: str) -> list[str]:
+    """Split ``"elapsedTime_ms"`` into ``["elapsed", "time", "ms"]``."""
+    plain = unicodedata.normalize("NFKC", name)
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", plain).lower())
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """Split ``"Voltage (mV)"`` into ``("Voltage", "mV")``."""
+    plain = name.translate({0xFF08: "(", 0xFF09: ")", 0xFF3B: "[", 0xFF3D: "]"})
+    match = _BRACKETS.search(plain)
+    return (plain[: match.start()], match[1].strip()) if match else (name, "")
+
+
+def unit_seconds(text: str) -> float | None:
+    """The length of the unit of time that `text` mentions last, if it mentions one."""
+    for word in reversed(words(text)):
+        for spelling, seconds in _SPELLINGS.items():
+            if re.fullmatch(spelling, word):
+                return seconds
+    return None
+
+
+def names_time(name: str) -> bool:
+    """Whether `name` suggests time. ``Time_chan_1`` does too, so the values have to agree."""
+    return any(_TIME_WORDS.fullmatch(word) for word in words(split_unit(name)[0]))
+
+
+def names_index(name: str) -> bool:
+    """Whether `name` suits a column that counts rows."""
+    return bool(_INDEX_WORDS.fullmatch(" ".join(words(name))))
+
+
+def names_parts(first: str, second: str) -> bool:
+    """Whether two names are those of a real and an imaginary part."""
+    real, imaginary = words(first), words(second)
+    differences = [pair for pair in zip(real, imaginary, strict=False) if pair[0] != pair[1]]
+    parts = [("re", "im"), ("real", "imag"), ("real", "imaginary"), ("i", "q")]
+    return len(real) == len(imaginary) and len(differences) == 1 and differences[0] in parts
+
+
+def stamp_unit(
+    name: str, head: np.ndarray, stated: float | None, request: Request, *, rate_known: bool
+) -> float | None:
+    """The seconds in one unit of the stamps that begin with `head`; None if they only count.
+
+    Fractions without a unit are taken for seconds. Whole numbers could be anything.
+    """
+    if request.time_unit:
+        return TIME_UNITS[request.time_unit]
+    if stated:
+        return stated
+    head = head[np.isfinite(head)]
+    for unit in ("s", "ms", "us", "ns"):
+        if len(head) and 6e8 < head[0] * TIME_UNITS[unit] < 4e9 and names_time(name):
+            request.notices.append(f"{name!r} is taken for a date, counted in {unit}")
+            return TIME_UNITS[unit]
+    if (head != np.rint(head)).any():
+        if not rate_known:
+            request.notices.append(f"{name!r} is taken for time in seconds (see --time-unit)")
+        return 1.0
+    if rate_known:
+        return None
+    first = ", ".join(f"{stamp:.15g}" for stamp in head[:3])
+    raise InputError(
+        f"{name!r} ({first}, ...) has no unit, so the sample rate is unknown; "
+        "give --rate HZ, or --time-unit s, ms, us or ns"
+    )

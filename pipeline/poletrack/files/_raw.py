@@ -1,0 +1,136 @@
+"""Bare samples of a stated type, from a file or, as they arrive, from a pipe."""
+
+import io
+import re
+import struct
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from poletrack._errors import InputError
+from poletrack.files._source import Request, Source, block_rows, sliced
+
+SUFFIXES = {".cfile": "cf32", ".fc32": "cf32", ".sc16": "ci16"} | {
+    f".{name}": name for name in ("f32", "f64", "s16", "cf32", "cf64", "cs16", "cs8", "cu8")
+}
+"""Extensions that state the type of their samples."""
+
+_SHORT_NAME = re.compile(r"([rc]?)([fisu])(8|16|32|64)(?:_?([lb])e)?")
+_WAVE_TYPES = {(1, 8): "u8", (1, 16): "i16", (1, 32): "i32", (3, 32): "f32", (3, 64): "f64"}
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How rows of `width` interleaved channels are laid out in bytes."""
+
+    part: np.dtype
+    is_complex: bool
+    width: int
+    zero: float = 0.0
+    scale: float = 1.0
+
+    @classmethod
+    def named(cls, name: str, width: int) -> "Encoding":
+        """Read a type as SigMF and ALSA write it (``ci16_le``, ``S16_LE``), or as numpy does."""
+        try:
+            # To numpy, "f8" and "i8" count bytes; there are no 8-bit floats, but there are int8.
+            if (match := _SHORT_NAME.fullmatch(name.lower())) and name != "f8":
+                kind, size = match[2].replace("s", "i"), int(match[3]) // 8
+                dtype = np.dtype(f"{'>' if match[4] == 'b' else '<'}{kind}{size}")
+                is_complex = match[1] == "c"
+            else:
+                dtype = np.dtype(name)
+                if is_complex := dtype.kind == "c":
+                    dtype = np.dtype(f"{dtype.byteorder}f{dtype.itemsize // 2}")
+        except (TypeError, ValueError, SyntaxError):
+            dtype = np.dtype(object)
+        if dtype.kind not in "fiu":
+            raise InputError(
+                f"{name!r} is not a type of sample; give one such as int16, float32, complex64, "
+                "ci16_le or rf32_be"
+            )
+        # Receivers centre unsigned I and Q on mid-scale, which would be a mode at 0 Hz.
+        zero = np.iinfo(dtype).max / 2 if is_complex and dtype.kind == "u" else 0.0
+        return cls(dtype, is_complex, width, zero)
+
+    @property
+    def row_bytes(self) -> int:
+        return self.part.itemsize * (1 + self.is_complex) * self.width
+
+    def decode(self, data: bytes) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            parts = (np.frombuffer(data, self.part).astype(float) - self.zero) * self.scale
+        return (parts.view(complex) if self.is_complex else parts).reshape(-1, self.width)
+
+    def count(self, size: int) -> int:
+        """The number of rows in `size` bytes."""
+        if size < 0 or size % self.row_bytes:
+            raise InputError(
+                f"its {size} bytes are not a whole number of {self.row_bytes}-byte samples; "
+                "it is truncated, or of another type"
+            )
+        return size // self.row_bytes
+
+    def source(self, path: Path, length: int, offset: int = 0) -> Source:
+        """The `length` rows that start at byte `offset` of a file."""
+
+        def rows(wanted: slice) -> np.ndarray:
+            with path.open("rb") as file:
+                file.seek(offset + wanted.start * self.row_bytes)
+                return self.decode(file.read((wanted.stop - wanted.start) * self.row_bytes))
+
+        columns = range(self.width)
+        blocks = sliced(rows, length, self.width)
+        return Source([*map(str, columns)], length, blocks, columns if self.is_complex else ())
+
+
+def read(request: Request) -> Source:
+    name = request.dtype or SUFFIXES[request.path.suffix.lower()]
+    encoding = Encoding.named(name, request.interleaved)
+    source = encoding.source(request.path, encoding.count(request.path.stat().st_size))
+    return replace(source, found=f"{source.length} raw samples")
+
+
+def read_pipe(pipe: io.BufferedReader, request: Request) -> Source:
+    """Read raw samples or a WAV stream. Blocks come as soon as their bytes do."""
+    if request.dtype is None or pipe.peek(4).startswith(b"RIFF"):
+        encoding, rate, size = _wave_header(pipe)
+    else:
+        encoding, rate, size = Encoding.named(request.dtype, request.interleaved), None, None
+
+    def blocks(columns: Sequence[int]) -> Iterator[np.ndarray]:
+        most = block_rows(encoding.width) * encoding.row_bytes
+        pending, total = b"", 0
+        while data := pipe.read1(most if size is None else min(most, size - total)):
+            pending, total = pending + data, total + len(data)
+            whole = len(pending) - len(pending) % encoding.row_bytes
+            yield encoding.decode(pending[:whole])[:, list(columns)]
+            pending = pending[whole:]
+        if not encoding.count(total):
+            raise InputError("it is empty")
+
+    described = encoding.source(request.path, 0)
+    return replace(described, length=None, blocks=blocks, rate=rate, found="raw samples")
+
+
+def _wave_header(pipe: io.BufferedReader) -> tuple[Encoding, float, int | None]:
+    """Consume a WAV header; return the encoding, the rate and, if it is stated, the data's size."""
+    try:
+        pipe.read(12)
+        layout = b""
+        while (chunk := struct.unpack("<4sI", pipe.read(8)))[0] != b"data":
+            body = pipe.read(min(chunk[1] + chunk[1] % 2, 2**24))
+            layout = body if chunk[0] == b"fmt " else layout
+        tag, width, rate, _, _, bits = struct.unpack_from("<HHIIHH", layout)
+        if tag == 0xFFFE:
+            (tag,) = struct.unpack_from("<H", layout, 24)
+    except struct.error:
+        raise InputError("its WAV header is truncated or damaged") from None
+    if (tag, bits) not in _WAVE_TYPES or not width:
+        raise InputError("a piped WAV must hold floats, or integers of 8, 16 or 32 bits")
+    encoding = Encoding.named(_WAVE_TYPES[tag, bits], width)
+    if tag == 1:
+        encoding = replace(encoding, zero=128.0 * (bits == 8), scale=2.0 ** (1 - bits))
+    return encoding, float(rate), chunk[1] if 0 < chunk[1] < 0x7FFF0000 else None

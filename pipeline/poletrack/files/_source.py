@@ -1,0 +1,100 @@
+"""What a reader is asked for, and what it answers. A reader is ``read(request) -> Source``."""
+
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from poletrack._errors import InputError
+
+Blocks = Callable[[Sequence[int]], Iterator[np.ndarray]]
+"""Given column numbers, yields those columns from the top, as arrays of shape (rows, columns)."""
+
+_BLOCK_ROWS = 2**16
+_BLOCK_CELLS = 2**20
+_MOST_LISTED = 24
+
+
+@dataclass(frozen=True)
+class Request:
+    """A file, and what the user has said about it. `open_recording` describes the fields."""
+
+    path: Path
+    rate: float | None
+    channels: Sequence[str]
+    dtype: str | None
+    interleaved: int
+    time_column: str | None
+    time_unit: str | None
+    decimal: str | None
+    date_order: str | None
+    notices: list[str] = field(default_factory=list)
+    cleanup: ExitStack = field(default_factory=ExitStack)
+
+    def scratch(self) -> Path:
+        """Return a path for a temporary file, which lasts until the recording is closed."""
+        folder = self.cleanup.enter_context(tempfile.TemporaryDirectory(prefix="poletrack-"))
+        return Path(folder) / "samples"
+
+
+@dataclass(frozen=True)
+class Source:
+    """Evenly spaced samples in columns, with NaN for missing ones."""
+
+    labels: Sequence[str]
+    length: int | None
+    blocks: Blocks
+    complex_columns: Sequence[int] = ()
+    rate: float | None = None
+    start: float = 0.0
+    name: str | None = None
+    """What the file calls its stream, if it does."""
+    groups: dict[str, list[int]] = field(default_factory=dict)
+    """Further names that choose channels, such as that of a whole matrix."""
+    partial: bool = False
+    """The file has other channels than these."""
+    found: str = ""
+    """What the file holds, for a user who has to supply the rate."""
+
+
+def block_rows(width: int) -> int:
+    """How many rows of `width` columns to read at once."""
+    return max(1, min(_BLOCK_ROWS, _BLOCK_CELLS // max(width, 1)))
+
+
+def sliced(read: Callable[[slice], np.ndarray], length: int, width: int) -> Blocks:
+    """Make `Blocks` from a function that reads a range of whole rows."""
+
+    def blocks(columns: Sequence[int]) -> Iterator[np.ndarray]:
+        step = block_rows(width)
+        for start in range(0, length, step):
+            yield read(slice(start, min(start + step, length)))[:, list(columns)]
+
+    return blocks
+
+
+def missing(count: int, width: int) -> Iterator[np.ndarray]:
+    """Yield the blocks of a gap of `count` rows."""
+    step = block_rows(width)
+    for start in range(0, count, step):
+        yield np.full((min(step, count - start), width), np.nan)
+
+
+def check_gaps(present: int, absent: float) -> None:
+    """Refuse gaps so long that they can only come from a wrong stamp, and take hours to cross."""
+    if not absent <= max(1e8, 100 * present):
+        raise InputError(
+            f"its clock jumps over {absent:.3g} samples, beside {present} that are there; "
+            "correct the time stamps, or split the file at the jump"
+        )
+
+
+def listing(items: Iterable[str]) -> str:
+    """Join `items` for a message, leaving out the middle of a long list."""
+    shown = [item[:60] for item in items]
+    if len(shown) > _MOST_LISTED:
+        shown[_MOST_LISTED - 2 : -1] = ["..."]
+    return ", ".join(shown)

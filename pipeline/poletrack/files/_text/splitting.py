@@ -1,0 +1,80 @@
+"""From lines to cells: comments, quotes, and which delimiter a file uses."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from poletrack._errors import InputError
+from poletrack.files._text.cells import Kind, kind_of
+
+SPACES = " "
+_NONE = "\x1f"  # The delimiter of a single column.
+_UNMISTAKABLE = ("\t", ";", "|")  # These are never part of a number, as a comma or a space may be.
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|NV|NAN)|%|//|!|```)+\s*")
+_ONE_OR_TWO = re.compile(r"\s*[-+]?(\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d+([eE][-+]?\d+)?)?\s*")
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        return line.split() if delimiter == SPACES else line.rstrip("\n").split(delimiter)
+    try:
+        text = line.strip() if delimiter == SPACES else line
+        return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+
+
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
+
+
+def uncommented(line: str) -> str:
+    return line[match.end() :] if (match := _COMMENT.match(line)) else line
+
+
+def find_delimiter(sample: Sequence[str], top: str, decimal: str | None) -> str:
+    """The delimiter that makes numbers and dates of the greatest share of `sample`'s cells.
+
+    `top` is the file's first line that is not a comment, and `decimal` the user's decimal mark.
+    """
+    shares = {one: _share(sample[-40:], one) for one in (*_UNMISTAKABLE, ",", SPACES, _NONE)}
+    for delimiter in _UNMISTAKABLE:
+        if shares[delimiter] > 0:
+            return delimiter
+    best = max(shares, key=shares.__getitem__)
+    if best == SPACES and not any(" " in line.strip() for line in sample):
+        return _NONE  # No-break spaces, between thousands.
+    if best == "," and all(map(_ONE_OR_TWO.fullmatch, sample)):
+        is_one = decimal == "," if decimal else _is_one_number(sample, top)
+        return _NONE if is_one else best
+    return best
+
+
+def _share(sample: Sequence[str], delimiter: str) -> float:
+    rows = [split(line[:2000], delimiter) for line in sample]
+    if delimiter != _NONE and sum(len(row) > 1 for row in rows) <= len(rows) / 2:
+        return -1.0
+    kinds = Counter(kind_of(cell) for row in rows for cell in row)
+    values = kinds[Kind.NUMBER] + kinds[Kind.MOMENT]
+    return values / max(values + kinds[Kind.TEXT], 1)
+
+
+def _is_one_number(sample: Sequence[str], top: str) -> bool:
+    """Whether lines such as ``12,5`` have a decimal comma, and not two cells."""
+    pairs = [line.strip().split(",") for line in sample if "," in line]
+    if len(pairs) < len(sample) - 2:
+        return True
+    if any(whole == "-0" or re.match(r"0\d", fraction) for whole, fraction in pairs):
+        return True
+    if not _ONE_OR_TWO.fullmatch(top) and len(split(top, ",")) == 2:
+        return False
+    wholes = [float(whole.replace(".", "")) for whole, _ in pairs]
+    if wholes == sorted(set(wholes)):
+        return False
+    if not re.search(r"[\d,]", top):
+        return True
+    raise InputError(
+        f"{sample[0].strip()[:40]!r} may be one number or two; "
+        "give --decimal , for one or --decimal . for two"
+    )
