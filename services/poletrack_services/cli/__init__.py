@@ -5,8 +5,11 @@ matplotlib, h5py) inside the command.
 """
 
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Annotated
 
@@ -18,6 +21,9 @@ from poletrack_services.cli.options import expand_groups
 
 COMMANDS: list[str] = [
     # In the order of the help page.
+    "analyze",
+    "modes",
+    "synthesize",
     "run",
     "send",
     "subscribe",
@@ -30,12 +36,13 @@ _INTERRUPTED = 130  # What typer turns Ctrl-C into.
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. Return 0 for success, 2 for bad input or usage, and 1 for any other failure."""
+    """Run a command. Return 0 for success, 2 for bad input or usage, and 1 for other failures."""
     # The matrices are small and the work is spread by processes, which inherit this.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     try:
-        _application()(arguments, prog_name="poletrack")
+        with _terminating_as_interrupt():
+            _application()(arguments, prog_name="poletrack")
     except SystemExit as stop:
         return _fail("interrupted") if stop.code == _INTERRUPTED else int(stop.code or 0)
     except KeyboardInterrupt:
@@ -53,6 +60,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         return _fail(f"unexpected {error!r}; POLETRACK_TRACEBACK=1 shows where it came from")
     return 0
+
+
+@contextmanager
+def _terminating_as_interrupt() -> Iterator[None]:
+    """Have SIGTERM unwind as Ctrl-C does, so that drafts and workers are cleaned up."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
 
 
 def _fail(message: str, status: int = 1) -> int:

@@ -6,13 +6,14 @@ A command takes a whole group as one parameter, such as ``source: InputOptions``
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from poletrack import InputError
 from poletrack_services.cli.console import say
 
 if TYPE_CHECKING:
@@ -45,14 +46,34 @@ class InputOptions:
     ] = None
     channel: Annotated[
         list[str] | None,
-        Option(metavar="NAME_OR_INDEX", help="Use this channel, counted from 0. Repeatable."),
+        Option(metavar="NAME_OR_INDEX", help="Use this channel or variable. Repeatable."),
     ] = None
-    variable: Annotated[
-        str | None, Option(metavar="NAME", help="The array to read in a MATLAB, HDF5 or .npz file.")
+    span: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="FROM TO", help="Use only the samples between these times, in seconds."),
+    ] = None
+    iq: Annotated[
+        bool | None,
+        Option("--iq/--no-iq", help="Pair the channels as real and imaginary parts."),
     ] = None
     dtype: Annotated[
         str | None,
-        Option(metavar="TYPE", help="Read raw samples of this type: int16, float32, ci16_le..."),
+        Option(metavar="TYPE", help="Raw files: the type, such as int16, float32 or ci16_le."),
+    ] = None
+    interleaved: Annotated[
+        int, Option(metavar="N", help="Raw files: the number of channels.", show_default=False)
+    ] = 1
+    time_column: Annotated[
+        str | None, Option(metavar="NAME", help="Tables: the column that holds time, or none.")
+    ] = None
+    time_unit: Annotated[
+        str | None, Option(metavar="UNIT", help="Tables: its unit: ns, us, ms, s, min, h or d.")
+    ] = None
+    decimal: Annotated[
+        str | None, Option(metavar="MARK", help="Text: the decimal mark, where 1,234 is unclear.")
+    ] = None
+    date_order: Annotated[
+        str | None, Option(metavar="ORDER", help="Text: dmy, mdy or ymd, where 1/2/03 is unclear.")
     ] = None
 
     def open(self, path: Path, *, fallback_rate: float | None = None) -> "Recording":
@@ -104,6 +125,15 @@ class AnalysisOptions:
 
         options = asdict(self) | flags
         return load_config(options.pop("config"), **options)
+
+
+def check_outputs(inputs: Iterable[Path], *outputs: Path | None) -> None:
+    """Refuse to write over a recording, or to write two results to one file."""
+    taken = {path.resolve(): "a recording" for path in inputs if str(path) != "-"}
+    for path in filter(None, outputs):
+        if path.resolve() in taken and not path.is_char_device():
+            raise InputError(f"{path} is also {taken[path.resolve()]}; give it another name")
+        taken[path.resolve()] = "another output"
 
 
 def expand_groups(command: Callable[..., None]) -> Callable[..., None]:

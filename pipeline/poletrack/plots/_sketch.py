@@ -1,0 +1,90 @@
+"""As much of a stream's analysis as a picture can show, in memory that does not grow."""
+
+import numpy as np
+
+from poletrack._tables import TRACK
+from poletrack.stream import Batch, Plan
+
+_COLUMNS = 1024
+_BINS = 1024
+_MOST_ROWS = 100_000
+
+
+class Sketch:
+    """A spectrogram of the windows that the solver saw, and the rows that it found in them.
+
+    Windows are averaged into columns, and the two halves fold together each time the columns run
+    out. Rows are thinned to every second window in the same way.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.windows = 0
+        """The number of the last window, plus one."""
+        self.band = (0.0, plan.stream.rate / 2)
+        self.stride = 1
+        """Only rows of every so many windows are kept."""
+        self._power = np.zeros((_COLUMNS, _BINS))
+        self._counts = np.zeros(_COLUMNS)
+        self._per_column = 1
+        self._scale = 0.0
+        self._rows = [np.empty(0, TRACK)]
+        self._row_count = 0
+
+    def add(self, batch: Batch, rows: np.ndarray) -> None:
+        self.windows = batch.first + len(batch)
+        rate = self.plan.stream.rate / self.plan.decimation
+        self.band = (batch.low * rate, batch.high * rate)
+        while self.windows > _COLUMNS * self._per_column:
+            self._fold()
+        columns = np.arange(batch.first, self.windows) // self._per_column
+        starts = np.flatnonzero(np.diff(columns, prepend=-1))
+        self._power[columns[starts]] += np.add.reduceat(self._spectra(batch), starts)
+        self._counts[columns[starts]] += np.diff(starts, append=len(batch))
+        self._keep(rows)
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.concatenate(self._rows)
+
+    def spectrogram(self) -> tuple[np.ndarray, tuple[float, float]]:
+        """Decibels by frequency and time, with NaN in gaps, and the times of its two edges."""
+        used = -(-self.windows // self._per_column)
+        counts = np.where(self._counts[:used] > 0, self._counts[:used], np.nan)
+        levels = 10 * np.log10(self._power[:used].T / counts + 1e-300)
+        hop = self.plan.hop / self.plan.stream.rate
+        first = self.plan.time(0) - hop / 2
+        return levels, (first, first + used * self._per_column * hop)
+
+    def _spectra(self, batch: Batch) -> np.ndarray:
+        """Each window's power across the band. Where bins outnumber pixels, the peaks are kept."""
+        samples = batch.samples
+        if not self.plan.is_complex:
+            samples = samples - samples.mean(axis=1, keepdims=True)
+        self._scale = self._scale or float(abs(samples).max())
+        length = samples.shape[1]
+        size = max(2 * length, int(min(_BINS / (batch.high - batch.low), 16 * length)))
+        size = 1 << (size - 1).bit_length()
+        power = abs(np.fft.fft(samples / (self._scale or 1) * np.hanning(length), size)) ** 2
+        edges = np.rint(np.linspace(batch.low, batch.high, _BINS + 1) * size).astype(int)
+        inside = power[:, np.arange(edges[0], edges[-1] + 1) % size]
+        return np.maximum.reduceat(inside, edges[:-1] - edges[0], axis=1)
+
+    def _fold(self) -> None:
+        for array in (self._power, self._counts):
+            array[: _COLUMNS // 2] = array[::2] + array[1::2]
+            array[_COLUMNS // 2 :] = 0
+        self._per_column *= 2
+
+    def _keep(self, rows: np.ndarray) -> None:
+        if len(rows := self._thinned(rows)):
+            self._rows.append(rows)
+            self._row_count += len(rows)
+        if self._row_count > _MOST_ROWS:
+            self.stride *= 2
+            self._rows = [self._thinned(self.rows)]
+            self._row_count = len(self._rows[0])
+
+    def _thinned(self, rows: np.ndarray) -> np.ndarray:
+        hop = self.plan.hop / self.plan.stream.rate
+        return rows[np.rint((rows["time"] - self.plan.time(0)) / hop) % self.stride == 0]

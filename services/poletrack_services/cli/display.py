@@ -1,0 +1,72 @@
+"""Progress bars and tables for a person at a terminal. Pipes and logs get neither."""
+
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TextIO
+
+from poletrack_services.cli.console import printable
+
+
+def screen(output: object) -> TextIO | None:
+    """The terminal on which to show a table, when the data goes to `output` (None for stdout)."""
+    if sys.stdout.isatty() and str(output) != "-":
+        return sys.stdout
+    return sys.stderr if output is not None and sys.stderr.isatty() else None
+
+
+@contextmanager
+def progress_bar(total: int | None) -> Iterator[Callable[[int], None]]:
+    """Yield a function that advances a bar on standard error, if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
+        bar = progress.add_task("analysing", total=total)
+        yield lambda done: progress.advance(bar, done)
+
+
+def show_table(
+    file: TextIO, headings: Sequence[str], rows: Iterable[Sequence[str]], caption: str = ""
+) -> None:
+    """Draw a table. A first column of stream names that are all the same becomes its title."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    cells = [[Text(printable(cell)) for cell in row] for row in rows]
+    skip = int(len({row[0].plain for row in cells}) == 1)
+    table = Table(
+        title=cells[0][0] if skip else None,
+        title_justify="left",
+        caption=Text(caption, style="dim"),
+        caption_justify="left",
+        box=box.SIMPLE_HEAD,
+        show_edge=False,
+        pad_edge=False,
+        collapse_padding=True,
+    )
+    for heading in headings[skip:]:
+        side = "left" if heading in ("stream", "reason") else "right"
+        table.add_column(heading, justify=side, overflow="fold")  # type: ignore[arg-type]
+    for row in cells:
+        table.add_row(*row[skip:])
+    Console(file=file).print(table)
+
+
+def rounded(value: float, digits: int) -> str:
+    """Write a value to so many significant digits, as 1200 and not as 1.2e+03."""
+    return format(float(f"{value:.{digits}g}"), ".9g")
+
+
+def with_error(value: float, error: float) -> str:
+    """Write a value with the digits that its standard deviation supports."""
+    if not (0 < error < math.inf and value and math.isfinite(value)):
+        return f"{value:.6g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{rounded(value, min(max(digits, 1), 9))} ± {rounded(error, 2)}"

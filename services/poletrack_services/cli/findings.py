@@ -1,0 +1,108 @@
+"""What ``analyze`` tells people besides its rows: the tracks in brief, and what to try next."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import TextIO
+
+from poletrack import InputError
+from poletrack._settings import MIN_WINDOW
+from poletrack.stream import Plan
+from poletrack_services.cli.console import say
+from poletrack_services.cli.display import rounded, show_table
+from poletrack_services.offline.summary import Counts, Summary
+
+_MOST_TRACKS = 40
+_MOST_NOTES = 8
+_MOST_PLOTTED = 6
+
+
+def refuse_if_all_short(sized: Sequence[tuple[Plan, int | None]]) -> None:
+    """Raise unless some stream, of these plans and lengths, may fill a window."""
+    if all(length is not None and length < plan.window for plan, length in sized):
+        plan, length = sized[0]
+        raise InputError(_too_short(plan, length or 0))
+
+
+def plotted(plans: Sequence[Plan]) -> Sequence[Plan]:
+    if len(plans) > _MOST_PLOTTED:
+        say(f"note: the plot shows {_MOST_PLOTTED} of {len(plans)} streams; choose with --channel")
+    return plans[:_MOST_PLOTTED]
+
+
+def report(
+    summary: Summary, plans: Sequence[Plan], terminal: TextIO | None, *, saved: bool
+) -> None:
+    if terminal and summary.longest(1):
+        _show_tracks(summary, plans, terminal, saved)
+    notes = [note for plan in plans for note in _notes(plan, summary.streams[plan.stream.name])]
+    for note in notes[:_MOST_NOTES]:
+        say(f"note: {note}")
+    if len(notes) > _MOST_NOTES:
+        say(f"note: {len(notes) - _MOST_NOTES} more notes like these are left out")
+
+
+def _too_short(plan: Plan, length: int) -> str:
+    cure = "give a shorter --window, or fit it whole with `poletrack modes`"
+    if length < MIN_WINDOW:
+        cure = f"the least that can be analysed is {MIN_WINDOW}"
+    name = plan.stream.name
+    return f"{name} has {length} samples, so it is shorter than a window of {plan.window}; {cure}"
+
+
+def _notes(plan: Plan, counts: Counts) -> Iterator[str]:
+    name = plan.stream.name
+    if counts.gaps:
+        gaps = "a gap" if counts.gaps == 1 else f"{counts.gaps} gaps"
+        yield f"{name} lacks {counts.missing:,} of its {counts.samples:,} samples, in {gaps}"
+    if counts.missing == counts.samples:
+        return
+    if counts.samples < plan.window:
+        yield _too_short(plan, counts.samples)
+    elif not counts.windows:
+        needed = plan.window + 2 * plan.lead
+        yield f"{name} has no unbroken stretch of {needed} samples; give a shorter --window"
+    elif counts.rows <= _by_chance(plan, counts):
+        found = "no more modes than noise would give" if counts.rows else "no modes"
+        yield (
+            f"{name} has {found} in {counts.windows:,} windows of {plan.window} samples; try a "
+            f"longer --window (such as {4 * plan.window}) for weak or slow oscillations, a shorter "
+            "one for brief ones, --band LOW HIGH round the frequency you expect, or a larger "
+            "--false-alarm"
+        )
+
+
+def _by_chance(plan: Plan, counts: Counts) -> float:
+    """The most rows that noise is likely to give, rounded so that a lone row is not dismissed."""
+    expected = plan.analysis.false_alarm * counts.windows
+    return expected + 2 * math.sqrt(expected) if expected >= 1 else 0
+
+
+def _show_tracks(summary: Summary, plans: Sequence[Plan], terminal: TextIO, saved: bool) -> None:
+    tracks = summary.longest(_MOST_TRACKS)
+    origin = min(plan.stream.start for plan in plans)
+    origin = math.floor(origin) if origin > 1e6 else 0
+    hop = min(plan.hop / plan.stream.rate for plan in plans)
+    places = max(1 - math.floor(math.log10(hop)), 0)
+    headings = ["stream", "track", "from\ns", "to\ns", "windows", "frequency\nHz", "range\nHz"]
+    headings += ["damping\n1/s", "amplitude", "SNR\ndB"]
+    rows = (
+        (
+            track.stream,
+            str(track.number),
+            f"{track.first - origin:.{places}f}",
+            f"{track.last - origin:.{places}f}",
+            str(track.windows),
+            f"{track.mean('frequency'):.6g}",
+            rounded(track.high - track.low, 2),
+            rounded(track.mean("damping"), 3),
+            rounded(track.mean("amplitude"), 3),
+            f"{track.mean('snr_db'):.0f}",
+        )
+        for track in tracks
+    )
+    total = sum(counts.tracks for counts in summary.streams.values())
+    caption = "Means along each track"
+    caption += f", for the {len(tracks)} longest of {total:,}." if total > len(tracks) else "."
+    caption += f" Times are from {origin}." if origin else ""
+    caption += "" if saved else " -o FILE saves every row."
+    show_table(terminal, headings, rows, caption)

@@ -1,0 +1,132 @@
+"""Cut here, solve on a pool, link here in order. The rows do not depend on the pool."""
+
+import heapq
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
+
+import numpy as np
+
+from poletrack._settings import Analysis
+from poletrack.files import Recording
+from poletrack.stream import Batch, Cutter, Gap, Linker, Plan, Solved, solve
+from poletrack_services.offline.pools import Pool
+
+# A window of n samples costs about n * (n + 1000). This is some tens of milliseconds of work,
+# which hides the cost of sending it and keeps little in flight.
+_TASK_COST = 2**26
+_TASK_ITEMS = 1024
+
+
+@dataclass(frozen=True)
+class Found:
+    """Some consecutive windows, and their rows."""
+
+    batch: Batch
+    rows: np.ndarray
+
+
+@dataclass(frozen=True)
+class End:
+    """The end of a stream, after this many samples."""
+
+    length: int
+
+
+Step = tuple[Plan, Found | Gap | End]
+_Work = tuple[Plan, Batch | Gap | End]
+
+
+def track(
+    recordings: Sequence[Recording], analysis: Analysis, pool: Pool, *, together: bool = False
+) -> Generator[Step, None, None]:
+    """Analyse each channel of each recording, and yield each stream's steps in order.
+
+    The recordings are taken one after another, or with `together` side by side in time.
+    """
+    cuts = [_cut(recording, analysis) for recording in recordings]
+    work = heapq.merge(*cuts, key=_time) if together else (item for cut in cuts for item in cut)
+    linkers: dict[Plan, Linker] = {}
+    for task, future in _submitted(_tasks(work), pool):
+        solved = iter(future.result())
+        for plan, item in task:
+            if isinstance(item, Batch):
+                if plan not in linkers:
+                    linkers[plan] = Linker(plan)
+                yield plan, Found(item, linkers[plan].push(next(solved)))
+            else:
+                if isinstance(item, End):
+                    linkers.pop(plan, None)
+                yield plan, item
+
+
+def solve_all(batches: list[Batch]) -> list[Solved]:
+    """What a worker runs."""
+    return [solve(batch) for batch in batches]
+
+
+def _cut(recording: Recording, analysis: Analysis) -> Iterator[_Work]:
+    cutters = [Cutter(Plan(stream, analysis)) for stream in recording.channels]
+    # With a short hop, a whole block would be cut into many times its own size.
+    step = max(cutters[0].plan.hop * 1024 // len(cutters), cutters[0].plan.hop * 16)
+    for block in recording.blocks():
+        for start in range(0, len(block[0]), step):
+            for cutter, samples in zip(cutters, block, strict=True):
+                yield from _pieces(cutter.plan, cutter.push(samples[start : start + step]))
+    for cutter in cutters:
+        yield from _pieces(cutter.plan, cutter.finish())
+        yield cutter.plan, End(cutter.position)
+
+
+def _pieces(plan: Plan, items: Iterable[Batch | Gap]) -> Iterator[_Work]:
+    """Split batches so that none is more than a task."""
+    most = max(_TASK_COST // _cost(plan), 1)
+    for item in items:
+        if isinstance(item, Batch) and len(item) > most:
+            yield from ((plan, item[first : first + most]) for first in range(0, len(item), most))
+        else:
+            yield plan, item
+
+
+def _cost(plan: Plan) -> int:
+    return plan.length * (plan.length + 1000)
+
+
+def _time(work: _Work) -> float:
+    plan, item = work
+    if isinstance(item, Batch):
+        return plan.time(item.first)
+    return plan.seconds(item.start if isinstance(item, Gap) else item.length)
+
+
+def _tasks(work: Iterable[_Work]) -> Iterator[list[_Work]]:
+    task: list[_Work] = []
+    cost = 0
+    for plan, item in work:
+        task.append((plan, item))
+        cost += len(item) * _cost(plan) if isinstance(item, Batch) else 0
+        if cost >= _TASK_COST or len(task) >= _TASK_ITEMS:
+            yield task
+            task, cost = [], 0
+    if task:
+        yield task
+
+
+def _submitted(
+    tasks: Iterable[list[_Work]], pool: Pool
+) -> Iterator[tuple[list[_Work], Future[list[Solved]]]]:
+    """Yield the tasks in order, with as many submitted ahead as the pool asks for."""
+    flying: deque[tuple[list[_Work], Future[list[Solved]]]] = deque()
+    try:
+        for task in tasks:
+            batches = [item for _, item in task if isinstance(item, Batch)]
+            flying.append((task, pool.executor.submit(solve_all, batches)))
+            depth = pool.depth()
+            while len(flying) >= depth:
+                yield flying.popleft()
+        while flying:
+            yield flying.popleft()
+    finally:
+        for _, future in flying:
+            future.cancel()
