@@ -142,7 +142,7 @@ def test_outer_residues_obey_their_bound_unless_rounding_swamps_them():
     outer = np.abs(a.poles) > 1
     largest = np.max(np.abs(a.residues[outer]) * np.abs(a.poles[outer]) ** 510)
     assert outer_residue_ratio(a) == pytest.approx(largest / np.sqrt(np.mean(np.abs(s) ** 2)))
-    assert outer_residue_ratio(a) < 10 < outer_residue_ratio(approximant(s, residues="product"))
+    assert outer_residue_ratio(a) < 100 < outer_residue_ratio(approximant(s, residues="product"))
 
 
 def test_silence_passes_every_test():

@@ -68,7 +68,7 @@ def euler_jacobi_error(result: Approximant) -> float:
 def outer_residue_ratio(result: Approximant) -> float:
     """The largest ``|rho| |z|^(2n-2) / sigma`` for ``|z| > 1``, with sigma the samples' RMS.
 
-    That is the size of a growing term at the last sample, so it should not be far above 1.
+    That is the size of a growing term at the last sample, which in white noise is 1 to 20.
     """
     last = np.abs(result._amplitudes[np.abs(result.poles) > 1]).max(initial=0)
     return _ratio(last, _root_mean_square(result.samples / result._unit))

@@ -4,18 +4,21 @@ J_n has the diagonal ``c``, ones above it and ``d[1:]`` below it. Its leading bl
 characteristic polynomials ``Q_{k+1}(w) = (w - c_k) Q_k(w) - d_k Q_{k-1}(w)``.
 """
 
+import numpy as np
+
 from poletrack.pade._kernel import kernel
 from poletrack.pade._lanes import (
     WIDTH,
     Complexes,
+    get,
     inverse,
     load,
     multiply_add,
-    padded,
+    planes,
+    put,
     squared_modulus,
     store,
 )
-from poletrack.pade._polynomials import reverse
 
 # A leading Hankel minor that nearly vanishes shows as a huge c_k, and costs about |c_k|^2 ulps.
 _LARGEST_DIAGONAL = 1e7
@@ -33,16 +36,16 @@ def jacobi_matrix(samples: Complexes) -> tuple[Complexes, Complexes]:
         d_k = m[k, k] / m[k-1, k-1]
     """
     n = len(samples) // 2
-    c, d = padded(n)[:n], padded(n)[:n]
-    row, above = padded(2 * n), padded(2 * n)
+    c, d = np.empty(n, np.complex128), np.empty(n, np.complex128)
+    row, above = planes(2 * n), planes(2 * n)
     for i in range(2 * n):
-        row[i] = samples[i]
+        put(row, i, samples[i])
     ratio_above, inverse_pivot_above = 0j, 1 + 0j
     for k in range(n):
-        inverse_pivot = inverse(row[k])
-        ratio = row[k + 1] * inverse_pivot
-        c_k, d_k = ratio - ratio_above, row[k] * inverse_pivot_above
-        for i in range(k + 1, 2 * n - k - 1, WIDTH):
+        inverse_pivot = inverse(get(row, k))
+        ratio = get(row, k + 1) * inverse_pivot
+        c_k, d_k = ratio - ratio_above, get(row, k) * inverse_pivot_above
+        for i in range((k + 1) // WIDTH * WIDTH, 2 * n - k - 1, WIDTH):
             shifted = multiply_add(load(row, i), -c_k, load(row, i + 1))
             store(above, i, multiply_add(load(above, i), -d_k, shifted))
         c[k], d[k] = c_k, d_k
@@ -55,16 +58,19 @@ def jacobi_matrix(samples: Complexes) -> tuple[Complexes, Complexes]:
 def characteristic_polynomial(c: Complexes, d: Complexes) -> Complexes:
     """The coefficients of ``det(w - J)``, highest power first."""
     n = len(c)
-    # Element i + 1 multiplies w^i, so that loading from i multiplies by w.
-    current, previous = padded(n + 2), padded(n + 2)
-    current[1] = 1
+    # Element WIDTH + i is the coefficient of w^i, so loading one place back multiplies by w.
+    current, previous = planes(WIDTH + n), planes(WIDTH + n)
+    current[0, WIDTH] = 1
     for k in range(n):
         c_k, d_k = c[k], d[k]
-        for i in range(1, k + 3, WIDTH):
+        for i in range(WIDTH, WIDTH + k + 2, WIDTH):
             shifted = multiply_add(load(current, i), -c_k, load(current, i - 1))
             store(previous, i, multiply_add(load(previous, i), -d_k, shifted))
         current, previous = previous, current
-    return reverse(current[1 : n + 2])
+    q = np.empty(n + 1, np.complex128)
+    for i in range(n + 1):
+        q[i] = get(current, WIDTH + n - i)
+    return q
 
 
 @kernel

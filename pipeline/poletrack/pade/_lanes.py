@@ -5,8 +5,9 @@ state in memory. With these few operations the state stays in registers and a lo
 like its formula. LLVM maps them to whatever vectors the processor has. Each operation rounds in a
 fixed order, so results do not depend on memory alignment.
 
-Arithmetic accepts a scalar in place of lanes. `load` and `store` touch `WIDTH` elements of a
-contiguous complex array with no bounds check, so such arrays are made by `padded`.
+Arithmetic accepts a scalar in place of lanes. `load` and `store` touch `WIDTH` elements with no
+bounds check, of a complex array made by `padded` or of `planes`. Planes hold the real and the
+imaginary parts apart, which saves the shuffles in a loop that loads at every step.
 """
 
 from collections.abc import Callable
@@ -32,8 +33,6 @@ intrinsic: Any = extending.intrinsic  # Callers do not pass the first parameter.
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INTERLEAVED = ir.VectorType(ir.DoubleType(), 2 * WIDTH)
 _PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
-# Which element each lane holds. In this order, no shuffle crosses a 128-bit half of a register.
-_ORDER = (0, 2, 1, 3, 4, 6, 5, 7)
 
 
 class _LanesType(types.Type):
@@ -48,6 +47,8 @@ class _LanesModel(models.PrimitiveModel):
 
 
 _LANES = _LanesType()
+_COMPLEXES = types.complex128[::1]
+_PLANES = types.float64[:, ::1]
 
 
 class _Parts(NamedTuple):
@@ -87,13 +88,14 @@ def _arithmetic(formula: Callable[..., _Parts], *operands: Any) -> Any:
     return _LANES(*operands), generate
 
 
-def _address(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.bitcast(builder.gep(data, [values[1]]), _INTERLEAVED.as_pointer())
-
-
-def _is_complex_vector(array: Any) -> bool:
-    return (array.dtype, array.ndim, array.layout) == (types.complex128, 1, "C")
+def _addresses(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> list[ir.Value]:
+    """Where the lanes at ``values[1]`` of the array ``values[0]`` are: in one place, or in two."""
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    first = builder.gep(array.data, [values[1]])
+    if signature.args[0] == _COMPLEXES:
+        return [builder.bitcast(first, _INTERLEAVED.as_pointer())]
+    second = builder.gep(first, [builder.extract_value(array.shape, 1)])
+    return [builder.bitcast(each, _VECTOR.as_pointer()) for each in (first, second)]
 
 
 @intrinsic
@@ -101,11 +103,15 @@ def load(_: Any, array: Any, start: Any) -> Any:
     """``array[start : start + WIDTH]`` as lanes."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        both = builder.load(_address(context, builder, signature, values), align=8)
-        parts = [_shuffle(builder, both, both, [2 * i + part for i in _ORDER]) for part in (0, 1)]
+        parts = [
+            builder.load(at, align=8) for at in _addresses(context, builder, signature, values)
+        ]
+        if array == _COMPLEXES:
+            (both,) = parts
+            parts = [_shuffle(builder, both, both, [*range(i, 2 * WIDTH, 2)]) for i in (0, 1)]
         return cgutils.make_anonymous_struct(builder, parts)
 
-    return (_LANES(array, types.intp), generate) if _is_complex_vector(array) else None
+    return (_LANES(array, types.intp), generate) if array in (_COMPLEXES, _PLANES) else None
 
 
 @intrinsic
@@ -113,12 +119,15 @@ def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
     """``array[start : start + WIDTH] = lanes``."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
-        picks = [_ORDER.index(i) + part for i in range(WIDTH) for part in (0, WIDTH)]
-        real, imag = _parts(context, builder, values[2], lanes)
-        address = _address(context, builder, signature, values)
-        builder.store(_shuffle(builder, real, imag, picks), address, align=8)
+        parts = [*_parts(context, builder, values[2], lanes)]
+        if array == _COMPLEXES:
+            picks = [i + part for i in range(WIDTH) for part in (0, WIDTH)]
+            parts = [_shuffle(builder, parts[0], parts[1], picks)]
+        for part, at in zip(parts, _addresses(context, builder, signature, values), strict=True):
+            builder.store(part, at, align=8)
 
-    return (types.void(array, types.intp, lanes), generate) if _is_complex_vector(array) else None
+    signature = types.void(array, types.intp, lanes)
+    return (signature, generate) if array in (_COMPLEXES, _PLANES) else None
 
 
 @intrinsic
@@ -178,6 +187,25 @@ def padded(count: int) -> Complexes:
     for i in range(len(values)):
         values[i] = 0
     return values
+
+
+@kernel
+def planes(count: int) -> Floats:
+    """As `padded`, but with the real parts in row 0 and the imaginary parts in row 1."""
+    values = np.empty((2, (count // WIDTH + 2) * WIDTH), np.float64)
+    for i in range(values.shape[1]):
+        values[0, i] = values[1, i] = 0
+    return values
+
+
+@kernel
+def get(values: Floats, i: int) -> complex:
+    return complex(values[0, i], values[1, i])
+
+
+@kernel
+def put(values: Floats, i: int, z: complex) -> None:
+    values[0, i], values[1, i] = z.real, z.imag
 
 
 @kernel

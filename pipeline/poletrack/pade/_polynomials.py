@@ -14,6 +14,8 @@ from poletrack.pade._lanes import (
     load,
     multiply_add,
     padded,
+    planes,
+    put,
     spread,
     squared_modulus,
     store,
@@ -61,9 +63,9 @@ def energy(values: Complexes) -> float:
 def convolve(a: Complexes, b: Complexes, count: int) -> Complexes:
     """The first `count` terms of ``result[i] = sum_k a[k] b[i - k]``."""
     margin = 2 * WIDTH
-    delayed, result = padded(count + 2 * margin), padded(count + margin)
+    delayed, result = planes(count + 2 * margin), padded(count + margin)
     for i in range(min(len(b), count)):
-        delayed[margin + i] = b[i]
+        put(delayed, margin + i, b[i])
     for i in range(0, count, margin):
         low = high = spread(0j)  # Two sums, so that neither waits for its own last step.
         for k in range(min(i + margin, len(a))):

@@ -81,12 +81,17 @@ FORMULAS: dict[str, Callable[[Complexes, Complexes, Complexes], Wide]] = {
 
 def shift_outer(amplitudes: Wide, poles: Complexes, count: int) -> Wide:
     """The amplitudes, with those of the outer poles carried `count` samples on."""
-    outer = np.abs(poles) > 1
+    outer = (np.abs(poles) > 1) & (amplitudes != 0)
     shifted = amplitudes.astype(np.clongdouble)
+    terms, power = shifted[outer], poles[outer].astype(np.clongdouble)
     with np.errstate(all="ignore"):
-        base = poles[outer].astype(np.clongdouble)
-        shifted[outer] *= (base if count >= 0 else 1 / base) ** abs(count)
-    shifted[amplitudes == 0] = 0
+        if count < 0:
+            power = 1 / power
+        for bit in reversed(f"{abs(count):b}"):  # Far faster than numpy's power of long doubles.
+            if bit == "1":
+                terms *= power
+            power *= power
+    shifted[outer] = terms
     return shifted
 
 

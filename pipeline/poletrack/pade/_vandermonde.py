@@ -12,10 +12,12 @@ from poletrack.pade._kernel import kernel
 from poletrack.pade._lanes import (
     WIDTH,
     Complexes,
+    get,
     inverse,
     load,
     multiply_add,
-    padded,
+    planes,
+    put,
     squared_modulus,
     store,
 )
@@ -52,14 +54,19 @@ def find_amplitudes(samples: Complexes, q: Complexes, poles: Complexes) -> Compl
 def reconstruct(poles: Complexes, amplitudes: Complexes, count: int) -> Complexes:
     """The first `count` samples of the model, for amplitudes held in a window of that length."""
     stride = 2 * WIDTH
-    forward, backward = padded(count + stride), padded(count + stride)
-    powers = padded(stride)
+    forward, backward = planes(count + stride), planes(count + stride)
+    powers = planes(0)
     for j in range(len(poles)):
         z = fold(poles[j])
-        powers[0], powers[1] = 1, z
-        for i in range(2, stride + 1):
-            powers[i] = powers[i // 2] * powers[i - i // 2]
-        low, high, leap = load(powers, 0), load(powers, WIDTH), powers[stride]
+        square = z * z
+        fourth = square * square
+        for i, power in enumerate((1 + 0j, z, square, square * z)):
+            put(powers, i, power)
+            put(powers, i + 4, power * fourth)
+        eighth = fourth * fourth
+        low = load(powers, 0)
+        high, leap = multiply_add(low, eighth, 0j), eighth * eighth
+
         model = backward if is_outer(poles[j]) else forward
         term = amplitudes[j]
         negligible = _DECAYED**2 * squared_modulus(term)
@@ -69,9 +76,10 @@ def reconstruct(poles: Complexes, amplitudes: Complexes, count: int) -> Complexe
             term *= leap
             if squared_modulus(term) < negligible:
                 break
+    samples = np.empty(count, np.complex128)
     for k in range(count):
-        forward[k] += backward[count - 1 - k]
-    return forward[:count]
+        samples[k] = get(forward, k) + get(backward, count - 1 - k)
+    return samples
 
 
 @kernel

@@ -160,7 +160,7 @@ def _solve_copy(samples: Complexes, size: float) -> Window | None:
 def _polish(window: Window, goal: float) -> Window:
     """The best of Newton's iterates. The first steps may raise the error before it falls."""
     s, poles, amplitudes = window.samples, window.poles, window.amplitudes
-    goal = max(goal, len(poles) * EPSILON / 2)
+    goal = max(goal, len(poles) * EPSILON)  # Rounding the poles costs about half of this.
     if window.backward_error <= goal:
         return window
     residual, _ = measure(s, poles, amplitudes)
