@@ -23,6 +23,7 @@ COMMANDS: list[str] = [
     # In the order of the help page.
     "analyze",
     "modes",
+    "check",
     "synthesize",
     "run",
     "send",
