@@ -41,6 +41,15 @@ def test_both_tests_follow_their_definitions_whichever_poles_are_asked_for(count
     np.testing.assert_allclose(one_by_one, expected, rtol=1e-6, atol=1e-6)
 
 
+def test_a_pole_whose_powers_overflow_is_not_taken_for_stable():
+    s = noise(1024) / 1e3
+    s[-12:] += 2.5 ** np.arange(-11, 1)
+    window = solve_window(s)
+    far = np.abs(window.poles).argmax(keepdims=True)
+    assert abs(window.poles[far]) == pytest.approx(2.5, rel=0.05)
+    assert pole_tests(window, far)[1] > 100  # Without its last eighth, the window has no such pole.
+
+
 def test_the_signal_pole_is_the_most_stable():
     window = solve_window(tone_in_noise(256, real=False))
     _, instability = pole_tests(window, np.arange(128))

@@ -43,7 +43,7 @@ def noise_free_poles(samples: Complexes, most: int, tolerance: float) -> Complex
     if rank > min(most, n - 1):
         return None
     shift = np.linalg.lstsq(basis[:-1, :rank], basis[1:, :rank])[0]
-    return np.linalg.eigvals(shift).astype(np.complex128)
+    return np.linalg.eigvals(shift).astype(np.complex128) if np.isfinite(shift).all() else None
 
 
 def vandermonde(poles: Complexes, count: int) -> Complexes:

@@ -88,7 +88,9 @@ def _search(polynomial: Complexes, starts: Complexes, background: complex) -> fl
         for j in range(WIDTH):
             z[j] -= aberth_step(values[j], slopes[j], repulsion[j] + background)
         best = _nearest(z, centre)
-        if not squared_modulus(values[best] * inverse(slopes[best])) * n * n < LAST_STEP**2:
+        # Far outside the unit circle the powers overflow, and nothing counts as settled.
+        residual, slope = squared_modulus(values[best]), squared_modulus(slopes[best])
+        if not residual * n * n < LAST_STEP**2 * slope < np.inf:
             continue
         radius = z[best] - centre
         if abs(radius) * n < LAST_STEP:
