@@ -93,6 +93,7 @@ class Archive:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._clock = 0.0
         with ExitStack() as resources, self.clear_errors():
             if path.is_dir():
                 raise InputError(f"the archive {path} is a folder: name a file")

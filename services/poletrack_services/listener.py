@@ -9,7 +9,7 @@ import socket
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import zmq
@@ -53,14 +53,17 @@ class Listener:
         self.socket.router_mandatory = 1
         self.socket.maxmsgsize = _wire.MAX_FRAME_BYTES
         self.socket.backlog = _BACKLOG
-        if config.key is not None and config.clients is not None:
-            _require_keys(self.socket, config.key, config.clients)
-        try:
-            self.address = self._bind(address)
-        except (zmq.ZMQError, OSError) as error:
-            if not (movable and may_move(stage, error, config)):
-                raise bind_error(stage, address, error) from None
-            self.address = self._bind("tcp://127.0.0.1:*")
+        with ExitStack() as on_failure:
+            on_failure.callback(self.socket.close)
+            if config.key is not None and config.clients is not None:
+                _require_keys(self.socket, config.key, config.clients)
+            try:
+                self.address = self._bind(address)
+            except (zmq.ZMQError, OSError) as error:
+                if not (movable and may_move(stage, error, config)):
+                    raise bind_error(stage, address, error) from None
+                self.address = self._bind("tcp://127.0.0.1:*")
+            on_failure.pop_all()
 
     def serve(self, handlers: Mapping[str, Handler]) -> bool:
         """Hand the waiting messages to their handlers, and say whether all were read."""

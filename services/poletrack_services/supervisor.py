@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 _STOP_ORDER = {"sources": 15.0, "ingest": 25.0, "solve": 2.0, "publish": 5.0}
 """Each role, and the seconds that it gets to finish."""
 
+_STARTING_SECONDS = 120.0
 _SETTLED_AFTER = 10.0
 _QUICK_RESTARTS = 10
 _LONGEST_PAUSE = 10.0
@@ -170,7 +171,8 @@ class _Supervisor:
         assert process.stdin is not None
         assert process.stdout is not None
         child.is_ready, child.unread = False, b""
-        child.started, child.deadline = time.monotonic(), math.inf
+        child.started = time.monotonic()
+        child.deadline = child.started + _STARTING_SECONDS
         self._selector.register(process.stdout, selectors.EVENT_READ, child)
         with suppress(BrokenPipeError):
             process.stdin.write(self._config.model_dump_json(exclude_unset=True).encode() + b"\n")

@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -66,7 +66,7 @@ class Sender:
     ) -> None:
         self._stream = check_stream_name(stream)
         rate = _positive("rate", rate)
-        if not (isinstance(start, Real) and math.isfinite(start)):
+        if not math.isfinite(_as_float(start)):
             raise SettingsError(f"start must be a finite number of seconds, not {start!r}")
         self._opening: dict[str, Any] = {
             "stream": self._stream,
@@ -110,7 +110,7 @@ class Sender:
                 self._exchange(lambda: not self._outbox.unsent_count, self._timeout)
             else:
                 self._exchange(lambda: True, self._timeout)
-                self._outbox.shed(max(int(self._backlog), 2 * len(part), 2 * self._credit))
+                self._outbox.shed(max(int(self._backlog), 2 * len(part)))
 
     def close(self) -> None:
         """End the stream, and wait until all of it is in the archive."""
@@ -145,7 +145,7 @@ class Sender:
             self._connection.close()
 
     def _checked_index(self, index: int) -> int:
-        if not (isinstance(index, Integral) and self._position <= index < _wire.MAX_INDEX):
+        if not (isinstance(index, int | np.integer) and self._position <= index < _wire.MAX_INDEX):
             raise InputError(
                 f"index must be an integer from {self._position}, the next sample, to 2**62,"
                 f" not {index!r}"
@@ -221,9 +221,13 @@ class Sender:
 
 
 def _positive(name: str, value: object) -> float:
-    if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+    if not 0 < _as_float(value) < math.inf:
         raise SettingsError(f"{name} must be a positive number, not {value!r}")
-    return float(value)
+    return _as_float(value)
+
+
+def _as_float(value: object) -> float:
+    return float(value) if isinstance(value, Real) else math.nan
 
 
 def _as_samples(chunk: ArrayLike) -> tuple[np.ndarray, np.dtype]:

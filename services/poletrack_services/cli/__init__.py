@@ -21,6 +21,7 @@ from poletrack_services.cli.options import expand_groups
 
 COMMANDS: list[str] = [
     # In the order of the help page.
+    "demo",
     "analyze",
     "modes",
     "check",

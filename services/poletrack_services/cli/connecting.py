@@ -1,6 +1,5 @@
 """The options of the commands that run a service or connect to one."""
 
-import signal
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -62,7 +61,3 @@ class ServiceOptions:
         if file is not None and analysis.config is not None:
             raise BadParameter("give the config once: as CONFIG or as --config")
         return replace(analysis, config=file or analysis.config).load(**asdict(self), **flags)
-
-
-def treat_sigterm_as_interrupt() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -1,4 +1,4 @@
-"""The command `keys`."""
+"""``poletrack keys``: make a CURVE key pair."""
 
 import os
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The command `run`."""
+"""``poletrack run``: the live service, supervised."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""The command `send`."""
+"""``poletrack send``: feed recordings to a running service."""
 
 import heapq
 import time
@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from poletrack._errors import InputError
 from poletrack.client._names import DEFAULT_INGEST
-from poletrack_services.cli.connecting import Key, ServerKey, treat_sigterm_as_interrupt
+from poletrack_services.cli.connecting import Key, ServerKey
 from poletrack_services.cli.console import say
 from poletrack_services.cli.options import InputOptions
 
@@ -56,20 +55,22 @@ def send(
       arecord -t raw -f S16_LE -r 8000 | poletrack send - --dtype int16 --rate 8000 --stream mic
     """
     from poletrack.client import Sender
+    from poletrack.files import distinguish
     from poletrack_services.process import allow_many_sockets
 
     allow_many_sockets()
-    treat_sigterm_as_interrupt()
     with ExitStack() as stack:
         recordings = [stack.enter_context(source.open(file)) for file in files]
-        names = iter(_names(recordings, stream))
+        distinguish(recordings)
+        names = _names(recordings, stream)
+        unused = iter(names)
         turns = []
         for recording in recordings:
             senders = []
             for channel in recording.channels:
                 sender = Sender(
                     to,
-                    next(names),
+                    next(unused),
                     channel.rate,
                     start=channel.start,
                     append=append,
@@ -86,20 +87,17 @@ def send(
                 time.sleep(max(started + due - time.monotonic(), 0))
             sender.send(chunk)
             count += len(chunk)
-    say(f"sent {count:,} samples of {_describe(_names(recordings, stream))}")
+    say(f"sent {count:,} samples of {_describe(names)}")
 
 
 def _names(recordings: "list[Recording]", stream: str | None) -> list[str]:
     names = [channel.name for recording in recordings for channel in recording.channels]
-    if stream is not None and len(names) == 1:
+    if stream is None:
+        return names
+    if len(names) == 1:
         return [stream]
-    if stream is not None:
-        names = [f"{stream}:{name.split(':', 1)[-1]}" for name in names]
-    if len(set(names)) < len(names):
-        raise InputError(
-            "two channels have the same name: send the files one by one, with --stream"
-        )
-    return names
+    labels = [name.split(":", 1)[-1] for name in names] if len(recordings) == 1 else names
+    return [f"{stream}:{label}" for label in labels]
 
 
 def _describe(names: list[str]) -> str:

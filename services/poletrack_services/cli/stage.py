@@ -1,4 +1,4 @@
-"""The command `stage`, and the start of any stage in this process."""
+"""``poletrack stage``: one stage in this process, alone or under the supervisor."""
 
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated

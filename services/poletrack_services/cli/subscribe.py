@@ -1,4 +1,4 @@
-"""The command `subscribe`."""
+"""``poletrack subscribe``: the tracks and events of a running service."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
@@ -8,7 +8,7 @@ from typer import Option
 
 from poletrack._errors import ServiceError
 from poletrack.client._names import DEFAULT_PUBLISH
-from poletrack_services.cli.connecting import Key, ServerKey, treat_sigterm_as_interrupt
+from poletrack_services.cli.connecting import Key, ServerKey
 from poletrack_services.cli.console import say
 from poletrack_services.cli.options import EventsFile, OutputFile
 
@@ -42,14 +42,13 @@ def subscribe(
     from poletrack.client import Subscriber
     from poletrack.files import open_table
 
-    treat_sigterm_as_interrupt()
     broken: set[str] = set()
     with ExitStack() as stack, suppress(KeyboardInterrupt):
         subscriber = stack.enter_context(
             Subscriber(address, stream, replay, until_end=until_end, key=key, server_key=server_key)
         )
         tracks = stack.enter_context(open_table(output, with_stream("", np.empty(0, TRACK)).dtype))
-        for message in _messages(subscriber, address):
+        for message in _messages(subscriber, address, stream):
             match message["type"]:
                 case "tracks":
                     tracks.write(message["rows"])
@@ -69,9 +68,13 @@ def subscribe(
         raise ServiceError(f"the stream {stream!r} is incomplete; its rows so far are written")
 
 
-def _messages(subscriber: "Subscriber", address: str) -> Iterator[dict[str, Any]]:
+def _messages(
+    subscriber: "Subscriber", address: str, stream: str | None
+) -> Iterator[dict[str, Any]]:
     if (first := subscriber.receive(_PATIENCE)) is not None:
         yield first
     elif not subscriber.answered:
         say(f"waiting for a service at {address}")
+    elif not subscriber.finished:
+        say(f"waiting for {'a stream' if stream is None else f'the stream {stream!r}'}")
     yield from subscriber

@@ -1,4 +1,4 @@
-"""The command `worker`."""
+"""``poletrack worker``: one more solver."""
 
 from typing import Annotated
 

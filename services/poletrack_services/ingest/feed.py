@@ -1,7 +1,9 @@
 """One stream inside ingest, from its samples to the items that publish archives."""
 
+import logging
 import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,6 +12,8 @@ import numpy as np
 from poletrack.client import _wire
 from poletrack.stream import Batch, Cutter, Gap, Plan, Solved
 from poletrack_services.listener import Peer
+
+log = logging.getLogger(__name__)
 
 _SAMPLES_IN_A_JOB = 1 << 14
 """Enough that a message costs little beside its solving, and few enough to take turns often."""
@@ -24,6 +28,7 @@ class _Chunk(NamedTuple):
     samples: np.ndarray
     arrival: float
     cost: int
+    follows_drop: bool = False
 
 
 @dataclass(eq=False)
@@ -69,7 +74,6 @@ class Feed:
         self._inbox: deque[_Chunk] = deque()
         self._inbox_cost = self._expected = self._next_window = 0
         self._ending: tuple[int, dict[str, Any]] | None = None
-        self._dropped_until = -1
         self._is_resuming = False
 
     def open(self, done: int) -> None:
@@ -115,10 +119,8 @@ class Feed:
             raise _wire.Refusal(
                 "too_large", f"at most {self.credit} samples may be unacknowledged: wait for 'ack'"
             )
-        if dropped:
-            self._dropped_until = start
         if len(samples):
-            self._inbox.append(_Chunk(start, samples, time.time(), cost))
+            self._inbox.append(_Chunk(start, samples, time.time(), cost, dropped))
             self._inbox_cost += cost
             self._expected = start + len(samples)
 
@@ -141,7 +143,7 @@ class Feed:
         with np.errstate(invalid="ignore"):  # A signalling NaN is a gap like any other.
             samples = np.concatenate([chunk.samples for chunk in chunks], dtype=dtype)
         self.received = chunks[0].start + len(samples)
-        return self._queue(self._cutter.push(samples, chunks[0].start), chunks)
+        return self._queue(lambda: self._cutter.push(samples, chunks[0].start), chunks)
 
     def split(self, item: Item) -> list[Item]:
         """Replace `item` by one item for each of its windows."""
@@ -187,18 +189,29 @@ class Feed:
         assert self._ending is not None
         length, fields = self._ending
         nothing = _Chunk(length, np.empty(0), time.time(), 0)
-        pieces = self._cutter.push(nothing.samples, length) + self._cutter.finish()
-        jobs = self._queue(pieces, [nothing])
-        self._append(Item(self, "end", fields=fields))
         self.received, self.is_closed = length, True
+        cutter = self._cutter
+        jobs = self._queue(
+            lambda: cutter.push(nothing.samples, length) + cutter.finish(), [nothing]
+        )
+        self._append(Item(self, "end", fields=fields))
         return jobs
 
-    def _queue(self, pieces: list[Batch | Gap], chunks: list[_Chunk]) -> list[Item]:
-        """Add items for what the cutter has made of `chunks`, and return those to solve."""
+    def _queue(self, cut: Callable[[], list[Batch | Gap]], chunks: list[_Chunk]) -> list[Item]:
+        """Add items for what `cut` makes of `chunks`, and return those to solve."""
+        try:
+            pieces = cut()
+        except Exception:  # Were ingest to die of these samples, it would be sent them again.
+            log.exception("cannot cut the samples of %r", self.name)
+            start = min(self._next_window * self.plan.hop, chunks[0].start)
+            self._queue_gap(Gap(start, self.received, ""), "unsolvable")
+            self._cutter = Cutter(self.plan, self.received)
+            return []
         jobs = []
         for piece in pieces:
             if isinstance(piece, Gap):
-                self._queue_gap(piece)
+                is_drop = chunks[0].follows_drop and piece.start < chunks[0].start
+                self._queue_gap(piece, "overload" if is_drop else "missing")
                 continue
             batch = piece[max(self._next_window - piece.first, 0) :]
             if not len(batch):
@@ -212,14 +225,13 @@ class Feed:
             self._next_window = batch.first + len(batch)
         return jobs
 
-    def _queue_gap(self, gap: Gap) -> None:
+    def _queue_gap(self, gap: Gap, reason: str) -> None:
         if gap.stop <= self.archived:
             return
         plan = self.plan
         first_spoilt = (gap.start - plan.window) // plan.hop + 1
         self._cover_restart(first_spoilt)
         after = max(-(-gap.stop // plan.hop), self._next_window)
-        reason = "overload" if gap.start < self._dropped_until <= gap.stop else "missing"
         fields = {"start": gap.start, "stop": gap.stop, "reason": reason}
         self._append(Item(self, "gap", gap.stop, fields | {"windows": after - self._next_window}))
         self._next_window = after

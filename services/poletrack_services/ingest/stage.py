@@ -95,15 +95,21 @@ class _Ingest:
             pass  # Asked twice, and answered once.
         elif feed.token == token and not feed.is_closed:
             feed.reconnect(peer)
+            self._turn_away_successor(feed)
             if feed.is_open:
                 self._confirm(feed)
         elif feed.token == token or feed.is_ending or not self._acknowledge(feed):
             if feed.successor is not None and feed.successor[0] != peer:
-                self._listener.refuse(feed.successor[0], _name_in_use(name), name)
+                self._turn_away_successor(feed)
             feed.successor = peer, message
             self._abandon(feed)
         else:
             raise _name_in_use(name)
+
+    def _turn_away_successor(self, feed: Feed) -> None:
+        if feed.successor is not None:
+            self._listener.refuse(feed.successor[0], _name_in_use(feed.name), feed.name)
+            feed.successor = None
 
     def _admit(self, peer: Peer, message: _wire.Message) -> None:
         """Ask publish, which has the archive, whether the stream may begin or resume."""

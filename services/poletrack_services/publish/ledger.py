@@ -139,7 +139,15 @@ class Ledger:
 
     def _enter_windows(self, live: _Live, item: Message) -> None:
         solved, arrivals = internal.decode_record(Solved, item), item.header["arrivals"]
-        rows = live.linker.push(solved)
+        try:
+            rows = live.linker.push(solved)
+        except Exception:  # Were publish to die of these modes, it would be sent them again.
+            log.exception("cannot link the modes of %r", live.record.name)
+            plan, last = live.plan, solved.first + solved.count - 1
+            gap = Gap(solved.first * plan.hop, last * plan.hop + plan.window, "unsolvable")
+            live.linker = Linker(plan, live.linker.next_track)
+            self._write_gap(live, gap, solved.count)
+            return
         live.record.next_track = live.linker.next_track
         if len(rows):
             latency = max(time.time() - arrivals[0], 0.0)
@@ -149,7 +157,9 @@ class Ledger:
 
     def _enter_gap(self, live: _Live, item: Message) -> None:
         gap = Gap(item.integer("start"), item.integer("stop"), item.text("reason"))
-        windows = item.integer("windows")
+        self._write_gap(live, gap, item.integer("windows"))
+
+    def _write_gap(self, live: _Live, gap: Gap, windows: int) -> None:
         self._write(
             live.record.name,
             "gap",

@@ -21,7 +21,6 @@ log = logging.getLogger(__name__)
 
 _ITEMS_IN_A_COMMIT = 64
 _SILENCE = 5.0
-_COMPILING_SECONDS = 900.0
 _FAREWELL_PAUSE = 0.05
 _FAREWELL_SECONDS = 2.0
 
@@ -130,7 +129,6 @@ class _Publish:
             case "welcome":
                 if not self._is_welcome:
                     self._is_welcome = True
-                    self._lifeline.pulse(within=_COMPILING_SECONDS)
                     stream.compile_kernels()  # Ingest has put them in the cache by now.
                 self._link.send(self._collect)
             case "linked":

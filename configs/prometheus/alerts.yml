@@ -1,0 +1,58 @@
+groups:
+  - name: poletrack
+    rules:
+      - alert: PoletrackDown
+        expr: up{job="poletrack"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The service does not answer. Its log says why it stopped.
+
+      - alert: PoletrackUnhealthy
+        expr: poletrack_healthy == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No solver is connected, or ingest is away. /health says which.
+
+      - alert: PoletrackLosingWindows
+        expr: increase(poletrack_gaps_total{reason!="missing"}[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Windows were lost ({{ $labels.reason }}). For overload, add workers or raise hop."
+
+      - alert: PoletrackSlow
+        expr: histogram_quantile(0.99, rate(poletrack_latency_seconds_bucket[5m])) > 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: One window in a hundred takes over a second. Add workers or raise hop.
+
+      - alert: PoletrackRestarting
+        expr: >-
+          increase(poletrack_retries_total[15m]) > 3
+          or increase(poletrack_ingest_links_total[15m]) > 3
+          or changes(process_start_time_seconds{job="poletrack"}[15m]) > 3
+        labels: {severity: warning}
+        annotations:
+          summary: Stages keep dying or hanging. Check the log and the free memory.
+
+      - alert: PoletrackRefusing
+        expr: rate(poletrack_refused_total{code!="not_open"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "A client keeps being refused ({{ $labels.code }}). The log has the cause."
+
+      - alert: PoletrackNoSamples
+        expr: poletrack_streams > 0 and rate(poletrack_samples_total[5m]) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Streams are open, but no samples arrive.
+
+      - alert: PoletrackEvent
+        expr: increase(poletrack_events_total{kind=~"shift|coincidence"}[5m]) > 0
+        labels: {severity: info}
+        annotations:
+          summary: "A {{ $labels.kind }} was found. `poletrack subscribe --replay --events` has it."

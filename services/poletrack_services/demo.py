@@ -1,0 +1,131 @@
+"""A known signal through the real service, and how its tracks compare with the truth."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from threading import Event
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from poletrack._errors import ServiceError
+from poletrack.client import Sender, Subscriber
+from poletrack_services.config import load_config
+from poletrack_services.supervisor import running
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+RATE, SECONDS, NOISE = 4000.0, 3.0, 0.1
+WINDOW, HOP = 512, 128
+
+_PATIENCE = 60.0
+
+
+class Truth(NamedTuple):
+    """An oscillation that begins at `onset`, with its values at that time."""
+
+    name: str
+    onset: float
+    frequency: float
+    chirp_rate: float
+    damping: float
+    amplitude: float
+
+    def frequency_at(self, times: np.ndarray) -> np.ndarray:
+        return self.frequency + self.chirp_rate * (times - self.onset)
+
+    def amplitude_at(self, times: np.ndarray) -> np.ndarray:
+        return self.amplitude * np.exp(-self.damping * (times - self.onset)) * (times >= self.onset)
+
+    def samples(self, times: np.ndarray) -> np.ndarray:
+        cycles = (self.frequency + self.frequency_at(times)) / 2 * (times - self.onset)
+        return self.amplitude_at(times) * np.sin(2 * np.pi * cycles)
+
+    def track_in(self, rows: np.ndarray) -> np.ndarray:
+        """The rows of the track that stays near this oscillation for longest."""
+        is_near = abs(rows["frequency"] - self.frequency_at(rows["time"])) < RATE / WINDOW
+        if not is_near.any():
+            raise ServiceError(f"the {self.name} was not found: this installation is faulty")
+        return rows[rows["track"] == np.bincount(rows["track"][is_near]).argmax()]
+
+
+TRUTHS = (
+    Truth("chirp", onset=0.0, frequency=200.0, chirp_rate=150.0, damping=0.0, amplitude=1.0),
+    Truth("ring-down", onset=1.0, frequency=880.0, chirp_rate=0.0, damping=1.5, amplitude=2.0),
+)
+
+
+def play(on_ready: Callable[[], None]) -> tuple[np.ndarray, np.ndarray]:
+    """Start a service and feed it in real time. Return the rows, and each message's latency."""
+    with TemporaryDirectory() as folder:
+        config = load_config(
+            None,
+            ingest="tcp://127.0.0.1:*",
+            publish="tcp://127.0.0.1:*",
+            metrics="127.0.0.1:*",
+            archive=Path(folder) / "demo.sqlite",
+            window=WINDOW,
+            hop=HOP,
+            workers=1,
+            log_level="warning",
+        )
+        with (
+            running(config) as addresses,
+            Subscriber(addresses["publish"], "demo", replay=True, until_end=True) as subscriber,
+            ThreadPoolExecutor(1) as thread,
+        ):
+            on_ready()
+            messages, is_over = [], Event()
+            feeding = thread.submit(_feed, addresses["ingest"], is_over)
+            try:
+                while (message := subscriber.receive(_PATIENCE)) is not None:
+                    messages.append(message)
+            finally:
+                is_over.set()
+            feeding.result()
+    tracks = [message for message in messages if message["type"] == "tracks"]
+    return np.concatenate([m["rows"] for m in tracks]), np.array([m["latency"] for m in tracks])
+
+
+def _feed(address: str, is_over: Event) -> None:
+    times = np.arange(SECONDS * RATE) / RATE
+    samples = NOISE * np.random.default_rng(0).standard_normal(len(times))
+    samples += sum(truth.samples(times) for truth in TRUTHS)
+    with Sender(address, stream="demo", rate=RATE) as sender:
+        started = time.monotonic()
+        for start in range(0, len(samples), HOP):
+            if is_over.wait(started + (start + HOP) / RATE - time.monotonic()):
+                return
+            sender.send(samples[start : start + HOP])
+
+
+def draw(figure: "Figure", rows: np.ndarray) -> None:
+    """Frequency, damping and amplitude as found, over their true values."""
+    from poletrack.plots import COLOURS
+
+    panels = figure.subplots(3, sharex=True, height_ratios=[2, 1, 1])
+    columns = {"frequency": "frequency (Hz)", "damping": "damping (1/s)", "amplitude": "amplitude"}
+    tracks = [truth.track_in(rows) for truth in TRUTHS]
+    others = rows[~np.isin(rows["track"], [track["track"][0] for track in tracks])]
+    for axes, (column, label) in zip(panels, columns.items(), strict=True):
+        for truth, track, colour in zip(TRUTHS, tracks, COLOURS, strict=False):
+            axes.plot(track["time"], track[column], ".", color=colour, label=truth.name)
+        for truth in TRUTHS:
+            times = np.linspace(truth.onset, SECONDS)
+            true = {
+                "frequency": truth.frequency_at(times),
+                "damping": np.full_like(times, truth.damping),
+                "amplitude": truth.amplitude_at(times),
+            }
+            name = "true value" if truth is TRUTHS[0] else None
+            axes.plot(times, true[column], color="black", linewidth=0.7, label=name)
+        axes.set_ylabel(label)
+    panels[0].plot(others["time"], others["frequency"], ".", color="#adb5bd", label="other rows")
+    panels[0].set(title="A chirp and a ring-down in noise, followed live", ylim=(0, 1200))
+    panels[0].legend(loc="upper left")
+    panels[1].set_ylim(-1.5, 4)
+    panels[2].set(xlabel="time (s)", ylim=(0, 2.4))
+    figure.align_ylabels()

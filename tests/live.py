@@ -1,0 +1,195 @@
+"""Real services for the tests to talk to."""
+
+import subprocess
+import sys
+import threading
+import time
+import urllib.request
+
+import msgpack
+import numpy as np
+import psutil
+import zmq
+from prometheus_client.parser import text_string_to_metric_families
+
+import poletrack
+
+POLETRACK = [sys.executable, "-m", "poletrack_services"]
+ANY_PORT = "tcp://127.0.0.1:*"
+RATE = 1000.0
+WINDOW, HOP = 256, 128
+PATIENCE = 200
+"""Seconds after which a wait has failed. A first compilation on a busy machine fits."""
+
+
+class Command:
+    """A running `poletrack` command, whose standard error is collected in `lines`."""
+
+    def __init__(self, *arguments, program=POLETRACK, **options):
+        self.lines = []
+        self._changed = threading.Condition()
+        self._is_silent = False
+        self.process = psutil.Popen(
+            [*program, *map(str, arguments)], stderr=subprocess.PIPE, text=True, **options
+        )
+        self._reader = threading.Thread(target=self._read, daemon=True)
+        self._reader.start()
+
+    def _read(self):
+        with self.process.stderr:
+            for line in self.process.stderr:
+                with self._changed:
+                    self.lines.append(line)
+                    self._changed.notify_all()
+        with self._changed:
+            self._is_silent = True
+            self._changed.notify_all()
+
+    @property
+    def log(self):
+        return "".join(self.lines)
+
+    def wait_for(self, text, count=1):
+        """Wait until `count` lines hold `text`, and return the last of them."""
+
+        def found():
+            return [line for line in self.lines if text in line]
+
+        with self._changed:
+            self._changed.wait_for(lambda: len(found()) >= count or self._is_silent, PATIENCE)
+        assert len(found()) >= count, f"{text!r} never came:\n{self.log}"
+        return found()[count - 1]
+
+    def finish(self):
+        """Wait until the command and all its children are gone, and return its exit status."""
+        status = self.process.wait(PATIENCE)
+        self._reader.join(PATIENCE)
+        assert self._is_silent, "a child has outlived the command"
+        assert "Traceback" not in self.log, self.log
+        return status
+
+    def stop(self):
+        self.process.terminate()
+        return self.finish()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        if self.process.poll() is None:
+            for process in [*self.process.children(), self.process]:
+                process.kill()
+        self.process.wait()
+        self._reader.join(PATIENCE)
+
+
+class Service(Command):
+    """`poletrack run` in `folder`, on free ports unless `settings` (flags) name others."""
+
+    def __init__(self, folder, config="", **settings):
+        (folder / "service.toml").write_text(config)
+        defaults = {"ingest": ANY_PORT, "publish": ANY_PORT, "window": WINDOW, "hop": HOP}
+        settings = defaults | {"metrics": "127.0.0.1:0", "workers": 1} | settings
+        flags = [f"--{key}={value}" for key, value in settings.items() if value is not None]
+        super().__init__("run", "service.toml", *flags, cwd=folder)
+
+    def __enter__(self):
+        try:
+            self.addresses = dict(word.split("=") for word in self.wait_for("ready ").split()[1:])
+        except BaseException:
+            self.__exit__()
+            raise
+        self.ingest, self.publish = self.addresses["ingest"], self.addresses["publish"]
+        return self
+
+    def stages(self, role):
+        def has_role(process):
+            try:
+                return process.cmdline()[-1:] == [role]
+            except psutil.Error:
+                return False
+
+        return [process for process in self.process.children() if has_role(process)]
+
+    def get(self, path):
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with direct.open(f"http://{self.addresses['metrics']}{path}") as answer:
+            return answer.read().decode()
+
+    def metrics(self):
+        """Each sample by its name, followed by its label's value if it has one."""
+        return {
+            " ".join([sample.name, *sample.labels.values()]): sample.value
+            for family in text_string_to_metric_families(self.get("/metrics"))
+            for sample in family.samples
+        }
+
+    def wait_for_metric(self, name, is_reached):
+        deadline = time.monotonic() + PATIENCE
+        while not is_reached(value := self.metrics()[name]):
+            assert time.monotonic() < deadline, f"{name} stays at {value}"
+            time.sleep(0.02)  # Metrics can only be polled.
+
+    def send(self, name, samples, **options):
+        with poletrack.Sender(self.ingest, stream=name, rate=RATE, **options) as sender:
+            sender.send(samples)
+
+    def replay(self, name, **options):
+        with poletrack.Subscriber(self.publish, name, True, until_end=True, **options) as reader:
+            return list(reader)
+
+
+class Peer:
+    """A client that knows only the specification."""
+
+    def __init__(self, address):
+        self._context = zmq.Context()
+        self.socket = self._context.socket(zmq.DEALER)
+        self.socket.rcvtimeo = PATIENCE * 1000
+        self.socket.connect(address)
+
+    def say(self, kind, *frames, **fields):
+        self.socket.send_multipart([msgpack.packb({"version": 1, "type": kind} | fields), *frames])
+
+    def hear(self):
+        """The next header that is not an acknowledgement."""
+        while (header := msgpack.unpackb(self.socket.recv_multipart()[0]))["type"] == "ack":
+            pass
+        return header
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._context.destroy(linger=0)
+
+
+def tone(windows, seed=0):
+    """A 110 Hz tone in noise that fills exactly so many windows."""
+    t = np.arange(WINDOW + (windows - 1) * HOP) / RATE
+    return np.cos(2 * np.pi * 110 * t) + 0.05 * np.random.default_rng(seed).standard_normal(len(t))
+
+
+def offline(name, samples, **options):
+    return poletrack.analyze(samples, RATE, window=WINDOW, hop=HOP, stream=name, **options)
+
+
+def of_type(kind, messages):
+    return [message for message in messages if message["type"] == kind]
+
+
+def rows(messages):
+    return np.concatenate([message["rows"] for message in of_type("tracks", messages)])
+
+
+def assert_same(table, expected):
+    assert len(expected)
+    assert table.dtype == expected.dtype
+    assert table.tobytes() == expected.tobytes()
+
+
+def tone_windows(messages):
+    """The number of each window that has the tone of `tone`, as often as it was delivered."""
+    table = rows(messages)
+    times = table["time"][(abs(table["frequency"] - 110) < 1) & (table["amplitude"] > 0.5)]
+    return np.rint((times * RATE - WINDOW / 2) / HOP).astype(int).tolist()

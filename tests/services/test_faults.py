@@ -1,0 +1,174 @@
+"""Every delivery promise, kept while real processes are killed and stopped."""
+
+import os
+import re
+import resource
+import signal
+import socket
+import sqlite3
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+
+import numpy as np
+import pytest
+
+from live import (
+    HOP,
+    RATE,
+    WINDOW,
+    Command,
+    Service,
+    assert_same,
+    of_type,
+    offline,
+    rows,
+    tone,
+    tone_windows,
+)
+from poletrack import Sender, ServiceError, Subscriber
+
+
+def test_rows_are_unchanged_when_solvers_are_killed_and_stopped(tmp_path):
+    samples = tone(1500)
+    chunks = np.split(samples, np.sort(np.random.default_rng(0).integers(len(samples), size=4)))
+    with Service(tmp_path, "lease = '0.5s'", workers=2) as service:
+        with Sender(service.ingest, "s", RATE) as sender:
+            for count, fault in enumerate([signal.SIGKILL, signal.SIGSTOP] * 2):
+                victim = re.search(r":(\d+)' joined", service.wait_for("joined", count + 1))[1]
+                sender.send(chunks[count])
+                os.kill(int(victim), fault)
+            sender.send(chunks[-1])
+        messages = service.replay("s")
+        service.wait_for("is stuck: killing it")
+        assert service.metrics()["poletrack_retries_total"] >= 1
+    assert_same(rows(messages), offline("s", samples))
+    assert not of_type("gap", messages)
+
+
+def test_no_window_is_lost_or_doubled_when_ingest_or_publish_is_killed(tmp_path):
+    count, samples = 1200, tone(1200)
+    with Service(tmp_path) as service, Subscriber(service.publish, "s", until_end=True) as reader:
+        messages = []
+        with Sender(service.ingest, "s", RATE) as sender:
+            for victim, chunk in zip(
+                ["publish", "ingest"], np.split(samples, [50_000]), strict=True
+            ):
+                sender.send(chunk)
+                messages.append(reader.receive())
+                service.stages(victim)[0].kill()
+        messages += reader
+        assert "ingest (pid" in service.log
+    assert tone_windows(messages) == list(range(count))
+    assert [message["number"] for message in messages] == list(range(1, len(messages) + 1))
+    assert not of_type("gap", messages)
+    table = rows(messages)
+    assert len(set(table["track"][table["amplitude"] > 0.5])) == 1
+
+
+def test_a_stream_and_its_subscriber_outlive_the_whole_service(tmp_path):
+    addresses = {"ingest": "ipc://in", "publish": "ipc://out", "metrics": "127.0.0.1:0"}
+    first, second, third = np.split(tone(150), [5000, 12_000])
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        ExitStack() as stack,
+        ThreadPoolExecutor(1) as thread,
+    ):
+        patch.chdir(tmp_path)
+        reader = stack.enter_context(Subscriber("ipc://out", "s", until_end=True))
+        assert reader.receive(timeout=0) is None
+        sender = stack.enter_context(Sender("ipc://in", "s", RATE, timeout=200))
+        with Service(tmp_path, **addresses) as service:
+            sender.send(first)
+            assert reader.receive()["type"] == "start"
+            service.wait_for_metric("poletrack_samples_total", lambda n: n == len(first))
+            service.process.send_signal(signal.SIGINT)
+            assert service.finish() == 0
+        with closing(sqlite3.connect("poletrack.sqlite")) as archive:
+            (done,) = archive.execute("SELECT done FROM streams").fetchone()
+        assert done == (len(first) - WINDOW) // HOP * HOP + 1  # All that had arrived is archived.
+
+        sending = thread.submit(sender.send, second)
+        with Service(tmp_path, **addresses) as service:
+            sending.result()
+            sender.send(third)
+            sender.close()
+            messages = list(reader)
+            children = service.process.children()
+            service.process.kill()
+            service.finish()
+    assert len(children) == 3
+    assert tone_windows(messages) == list(range(150))
+    assert [message["number"] for message in messages] == list(range(2, len(messages) + 2))
+
+
+POISONED_WORKER = """
+import os, sys
+from poletrack import stream
+from poletrack.client._connection import Connection
+from poletrack_services import solve
+from poletrack_services.lifeline import Lifeline
+
+def die_on_window_7(batch):
+    if batch.first <= 7 < batch.first + len(batch):
+        os._exit(9)
+    return stream.solve(batch)
+
+stream.compile_kernels()
+for life in range(4):
+    if (child := os.fork()) == 0:
+        solve.run(Connection(sys.argv[1], "ingest", None, None), Lifeline(), die_on_window_7)
+    os.waitpid(child, 0)
+"""
+
+
+def test_stages_run_alone_and_a_window_that_kills_every_solver_becomes_a_gap(tmp_path):
+    ingest, publish = f"ipc://{tmp_path}/in", f"ipc://{tmp_path}/out"
+    (tmp_path / "c.toml").write_text(
+        f"ingest = '{ingest}'\npublish = '{publish}'\nmetrics = '127.0.0.1:0'\n"
+        f"window = {WINDOW}\nhop = {HOP}\nmax_streams = 1\n"
+    )
+    with ExitStack() as stack:
+        stages = [
+            stack.enter_context(Command("stage", role, "c.toml", cwd=tmp_path))
+            for role in ("publish", "ingest")
+        ]
+        doomed = Command(ingest, program=[sys.executable, "-c", POISONED_WORKER])
+        stack.enter_context(doomed)
+        with Sender(ingest, "s", RATE, timeout=200) as sender:
+            sender.send(tone(20))
+            with pytest.raises(ServiceError, match="max_streams"):
+                Sender(ingest, "one too many", RATE).close()
+            assert doomed.finish() == 0
+            worker = stack.enter_context(Command("worker", "--connect", ingest))
+        with Subscriber(publish, "s", replay=True, until_end=True) as reader:
+            messages = list(reader)
+        for command in (worker, *stages):
+            command.process.terminate()
+        assert [command.finish() for command in (worker, *stages)] == [0, 0, 0]
+    (gap,) = of_type("gap", messages)
+    assert (gap["reason"], gap["start"], gap["windows"]) == ("unsolvable", 7 * HOP, 1)
+    assert tone_windows(messages) == [k for k in range(20) if k != 7]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="sets the limits of another process")
+def test_a_full_disk_stops_the_service_clearly_and_damages_nothing(tmp_path):
+    with Service(tmp_path) as service:
+        service.send("safe", tone(10))
+        size = (tmp_path / "poletrack.sqlite-wal").stat().st_size
+        service.stages("publish")[0].rlimit(resource.RLIMIT_FSIZE, (size, size))
+        with pytest.raises(ServiceError, match="no service has answered"):
+            service.send("late", tone(10), timeout=0.5)
+        assert service.finish() == 1
+        assert "free some disk space" in service.log
+    with closing(sqlite3.connect(tmp_path / "poletrack.sqlite")) as archive:
+        assert archive.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+        assert archive.execute("SELECT name, status FROM streams").fetchall() == [("safe", "ended")]
+
+
+def test_a_port_in_use_is_named(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        address = f"tcp://127.0.0.1:{taken.getsockname()[1]}"
+        service = Service(tmp_path, ingest=address)
+        assert service.finish() == 1
+    assert f"cannot listen on {address}: Address already in use" in service.log

@@ -1,0 +1,168 @@
+"""GNU Radio's sinks, from captures of the real ones, and MQTT through a real broker."""
+
+import json
+import random
+import shutil
+import socket
+import struct
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zmq
+
+import poletrack
+from live import Command, Service, assert_same, of_type, offline, rows, tone
+from poletrack_services.config import GnuRadioSource, MqttSource
+from poletrack_services.sources import gnuradio, mqtt
+
+CAPTURES = Path(__file__).with_name("gnuradio")
+MANIFEST = json.loads((CAPTURES / "manifest.json").read_text())
+MOSQUITTO = shutil.which("mosquitto") or shutil.which("/usr/sbin/mosquitto")
+
+
+def captured(run):
+    """The source that fits a capture, its messages, and the samples that went in."""
+    sink = MANIFEST[run]
+    dtype = np.dtype(sink["dtype"])
+    source = {"stream": run, "rate": 8000.0, "dtype": dtype.name, "address": "ipc://unused"}
+    source |= {"socket": sink["socket"], "tags": sink["pass_tags"], "key": sink["key"]}
+    messages = [
+        [path.read_bytes() for path in sorted((CAPTURES / run).glob(f"msg{k:02}_*"))]
+        for k in range(4)
+    ]
+    samples = np.fromfile(CAPTURES / f"expected_{'c64' if dtype.kind == 'c' else 'f32'}.bin", dtype)
+    return GnuRadioSource(**source), messages, samples
+
+
+def toml(table, **settings):
+    return f"[[{table}]]\n" + "".join(f"{k} = {json.dumps(v)}\n" for k, v in settings.items())
+
+
+@pytest.mark.parametrize("run", MANIFEST)
+def test_the_captures_decode_exactly(run):
+    source, messages, samples = captured(run)
+    chunks = [gnuradio.parse(frames, source) for frames in messages]
+    assert b"".join(chunk.samples.tobytes() for chunk in chunks) == samples.tobytes()
+    assert [chunk.start for chunk in chunks] == (
+        [0, 1024, 2048, 3072] if source.tags else [None] * 4
+    )
+
+
+def test_a_longer_key_is_another_stream():
+    source, messages, _ = captured("pub_f32_key")
+    assert gnuradio.parse([b"ch01", messages[0][1]], source) is None
+
+
+def test_damaged_gnuradio_messages_are_refused_cleanly():
+    source, messages, _ = captured("pub_f32_tags")
+    chance, refused = random.Random(0), 0
+    for _ in range(5000):
+        data = bytearray(messages[2][0][: chance.choice([chance.randrange(400), None])])
+        for _ in range(chance.randrange(4) if data else 0):
+            data[chance.randrange(min(len(data), 342))] = chance.choice([0, 7, 8, 10, 12, 255])
+        try:
+            gnuradio.parse([bytes(data)], source)
+        except poletrack.InputError:
+            refused += 1
+    assert 2000 < refused < 5000
+
+
+def test_endlessly_nested_tags_are_refused():
+    source, _, _ = captured("pub_f32_tags")
+    with pytest.raises(poletrack.InputError, match="values"):
+        gnuradio.parse([struct.pack("<HBQQQ", 0x5FF0, 1, 0, 1, 0) + b"\x07" * 10**6], source)
+
+
+@pytest.mark.parametrize(
+    ("settings", "payload", "start", "samples"),
+    [
+        ({}, b"1.5", None, [1.5]),
+        ({}, b"[1, null]", None, [1, np.nan]),
+        ({"dtype": "complex64"}, b'{"index": 7, "samples": [[1, 2]]}', 7, [1 + 2j]),
+        ({"payload": "raw", "dtype": "int16"}, b"\x01\x00\xff\xff", None, [1, -1]),
+        ({"payload": "indexed"}, struct.pack("<Qf", 9, 0.5), 9, [0.5]),
+    ],
+)
+def test_mqtt_payloads(settings, payload, start, samples):
+    source = MqttSource(stream="s", rate=1.0, broker="localhost:1", topic="t", **settings)
+    chunk = mqtt.parse(payload, source)
+    assert chunk.start == start
+    np.testing.assert_array_equal(chunk.samples, samples)
+
+
+@pytest.mark.parametrize(
+    "payload",
+    [b"", b"\xff", b'"a"', b"{}", b"[[1]]", b'{"index": -1, "samples": 1}', b"[" * 10**5],
+    ids=lambda payload: repr(payload[:9]),
+)
+def test_bad_mqtt_payloads_are_refused(payload):
+    source = MqttSource(stream="s", rate=1.0, broker="localhost:1", topic="t")
+    with pytest.raises(poletrack.InputError, match="JSON payload"):
+        mqtt.parse(payload, source)
+
+
+def read_until(service, name, time):
+    """A source's stream never ends by itself: read it up to the window at `time`."""
+    with poletrack.Subscriber(service.publish, name, replay=True) as reader:
+        messages = []
+        while not (of_type("tracks", messages[-1:]) and messages[-1]["rows"]["time"][-1] >= time):
+            messages.append(reader.receive())
+    return messages
+
+
+def test_gnuradio_sinks_feed_the_service(tmp_path):
+    runs, sinks, config = ["pub_c64_key_tags", "pub_f32_raw", "push_c64_tags"], {}, ""
+    with zmq.Context() as context, ExitStack() as stack:
+        for run in runs:
+            source = captured(run)[0]
+            sinks[run] = sink = context.socket(zmq.XPUB if source.socket == "pub" else zmq.PUSH)
+            stack.enter_context(sink).bind("tcp://127.0.0.1:*")
+            config += toml("gnuradio", **dict(source) | {"address": sink.last_endpoint.decode()})
+        service = stack.enter_context(Service(tmp_path, config))
+        for run, sink in sinks.items():
+            source, messages, samples = captured(run)
+            if source.socket == "pub":
+                sink.recv()
+            if run == "pub_c64_key_tags":
+                messages[1], samples[1024:2048] = [b"ch0", b"damaged"], np.nan
+            for frames in messages:
+                sink.send_multipart(frames)
+            expected = poletrack.analyze(samples, 8000, window=256, hop=128, stream=run)
+            assert_same(rows(read_until(service, run, expected["time"][-1])), expected)
+
+        sinks["push_c64_tags"].send_multipart(captured("push_c64_tags")[1][0])
+        read_until(service, "push_c64_tags", 4096 / 8000)
+        assert "has restarted" in service.log
+        assert service.metrics()["poletrack_gaps_total missing"] == 1
+        assert service.stop() == 0
+    assert service.log.count("ended") == 4
+
+
+@pytest.mark.skipif(MOSQUITTO is None, reason="needs the mosquitto broker")
+def test_mqtt_repeats_are_dropped_and_losses_are_gaps(tmp_path):
+    from paho.mqtt import publish
+
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    (tmp_path / "broker.conf").write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\n")
+    config = toml("mqtt", stream="m", rate=1000, broker=f"127.0.0.1:{port}", topic="pump/1")
+    samples = tone(39)
+    payloads = [
+        json.dumps({"index": 500 + k, "samples": samples[k : k + 512].tolist()})
+        for k in (0, 512, 1024, 512, *range(2048, len(samples), 512))
+    ]
+    samples[1536:2048] = np.nan
+    with Command("-c", tmp_path / "broker.conf", program=[MOSQUITTO]) as broker:
+        broker.wait_for("running")
+        with Service(tmp_path, config) as service:
+            service.wait_for("subscribed")
+            messages = [("pump/1", payload, 1) for payload in ["junk", *payloads]]
+
+            publish.multiple(messages, "127.0.0.1", port)
+            expected = offline("m", samples)
+            received = read_until(service, "m", expected["time"][-1])
+    assert_same(rows(received), expected)
+    assert [(gap["start"], gap["stop"]) for gap in of_type("gap", received)] == [(1536, 2048)]
+    assert "skipped a message" in service.log
