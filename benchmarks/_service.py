@@ -1,0 +1,65 @@
+"""What the benchmarks of the live service share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from urllib.request import ProxyHandler, build_opener
+
+import numpy as np
+from prometheus_client.parser import text_string_to_metric_families
+
+from poletrack_services.config import load_config
+from poletrack_services.supervisor import running
+
+RATE = 1000.0
+WINDOW, HOP = 512, 256
+
+
+def three_modes(windows: int) -> np.ndarray:
+    """Three steady tones in noise that fill exactly so many windows."""
+    times = np.arange(WINDOW + (windows - 1) * HOP) / RATE
+    tones = sum(np.cos(2 * np.pi * frequency * times) for frequency in (61.0, 143.0, 310.0))
+    return tones + 0.1 * np.random.default_rng(0).standard_normal(len(times))
+
+
+@contextmanager
+def service(workers: int, **settings: object) -> Iterator[dict[str, str]]:
+    """A supervised service on free loopback ports. Yields its addresses."""
+    with TemporaryDirectory() as folder:
+        config = load_config(
+            None,
+            ingest="tcp://127.0.0.1:*",
+            publish="tcp://127.0.0.1:*",
+            metrics="127.0.0.1:*",
+            archive=Path(folder) / "archive.sqlite",
+            window=WINDOW,
+            hop=HOP,
+            workers=workers,
+            log_level="warning",
+            **settings,
+        )
+        with running(config) as addresses:
+            yield addresses
+
+
+def metrics(addresses: dict[str, str]) -> dict[str, float]:
+    """Each sample by its name without the prefix, followed by its label's value if it has one."""
+    with build_opener(ProxyHandler({})).open(f"http://{addresses['metrics']}/metrics") as answer:
+        families = list(text_string_to_metric_families(answer.read().decode()))
+    return {
+        " ".join([sample.name.removeprefix("poletrack_"), *sample.labels.values()]): sample.value
+        for family in families
+        for sample in family.samples
+    }
+
+
+def resident_megabytes() -> dict[str, float]:
+    """The memory of the stages by role, and of this process, which holds the senders."""
+    import psutil
+
+    sizes = {"senders": psutil.Process().memory_info().rss / 1e6}
+    for child in psutil.Process().children():
+        if (role := child.cmdline()[-1]) in ("ingest", "solve", "publish"):
+            sizes[role] = sizes.get(role, 0) + child.memory_info().rss / 1e6
+    return sizes

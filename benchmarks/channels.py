@@ -1,0 +1,48 @@
+"""What each stage of the live service spends on a window and on a stream, with 2000 streams."""
+
+import time
+from contextlib import ExitStack
+
+import poletrack
+from benchmarks._report import Report
+from benchmarks._service import HOP, RATE, metrics, resident_megabytes, service, three_modes
+from poletrack_services.process import allow_many_sockets
+
+SLOW = True
+
+_STREAMS = 2000
+_STAGES = ("ingest", "solve", "publish")
+
+
+def run(report: Report) -> None:
+    allow_many_sockets()
+    samples = three_modes(180)
+    phases = {
+        "first 15 windows": [samples[: 16 * HOP]],
+        "next 144, in large chunks": list(samples[16 * HOP : 160 * HOP].reshape(4, -1)),
+        "last 21, one at a time": list(samples[160 * HOP :].reshape(-1, HOP)),
+    }
+    rows, hops = [], 0
+    with service(1) as addresses, ExitStack() as stack:
+        empty = resident_megabytes()
+        senders = [
+            stack.enter_context(poletrack.Sender(addresses["ingest"], str(k), RATE, timeout=60))
+            for k in range(_STREAMS)
+        ]
+        for phase, chunks in phases.items():
+            before = after = metrics(addresses)
+            for chunk in chunks:
+                for sender in senders:
+                    sender.send(chunk)
+                hops += len(chunk) // HOP
+                while (after := metrics(addresses))["windows_total"] < _STREAMS * (hops - 1):
+                    time.sleep(0.25)
+            rise = {name: value - before[name] for name, value in after.items()}
+            costs = (rise[f"stage_seconds_total {stage}"] for stage in _STAGES)
+            rows.append([phase, *(1e6 * cost / rise["windows_total"] for cost in costs)])
+        full = resident_megabytes()
+    report.table(["µs a window", *_STAGES], rows)
+    report.table(
+        ["process", "MB when idle", "kB a stream"],
+        [[role, empty[role], 1000 * (full[role] - empty[role]) / _STREAMS] for role in empty],
+    )

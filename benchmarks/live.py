@@ -1,0 +1,98 @@
+"""The live pipeline's throughput beside that of `analyze`, and its latency at half load.
+
+All times are wall times, so the machine should be otherwise idle. Latency is measured from outside:
+from the call that sends a window's last sample until a subscriber holds the window's rows.
+"""
+
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+import poletrack
+from benchmarks._report import Report, cpu_seconds
+from benchmarks._service import HOP, RATE, WINDOW, metrics, service, three_modes
+
+_WINDOWS = 2000
+_ROUNDS = 3
+
+
+def run(report: Report) -> None:
+    from poletrack import stream
+
+    stream.compile_kernels()
+    samples = three_modes(_WINDOWS)
+    short = three_modes(100)
+    compute = cpu_seconds(lambda: poletrack.analyze(short, RATE, window=WINDOW, hop=HOP), 2) / 100
+
+    speeds = {workers: _throughputs(samples, workers) for workers in (1, 2)}
+    report.table(
+        ["workers", "analyze, windows/s", "live, windows/s", "ratio"],
+        [[workers, *pair, pair[1] / pair[0]] for workers, pair in speeds.items()],
+    )
+    with service(1) as addresses:
+        latencies = _latencies(addresses, samples, interval=2 / speeds[1][1])
+        work = metrics(addresses)
+    median, slowest = np.percentile(latencies, [50, 99])
+    stages = ("ingest", "solve", "publish")
+    each = [work[f"stage_seconds_total {stage}"] / work["windows_total"] for stage in stages]
+    report.table(
+        ["ms: one window offline", "median latency", "99th percentile", *stages],
+        [[1000 * seconds for seconds in (compute, median, slowest, *each)]],
+    )
+    for workers, (offline, live) in speeds.items():
+        report.at_least(f"live over offline throughput, {workers} worker(s)", live / offline, 0.7)
+    report.at_most("median latency over one window's time", median / compute, 5)
+    report.at_most("99th percentile over one window's time", slowest / compute, 25)
+
+
+def _throughputs(samples: np.ndarray, workers: int) -> tuple[float, float]:
+    """Windows a second, offline and live: the medians of rounds that alternate."""
+    from poletrack._settings import Analysis
+    from poletrack.files import open_recording
+    from poletrack_services.offline import open_pool, track
+
+    seconds = []
+    with (
+        TemporaryDirectory() as folder,
+        service(workers) as addresses,
+        open_pool(workers, None) as pool,
+    ):
+        np.save(path := Path(folder) / "signal.npy", samples)
+        for name in map(str, range(_ROUNDS + 1)):
+            started = time.perf_counter()
+            with open_recording(path, rate=RATE) as recording:
+                for _ in track([recording], Analysis(window=WINDOW, hop=HOP), pool):
+                    pass
+            halfway = time.perf_counter()
+            with poletrack.Sender(addresses["ingest"], name, RATE) as sender:
+                sender.send(samples)
+            with poletrack.Subscriber(addresses["publish"], name, True, until_end=True) as reader:
+                list(reader)
+            seconds.append((halfway - started, time.perf_counter() - halfway))
+    offline, live = _WINDOWS / np.median(seconds[1:], axis=0)  # The first round starts the pool.
+    return offline, live
+
+
+def _latencies(addresses: dict[str, str], samples: np.ndarray, interval: float) -> np.ndarray:
+    """Send one hop each `interval`, and receive in between."""
+    sent, received = np.empty(len(samples) // HOP), np.full(_WINDOWS, np.nan)
+    with (
+        poletrack.Subscriber(addresses["publish"], "paced", True, until_end=True) as reader,
+        poletrack.Sender(addresses["ingest"], "paced", RATE) as sender,
+    ):
+
+        def receive_until(moment: float) -> None:
+            while message := reader.receive(moment - time.perf_counter()):
+                if message["type"] == "tracks":
+                    windows = np.rint((message["rows"]["time"] * RATE - WINDOW / 2) / HOP)
+                    received[windows.astype(int)] = time.perf_counter()
+
+        started = time.perf_counter()
+        for number, chunk in enumerate(samples.reshape(-1, HOP)):
+            receive_until(started + number * interval)
+            sent[number] = time.perf_counter()
+            sender.send(chunk)
+        receive_until(time.perf_counter() + 1)
+    return received - sent[WINDOW // HOP - 1 :]
