@@ -24,8 +24,8 @@ def as_samples(samples: ArrayLike) -> np.ndarray:
         )
     dtype = np.complex128 if array.dtype.kind == "c" else np.float64
     if type(array) is not np.ndarray:
-        array = np.ma.filled(array.astype(dtype), np.nan)
-    return np.require(array, dtype, "CAWE")
+        array = np.asarray(np.ma.filled(array.astype(dtype), np.nan))
+    return np.require(array, dtype, ["C", "A", "W"])
 
 
 def as_rate(rate: object) -> float:

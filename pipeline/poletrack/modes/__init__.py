@@ -3,6 +3,7 @@
 from poletrack.modes._describe import SAMPLE_MODE, put_physical
 from poletrack.modes._find import classify_poles, find_modes, fitted
 from poletrack.modes._noise import Noise
+from poletrack.modes._onset import steady_part
 from poletrack.modes._window import examine
 
 __all__ = [
@@ -13,4 +14,5 @@ __all__ = [
     "find_modes",
     "fitted",
     "put_physical",
+    "steady_part",
 ]

@@ -49,10 +49,10 @@ def assess(
     fitted = linear + put_shape_rows(rows[linear:], waves, amplitudes, free, filters)
     size = fitted + 2 * modes
     for j in range(modes):
-        put_row(rows[fitted + 2 * j], 1j * amplitudes[j], np.int64(2), waves[j], filters)
-        put_row(rows[fitted + 2 * j + 1], amplitudes[j], np.int64(2), waves[j], filters)
+        put_row(rows[fitted + 2 * j], 1j * amplitudes[j], 2, waves[j], filters)
+        put_row(rows[fitted + 2 * j + 1], amplitudes[j], 2, waves[j], filters)
     gram = np.empty((size, size))
-    extend_gram(gram, rows, np.int64(0), size)
+    extend_gram(gram, rows, 0, size)
 
     found = np.zeros(modes, ASSESSMENT)
     first = linear - 2 * modes
@@ -61,7 +61,7 @@ def assess(
         cross = 2 * a.real * a.imag * gram[i + 1, i]
         found[j]["energy"] = a.real**2 * gram[i, i] + cross + a.imag**2 * gram[i + 1, i + 1]
 
-    eliminate(gram, np.int64(0), size, fitted)
+    eliminate(gram, 0, size, fitted)
     spread = invert_factor(gram, fitted)
     shape_row = linear
     for j in range(modes):

@@ -7,7 +7,7 @@ import numpy as np
 
 from poletrack import pade
 from poletrack._jit import kernel
-from poletrack.modes._model import DECAY, MAX_DAMPING, SWEEP, TURN
+from poletrack.modes._model import DECAY, MAX_DAMPING, TURN, overlap, separation
 from poletrack.modes._noise import whiten, whitened_energy
 from poletrack.modes._problem import Fit, Problem
 
@@ -16,8 +16,12 @@ STABLE = 0.5
 DOUBLET = 1.0
 """Doublet distance below which a pole that does not grow counts as half of a Froissart doublet."""
 
-_PROMINENT = 50.0
-"""Poles with this many times the median pole's energy are screened first."""
+_QUIET_POLE = 5.0
+"""The energy, in noise variances, that a third of the poles of noise stay below."""
+_PROMINENT = 100.0
+"""Poles with this many noise variances of energy are screened before anything is fitted."""
+_GROUP_RANGE, _SIDE_LOBE = 0.2, 8.0
+"""Candidates go in together if they reach this share of the best, and this multiple of leakage."""
 _OFF_AXIS = 1.5
 """The TURN at which the search starts from a real pole, because the axis itself is a saddle."""
 
@@ -64,16 +68,18 @@ class Candidates:
             problem.count,
             problem.is_complex,
         )
+        self._order = (-self.energies).argsort()
+        rank = problem.count // (3 if problem.is_complex else 6)
+        self.noise_variance = max(
+            self.energies[self._order[rank]] / _QUIET_POLE if rank < len(self._order) else 0.0,
+            problem.least_variance,
+        )
+        """A rough figure that no mode's leakage disturbs, from the weaker third of the poles."""
 
     def firm(self) -> np.ndarray:
-        """The candidates that stand far above the rest and pass the screen, strongest first."""
-        problem = self.problem
-        expected = problem.count // (2 if problem.is_complex else 4)
-        order = np.argsort(-self.energies)
-        typical = self.energies[order[expected * 2 // 3]] if len(order) > expected * 2 // 3 else 0
-        order = order[: problem.max_modes]
-        least = _PROMINENT * max(2 * typical, problem.least_variance)
-        return self.poles.pass_screen(order[self.energies[order] > least])
+        """The candidates that stand far above the noise and pass the screen, strongest first."""
+        order = self._order[: self.problem.max_modes]
+        return self.poles.pass_screen(order[self.energies[order] > _PROMINENT * self.noise_variance])
 
     def best_for(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
         """Return the shapes that explain most of the residual, and each one's gain, best first.
@@ -141,7 +147,7 @@ def _gains(
     weighted = np.zeros(2 * count)
     for k in range(len(residual)):
         weighted[k] = residual[k]
-    whiten(filters, weighted[: len(residual)], count, np.bool_(True))
+    whiten(filters, weighted[: len(residual)], count, True)
     step_re, step_im, grows = steps[0], steps[1], steps[2]
     re, im = np.zeros(len(norms)), np.zeros(len(norms))
     for k in range(count):
@@ -157,22 +163,6 @@ def _gains(
 
 
 @kernel
-def separation(a: np.ndarray, b: np.ndarray, count: int) -> float:
-    """How far apart two shapes are in frequency, as a TURN, round the circle."""
-    circle = 2 * math.pi * count
-    return abs((a[TURN] - b[TURN] + circle / 2) % circle - circle / 2)
-
-
-@kernel
-def overlap(a: np.ndarray, b: np.ndarray, count: int) -> float:
-    """A bound on the share of one shape's energy that the other can explain."""
-    width_a, width_b = max(abs(a[DECAY]), 1.0), max(abs(b[DECAY]), 1.0)
-    chord = 2 * count * math.sin(separation(a, b, count) / (2 * count))
-    apart = max(chord - abs(a[SWEEP]) - abs(b[SWEEP]), 0.0)
-    return 4 * width_a * width_b / ((width_a + width_b) ** 2 + apart**2)
-
-
-@kernel
 def _distinct(
     starts: np.ndarray, gains: np.ndarray, most: int, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -181,15 +171,16 @@ def _distinct(
     used = 0
     while used < most and len(own):
         best = np.argmax(own)
-        if not own[best] > 0 or (used and own[best] < 0.2 * kept[0]):
+        if not own[best] > 0:
             break
         for which in range(3):
             shapes[used, which] = starts[best, which]
         kept[used] = own[best]
         for i in range(len(own)):
-            if own[i] > 0.2 * kept[0] or i == best:
-                if own[i] < 8 * kept[used] * overlap(starts[i], starts[best], count):
-                    own[i] = 0.0
+            if own[i] < _GROUP_RANGE * kept[0] or (
+                own[i] < _SIDE_LOBE * kept[used] * overlap(starts[i], starts[best], count)
+            ):
+                own[i] = 0.0
         used += 1
     return shapes[:used], kept[:used]
 

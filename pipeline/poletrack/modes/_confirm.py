@@ -7,18 +7,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from poletrack._jit import kernel
-from poletrack.modes._candidates import Candidates, overlap
+from poletrack.modes._candidates import Candidates
+from poletrack.modes._chirps import best_chirp, clusters
 from poletrack.modes._model import DECAY, SWEEP, TURN
 from poletrack.modes._problem import Fit, Problem
 
 _WORTH_TRYING = 0.6
 """A change is refined and judged only if its first estimate pays this share of its price."""
-_CROWDED = 0.02
-"""Firm poles that overlap by more than this may be the pieces of one chirp."""
+_UNEXPLAINED = 2.5
+"""A residual with this many times the variance that the weak poles show is searched for a chirp."""
+_CHIRP_SHARE = 0.3
+"""A cluster is tried as a chirp if one holds this share of its energy."""
 _LONGEST_DECAY = 25.0
 """A mode that fills less of the window than this allows is not given a sweep."""
 
 _STEADY = np.array([[True, True, False]])
+_SWEPT = np.array([[True, True, True]])
 
 
 def confirm(candidates: Candidates) -> Fit:
@@ -27,23 +31,39 @@ def confirm(candidates: Candidates) -> Fit:
     firm = candidates.poles.shapes[candidates.firm()]
     if not problem.is_complex:  # the pole of an offset is fitted by the offset's own row
         firm = firm[np.abs(firm[:, DECAY]) + firm[:, TURN] > 1]
-    alone = _stands_alone(firm, problem.count)
-    best = _search(candidates, firm[alone])
-    if not alone.all():
-        from_all = _search(candidates, firm)
+    alone = clusters(firm, problem.count) < 0
+    best = _merge_chirps(candidates, _search(candidates, firm[alone], _steady(problem, firm[alone])))
+    if not alone.all():  # close modes, or the pieces of a chirp
+        from_all = _search(candidates, firm, _steady(problem, firm))
         best = from_all if from_all.beats(best) else best
-    return best
+    return _pin_real_poles(best)
 
 
-def _search(candidates: Candidates, seeds: np.ndarray) -> Fit:
-    problem = candidates.problem
-    fit = problem.fit(seeds, _steady(problem, seeds))
+def _search(candidates: Candidates, shapes: np.ndarray, free: np.ndarray) -> Fit:
+    fit = candidates.problem.fit(shapes, free)
     for _ in range(3):
         grown = _grow(candidates, fit)
         fit = _prune(grown)
         if fit is grown:
             break
-    return _pin_real_poles(fit)
+    return fit
+
+
+def _merge_chirps(candidates: Candidates, fit: Fit) -> Fit:
+    """Search again with each suspect cluster replaced by a chirp, for as long as that is better."""
+    labels = clusters(fit.shapes, fit.problem.count)
+    for label in set(labels.tolist()) - {-1}:
+        members = labels == label
+        if members.sum() == 2 and fit.are_steady(members):
+            continue
+        waveform = fit.waveform(members)
+        chirp, energy = best_chirp(waveform)
+        if chirp[SWEEP] and energy > _CHIRP_SHARE * np.sum(np.abs(waveform) ** 2):
+            shapes = np.concatenate((fit.shapes[~members], [chirp]))
+            merged = _search(candidates, shapes, np.concatenate((fit.free[~members], _SWEPT)))
+            if merged.beats(fit):
+                return _merge_chirps(candidates, merged) if len(merged) < len(fit) else merged
+    return fit
 
 
 def _grow(candidates: Candidates, fit: Fit) -> Fit:
@@ -78,6 +98,23 @@ def _larger_fits(candidates: Candidates, fit: Fit) -> Iterator[Fit]:
             yield swept
     if worth_splitting and not split_first:
         yield _with_split(candidates, fit, int(bends.argmax()))
+    if (size or fit.variance > _UNEXPLAINED * candidates.noise_variance) and (
+        chirped := _with_chirp(fit)
+    ):
+        yield chirped
+
+
+def _with_chirp(fit: Fit) -> Fit | None:
+    """Add the chirp that the residual holds: a wide one leaves no single pole significant."""
+    problem, residual = fit.problem, fit.residual
+    if problem.is_complex:
+        residual = residual[: problem.count] + 1j * residual[problem.count :]
+    chirp, energy = best_chirp(residual)
+    gain = energy if problem.is_complex else 2 * energy
+    price = problem.mode_price + problem.sweep_price
+    if not _promising(np.array([gain]), fit.misfit, fit.freedom, problem.least_variance, price):
+        return None
+    return problem.fit(np.concatenate((fit.shapes, [chirp])), np.concatenate((fit.free, _SWEPT)))
 
 
 def _with_modes(fit: Fit, shapes: np.ndarray) -> Fit:
@@ -157,16 +194,6 @@ def _steady(problem: Problem, shapes: np.ndarray) -> np.ndarray:
     if not problem.is_complex:
         free[:, TURN] = shapes[:, TURN] % (math.pi * problem.count) != 0
     return free
-
-
-@kernel
-def _stands_alone(shapes: np.ndarray, count: int) -> np.ndarray:
-    alone = np.ones(len(shapes), np.bool_)
-    for i in range(len(shapes)):
-        for j in range(i):
-            if overlap(shapes[i], shapes[j], count) > _CROWDED:
-                alone[i] = alone[j] = False
-    return alone
 
 
 @kernel

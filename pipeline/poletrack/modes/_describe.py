@@ -29,6 +29,9 @@ SAMPLE_MODE = np.dtype(
 
 OSCILLATION, DRIFT, GLITCH = range(3)
 
+_NONLINEARITY = 12.0
+"""The Jacobian understates a weak mode's variance by about this over its signal-to-noise ratio."""
+
 
 @kernel
 def fold(shapes: np.ndarray, amplitudes: np.ndarray, count: int, is_complex: bool) -> None:
@@ -61,24 +64,26 @@ def describe(
         decay, turn, sweep = shapes[j, DECAY], shapes[j, TURN], shapes[j, SWEEP]
         # A frequency that is fixed on the real axis is known no better than the damping.
         turn_variance = found["turn_variance"] or found["decay_variance"]
+        snr = max(found["energy"] / variance, 1e-30)
+        spread = variance * (1 + _NONLINEARITY / max(snr, 10.0))
+        slowest = max(math.pi, abs(decay) / 2)  # half a cycle, or a damping ratio of 0.9
         if abs(decay) >= MAX_DAMPING * count:
             kinds[j] = GLITCH
-        elif not is_complex and turn - 3 * _std(turn_variance, variance, count) < math.pi:
+        elif not is_complex and turn < slowest + 3 * _std(turn_variance, spread, count):
             kinds[j] = DRIFT
         if sweep:
             turn_variance += 4 * t * (found["turn_sweep_covariance"] + t * found["sweep_variance"])
         mode["frequency"] = (turn + 2 * sweep * t) / cycle
-        mode["frequency_std"] = _std(turn_variance, variance, count) / cycle
+        mode["frequency_std"] = _std(turn_variance, spread, count) / cycle
         mode["damping"] = decay / count
-        mode["damping_std"] = _std(found["decay_variance"], variance, count) / count
+        mode["damping_std"] = _std(found["decay_variance"], spread, count) / count
         mode["chirp_rate"] = 2 * sweep / (cycle * count)
-        mode["chirp_rate_std"] = 2 * _std(found["sweep_variance"], variance, count) / cycle / count
+        mode["chirp_rate_std"] = 2 * _std(found["sweep_variance"], spread, count) / cycle / count
         since_peak = (at - (0 if decay >= 0 else count - 1)) / count
         mode["amplitude"] = scale * abs(amplitudes[j]) * math.exp(-decay * since_peak)
         phase = cmath.phase(amplitudes[j]) + turn * at / count + sweep * t * t
         mode["phase"] = math.pi - (math.pi - phase) % (2 * math.pi)
-        snr = found["energy"] / (2 * variance if is_complex else variance)
-        mode["snr_db"] = 10 * math.log10(max(snr, 1e-30))
+        mode["snr_db"] = 10 * math.log10(snr / 2 if is_complex else snr)
         if not is_complex and sweep:  # a sweep can pass zero or Nyquist before the time asked for
             mode["frequency"] -= math.ceil(mode["frequency"] - 0.5)
             if mode["frequency"] < 0:

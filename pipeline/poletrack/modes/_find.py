@@ -28,7 +28,7 @@ POLE = np.dtype(
 
 _FITTED = {
     OSCILLATION: "significant",
-    DRIFT: "drift: too slow to be called an oscillation",
+    DRIFT: "drift: too slow or damped to oscillate",
     GLITCH: "glitch: gone within a sample or two",
 }
 
@@ -121,7 +121,7 @@ def _examined(samples: ArrayLike, false_alarm: float) -> Window:
             "must be finite: pass a part without it, or use analyze, which treats it as a gap"
         )
     check = _checked if isinstance(false_alarm, float) else _checked.__wrapped__
-    return examine(array, check(false_alarm))
+    return examine(array, 0.0, false_alarm=check(false_alarm))
 
 
 @lru_cache(maxsize=16)

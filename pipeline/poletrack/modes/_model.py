@@ -9,6 +9,7 @@ in capitals are its *shape*. They are in units of the window, so TURN = 2 pi is 
 """
 
 import cmath
+import math
 
 import numpy as np
 
@@ -22,6 +23,22 @@ MAX_DAMPING = 1.5
 
 _RESTART = 128
 """The waveform's recurrence restarts from an exact value this often, to keep its rounding small."""
+
+
+@kernel
+def separation(a: np.ndarray, b: np.ndarray, count: int) -> float:
+    """How far apart two shapes are in frequency, as a TURN, round the circle."""
+    circle = 2 * math.pi * count
+    return abs((a[TURN] - b[TURN] + circle / 2) % circle - circle / 2)
+
+
+@kernel
+def overlap(a: np.ndarray, b: np.ndarray, count: int) -> float:
+    """A bound on the share of one shape's energy that the other can explain."""
+    width_a, width_b = max(abs(a[DECAY]), 1.0), max(abs(b[DECAY]), 1.0)
+    chord = 2 * count * math.sin(separation(a, b, count) / (2 * count))
+    apart = max(chord - abs(a[SWEEP]) - abs(b[SWEEP]), 0.0)
+    return 4 * width_a * width_b / ((width_a + width_b) ** 2 + apart**2)
 
 
 @kernel
@@ -61,7 +78,7 @@ def put_row(
             weight = 1.0 if power == 0 else t if power == 1 else t * t
             target[k] = weight * (factor.real * wave[k].real - factor.imag * wave[k].imag)
         factor *= -1j
-    whiten(filters, row, count, np.bool_(False))
+    whiten(filters, row, count, False)
 
 
 @kernel
@@ -80,10 +97,10 @@ def put_amplitude_rows(
             rows[0, k] = 1.0
             rows[1, k] = (k - (count - 1) / 2) / count
         for used in range(1, 3):
-            whiten(filters, rows[used - 1], count, np.bool_(False))
+            whiten(filters, rows[used - 1], count, False)
     for j in range(len(waves)):
         for factor in (1 + 0j, 1j if free[j, TURN] else 0j):
-            put_row(rows[used], factor, np.int64(0), waves[j], filters)
+            put_row(rows[used], factor, 0, waves[j], filters)
             used += 1
     return used
 

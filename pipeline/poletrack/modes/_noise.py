@@ -25,6 +25,12 @@ class Noise:
     def from_reflections(cls, reflections: np.ndarray, level: float) -> "Noise":
         return cls(_prediction_filters(reflections), level) if len(reflections) else WHITE
 
+    def for_window(self, count: int) -> "Noise":
+        """The same noise, without the filters that are longer than `count` samples."""
+        if self.filters.shape[1] <= count:
+            return self
+        return Noise(self.filters[:, :count, :count].copy(), self.level)
+
     @property
     def log_determinant(self) -> float:
         """Of the covariance of a window, in units of the whitened variance."""

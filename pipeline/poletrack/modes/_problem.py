@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from poletrack.modes._assess import assess
-from poletrack.modes._model import SWEEP
+from poletrack.modes._model import DECAY, SWEEP, waveforms
 from poletrack.modes._noise import Noise, whiten
 from poletrack.modes._refine import refine
 from poletrack.modes._threshold import mode_threshold, sweep_threshold
@@ -29,9 +29,9 @@ class Fit:
 
     def __post_init__(self) -> None:
         problem = self.problem
-        self.freedom = problem.freedom - 2 * len(self) - np.count_nonzero(self.free)
+        self.freedom = problem.freedom - 2 * len(self) - int(np.count_nonzero(self.free))
         self.variance = max(self.misfit / self.freedom, problem.least_variance)
-        sweeps = np.count_nonzero(self.free[:, SWEEP])
+        sweeps = int(np.count_nonzero(self.free[:, SWEEP]))
         self.price = len(self) * problem.mode_price + sweeps * problem.sweep_price
 
     def __len__(self) -> int:
@@ -41,6 +41,15 @@ class Fit:
     def assessment(self) -> np.ndarray:
         count, filters = self.problem.count, self.problem.noise.filters
         return assess(self.residual, count, filters, self.shapes, self.free, self.amplitudes)
+
+    def waveform(self, chosen: np.ndarray) -> np.ndarray:
+        """The complex sum of the chosen modes, not whitened."""
+        waves = waveforms(self.shapes[chosen], self.problem.count)
+        return (self.amplitudes[chosen, None] * waves).sum(axis=0)
+
+    def are_steady(self, chosen: np.ndarray) -> bool:
+        """Whether none of the chosen modes sweeps or grows by much, as the pieces of one would."""
+        return not (self.free[chosen, SWEEP].any() or (self.shapes[chosen, DECAY] < -1).any())
 
     def evidence_over(self, other: "Fit") -> float:
         """The log likelihood ratio of this fit to `other`."""

@@ -83,8 +83,8 @@ def fit_amplitudes(
     """
     size = put_amplitude_rows(rows, waves, free, filters)
     first = size - 2 * len(waves)
-    extend_gram(gram, rows, np.int64(0), size)
-    eliminate(gram, np.int64(0), size, size)
+    extend_gram(gram, rows, 0, size)
+    eliminate(gram, 0, size, size)
     amplitudes = np.zeros(len(waves), np.complex128)
     residual = target.copy()
     misfit = dot(residual, residual)
@@ -110,7 +110,7 @@ def _restrained_step(curvature: np.ndarray, slope: np.ndarray, restraint: float)
     system, step = curvature.copy(), slope.copy()
     for i in range(len(step)):
         system[i, i] *= 1 + restraint
-    eliminate(system, np.int64(0), len(step), len(step))
+    eliminate(system, 0, len(step), len(step))
     solve_factored(system, step)
     return step
 

@@ -28,5 +28,5 @@ def mode_threshold(count: int, is_complex: bool, share: float, false_alarm: floa
 
 
 def sweep_threshold(false_alarm: float) -> float:
-    """The evidence that one more number needs: a steady mode passes about a twentieth as often."""
-    return 1.5 - math.log(min(false_alarm, 0.01))
+    """The evidence that a sweep needs. It is high, for a false one throws the frequency far off."""
+    return min(max(-2 * math.log(false_alarm), 6.0), 10.0)

@@ -14,8 +14,8 @@ from poletrack.modes._problem import Fit, Problem
 
 _RESOLUTION = 1e-10
 """Detail below this share of a window's swing is taken to be rounding."""
-_OVERSTATED = 0.25
-"""A background is doubted when the typical pole has less than this share of its variance."""
+_OVERSTATED = 1.5
+"""A background is doubted if its poles hold fewer variances than this. Those of noise hold 7."""
 _DOUBTED_MODES = 12
 """The most modes with which white noise may challenge a settled background."""
 
@@ -39,12 +39,21 @@ class Window:
         modes = self.modes[self.kinds == OSCILLATION]
         return modes[modes["frequency"].argsort()]
 
+    def description_length(self) -> float:
+        """That of the fit, in units of the input: comparable between parts of a window."""
+        return self.fit.description_length() + 2 * len(self.fit.residual) * math.log(self.scale)
+
+    def noise_length(self) -> float:
+        """What one sample of the residual adds to that."""
+        parts = 2 if self.poles.is_complex else 1
+        return parts * (math.log(self.fit.variance) + 2 * math.log(self.scale) + 1)
+
 
 def examine(
     samples: np.ndarray,
-    false_alarm: float,
+    at: float,
     *,
-    at: float = 0.0,
+    false_alarm: float,
     noise: Noise = WHITE,
     settled: bool = True,
     share: float = 1.0,
@@ -57,7 +66,7 @@ def examine(
     is_complex = samples.dtype.kind == "c"
     numbers, scale, rounding = _normalised(samples.view(np.float64), not is_complex)
     samples = numbers.view(samples.dtype)
-    poles = Poles(samples)
+    poles, noise = Poles(samples), noise.for_window(len(samples))
     floor = max(rounding, min(noise.level / scale, 1e100))
     candidates = Candidates(poles, Problem(samples, noise, floor, false_alarm, share))
     fit = confirm(candidates)
@@ -85,14 +94,15 @@ def examine(
 
 
 def _in_doubt(candidates: Candidates, unwhitened: Candidates, fit: Fit) -> bool:
-    """Whether the poles are much weaker than the background says, or the strongest is ignored."""
+    """Whether poles are far weaker than a loud background says, or the strongest is ignored."""
     if not len(candidates.energies):
         return False
-    typical = math.exp(np.log(candidates.energies + 1e-300).mean())
+    loud = (candidates.energies / (unwhitened.energies + 1e-300)).argsort()
+    typical = math.exp(np.log(candidates.energies[loud[: len(loud) // 3 + 1]] + 1e-300).mean())
     if typical < _OVERSTATED * candidates.problem.least_variance:
         return True
     poles = candidates.poles
-    strongest = unwhitened.energies.argmax(keepdims=True)
+    strongest = unwhitened.energies.argsort()[-1:]
     return strongest not in poles.origins(fit.shapes) and len(poles.pass_screen(strongest)) > 0
 
 

@@ -40,15 +40,15 @@ class Background:
     settled: bool
 
 
-def learn_background(past: np.ndarray, length: int, *, peaks_at_zero: bool) -> Background:
+def learn_background(past: np.ndarray, length: int, *, shifted: bool) -> Background:
     """Model the noise in `past`, for windows of `length` samples.
 
-    Where the stream's zero is a true zero of frequency, drifting noise `peaks_at_zero`.
+    Noise may peak at zero frequency and at Nyquist, unless the band was `shifted`.
     """
     windows = min(max(len(past) // (2 * length), 1), _SEGMENT)
     segment = windows * length
     power, scale, segments = robust_spectrum(past, _taper(segment), segment // 4)
-    smooth = _running_median(power, windows, peaks_at_zero)
+    smooth = _running_median(power, windows, shifted, past.dtype.kind == "c")
     smooth /= (1 - 1 / (9 * max(0.75 * segments, 1))) ** 3  # the median of a mean of exponentials
     if not smooth.max() > 0:
         return Background(np.empty(0, np.complex128), 0.0, True)
@@ -70,16 +70,18 @@ def _taper(length: int) -> np.ndarray:
     return np.kaiser(length, _KAISER_BETA)
 
 
-def _running_median(power: np.ndarray, step: int, peaks_at_zero: bool) -> np.ndarray:
-    """The median round every `step`-th bin. It narrows towards a peak at zero, to keep it."""
+def _running_median(power: np.ndarray, step: int, shifted: bool, is_complex: bool) -> np.ndarray:
+    """The median round every `step`-th bin. It narrows towards zero and Nyquist, to keep a peak."""
     size = len(power)
     half = min(max(_SMOOTHING * step, 4 * _MAIN_LOBE), (size - 1) // 2)
     offsets = np.arange(-half, half + 1)
     centres = np.arange(0, size, step)
     reach = np.full(len(centres), half)
-    if peaks_at_zero:
-        centres = np.clip(centres, _MAIN_LOBE - 1, size - _MAIN_LOBE + 1)
-        reach = np.minimum(centres, size - centres) - (_MAIN_LOBE - 1)
+    if not shifted:
+        emptied = 0 if is_complex else _MAIN_LOBE - 1  # by the removal of offset and drift
+        centres = np.clip(centres, emptied, size - emptied)
+        from_zero = np.minimum(centres, size - centres)
+        reach = np.minimum(from_zero - emptied, np.maximum(size // 2 - from_zero, 2 * _MAIN_LOBE))
     around = power[(centres[:, None] + offsets) % size]
     around[offsets < -reach[:, None]] = -np.inf
     around[offsets > reach[:, None]] = np.inf

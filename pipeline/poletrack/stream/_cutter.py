@@ -116,7 +116,7 @@ class Cutter:
         """Learn from the samples up to `end`: often at first, and then twice in each `MEMORY`."""
         plan = self.plan
         past = self._tape.read(end - MEMORY * plan.length, end)
-        self._background = learn_background(past, plan.length, peaks_at_zero=not plan.shift)
+        self._background = learn_background(past, plan.length, shifted=plan.shift != 0)
         self._relearn_at = end + len(past) // 2
 
     def _batch(self, stop: int, gain: np.ndarray) -> Batch:
@@ -131,10 +131,18 @@ class Cutter:
             span = span[: (stop - first - 1) * step + plan.length].copy()
             strides = (step * span.itemsize, span.itemsize)
             windows = as_strided(span, (stop - first, plan.length), strides)
-        noise = self._background
-        false_alarm = plan.analysis.false_alarm
-        background = (noise.reflections, noise.level, int(noise.settled))
-        return Batch(first, windows, false_alarm, *self._edges, *background, gain)
+        return Batch(
+            first=first,
+            samples=windows,
+            overlapping=int(2 * plan.hop <= plan.window + 1),
+            false_alarm=plan.analysis.false_alarm,
+            low=self._edges[0],
+            high=self._edges[1],
+            reflections=self._background.reflections,
+            level=self._background.level,
+            settled=int(self._background.settled),
+            gain=gain,
+        )
 
     def _first_window_from(self, index: int) -> int:
         """The first window that begins at or after a decimated sample."""

@@ -64,7 +64,7 @@ class WhiteningFilter:
         self._length, self._lead = plan.length, WHITENING_LEAD * plan.length
         self._size = 2 * self._lead
         self._tape = Tape(plan.is_complex)  # all runs, end to end
-        self._taps = np.empty(0)
+        self._taps: np.ndarray = np.empty(0)
         self._due = _WARM_UP * self._size
         self._gains: list[tuple[int, np.ndarray]] = []
         self.begin_run(0)
@@ -111,7 +111,7 @@ class WhiteningFilter:
         past = self._tape.read(stop - _MEMORY * self._size, stop)
         hann = np.hanning(self._size + 1)
         power, scale, _ = robust_spectrum(past, hann[:-1], self._lead)
-        power[[-1, 0, 1]] = power[[-2, -1, 0, 1, 2]].max()  # removing the trend emptied these
+        power[[-1, 0, 1]] = power[[-2, -1, 0, 1, 2]].max()  # the trend was taken from these
         response = 1 / (scale * np.sqrt(np.maximum(power, _DYNAMIC_RANGE * (power.max() or 1e16))))
         taps = np.fft.ifft(response)[np.arange(self._lead, -self._lead - 1, -1)] * hann
         self._taps = taps if past.dtype.kind == "c" else taps.real.copy()

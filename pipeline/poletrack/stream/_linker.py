@@ -37,7 +37,7 @@ class Linker:
 
     def push(self, solved: Solved) -> np.ndarray:
         """Return the `TRACK` row of each mode."""
-        plan, modes = self.plan, np.require(solved.modes, requirements="CAW")
+        plan, modes = self.plan, np.require(solved.modes, requirements=["C", "A", "W"])
         windows = modes["window"]
         tracks = np.empty(len(modes), np.int64)
         start = 0

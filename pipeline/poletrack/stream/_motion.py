@@ -43,7 +43,7 @@ _ESTABLISHED = 4
 
 @kernel
 def _predicted(state: np.void, elapsed: float) -> tuple[float, float, float, float]:
-    """The frequency after `elapsed`, its variance, its covariance with the slope, and the slope's."""
+    """The frequency after `elapsed`, and the three entries of its covariance with the slope."""
     steering = (_STEERING**2 + (_RELATIVE_STEERING * state["slope"]) ** 2) * elapsed
     slope_variance = state["slope_variance"]
     covariance = state["covariance"] + elapsed * (slope_variance + steering / 2)

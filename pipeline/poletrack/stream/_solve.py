@@ -1,8 +1,10 @@
 """The solve stage: a pure function from windows to their modes."""
 
+from functools import partial
+
 import numpy as np
 
-from poletrack.modes import SAMPLE_MODE, Noise, examine
+from poletrack.modes import SAMPLE_MODE, Noise, examine, steady_part
 from poletrack.stream._work import Batch, Solved
 
 SOLVED_MODE = np.dtype([("window", "<i8"), *SAMPLE_MODE.descr])
@@ -16,16 +18,12 @@ def solve(batch: Batch) -> Solved:
     centre = (batch.samples.shape[1] - 1) / 2
     noise = Noise.from_reflections(batch.reflections.copy(), batch.level)
     share = min((batch.high - batch.low) * (1 if is_complex else 2), 1.0)
+    examine_part = partial(
+        examine, false_alarm=batch.false_alarm, noise=noise, settled=batch.settled > 0, share=share
+    )
     found, poles, fallbacks = [], 0, 0
     for samples in batch.samples:
-        window = examine(
-            samples.copy(),
-            batch.false_alarm,
-            at=centre,
-            noise=noise,
-            settled=bool(batch.settled),
-            share=share,
-        )
+        window = steady_part(samples.copy(), examine_part, overlapping=batch.overlapping > 0)
         found.append(window.oscillations())
         poles += len(window.poles.solved.poles)
         fallbacks += bool(window.poles.solved.fallback)

@@ -12,21 +12,25 @@ _KEPT_POWER = 1 - _OUTLIER / np.expm1(_OUTLIER)
 def robust_spectrum(
     samples: np.ndarray, taper: np.ndarray, step: int
 ) -> tuple[np.ndarray, float, int]:
-    """Welch's method with a trimmed mean, on segments with their offset and drift removed.
+    """Welch's method with a trimmed mean, with real segments freed of offset and drift.
 
     Returns the power in numpy's order of FFT bins (its mean is the variance), the unit in which
     amplitudes were measured for it, and the number of segments.
     """
     length = len(taper)
     scale = float(np.abs(samples).max()) or 1.0
-    segments = sliding_window_view(samples / scale, length)[::-step] * taper
-    # A tapered fit of the trend keeps a strong tone's own mean from leaking into it.
-    ramp = np.arange(length) - np.average(np.arange(length), weights=taper)
-    for trend in (np.ones(length), ramp):
-        weight = (segments * trend).sum(axis=1) / (taper * trend**2).sum()
-        segments -= weight[:, None] * (taper * trend)
-
     is_complex = samples.dtype.kind == "c"
+    scaled = samples / scale
+    if is_complex:  # a steady carrier at zero is a line like any other, but its drift is noise
+        scaled -= np.average(scaled, weights=np.hanning(len(scaled)))
+    segments = sliding_window_view(scaled, length)[::-step] * taper
+    if not is_complex:
+        # A tapered fit of the trend keeps a strong tone's own mean from leaking into it.
+        ramp = np.arange(length) - np.average(np.arange(length), weights=taper)
+        for trend in (np.ones(length), ramp):
+            weight = (segments * trend).sum(axis=1) / (taper * trend**2).sum()
+            segments -= weight[:, None] * (taper * trend)
+
     transform = np.fft.fft(segments) if is_complex else np.fft.rfft(segments)
     power = (transform.real**2 + transform.imag**2) / (taper**2).sum()
     if len(power) < 3:

@@ -26,6 +26,8 @@ class Batch:
     """The number of the first window."""
     samples: np.ndarray
     """A row for each window."""
+    overlapping: int
+    """1 if each window shares half or more of its samples with the next, else 0."""
     false_alarm: float
     low: float
     high: float
@@ -43,7 +45,7 @@ class Batch:
             all(isinstance(array, np.ndarray) for array in (samples, reflections, gain))
             and all(isinstance(x, float) for x in (self.false_alarm, self.low, self.high))
             and isinstance(self.level, float)
-            and isinstance(self.first, int)
+            and all(isinstance(x, int) for x in (self.first, self.overlapping, self.settled))
             and samples.dtype in (np.float64, np.complex128)
             and samples.ndim == 2
             and MIN_WINDOW <= samples.shape[1] <= MAX_WINDOW
