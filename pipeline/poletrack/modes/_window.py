@@ -16,8 +16,8 @@ _RESOLUTION = 1e-10
 """Detail below this share of a window's swing is taken to be rounding."""
 _OVERSTATED = 1.5
 """A background is doubted if its poles hold fewer variances than this. Those of noise hold 7."""
-_DOUBTED_MODES = 12
-"""The most modes with which white noise may challenge a settled background."""
+_FIRST_CHALLENGE = 6
+"""The modes with which white noise must win before it is allowed more, unless more are firm."""
 
 
 @dataclass(frozen=True)
@@ -55,13 +55,11 @@ def examine(
     *,
     false_alarm: float,
     noise: Noise = WHITE,
-    settled: bool = True,
     share: float = 1.0,
 ) -> Window:
     """Find the modes of finite float64 or complex128 `samples`, with their values at sample `at`.
 
-    `false_alarm` holds for a band with this `share` of all frequencies. A background that is not
-    `settled` was learnt from few windows.
+    `false_alarm` holds for a band with this `share` of all frequencies.
     """
     is_complex = samples.dtype.kind == "c"
     numbers, scale, rounding = _normalised(samples.view(np.float64), not is_complex)
@@ -71,17 +69,9 @@ def examine(
     candidates = Candidates(poles, Problem(samples, noise, floor, false_alarm, share))
     fit = confirm(candidates)
 
-    # Dense or broad modes can pass for the colour of the noise. Then they and white noise make
-    # the shorter description of the window, which for truly coloured noise they do not.
     if noise is not WHITE:
         white = Problem(samples, WHITE, max(rounding, 1e-2 * floor), false_alarm, share)
-        unwhitened = Candidates(poles, white)
-        if not settled or _in_doubt(candidates, unwhitened, fit):
-            if settled:
-                white.max_modes = min(white.max_modes, _DOUBTED_MODES)
-            rival = confirm(unwhitened)
-            if rival.description_length() < fit.description_length():
-                fit = rival
+        fit = _challenged(fit, candidates, Candidates(poles, white))
 
     assessment = fit.assessment
     fold(fit.shapes, fit.amplitudes, len(samples), is_complex)
@@ -91,6 +81,26 @@ def examine(
     origins = poles.index[poles.origins(fit.shapes)]
     modes["doublet_distance"], modes["instability"] = poles.tests(origins).T
     return Window(poles, fit, scale, modes, kinds, origins)
+
+
+def _challenged(fit: Fit, candidates: Candidates, unwhitened: Candidates) -> Fit:
+    """Return `fit`, or a fit in white noise if the background turns out to be made of modes.
+
+    Dense or broad modes can pass for the colour of the noise. Then they and white noise make the
+    shorter description of the window, which for truly coloured noise they do not.
+    """
+    if not _in_doubt(candidates, unwhitened, fit):
+        return fit
+    white = unwhitened.problem
+    most = white.max_modes
+    white.max_modes = min(most, max(len(unwhitened.firm()) + 2, _FIRST_CHALLENGE))
+    rival = confirm(unwhitened)
+    if rival.description_length() >= fit.description_length():
+        return fit
+    if len(rival) == white.max_modes < most:
+        white.max_modes = most
+        return confirm(unwhitened)
+    return rival
 
 
 def _in_doubt(candidates: Candidates, unwhitened: Candidates, fit: Fit) -> bool:

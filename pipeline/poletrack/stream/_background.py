@@ -17,8 +17,6 @@ from poletrack.stream._spectrum import robust_spectrum
 MEMORY = 64
 """Window lengths of the past that the background is learnt from."""
 
-_SETTLED = 8
-"""Window lengths from which the background is trusted."""
 _SEGMENT = 4
 """Segments are this many windows long, so that a line is narrow on the scale of a window's bins."""
 _SMOOTHING = 8
@@ -26,6 +24,8 @@ _SMOOTHING = 8
 _KAISER_BETA, _MAIN_LOBE = 13.0, 4
 _DYNAMIC_RANGE = 1e-11
 _MAX_ORDER = 64
+_MARGIN = 2.0
+"""The variance is raised by this over the number of segments, for the errors of a young model."""
 _ORDER_PRICE = 5.0
 """Twice the log likelihood that each further coefficient must gain."""
 
@@ -37,7 +37,6 @@ class Background:
     reflections: np.ndarray
     level: float
     """Standard deviation of the real part of an innovation."""
-    settled: bool
 
 
 def learn_background(past: np.ndarray, length: int, *, shifted: bool) -> Background:
@@ -51,18 +50,19 @@ def learn_background(past: np.ndarray, length: int, *, shifted: bool) -> Backgro
     smooth = _running_median(power, windows, shifted, past.dtype.kind == "c")
     smooth /= (1 - 1 / (9 * max(0.75 * segments, 1))) ** 3  # the median of a mean of exponentials
     if not smooth.max() > 0:
-        return Background(np.empty(0, np.complex128), 0.0, True)
+        return Background(np.empty(0, np.complex128), 0.0)
 
     parts = 2 if past.dtype.kind == "c" else 1
     covariance = np.fft.ifft(np.maximum(smooth, _DYNAMIC_RANGE * smooth.max()))
     if parts == 1:
         covariance.imag = 0
-    reflections, variances = _levinson(covariance[: min(length // 4, _MAX_ORDER) + 1])
+    reflections, variances = _levinson(covariance[: min(length // 2, _MAX_ORDER) + 1])
     # The taper and the median use the samples about half as well as a plain average would.
     deviance = len(past) / 2 * np.log(variances) + _ORDER_PRICE * np.arange(len(variances))
     order = deviance.argmin()
-    level = scale * math.sqrt(variances[order] / parts)
-    return Background(reflections[:order], level, len(past) >= _SETTLED * length)
+    margin = 1 + _MARGIN / segments
+    level = scale * math.sqrt(margin * variances[order] / parts)
+    return Background(reflections[:order], level)
 
 
 @lru_cache(maxsize=16)

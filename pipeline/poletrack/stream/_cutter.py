@@ -28,7 +28,7 @@ class Cutter:
         self._band = BandFilter(plan) if plan.decimation > 1 else None
         self._whitening = WhiteningFilter(plan) if plan.analysis.whiten else None
         self._tape = Tape(plan.is_complex)  # the filtered runs, end to end
-        self._background = Background(np.empty(0, np.complex128), 0.0, False)
+        self._background = Background(np.empty(0, np.complex128), 0.0)
         self._relearn_at = 0
         self._gap: tuple[int, str] | None = None  # the start and cause of a gap that is still open
         rate = plan.stream.rate / plan.decimation
@@ -140,7 +140,6 @@ class Cutter:
             high=self._edges[1],
             reflections=self._background.reflections,
             level=self._background.level,
-            settled=int(self._background.settled),
             gain=gain,
         )
 

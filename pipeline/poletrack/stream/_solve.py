@@ -19,7 +19,7 @@ def solve(batch: Batch) -> Solved:
     noise = Noise.from_reflections(batch.reflections.copy(), batch.level)
     share = min((batch.high - batch.low) * (1 if is_complex else 2), 1.0)
     examine_part = partial(
-        examine, false_alarm=batch.false_alarm, noise=noise, settled=batch.settled > 0, share=share
+        examine, false_alarm=batch.false_alarm, noise=noise, share=share
     )
     found, poles, fallbacks = [], 0, 0
     for samples in batch.samples:

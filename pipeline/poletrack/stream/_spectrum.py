@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+_STEADY = 3.0
 _OUTLIER = 4.0
 """A segment is left out of a bin in which it has this many times the typical power."""
 _KEPT_POWER = 1 - _OUTLIER / np.expm1(_OUTLIER)
@@ -21,8 +22,10 @@ def robust_spectrum(
     scale = float(np.abs(samples).max()) or 1.0
     is_complex = samples.dtype.kind == "c"
     scaled = samples / scale
-    if is_complex:  # a steady carrier at zero is a line like any other, but its drift is noise
-        scaled -= np.average(scaled, weights=np.hanning(len(scaled)))
+    if is_complex:  # a steady carrier at zero is a line like any other, but a wandering one is noise
+        means = (sliding_window_view(scaled, length)[::-step] * taper).sum(axis=1) / taper.sum()
+        if len(means) < 3 or abs(means.mean()) > _STEADY * means.std():
+            scaled -= means.mean()
     segments = sliding_window_view(scaled, length)[::-step] * taper
     if not is_complex:
         # A tapered fit of the trend keeps a strong tone's own mean from leaking into it.

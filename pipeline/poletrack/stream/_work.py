@@ -34,8 +34,7 @@ class Batch:
     """The band, in cycles a sample. After decimation it may lie beyond the Nyquist frequency."""
     reflections: np.ndarray
     level: float
-    settled: int
-    """The three fields of the `Background`."""
+    """The two fields of the `Background`."""
     gain: np.ndarray
     """The whitening filter's gain in each FFT bin of a window; empty without one."""
 
@@ -45,12 +44,12 @@ class Batch:
             all(isinstance(array, np.ndarray) for array in (samples, reflections, gain))
             and all(isinstance(x, float) for x in (self.false_alarm, self.low, self.high))
             and isinstance(self.level, float)
-            and all(isinstance(x, int) for x in (self.first, self.overlapping, self.settled))
+            and all(isinstance(x, int) for x in (self.first, self.overlapping))
             and samples.dtype in (np.float64, np.complex128)
             and samples.ndim == 2
             and MIN_WINDOW <= samples.shape[1] <= MAX_WINDOW
             and (reflections.dtype, reflections.ndim) == (np.complex128, 1)
-            and len(reflections) <= samples.shape[1] // 4
+            and len(reflections) <= samples.shape[1] // 2
             and (gain.dtype, gain.ndim) == (np.float64, 1)
             and 0 < self.false_alarm < 1
             and -math.inf < self.low < self.high < math.inf
