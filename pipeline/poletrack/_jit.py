@@ -15,20 +15,18 @@ from numba.core import event
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
-# Enough to fuse multiplications and vectorise sums. NaN and infinity keep their meaning.
-_FAST_MATH = {"contract", "reassoc", "nsz"}
-
 
 def kernel(function: _Function) -> _Function:
     """Compile `function` on first use, and cache it on disk wherever that is possible.
 
     A kernel may call only kernels of its own package. numba misses edits to a callee in another
     file, so each package's cache folder is named after the text of all its kernels.
+
+    Fast math stays off. numba optimises a callee again inside each caller, so the copies would
+    round differently, and which of them runs depends on whether they came from the cache.
     """
     folder = _cache_folder(Path(inspect.getfile(function)).parent)
-    compile_lazily = numba.njit(
-        cache=folder is not None, nogil=True, error_model="numpy", fastmath=_FAST_MATH
-    )
+    compile_lazily = numba.njit(cache=folder is not None, nogil=True, error_model="numpy")
     users_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
     try:
@@ -58,9 +56,10 @@ def on_first_compilation(announce: Callable[[], None]) -> Iterator[None]:
 
 @cache
 def _cache_folder(package: Path) -> Path | None:
-    sources = (path.read_bytes() for path in [Path(__file__), *sorted(package.glob("*.py"))])
-    kernels = (text for text in sources if b"@kernel" in text or b"_FAST_MATH" in text)
-    digest = hashlib.sha256(b"".join(kernels)).hexdigest()
+    shared = [Path(__file__), Path(__file__).with_name("_simd.py")]
+    sources = [path.read_bytes() for path in (*shared, *sorted(package.glob("*.py")))]
+    compiled = (text for text in sources if b"@kernel" in text or b"@intrinsic" in text)
+    digest = hashlib.sha256(b"".join(compiled)).hexdigest()
     for root in _cache_roots():
         folder = root / f"{package.name}-{digest[:16]}"
         try:

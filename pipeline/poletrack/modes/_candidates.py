@@ -20,6 +20,8 @@ _QUIET_POLE = 5.0
 """The energy, in noise variances, that a third of the poles of noise stay below."""
 _PROMINENT = 100.0
 """Poles with this many noise variances of energy are screened before anything is fitted."""
+_SPIKE = 0.4
+"""A pole that is damped by more than this in a sample is never firm: noise has many such."""
 _GROUP_RANGE, _SIDE_LOBE = 0.2, 8.0
 """Candidates go in together if they reach this share of the best, and this multiple of leakage."""
 _OFF_AXIS = 1.5
@@ -79,7 +81,10 @@ class Candidates:
     def firm(self) -> np.ndarray:
         """The candidates that stand far above the noise and pass the screen, strongest first."""
         order = self._order[: self.problem.max_modes]
-        return self.poles.pass_screen(order[self.energies[order] > _PROMINENT * self.noise_variance])
+        order = order[np.abs(self.poles.shapes[order, DECAY]) < _SPIKE * self.problem.count]
+        return self.poles.pass_screen(
+            order[self.energies[order] > _PROMINENT * self.noise_variance]
+        )
 
     def best_for(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
         """Return the shapes that explain most of the residual, and each one's gain, best first.

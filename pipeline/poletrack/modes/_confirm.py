@@ -11,6 +11,7 @@ from poletrack.modes._candidates import Candidates
 from poletrack.modes._chirps import best_chirp, clusters
 from poletrack.modes._model import DECAY, SWEEP, TURN
 from poletrack.modes._problem import Fit, Problem
+from poletrack.modes._unresolved import join_unresolved, pin_real_poles
 
 _WORTH_TRYING = 0.6
 """A change is refined and judged only if its first estimate pays this share of its price."""
@@ -32,11 +33,13 @@ def confirm(candidates: Candidates) -> Fit:
     if not problem.is_complex:  # the pole of an offset is fitted by the offset's own row
         firm = firm[np.abs(firm[:, DECAY]) + firm[:, TURN] > 1]
     alone = clusters(firm, problem.count) < 0
-    best = _merge_chirps(candidates, _search(candidates, firm[alone], _steady(problem, firm[alone])))
-    if not alone.all():  # close modes, or the pieces of a chirp
+    best = _merge_chirps(
+        candidates, _search(candidates, firm[alone], _steady(problem, firm[alone]))
+    )
+    if not alone.all() and problem.effort > 0:  # close modes, or the pieces of a chirp
         from_all = _search(candidates, firm, _steady(problem, firm))
         best = from_all if from_all.beats(best) else best
-    return _pin_real_poles(best)
+    return pin_real_poles(join_unresolved(best))
 
 
 def _search(candidates: Candidates, shapes: np.ndarray, free: np.ndarray) -> Fit:
@@ -54,7 +57,7 @@ def _merge_chirps(candidates: Candidates, fit: Fit) -> Fit:
     labels = clusters(fit.shapes, fit.problem.count)
     for label in set(labels.tolist()) - {-1}:
         members = labels == label
-        if members.sum() == 2 and fit.are_steady(members):
+        if fit.problem.effort < 0 or (members.sum() == 2 and fit.are_steady(members)):
             continue
         waveform = fit.waveform(members)
         chirp, energy = best_chirp(waveform)
@@ -68,6 +71,8 @@ def _merge_chirps(candidates: Candidates, fit: Fit) -> Fit:
 
 def _grow(candidates: Candidates, fit: Fit) -> Fit:
     for _ in range(3 * fit.problem.max_modes):
+        if fit.problem.effort < 0:
+            break
         better = next((trial for trial in _larger_fits(candidates, fit) if trial.beats(fit)), None)
         if better is None:
             break
@@ -140,9 +145,9 @@ def _with_split(candidates: Candidates, fit: Fit, chosen: int) -> Fit:
     half *= min(1, (math.pi + abs(mode[DECAY])) / max(abs(half), 1e-9))
     bent = mode * (1, 1, 0) + np.outer((1, -1), (-half.real, half.imag, 0))
     raw = candidates.starts[candidates.poles.origins(np.array([mode, mode]))]
-    others = _without(fit, chosen)
-    free = np.concatenate((others[1], _STEADY, _STEADY))
-    trials = (fit.problem.fit(np.concatenate((others[0], pair)), free) for pair in (raw, bent))
+    others = np.arange(len(fit)) != chosen
+    shapes, free = fit.shapes[others], np.concatenate((fit.free[others], _STEADY, _STEADY))
+    trials = (fit.problem.fit(np.concatenate((shapes, pair)), free) for pair in (raw, bent))
     return min(trials, key=lambda trial: trial.misfit)
 
 
@@ -162,31 +167,9 @@ def _smaller_fits(fit: Fit) -> Iterator[Fit]:
             shapes[j, SWEEP], free[j, SWEEP] = 0, False
             yield problem.fit(shapes, free)
     support = assessment["support"]
-    for j in support.argsort()[:4]:
+    for j in support.argsort()[: 3 if problem.effort > 0 else 1]:
         if support[j] < 2 * problem.mode_price * fit.variance:
-            yield problem.fit(*_without(fit, j))
-
-
-def _pin_real_poles(fit: Fit) -> Fit:
-    """Fix at zero or Nyquist the frequency of each real mode that cannot be told from there."""
-    problem = fit.problem
-    if problem.is_complex:
-        return fit
-    nyquist = math.pi * problem.count
-    for j, turn in enumerate(fit.shapes[:, TURN].tolist()):
-        edge = round(turn / nyquist) * nyquist
-        if abs(turn - edge) < math.pi and fit.free[j, TURN]:
-            shapes, free = fit.shapes.copy(), fit.free.copy()
-            shapes[j, TURN:], free[j, TURN:] = (edge, 0), False
-            pinned = problem.fit(shapes, free)
-            if fit.evidence_over(pinned) < problem.sweep_price:
-                fit = pinned
-    return fit
-
-
-def _without(fit: Fit, chosen: int) -> tuple[np.ndarray, np.ndarray]:
-    keep = np.arange(len(fit)) != chosen
-    return fit.shapes[keep], fit.free[keep]
+            yield fit.without(j)
 
 
 def _steady(problem: Problem, shapes: np.ndarray) -> np.ndarray:

@@ -3,35 +3,44 @@
 import numpy as np
 
 from poletrack._jit import kernel
+from poletrack._simd import dots
 
+_STRETCH = 512
 _DEPENDENT = 1e-13
 """A row with less than this share of its energy outside the rows before it is dropped."""
 
 
 @kernel
 def dot(x: np.ndarray, y: np.ndarray) -> float:
-    total = 0.0
-    for k in range(len(x)):
-        total += x[k] * y[k]
-    return total
+    return dots((x,), (y,))[0]
 
 
 @kernel
 def extend_gram(gram: np.ndarray, rows: np.ndarray, start: int, stop: int) -> None:
-    """Fill rows `start` to `stop` of the lower triangle of ``rows @ rows.T``, four at a pass."""
+    """Fill rows `start` to `stop` of the lower triangle of ``rows @ rows.T``.
+
+    It goes by blocks of 2 by 4 entries, and by stretches of the rows that stay in the cache.
+    """
     for i in range(start, stop):
-        x = rows[i]
-        for j in range(0, i - 2, 4):
-            y0, y1, y2, y3 = rows[j], rows[j + 1], rows[j + 2], rows[j + 3]
-            s0 = s1 = s2 = s3 = 0.0
-            for k in range(len(x)):
-                s0 += x[k] * y0[k]
-                s1 += x[k] * y1[k]
-                s2 += x[k] * y2[k]
-                s3 += x[k] * y3[k]
-            gram[i, j], gram[i, j + 1], gram[i, j + 2], gram[i, j + 3] = s0, s1, s2, s3
-        for j in range((i + 1) // 4 * 4, i + 1):
-            gram[i, j] = dot(x, rows[j])
+        for j in range(i + 1):
+            gram[i, j] = 0.0
+    for begin in range(0, rows.shape[1], _STRETCH):
+        end = begin + _STRETCH
+        for top in range(start, stop, 2):
+            low = min(top + 1, stop - 1)
+            xs = (rows[top, begin:end], rows[low, begin:end])
+            for j in range(0, low + 1, 4):
+                b, c, d = min(j + 1, low), min(j + 2, low), min(j + 3, low)
+                ys = (
+                    rows[j, begin:end],
+                    rows[b, begin:end],
+                    rows[c, begin:end],
+                    rows[d, begin:end],
+                )
+                block = dots(xs, ys)
+                for i in range(top, low + 1):
+                    for column in range(j, min(j + 4, i + 1)):
+                        gram[i, column] += block[4 * (i - top) + column - j]
 
 
 @kernel
@@ -45,9 +54,8 @@ def eliminate(gram: np.ndarray, start: int, stop: int, pivots: int) -> None:
     for i in range(start, stop):
         energy = gram[i, i]
         for j in range(i + 1):
-            value = gram[i, j]
-            for k in range(min(j, pivots)):
-                value -= gram[i, k] * gram[j, k]
+            done = min(j, pivots)
+            value = gram[i, j] - dot(gram[i, :done], gram[j, :done])
             if j < min(i, pivots):
                 gram[i, j] = value * gram[j, j]
             elif j == i and not value > _DEPENDENT * energy:

@@ -68,6 +68,9 @@ def _find_change(window: Window) -> int | None:
     total = np.concatenate(([0], np.cumsum(power + fit.variance)))
     at = np.arange(_GUARD, count - _GUARD + 1)
     start, stop = np.maximum(at - reach, 0), np.minimum(at + reach, count)
-    before, after = (total[at] - total[start]) / (at - start), (total[stop] - total[at]) / (stop - at)
+    before, after = (
+        (total[at] - total[start]) / (at - start),
+        (total[stop] - total[at]) / (stop - at),
+    )
     jumps = np.abs(np.log((after + 1e-14 * total[-1]) / (before + 1e-14 * total[-1])))
     return int(at[jumps.argmax()]) if jumps.max() > math.log(_LEAST_JUMP) else None

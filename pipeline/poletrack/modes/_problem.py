@@ -15,6 +15,13 @@ from poletrack.modes._threshold import mode_threshold, sweep_threshold
 MAX_MODES = 48
 """The most modes that one window is given. Short windows get one for every six real numbers."""
 
+_EFFORT = 200
+"""The work, in modes squared times steps, after which a search adds no more modes, for each sample.
+
+It is counted, not timed, so that results do not depend on the machine. It keeps a window that is
+no sum of a few modes, such as a burst of data, within some hundred times the usual cost.
+"""
+
 
 @dataclass
 class Fit:
@@ -41,6 +48,11 @@ class Fit:
     def assessment(self) -> np.ndarray:
         count, filters = self.problem.count, self.problem.noise.filters
         return assess(self.residual, count, filters, self.shapes, self.free, self.amplitudes)
+
+    def without(self, mode: int) -> "Fit":
+        """The other modes, refined again."""
+        others = np.arange(len(self)) != mode
+        return self.problem.fit(self.shapes[others], self.free[others])
 
     def waveform(self, chosen: np.ndarray) -> np.ndarray:
         """The complex sum of the chosen modes, not whitened."""
@@ -89,11 +101,15 @@ class Problem:
         self.max_modes = min(self.freedom // 6, MAX_MODES)
         self.mode_price = mode_threshold(self.count, self.is_complex, share, false_alarm)
         self.sweep_price = sweep_threshold(false_alarm)
+        self.effort = _EFFORT * min(max(self.count, 256), 1024)
 
     def fit(self, shapes: np.ndarray, free: np.ndarray) -> Fit:
         """Refine modes from a first guess of their shapes."""
         filters = self.noise.filters
-        refined = refine(self.target, self.count, filters, shapes, free, self.least_variance)
+        *refined, steps = refine(
+            self.target, self.count, filters, shapes, free, self.least_variance
+        )
+        self.effort -= (steps + 2) * len(shapes) * (len(shapes) + 4 + filters.shape[1] // 2)
         return Fit(self, free, *refined)
 
     def deviance(self, misfit: float, freedom: int) -> float:

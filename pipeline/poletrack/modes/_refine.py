@@ -17,11 +17,10 @@ from poletrack.modes._model import (
     waveforms,
 )
 
-_MAX_TRIALS = 60
+_MAX_STEPS = 200
+"""Steps times modes."""
 _CONVERGED = 0.01
-"""Stop when a step would gain less than this many noise variances."""
-_STALLED = 2e-4
-"""Or when one did gain less than this share of the misfit, and less than it promised."""
+"""Stop when a step would gain less than this many noise variances for each mode."""
 
 
 @kernel
@@ -32,40 +31,43 @@ def refine(
     shapes: np.ndarray,
     free: np.ndarray,
     least_variance: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Return the best shapes near `shapes`, their amplitudes, the residual and its energy."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, int]:
+    """Return the best shapes near `shapes`, their amplitudes, the residual, its energy, the steps."""
     rows = np.empty((2 + 5 * len(shapes), len(target)))
     gram = np.empty((len(rows), len(rows)))
     waves = waveforms(shapes, count)
     linear, amplitudes, residual, misfit = fit_amplitudes(target, waves, free, filters, rows, gram)
-    restraint, trials = 1e-4, 0
-    while trials < _MAX_TRIALS and len(shapes):
+    # A large fit is refined again whenever it changes, so it need not go far each time.
+    steps, most = 0, max(_MAX_STEPS // max(len(shapes), 4), 8)
+    restraint, moving = 1e-4, len(shapes) > 0
+    while moving:
         size = linear + put_shape_rows(rows[linear:], waves, amplitudes, free, filters)
         extend_gram(gram, rows, linear, size)
         eliminate(gram, linear, size, linear)
-        curvature = gram[linear:size, linear:size].copy()
-        slope = np.empty(size - linear)
+        curvature, slope = np.empty((size - linear, size - linear)), np.empty(size - linear)
         for i in range(len(slope)):
             slope[i] = dot(rows[linear + i], residual)
-        enough = _CONVERGED * max(misfit / len(target), least_variance)
-        while trials < _MAX_TRIALS:
-            trials += 1
+            for j in range(i + 1):
+                curvature[i, j] = gram[linear + i, linear + j]
+        enough = _CONVERGED * len(shapes) * max(misfit / len(target), least_variance)
+        moving = False
+        while steps < most:
             step = _restrained_step(curvature, slope, restraint)
             promised = dot(step, slope)
             if not promised > enough:
-                return shapes, amplitudes, residual, misfit
+                break
+            steps += 1
             moved = _moved(shapes, free, step, count)
             waves = waveforms(moved, count)
             trial = fit_amplitudes(target, waves, free, filters, rows, gram)
             gained = misfit - trial[3]
             if gained > 0:
                 shapes, (_, amplitudes, residual, misfit) = moved, trial
-                if gained < min(_STALLED * misfit, 0.25 * promised, 10 * enough):
-                    trials = _MAX_TRIALS
                 restraint *= 0.1 if gained > 0.25 * promised else 2.0
+                moving = steps < most and gained > min(0.25 * promised, 10 * enough)
                 break
             restraint = max(10 * restraint, 1e-6)
-    return shapes, amplitudes, residual, misfit
+    return shapes, amplitudes, residual, misfit, steps
 
 
 @kernel

@@ -93,7 +93,9 @@ def _challenged(fit: Fit, candidates: Candidates, unwhitened: Candidates) -> Fit
         return fit
     white = unwhitened.problem
     most = white.max_modes
-    white.max_modes = min(most, max(len(unwhitened.firm()) + 2, _FIRST_CHALLENGE))
+    white.max_modes = min(
+        most, max(len(unwhitened.firm()) + 2, _FIRST_CHALLENGE, white.count // 40)
+    )
     rival = confirm(unwhitened)
     if rival.description_length() >= fit.description_length():
         return fit

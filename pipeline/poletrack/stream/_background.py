@@ -19,8 +19,10 @@ MEMORY = 64
 
 _SEGMENT = 4
 """Segments are this many windows long, so that a line is narrow on the scale of a window's bins."""
-_SMOOTHING = 8
-"""Bins of a window on either side of the running median."""
+_SMOOTHING = 16
+"""Bins of a window on either side of the running median. A wider hump is noise, not a mode."""
+_PROBES = 24
+"""The bins on either side that it looks at."""
 _KAISER_BETA, _MAIN_LOBE = 13.0, 4
 _DYNAMIC_RANGE = 1e-11
 _MAX_ORDER = 64
@@ -47,7 +49,7 @@ def learn_background(past: np.ndarray, length: int, *, shifted: bool) -> Backgro
     windows = min(max(len(past) // (2 * length), 1), _SEGMENT)
     segment = windows * length
     power, scale, segments = robust_spectrum(past, _taper(segment), segment // 4)
-    smooth = _running_median(power, windows, shifted, past.dtype.kind == "c")
+    smooth = _running_median(power, _SMOOTHING * windows, shifted, past.dtype.kind == "c")
     smooth /= (1 - 1 / (9 * max(0.75 * segments, 1))) ** 3  # the median of a mean of exponentials
     if not smooth.max() > 0:
         return Background(np.empty(0, np.complex128), 0.0)
@@ -56,7 +58,7 @@ def learn_background(past: np.ndarray, length: int, *, shifted: bool) -> Backgro
     covariance = np.fft.ifft(np.maximum(smooth, _DYNAMIC_RANGE * smooth.max()))
     if parts == 1:
         covariance.imag = 0
-    reflections, variances = _levinson(covariance[: min(length // 2, _MAX_ORDER) + 1])
+    reflections, variances = _levinson(covariance[: min(length // 2, segment // 4, _MAX_ORDER) + 1])
     # The taper and the median use the samples about half as well as a plain average would.
     deviance = len(past) / 2 * np.log(variances) + _ORDER_PRICE * np.arange(len(variances))
     order = deviance.argmin()
@@ -70,22 +72,20 @@ def _taper(length: int) -> np.ndarray:
     return np.kaiser(length, _KAISER_BETA)
 
 
-def _running_median(power: np.ndarray, step: int, shifted: bool, is_complex: bool) -> np.ndarray:
-    """The median round every `step`-th bin. It narrows towards zero and Nyquist, to keep a peak."""
+def _running_median(power: np.ndarray, half: int, shifted: bool, is_complex: bool) -> np.ndarray:
+    """The median of `half` bins either side. It narrows towards zero and Nyquist, to keep a peak."""
     size = len(power)
-    half = min(max(_SMOOTHING * step, 4 * _MAIN_LOBE), (size - 1) // 2)
-    offsets = np.arange(-half, half + 1)
-    centres = np.arange(0, size, step)
-    reach = np.full(len(centres), half)
+    centres = np.arange(size if is_complex else size // 2 + 1)
+    reach = np.full(len(centres), min(half, size // 4))
     if not shifted:
         emptied = 0 if is_complex else _MAIN_LOBE - 1  # by the removal of offset and drift
         centres = np.clip(centres, emptied, size - emptied)
         from_zero = np.minimum(centres, size - centres)
-        reach = np.minimum(from_zero - emptied, np.maximum(size // 2 - from_zero, 2 * _MAIN_LOBE))
-    around = power[(centres[:, None] + offsets) % size]
-    around[offsets < -reach[:, None]] = -np.inf
-    around[offsets > reach[:, None]] = np.inf
-    return np.sort(around)[:, half]
+        from_nyquist = np.maximum(size // 2 - from_zero, 2 * _MAIN_LOBE)
+        reach = np.minimum(reach, np.minimum(from_zero - emptied, from_nyquist))
+    offsets = np.rint(np.outer(reach, np.linspace(-1, 1, 2 * _PROBES + 1))).astype(np.intp)
+    median = np.sort(power.take(centres[:, None] + offsets, mode="wrap"))[:, _PROBES]
+    return median if is_complex else np.concatenate((median, median[(size - 1) // 2 : 0 : -1]))
 
 
 @kernel

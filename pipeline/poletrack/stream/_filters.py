@@ -10,6 +10,7 @@ from bisect import bisect_right
 import numpy as np
 
 from poletrack._jit import kernel
+from poletrack._simd import dots
 from poletrack.stream._plan import BAND_LEAD, WHITENING_LEAD, Plan
 from poletrack.stream._spectrum import robust_spectrum
 from poletrack.stream._tape import Tape
@@ -92,7 +93,7 @@ class WhiteningFilter:
         """Return what the warm-up still holds, whitened by as much as there is to learn from."""
         if not len(self._taps) and self._tape.stop - self._first > self._size:
             self._learn(self._tape.stop)
-        return self.push(self._tape.read(0, 0))
+        return self.push(self._tape.read(self._tape.stop, self._tape.stop))
 
     def gain_at(self, index: int) -> tuple[np.ndarray, float]:
         """The gain in each bin of a window at output `index`, and the index where it next changes.
@@ -138,9 +139,5 @@ def _filtered(samples: np.ndarray, taps: np.ndarray, step: int) -> np.ndarray:
 def _correlate(samples: np.ndarray, taps: np.ndarray, step: int) -> np.ndarray:
     out = np.empty((len(samples) - len(taps)) // step + 1)
     for m in range(len(out)):
-        under = samples[m * step : m * step + len(taps)]
-        total = 0.0
-        for j in range(len(taps)):
-            total += under[j] * taps[j]
-        out[m] = total
+        out[m] = dots((samples[m * step : m * step + len(taps)],), (taps,))[0]
     return out

@@ -18,9 +18,7 @@ def solve(batch: Batch) -> Solved:
     centre = (batch.samples.shape[1] - 1) / 2
     noise = Noise.from_reflections(batch.reflections.copy(), batch.level)
     share = min((batch.high - batch.low) * (1 if is_complex else 2), 1.0)
-    examine_part = partial(
-        examine, false_alarm=batch.false_alarm, noise=noise, share=share
-    )
+    examine_part = partial(examine, false_alarm=batch.false_alarm, noise=noise, share=share)
     found, poles, fallbacks = [], 0, 0
     for samples in batch.samples:
         window = steady_part(samples.copy(), examine_part, overlapping=batch.overlapping > 0)

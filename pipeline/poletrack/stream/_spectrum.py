@@ -22,7 +22,9 @@ def robust_spectrum(
     scale = float(np.abs(samples).max()) or 1.0
     is_complex = samples.dtype.kind == "c"
     scaled = samples / scale
-    if is_complex:  # a steady carrier at zero is a line like any other, but a wandering one is noise
+    if (
+        is_complex
+    ):  # a steady carrier at zero is a line like any other, but a wandering one is noise
         means = (sliding_window_view(scaled, length)[::-step] * taper).sum(axis=1) / taper.sum()
         if len(means) < 3 or abs(means.mean()) > _STEADY * means.std():
             scaled -= means.mean()

@@ -22,7 +22,8 @@ class Tape:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """A view of those of the samples that the tape still has."""
-        return self._store[max(start, self.start) - self._origin : stop - self._origin]
+        start, stop = max(start, self.start), min(max(stop, self.start), self.stop)
+        return self._store[start - self._origin : stop - self._origin]
 
     def forget(self, before: int) -> None:
         self.start = min(max(before, self.start), self.stop)
