@@ -15,6 +15,7 @@ from pydantic import (
     PlainValidator,
     ValidationError,
     field_validator,
+    model_validator,
 )
 
 from poletrack._errors import SettingsError
@@ -70,6 +71,28 @@ class Settings(BaseModel):
             raise SettingsError("; ".join(problems)) from None
 
 
+class BurstSettings(Settings):
+    """What counts as a burst."""
+
+    enabled: bool = True
+    snr_db: Annotated[float, Field(strict=True, ge=0, le=300)] = 20.0
+    longest: Duration | None = None
+
+
+class CoincidenceSettings(Settings):
+    """When bursts in different streams count as one."""
+
+    delay: Duration
+    streams: Annotated[int, Field(strict=True, ge=2, le=8)] = 2
+
+
+class ShiftSettings(Settings):
+    """The least changes that are worth an event, as shares of the baseline's values."""
+
+    damping: Annotated[float, Field(strict=True, gt=0)] = 0.1
+    frequency: Annotated[float, Field(strict=True, gt=0)] = 0.005
+
+
 class Analysis(Settings):
     """How a stream is analysed, offline or live."""
 
@@ -79,6 +102,17 @@ class Analysis(Settings):
     whiten: bool = False
     false_alarm: Annotated[float, Field(gt=0, lt=1)] = 0.01
     baseline: Duration | None = None
+    burst: BurstSettings = BurstSettings()
+    coincidence: CoincidenceSettings | None = None
+    shift: ShiftSettings = ShiftSettings()
+
+    @model_validator(mode="after")
+    def _consistent_events(self) -> Self:
+        if self.coincidence and not self.burst.enabled:
+            raise ValueError("coincidences are made of bursts: enable [burst], or drop the table")
+        if self.shift != ShiftSettings() and self.baseline is None:
+            raise ValueError("[shift] needs a 'baseline': the duration to learn from, as in '60s'")
+        return self
 
     @field_validator("window")
     @classmethod

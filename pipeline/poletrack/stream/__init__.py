@@ -11,11 +11,14 @@ from poletrack.stream._synthesis import synthesize
 from poletrack.stream._tracker import Tracker, analyze
 from poletrack.stream._warm_up import compile_kernels
 from poletrack.stream._work import Batch, Gap, Solved
+from poletrack.stream.events import EVENT, EventDetector
 
 __all__ = [
+    "EVENT",
     "SOLVED_MODE",
     "Batch",
     "Cutter",
+    "EventDetector",
     "Gap",
     "Linker",
     "Plan",

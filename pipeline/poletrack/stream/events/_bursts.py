@@ -1,0 +1,195 @@
+"""Bursts: clusters of rows that are strong and soon over.
+
+Rows that touch in time and frequency form a cluster. One that outlasts `longest` is a steady line,
+which from then on only soaks up its own rows. Strong clusters that overlap in time, such as the
+harmonics of one blow, are one burst.
+"""
+
+import math
+from dataclasses import dataclass, field
+from operator import attrgetter
+
+from poletrack._settings import BurstSettings
+from poletrack.stream._plan import Plan
+from poletrack.stream.events._records import Event, Row
+
+_LONGEST = 20
+"""The default for `longest`, in window lengths."""
+_MOST_ROWS = 10_000
+"""A cluster with more rows is steady, whatever `longest` says."""
+_LINE_PATIENCE = 8
+"""Window lengths for which a steady line may go unseen."""
+_LINE_REACH = 2.0
+"""Bins on either side of a steady line in which other modes are its sidebands."""
+_ABOVE_LINE = 10.0
+"""A mode that is this many dB above a line is not part of it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Burst:
+    """A burst's event, and what is needed to compare it with others."""
+
+    event: Event
+    window: float
+    """The window's length in seconds, which limits how well time and frequency are known."""
+    observed: float
+    """The seconds of its stream that had been analysed when it ended."""
+
+
+@dataclass(slots=True, eq=False)
+class _Cluster:
+    first: float
+    last: float
+    rows: list[Row] = field(default_factory=list)
+
+
+@dataclass(slots=True)
+class _Line:
+    row: Row
+    """The latest."""
+    level: float
+    """The recent peak of `snr_db`."""
+
+
+class BurstFinder:
+    """Find the bursts of one stream, whose samples begin at the time `start`."""
+
+    def __init__(self, plan: Plan, settings: BurstSettings, start: float) -> None:
+        self._name, rate = plan.stream.name, plan.stream.rate
+        self._window, self._hop, self._lead = plan.window / rate, plan.hop / rate, plan.lead / rate
+        self._patience = max(self._window, self._hop) + self._hop / 2
+        self._longest = settings.longest or _LONGEST * max(self._window, self._hop)
+        self._least_energy = 10 ** (settings.snr_db / 10)
+        self._lines: dict[int, _Line] = {}  # by track
+        self._growing: list[_Cluster] = []
+        self._held: list[_Cluster] = []  # strong and over, but a growing cluster may yet join them
+        self._run_start = self._origin = start + self._lead
+
+    def push(self, windows: list[list[Row]], until: float) -> list[Burst]:
+        """Take the rows of some windows, and return the bursts known to be over at `until`."""
+        bursts = []
+        for rows in windows:
+            if self._growing or self._held:
+                bursts += self._advance(rows[0].time)
+            for row in rows:
+                if not self._joins_line(row):
+                    self._join_cluster(row)
+        if self._growing or self._held:
+            bursts += self._advance(until)
+        return bursts
+
+    def interrupt(self, last: float, resumed: float) -> list[Burst]:
+        """End a run of windows at the time `last`. Samples come again at `resumed`."""
+        # What sounded from one end of the run to the other is not known to be short.
+        begin = self._run_start + self._window / 2 + self._patience
+        self._growing = [c for c in self._growing if c.first > begin or c.last < last - self._hop]
+        bursts = self._advance(math.inf)
+        self._origin += resumed + self._lead - max(last, self._run_start)
+        self._run_start = resumed + self._lead
+        return bursts
+
+    def _joins_line(self, row: Row) -> bool:
+        line = self._lines.get(row.track)
+        if line is None or row.snr_db > line.level + _ABOVE_LINE:
+            oldest = row.time - _LINE_PATIENCE * self._patience
+            self._lines = {k: line for k, line in self._lines.items() if line.row.time >= oldest}
+            near = (line for line in self._lines.values() if self._belongs(row, line))
+            if (line := next(near, None)) is None:
+                return False
+            line = self._lines[row.track] = _Line(row, line.level)
+        # The level sinks by 1 dB in a window's length, so one poor fit does not lower it.
+        line.level = max(row.snr_db, line.level - (row.time - line.row.time) / self._window)
+        line.row = row
+        return True
+
+    def _belongs(self, row: Row, line: _Line) -> bool:
+        reach = _LINE_REACH / self._window + abs(line.row.chirp_rate) * self._patience
+        is_near = abs(row.frequency - line.row.frequency) <= reach
+        return is_near and row.snr_db <= line.level + _ABOVE_LINE
+
+    def _join_cluster(self, row: Row) -> None:
+        touched = [cluster for cluster in self._growing if self._touches(row, cluster)]
+        self._growing = [cluster for cluster in self._growing if cluster not in touched]
+        cluster = _merged(touched) if touched else _Cluster(row.time, row.time)
+        cluster.rows.append(row)
+        cluster.last = row.time
+        if row.time - cluster.first <= self._longest and len(cluster.rows) <= _MOST_ROWS:
+            self._growing.append(cluster)
+        else:
+            recent = [old for old in cluster.rows if old.time >= row.time - self._patience]
+            level = max(old.snr_db for old in recent)
+            self._lines |= {old.track: _Line(old, level) for old in recent}
+
+    def _touches(self, row: Row, cluster: _Cluster) -> bool:
+        width = self._half_width(row)
+        for old in reversed(cluster.rows):
+            if old.time < row.time - self._patience:
+                break
+            apart = abs(row.frequency - old.frequency)
+            if old.track == row.track or apart <= width + self._half_width(old):
+                return True
+        return False
+
+    def _half_width(self, row: Row) -> float:
+        """Of a mode's spectrum, in Hz: from the window, the decay and the sweep."""
+        sweep = abs(row.chirp_rate) * self._window / 2
+        return 1 / self._window + abs(row.damping) / (2 * math.pi) + sweep
+
+    def _advance(self, now: float) -> list[Burst]:
+        # The cluster that got a row last is at the end, so they are in order of `last`.
+        while self._growing and self._growing[0].last < now - self._patience:
+            cluster = self._growing.pop(0)
+            if self._energy(cluster.rows) >= self._least_energy:
+                self._hold(cluster)
+        bursts = []
+        while self._held and not any(self._may_join(self._held[0], c) for c in self._growing):
+            bursts.append(self._describe(self._held.pop(0)))
+        return bursts
+
+    def _hold(self, cluster: _Cluster) -> None:
+        while self._held and self._may_join(self._held[-1], cluster):
+            cluster = _merged([self._held.pop(), cluster])
+        self._held.append(cluster)
+
+    def _may_join(self, over: _Cluster, later: _Cluster) -> bool:
+        is_short = later.last - min(over.first, later.first) <= self._longest
+        return is_short and later.first <= over.last + self._patience
+
+    def _energy(self, rows: list[Row]) -> float:
+        """Over the noise variance. Each sample counts once, however many windows hold it."""
+        energies = [10 ** (row.snr_db / 10) for row in rows]
+        return max(max(energies), sum(energies) * min(self._hop / self._window, 1))
+
+    def _describe(self, cluster: _Cluster) -> Burst:
+        rows, origin = cluster.rows, cluster.first
+        energies = [10 ** (row.snr_db / 10) for row in rows]
+        shares = [energy / total for total in [sum(energies)] for energy in energies]
+        extents = [_extent(row.damping, self._window) for row in rows]
+        centres = [row.time - origin + at for row, (at, _) in zip(rows, extents, strict=True)]
+        start = min(at - half for at, (_, half) in zip(centres, extents, strict=True))
+        stop = max(at + half for at, (_, half) in zip(centres, extents, strict=True))
+        event = Event(
+            "burst",
+            self._name,
+            time=origin + sum(share * at for share, at in zip(shares, centres, strict=True)),
+            duration=stop - start,
+            frequency=sum(share * row.frequency for share, row in zip(shares, rows, strict=True)),
+            snr_db=10 * math.log10(self._energy(rows)),
+            frequency_low=min(row.frequency for row in rows),
+            frequency_high=max(row.frequency for row in rows),
+        )
+        return Burst(event, self._window, max(cluster.last - self._origin, self._window))
+
+
+def _merged(clusters: list[_Cluster]) -> _Cluster:
+    if len(clusters) == 1:
+        return clusters[0]
+    rows = sorted((row for cluster in clusters for row in cluster.rows), key=attrgetter("time"))
+    return _Cluster(rows[0].time, rows[-1].time, rows)
+
+
+def _extent(damping: float, window: float) -> tuple[float, float]:
+    """Where a mode's energy lies: its centre, from the window's centre, and half its length."""
+    x = damping * window
+    centre = window / 2 * (1 / x - 1 / math.tanh(x) if abs(x) > 1e-3 else -x / 3)
+    return centre, window / 2 - abs(centre)
