@@ -71,6 +71,14 @@ SAME = {
     "comments": table("# made by savetxt\n# time (s) a b\n", "{t} {a} {b}\n"),
     "aligned columns": table("   Time in ms    a     b\n", "  {ms:6}  {a:10}  {b:10}\n"),
     "row of units": table("X,a,b,\nms,Volt,Volt,\n", "{ms},{a},{b},\n"),
+    "title of two lines": table('"time\n(ms)",a,b\n', "{ms},{a},{b}\n"),
+    "numbered channels": table("x-axis,1,2\nsecond,Volt,Volt\n"),
+    "LabVIEW": table(
+        "LabVIEW Measurement\t\nDate\t2024/03/25\nTime\t12:00:00.5\n***End_of_Header***\t\n\t\n"
+        "Samples\t300\t300\t\nX0\t0.0E+0\t0.0E+0\t\nDelta_X\t0.002\t0.002\t\n"
+        "***End_of_Header***\t\t\t\nX_Value\ta\tb\tComment\n",
+        "{t:.6f}\t{a}\t{b}\n",
+    ),
     "two header rows": table("Clock,Sensors,\ntime (s),a,b\n"),
     "units in cells": table("time,a,b\n", "{ms} ms,{a} V,{b} Pa\n"),
     "unit in the preamble": table("Horizontal Units,ms\nTime,a,b\n", "{ms},{a},{b}\n"),
@@ -157,9 +165,19 @@ def test_complex_samples(read, header, row):
         table("volts\n", "{a}\n").replace(".", ","),
         table("", "{a}\n").replace(".", ","),
         table(",0\n", "{k},{a}\n"),
+        table("volts,remark\n", "{a},checked\n"),
+        table("volts\n-\n", "{a}\n"),
         ",".join(map(str, A)),
     ],
-    ids=["bare", "decimal commas", "decimal commas alone", "pandas", "one line"],
+    ids=[
+        "bare",
+        "decimal commas",
+        "decimal commas alone",
+        "pandas",
+        "remarks",
+        "no unit",
+        "one line",
+    ],
 )
 def test_a_single_channel(read, content):
     np.testing.assert_array_equal(read(content, rate=500)[1], [A])
@@ -200,6 +218,20 @@ def test_an_ambiguity_is_named_and_its_flag_settles_it(read, content, message, c
     recording, (a, _) = read(content, **cure)
     assert recording.channels[0].rate == 500
     np.testing.assert_array_equal(a, A)
+
+
+def test_a_spreadsheet_date_is_not_taken_for_seconds(read):
+    content = "time,a\n" + "".join(f"{45376.5 + k / 8640000},{k % 3}\n" for k in range(300))
+    with pytest.raises(InputError, match="--time-unit"):
+        read(content)
+    assert read(content, time_unit="d")[0].channels[0].rate == 100
+
+
+def test_a_point_before_three_digits_is_not_guessed_among_whole_numbers(read):
+    content = "t (ms);a\n0;950\n1;1.050\n2;980\n"
+    with pytest.raises(InputError, match=r"'1.050'.*--decimal"):
+        read(content)
+    assert read(content, decimal=",")[1][0].tolist() == [950, 1050, 980]
 
 
 def test_a_comma_before_three_digits_is_not_guessed(read):

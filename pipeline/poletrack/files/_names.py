@@ -99,7 +99,9 @@ def stamp_unit(
         if len(head) and 6e8 < head[0] * TIME_UNITS[unit] < 4e9 and names_time(name):
             request.notices.append(f"{name!r} is taken for a date, counted in {unit}")
             return TIME_UNITS[unit]
-    if (head != np.rint(head)).any():
+    # Spreadsheets count days from 1900, and MATLAB from the year 0.
+    in_days = len(head) > 1 and 2e4 < head[0] < 8e5 and np.median(np.diff(head)) < 2e-5
+    if (head != np.rint(head)).any() and not in_days:
         if not rate_known:
             request.notices.append(f"{name!r} is taken for time in seconds (see --time-unit)")
         return 1.0
@@ -108,5 +110,5 @@ def stamp_unit(
     first = ", ".join(f"{stamp:.15g}" for stamp in head[:3])
     raise InputError(
         f"{name!r} ({first}, ...) has no unit, so the sample rate is unknown; "
-        "give --rate HZ, or --time-unit s, ms, us or ns"
+        "give --rate HZ, or --time-unit (ns, us, ms, s, min, h or d)"
     )

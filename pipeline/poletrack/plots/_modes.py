@@ -53,7 +53,7 @@ def _draw_plane(axes: Axes, poles: np.ndarray, zeros: np.ndarray) -> None:
 
 
 def _draw_tests(axes: Axes, poles: np.ndarray) -> None:
-    x, y = (np.clip(poles[test], 1e-16, 1e6) for test in ("doublet_distance", "instability"))
+    x, y = (np.clip(poles[test], 1e-8, 1e6) for test in ("doublet_distance", "instability"))
     _draw_poles(axes, x, y, poles["is_signal"])
     axes.set(title="The two tests", xlabel="doublet distance", ylabel="instability")
     if np.isfinite(x + y).any():

@@ -65,7 +65,7 @@ class Sketch:
         length = samples.shape[1]
         size = max(2 * length, int(min(_BINS / (batch.high - batch.low), 16 * length)))
         size = 1 << (size - 1).bit_length()
-        power = abs(np.fft.fft(samples / (self._scale or 1) * np.hanning(length), size)) ** 2
+        power = abs(np.fft.fft(samples / (self._scale or 1) * np.blackman(length), size)) ** 2
         edges = np.rint(np.linspace(batch.low, batch.high, _BINS + 1) * size).astype(int)
         inside = power[:, np.arange(edges[0], edges[-1] + 1) % size]
         return np.maximum.reduceat(inside, edges[:-1] - edges[0], axis=1)

@@ -15,7 +15,7 @@ from poletrack.plots._style import COLOURS, MUTED, frequency_axis, literal, time
 
 _SHADES = LinearSegmentedColormap.from_list("shades", ["#ffffff", "#dde3ea", "#9aa8b8", "#46566b"])
 _MINOR = "#495057"
-_DYNAMIC_RANGE = 70.0  # dB
+_DYNAMIC_RANGE = 80.0  # dB
 
 
 def draw_tracks(figure: Figure, sketches: Sequence[Sketch]) -> None:
@@ -58,19 +58,22 @@ def _draw_stream(sketch: Sketch, top: Axes, damping: Axes, amplitude: Axes) -> N
         return
 
     damping.axhline(0, color="#adb5bd", linewidth=0.8)
+    step = sketch.stride * plan.hop / plan.stream.rate
     panels = ((top, "frequency", scale), (damping, "damping", 1), (amplitude, "amplitude", 1))
     for axes, column, factor in panels:
         lines = [
-            np.column_stack([(track["time"] - origin) * pace, track[column] * factor])
+            _broken((track["time"] - origin) * pace, track[column] * factor, step * pace)
             for track in tracks
         ]
-        _draw_minor(axes, lines[len(leading) :], faint=axes is not top)
+        # Beside long tracks, the damping and amplitude of stray rows would only be clutter.
+        if axes is top or sum(map(len, leading)) < len(rows) / 2:
+            _draw_minor(axes, lines[len(leading) :], faint=axes is not top)
         for rank, (track, line) in enumerate(zip(leading, lines, strict=False)):
-            label = f"{np.median(track['frequency']) * scale:.5g} {unit}"
+            label = _label(track["frequency"] * scale, unit)
             _draw_leading(axes, line, rank, label, outlined=axes is top)
     _scale_damping(damping, np.concatenate(leading)["damping"])
     _scale_amplitude(amplitude, np.concatenate(leading)["amplitude"])
-    columns = 8 if top.get_gridspec().ncols == 1 else 4  # type: ignore[union-attr]
+    columns = 6 if top.get_gridspec().ncols == 1 else 4  # type: ignore[union-attr]
     top.legend(
         loc="upper left",
         bbox_to_anchor=(0, 0),
@@ -81,6 +84,20 @@ def _draw_stream(sketch: Sketch, top: Axes, damping: Axes, amplitude: Axes) -> N
         borderaxespad=0.5,
         borderpad=0,
     )
+
+
+def _broken(times: np.ndarray, values: np.ndarray, step: float) -> np.ndarray:
+    """The points of a line, with NaN to lift the pen where several windows have no row."""
+    holes = np.flatnonzero(np.diff(times) > 3.5 * step) + 1
+    return np.insert(np.column_stack([times, values]), holes, np.nan, axis=0)
+
+
+def _label(frequencies: np.ndarray, unit: str) -> str:
+    middle = np.median(frequencies)
+    if abs(frequencies[-1] - frequencies[0]) > 0.15 * abs(middle):
+        first, last = (float(f"{frequency:.3g}") for frequency in frequencies[[0, -1]])
+        return f"{first:g} → {last:g} {unit}"
+    return f"{middle:.5g} {unit}"
 
 
 def _by_weight(rows: np.ndarray) -> list[np.ndarray]:
@@ -114,7 +131,7 @@ def _frequency_limits(sketch: Sketch, leading: list[np.ndarray]) -> tuple[float,
 def _draw_spectrogram(
     axes: Axes, levels: np.ndarray, extent: tuple[float, float, float, float]
 ) -> None:
-    floor, peak = np.nanpercentile(levels, [30, 99.95])
+    floor, peak = np.nanpercentile(levels, [20, 99.95])
     axes.imshow(
         levels,
         _SHADES.with_extremes(bad="#fff3d6"),
@@ -140,7 +157,7 @@ def _draw_leading(axes: Axes, line: np.ndarray, rank: int, label: str, *, outlin
     axes.plot(
         *line.T,
         color=COLOURS[rank],
-        linewidth=1.6 if outlined else 1.1,
+        linewidth=1.6 if outlined else 0.6 if rank and len(line) > 400 else 1.2,
         marker="o" if len(line) < 60 else "",
         markersize=3.5,
         path_effects=halo if outlined else [],

@@ -29,6 +29,7 @@ COMMANDS: list[str] = [
     "run",
     "send",
     "subscribe",
+    "watch",
     "worker",
     "stage",
     "keys",

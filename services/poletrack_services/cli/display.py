@@ -33,30 +33,28 @@ def progress_bar(total: int | None) -> Iterator[Callable[[int], None]]:
 def show_table(
     file: TextIO, headings: Sequence[str], rows: Iterable[Sequence[str]], caption: str = ""
 ) -> None:
-    """Draw a table. A first column of stream names that are all the same becomes its title."""
+    """Draw a table for each stream. A row is the name of its stream, and then its cells."""
     from rich import box
     from rich.console import Console
-    from rich.table import Table
+    from rich.table import Column, Table
     from rich.text import Text
 
-    cells = [[Text(printable(cell)) for cell in row] for row in rows]
-    skip = int(len({row[0].plain for row in cells}) == 1)
-    table = Table(
-        title=cells[0][0] if skip else None,
-        title_justify="left",
-        caption=Text(caption, style="dim"),
-        caption_justify="left",
-        box=box.SIMPLE_HEAD,
-        show_edge=False,
-        pad_edge=False,
-        collapse_padding=True,
-    )
-    for heading in headings[skip:]:
-        side = "left" if heading in ("stream", "reason") else "right"
-        table.add_column(heading, justify=side, overflow="fold")  # type: ignore[arg-type]
-    for row in cells:
-        table.add_row(*row[skip:])
-    Console(file=file).print(table)
+    tables: dict[str, Table] = {}
+    for stream, *cells in rows:
+        if stream not in tables:
+            columns = (
+                Column(heading, justify="left" if heading == "reason" else "right", overflow="fold")
+                for heading in headings
+            )
+            tables[stream] = Table(
+                *columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1)
+            )
+        tables[stream].add_row(*map(Text, cells))
+    console = Console(file=file)
+    for stream, table in tables.items():
+        console.print(Text(printable(stream), style="bold"), table, "")
+    if caption:
+        console.print(Text(caption, style="dim"))
 
 
 def rounded(value: float, digits: int) -> str:

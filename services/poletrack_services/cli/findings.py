@@ -11,7 +11,7 @@ from poletrack_services.cli.console import say
 from poletrack_services.cli.display import rounded, show_table
 from poletrack_services.offline.summary import Counts, Summary
 
-_MOST_TRACKS = 40
+_MOST_TRACKS = 30
 _MOST_NOTES = 8
 _MOST_PLOTTED = 6
 
@@ -32,7 +32,7 @@ def plotted(plans: Sequence[Plan]) -> Sequence[Plan]:
 def report(
     summary: Summary, plans: Sequence[Plan], terminal: TextIO | None, *, saved: bool
 ) -> None:
-    if terminal and summary.longest(1):
+    if terminal and summary.strongest(1):
         _show_tracks(summary, plans, terminal, saved)
     notes = [note for plan in plans for note in _notes(plan, summary.streams[plan.stream.name])]
     for note in notes[:_MOST_NOTES]:
@@ -78,12 +78,12 @@ def _by_chance(plan: Plan, counts: Counts) -> float:
 
 
 def _show_tracks(summary: Summary, plans: Sequence[Plan], terminal: TextIO, saved: bool) -> None:
-    tracks = summary.longest(_MOST_TRACKS)
+    tracks = summary.strongest(_MOST_TRACKS)
     origin = min(plan.stream.start for plan in plans)
     origin = math.floor(origin) if origin > 1e6 else 0
     hop = min(plan.hop / plan.stream.rate for plan in plans)
     places = max(1 - math.floor(math.log10(hop)), 0)
-    headings = ["stream", "track", "from\ns", "to\ns", "windows", "frequency\nHz", "range\nHz"]
+    headings = ["track", "from\ns", "to\ns", "windows", "frequency\nHz", "range\nHz"]
     headings += ["damping\n1/s", "amplitude", "SNR\ndB"]
     rows = (
         (
@@ -92,7 +92,7 @@ def _show_tracks(summary: Summary, plans: Sequence[Plan], terminal: TextIO, save
             f"{track.first - origin:.{places}f}",
             f"{track.last - origin:.{places}f}",
             str(track.windows),
-            f"{track.mean('frequency'):.6g}",
+            rounded(track.mean("frequency"), 6),
             rounded(track.high - track.low, 2),
             rounded(track.mean("damping"), 3),
             rounded(track.mean("amplitude"), 3),
@@ -102,7 +102,7 @@ def _show_tracks(summary: Summary, plans: Sequence[Plan], terminal: TextIO, save
     )
     total = sum(counts.tracks for counts in summary.streams.values())
     caption = "Means along each track"
-    caption += f", for the {len(tracks)} longest of {total:,}." if total > len(tracks) else "."
+    caption += f", for the {len(tracks)} strongest of {total:,}." if total > len(tracks) else "."
     caption += f" Times are from {origin}." if origin else ""
     caption += "" if saved else " -o FILE saves every row."
     show_table(terminal, headings, rows, caption)

@@ -126,7 +126,7 @@ def _poles(stream: "Stream", samples: np.ndarray, false_alarm: float) -> np.ndar
 
 
 def _show_modes(terminal: TextIO, table: np.ndarray) -> None:
-    headings = ["stream", "frequency\nHz", "damping\n1/s", "damping\nratio", "amplitude"]
+    headings = ["frequency\nHz", "damping\n1/s", "damping\nratio", "amplitude"]
     rows = (
         (
             row["stream"],
@@ -143,7 +143,7 @@ def _show_modes(terminal: TextIO, table: np.ndarray) -> None:
 
 
 def _show_poles(terminal: TextIO, table: np.ndarray) -> None:
-    headings = ["stream", "frequency\nHz", "damping\n1/s", "doublet\ndistance", "instability"]
+    headings = ["frequency\nHz", "damping\n1/s", "doublet\ndistance", "instability"]
     rows = (
         (
             row["stream"],

@@ -1,5 +1,7 @@
 """What a run found, in little memory: a few figures for each track, and counts for each stream."""
 
+import heapq
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -8,9 +10,9 @@ import numpy as np
 from poletrack.stream import Gap
 from poletrack_services.offline.tracking import End, Step
 
-_KEPT = 2000  # Tracks remembered besides those still running. The shortest are forgotten.
+_KEPT = 2000  # Tracks remembered besides those still running. The weakest are forgotten.
 _GATHERED = 256  # Pieces of rows that are added up at once.
-_AVERAGED = ("frequency", "damping", "damping_ratio", "amplitude", "snr_db")
+_AVERAGED = ("frequency", "damping", "amplitude", "snr_db")
 
 
 @dataclass
@@ -35,6 +37,10 @@ class Track:
     low: float = np.inf
     high: float = -np.inf
     sums: np.ndarray | float = 0.0
+
+    @property
+    def energy_db(self) -> float:
+        return self.mean("snr_db") + 10 * math.log10(self.windows)
 
     def mean(self, column: str) -> float:
         return float(np.asarray(self.sums)[_AVERAGED.index(column)]) / self.windows
@@ -67,11 +73,9 @@ class Summary:
                 if len(self._waiting[name]) >= _GATHERED:
                     self._add_up(name)
 
-    def longest(self, count: int) -> list[Track]:
-        """The `count` tracks with most windows, by stream and then by number."""
-        ranked = sorted(self._tracks.values(), key=lambda t: (-t.windows, -t.mean("snr_db")))
-        order = {name: place for place, name in enumerate(self.streams)}
-        return sorted(ranked[:count], key=lambda track: (order[track.stream], track.number))
+    def strongest(self, count: int) -> list[Track]:
+        """The `count` tracks with most signal over all their windows, strongest first."""
+        return heapq.nlargest(count, self._tracks.values(), key=lambda track: track.energy_db)
 
     def _add_up(self, name: str) -> None:
         if not (waiting := self._waiting.pop(name, None)):
@@ -88,6 +92,6 @@ class Summary:
         counts = self.streams[name]
         counts.tracks = max(counts.tracks, int(numbers[-1]) + 1)
         if len(self._tracks) > 2 * _KEPT + len(numbers):
-            kept = {(track.stream, track.number) for track in self.longest(_KEPT)}
+            kept = {(track.stream, track.number) for track in self.strongest(_KEPT)}
             kept |= {(name, number) for number in numbers.tolist()}
             self._tracks = {key: track for key, track in self._tracks.items() if key in kept}

@@ -18,7 +18,7 @@ _MISSING = re.compile(
     r"|#(n/a|nv|div/0!|value!|wert!|ref!|num!|name\?|null!)|-?1\.#(ind|inf|qnan)0*",
     re.IGNORECASE,
 )
-_DIGITS = r"(?:\d{1,3}(?:[ ']\d{3})+(?:[.,]\d*)?|\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d+)?"
+_DIGITS = r"(?:\d{1,3}(?:[ ']\d{3})+(?:[.,]\d*)?|\d(?:[\d.,]*[\d.])?|[.,]\d+)(?:[eEdD][-+]?\d+)?"
 _NUMBER = re.compile(rf"([-+]?{_DIGITS}) ?((?![eE]$)[^\W\d_][^\s\d,;]{{0,7}}\d?|%|°[CF]?)?")
 _COMPLEX = re.compile(rf"\(?([-+]?{_DIGITS})?? ?([-+]? ?-?{_DIGITS}) ?\*?[ij]\)?")
 _GROUPED = {

@@ -50,7 +50,7 @@ def first_data_line(rows: Sequence[Sequence[str]], filled: Sequence[int]) -> int
 
 
 def read_header(above: Sequence[str], delimiter: str, filled: Sequence[int], width: int) -> Header:
-    lines = [line for line in map(uncommented, above) if re.search(r"\w", line)]
+    lines = [line for line in map(uncommented, _joined(above)) if re.search(r"\w", line)]
     titles: list[list[str]] = []
     while lines and len(titles) < 3 and (not titles or _is_unit_row(titles[0], filled)):
         row = _titles(lines[-1], delimiter, width)
@@ -68,6 +68,17 @@ def read_header(above: Sequence[str], delimiter: str, filled: Sequence[int], wid
         if position not in filled and kind_of(value) is Kind.NUMBER:
             lines.append(f"{names.pop(position, '')}: {value}")
     return Header(names, {position: unit.strip("()[] ") for position, unit in units.items()}, lines)
+
+
+def _joined(lines: Sequence[str]) -> list[str]:
+    """Mend the line that a spreadsheet breaks where a quoted title has two lines of its own."""
+    joined: list[str] = []
+    for line in lines:
+        if joined and joined[-1].count('"') % 2 and '"' in line:
+            joined[-1] = f"{joined[-1].rstrip()} {line}"
+        else:
+            joined.append(line)
+    return joined
 
 
 def _kinds(row: Sequence[str], filled: Sequence[int]) -> list[Kind]:
@@ -91,7 +102,7 @@ def _is_spoilt_data(row: Sequence[str], filled: Sequence[int]) -> bool:
         row[position] for position, kind in zip(filled, kinds, strict=True) if kind is Kind.TEXT
     ]
     if not texts:
-        return len(row) > filled[-1]
+        return len(row) > filled[-1] and set("".join(row).strip()) != {"-"}  # "-" is also a unit.
     with_numbers = all(re.search(r"(?<!\w)\d", text) for text in texts)
     return kinds[0] in VALUES or (with_numbers and any(kind in VALUES for kind in kinds))
 

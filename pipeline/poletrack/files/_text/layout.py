@@ -115,8 +115,14 @@ def _decimal(columns: dict[int, list[str]], given: str | None) -> tuple[str, dic
     for position, column in columns.items():
         unclear = next((cell for cell in column if "," in cell), None)
         if unclear and len(proven[position] or everywhere) != 1:
-            raise InputError(
-                f"the comma in {unclear!r} may mark decimals or thousands; "
-                "give --decimal , or --decimal ."
-            )
+            raise _unclear(unclear)
+        grouped = next((cell for cell in column if "." in cell), None)
+        if grouped and not everywhere and any(re.fullmatch(r"-?\d{3}", cell) for cell in column):
+            raise _unclear(grouped)
     return common, {at: marks.pop() if len(marks) == 1 else common for at, marks in proven.items()}
+
+
+def _unclear(cell: str) -> InputError:
+    return InputError(
+        f"the mark in {cell!r} may be for decimals or thousands; give --decimal , or --decimal ."
+    )

@@ -176,7 +176,7 @@ def _unit(
             return None
         raise InputError(
             f"{column.title!r} is in {column.unit!r}, which is not a known unit of time; "
-            "give --rate HZ, or --time-unit s, ms, us or ns"
+            "give --rate HZ, or --time-unit (ns, us, ms, s, min, h or d)"
         )
     # A stated rate settles what a bare number counts.
     if source.rate and not (stated or request.time_unit):

@@ -1,0 +1,59 @@
+"""``poletrack watch``: a live page in the browser."""
+
+import ipaddress
+from contextlib import suppress
+from importlib.util import find_spec
+from typing import Annotated
+
+from typer import Option
+
+from poletrack import SettingsError
+from poletrack.client._names import DEFAULT_PUBLISH, split_host_port
+from poletrack_services.cli.connecting import Key, ServerKey
+from poletrack_services.cli.console import say
+
+
+def watch(
+    address: Annotated[
+        str, Option("--from", metavar="ADDR", help="The publish address.")
+    ] = DEFAULT_PUBLISH,
+    stream: Annotated[str | None, Option(metavar="NAME", help="Only this stream.")] = None,
+    replay: Annotated[bool, Option("--replay", help="Start at the archive's beginning.")] = False,
+    history: Annotated[
+        int, Option(metavar="ROWS", min=1, max=100_000, help="Rows kept for each stream.")
+    ] = 3000,
+    listen: Annotated[
+        str, Option(metavar="HOST:PORT", help="Where to serve the page.")
+    ] = "127.0.0.1:7553",
+    insecure: Annotated[
+        bool, Option("--insecure", help="Serve beyond loopback, to anybody who can connect.")
+    ] = False,
+    key: Key = None,
+    server_key: ServerKey = None,
+) -> None:
+    """Serve a live page of a stream's frequency, damping, latency and gaps."""
+    from poletrack.client import Subscriber
+
+    host, port = split_host_port(listen)
+    if not (_is_loopback(host) or insecure):
+        raise SettingsError(
+            f"the page has no password, and {listen} is open to other machines: "
+            "listen on 127.0.0.1 and use an SSH tunnel, or give --insecure"
+        )
+    if find_spec("bokeh") is None:
+        raise SettingsError("watch needs bokeh: pip install 'poletrack[watch]'")
+    subscriber = Subscriber(address, stream, replay, key=key, server_key=server_key)
+    with subscriber, suppress(KeyboardInterrupt):
+        from poletrack_services.dashboard import History, serving
+
+        recent = History(history)
+        with serving(recent, host, port, is_local=_is_loopback(host)) as url:
+            say(f"ready: open {url} (Ctrl-C stops)")
+            for message in subscriber:
+                recent.add(message)
+
+
+def _is_loopback(host: str) -> bool:
+    with suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == "localhost"

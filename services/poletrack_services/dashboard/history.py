@@ -1,0 +1,118 @@
+"""The recent past of each stream, in bounded memory. One thread adds to it, and others look."""
+
+import math
+import threading
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+POINT = np.dtype(
+    [(name, "f8") for name in ("time", "frequency", "damping", "amplitude", "snr_db", "latency")]
+    + [("track", "i8")]
+)
+_ALL_ROWS = 1_000_000  # Shared out among the streams when there are many.
+_MOST_STREAMS = 10_000
+_MOST_MARKS = 200
+
+
+@dataclass(frozen=True)
+class View:
+    """One stream at one moment. Times are seconds from `origin`."""
+
+    version: int
+    origin: int
+    points: np.ndarray
+    gaps: list[tuple[float, float]]
+    events: list[tuple[float, str]]
+    gap_count: int
+    state: str
+
+
+@dataclass
+class _Stream:
+    version: int = 0
+    parts: deque[np.ndarray] = field(default_factory=deque)
+    count: int = 0
+    gaps: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_MOST_MARKS))
+    events: deque[tuple[float, str]] = field(default_factory=lambda: deque(maxlen=_MOST_MARKS))
+    gap_count: int = 0
+    origin: int | None = None
+    state: str = "running"
+
+    def since_origin(self, time: float) -> float:
+        """A GPS or Unix clock is too long to read on an axis, so it counts from its first time."""
+        if self.origin is None:
+            self.origin = math.floor(time) if abs(time) > 1e6 else 0
+        return time - self.origin
+
+
+class History:
+    """Keeps the latest `rows` rows of each stream. The stream silent for longest goes first."""
+
+    def __init__(self, rows: int) -> None:
+        self._rows = rows
+        self._streams: dict[str, _Stream] = {}
+        self._version = 0
+        self._lock = threading.Lock()
+
+    def add(self, message: dict[str, Any]) -> None:
+        """Take a message of a `Subscriber`."""
+        if "stream" not in message:
+            return
+        with self._lock:
+            stream = self._streams.pop(message["stream"], None)
+            if stream is None or message["type"] == "start":
+                stream = _Stream()
+            self._streams[message["stream"]] = stream
+            if len(self._streams) > _MOST_STREAMS:
+                del self._streams[next(iter(self._streams))]
+            stream.version = self._version = self._version + 1
+            match message["type"]:
+                case "tracks" if len(message["rows"]):
+                    self._add_rows(stream, message["rows"], message["latency"])
+                case "gap":
+                    start = stream.since_origin(message["time"])
+                    stream.gaps.append((start, start + message["duration"]))
+                    stream.gap_count += 1
+                case "event":
+                    stream.events.append((stream.since_origin(message["time"]), message["kind"]))
+                case "end":
+                    stream.state = "ended" if message["complete"] else "broke off"
+
+    def names(self) -> list[str]:
+        with self._lock:
+            return sorted(self._streams)
+
+    def view(self, name: str, newer_than: int = 0) -> View | None:
+        """The stream as it is now, unless it is unknown or unchanged since that version."""
+        with self._lock:
+            stream = self._streams.get(name)
+            if stream is None or stream.version <= newer_than:
+                return None
+            points = np.concatenate([np.empty(0, POINT), *stream.parts])
+            first = points["time"][0] if len(points) >= self._limit() else -math.inf
+            gaps = [(max(start, first), stop) for start, stop in stream.gaps if stop > first]
+            events = [event for event in stream.events if event[0] >= first]
+            origin = stream.origin or 0
+            return View(
+                stream.version, origin, points, gaps, events, stream.gap_count, stream.state
+            )
+
+    def _limit(self) -> int:
+        return min(self._rows, _ALL_ROWS // len(self._streams))
+
+    def _add_rows(self, stream: _Stream, rows: np.ndarray, latency: float) -> None:
+        points = np.empty(len(rows), POINT)
+        for name in ("frequency", "damping", "amplitude", "snr_db", "track"):
+            points[name] = rows[name]
+        points["time"] = rows["time"] - rows["time"][0] + stream.since_origin(rows["time"][0])
+        points["latency"] = latency
+        stream.parts.append(points)
+        stream.count += len(points)
+        while (excess := stream.count - self._limit()) > 0:
+            oldest = stream.parts.popleft()
+            stream.count -= min(len(oldest), excess)
+            if len(oldest) > excess:
+                stream.parts.appendleft(oldest[excess:].copy())

@@ -1,0 +1,112 @@
+import re
+
+import numpy as np
+import soundfile
+
+import poletrack
+from poletrack._settings import Analysis
+from poletrack.plots import Sketch
+from poletrack.stream import Cutter, Linker, Plan, Stream, solve
+
+
+def test_piped_output_is_the_table_of_the_library(cli, hum, tones):
+    result = cli("analyze", hum, "--window", "200ms", "--hop", "50")
+    expected = poletrack.analyze(sum(tones), 1000, window=200, hop=50)
+    assert (result.status, set(result.column("stream"))) == (0, {"hum"})
+    assert result.out.partition("\n")[0].split(",") == list(expected.dtype.names)
+    for name in expected.dtype.names[1:]:
+        np.testing.assert_array_equal(result[name], expected[name])
+    assert (abs(result["frequency"] - 50) < 0.05).sum() == (4000 - 200) // 50 + 1
+
+
+def test_flags_override_the_config(cli, hum, tmp_path):
+    (config := tmp_path / "c.toml").write_text("window = 500\nhop = 500\nband = [100, 140]\n")
+    result = cli("analyze", hum, "--config", config, "--hop", "250")
+    np.testing.assert_allclose(result["frequency"], 120, atol=0.1)
+    np.testing.assert_allclose(np.diff(result["time"]), 0.25, atol=0.01)
+
+
+def test_each_channel_of_each_file_is_a_stream(cli, hum, tones, tmp_path):
+    soundfile.write(
+        pair := tmp_path / "pair.flac", np.transpose(tones[:2]) + tones[2][:, None], 1000
+    )
+    result = cli("analyze", pair, hum, hum)
+    streams = np.array(result.column("stream"))
+    assert list(dict.fromkeys(streams)) == ["pair:0", "pair:1", "hum", "hum#2"]
+    assert abs(np.median(result["frequency"][streams == "pair:1"]) - 120) < 0.05
+
+
+def test_a_terminal_gets_a_line_for_each_track(on_terminal, hum, tmp_path):
+    shown = on_terminal("analyze", hum.rename(tmp_path / "[red]hum.wav"))
+    assert "analysing" in shown
+    assert "[red]hum" in shown
+    lines = [line.split() for line in shown.splitlines() if re.match(r" *\d+ +[\d.]+ ", line)]
+    assert [(int(line[3]), round(float(line[4]))) for line in lines[:2]] == [(30, 50), (30, 120)]
+    assert "stream,track" not in shown
+
+
+def test_nothing_found_gives_a_hint_and_an_empty_table(cli, tmp_path):
+    np.save(tmp_path / "flat.npy", np.ones(1000))
+    result = cli("analyze", tmp_path / "flat.npy", "--rate", 1, "--plot", tmp_path / "flat.png")
+    assert (result.status, result.out.count("\n")) == (0, 1)
+    assert re.search(r"no modes.*--window.*--band", result.err)
+    assert (tmp_path / "flat.png").exists()
+
+
+def test_a_recording_shorter_than_a_window_says_so(cli, hum, tones, tmp_path):
+    soundfile.write(short := tmp_path / "short.wav", tones[0][:100], 1000)
+    alone, beside = cli("analyze", short), cli("analyze", short, hum)
+    assert (alone.status, alone.out, beside.status) == (2, "", 0)
+    for result in (alone, beside):
+        assert "short has 100 samples, so it is shorter than a window" in result.err
+
+
+def test_gaps_are_reported_and_no_window_spans_one(cli, tones, tmp_path):
+    samples = sum(tones)
+    samples[2000:2100] = np.nan
+    np.save(tmp_path / "holed.npy", samples)
+    result = cli("analyze", tmp_path / "holed.npy", "--rate", 1000, "--window", 200)
+    assert "lacks 100 of its 4,000 samples" in result.err
+    assert result["time"].max() > 3.5
+    assert not ((result["time"] > 1.901) & (result["time"] < 2.199)).any()
+
+
+def test_a_failure_late_in_the_input_leaves_every_output_as_it_was(cli, hum, tmp_path):
+    noise = np.random.default_rng(8).uniform(-0.5, 0.5, 70_000)
+    soundfile.write(damaged := tmp_path / "damaged.flac", noise, 1000)
+    data = damaged.read_bytes()
+    damaged.write_bytes(data[:60_000] + bytes(3000) + data[63_000:])
+    outputs = [tmp_path / name for name in ("rows.csv", "picture.png")]
+    for path in outputs:
+        path.write_text("yesterday")
+    result = cli("analyze", hum, damaged, "-o", outputs[0], "--plot", outputs[1])
+    assert (result.status, "damaged.flac" in result.err) == (2, True)
+    assert [path.read_text() for path in outputs] == ["yesterday"] * 2
+
+
+def test_the_recording_is_never_overwritten(cli, tmp_path):
+    (path := tmp_path / "log.csv").write_text("1\n2\n")
+    assert cli("analyze", path, "-o", path).status == 2
+    assert path.read_text() == "1\n2\n"
+
+
+def test_the_plot_names_the_stream_and_its_lines(cli, hum, tmp_path):
+    named = hum.rename(tmp_path / r"$\bad{$ 音.wav")
+    assert cli("analyze", named, "--plot", tmp_path / "hum.svg").status == 0
+    labels = re.findall(r"<!-- (.*?) -->", (tmp_path / "hum.svg").read_text())
+    assert [round(float(text[:-3])) for text in labels if text.endswith(" Hz")] == [50, 120]
+    assert any("bad{" in text for text in labels)
+
+
+def test_a_long_sketch_keeps_a_tone_at_its_time_and_frequency():
+    time = np.arange(40_000) / 100
+    samples = np.where(time > 300, np.exp(-2j * np.pi * 20 * time), 1e-3 + 0j)
+    plan = Plan(Stream("z", 100.0, 7.0, True), Analysis(window=32, hop=16))
+    sketch, linker = Sketch(plan), Linker(plan)
+    for batch in Cutter(plan).push(samples):
+        sketch.add(batch, linker.push(solve(batch)))
+    levels, (first, last) = sketch.spectrogram()
+    loud = levels.max(axis=0) > levels.max() - 10
+    assert levels.shape[1] <= 1024
+    assert abs(np.linspace(first, last, len(loud))[loud.argmax()] - 307) < 1.5
+    assert abs(np.linspace(*sketch.band, len(levels))[levels[:, -1].argmax()] + 20) < 0.3

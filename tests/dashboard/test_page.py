@@ -1,0 +1,97 @@
+"""The page, in a real browser, fed by a real service."""
+
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import poletrack
+from poletrack_services.cli import main
+from poletrack_services.config import load_config
+from poletrack_services.supervisor import running
+
+MARKUP = "z <img src=x onerror=alert(1)> $$x$$"
+COLUMN = "Array.from(Bokeh.documents[0].get_model_by_name('{}').data.{})"
+
+
+@pytest.fixture
+def page():
+    sync_api = pytest.importorskip("playwright.sync_api")
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("the chromium package is not installed")
+    with sync_api.sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium)
+        page = browser.new_page()
+        page.set_default_timeout(90_000)
+        yield page
+        browser.close()
+
+
+@pytest.fixture
+def service(tmp_path):
+    anywhere = "tcp://127.0.0.1:*"
+    addresses = {"ingest": anywhere, "publish": anywhere, "metrics": "127.0.0.1:0"}
+    with running(load_config(None, **addresses, archive=tmp_path / "a.sqlite", workers=1)) as real:
+        yield real
+
+
+@pytest.fixture
+def url(service):
+    options = ["--from", service["publish"], "--listen", "127.0.0.1:0", "--history", "50"]
+    command = [sys.executable, "-m", "poletrack_services", "watch", *options]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield re.search(r"http://\S+", process.stderr.readline())[0]
+        finally:
+            process.send_signal(signal.SIGINT)
+            errors = process.stderr.read()
+    assert (process.returncode, errors) == (0, "")
+
+
+def tone(frequency):
+    noise = 0.01 * np.random.default_rng(13).standard_normal(12_800)
+    return np.cos(2 * np.pi * frequency * np.arange(12_800) / 1000) + noise
+
+
+def test_the_page_follows_the_chosen_stream(page, service, url):
+    requests, problems = [], []
+    page.on("request", lambda request: requests.append(request.url))
+    page.on("pageerror", lambda error: problems.append(error))
+    page.on("dialog", lambda dialog: problems.append(dialog))
+    assert page.goto(url).ok
+    page.get_by_text("waiting for a stream").wait_for()
+
+    holed = tone(50)
+    holed[10_000:10_500] = np.nan
+    with poletrack.Sender(service["ingest"], stream="mains", rate=1000) as sender:
+        sender.send(holed)
+    page.get_by_text(re.compile(r"ended.*latency [\d.,]+ ms.*1 gap")).wait_for()
+    frequencies = page.evaluate(COLUMN.format("points", "frequency"))
+    assert (len(frequencies), round(np.median(frequencies))) == (50, 50)
+    assert page.evaluate(COLUMN.format("gaps", "start")) == [10]
+
+    with poletrack.Sender(service["ingest"], stream=MARKUP, rate=1000) as sender:
+        sender.send(tone(120))
+    page.get_by_role("combobox").select_option(label=MARKUP)
+    page.get_by_text(re.compile(r"ended.*strongest 1(20|19\.9).*0 gaps")).wait_for()
+    assert round(np.median(page.evaluate(COLUMN.format("points", "frequency")))) == 120
+    assert page.locator("canvas").count() >= 3
+    assert not problems
+    assert [one for one in requests if not one.startswith((url, "data:"))] == []
+
+
+def test_listening_beyond_loopback_must_be_asked_for(capsys, tmp_path):
+    assert main(["watch", "--from", f"ipc://{tmp_path}/p", "--listen", "0.0.0.0:0"]) == 2
+    assert "--insecure" in capsys.readouterr().err
+
+
+def test_a_port_in_use_is_status_1(capsys, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        listen = f"127.0.0.1:{taken.getsockname()[1]}"
+        assert main(["watch", "--from", f"ipc://{tmp_path}/p", "--listen", listen]) == 1
+    assert "another --listen" in capsys.readouterr().err
