@@ -1,6 +1,7 @@
 import re
 
 import numpy as np
+import pytest
 import soundfile
 
 import poletrack
@@ -43,6 +44,15 @@ def test_a_terminal_gets_a_line_for_each_track(on_terminal, hum, tmp_path):
     lines = [line.split() for line in shown.splitlines() if re.match(r" *\d+ +[\d.]+ ", line)]
     assert [(int(line[3]), round(float(line[4]))) for line in lines[:2]] == [(30, 50), (30, 120)]
     assert "stream,track" not in shown
+
+
+def test_a_few_slow_cycles_are_taken_as_one_window(cli, tmp_path):
+    noise = 0.05 * np.random.default_rng(14).standard_normal((2, 900))
+    np.save(path := tmp_path / "scope.npy", noise + [[1], [0]] * np.sin(np.arange(900) / 45))
+    result = cli("analyze", path, "--rate", 2 * np.pi * 45)
+    assert "scope:0, so all 900 samples are taken as one window" in result.err
+    assert result["frequency"] == pytest.approx([1], abs=0.01)
+    assert "one window" not in cli("analyze", path, "--rate", 1, "--window", 256).err
 
 
 def test_nothing_found_gives_a_hint_and_an_empty_table(cli, tmp_path):

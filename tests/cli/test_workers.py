@@ -12,6 +12,7 @@ import pytest
 
 from poletrack._settings import Analysis
 from poletrack.files import open_recording
+from poletrack.stream import Plan
 from poletrack_services.offline import Found, Pool, open_pool, pools, track, tracking
 
 
@@ -25,6 +26,10 @@ def long(tmp_path, monkeypatch):
     samples[7000:7100, 1] = np.nan
     np.save(tmp_path / "long.npy", samples)
     return tmp_path / "long.npy"
+
+
+def planned(recording):
+    return {recording: [Plan(stream, Analysis()) for stream in recording.channels]}
 
 
 def test_local_workers(cli, long):
@@ -64,7 +69,7 @@ def test_work_in_flight_is_bounded(long):
             return super().submit(*arguments)
 
     with open_recording(long, rate=1) as recording:
-        steps = track([recording], Analysis(), Pool(Counting(), lambda: 3))
+        steps = track(planned(recording), Pool(Counting(), lambda: 3))
         next(steps)
         assert len(submitted) == 3
         list(steps)
@@ -77,7 +82,7 @@ def test_dask_also_after_a_worker_is_killed(cli, long):
     def rows(pool, after_first_step=lambda: None):
         found = []
         with open_recording(long, rate=1) as recording:
-            for plan, item in track([recording], Analysis(), pool):
+            for plan, item in track(planned(recording), pool):
                 if isinstance(item, Found):
                     found or after_first_step()
                     found.append((plan.stream.name, item.rows.tobytes()))

@@ -52,7 +52,7 @@ class Sketch:
         used = -(-self.windows // self._per_column)
         counts = np.where(self._counts[:used] > 0, self._counts[:used], np.nan)
         levels = 10 * np.log10(self._power[:used].T / counts + 1e-300)
-        hop = self.plan.hop / self.plan.stream.rate
+        hop = (self.plan.window if self.windows == 1 else self.plan.hop) / self.plan.stream.rate
         first = self.plan.time(0) - hop / 2
         return levels, (first, first + used * self._per_column * hop)
 

@@ -59,6 +59,8 @@ def _draw_stream(sketch: Sketch, top: Axes, damping: Axes, amplitude: Axes) -> N
 
     damping.axhline(0, color="#adb5bd", linewidth=0.8)
     step = sketch.stride * plan.hop / plan.stream.rate
+    if sketch.windows == 1:
+        tracks, step = [_across(track, first, last) for track in tracks], last - first
     panels = ((top, "frequency", scale), (damping, "damping", 1), (amplitude, "amplitude", 1))
     for axes, column, factor in panels:
         lines = [
@@ -84,6 +86,13 @@ def _draw_stream(sketch: Sketch, top: Axes, damping: Axes, amplitude: Axes) -> N
         borderaxespad=0.5,
         borderpad=0,
     )
+
+
+def _across(row: np.ndarray, first: float, last: float) -> np.ndarray:
+    """Stretch the row of a lone window over that window, so that it is a line and not a dot."""
+    ends = row.repeat(2)
+    ends["time"] = first, last
+    return ends
 
 
 def _broken(times: np.ndarray, values: np.ndarray, step: float) -> np.ndarray:

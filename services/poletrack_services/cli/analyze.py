@@ -6,7 +6,6 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from poletrack_services.cli.console import compile_kernels
 from poletrack_services.cli.display import progress_bar, screen
 from poletrack_services.cli.options import (
     AnalysisOptions,
@@ -39,7 +38,6 @@ def analyze(
     Writes a row for each mode in each window. A terminal gets a line for each track instead.
     """
     from poletrack.files import distinguish
-    from poletrack.stream import Plan
     from poletrack_services.cli import findings
     from poletrack_services.offline import open_pool, sinks, track
     from poletrack_services.offline.summary import Summary
@@ -51,9 +49,8 @@ def analyze(
     with ExitStack() as stack:
         recordings = [stack.enter_context(source.open(path)) for path in files]
         distinguish(recordings)
-        sized = [(Plan(s, config.analysis), one.length) for one in recordings for s in one.channels]
-        plans = [plan for plan, _ in sized]
-        findings.refuse_if_all_short(sized)
+        planned = findings.plan_streams(recordings, config.analysis, may_widen=events is None)
+        plans = [plan for one in recordings for plan in planned[one]]
 
         takers: list[sinks.Sink] = [summary.add]
         if plot:
@@ -62,10 +59,9 @@ def analyze(
             takers.append(stack.enter_context(sinks.events(events, plans)))
         if output or not terminal:
             takers.append(stack.enter_context(sinks.rows(output)))
-        compile_kernels()
         pool = stack.enter_context(open_pool(config.workers, config.scheduler))
-        steps = track(recordings, config.analysis, pool, together=events is not None)
-        lengths = [length or 0 for _, length in sized]
+        steps = track(planned, pool, together=events is not None)
+        lengths = [(one.length or 0) * len(one.channels) for one in recordings]
         with progress_bar(sum(lengths) if all(lengths) else None) as advance, closing(steps):
             takers.append(sinks.progress(advance))
             for step in steps:

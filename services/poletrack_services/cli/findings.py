@@ -1,19 +1,40 @@
-"""What ``analyze`` tells people besides its rows: the tracks in brief, and what to try next."""
+"""What ``analyze`` tells people besides its rows: its plans, the tracks in brief, and hints."""
 
 import math
 from collections.abc import Iterator, Sequence
 from typing import TextIO
 
 from poletrack import InputError
-from poletrack._settings import MIN_WINDOW
+from poletrack._settings import MIN_WINDOW, Analysis
+from poletrack.files import Recording
 from poletrack.stream import Plan
-from poletrack_services.cli.console import say
+from poletrack_services.cli.console import compile_kernels, say
 from poletrack_services.cli.display import rounded, show_table
+from poletrack_services.offline.planning import widened
 from poletrack_services.offline.summary import Counts, Summary
 
 _MOST_TRACKS = 30
 _MOST_NOTES = 8
 _MOST_PLOTTED = 6
+
+
+def plan_streams(
+    recordings: Sequence[Recording], analysis: Analysis, *, may_widen: bool = True
+) -> dict[Recording, list[Plan]]:
+    """Plan every channel, tell the user of any change of window, and have the solver ready."""
+    plans = {one: [Plan(stream, analysis) for stream in one.channels] for one in recordings}
+    refuse_if_all_short([(plans[one][0], one.length) for one in recordings])
+    compile_kernels()
+    for recording in recordings if may_widen else ():
+        usual = plans[recording][0].window
+        plans[recording] = widened(recording, plans[recording])
+        if names := [plan.stream.name for plan in plans[recording] if plan.window != usual]:
+            which = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
+            say(
+                f"note: windows of {usual} samples show no clear mode in {which}, "
+                f"so all {recording.length} samples are taken as one window"
+            )
+    return plans
 
 
 def refuse_if_all_short(sized: Sequence[tuple[Plan, int | None]]) -> None:

@@ -10,7 +10,7 @@ from typer import Option
 
 import poletrack
 from poletrack._tables import TRACK
-from poletrack_services.cli.console import compile_kernels, say
+from poletrack_services.cli.console import say
 from poletrack_services.cli.display import progress_bar
 from poletrack_services.cli.options import AnalysisOptions, InputFile, InputOptions, check_outputs
 
@@ -42,8 +42,7 @@ def synthesize(
     Choose the tracks with --band, or with --track after `analyze` with the same options.
     """
     from poletrack.files import open_samples
-    from poletrack.stream import Plan
-    from poletrack_services.cli.findings import refuse_if_all_short
+    from poletrack_services.cli.findings import plan_streams
 
     settings = analysis.load().analysis
     check_outputs([file], output)
@@ -53,8 +52,7 @@ def synthesize(
         streams = recording.channels
         # Phases need more digits of time than a GPS clock leaves.
         recording.channels = [replace(stream, start=0.0) for stream in streams]
-        plans = [Plan(stream, settings) for stream in recording.channels]
-        refuse_if_all_short([(plans[0], recording.length)])
+        plans = plan_streams([recording], settings)[recording]
         with open_samples(output, streams, recording.length) as write:
             tables = _chosen(_rows(recording, plans), track or [])
             done = 0
@@ -68,12 +66,11 @@ def synthesize(
 def _rows(recording: "Recording", plans: list["Plan"]) -> list[np.ndarray]:
     from poletrack_services.offline import Found, open_pool, sinks, track
 
-    compile_kernels()
     found = {plan.stream.name: [np.empty(0, TRACK)] for plan in plans}
     with (
         open_pool(None, None) as pool,
         progress_bar((recording.length or 0) * len(plans)) as advance,
-        closing(track([recording], plans[0].analysis, pool)) as steps,
+        closing(track({recording: plans}, pool)) as steps,
     ):
         count = sinks.progress(advance)
         for plan, item in steps:

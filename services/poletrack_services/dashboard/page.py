@@ -81,7 +81,7 @@ class Page:
 
     def _refresh(self) -> None:
         if (names := self._history.names()) != self._choice.options:
-            self._choice.options = list(names)
+            self._choice.update(options=names)
         if names and self._choice.value not in names:
             self._choice.value = names[0]
         self._draw(newer_than=self._version)

@@ -2,13 +2,12 @@
 
 import heapq
 from collections import deque
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 
 import numpy as np
 
-from poletrack._settings import Analysis
 from poletrack.files import Recording
 from poletrack.stream import Batch, Cutter, Gap, Linker, Plan, Solved, solve
 from poletrack_services.offline.pools import Pool
@@ -39,13 +38,13 @@ _Work = tuple[Plan, Batch | Gap | End]
 
 
 def track(
-    recordings: Sequence[Recording], analysis: Analysis, pool: Pool, *, together: bool = False
+    plans: Mapping[Recording, Sequence[Plan]], pool: Pool, *, together: bool = False
 ) -> Generator[Step, None, None]:
-    """Analyse each channel of each recording, and yield each stream's steps in order.
+    """Analyse each recording by the plans of its channels, and yield each stream's steps in order.
 
     The recordings are taken one after another, or with `together` side by side in time.
     """
-    cuts = [_cut(recording, analysis) for recording in recordings]
+    cuts = [_cut(*pair) for pair in plans.items()]
     work = heapq.merge(*cuts, key=_time) if together else (item for cut in cuts for item in cut)
     linkers: dict[Plan, Linker] = {}
     for task, future in _submitted(_tasks(work), pool):
@@ -66,10 +65,10 @@ def solve_all(batches: list[Batch]) -> list[Solved]:
     return [solve(batch) for batch in batches]
 
 
-def _cut(recording: Recording, analysis: Analysis) -> Iterator[_Work]:
-    cutters = [Cutter(Plan(stream, analysis)) for stream in recording.channels]
+def _cut(recording: Recording, plans: Sequence[Plan]) -> Iterator[_Work]:
+    cutters = [Cutter(plan) for plan in plans]
     # With a short hop, a whole block would be cut into many times its own size.
-    step = max(cutters[0].plan.hop * 1024 // len(cutters), cutters[0].plan.hop * 16)
+    step = min(plan.hop for plan in plans) * max(1024 // len(plans), 16)
     for block in recording.blocks():
         for start in range(0, len(block[0]), step):
             for cutter, samples in zip(cutters, block, strict=True):
