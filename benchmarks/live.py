@@ -51,6 +51,7 @@ def _throughputs(samples: np.ndarray, workers: int) -> tuple[float, float]:
     """Windows a second, offline and live: the medians of rounds that alternate."""
     from poletrack._settings import Analysis
     from poletrack.files import open_recording
+    from poletrack.stream import Plan
     from poletrack_services.offline import open_pool, track
 
     seconds = []
@@ -63,7 +64,8 @@ def _throughputs(samples: np.ndarray, workers: int) -> tuple[float, float]:
         for name in map(str, range(_ROUNDS + 1)):
             started = time.perf_counter()
             with open_recording(path, rate=RATE) as recording:
-                for _ in track([recording], Analysis(window=WINDOW, hop=HOP), pool):
+                plan = Plan(recording.channels[0], Analysis(window=WINDOW, hop=HOP))
+                for _ in track({recording: [plan]}, pool):
                     pass
             halfway = time.perf_counter()
             with poletrack.Sender(addresses["ingest"], name, RATE) as sender:

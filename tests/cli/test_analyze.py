@@ -50,8 +50,9 @@ def test_a_few_slow_cycles_are_taken_as_one_window(cli, tmp_path):
     noise = 0.05 * np.random.default_rng(14).standard_normal((2, 900))
     np.save(path := tmp_path / "scope.npy", noise + [[1], [0]] * np.sin(np.arange(900) / 45))
     result = cli("analyze", path, "--rate", 2 * np.pi * 45)
-    assert "scope:0, so all 900 samples are taken as one window" in result.err
-    assert result["frequency"] == pytest.approx([1], abs=0.01)
+    assert re.search("scope:0 is too slow.*all 900 are taken as one window", result.err)
+    slow = np.array(result.column("stream")) == "scope:0"
+    assert result["frequency"][slow] == pytest.approx([1], abs=0.01)
     assert "one window" not in cli("analyze", path, "--rate", 1, "--window", 256).err
 
 

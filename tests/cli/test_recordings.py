@@ -16,7 +16,7 @@ def strongest(result, stream):
     return np.median(result["frequency"][mine][tracks == best])
 
 
-BRISK_WALK = "formats/phyphox_Linear_Acceleration.csv --span 60 115"
+BRISK_WALK = "formats/phyphox_Linear_Acceleration.csv --span 60 115 --window 10s"
 LINES = [
     ("grid/enf_whu_001_ref.wav --span 0 60", "ref", 50.0, 0.05),
     ("formats/rigol_DS1102E-D.csv", "CH1", 4167, 100),

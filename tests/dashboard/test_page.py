@@ -2,18 +2,14 @@
 
 import re
 import shutil
-import signal
 import socket
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 
 import poletrack
+from live import Command, Service
 from poletrack_services.cli import main
-from poletrack_services.config import load_config
-from poletrack_services.supervisor import running
 
 MARKUP = "z <img src=x onerror=alert(1)> $$x$$"
 COLUMN = "Array.from(Bokeh.documents[0].get_model_by_name('{}').data.{})"
@@ -34,23 +30,17 @@ def page():
 
 @pytest.fixture
 def service(tmp_path):
-    anywhere = "tcp://127.0.0.1:*"
-    addresses = {"ingest": anywhere, "publish": anywhere, "metrics": "127.0.0.1:0"}
-    with running(load_config(None, **addresses, archive=tmp_path / "a.sqlite", workers=1)) as real:
-        yield real
+    with Service(tmp_path, window=256, hop=128) as running:
+        yield running
 
 
 @pytest.fixture
 def url(service):
-    options = ["--from", service["publish"], "--listen", "127.0.0.1:0", "--history", "50"]
-    command = [sys.executable, "-m", "poletrack_services", "watch", *options]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        try:
-            yield re.search(r"http://\S+", process.stderr.readline())[0]
-        finally:
-            process.send_signal(signal.SIGINT)
-            errors = process.stderr.read()
-    assert (process.returncode, errors) == (0, "")
+    options = ["--from", service.publish, "--listen", "127.0.0.1:0", "--history", "50"]
+    with Command("watch", *options) as watch:
+        yield re.search(r"http://\S+", watch.wait_for("ready"))[0]
+        assert watch.stop() == 0
+        assert "Traceback" not in watch.log
 
 
 def tone(frequency):
@@ -68,14 +58,14 @@ def test_the_page_follows_the_chosen_stream(page, service, url):
 
     holed = tone(50)
     holed[10_000:10_500] = np.nan
-    with poletrack.Sender(service["ingest"], stream="mains", rate=1000) as sender:
+    with poletrack.Sender(service.ingest, stream="mains", rate=1000) as sender:
         sender.send(holed)
     page.get_by_text(re.compile(r"ended.*latency [\d.,]+ ms.*1 gap")).wait_for()
     frequencies = page.evaluate(COLUMN.format("points", "frequency"))
     assert (len(frequencies), round(np.median(frequencies))) == (50, 50)
     assert page.evaluate(COLUMN.format("gaps", "start")) == [10]
 
-    with poletrack.Sender(service["ingest"], stream=MARKUP, rate=1000) as sender:
+    with poletrack.Sender(service.ingest, stream=MARKUP, rate=1000) as sender:
         sender.send(tone(120))
     page.get_by_role("combobox").select_option(label=MARKUP)
     page.get_by_text(re.compile(r"ended.*strongest 1(20|19\.9).*0 gaps")).wait_for()

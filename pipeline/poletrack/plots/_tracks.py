@@ -72,7 +72,8 @@ def _draw_stream(sketch: Sketch, top: Axes, damping: Axes, amplitude: Axes) -> N
             _draw_minor(axes, lines[len(leading) :], faint=axes is not top)
         for rank, (track, line) in enumerate(zip(leading, lines, strict=False)):
             label = _label(track["frequency"] * scale, unit)
-            _draw_leading(axes, line, rank, label, outlined=axes is top)
+            dotted = sketch.windows > 1 and len(line) < 60
+            _draw_leading(axes, line, rank, label, outlined=axes is top, dotted=dotted)
     _scale_damping(damping, np.concatenate(leading)["damping"])
     _scale_amplitude(amplitude, np.concatenate(leading)["amplitude"])
     columns = 6 if top.get_gridspec().ncols == 1 else 4  # type: ignore[union-attr]
@@ -161,13 +162,15 @@ def _draw_minor(axes: Axes, lines: list[np.ndarray], *, faint: bool) -> None:
         axes.plot(*lone.T, ".", markersize=2.5, markeredgewidth=0, scaley=False, **style)
 
 
-def _draw_leading(axes: Axes, line: np.ndarray, rank: int, label: str, *, outlined: bool) -> None:
+def _draw_leading(
+    axes: Axes, line: np.ndarray, rank: int, label: str, *, outlined: bool, dotted: bool
+) -> None:
     halo = [patheffects.withStroke(linewidth=3, foreground="white", alpha=0.8)]
     axes.plot(
         *line.T,
         color=COLOURS[rank],
         linewidth=1.6 if outlined else 0.6 if rank and len(line) > 400 else 1.2,
-        marker="o" if len(line) < 60 else "",
+        marker="o" if dotted else "",
         markersize=3.5,
         path_effects=halo if outlined else [],
         zorder=20 - rank,

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from poletrack_services.cli.console import compile_kernels
 from poletrack_services.cli.display import progress_bar, screen
 from poletrack_services.cli.options import (
     AnalysisOptions,
@@ -59,6 +60,7 @@ def analyze(
             takers.append(stack.enter_context(sinks.events(events, plans)))
         if output or not terminal:
             takers.append(stack.enter_context(sinks.rows(output)))
+        compile_kernels()
         pool = stack.enter_context(open_pool(config.workers, config.scheduler))
         steps = track(planned, pool, together=events is not None)
         lengths = [(one.length or 0) * len(one.channels) for one in recordings]

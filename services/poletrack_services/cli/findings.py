@@ -8,7 +8,7 @@ from poletrack import InputError
 from poletrack._settings import MIN_WINDOW, Analysis
 from poletrack.files import Recording
 from poletrack.stream import Plan
-from poletrack_services.cli.console import compile_kernels, say
+from poletrack_services.cli.console import say
 from poletrack_services.cli.display import rounded, show_table
 from poletrack_services.offline.planning import widened
 from poletrack_services.offline.summary import Counts, Summary
@@ -21,18 +21,17 @@ _MOST_PLOTTED = 6
 def plan_streams(
     recordings: Sequence[Recording], analysis: Analysis, *, may_widen: bool = True
 ) -> dict[Recording, list[Plan]]:
-    """Plan every channel, tell the user of any change of window, and have the solver ready."""
+    """Plan every channel, and tell the user of any change of window."""
     plans = {one: [Plan(stream, analysis) for stream in one.channels] for one in recordings}
     refuse_if_all_short([(plans[one][0], one.length) for one in recordings])
-    compile_kernels()
     for recording in recordings if may_widen else ():
         usual = plans[recording][0].window
         plans[recording] = widened(recording, plans[recording])
         if names := [plan.stream.name for plan in plans[recording] if plan.window != usual]:
             which = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
             say(
-                f"note: windows of {usual} samples show no clear mode in {which}, "
-                f"so all {recording.length} samples are taken as one window"
+                f"note: the wave in {which} is too slow for windows of {usual} samples, "
+                f"so all {recording.length} are taken as one window"
             )
     return plans
 
@@ -103,6 +102,7 @@ def _show_tracks(summary: Summary, plans: Sequence[Plan], terminal: TextIO, save
     origin = min(plan.stream.start for plan in plans)
     origin = math.floor(origin) if origin > 1e6 else 0
     hop = min(plan.hop / plan.stream.rate for plan in plans)
+    half = {plan.stream.name: plan.window / plan.stream.rate / 2 for plan in plans}
     places = max(1 - math.floor(math.log10(hop)), 0)
     headings = ["track", "from\ns", "to\ns", "windows", "frequency\nHz", "range\nHz"]
     headings += ["damping\n1/s", "amplitude", "SNR\ndB"]
@@ -110,8 +110,8 @@ def _show_tracks(summary: Summary, plans: Sequence[Plan], terminal: TextIO, save
         (
             track.stream,
             str(track.number),
-            f"{track.first - origin:.{places}f}",
-            f"{track.last - origin:.{places}f}",
+            f"{track.first - half[track.stream] - origin:z.{places}f}",
+            f"{track.last + half[track.stream] - origin:z.{places}f}",
             str(track.windows),
             rounded(track.mean("frequency"), 6),
             rounded(track.high - track.low, 2),

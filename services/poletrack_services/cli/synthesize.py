@@ -10,7 +10,7 @@ from typer import Option
 
 import poletrack
 from poletrack._tables import TRACK
-from poletrack_services.cli.console import say
+from poletrack_services.cli.console import compile_kernels, say
 from poletrack_services.cli.display import progress_bar
 from poletrack_services.cli.options import AnalysisOptions, InputFile, InputOptions, check_outputs
 
@@ -66,6 +66,7 @@ def synthesize(
 def _rows(recording: "Recording", plans: list["Plan"]) -> list[np.ndarray]:
     from poletrack_services.offline import Found, open_pool, sinks, track
 
+    compile_kernels()
     found = {plan.stream.name: [np.empty(0, TRACK)] for plan in plans}
     with (
         open_pool(None, None) as pool,

@@ -1,34 +1,41 @@
-"""A second choice of window, for short recordings in which the default shows nothing."""
+"""A second choice of window, for a short recording of a slow wave."""
 
 import numpy as np
 
 from poletrack._settings import MAX_WINDOW, Analysis
 from poletrack.files import Recording
-from poletrack.stream import Batch, Cutter, Plan, solve
+from poletrack.stream import Plan
 
-_CLEAR_DB = 22.0  # Noise does not reach this signal-to-noise ratio, at any usual false_alarm.
+_FEWEST_IN_WINDOW = 3  # With fewer cycles, a window confuses a wave with drift.
+_FEWEST_IN_ALL = 2
+_LEAST_SHARE = 0.5  # Of the power. A square wave's fundamental has 0.81, and a sawtooth's 0.61.
 
 
 def widened(recording: Recording, plans: list[Plan]) -> list[Plan]:
-    """Take each channel whole if that shows a clear mode and the default windows show none.
+    """Take whole each channel that is mostly one wave, too slow for the default window.
 
-    A scope's screen holds a few cycles, so a default window holds one, which looks like drift.
-    Nothing changes if the user has shaped the windows, or the recording is too long for one.
+    That is what a scope's screen holds. Nothing changes if the user has shaped the windows, or if
+    the recording is too long for one.
     """
     analysis, length = plans[0].analysis, recording.length or 0
     chosen = analysis.window or analysis.hop or analysis.band or analysis.whiten
     if chosen or not plans[0].window < length <= MAX_WINDOW:
         return plans
     whole = Analysis.checked(analysis.model_dump() | {"window": length})
-    result = []
-    for plan, samples in zip(plans, recording.read(), strict=True):
-        wide = Plan(plan.stream, whole)
-        result.append(
-            wide if not _shows_mode(plan, samples) and _shows_mode(wide, samples) else plan
-        )
-    return result
+    return [
+        Plan(plan.stream, whole) if _is_slow_wave(samples, plan.window) else plan
+        for plan, samples in zip(plans, recording.read(), strict=True)
+    ]
 
 
-def _shows_mode(plan: Plan, samples: np.ndarray) -> bool:
-    batches = (item for item in Cutter(plan).push(samples) if isinstance(item, Batch))
-    return any((solve(batch).modes["snr_db"] > _CLEAR_DB).any() for batch in batches)
+def _is_slow_wave(samples: np.ndarray, window: int) -> bool:
+    if not np.isfinite(samples).all() or (samples == samples[0]).all():
+        return False
+    wave = samples - samples.mean()
+    wave /= abs(wave).max()
+    power = abs(np.fft.fft(wave, 4 * len(wave))) ** 2
+    frequency = abs(np.fft.fftfreq(len(power))[power.argmax()])
+    sides = 1 if np.iscomplexobj(wave) else 2
+    share = sides * power.max() / (len(wave) * np.vdot(wave, wave).real)
+    is_slow = _FEWEST_IN_ALL / len(wave) <= frequency < _FEWEST_IN_WINDOW / window
+    return bool(is_slow and share >= _LEAST_SHARE)
