@@ -1,4 +1,4 @@
-"""Time and memory for one window of up to 400,000 samples, the paper's limit (about 8 minutes)."""
+"""Time and memory for one window of up to 400,000 samples, the paper's limit (10 minutes)."""
 
 import multiprocessing
 import resource
