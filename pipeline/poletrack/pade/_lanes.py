@@ -20,7 +20,7 @@ from numba.core import cgutils
 from numba.extending import models, register_model
 from numpy.typing import NDArray
 
-from poletrack.pade._kernel import kernel
+from poletrack._jit import kernel
 
 Complexes = NDArray[np.complex128]
 Floats = NDArray[np.float64]

@@ -6,7 +6,7 @@ the reversed polynomial or the reversed samples there.
 
 import numpy as np
 
-from poletrack.pade._kernel import kernel
+from poletrack._jit import kernel
 from poletrack.pade._lanes import (
     WIDTH,
     Complexes,

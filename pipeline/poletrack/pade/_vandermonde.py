@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from poletrack.pade._kernel import kernel
+from poletrack._jit import kernel
 from poletrack.pade._lanes import (
     WIDTH,
     Complexes,
