@@ -1,17 +1,18 @@
 """The smooth noise background of a stream, learnt from its recent past.
 
-A trimmed mean over time keeps bursts and sweeps out of the spectrum. A running median over
-frequency then takes out steady lines, and leaves slopes and edges as they are. What remains is
+A trimmed mean over time keeps bursts and sweeps out of the spectrum. Running medians over
+frequency then take out steady lines, and leave slopes, edges and humps. What remains is
 handed to the solver as an autoregressive model.
 """
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from poletrack._jit import kernel
+from poletrack.modes import Noise
 from poletrack.stream._spectrum import robust_spectrum
 
 MEMORY = 64
@@ -19,10 +20,15 @@ MEMORY = 64
 
 _SEGMENT = 4
 """Segments are this many windows long, so that a line is narrow on the scale of a window's bins."""
-_SMOOTHING = 16
-"""Bins of a window on either side of the running median. A wider hump is noise, not a mode."""
+_BROAD, _LINE = 16, 6.0
+"""A line is a bin this far above the median of so many of a window's bins on either side."""
+_AVERAGED = 160
+"""The rest is smoothed over so many bins on either side, divided by the number of segments."""
+_RESONANCE = 0.4
+"""A hump that is too broad for a line, but as high, keeps this share of its height in decibels
+above the background: it is a resonance driven by noise, whose strongest swings are modes."""
 _PROBES = 24
-"""The bins on either side that it looks at."""
+"""The most bins on either side that a running median looks at."""
 _KAISER_BETA, _MAIN_LOBE = 13.0, 4
 _DYNAMIC_RANGE = 1e-11
 _MAX_ORDER = 64
@@ -49,22 +55,38 @@ def learn_background(past: np.ndarray, length: int, *, shifted: bool) -> Backgro
     windows = min(max(len(past) // (2 * length), 1), _SEGMENT)
     segment = windows * length
     power, scale, segments = robust_spectrum(past, _taper(segment), segment // 4)
-    smooth = _running_median(power, _SMOOTHING * windows, shifted, past.dtype.kind == "c")
+    is_complex = past.dtype.kind == "c"
+    median = partial(_running_median, shifted=shifted, is_complex=is_complex)
+    broad = median(power, _BROAD * windows)
+    without_lines = np.where(power > _LINE * broad, broad, power)
+    smooth = median(without_lines, min(max(_AVERAGED // segments, _MAIN_LOBE), _BROAD))
+    if segment // 8 > _BROAD * windows:
+        widest = median(smooth, segment // 8) + np.finfo(float).tiny
+        smooth /= np.maximum(smooth / (_LINE * widest), 1) ** _RESONANCE
     smooth /= (1 - 1 / (9 * max(0.75 * segments, 1))) ** 3  # the median of a mean of exponentials
     if not smooth.max() > 0:
         return Background(np.empty(0, np.complex128), 0.0)
 
-    parts = 2 if past.dtype.kind == "c" else 1
-    covariance = np.fft.ifft(np.maximum(smooth, _DYNAMIC_RANGE * smooth.max()))
+    parts = 2 if is_complex else 1
+    smooth = np.maximum(smooth, _DYNAMIC_RANGE * smooth.max())
+    covariance = np.fft.ifft(smooth)
     if parts == 1:
         covariance.imag = 0
     reflections, variances = _levinson(covariance[: min(length // 2, segment // 4, _MAX_ORDER) + 1])
     # The taper and the median use the samples about half as well as a plain average would.
     deviance = len(past) / 2 * np.log(variances) + _ORDER_PRICE * np.arange(len(variances))
     order = deviance.argmin()
-    margin = 1 + _MARGIN / segments
+    unfitted = _unfitted(smooth / variances[order], reflections[:order])
+    margin = max(1 + _MARGIN / segments, min(unfitted / (1 + 1.5 / math.sqrt(segments)), 2.0))
     level = scale * math.sqrt(margin * variances[order] / parts)
     return Background(reflections[:order], level)
+
+
+def _unfitted(spectrum: np.ndarray, reflections: np.ndarray) -> float:
+    """How far the spectrum's highest ripples stand above a model with unit innovations."""
+    filters = Noise.from_reflections(reflections, 1.0).filters
+    response = np.fft.fft(filters[0, -1] + 1j * filters[1, -1], len(spectrum))
+    return np.sort(spectrum * np.abs(response) ** 2)[-len(spectrum) // 50]
 
 
 @lru_cache(maxsize=16)
@@ -83,8 +105,9 @@ def _running_median(power: np.ndarray, half: int, shifted: bool, is_complex: boo
         from_zero = np.minimum(centres, size - centres)
         from_nyquist = np.maximum(size // 2 - from_zero, 2 * _MAIN_LOBE)
         reach = np.minimum(reach, np.minimum(from_zero - emptied, from_nyquist))
-    offsets = np.rint(np.outer(reach, np.linspace(-1, 1, 2 * _PROBES + 1))).astype(np.intp)
-    median = np.sort(power.take(centres[:, None] + offsets, mode="wrap"))[:, _PROBES]
+    probes = min(half, _PROBES)
+    offsets = np.rint(np.outer(reach, np.linspace(-1, 1, 2 * probes + 1))).astype(np.intp)
+    median = np.sort(power.take(centres[:, None] + offsets, mode="wrap"))[:, probes]
     return median if is_complex else np.concatenate((median, median[(size - 1) // 2 : 0 : -1]))
 
 
