@@ -1,3 +1,4 @@
+import json
 import re
 
 import numpy as np
@@ -107,6 +108,22 @@ def test_the_plot_names_the_stream_and_its_lines(cli, hum, tmp_path):
     labels = re.findall(r"<!-- (.*?) -->", (tmp_path / "hum.svg").read_text())
     assert [round(float(text[:-3])) for text in labels if text.endswith(" Hz")] == [50, 120]
     assert any("bad{" in text for text in labels)
+
+
+def test_a_burst_in_two_files_is_written_counted_and_marked(cli, tmp_path):
+    time = np.arange(20_000) / 1000
+    burst = 3 * np.exp(-(((time - 15) / 0.05) ** 2)) * np.cos(2 * np.pi * 200 * time)
+    paths = [tmp_path / "a.npy", tmp_path / "b.npy"]
+    for seed, path in enumerate(paths):
+        np.save(path, burst + 0.3 * np.random.default_rng(seed).standard_normal(len(time)))
+    (config := tmp_path / "c.toml").write_text("window = 128\n[coincidence]\ndelay = 0.01\n")
+    outputs = ["--events", tmp_path / "e.jsonl", "--plot", tmp_path / "e.svg"]
+    result = cli("analyze", *paths, "--rate", 1000, "--config", config, *outputs)
+    events = [json.loads(line) for line in (tmp_path / "e.jsonl").read_text().splitlines()]
+    assert sorted(event["stream"] for event in events) == ["a", "a+b", "b"]
+    assert [event["time"] for event in events] == pytest.approx([15] * 3, abs=0.1)
+    assert "events: 2 bursts, 1 coincidence" in result.err
+    assert (tmp_path / "e.svg").read_text().count("coincidence") == 2
 
 
 def test_a_long_sketch_keeps_a_tone_at_its_time_and_frequency():

@@ -49,7 +49,7 @@ def _draw_plane(axes: Axes, poles: np.ndarray, zeros: np.ndarray) -> None:
     _draw_poles(axes, poles["pole"].real, poles["pole"].imag, poles["is_signal"])
     axes.set(xlim=(-1.3, 1.3), ylim=(-1.3, 1.3), aspect="equal", xlabel="Re z", ylabel="Im z")
     axes.set(title="Poles and zeros", xticks=[-1, 0, 1], yticks=[-1, 0, 1])
-    axes.legend(loc="center")
+    axes.legend(loc="lower center", ncols=3, borderaxespad=0, columnspacing=0.6, handletextpad=0)
 
 
 def _draw_tests(axes: Axes, poles: np.ndarray) -> None:
@@ -99,8 +99,9 @@ def _draw_spectrum(
 
     reach = 1.6 * abs(found["frequency"]).max() * scale if len(found) else np.inf
     reach = min(max(reach, 20 * stream.rate * scale / len(samples)), stream.rate / 2 * scale)
+    clear = found[found["snr_db"] >= min(found["snr_db"].max(initial=0), 20)]
     labelled: list[float] = []
-    for frequency in found["frequency"][np.argsort(-found["snr_db"])] * scale:
+    for frequency in clear["frequency"][np.argsort(-clear["snr_db"])] * scale:
         if len(labelled) < _MOST_LABELS and all(abs(frequency - f) > reach / 9 for f in labelled):
             labelled.append(frequency)
             where = (frequency, np.interp(frequency, frequencies, data) - top)

@@ -1,5 +1,7 @@
 """As much of a stream's analysis as a picture can show, in memory that does not grow."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from poletrack._tables import TRACK
@@ -8,6 +10,7 @@ from poletrack.stream import Batch, Plan
 _COLUMNS = 1024
 _BINS = 1024
 _MOST_ROWS = 100_000
+MOST_MARKS = 20
 
 
 class Sketch:
@@ -24,6 +27,8 @@ class Sketch:
         self.band = (0.0, plan.stream.rate / 2)
         self.stride = 1
         """Only rows of every so many windows are kept."""
+        self.marks: dict[str, list[tuple[float, str]]] = defaultdict(list)
+        """The time and the label of each event, by kind."""
         self._power = np.zeros((_COLUMNS, _BINS))
         self._counts = np.zeros(_COLUMNS)
         self._per_column = 1
@@ -42,6 +47,13 @@ class Sketch:
         self._power[columns[starts]] += np.add.reduceat(self._spectra(batch), starts)
         self._counts[columns[starts]] += np.diff(starts, append=len(batch))
         self._keep(rows)
+
+    def mark(self, events: np.ndarray) -> None:
+        """Note the events that involve this stream, up to one more of a kind than can be shown."""
+        for event in events:
+            marks = self.marks[event["kind"]]
+            if f"+{self.plan.stream.name}+" in f"+{event['stream']}+" and len(marks) <= MOST_MARKS:
+                marks.append((event["time"], event["change"] or event["kind"]))
 
     @property
     def rows(self) -> np.ndarray:

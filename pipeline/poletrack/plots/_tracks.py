@@ -10,8 +10,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
-from poletrack.plots._sketch import Sketch
-from poletrack.plots._style import COLOURS, MUTED, frequency_axis, literal, time_axis
+from poletrack.plots._sketch import MOST_MARKS, Sketch
+from poletrack.plots._style import COLOURS, INK, MUTED, frequency_axis, literal, time_axis
 
 _SHADES = LinearSegmentedColormap.from_list("shades", ["#ffffff", "#dde3ea", "#9aa8b8", "#46566b"])
 _MINOR = "#495057"
@@ -52,6 +52,8 @@ def _draw_stream(sketch: Sketch, top: Axes, damping: Axes, amplitude: Axes) -> N
         times = ((first - origin) * pace, (last - origin) * pace)
         _draw_spectrogram(top, levels, (*times, sketch.band[0] * scale, sketch.band[1] * scale))
         top.set(xlim=times, ylim=(low * scale, high * scale))
+        marks = [mark for kind in sketch.marks.values() if len(kind) <= MOST_MARKS for mark in kind]
+        _draw_events((top, damping, amplitude), [((t - origin) * pace, text) for t, text in marks])
     if not tracks:
         message = "no modes found" if sketch.windows else "no whole window"
         damping.text(0.5, 0.5, message, ha="center", color=MUTED, transform=damping.transAxes)
@@ -141,7 +143,7 @@ def _frequency_limits(sketch: Sketch, leading: list[np.ndarray]) -> tuple[float,
 def _draw_spectrogram(
     axes: Axes, levels: np.ndarray, extent: tuple[float, float, float, float]
 ) -> None:
-    floor, peak = np.nanpercentile(levels, [20, 99.95])
+    floor, peak = np.nanpercentile(levels, [40, 99.95])
     axes.imshow(
         levels,
         _SHADES.with_extremes(bad="#fff3d6"),
@@ -151,6 +153,32 @@ def _draw_spectrogram(
         extent=extent,
         aspect="auto",
     )
+
+
+def _draw_events(panels: Sequence[Axes], marks: list[tuple[float, str]]) -> None:
+    """Draw a line for each event. Those too close for a label each share one."""
+    top = panels[0]
+    groups: list[tuple[float, list[str]]] = []
+    for time, label in sorted(marks):
+        for axes in panels:
+            axes.axvline(time, color=INK, linewidth=0.7, linestyle=(0, (4, 3)), alpha=0.7, zorder=3)
+        if not groups or time - groups[-1][0] > np.ptp(top.get_xlim()) / 35:
+            groups.append((time, []))
+        groups[-1][1].append(label)
+    for time, labels in groups:
+        top.annotate(
+            ", ".join(dict.fromkeys(labels)),
+            (time, 1),
+            (-4, -4),
+            xycoords=("data", "axes fraction"),
+            textcoords="offset points",
+            ha="right",
+            va="top",
+            rotation=90,
+            size=8.5,
+            bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1.5},
+            zorder=30,
+        )
 
 
 def _draw_minor(axes: Axes, lines: list[np.ndarray], *, faint: bool) -> None:
@@ -165,11 +193,13 @@ def _draw_minor(axes: Axes, lines: list[np.ndarray], *, faint: bool) -> None:
 def _draw_leading(
     axes: Axes, line: np.ndarray, rank: int, label: str, *, outlined: bool, dotted: bool
 ) -> None:
+    is_dense = rank > 0 and len(line) > 400 and not outlined
     halo = [patheffects.withStroke(linewidth=3, foreground="white", alpha=0.8)]
     axes.plot(
         *line.T,
         color=COLOURS[rank],
-        linewidth=1.6 if outlined else 0.6 if rank and len(line) > 400 else 1.2,
+        linewidth=1.6 if outlined else 0.7 if is_dense else 1.2,
+        alpha=0.6 if is_dense else 1,
         marker="o" if dotted else "",
         markersize=3.5,
         path_effects=halo if outlined else [],

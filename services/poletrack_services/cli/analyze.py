@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from poletrack_services.cli.console import compile_kernels
+from poletrack_services.cli.console import compile_kernels, say
 from poletrack_services.cli.display import progress_bar, screen
 from poletrack_services.cli.options import (
     AnalysisOptions,
@@ -40,11 +40,13 @@ def analyze(
     """
     from poletrack.files import distinguish
     from poletrack_services.cli import findings
-    from poletrack_services.offline import open_pool, sinks, track
+    from poletrack_services.offline import open_pool, sinks, track, with_events
     from poletrack_services.offline.summary import Summary
 
     config = analysis.load(workers=workers, scheduler=scheduler)
     check_outputs(files, output, plot, events)
+    if config.baseline and not events:
+        say("note: a baseline serves only to find shifts; add --events FILE to get them")
     terminal = screen(output)
     summary = Summary(detailed=terminal is not None)
     with ExitStack() as stack:
@@ -57,7 +59,7 @@ def analyze(
         if plot:
             takers.append(stack.enter_context(sinks.picture(plot, findings.plotted(plans))))
         if events:
-            takers.append(stack.enter_context(sinks.events(events, plans)))
+            takers.append(stack.enter_context(sinks.events(events)))
         if output or not terminal:
             takers.append(stack.enter_context(sinks.rows(output)))
         compile_kernels()
@@ -66,8 +68,11 @@ def analyze(
         lengths = [(one.length or 0) * len(one.channels) for one in recordings]
         with progress_bar(sum(lengths) if all(lengths) else None) as advance, closing(steps):
             takers.append(sinks.progress(advance))
-            for step in steps:
+            for step in with_events(steps, plans) if events else steps:
                 for take in takers:
                     take(step)
         findings.refuse_if_all_short([(p, summary.streams[p.stream.name].samples) for p in plans])
     findings.report(summary, plans, terminal, saved=output is not None)
+    if events:
+        counts = [f"{n} {kind}{'s' * (n > 1)}" for kind, n in sorted(summary.events.items())]
+        say(f"events: {', '.join(counts) or 'none'}")

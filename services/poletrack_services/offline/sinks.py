@@ -8,8 +8,8 @@ import numpy as np
 
 from poletrack._tables import TRACK, with_stream
 from poletrack.files import open_table
-from poletrack.stream import Gap, Plan
-from poletrack_services.offline.tracking import End, Found, Step
+from poletrack.stream import EVENT, Plan
+from poletrack_services.offline.tracking import End, Events, Found, Step
 
 Sink = Callable[[Step], None]
 
@@ -27,24 +27,12 @@ def rows(path: Path | None) -> Iterator[Sink]:
 
 
 @contextmanager
-def events(path: Path, plans: Sequence[Plan]) -> Iterator[Sink]:
-    from poletrack.stream.events import EVENT, EventDetector
-
-    detector = EventDetector(plans[0].analysis)
-    for plan in plans:
-        detector.open(plan)
+def events(path: Path) -> Iterator[Sink]:
     with open_table(path, EVENT) as table:
 
         def take(step: Step) -> None:
-            plan, item = step
-            name = plan.stream.name
-            if isinstance(item, Found):
-                until = plan.time(item.batch.first + len(item.batch) - 1)
-                table.write(detector.push(name, item.rows, until))
-            else:
-                table.write(
-                    detector.gap(name, item) if isinstance(item, Gap) else detector.close(name)
-                )
+            if isinstance(item := step[1], Events):
+                table.write(item.table)
 
         yield take
 
@@ -59,6 +47,9 @@ def picture(path: Path, plans: Sequence[Plan]) -> Iterator[Sink]:
         plan, item = step
         if isinstance(item, Found) and (sketch := sketches.get(plan.stream.name)):
             sketch.add(item.batch, item.rows)
+        elif isinstance(item, Events):
+            for sketch in sketches.values():
+                sketch.mark(item.table)
 
     with plots.open_figure(path) as figure:
         yield take
@@ -71,6 +62,8 @@ def progress(advance: Callable[[int], None]) -> Sink:
 
     def take(step: Step) -> None:
         plan, item = step
+        if isinstance(item, Events):
+            return
         if isinstance(item, Found):
             position = (item.batch.first + len(item.batch)) * plan.hop
         else:

@@ -2,13 +2,13 @@
 
 import heapq
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
 from poletrack.stream import Gap
-from poletrack_services.offline.tracking import End, Step
+from poletrack_services.offline.tracking import End, Events, Step
 
 _KEPT = 2000  # Tracks remembered besides those still running. The weakest are forgotten.
 _GATHERED = 256  # Pieces of rows that are added up at once.
@@ -51,6 +51,7 @@ class Summary:
 
     def __init__(self, *, detailed: bool) -> None:
         self.streams: dict[str, Counts] = defaultdict(Counts)
+        self.events: Counter[str] = Counter()
         self._detailed = detailed
         self._tracks: dict[tuple[str, int], Track] = {}
         self._waiting: dict[str, list[np.ndarray]] = defaultdict(list)
@@ -62,6 +63,8 @@ class Summary:
         if isinstance(item, Gap):
             counts.gaps += 1
             counts.missing += item.stop - item.start
+        elif isinstance(item, Events):
+            self.events.update(item.table["kind"].tolist())
         elif isinstance(item, End):
             counts.samples = item.length
             self._add_up(name)

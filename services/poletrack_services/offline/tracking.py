@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from poletrack.files import Recording
-from poletrack.stream import Batch, Cutter, Gap, Linker, Plan, Solved, solve
+from poletrack.stream import Batch, Cutter, EventDetector, Gap, Linker, Plan, Solved, solve
 from poletrack_services.offline.pools import Pool
 
 # A window of n samples costs about n * (n + 1000). This is some tens of milliseconds of work,
@@ -33,7 +33,14 @@ class End:
     length: int
 
 
-Step = tuple[Plan, Found | Gap | End]
+@dataclass(frozen=True)
+class Events:
+    """The events that a stream's last step completed. A coincidence involves other streams too."""
+
+    table: np.ndarray
+
+
+Step = tuple[Plan, Found | Gap | End | Events]
 _Work = tuple[Plan, Batch | Gap | End]
 
 
@@ -58,6 +65,24 @@ def track(
                 if isinstance(item, End):
                     linkers.pop(plan, None)
                 yield plan, item
+
+
+def with_events(steps: Iterable[Step], plans: Sequence[Plan]) -> Iterator[Step]:
+    """Pass the steps on, each followed by its events, from one detector for all the streams."""
+    detector = EventDetector(plans[0].analysis)
+    for plan in plans:
+        detector.open(plan)
+    for plan, item in steps:
+        yield plan, item
+        name = plan.stream.name
+        if isinstance(item, Found):
+            table = detector.push(
+                name, item.rows, plan.time(item.batch.first + len(item.batch) - 1)
+            )
+        else:
+            table = detector.gap(name, item) if isinstance(item, Gap) else detector.close(name)
+        if len(table):
+            yield plan, Events(table)
 
 
 def solve_all(batches: list[Batch]) -> list[Solved]:
