@@ -16,11 +16,10 @@ _STAGES = ("ingest", "solve", "publish")
 
 def run(report: Report) -> None:
     allow_many_sockets()
-    samples = three_modes(180)
+    samples = three_modes(27)
     phases = {
-        "first 15 windows": [samples[: 16 * HOP]],
-        "next 144, in large chunks": list(samples[16 * HOP : 160 * HOP].reshape(4, -1)),
-        "last 21, one at a time": list(samples[160 * HOP :].reshape(-1, HOP)),
+        "first 23 windows, in one chunk": [samples[: 24 * HOP]],
+        "next 4, one at a time": list(samples[24 * HOP :].reshape(-1, HOP)),
     }
     rows, hops = [], 0
     with service(1) as addresses, ExitStack() as stack:

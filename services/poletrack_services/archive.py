@@ -1,10 +1,12 @@
 """The archive: every published message, and what each stream needs to carry on, in SQLite."""
 
 import fcntl
+import os
 import sqlite3
+import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +20,8 @@ VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"pole")
 _PAGE_MESSAGES = 1000
 _PAGE_BYTES = 1 << 20
+_LOG_PAGES = 4000
+_FLUSH_SECONDS = 0.5
 _TRIM_STEP = 256
 _TRIM_SECONDS = 0.02
 
@@ -110,6 +114,7 @@ class Archive:
             self.id, self.expired = self._db.execute("SELECT id, expired FROM archive").fetchone()
             newest = "SELECT number, stored FROM messages ORDER BY number DESC LIMIT 1"
             self.head, self._clock = self._db.execute(newest).fetchone() or (self.expired, 0.0)
+            resources.enter_context(_flushing(Path(f"{path.resolve()}-wal")))
             self.close = resources.pop_all().close
 
     @contextmanager
@@ -235,7 +240,8 @@ class Archive:
         # A commit survives the death of any process, and does not wait for the disk.
         self._db.execute("PRAGMA journal_mode = WAL")
         self._db.execute("PRAGMA synchronous = NORMAL")
-        self._db.execute(f"PRAGMA journal_size_limit = {8 << 20}")
+        self._db.execute(f"PRAGMA wal_autocheckpoint = {_LOG_PAGES}")
+        self._db.execute(f"PRAGMA journal_size_limit = {_LOG_PAGES * 5000}")
 
     def _value(self, query: str, parameters: Sequence[Any] = ()) -> Any:
         row = self._db.execute(query, parameters).fetchone()
@@ -245,3 +251,26 @@ class Archive:
         return InputError(
             f"{self.path} is not a poletrack archive, or is damaged: choose another --archive"
         )
+
+
+@contextmanager
+def _flushing(log: Path) -> Iterator[None]:
+    """Have a thread wait for the disk on behalf of the commits.
+
+    That bounds what a power cut can take, and leaves a checkpoint little to wait for.
+    """
+    is_over = threading.Event()
+
+    def flush() -> None:
+        while not is_over.wait(_FLUSH_SECONDS):
+            # SQLite holds no locks on this file, and reports a failing disk by itself.
+            with suppress(OSError), log.open("rb") as file:
+                os.fsync(file)
+
+    thread = threading.Thread(target=flush, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        thread.join()

@@ -25,23 +25,22 @@ _PATIENCE = 60.0
 
 
 class Truth(NamedTuple):
-    """An oscillation that begins at `onset`, with its values at that time."""
+    """An oscillation, with its values at time 0."""
 
     name: str
-    onset: float
     frequency: float
     chirp_rate: float
     damping: float
     amplitude: float
 
     def frequency_at(self, times: np.ndarray) -> np.ndarray:
-        return self.frequency + self.chirp_rate * (times - self.onset)
+        return self.frequency + self.chirp_rate * times
 
     def amplitude_at(self, times: np.ndarray) -> np.ndarray:
-        return self.amplitude * np.exp(-self.damping * (times - self.onset)) * (times >= self.onset)
+        return self.amplitude * np.exp(-self.damping * times)
 
     def samples(self, times: np.ndarray) -> np.ndarray:
-        cycles = (self.frequency + self.frequency_at(times)) / 2 * (times - self.onset)
+        cycles = (self.frequency + self.frequency_at(times)) / 2 * times
         return self.amplitude_at(times) * np.sin(2 * np.pi * cycles)
 
     def track_in(self, rows: np.ndarray) -> np.ndarray:
@@ -53,8 +52,8 @@ class Truth(NamedTuple):
 
 
 TRUTHS = (
-    Truth("chirp", onset=0.0, frequency=200.0, chirp_rate=150.0, damping=0.0, amplitude=1.0),
-    Truth("ring-down", onset=1.0, frequency=880.0, chirp_rate=0.0, damping=1.5, amplitude=2.0),
+    Truth("chirp", frequency=200.0, chirp_rate=150.0, damping=0.0, amplitude=1.0),
+    Truth("ring-down", frequency=880.0, chirp_rate=0.0, damping=1.0, amplitude=2.0),
 )
 
 
@@ -114,7 +113,7 @@ def draw(figure: "Figure", rows: np.ndarray) -> None:
         for truth, track, colour in zip(TRUTHS, tracks, COLOURS, strict=False):
             axes.plot(track["time"], track[column], ".", color=colour, label=truth.name)
         for truth in TRUTHS:
-            times = np.linspace(truth.onset, SECONDS)
+            times = np.linspace(0, SECONDS)
             true = {
                 "frequency": truth.frequency_at(times),
                 "damping": np.full_like(times, truth.damping),
@@ -123,9 +122,10 @@ def draw(figure: "Figure", rows: np.ndarray) -> None:
             name = "true value" if truth is TRUTHS[0] else None
             axes.plot(times, true[column], color="black", linewidth=0.7, label=name)
         axes.set_ylabel(label)
-    panels[0].plot(others["time"], others["frequency"], ".", color="#adb5bd", label="other rows")
+    if len(others):
+        panels[0].plot(others["time"], others["frequency"], ".", color="#adb5bd", label="other")
     panels[0].set(title="A chirp and a ring-down in noise, followed live", ylim=(0, 1200))
-    panels[0].legend(loc="upper left")
-    panels[1].set_ylim(-1.5, 4)
+    panels[0].legend(loc="upper left", ncols=4)
+    panels[1].set_ylim(-1, 3)
     panels[2].set(xlabel="time (s)", ylim=(0, 2.4))
     figure.align_ylabels()

@@ -1,5 +1,6 @@
 """What ties a stage to whoever runs it: the request to stop, and signs of life."""
 
+import gc
 import json
 import os
 import signal
@@ -39,10 +40,14 @@ class Lifeline:
 
     def ready(self) -> None:
         """Report that the stage works."""
-        announce_ready(self._addresses)
+        gc.freeze()  # A collection that walked all that numba has loaded would stall a window.
+        self._report_ready()
 
     def pulse(self, within: float = _STUCK_AFTER) -> None:
         """Promise another pulse `within` so many seconds."""
+
+    def _report_ready(self) -> None:
+        announce_ready(self._addresses)
 
     def _on_signal(self, *_: object) -> None:
         if self.stopping and not self.supervised:
@@ -69,7 +74,7 @@ class SupervisedLifeline(Lifeline):
     def bound(self, **addresses: str) -> None:
         self.report(bound=addresses)
 
-    def ready(self) -> None:
+    def _report_ready(self) -> None:
         self.report(ready=True)
 
     def pulse(self, within: float = _STUCK_AFTER) -> None:

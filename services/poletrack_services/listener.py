@@ -2,7 +2,6 @@
 
 import enum
 import errno
-import ipaddress
 import logging
 import os
 import socket
@@ -18,7 +17,7 @@ from poletrack._errors import ServiceError, SettingsError
 from poletrack.client import _wire
 from poletrack.client._connection import new_socket, receive_frames, send_frames
 from poletrack.client._keys import read_key_pair, read_public_key
-from poletrack.client._names import split_host_port
+from poletrack.client._names import is_loopback, split_host_port
 from poletrack_services.config import Config
 
 log = logging.getLogger(__name__)
@@ -123,11 +122,7 @@ class Listener:
 
 def check_exposure(setting: str, host_port: str, config: Config) -> None:
     """Refuse to listen beyond this machine without keys, unless the user insists."""
-    host = split_host_port(host_port)[0]
-    is_local = host in ("localhost", "lo")
-    with suppress(ValueError):
-        is_local = ipaddress.ip_address(host).is_loopback
-    if not (is_local or config.key or config.insecure):
+    if not (is_loopback(split_host_port(host_port)[0]) or config.key or config.insecure):
         raise SettingsError(
             f"{setting} on {host_port} would be open to other machines: set 'key' and 'clients'"
             " (see `poletrack keys --help`), or pass --insecure on a network that you trust"

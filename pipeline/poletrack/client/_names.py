@@ -1,5 +1,7 @@
 """What addresses and stream names may look like."""
 
+import ipaddress
+
 from poletrack._errors import SettingsError
 
 DEFAULT_INGEST = "tcp://127.0.0.1:7550"
@@ -28,6 +30,14 @@ def check_address(address: object) -> str:
     elif len(place.encode(errors="replace")) > _MAX_IPC_PATH:
         raise SettingsError(f"an ipc path holds at most {_MAX_IPC_PATH} bytes: shorten {place}")
     return address
+
+
+def is_loopback(host: str) -> bool:
+    """Whether only this machine can reach `host`."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 def split_host_port(text: str) -> tuple[str, int]:

@@ -15,8 +15,10 @@ from poletrack_services.listener import Peer
 
 log = logging.getLogger(__name__)
 
-_SAMPLES_IN_A_JOB = 1 << 14
-"""Enough that a message costs little beside its solving, and few enough to take turns often."""
+_JOB_SECONDS = 0.04
+"""Enough that a message costs little beside its solving, and little enough to take turns often."""
+_JOB_SAMPLES = 1 << 14
+_FIRST_JOB = 4
 
 _LEAST_CREDIT = 1 << 11
 _MOST_CREDIT = 1 << 20
@@ -67,8 +69,9 @@ class Feed:
         """What is cut but not yet passed on, in stream order."""
         self.unarchived = 0
         self.is_open = self.is_closed = False
-        self.job_size = max(_SAMPLES_IN_A_JOB // plan.length, 1)
-        share = min(8 * self.job_size * plan.hop, _SHARED_CREDIT // stream_count, _MOST_CREDIT)
+        self._largest_job = max(_JOB_SAMPLES // plan.length, 1)
+        self._job_size = min(_FIRST_JOB, self._largest_job)
+        share = min(8 * self._largest_job * plan.hop, _SHARED_CREDIT // stream_count, _MOST_CREDIT)
         self.credit = max(share, _LEAST_CREDIT)
         self.received = self.archived = 0
         self._inbox: deque[_Chunk] = deque()
@@ -137,13 +140,18 @@ class Feed:
         """Cut about one job's worth, or less so that `shares` free solvers all get some."""
         if not self._inbox:
             return self._close()
-        windows = min(self.job_size, max(-(-self.uncut_windows // shares), 1))
+        windows = min(self._job_size, max(-(-self.uncut_windows // shares), 1))
         chunks = self._take((windows + 1) * self.plan.hop - 1)
         dtype = np.complex128 if self.plan.stream.is_complex else np.float64
         with np.errstate(invalid="ignore"):  # A signalling NaN is a gap like any other.
             samples = np.concatenate([chunk.samples for chunk in chunks], dtype=dtype)
         self.received = chunks[0].start + len(samples)
         return self._queue(lambda: self._cutter.push(samples, chunks[0].start), chunks)
+
+    def pace(self, seconds: float) -> None:
+        """Size the next jobs for windows that take so long. Dense signals take far longer."""
+        fitting = int(_JOB_SECONDS / max(seconds, 1e-6))
+        self._job_size = max(min(fitting, 2 * self._job_size, self._largest_job), 1)
 
     def split(self, item: Item) -> list[Item]:
         """Replace `item` by one item for each of its windows."""
@@ -218,8 +226,8 @@ class Feed:
                 continue
             self._cover_restart(batch.first)
             arrivals = self._arrivals(batch, chunks)
-            for k in range(0, len(batch), self.job_size + 1):
-                part = slice(k, k + self.job_size + 1)
+            for k in range(0, len(batch), self._job_size + 1):
+                part = slice(k, k + self._job_size + 1)
                 jobs.append(self._windows(batch[part], arrivals[part]))
                 self._append(jobs[-1])
             self._next_window = batch.first + len(batch)

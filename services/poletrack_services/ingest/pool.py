@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from poletrack.client import _wire
 from poletrack.stream import Solved
 from poletrack_services import internal
-from poletrack_services.ingest.feed import Item
+from poletrack_services.ingest.feed import Feed, Item
 from poletrack_services.lifeline import TICK
 from poletrack_services.listener import Delivery, Listener, Peer
 
@@ -46,7 +46,7 @@ class Pool:
     goes alone to a solver known to be alive, so that no innocent window shares its blame.
     """
 
-    def __init__(self, listener: Listener, lease: float, settle: Callable[[Item], None]) -> None:
+    def __init__(self, listener: Listener, lease: float, settle: Callable[[Feed], None]) -> None:
         self.handlers = {
             "offer": self._on_offer,
             "solved": self._on_solved,
@@ -123,7 +123,7 @@ class Pool:
     def _lease_of(self, item: Item) -> float:
         """Longer for a long window, whose cost is quadratic, and for one that was late before."""
         size = max(item.feed.plan.length / _PLAIN_WINDOW, 1.0)
-        return self._lease * size**2 * 2.0 ** max(item.tries - 1, 0)
+        return self._lease * size**2 * 3.0 ** max(item.tries - 1, 0)
 
     def _on_offer(self, peer: Peer, message: _wire.Message) -> None:
         if peer not in self._workers:
@@ -142,7 +142,8 @@ class Pool:
             self._retry(item, "its solver answered for other windows")
             return
         item.batch, item.solved, item.fields = None, solved, {"seconds": max(seconds, 0.0)}
-        self._settle(item)
+        item.feed.pace(seconds / solved.count)
+        self._settle(item.feed)
 
     def _on_failed(self, peer: Peer, message: _wire.Message) -> None:
         error = message.text("error")
@@ -178,7 +179,7 @@ class Pool:
         else:
             log.error("gave up a window of %r after %d tries: %s", item.feed.name, item.tries, why)
             item.feed.give_up(item)
-            self._settle(item)
+            self._settle(item.feed)
 
 
 def _is_suspect(item: Item) -> bool:

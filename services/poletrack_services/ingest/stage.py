@@ -47,7 +47,7 @@ class _Ingest:
         self._config = config
         self._analysis = config.analysis
         self._listener = listener
-        self._pool = Pool(listener, config.lease, self._pass_on)
+        self._pool = Pool(listener, config.lease, self._release)
         self._link = Link(listener, config, self._on_verdict, self._on_archived)
         self._feeds: dict[str, Feed] = {}
         self._turns: dict[Feed, None] = {}  # The streams with something to cut, next first.
@@ -188,9 +188,6 @@ class _Ingest:
         for feed in served:
             self._acknowledge(feed)
         return cuts > _CUTS_AT_ONCE
-
-    def _pass_on(self, item: Item) -> None:
-        self._release(item.feed)
 
     def _release(self, feed: Feed) -> None:
         """Give publish the stream's items up to the first that is still unsolved."""

@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from contextlib import ExitStack
+from typing import Any
 
 from poletrack import stream
 from poletrack.client import _wire
@@ -20,6 +21,7 @@ from poletrack_services.publish.ledger import Ledger
 log = logging.getLogger(__name__)
 
 _ITEMS_IN_A_COMMIT = 64
+_ITEMS_IN_A_RECEIPT = 8
 _SILENCE = 5.0
 _FAREWELL_PAUSE = 0.05
 _FAREWELL_SECONDS = 2.0
@@ -77,7 +79,8 @@ class _Publish:
         self._workers = 0
         self._next_tick = 0.0
         self._replies: list[_wire.Frames] = []
-        self._last_item: tuple[str, int] | None = None
+        self._receipt: dict[str, Any] = {}
+        self._owed = 0
 
     def diagnose(self) -> str | None:
         """What is wrong with the service, if anything."""
@@ -114,7 +117,7 @@ class _Publish:
         match message.type:
             case "windows" | "gap" | "end":
                 self._ledger.enter(message)
-                self._last_item = self._session, message.integer("serial")
+                self._owe_receipt(message)
             case "open":
                 serial, verdict = (
                     message.integer("serial"),
@@ -122,7 +125,7 @@ class _Publish:
                 )
                 reply = _wire.encode("verdict", session=self._session, serial=serial, **verdict)
                 self._replies.append(reply)
-                self._last_item = self._session, serial
+                self._owe_receipt(message)
             case "figures":
                 self.metrics.count_ingest(message.header)
                 self._heard, self._workers = time.monotonic(), message.integer("workers")
@@ -143,6 +146,15 @@ class _Publish:
             case "refused":
                 raise refusal_error(message)
 
+    def _owe_receipt(self, item: _wire.Message) -> None:
+        """One receipt covers several items, except for those that a sender is waiting on."""
+        self._receipt = {"session": self._session, "serial": item.integer("serial")}
+        self._owed += _ITEMS_IN_A_RECEIPT if item.type in ("open", "end") else 1
+
+    def _send_receipt(self) -> None:
+        self._link.send(_wire.encode("archived", **self._receipt))
+        self._owed = 0
+
     def _commit(self) -> None:
         """Archive, then publish, then acknowledge."""
         if topics := self._ledger.commit():
@@ -153,15 +165,16 @@ class _Publish:
         self._ledger.arrivals.clear()
         for reply in self._replies:
             self._link.send(reply)
-        if self._last_item is not None:
-            session, serial = self._last_item
-            self._link.send(_wire.encode("archived", session=session, serial=serial))
-        self._replies, self._last_item = [], None
+        self._replies.clear()
+        if self._owed >= _ITEMS_IN_A_RECEIPT:
+            self._send_receipt()
 
     def _tick(self, now: float) -> None:
         is_behind = self._archive.trim(self._config.retain_age, self._config.retain_size)
         self._next_tick = now + (TICK / 8 if is_behind else TICK)
         self._audience.check(now)
+        if self._owed:
+            self._send_receipt()
         if self._is_welcome and now > self._heard + 4 * TICK:
             self._link.send(self._collect)
         self.metrics.archive_bytes.set(self._archive.size)
