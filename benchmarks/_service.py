@@ -1,16 +1,12 @@
 """What the benchmarks of the live service share."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from contextlib import AbstractContextManager
 from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
-from poletrack_services.config import load_config
-from poletrack_services.supervisor import running
+from poletrack_services.scratch import scratch_service
 
 RATE = 1000.0
 WINDOW, HOP = 512, 256
@@ -23,24 +19,8 @@ def three_modes(windows: int) -> np.ndarray:
     return tones + 0.1 * np.random.default_rng(0).standard_normal(len(times))
 
 
-@contextmanager
-def service(workers: int, **settings: object) -> Iterator[dict[str, str]]:
-    """A supervised service on free loopback ports. Yields its addresses."""
-    with TemporaryDirectory() as folder:
-        config = load_config(
-            None,
-            ingest="tcp://127.0.0.1:*",
-            publish="tcp://127.0.0.1:*",
-            metrics="127.0.0.1:*",
-            archive=Path(folder) / "archive.sqlite",
-            window=WINDOW,
-            hop=HOP,
-            workers=workers,
-            log_level="warning",
-            **settings,
-        )
-        with running(config) as addresses:
-            yield addresses
+def service(workers: int) -> AbstractContextManager[dict[str, str]]:
+    return scratch_service(window=WINDOW, hop=HOP, workers=workers)
 
 
 def metrics(addresses: dict[str, str]) -> dict[str, float]:

@@ -98,6 +98,7 @@ class Archive:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._clock = 0.0
+        self._topics: set[str] = set()
         with ExitStack() as resources, self.clear_errors():
             if path.is_dir():
                 raise InputError(f"the archive {path} is a folder: name a file")
@@ -146,6 +147,7 @@ class Archive:
     def append(self, topic: str, header: dict[str, Any], data: bytes = b"") -> None:
         """Number a message and add it, for the subscribers of `topic` or, if that is empty, all."""
         self.head += 1
+        self._topics.add(topic)
         packed = msgpack.packb(header | {"number": self.head})
         self._db.execute(
             "INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?)",
@@ -159,8 +161,11 @@ class Archive:
     def save_baseline(self, name: str, state: Any) -> None:
         self._db.execute("REPLACE INTO baselines VALUES (?, ?)", (name, msgpack.packb(state)))
 
-    def commit(self) -> None:
+    def commit(self) -> set[str]:
+        """Make what was written last, and return the topics that have new messages."""
         self._db.commit()
+        topics, self._topics = self._topics, set()
+        return topics
 
     def stream(self, name: str) -> StreamRecord | None:
         row = self._db.execute("SELECT * FROM streams WHERE name = ?", (name,)).fetchone()

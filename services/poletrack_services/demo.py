@@ -3,8 +3,6 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from threading import Event
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,8 +10,7 @@ import numpy as np
 
 from poletrack._errors import ServiceError
 from poletrack.client import Sender, Subscriber
-from poletrack_services.config import load_config
-from poletrack_services.supervisor import running
+from poletrack_services.scratch import scratch_service
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,32 +56,20 @@ TRUTHS = (
 
 def play(on_ready: Callable[[], None]) -> tuple[np.ndarray, np.ndarray]:
     """Start a service and feed it in real time. Return the rows, and each message's latency."""
-    with TemporaryDirectory() as folder:
-        config = load_config(
-            None,
-            ingest="tcp://127.0.0.1:*",
-            publish="tcp://127.0.0.1:*",
-            metrics="127.0.0.1:*",
-            archive=Path(folder) / "demo.sqlite",
-            window=WINDOW,
-            hop=HOP,
-            workers=1,
-            log_level="warning",
-        )
-        with (
-            running(config) as addresses,
-            Subscriber(addresses["publish"], "demo", replay=True, until_end=True) as subscriber,
-            ThreadPoolExecutor(1) as thread,
-        ):
-            on_ready()
-            messages, is_over = [], Event()
-            feeding = thread.submit(_feed, addresses["ingest"], is_over)
-            try:
-                while (message := subscriber.receive(_PATIENCE)) is not None:
-                    messages.append(message)
-            finally:
-                is_over.set()
-            feeding.result()
+    with (
+        scratch_service(window=WINDOW, hop=HOP, workers=1) as addresses,
+        Subscriber(addresses["publish"], "demo", replay=True, until_end=True) as subscriber,
+        ThreadPoolExecutor(1) as thread,
+    ):
+        on_ready()
+        messages, is_over = [], Event()
+        feeding = thread.submit(_feed, addresses["ingest"], is_over)
+        try:
+            while (message := subscriber.receive(_PATIENCE)) is not None:
+                messages.append(message)
+        finally:
+            is_over.set()
+        feeding.result()
     tracks = [message for message in messages if message["type"] == "tracks"]
     return np.concatenate([m["rows"] for m in tracks]), np.array([m["latency"] for m in tracks])
 

@@ -9,9 +9,8 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,23 +47,6 @@ def supervise(
         supervisor.stop()
     finally:
         supervisor.kill()
-
-
-@contextmanager
-def running(config: Config) -> Iterator[dict[str, str]]:
-    """Run the service beside the caller's block, which gets its real addresses."""
-    lifeline = Lifeline(hears_signals=False)
-    ready: Future[dict[str, str]] = Future()
-    with ThreadPoolExecutor(1) as thread:
-        service = thread.submit(supervise, config, lifeline, ready.set_result)
-        try:
-            futures: list[Future[Any]] = [ready, service]
-            wait(futures, return_when=FIRST_COMPLETED)
-            if ready.done():
-                yield ready.result()
-        finally:
-            lifeline.stop()
-            service.result()
 
 
 @dataclass(eq=False)

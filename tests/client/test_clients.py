@@ -21,8 +21,8 @@ def nowhere(tmp_path):
         ({"address": "tcp://127.0.0.1"}, "a host and a port"),
         ({"address": "ipc://" + "x" * 108}, "107 bytes"),
         ({"stream": ""}, "printable"),
-        ({"rate": None}, "rate must be"),
-        ({"rate": float("nan")}, "rate must be"),
+        ({"rate": None}, "positive sample rate"),
+        ({"rate": float("nan")}, "positive sample rate"),
         ({"start": float("inf")}, "start must be"),
         ({"key": "mine.key_secret"}, "both keys"),
         ({"key": __file__ + "x", "server_key": __file__}, "cannot read the key"),
@@ -37,8 +37,8 @@ def test_impossible_options_are_named(nowhere, options, cause):
 @pytest.mark.parametrize(
     ("chunk", "options", "cause"),
     [
-        (np.zeros((4, 2)), {}, "one Sender a channel"),
-        (["a"], {}, "must be numbers"),
+        (np.zeros((4, 2)), {}, "one channel at a time"),
+        (["a"], {}, "real or complex numbers"),
         ([[1], [1, 2]], {}, "flat sequence"),
         ([1j], {}, "began with real samples"),
         ([1.0], {"index": 1}, "from 2, the next sample"),

@@ -58,7 +58,7 @@ def test_messages_tell_the_story_of_a_stream(service, name):
     with Sender(service.ingest, stream=name, rate=RATE, start=5.0) as sender:
         sender.send(tone(1))
         sender.send(tone(1), index=jump)
-    start, before, gap, after, end = service.replay(name)
+    start, before, gap, after, end = (m for m in service.replay(name) if m["type"] != "event")
     assert start | {"number": 0} == {
         **{"type": "start", "stream": name, "number": 0, "rate": RATE, "start": 5.0},
         **{"complex": False, "window": WINDOW, "hop": HOP},

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from poletrack._errors import InputError, PoletrackError, ServiceError, SettingsError
+from poletrack._samples import as_rate, as_samples
 from poletrack.client import _wire
 from poletrack.client._connection import Connection, refusal_error
 from poletrack.client._keys import KeyFile
@@ -65,7 +66,7 @@ class Sender:
         server_key: KeyFile | None = None,
     ) -> None:
         self._stream = check_stream_name(stream)
-        rate = _positive("rate", rate)
+        rate = as_rate(rate)
         if not math.isfinite(_as_float(start)):
             raise SettingsError(f"start must be a finite number of seconds, not {start!r}")
         self._opening: dict[str, Any] = {
@@ -97,14 +98,14 @@ class Sender:
             raise self._failure
         if self._ending is not None:
             raise InputError(f"the stream {self._stream!r} has ended: use a new Sender")
-        samples, dtype = _as_samples(chunk)
+        samples = _as_wire_samples(chunk)
         start = self._position if index is None else self._checked_index(index)
         if len(samples):
-            self._settle_kind(dtype.kind == "c")
+            self._settle_kind(samples.dtype.kind == "c")
         self._position = start
         for offset in range(0, max(len(samples), 1), _COPY_SIZE):
             if len(part := samples[offset : offset + _COPY_SIZE]):
-                self._outbox.add(Piece(self._position, np.array(part, dtype)))
+                self._outbox.add(Piece(self._position, part.copy()))
                 self._position += len(part)
             if self._backlog is None:
                 self._exchange(lambda: not self._outbox.unsent_count, self._timeout)
@@ -230,19 +231,8 @@ def _as_float(value: object) -> float:
     return float(value) if isinstance(value, Real) else math.nan
 
 
-def _as_samples(chunk: ArrayLike) -> tuple[np.ndarray, np.dtype]:
-    """Return `chunk` as a vector, and a type of the wire that holds what the solver would see."""
-    try:
-        samples = np.atleast_1d(chunk)
-    except ValueError:
-        raise InputError("a chunk must be a flat sequence of numbers") from None
-    if samples.dtype.kind not in "biufc":
-        raise InputError(f"samples must be numbers, not {samples.dtype}")
-    if samples.ndim != 1:
-        raise InputError(
-            f"a chunk must have one dimension, not shape {samples.shape}: use one Sender a channel"
-        )
-    widest = np.dtype("<c16" if samples.dtype.kind == "c" else "<f8")
-    if hasattr(samples, "mask"):
-        return np.ma.filled(samples.astype(widest), np.nan), widest
-    return samples, _wire.SAMPLE_TYPES.get(samples.dtype.str, widest)
+def _as_wire_samples(chunk: ArrayLike) -> np.ndarray:
+    """Keep a type that the wire has, and widen any other as the solver would."""
+    if type(chunk) is np.ndarray and chunk.ndim == 1 and chunk.dtype.str in _wire.SAMPLE_TYPES:
+        return chunk
+    return as_samples(chunk)

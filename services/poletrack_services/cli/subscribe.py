@@ -10,7 +10,7 @@ from poletrack._errors import ServiceError
 from poletrack.client._names import DEFAULT_PUBLISH
 from poletrack_services.cli.connecting import Key, ServerKey
 from poletrack_services.cli.console import say
-from poletrack_services.cli.options import EventsFile, OutputFile
+from poletrack_services.cli.options import EventsFile, OutputFile, check_outputs
 
 if TYPE_CHECKING:
     from poletrack.client import Subscriber
@@ -42,16 +42,24 @@ def subscribe(
     from poletrack.client import Subscriber
     from poletrack.files import open_table
 
+    check_outputs([], output, events)
     broken: set[str] = set()
     with ExitStack() as stack, suppress(KeyboardInterrupt):
         subscriber = stack.enter_context(
             Subscriber(address, stream, replay, until_end=until_end, key=key, server_key=server_key)
         )
         tracks = stack.enter_context(open_table(output, with_stream("", np.empty(0, TRACK)).dtype))
+        if events is not None:
+            from poletrack.stream import EVENT
+
+            happenings = stack.enter_context(open_table(events, EVENT))
         for message in _messages(subscriber, address, stream):
             match message["type"]:
                 case "tracks":
                     tracks.write(message["rows"])
+                case "event" if events is not None:
+                    row = tuple(message[column] for column in EVENT.names or ())
+                    happenings.write(np.array([row], EVENT))
                 case "gap":
                     say(
                         f"note: {message['stream']} has a gap of {message['duration']:g} s"

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import OrderedDict
 from collections.abc import Callable
 
 from poletrack._errors import InputError, SettingsError
@@ -21,6 +22,7 @@ log = logging.getLogger(__name__)
 DRAIN_SECONDS = 20.0
 
 _HEARTBEAT = 1.0
+_IDLE_HEARTBEAT = 5.0
 _CUTS_AT_ONCE = 32
 _UNARCHIVED_OF_A_STREAM = 32
 _MAX_TOKEN = 100
@@ -50,7 +52,7 @@ class _Ingest:
         self._pool = Pool(listener, config.lease, self._release)
         self._link = Link(listener, config, self._on_verdict, self._on_archived)
         self._feeds: dict[str, Feed] = {}
-        self._turns: dict[Feed, None] = {}  # The streams with something to cut, next first.
+        self._turns = OrderedDict[Feed, None]()  # The streams with something to cut, next first.
         self._handlers = {
             "open": self._on_open,
             "samples": self._on_samples,
@@ -177,8 +179,7 @@ class _Ingest:
         while self._pool.dispatch() and self._turns and not self._link.is_full:
             if (cuts := cuts + 1) > _CUTS_AT_ONCE:
                 break
-            feed = next(iter(self._turns))
-            del self._turns[feed]
+            feed, _ = self._turns.popitem(last=False)
             if feed.can_cut and feed.unarchived < limit:  # Otherwise `_on_archived` calls it back.
                 self._pool.waiting += feed.cut(max(self._pool.idle_count, 1))
                 self._release(feed)
@@ -239,9 +240,11 @@ class _Ingest:
     def _tick(self, now: float) -> None:
         self._next_tick = now + TICK
         self._pool.check(now)
+        idle_heartbeat = min(_IDLE_HEARTBEAT, self._config.abandon_after)
         for feed in self._feeds.values():
             if feed.peer is not None:
-                if now > feed.last_contact + _HEARTBEAT:
+                is_awaited = feed.can_cut or feed.is_ending or not feed.is_open
+                if now > feed.last_contact + (_HEARTBEAT if is_awaited else idle_heartbeat):
                     self._acknowledge(feed)
             elif feed.successor or now > feed.last_contact + self._config.abandon_after:
                 self._abandon(feed)

@@ -14,6 +14,7 @@ from poletrack.stream import Gap, Linker, Plan, Solved, Stream
 from poletrack_services import internal
 from poletrack_services.archive import Archive, StreamRecord
 from poletrack_services.metrics import Metrics
+from poletrack_services.publish.events import Events
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +37,7 @@ class Ledger:
         self._metrics = metrics
         self._live: dict[str, _Live] = {}
         self._changed: set[_Live] = set()
-        self._topics: set[str] = set()
+        self._events = Events(archive, analysis, metrics)
         for record in archive.open_streams():
             try:
                 self._load(record)
@@ -95,15 +96,14 @@ class Ledger:
         for live in [live for live in self._live.values() if live.record.session != session]:
             self._end(live, "abandoned", complete=False)
 
-    def commit(self) -> set[str]:
+    def commit(self, *, is_last: bool = False) -> set[str]:
         """Make everything entered so far last, and return the topics that have new messages."""
         for live in self._changed:
             live.record.tracks = msgpack.packb([_geometry(live.plan), live.linker.state()])
             self._archive.save_stream(live.record)
-        self._archive.commit()
         self._changed.clear()
-        topics, self._topics = self._topics, set()
-        return topics
+        self._events.save(only_if_due=not is_last)
+        return self._archive.commit()
 
     def _resume(self, record: StreamRecord, session: str) -> dict[str, Any]:
         if record.status == "ended":
@@ -135,15 +135,16 @@ class Ledger:
         geometry, tracks = msgpack.unpackb(record.tracks) if record.tracks else (None, None)
         linker = Linker(plan, record.next_track, tracks if geometry == _geometry(plan) else None)
         live = self._live[record.name] = _Live(record, plan, linker)
+        self._events.open(plan)
         return live
 
     def _enter_windows(self, live: _Live, item: Message) -> None:
         solved, arrivals = internal.decode_record(Solved, item), item.header["arrivals"]
+        plan, last = live.plan, solved.first + solved.count - 1
         try:
             rows = live.linker.push(solved)
         except Exception:  # Were publish to die of these modes, it would be sent them again.
             log.exception("cannot link the modes of %r", live.record.name)
-            plan, last = live.plan, solved.first + solved.count - 1
             gap = Gap(solved.first * plan.hop, last * plan.hop + plan.window, "unsolvable")
             live.linker = Linker(plan, live.linker.next_track)
             self._write_gap(live, gap, solved.count)
@@ -152,6 +153,7 @@ class Ledger:
         if len(rows):
             latency = max(time.time() - arrivals[0], 0.0)
             self._write(live.record.name, "tracks", rows.tobytes(), latency=latency)
+        self._events.push(plan, rows, last)
         self.arrivals += arrivals
         self._metrics.count_windows(solved, len(rows), item.number("seconds"))
 
@@ -160,6 +162,7 @@ class Ledger:
         self._write_gap(live, gap, item.integer("windows"))
 
     def _write_gap(self, live: _Live, gap: Gap, windows: int) -> None:
+        self._events.gap(live.plan, gap)
         self._write(
             live.record.name,
             "gap",
@@ -176,6 +179,7 @@ class Ledger:
     def _end(self, live: _Live, status: str, *, complete: bool) -> None:
         del self._live[live.record.name]
         self._changed.discard(live)
+        self._events.close(live.plan)
         self._write_end(live.record, status, complete=complete)
 
     def _write_end(self, record: StreamRecord, status: str, *, complete: bool) -> None:
@@ -189,7 +193,6 @@ class Ledger:
 
     def _write(self, name: str, kind: str, data: bytes = b"", /, **fields: Any) -> None:
         self._archive.append(name, {"type": kind, "stream": name, **fields}, data)
-        self._topics.add(name)
 
 
 def _geometry(plan: Plan) -> list[Any]:

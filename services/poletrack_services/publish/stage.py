@@ -108,7 +108,7 @@ class _Publish:
 
     def finish(self) -> None:
         """Let the subscribers that are a step behind fetch the last messages."""
-        self._commit()
+        self._ledger.commit(is_last=True)
         deadline = time.monotonic() + _FAREWELL_SECONDS
         while wait([self._listener.socket], _FAREWELL_PAUSE) and time.monotonic() < deadline:
             self._listener.serve(self._audience.handlers)

@@ -1,0 +1,48 @@
+"""Events are published, archived and counted like rows."""
+
+import csv
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from live import POLETRACK, RATE, Service, of_type
+from poletrack import Sender
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+
+
+def ring_downs(count, damping, seed):
+    """One blow every four seconds, ringing at three harmonics."""
+    t = np.arange(4 * RATE) / RATE
+    blow = np.exp(-damping * t) * sum(np.sin(2 * np.pi * f * t) for f in (60, 180, 300))
+    return np.tile(blow, count) + 0.01 * np.random.default_rng(seed).standard_normal(count * len(t))
+
+
+def test_a_baseline_survives_the_death_of_publish_and_a_new_sender(tmp_path):
+    with Service(tmp_path, baseline="32s") as service:
+        with Sender(service.ingest, "pipe", RATE, timeout=200) as sender:
+            sender.send(ring_downs(10, damping=2.0, seed=0))
+            service.wait_for_metric("poletrack_windows_total", lambda count: count >= 311)
+            service.stages("publish")[0].kill()
+        assert not [e for e in of_type("event", service.replay("pipe")) if e["kind"] == "shift"]
+        service.send("pipe", ring_downs(5, damping=3.0, seed=1), append=True)
+        shifts = [e for e in of_type("event", service.replay("pipe")) if e["kind"] == "shift"]
+        assert service.metrics()["poletrack_events_total shift"] == len(shifts) == 1
+    assert shifts[0]["baseline_damping"] == pytest.approx(2.0, rel=0.1)
+    assert shifts[0]["damping"] == pytest.approx(3.0, rel=0.1)
+
+
+def test_the_gravitational_wave_is_one_coincidence(tmp_path, recordings):
+    config = (CONFIGS / "gravitational-burst.toml").read_text()
+    with Service(tmp_path, config, window=None, hop=None, workers=2) as service:
+        files = sorted((recordings / "ligo").glob("*.hdf5"))
+        subprocess.run([*POLETRACK, "send", *files, "--to", service.ingest], check=True)
+        flags = ["--replay", "--until-end", "--stream=H1", "-o", "rows.csv", "--events", "e.csv"]
+        command = [*POLETRACK, "subscribe", "--from", service.publish, *flags]
+        subprocess.run(command, check=True, cwd=tmp_path)
+    events = list(csv.DictReader((tmp_path / "e.csv").read_text().splitlines()))
+    (coincidence,) = (event for event in events if event["kind"] == "coincidence")
+    assert float(coincidence["time"]) == pytest.approx(1126259462.42, abs=0.1)
+    assert {event["stream"] for event in events} == {"H1", "H1+L1"}
