@@ -13,12 +13,10 @@ from poletrack.modes._problem import Fit, Problem
 
 STABLE = 0.5
 """Instability below which a pole counts as stable."""
-DOUBLET = 1.0
-"""Doublet distance below which a pole that does not grow counts as half of a Froissart doublet."""
 
 _QUIET_POLE = 5.0
 """The energy, in noise variances, that a third of the poles of noise stay below."""
-_PROMINENT = 100.0
+_PROMINENT = 300.0
 """Poles with this many noise variances of energy are screened before anything is fitted."""
 _SPIKE = 0.4
 """A pole that is damped by more than this in a sample is never firm: noise has many such."""
@@ -36,22 +34,30 @@ class Poles:
         self.is_complex = samples.dtype.kind == "c"
         self.solved = pade.solve_window(samples)
         self.index, self.shapes = _as_shapes(self.solved.poles, self.count, self.is_complex)
-        self._tests = np.full((len(self.solved.poles), 2), np.nan)
+        self._tests: dict[int, tuple[float, float]] = {}
 
     def tests(self, index: np.ndarray) -> np.ndarray:
         """Return the doublet distance and instability of the poles at `index`, as two columns."""
-        untested = index[np.isnan(self._tests[index, 0])]
-        if len(untested):
-            self._tests[untested, 0], self._tests[untested, 1] = pade.pole_tests(
-                self.solved, untested
+        wanted = index.tolist()
+        if untested := [j for j in wanted if j not in self._tests]:
+            distances, instabilities = pade.pole_tests(self.solved, np.array(untested))
+            self._tests.update(
+                zip(untested, zip(distances, instabilities, strict=True), strict=True)
             )
-        return self._tests[index]
+        return np.array([self._tests[j] for j in wanted]).reshape(-1, 2)
 
     def pass_screen(self, chosen: np.ndarray) -> np.ndarray:
         """Those of the `chosen` candidates that stay put and have no zero on top of them."""
-        distance, instability = self.tests(self.index[chosen]).T
-        grows = self.shapes[chosen, DECAY] < 0  # a growing mode always has a zero beside it
-        return chosen[(instability < STABLE) & (grows | (distance > DOUBLET * instability))]
+        if not len(chosen):
+            return chosen
+        tests = self.tests(self.index[chosen]).tolist()
+        decays = self.shapes[chosen, DECAY].tolist()
+        # A growing mode always has a zero beside it.
+        passes = [
+            instability < STABLE and (decay < 0 or distance > instability)
+            for (distance, instability), decay in zip(tests, decays, strict=True)
+        ]
+        return chosen[passes]
 
     def origins(self, shapes: np.ndarray) -> np.ndarray:
         """For each mode, the candidate that it stands for. No two share one."""
@@ -70,21 +76,18 @@ class Candidates:
             problem.count,
             problem.is_complex,
         )
-        self._order = (-self.energies).argsort()
         rank = problem.count // (3 if problem.is_complex else 6)
-        self.noise_variance = max(
-            self.energies[self._order[rank]] / _QUIET_POLE if rank < len(self._order) else 0.0,
-            problem.least_variance,
-        )
+        quiet = np.sort(self.energies)[-rank - 1] if rank < len(self.energies) else 0.0
+        self.noise_variance = max(float(quiet) / _QUIET_POLE, problem.least_variance)
         """A rough figure that no mode's leakage disturbs, from the weaker third of the poles."""
 
     def firm(self) -> np.ndarray:
         """The candidates that stand far above the noise and pass the screen, strongest first."""
-        order = self._order[: self.problem.max_modes]
-        order = order[np.abs(self.poles.shapes[order, DECAY]) < _SPIKE * self.problem.count]
-        return self.poles.pass_screen(
-            order[self.energies[order] > _PROMINENT * self.noise_variance]
+        problem = self.problem
+        chosen = _prominent(
+            self.poles.shapes, self.energies, self.noise_variance, problem.count, problem.is_complex
         )
+        return self.poles.pass_screen(chosen[: problem.max_modes])
 
     def best_for(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
         """Return the shapes that explain most of the residual, and each one's gain, best first.
@@ -93,7 +96,8 @@ class Candidates:
         """
         problem = self.problem
         gains = _gains(fit.residual, problem.count, problem.noise.filters, self._steps, self._norms)
-        return _distinct(self.starts, gains, problem.max_modes - len(fit), problem.count)
+        least = 0.8 * problem.mode_price * min(fit.variance, self.noise_variance)
+        return _distinct(self.starts, gains, least, problem.max_modes - len(fit), problem.count)
 
 
 @kernel
@@ -169,25 +173,55 @@ def _gains(
 
 @kernel
 def _distinct(
-    starts: np.ndarray, gains: np.ndarray, most: int, count: int
+    starts: np.ndarray, gains: np.ndarray, least: float, most: int, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Pick starts by their gain, down to `least`, and pass over the side lobes of those picked."""
     shapes, kept = np.empty((most, 3)), np.empty(most)
-    own = gains.copy()
     used = 0
-    while used < most and len(own):
-        best = np.argmax(own)
-        if not own[best] > 0:
+    while used < most and len(gains):
+        best = _largest(gains)
+        if not gains[best] > least:
             break
         for which in range(3):
             shapes[used, which] = starts[best, which]
-        kept[used] = own[best]
-        for i in range(len(own)):
-            if own[i] < _GROUP_RANGE * kept[0] or (
-                own[i] < _SIDE_LOBE * kept[used] * overlap(starts[i], starts[best], count)
-            ):
-                own[i] = 0.0
+        kept[used] = gains[best]
+        least = max(least, _GROUP_RANGE * kept[0])
+        for i in range(len(gains)):
+            if gains[i] > least:
+                leakage = kept[used] * overlap(starts[i], starts[best], count)
+                gains[i] *= gains[i] > _SIDE_LOBE * leakage
         used += 1
     return shapes[:used], kept[:used]
+
+
+@kernel
+def _prominent(
+    shapes: np.ndarray, energies: np.ndarray, variance: float, count: int, is_complex: bool
+) -> np.ndarray:
+    """The poles that are worth screening, strongest first."""
+    eligible = np.zeros(len(shapes))
+    found = 0
+    for j in range(len(shapes)):
+        decay = abs(shapes[j, DECAY])
+        is_offset = not is_complex and decay + shapes[j, TURN] < 1  # which has a row of its own
+        # Noise makes short spikes that cancel each other, and the shorter the larger.
+        if energies[j] > _PROMINENT * max(decay / 2, 1) * variance and not is_offset:
+            eligible[j] = energies[j] * (decay < _SPIKE * count)
+            found += eligible[j] > 0
+    order = np.empty(found, np.int64)
+    for i in range(found):
+        order[i] = _largest(eligible)
+        eligible[order[i]] = 0
+    return order
+
+
+@kernel
+def _largest(values: np.ndarray) -> int:
+    best = 0
+    for i in range(len(values)):
+        if values[i] > values[best]:
+            best = i
+    return best
 
 
 @kernel

@@ -13,7 +13,7 @@ from poletrack.modes._model import DECAY, SWEEP, TURN
 from poletrack.modes._problem import Fit, Problem
 from poletrack.modes._unresolved import join_unresolved, pin_real_poles
 
-_WORTH_TRYING = 0.6
+_WORTH_TRYING = 0.65
 """A change is refined and judged only if its first estimate pays this share of its price."""
 _UNEXPLAINED = 2.5
 """A residual with this many times the variance that the weak poles show is searched for a chirp."""
@@ -30,13 +30,9 @@ def confirm(candidates: Candidates) -> Fit:
     """Return the best fit that can be reached from the firm poles."""
     problem = candidates.problem
     firm = candidates.poles.shapes[candidates.firm()]
-    if not problem.is_complex:  # the pole of an offset is fitted by the offset's own row
-        firm = firm[np.abs(firm[:, DECAY]) + firm[:, TURN] > 1]
-    alone = clusters(firm, problem.count) < 0
-    best = _merge_chirps(
-        candidates, _search(candidates, firm[alone], _steady(problem, firm[alone]))
-    )
-    if not alone.all() and problem.effort > 0:  # close modes, or the pieces of a chirp
+    alone = firm[clusters(firm, problem.count) < 0]
+    best = _merge_chirps(candidates, _search(candidates, alone, _steady(problem, alone)))
+    if len(alone) < len(firm) and problem.effort > 0:  # close modes, or the pieces of a chirp
         from_all = _search(candidates, firm, _steady(problem, firm))
         best = from_all if from_all.beats(best) else best
     return pin_real_poles(join_unresolved(best))
@@ -89,12 +85,12 @@ def _larger_fits(candidates: Candidates, fit: Fit) -> Iterator[Fit]:
         return
     shapes, gains = candidates.best_for(fit)
     size = _promising(gains, fit.misfit, fit.freedom, problem.least_variance, problem.mode_price)
-    bends = fit.assessment["bend_gain"]
-    bend = bends.max() if len(fit) else 0.0
+    bends = fit.assessment["bend_gain"].tolist()
+    bend = max(bends, default=0.0)
     worth_splitting = bend > _WORTH_TRYING * 2 * problem.mode_price * fit.variance
     split_first = worth_splitting and (not size or bend > 0.5 * gains[0])
     if split_first:
-        yield _with_split(candidates, fit, int(bends.argmax()))
+        yield _with_split(candidates, fit, bends.index(bend))
     if size > 1:
         yield _with_modes(fit, shapes[:size])
     if size:
@@ -102,11 +98,10 @@ def _larger_fits(candidates: Candidates, fit: Fit) -> Iterator[Fit]:
         if swept := _with_sweep(added):
             yield swept
     if worth_splitting and not split_first:
-        yield _with_split(candidates, fit, int(bends.argmax()))
-    if (size or fit.variance > _UNEXPLAINED * candidates.noise_variance) and (
-        chirped := _with_chirp(fit)
-    ):
-        yield chirped
+        yield _with_split(candidates, fit, bends.index(bend))
+    near_miss = size and gains[0] > 1.6 * problem.mode_price * fit.variance
+    if near_miss or fit.variance > _UNEXPLAINED * candidates.noise_variance:
+        yield from filter(None, [_with_chirp(fit)])
 
 
 def _with_chirp(fit: Fit) -> Fit | None:
@@ -173,9 +168,10 @@ def _smaller_fits(fit: Fit) -> Iterator[Fit]:
 
 
 def _steady(problem: Problem, shapes: np.ndarray) -> np.ndarray:
+    """Free the damping, and the frequency of all but the real poles of a real window."""
     free = _STEADY.repeat(len(shapes), axis=0)
     if not problem.is_complex:
-        free[:, TURN] = shapes[:, TURN] % (math.pi * problem.count) != 0
+        free[:, TURN] = shapes[:, TURN] % (math.pi * problem.count)
     return free
 
 

@@ -93,6 +93,22 @@ def describe(
 
 
 @kernel
+def oscillations(modes: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """The modes to report, by rising frequency."""
+    ordered = np.empty(len(modes), SAMPLE_MODE)
+    used = 0
+    for j in range(len(modes)):
+        if kinds[j] == OSCILLATION:
+            place = used
+            while place and ordered[place - 1]["frequency"] > modes[j]["frequency"]:
+                ordered[place] = ordered[place - 1]
+                place -= 1
+            ordered[place] = modes[j]
+            used += 1
+    return ordered[:used]
+
+
+@kernel
 def _std(relative_variance: float, noise_variance: float, count: int) -> float:
     """A standard deviation in window units, of at most the whole range of frequencies."""
     return min(math.sqrt(abs(relative_variance) * noise_variance), math.pi * count)

@@ -9,7 +9,7 @@ from poletrack._errors import InputError
 from poletrack._samples import as_rate, as_samples
 from poletrack._settings import MAX_WINDOW, MIN_WINDOW, Analysis
 from poletrack._tables import MODE
-from poletrack.modes._candidates import DOUBLET, STABLE
+from poletrack.modes._candidates import STABLE
 from poletrack.modes._describe import DRIFT, GLITCH, OSCILLATION, put_physical
 from poletrack.modes._window import Window, examine
 
@@ -25,6 +25,9 @@ POLE = np.dtype(
         ("reason", "U48"),
     ]
 )
+
+_DOUBLET = 1.0
+"""Doublet distance below which a rejected pole is called half of a Froissart doublet."""
 
 _FITTED = {
     OSCILLATION: "significant",
@@ -81,7 +84,7 @@ def classify_poles(
     distance, instability = window.poles.tests(np.arange(len(poles))).T
     table["doublet_distance"], table["instability"] = distance, instability
     table["reason"] = np.select(
-        [(distance < DOUBLET) & (instability > STABLE), instability > STABLE, distance < DOUBLET],
+        [(distance < _DOUBLET) & (instability > STABLE), instability > STABLE, distance < _DOUBLET],
         ["an unstable doublet", "unstable", "a doublet"],
         "stable",
     )

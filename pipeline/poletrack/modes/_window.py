@@ -8,7 +8,7 @@ import numpy as np
 from poletrack._jit import kernel
 from poletrack.modes._candidates import Candidates, Poles
 from poletrack.modes._confirm import confirm
-from poletrack.modes._describe import OSCILLATION, describe, fold
+from poletrack.modes._describe import describe, fold, oscillations
 from poletrack.modes._noise import WHITE, Noise
 from poletrack.modes._problem import Fit, Problem
 
@@ -36,8 +36,7 @@ class Window:
 
     def oscillations(self) -> np.ndarray:
         """The modes to report, by rising frequency."""
-        modes = self.modes[self.kinds == OSCILLATION]
-        return modes[modes["frequency"].argsort()]
+        return oscillations(self.modes, self.kinds)
 
     def description_length(self) -> float:
         """That of the fit, in units of the input: comparable between parts of a window."""

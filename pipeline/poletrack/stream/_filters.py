@@ -66,6 +66,8 @@ class WhiteningFilter:
         self._size = 2 * self._lead
         self._tape = Tape(plan.is_complex)  # all runs, end to end
         self._taps: np.ndarray = np.empty(0)
+        self._former, self._faded_at = self._taps, 0
+        self._fade = np.hanning(2 * self._size + 1)[self._size + 1 :]
         self._due = _WARM_UP * self._size
         self._gains: list[tuple[int, np.ndarray]] = []
         self.begin_run(0)
@@ -104,7 +106,14 @@ class WhiteningFilter:
         return self._gains[0][1], self._gains[1][0] if len(self._gains) > 1 else np.inf
 
     def _filter_up_to(self, stop: int) -> np.ndarray:
-        filtered = _filtered(self._tape.read(self._first, stop), self._taps, 1)
+        ready = self._tape.read(self._first, stop)
+        filtered = _filtered(ready, self._taps, 1)
+        if len(self._former) and (left := self._faded_at - self._first) > 0:
+            # Loud noise leaks through any two filters differently, so a switch would be a step.
+            former = _filtered(ready[: left + self._size], self._former, 1)
+            filtered[: len(former)] += self._fade[-left:][: len(former)] * (
+                former - filtered[: len(former)]
+            )
         self._first += len(filtered)
         return filtered
 
@@ -115,6 +124,7 @@ class WhiteningFilter:
         power[[-1, 0, 1]] = power[[-2, -1, 0, 1, 2]].max()  # the trend was taken from these
         response = 1 / (scale * np.sqrt(np.maximum(power, _DYNAMIC_RANGE * (power.max() or 1e16))))
         taps = np.fft.ifft(response)[np.arange(self._lead, -self._lead - 1, -1)] * hann
+        self._former, self._faded_at = self._taps, self._first + self._size
         self._taps = taps if past.dtype.kind == "c" else taps.real.copy()
         per_bin = 2 * WHITENING_LEAD
         gain = np.roll(response, per_bin // 2).reshape(self._length, per_bin).mean(axis=1)
