@@ -9,9 +9,11 @@ import math
 from dataclasses import dataclass, field
 from operator import attrgetter
 
+import numpy as np
+
 from poletrack._settings import BurstSettings
 from poletrack.stream._plan import Plan
-from poletrack.stream.events._records import Event, Row
+from poletrack.stream.events._records import Event, Row, Timing
 
 _LONGEST = 20
 """The default for `longest`, in window lengths."""
@@ -55,9 +57,8 @@ class BurstFinder:
     """Find the bursts of one stream, whose samples begin at the time `start`."""
 
     def __init__(self, plan: Plan, settings: BurstSettings, start: float) -> None:
-        self._name, rate = plan.stream.name, plan.stream.rate
-        self._window, self._hop, self._lead = plan.window / rate, plan.hop / rate, plan.lead / rate
-        self._patience = max(self._window, self._hop) + self._hop / 2
+        self._name, self._lead = plan.stream.name, plan.lead / plan.stream.rate
+        self._window, self._hop, self._patience = Timing.of(plan)
         self._longest = settings.longest or _LONGEST * max(self._window, self._hop)
         self._least_energy = 10 ** (settings.snr_db / 10)
         self._lines: dict[int, _Line] = {}  # by track
@@ -157,23 +158,21 @@ class BurstFinder:
 
     def _energy(self, rows: list[Row]) -> float:
         """Over the noise variance. Each sample counts once, however many windows hold it."""
-        energies = [10 ** (row.snr_db / 10) for row in rows]
+        energies = [row.energy for row in rows]
         return max(max(energies), sum(energies) * min(self._hop / self._window, 1))
 
     def _describe(self, cluster: _Cluster) -> Burst:
         rows, origin = cluster.rows, cluster.first
-        energies = [10 ** (row.snr_db / 10) for row in rows]
-        shares = [energy / total for total in [sum(energies)] for energy in energies]
-        extents = [_extent(row.damping, self._window) for row in rows]
-        centres = [row.time - origin + at for row, (at, _) in zip(rows, extents, strict=True)]
-        start = min(at - half for at, (_, half) in zip(centres, extents, strict=True))
-        stop = max(at + half for at, (_, half) in zip(centres, extents, strict=True))
+        energies = [row.energy for row in rows]
+        centres = np.array([row.centre(self._window) for row in rows])
+        times = centres + [row.time - origin for row in rows]
+        reaches = self._window / 2 - abs(centres)
         event = Event(
             "burst",
             self._name,
-            time=origin + sum(share * at for share, at in zip(shares, centres, strict=True)),
-            duration=stop - start,
-            frequency=sum(share * row.frequency for share, row in zip(shares, rows, strict=True)),
+            time=origin + float(np.average(times, weights=energies)),
+            duration=float((times + reaches).max() - (times - reaches).min()),
+            frequency=float(np.average([row.frequency for row in rows], weights=energies)),
             snr_db=10 * math.log10(self._energy(rows)),
             frequency_low=min(row.frequency for row in rows),
             frequency_high=max(row.frequency for row in rows),
@@ -186,10 +185,3 @@ def _merged(clusters: list[_Cluster]) -> _Cluster:
         return clusters[0]
     rows = sorted((row for cluster in clusters for row in cluster.rows), key=attrgetter("time"))
     return _Cluster(rows[0].time, rows[-1].time, rows)
-
-
-def _extent(damping: float, window: float) -> tuple[float, float]:
-    """Where a mode's energy lies: its centre, from the window's centre, and half its length."""
-    x = damping * window
-    centre = window / 2 * (1 / x - 1 / math.tanh(x) if abs(x) > 1e-3 else -x / 3)
-    return centre, window / 2 - abs(centre)

@@ -1,50 +1,61 @@
-"""What is normal for one mode, and the evidence that it has left that."""
+"""What is normal for one quantity, and the evidence that it has left that."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from statistics import median
-from typing import NamedTuple, Self
+from typing import Self
 
-from poletrack.stream.events._readings import weighted_median
+from poletrack.stream.events._readings import Estimate
 
-ALARM = 7.0
-"""The evidence at which a change is reported."""
+_ALARM = 7.0
+"""The evidence at which a change is reported, in standard deviations."""
 _MOST_EVIDENCE = 3.0
 """From one reading, so that it takes three to raise the alarm, however wild they are."""
+_ALLOWANCE = 1.25
+"""Changes of up to this many times the scatter are no evidence."""
 _MAD_TO_STD = 1.4826
 
 
-class Norm(NamedTuple):
-    """The usual value of a mode's frequency or damping, and how far its readings stray."""
+@dataclass(slots=True)
+class Norm:
+    """The usual value of a mode's frequency or damping, and Page's cumulative sums against it."""
 
     value: float
     scatter: float
     """The standard deviation of the more precise readings."""
     understatement: float
     """How much further all readings stray than their own standard deviations say."""
+    rise: float = 0.0
+    fall: float = 0.0
 
     @classmethod
-    def learnt(cls, values: Sequence[float], stds: Sequence[float]) -> Self:
-        typical = max(median(stds), 1e-150)
-        stds = [max(std, typical / 2) for std in stds]
-        value = weighted_median(values, [(typical / std) ** 2 for std in stds])
-        errors = [(abs(v - value), std) for v, std in zip(values, stds, strict=True)]
-        # A few readings can agree by luck.
-        doubt = _MAD_TO_STD * (1 + 3 / len(values))
-        scatter = doubt * median(error for error, std in errors if std <= typical)
-        return cls(value, scatter, max(doubt * median(error / std for error, std in errors), 1.0))
+    def learnt(cls, lessons: Sequence[Estimate]) -> Self:
+        typical = median(std for _, std in lessons)
+        precise = [value for value, std in lessons if std <= 1.5 * typical]
+        usual = median(precise)
+        scatter = _std([abs(value - usual) for value in precise])
+        ratio = _std([abs(value - usual) / std if std else 0 for value, std in lessons])
+        return cls(usual, scatter, max(ratio, 1 + 1 / len(lessons)))
 
-    def spread(self, std: float) -> float:
-        """The real standard deviation of a reading that claims `std`."""
-        return max(self.scatter, self.understatement * std)
+    @property
+    def is_doubted(self) -> bool:
+        return max(self.rise, self.fall) > _MOST_EVIDENCE / 2
 
-    def evidence(self, value: float, std: float, tolerance: float) -> tuple[float, float]:
-        """What a reading adds to Page's cumulative sums for a rise and for a fall.
+    @property
+    def is_broken(self) -> bool:
+        return max(self.rise, self.fall) >= _ALARM
 
-        It counts for a change as far as it lies beyond both the `tolerance` and the usual spread,
-        and against one as far as it falls short.
-        """
-        spread = math.hypot(self.spread(std), tolerance / 8) or math.ulp(0)
-        allowance = max(tolerance, 1.25 * spread)
-        rise, fall = ((sign * (value - self.value) - allowance) / spread for sign in (1, -1))
-        return min(rise, _MOST_EVIDENCE), min(fall, _MOST_EVIDENCE)
+    def weigh(self, reading: Estimate, tolerance: float) -> None:
+        """Count a reading for a change, as far as it is beyond `tolerance`, or else against one."""
+        allowance = max(tolerance, _ALLOWANCE * self.scatter, math.ulp(self.value))
+        spread = max(self.scatter, self.understatement * reading.std, allowance / 8)
+        weight = min(allowance / spread, 1) / spread  # a vague reading says little either way
+        change = reading.value - self.value
+        self.rise = max(self.rise + min(weight * (change - allowance), _MOST_EVIDENCE), 0)
+        self.fall = max(self.fall + min(weight * (-change - allowance), _MOST_EVIDENCE), 0)
+
+
+def _std(errors: list[float]) -> float:
+    """A robust standard deviation, on the high side where a few errors may be small by luck."""
+    return _MAD_TO_STD * median(errors) * (1 + 3 / len(errors))

@@ -1,9 +1,25 @@
 """What the detectors read and write, one record at a time."""
 
 import math
-from typing import NamedTuple, get_type_hints
+from typing import NamedTuple, Self, get_type_hints
 
 import numpy as np
+
+from poletrack.stream._plan import Plan
+
+
+class Timing(NamedTuple):
+    """A stream's windows, in seconds."""
+
+    window: float
+    hop: float
+    patience: float
+    """Rows are consecutive if no further apart than this, so that their windows touch."""
+
+    @classmethod
+    def of(cls, plan: Plan) -> Self:
+        window, hop = plan.window / plan.stream.rate, plan.hop / plan.stream.rate
+        return cls(window, hop, max(window, hop) + hop / 2)
 
 
 class Row(NamedTuple):
@@ -18,6 +34,16 @@ class Row(NamedTuple):
     amplitude: float
     chirp_rate: float
     snr_db: float
+
+    @property
+    def energy(self) -> float:
+        """Over the noise variance."""
+        return 10 ** (self.snr_db / 10)
+
+    def centre(self, window: float) -> float:
+        """The seconds from `time` to the centre of the mode's energy in a window of that length."""
+        x = self.damping * window
+        return window / 2 * (1 / x - 1 / math.tanh(x) if abs(x) > 1e-3 else -x / 3)
 
 
 class Event(NamedTuple):

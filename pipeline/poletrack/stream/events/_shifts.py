@@ -6,136 +6,191 @@ of them learn their baseline again, so that one change is one event.
 
 import math
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any
+
+from pydantic import TypeAdapter
 
 from poletrack._settings import ShiftSettings
 from poletrack.stream._plan import Plan
-from poletrack.stream.events._norms import ALARM, Norm
+from poletrack.stream.events._baseline import RECURRING, Mode
 from poletrack.stream.events._readings import Reading, begins_anew, read
-from poletrack.stream.events._records import Event, Row
+from poletrack.stream.events._records import Event, Row, Timing
 
 _FORMAT = 1
+"""Of the saved state."""
 _MOST_MODES = 128
-_LEAST_READINGS, _MOST_READINGS = 4, 64
-_NEW_READINGS, _NEW_SNR_DB = 3, 20.0
+_NEW_SNR_DB = 22.0
+"""A new mode is so strong that it cannot have been overlooked in the baseline."""
+_MOVED = 0.1
+"""A new mode within this share of the frequency of one that has gone is that mode."""
+_SETTLING = 2
+"""After an event, all is quiet for this many times as long as its evidence took."""
 
 
-@dataclass(slots=True, eq=False)
-class _Mode:
-    frequency: float
-    seen: float = 0.0
-    is_known: bool = False
-    peak: float = 0.0
-    count: int = 0
-    rows: list[Row] = field(default_factory=list)
-    lessons: list[Reading] = field(default_factory=list)
-    recent: list[Reading] = field(default_factory=list)
-    norms: list[Norm] = field(default_factory=list)
-    sums: list[float] = field(default_factory=lambda: [0.0] * 4)
-    rising: list[Row] = field(default_factory=list)
+@dataclass(slots=True)
+class _Memory:
+    quiet_until: float
+    """Until then, every reading is a lesson and none is judged."""
+    learn_until: float
+    """Until then, readings that pass are lessons too."""
+    shifted_at: float = -math.inf
+    modes: list[Mode] = field(default_factory=list)
+
+
+_PLAIN = TypeAdapter(_Memory)
 
 
 class ShiftFinder:
     """Learn the modes of one stream for `baseline` seconds from `start`, and then watch them."""
 
     def __init__(self, plan: Plan, settings: ShiftSettings, baseline: float, start: float) -> None:
-        self._name, rate = plan.stream.name, plan.stream.rate
+        self._name, self._timing = plan.stream.name, Timing.of(plan)
         self._settings, self._baseline = settings, baseline
-        self._window, self._hop = plan.window / rate, plan.hop / rate
-        self._patience = max(self._window, self._hop) + self._hop / 2
-        self._key = [_FORMAT, rate, plan.window, plan.hop, baseline, *(plan.analysis.band or ())]
-        self._modes: list[_Mode] = []
-        self._open: list[_Mode] = []
-        self._quiet_until = self._learn_until = start + baseline
+        self._key = [_FORMAT, *self._timing, baseline, *(plan.analysis.band or ())]
+        self._memory = _Memory(start + baseline, start + baseline)
+        self._sounding: list[Mode] = []  # with a reading in progress, by their latest row
 
     def state(self) -> dict[str, Any]:
-        modes = [[getattr(mode, name) for name in _Mode.__slots__] for mode in self._modes]
-        return {"key": self._key, "until": [self._quiet_until, self._learn_until], "modes": modes}
+        return {"key": self._key, "memory": _PLAIN.dump_python(self._memory)}
 
     def restore(self, state: dict[str, Any], skipped: float) -> None:
-        if list(state["key"]) != self._key:
-            return
-        self._quiet_until, self._learn_until = (time + skipped for time in state["until"])
-        self._modes = [_Mode(*values) for values in state["modes"]]
-        for mode in self._modes:
-            mode.rows, mode.rising = ([Row(*r) for r in rs] for rs in (mode.rows, mode.rising))
-            mode.lessons = [Reading(*r) for r in mode.lessons]
-            mode.recent = [Reading(*r) for r in mode.recent]
-            mode.norms, mode.sums = [Norm(*n) for n in mode.norms], list(mode.sums)
-        self._open = sorted((m for m in self._modes if m.rows), key=lambda m: m.seen)
+        """Go on from a state of the same settings, `skipped` seconds after it."""
+        if list(state["key"]) == self._key:
+            self._memory = _PLAIN.validate_python(state["memory"])
+            sounding = (mode for mode in self._memory.modes if mode.rows)
+            self._sounding = sorted(sounding, key=lambda mode: (mode.seen, -mode.rows[-1].snr_db))
+            self._postpone(skipped)
 
     def push(self, windows: list[list[Row]], until: float) -> list[Event]:
+        """Take the rows of some windows, and return the shifts that are certain at `until`."""
         events = []
         for rows in windows:
             events += self._advance(rows[0].time)
-            for row in sorted(rows, key=lambda row: -row.snr_db):
-                events += self._take(row)
-        return events + self._advance(until) if self._open else events
+            for row in sorted(rows, key=attrgetter("snr_db"), reverse=True):
+                if mode := self._mode_of(row):
+                    events += self._take(mode, row)
+        return events + self._advance(until) if self._sounding else events
 
     def interrupt(self, skipped: float) -> list[Event]:
+        """Finish the readings in progress. The seconds `skipped` do not count as baseline."""
         events = self._advance(math.inf)
-        self._quiet_until += skipped
-        self._learn_until += skipped
+        self._postpone(skipped)
         return events
+
+    def _postpone(self, seconds: float) -> None:
+        self._memory.quiet_until += seconds
+        self._memory.learn_until += seconds
 
     def _advance(self, now: float) -> list[Event]:
         events = []
-        while self._open and self._open[0].seen < now - self._patience:
-            events += self._conclude(self._open.pop(0))
+        while self._sounding and self._sounding[0].seen < now - self._timing.patience:
+            mode = self._sounding.pop(0)
+            events += self._conclude(mode)
+            if not mode.recent and not mode.is_known:
+                self._memory.modes.remove(mode)
         return events
 
-    def _take(self, row: Row) -> list[Event]:
-        mode = min(self._modes, key=lambda m: abs(m.frequency - row.frequency), default=None)
-        if mode is None or abs(mode.frequency - row.frequency) > 1 / self._window:
-            if len(self._modes) >= _MOST_MODES:
-                return []
-            mode = _Mode(row.frequency)
-            self._modes.append(mode)
-        events = []
+    def _mode_of(self, row: Row) -> Mode | None:
+        """The mode within a bin of `row`, unless a louder row of this window has taken it."""
+        modes = self._memory.modes
+        mode = min(modes, key=lambda mode: abs(mode.frequency - row.frequency), default=None)
+        if mode and abs(mode.frequency - row.frequency) <= 1 / self._timing.window:
+            return mode if mode.seen < row.time else None
+        if len(modes) == _MOST_MODES:
+            idle = [mode for mode in modes if not mode.rows]
+            if not idle:
+                return None
+            modes.remove(min(idle, key=attrgetter("is_learnt", "seen")))
+        modes.append(Mode(row.frequency, row.time))
+        return modes[-1]
+
+    def _take(self, mode: Mode, row: Row) -> list[Event]:
+        memory, events = self._memory, []
         if mode.rows:
-            if mode.seen == row.time:
-                return []
-            self._open.remove(mode)
-            if begins_anew(mode.rows, row, self._window):
+            self._sounding.remove(mode)
+            if begins_anew(mode.rows, row, self._timing):
                 events += self._conclude(mode)
+        self._sounding.append(mode)
         mode.rows.append(row)
         mode.seen = row.time
-        self._open.append(mode)
+        if mode.grows(row, self._timing) and mode.growth:
+            start = mode.growth[0].time
+            if row.time > memory.quiet_until:
+                values = (row.frequency, row.damping, row.snr_db)
+                events.append(self._report("growth", mode, start, row.time, *values))
+            elif memory.shifted_at > -math.inf:  # the change that was reported is still going on
+                self._relearn(row.time, _SETTLING * self._timing.window)
         return events
 
-    def _conclude(self, mode: _Mode) -> list[Event]:
-        reading, mode.rows = read(mode.rows, self._window), []
-        if not reading.is_confirmed:
+    def _conclude(self, mode: Mode) -> list[Event]:
+        memory = self._memory
+        reading, mode.rows = read(mode.rows, self._timing), []
+        if reading is None or not (reading.is_confirmed or self._may_trust(mode, reading)):
             return []
-        mode.recent = [*mode.recent[-2:], reading]
-        if reading.time <= self._quiet_until or len(mode.lessons) < _LEAST_READINGS:
-            mode.lessons = [*mode.lessons[-_MOST_READINGS:], reading]
-            mode.frequency = reading.frequency
+        mode.recent = [*mode.recent[1 - RECURRING :], reading]
+        if reading.start <= memory.shifted_at:
+            mode.is_known = True
+        elif reading.start <= memory.quiet_until or (mode.is_known and not mode.is_learnt):
+            mode.learn(reading)
+            if memory.shifted_at == -math.inf:
+                mode.peak = max(mode.peak, reading.amplitude)
+        elif not mode.is_known:
+            mode.frequency = reading.frequency.value
+            return self._if_new(mode)
+        elif change := mode.judge(reading, self._settings, self._timing.window):
+            return [self._report_readings(change, mode, mode)]
+        elif reading.start > memory.learn_until:
+            mode.lessons = []
+        elif not any(norm.is_doubted for norm in mode.norms or ()):
+            mode.learn(reading)
+        return []
+
+    def _may_trust(self, mode: Mode, reading: Reading) -> bool:
+        """One window is enough to follow a mode of the baseline, but not to find a new one."""
+        return mode.is_known or reading.start <= self._memory.quiet_until
+
+    def _if_new(self, mode: Mode) -> list[Event]:
+        first, last = mode.recent[0], mode.recent[-1]
+        if (
+            len(mode.recent) < RECURRING
+            or min(reading.snr_db for reading in mode.recent) < _NEW_SNR_DB
+            or last.start - first.time > max(self._baseline, 20 * self._timing.patience)
+        ):
             return []
-        if not mode.norms:
-            columns = list(zip(*mode.lessons, strict=True))
-            mode.norms = [Norm.learnt(*columns[2:4]), Norm.learnt(*columns[4:6])]
-        f, d = mode.norms
-        steps = (
-            *f.evidence(*reading[2:4], self._settings.frequency * abs(f.value)),
-            *d.evidence(*reading[4:6], self._settings.damping * abs(d.value)),
-        )
-        mode.sums = [max(total + step, 0) for total, step in zip(mode.sums, steps, strict=True)]
-        if max(mode.sums) < ALARM:
-            return []
-        change = "damping" if max(mode.sums[2:]) >= ALARM else "frequency"
-        self._quiet_until = reading.time + self._baseline
-        for other in self._modes:
-            other.lessons, other.norms, other.sums = [], [], [0.0] * 4
-        duration = reading.time - mode.recent[0].start
-        event = Event(
-            "shift", self._name, reading.time, duration, reading.frequency, reading.snr_db
-        )
-        return [
-            event._replace(
-                change=change,
-                damping=reading.damping,
-                baseline_frequency=f.value,
-                baseline_damping=d.value,
-            )
+        gone = [
+            old
+            for old in self._memory.modes
+            if old.is_learnt
+            and old.recent[-1].time < mode.recent[1].start
+            and abs(old.frequency - mode.frequency) <= _MOVED * abs(old.frequency)
         ]
+        old = min(gone, key=lambda old: abs(old.frequency - mode.frequency), default=mode)
+        return [self._report_readings("frequency" if gone else "new", mode, old)]
+
+    def _report_readings(self, change: str, mode: Mode, old: Mode) -> Event:
+        best = min(mode.recent[1:], key=attrgetter("damping.std"))
+        values = (best.frequency.value, best.damping.value, best.snr_db)
+        return self._report(change, old, mode.recent[0].start, mode.recent[-1].time, *values)
+
+    def _report(
+        self,
+        change: str,
+        old: Mode,
+        start: float,
+        time: float,
+        frequency: float,
+        damping: float,
+        snr_db: float,
+    ) -> Event:
+        usual = old.usual()
+        self._relearn(time, _SETTLING * (time - start))
+        event = Event("shift", self._name, time, time - start, frequency, snr_db, damping=damping)
+        return event._replace(change=change, baseline_frequency=usual[0], baseline_damping=usual[1])
+
+    def _relearn(self, time: float, settling: float) -> None:
+        memory = self._memory
+        memory.shifted_at, memory.learn_until = time, time + self._baseline
+        memory.quiet_until = max(memory.quiet_until, time + min(settling, self._baseline))
+        for mode in memory.modes:
+            mode.forget()
