@@ -1,5 +1,6 @@
 """What every command shares: the help, the exit statuses and the ways of being stopped."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -39,6 +40,7 @@ def test_every_command_has_help(cli, name):
         (["--channel", "5"], "no channel '5'"),
         (["--rate", "-1"], "--rate"),
         (["--workers", "-1"], "workers"),
+        (["--scheduler", "127.0.0.1"], "--scheduler"),
         (["--plot", "picture.bmp"], ".png"),
         (["-o", "rows.xlsx"], ".csv"),
         (["-o", "same.csv", "--events", "same.csv"], "another output"),
@@ -63,9 +65,14 @@ def test_a_full_disk_is_status_1(cli, hum):
     assert "No space left" in result.err
 
 
-def test_a_closed_pipe_ends_the_run_quietly(hum):
-    with subprocess.Popen([*POLETRACK, "analyze", hum, "--hop", "1"], **PIPES) as process:
+def test_a_pipe_gets_utf_8_and_may_be_closed(hum):
+    hum = hum.rename(hum.with_stem("é"))
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    with subprocess.Popen(
+        [*POLETRACK, "analyze", hum, "--hop", "1"], **PIPES, env=ascii_only
+    ) as process:
         assert process.stdout.readline().startswith(b"stream,track,time")
+        assert process.stdout.readline().startswith("é,".encode())
         process.stdout.close()
         errors = process.stderr.read()
     assert process.returncode == 1

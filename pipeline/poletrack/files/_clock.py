@@ -1,27 +1,24 @@
-"""From rows with time stamps to evenly spaced samples.
+"""The clock behind a column of time stamps.
 
 Stamps are rounded, repeated, jittered or absent, so no two intervals are ever compared for
-equality. The rows are split into runs at each jump, and one step is fitted to all the runs. If the
-stamps stray from it by no more than their rounding, the samples are kept as they are. Otherwise
-they are interpolated. Every pass reads blocks, so memory does not depend on the length.
+equality. The rows are split into runs at each jump, and one step is fitted to all the runs. Every
+pass reads blocks, so memory grows only with the number of jumps.
 """
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from poletrack._errors import InputError
-from poletrack.files._source import Blocks, Request, Source, check_gaps, missing
 
 Stamps = Callable[[], Iterator[np.ndarray]]
 
 _JUMP = 1.5  # An interval of more steps than this has lost a sample.
 _EVEN = 0.05  # Stamps that stay within a band of this many steps are even.
 _COARSE = 0.05  # With more repeated stamps than this share, the clock ticks slower than the rows.
-_OVERLAP = 16  # Samples after which a cubic spline has forgotten its end, to 1e-9.
 
 
 def looks_like_clock(values: np.ndarray, *, strictly: bool = False) -> bool:
@@ -35,37 +32,8 @@ def looks_like_clock(values: np.ndarray, *, strictly: bool = False) -> bool:
     return not strictly or bool(np.mean(abs(steps - typical) < 0.6 * typical) > 0.8)
 
 
-def on_grid(source: Source, stamps: Stamps, unit: float | None, request: Request) -> Source:
-    """Place the rows of `source` by `stamps`, which count `unit` seconds (None: count samples).
-
-    A rate in the request overrides the stamps' own, and keeps their gaps.
-    """
-    try:
-        clock = _fit(stamps)
-    except InputError as error:
-        if request.rate is None and unit is not None:
-            raise InputError(f"{error}, or give --rate HZ to take the rows as even") from None
-        request.notices.append(f"the rows are taken as evenly spaced, although {error}")
-        return source
-    if unit is not None:
-        rate = _simplest(1 / (clock.step * unit), clock.tolerance)
-        if request.rate and not clock.even and math.isclose(request.rate, rate, rel_tol=_EVEN):
-            rate = request.rate
-        if not clock.even:
-            clock = replace(clock, step=1 / (rate * unit))
-        source = replace(source, rate=rate, start=clock.origin * unit)
-    check_gaps(source.length or 0, clock.length - (source.length or 0))
-    request.notices.extend(clock.notices(source.rate))
-    place = _spread if clock.even else _interpolated
-
-    def blocks(columns: Sequence[int]) -> Iterator[np.ndarray]:
-        return place(clock, _rows(stamps, source.blocks, columns, clock.coarse), len(columns))
-
-    return replace(source, length=clock.length, blocks=blocks)
-
-
 @dataclass(frozen=True)
-class _Clock:
+class Clock:
     """A fitted clock, in the stamps' own unit."""
 
     step: float
@@ -106,7 +74,7 @@ class _Clock:
             yield f"rows that repeat a time stamp are left out ({self.repeats})"
 
 
-def _fit(stamps: Stamps) -> _Clock:
+def fit_clock(stamps: Stamps) -> Clock:
     rows, repeats, unstamped = _count(stamps)
     coarse = repeats > _COARSE * (rows - unstamped)
 
@@ -139,7 +107,7 @@ def _fit(stamps: Stamps) -> _Clock:
     if coarse and not even and scatter > 2 * max(rounding, step):
         raise InputError("its time stamps repeat, and at an uneven pace; correct them")
     longest = np.diff(run_rows, append=rows).max() * step
-    return _Clock(
+    return Clock(
         step=step,
         origin=float(run_times[0] - run_rows[0] * step),
         last=tail[-1],
@@ -155,7 +123,7 @@ def _fit(stamps: Stamps) -> _Clock:
     )
 
 
-def _marked(stamps: Stamps) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def with_changes(stamps: Stamps) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield each block of stamps with the change from the latest stamp before each."""
     latest = -math.inf
     for block in stamps():
@@ -168,7 +136,7 @@ def _marked(stamps: Stamps) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 def _count(stamps: Stamps) -> tuple[int, int, int]:
     """Count the rows, the repeated stamps and the absent ones. Time must not run backwards."""
     rows = repeats = unstamped = 0
-    for times, change in _marked(stamps):
+    for times, change in with_changes(stamps):
         if (change < 0).any():
             at = int(np.argmax(change < 0))
             raise InputError(
@@ -185,7 +153,7 @@ def _ticks(stamps: Stamps, coarse: bool) -> Iterator[tuple[np.ndarray, np.ndarra
     """Yield the rows at which the clock advances, and their times. Blocks overlap by one."""
     offset = 0
     row, time = np.empty(0), np.empty(0)
-    for times, change in _marked(stamps):
+    for times, change in with_changes(stamps):
         if not coarse:
             times, change = times[change > 0], change[change > 0]
         # A coarse clock's first stamp comes at an unknown moment within its tick.
@@ -247,69 +215,3 @@ def _resolution(times: np.ndarray) -> float:
         if (abs(times - np.rint(times / quantum) * quantum) <= 2 * binary).all():
             return quantum
     return binary
-
-
-def _simplest(rate: float, tolerance: float) -> float:
-    """The rate within `tolerance` that takes fewest digits to write, as a rate or as a step."""
-    for digits in range(1, 13):
-        candidates = float(f"{rate:.{digits}g}"), 1 / float(f"{1 / rate:.{digits}g}")
-        if close := [one for one in candidates if math.isclose(one, rate, rel_tol=tolerance)]:
-            return close[0]
-    return rate
-
-
-_Rows = Iterator[tuple[np.ndarray, np.ndarray]]
-
-
-def _rows(stamps: Stamps, blocks: Blocks, columns: Sequence[int], coarse: bool) -> _Rows:
-    """Yield times and values, for the rows that `_ticks` counts."""
-    for (times, change), values in zip(_marked(stamps), blocks(columns), strict=True):
-        kept = slice(None) if coarse else change > 0
-        yield times[kept], values[kept]
-
-
-def _spread(clock: _Clock, rows: _Rows, width: int) -> Iterator[np.ndarray]:
-    """Yield the rows as they are, with each gap between its runs."""
-    starts, gaps = clock.run_rows[1:].astype(int), clock.gaps.astype(int)
-    offset = 0
-    for _, values in rows:
-        inside = slice(*np.searchsorted(starts, [offset, offset + len(values)]))
-        first, *others = np.split(values, starts[inside] - offset)
-        yield first
-        for gap, run in zip(gaps[inside], others, strict=True):
-            yield from missing(gap, width)
-            yield run
-        offset += len(values)
-
-
-def _interpolated(clock: _Clock, rows: _Rows, width: int) -> Iterator[np.ndarray]:
-    """Yield samples on the clock's grid, by cubic splines that cross no gap."""
-    reach = clock.jump / clock.step
-    at, values = np.empty(0), np.empty((0, width))
-    done = 0
-    for block in itertools.chain(rows, [None]):
-        if block is not None:
-            at = np.concatenate([at, (block[0] - clock.origin) / clock.step])
-            values = np.concatenate([values, block[1]])
-            if len(at) <= 2 * _OVERLAP:
-                continue
-        stop = clock.length if block is None else math.ceil(at[-_OVERLAP])
-        for gap in missing(stop - done, width):
-            grid = np.arange(done, done + len(gap))
-            yield np.column_stack([_spline(at, column, grid, reach) for column in values.T])
-            done += len(gap)
-        at, values = at[-2 * _OVERLAP :], values[-2 * _OVERLAP :]
-
-
-def _spline(at: np.ndarray, values: np.ndarray, grid: np.ndarray, reach: float) -> np.ndarray:
-    from scipy.interpolate import CubicSpline
-
-    result = np.full(len(grid), np.nan, values.dtype)
-    known = np.flatnonzero(np.isfinite(values))
-    breaks = np.flatnonzero((np.diff(at[known]) > reach) | (np.diff(known) > 1)) + 1
-    for run in np.split(known, breaks):
-        if len(run) > 1:
-            inside = slice(*np.searchsorted(grid, [at[run[0]] - 1e-6, at[run[-1]] + 1e-6]))
-            if inside.stop > inside.start:
-                result[inside] = CubicSpline(at[run], values[run])(grid[inside])
-    return result

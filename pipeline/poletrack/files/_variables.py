@@ -10,7 +10,8 @@ import numpy as np
 
 from poletrack._errors import InputError
 from poletrack.files import _names
-from poletrack.files._clock import looks_like_clock, on_grid
+from poletrack.files._clock import looks_like_clock
+from poletrack.files._grid import on_grid
 from poletrack.files._source import Request, Source, block_rows, listing, sliced
 
 _HEAD = slice(0, 4096)

@@ -210,7 +210,7 @@ def _draw_leading(
 
 def _scale_damping(axes: Axes, values: np.ndarray) -> None:
     """Keep zero in view, and a few wild values out of it."""
-    low, high = np.percentile(values, [1, 99] if len(values) > 50 else [0, 100])
+    low, high = np.percentile(values, [2, 98] if len(values) > 50 else [0, 100])
     low, high = min(low, 0), max(high, 0)
     margin = 0.2 * (high - low) or 1
     axes.set_ylim(low - margin, high + margin)
@@ -218,7 +218,7 @@ def _scale_damping(axes: Axes, values: np.ndarray) -> None:
 
 def _scale_amplitude(axes: Axes, values: np.ndarray) -> None:
     high = float(values.max()) or 1.0
-    low = max(float(np.percentile(values, 1)), high * 1e-8)
+    low = max(float(np.percentile(values, 3)), high * 1e-6)
     if high > 20 * low:
         axes.set(yscale="log", ylim=(low / 3, high * 3))
         axes.minorticks_off()

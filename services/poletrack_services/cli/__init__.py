@@ -4,6 +4,7 @@ All those modules are imported to answer ``--help``, so they import anything hea
 matplotlib, h5py) inside the command.
 """
 
+import io
 import os
 import signal
 import sys
@@ -43,6 +44,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # The matrices are small and the work is spread by processes, which inherit this.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Piped data is UTF-8 in any locale, as it is in files.
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="replace")
     try:
         with _terminating_as_interrupt():
             _application()(arguments, prog_name="poletrack")
@@ -61,7 +65,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("POLETRACK_TRACEBACK"):
             raise
-        return _fail(f"unexpected {error!r}; POLETRACK_TRACEBACK=1 shows where it came from")
+        return _fail(f"unexpected {error!r:.300}; POLETRACK_TRACEBACK=1 shows where it came from")
     return 0
 
 

@@ -55,6 +55,7 @@ def analyze(
         planned = findings.plan_streams(recordings, config.analysis, may_widen=events is None)
         plans = [plan for one in recordings for plan in planned[one]]
 
+        pool = stack.enter_context(open_pool(config.workers, config.scheduler))
         takers: list[sinks.Sink] = [summary.add]
         if plot:
             takers.append(stack.enter_context(sinks.picture(plot, findings.plotted(plans))))
@@ -63,7 +64,6 @@ def analyze(
         if output or not terminal:
             takers.append(stack.enter_context(sinks.rows(output)))
         compile_kernels()
-        pool = stack.enter_context(open_pool(config.workers, config.scheduler))
         steps = track(planned, pool, together=events is not None)
         lengths = [(one.length or 0) * len(one.channels) for one in recordings]
         with progress_bar(sum(lengths) if all(lengths) else None) as advance, closing(steps):

@@ -40,9 +40,22 @@ class _Here(Executor):
         return future
 
 
+class _Processes(ProcessPoolExecutor):
+    """Workers are born with Ctrl-C blocked, so even one that is starting leaves it to us."""
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        if not hasattr(signal, "pthread_sigmask"):
+            return super().submit(function, *args, **kwargs)
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            return super().submit(function, *args, **kwargs)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
 @contextmanager
 def _processes(workers: int) -> Iterator[Pool]:
-    executor = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _follow_parent)
+    executor = _Processes(workers, multiprocessing.get_context("spawn"), _follow_parent)
     try:
         yield Pool(executor, lambda: _TASKS_A_WORKER * workers)
     except BrokenExecutor:
@@ -54,14 +67,13 @@ def _processes(workers: int) -> Iterator[Pool]:
 
 
 def _follow_parent() -> None:
-    """Leave Ctrl-C to the parent process, and exit with it even if it is killed."""
+    """Exit with the parent process, even if it is killed."""
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
             os._exit(1)
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
 
 
@@ -69,14 +81,18 @@ def _follow_parent() -> None:
 def _cluster(address: str) -> Iterator[Pool]:
     try:
         from distributed import Client, KilledWorker
+        from distributed.comm import get_address_host_port
     except ImportError:
         raise SettingsError("--scheduler needs Dask: pip install 'poletrack[dask]'") from None
 
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # It logs what it also raises.
+    for name in ("distributed", "distributed.client"):  # They log what they also raise.
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    try:
+        get_address_host_port(address)
+    except ValueError:
+        raise SettingsError(f"--scheduler {address!r} is not valid: give tcp://HOST:PORT") from None
     try:
         client = Client(address, timeout=_PATIENCE, set_as_default=False)
-    except ValueError as error:
-        raise SettingsError(f"--scheduler {address!r} is not valid: {error}") from None
     except OSError:
         raise ServiceError(f"no Dask scheduler answers at {address}: start one there") from None
     with client:

@@ -8,7 +8,8 @@ import numpy as np
 
 from poletrack._errors import InputError
 from poletrack.files import _names
-from poletrack.files._clock import looks_like_clock, on_grid
+from poletrack.files._clock import looks_like_clock
+from poletrack.files._grid import on_grid
 from poletrack.files._raw import Encoding
 from poletrack.files._source import Request, Source, listing
 from poletrack.files._text import facts
