@@ -3,6 +3,7 @@
 import argparse
 import os
 import pkgutil
+import secrets
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -28,12 +29,18 @@ def main() -> int:
         "names", nargs="*", metavar="NAME", help=f"default: all but {', '.join(slow)}"
     )
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="the real recordings")
+    parser.add_argument(
+        "--full", action="store_true", help="ten times the trials, which accuracy targets need"
+    )
+    parser.add_argument("--seed", type=int, default=secrets.randbelow(10**6), help="default: fresh")
     arguments = parser.parse_args()
+    if arguments.seed < 0:
+        parser.error("--seed must not be negative")
     if unknown := [name for name in arguments.names if name not in modules]:
         parser.error(f"no benchmark is called {unknown[0]}; choose from {', '.join(modules)}")
 
-    print(machine())
-    report = Report(arguments.data)
+    print(f"{machine()}; seed {arguments.seed}")
+    report = Report(arguments.data, arguments.full, arguments.seed)
     for name in arguments.names or [name for name in modules if name not in slow]:
         print(f"\n## {name}: {titles[name]}\n", flush=True)
         modules[name].run(report)

@@ -10,13 +10,24 @@ from pathlib import Path
 
 import numpy as np
 
+FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+
 
 @dataclass
 class Report:
     """Prints results as Markdown, and counts the targets that are missed."""
 
     data: Path | None = None
+    full: bool = False
+    seed: int = 0
     missed: int = 0
+
+    def generator(self, purpose: str) -> np.random.Generator:
+        """Random numbers that depend on nothing but the run's seed and `purpose`."""
+        return np.random.default_rng([self.seed, *purpose.encode()])
+
+    def trials(self, full: int) -> int:
+        return full if self.full else full // 10
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         lines = [list(header), *([_cell(value) for value in row] for row in rows)]

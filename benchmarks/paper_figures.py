@@ -3,18 +3,16 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from benchmarks._report import Report, complex_noise
+from benchmarks._report import FIGURES, Report, complex_noise
 from poletrack import pade
 
 SLOW = True
-FOLDER = Path(__file__).parents[1] / "docs" / "figures"
 
 # The number of noise windows at each n. The plots show their median.
 TRIALS = {8: 21, 16: 21, 32: 21, 64: 11, 128: 7, 256: 3, 512: 1, 1000: 1}
@@ -63,7 +61,7 @@ CURVES: dict[str, tuple[str, list[str], Callable[[Trial], float]]] = {
 
 def run(report: Report) -> None:
     pade.compile_kernels()
-    FOLDER.mkdir(parents=True, exist_ok=True)
+    FIGURES.mkdir(parents=True, exist_ok=True)
     trials: Trials = {
         name: {n: [attempt(n, seed, options) for seed in range(TRIALS[n])] for n in TRIALS}
         for name, (options, _) in METHODS.items()
@@ -118,4 +116,4 @@ def new_axes(xlabel: str, ylabel: str) -> Axes:
 
 def save(axes: Axes, key: str) -> None:
     axes.figure.legend(loc="outside upper center", ncols=4, fontsize=7.5, frameon=False)
-    axes.get_figure(root=True).savefig(FOLDER / f"paper-{key}.png", dpi=90)
+    axes.get_figure(root=True).savefig(FIGURES / f"paper-{key}.png", dpi=90)

@@ -1,0 +1,146 @@
+"""`find_modes` on three modes in noise, beside the paper's dense methods and the peers.
+
+`find_modes` also has to decide how many modes there are, which the peers are told.
+"""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+import poletrack
+from benchmarks import peers
+from benchmarks._report import Report
+from benchmarks._signals import Case, draw, errors_over_bound, noise, rms, three_modes
+from benchmarks.solver import dense_recipe
+from poletrack import pade, stream
+
+_COUNTS = (128, 256, 1024)
+_TARGETS = {256: 3, 1024: 6}
+_KINDS = ("real", "complex")
+_SNR_DB = 30
+_WINDOWS = 20
+_ROUNDS = 5
+_TURN_SECONDS = 0.05
+
+_OURS = "`find_modes`"
+_PUBLISHED = ("ESPRIT", "hlsvdpropy", "PyDMD", "harminv")
+
+_Timed = Callable[[np.ndarray], object]
+
+
+def run(report: Report) -> None:
+    stream.compile_kernels()
+    _beside_peers(report)
+    _in_a_stream(report)
+    _growth(report)
+
+
+def _beside_peers(report: Report) -> None:
+    finders = {name: partial(peer, modes=3) for name, peer in peers.available().items()}
+    methods: dict[str, _Timed] = {
+        _OURS: poletrack.find_modes,
+        "dense J_n and least squares": dense_recipe,
+        "Hankel pencil": partial(pade.approximant, poles="pencil", residues="least-squares"),
+        **finders,
+    }
+    times, errors = {}, {}
+    for count in _COUNTS:
+        for kind in _KINDS:
+            rng = report.generator(f"speed {count} {kind}")
+            cases = [three_modes(rng, count, kind == "complex", _SNR_DB) for _ in range(200)]
+            times[count, kind] = _race(methods, [case.samples for case in cases[:_WINDOWS]])
+            errors[count, kind] = {
+                name: _error(methods[name], cases) for name in (_OURS, "fast ESPRIT")
+            }
+    published = {
+        key: min(row[name] for name in _PUBLISHED if name in row) / row[_OURS]
+        for key, row in times.items()
+    }
+    tuned = {key: row["fast ESPRIT"] / row[_OURS] for key, row in times.items()}
+    sizes = [f"{count}, {kind}" for count, kind in times]
+    report.table(
+        ("ms a window", *sizes),
+        ([name, *(1e3 * row[name] for row in times.values())] for name in methods),
+    )
+    report.table(
+        ("ratio", *sizes),
+        [
+            [f"time of the fastest of {', '.join(_PUBLISHED)} over ours", *published.values()],
+            ["time of fast ESPRIT over ours", *tuned.values()],
+            *(
+                [f"{name}: frequency error over the bound", *(e[name] for e in errors.values())]
+                for name in (_OURS, "fast ESPRIT")
+            ),
+        ],
+    )
+    for count, target in _TARGETS.items():
+        for rival, ratios in (("the published peers", published), ("fast ESPRIT", tuned)):
+            least = min(ratios[count, kind] for kind in _KINDS)
+            report.at_least(f"speed-up over {rival} at N = {count}", least, target)
+    print()
+
+
+def _in_a_stream(report: Report) -> None:
+    """`analyze` on a recording of three steady tones, and `find_modes` on the same windows."""
+    ratios, windows = {}, 200
+    for count in _COUNTS:
+        for kind in _KINDS:
+            length = (windows + 1) * count // 2
+            samples = draw(
+                report.generator(f"stream {count} {kind}"),
+                length * np.array([0.103, 0.227, 0.371]),
+                _SNR_DB + 10 * np.log10(length / count),
+                count=length,
+                is_complex=kind == "complex",
+            ).samples
+            methods: dict[str, _Timed] = {
+                "stream": partial(poletrack.analyze, rate=1.0, window=count, hop=count // 2),
+                "windows": partial(_window_by_window, count=count),
+            }
+            seconds = _race(methods, [samples])
+            ratios[f"{count}, {kind}"] = seconds["stream"] / seconds["windows"]
+    report.table(("ratio", *ratios), [["`analyze` over `find_modes`", *ratios.values()]])
+    report.at_most("`analyze` over `find_modes`", max(ratios.values()), 1.3)
+    print()
+
+
+def _growth(report: Report) -> None:
+    rng, rows = report.generator("growth"), []
+    methods = {_OURS: poletrack.find_modes, "fast ESPRIT": partial(peers.fast_esprit, modes=3)}
+    for count in (64, 256, 1024, 4096, 16384):
+        windows = [three_modes(rng, count, False, _SNR_DB).samples for _ in range(_WINDOWS)]
+        seconds = _race(methods, windows)
+        silent = _race({_OURS: poletrack.find_modes}, [noise(rng, count) for _ in range(_WINDOWS)])
+        rows.append([f"{count:,}", *(1e3 * s for s in (silent[_OURS], *seconds.values()))])
+    report.table(("N, real", "noise alone, ms", "three modes, ms", "fast ESPRIT, ms"), rows)
+
+
+def _race(methods: dict[str, _Timed], windows: list[np.ndarray]) -> dict[str, float]:
+    """Processor seconds a window: the median over rounds, in which the methods take turns.
+
+    A turn goes through the windows, as far as time allows. A method that needs many turns' time for
+    one window sits out the later rounds.
+    """
+    rounds: dict[str, list[float]] = {name: [] for name in methods}
+    for number in range(_ROUNDS):
+        for name, method in methods.items():
+            if sum(rounds[name]) > 2:
+                continue
+            start, calls = time.process_time(), 0
+            while (seconds := time.process_time() - start) < _TURN_SECONDS:
+                method(windows[(number * len(windows) // _ROUNDS + calls) % len(windows)])
+                calls += 1
+            rounds[name].append(seconds / calls)
+    return {name: float(np.median(seconds)) for name, seconds in rounds.items()}
+
+
+def _window_by_window(samples: np.ndarray, count: int) -> None:
+    for start in range(0, len(samples) - count + 1, count // 2):
+        poletrack.find_modes(samples[start : start + count])
+
+
+def _error(method: Callable[..., object], cases: list[Case]) -> float:
+    results = [np.asarray(method(case.samples)) for case in cases]
+    return float(rms(errors_over_bound(cases, results))[0])
