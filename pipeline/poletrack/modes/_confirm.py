@@ -8,7 +8,7 @@ import numpy as np
 
 from poletrack._jit import kernel
 from poletrack.modes._candidates import Candidates
-from poletrack.modes._chirps import best_chirp, clusters
+from poletrack.modes._chirps import best_chirp, chirps_in, clusters
 from poletrack.modes._model import DECAY, SWEEP, TURN
 from poletrack.modes._problem import Fit, Problem
 from poletrack.modes._unresolved import join_unresolved, pin_real_poles
@@ -17,8 +17,6 @@ _WORTH_TRYING = 0.65
 """A change is refined and judged only if its first estimate pays this share of its price."""
 _UNEXPLAINED = 2.5
 """A residual with this many times the variance that the weak poles show is searched for a chirp."""
-_CHIRP_SHARE = 0.3
-"""A cluster is tried as a chirp if one holds this share of its energy."""
 _LONGEST_DECAY = 25.0
 """A mode that fills less of the window than this allows is not given a sweep."""
 
@@ -31,10 +29,12 @@ def confirm(candidates: Candidates) -> Fit:
     problem = candidates.problem
     firm = candidates.poles.shapes[candidates.firm()]
     alone = firm[clusters(firm, problem.count) < 0]
-    best = _merge_chirps(candidates, _search(candidates, alone, _steady(problem, alone)))
-    if len(alone) < len(firm) and problem.effort > 0:  # close modes, or the pieces of a chirp
-        from_all = _search(candidates, firm, _steady(problem, firm))
-        best = from_all if from_all.beats(best) else best
+    best = _search(candidates, firm, _steady(problem, firm))
+    if len(alone) < len(firm) and not best.are_steady(clusters(best.shapes, problem.count) >= 0):
+        # A cluster of firm poles may be the pieces of one chirp, and best found without them.
+        afresh = _search(candidates, alone, _steady(problem, alone))
+        best = afresh if afresh.beats(best) else best
+    best = _merge_chirps(candidates, best)
     return pin_real_poles(join_unresolved(best))
 
 
@@ -55,11 +55,10 @@ def _merge_chirps(candidates: Candidates, fit: Fit) -> Fit:
         members = labels == label
         if fit.problem.effort < 0 or (members.sum() == 2 and fit.are_steady(members)):
             continue
-        waveform = fit.waveform(members)
-        chirp, energy = best_chirp(waveform)
-        if chirp[SWEEP] and energy > _CHIRP_SHARE * np.sum(np.abs(waveform) ** 2):
-            shapes = np.concatenate((fit.shapes[~members], [chirp]))
-            merged = _search(candidates, shapes, np.concatenate((fit.free[~members], _SWEPT)))
+        for chirps in chirps_in(fit.waveform(members), most=1 if members.sum() == 2 else 2):
+            shapes = np.concatenate((fit.shapes[~members], chirps))
+            free = np.concatenate((fit.free[~members], _SWEPT.repeat(len(chirps), axis=0)))
+            merged = _search(candidates, shapes, free)
             if merged.beats(fit):
                 return _merge_chirps(candidates, merged) if len(merged) < len(fit) else merged
     return fit

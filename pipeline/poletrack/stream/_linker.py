@@ -14,8 +14,6 @@ from poletrack.stream._work import Solved
 
 _PATIENCE = 4
 """Windows that a track may miss, beyond those that a single bad sample spoils."""
-_UNLINKED = 60.0
-"""The cost of leaving a track without a mode: more than that of any link inside the gate."""
 
 
 class Linker:
@@ -57,7 +55,7 @@ class Linker:
         geometry = (window, self._hop, self.plan.length)
         states = survivors(self._states, window - self._patience - 1)
         costs = link_costs(states, modes, *geometry)
-        rows, columns = linear_sum_assignment(np.minimum(costs, _UNLINKED))
+        rows, columns = linear_sum_assignment(costs)
         self._states, self.next_track = advance(
             states, modes, costs, rows, columns, tracks, *geometry, self.next_track
         )

@@ -26,9 +26,6 @@ STATE = np.dtype(
     ]
 )
 
-NO_LINK = 1e6
-"""The cost of a pair that lies outside the gate."""
-
 _GATE = 4.0
 """Standard deviations within which a mode may continue a track."""
 _SLACK = 0.25
@@ -39,6 +36,14 @@ _STEERING, _RELATIVE_STEERING = 0.02, 0.3
 _LEVEL_DB = 10.0
 """The change of strength that costs as much as one standard deviation of frequency."""
 _ESTABLISHED = 4
+"""Hits from which a track has a course of its own."""
+_FIRST_REWARD, _REWARD_PER_HIT = 24.0, 12.0
+"""What a link is worth before its costs. It grows until a track is established, so that a stray
+mode beside a long track cannot start one that takes its place."""
+_NEAR = 1.5
+"""Bins within which crossing tracks disturb each other's modes."""
+_ON_COURSE, _ASTRAY = 0.1, 0.8
+"""Bins from its course within which a crossing track believes a mode, and beyond which it has none."""
 
 
 @kernel
@@ -49,8 +54,12 @@ def _predicted(state: np.void, elapsed: float) -> tuple[float, float, float, flo
     covariance = state["covariance"] + elapsed * (slope_variance + steering / 2)
     variance = state["frequency_variance"] + 2 * elapsed * state["covariance"]
     variance += elapsed**2 * (slope_variance + steering / 3) + state["wander"] * elapsed
-    frequency = state["frequency"] + elapsed * state["slope"]
-    return frequency, variance, covariance, slope_variance + steering
+    return (
+        state["frequency"] + elapsed * state["slope"],
+        variance,
+        covariance,
+        slope_variance + steering,
+    )
 
 
 @kernel
@@ -71,11 +80,15 @@ def _measured(mode: np.void, length: int) -> tuple[float, float, float, float, f
 def link_costs(
     states: np.ndarray, modes: np.ndarray, window: int, hop: float, length: int
 ) -> np.ndarray:
-    """Minus twice the log likelihood that each mode (column) continues each track (row)."""
+    """The cost of each mode (column) continuing each track (row): below 0 if it may, else 0.
+
+    It is minus twice the log likelihood, less the track's reward.
+    """
     costs = np.empty((len(states), len(modes)))
     for i in range(len(states)):
         state = states[i]
         expected, variance, _, slope_variance = _predicted(state, (window - state["updated"]) * hop)
+        reward = _FIRST_REWARD + _REWARD_PER_HIT * (min(state["hits"], _ESTABLISHED) - 1)
         for j in range(len(modes)):
             frequency, slope, error, slope_error, width = _measured(modes[j], length)
             slack = _SLACK + 0.25 * min(width, state["width"])
@@ -85,9 +98,9 @@ def link_costs(
             level = ((modes[j]["snr_db"] - state["snr_db"]) / _LEVEL_DB) ** 2
             # Among tracks that are closer than the slack, the precise figures still decide.
             precise = math.log1p((frequency - expected) ** 2 / (variance + error))
-            doubt = math.log(spread / _SLACK**2) + 2 / state["hits"] + (window - state["seen"]) / 2
-            cost = miss + precise + min(turn, 9.0) + min(level, 16.0) + doubt
-            costs[i, j] = cost if miss < _GATE**2 else NO_LINK
+            doubt = math.log(spread / _SLACK**2) + (window - state["seen"]) / 2
+            cost = miss + precise + min(turn, 9.0) + min(level, 36.0) + doubt
+            costs[i, j] = min(cost - reward, 0.0) if miss < _GATE**2 else 0.0
     return costs
 
 
@@ -113,26 +126,26 @@ def advance(
         after[i] = states[i]
     owner = np.full(len(modes), -1)
     for pair in range(len(rows)):
-        if costs[rows[pair], columns[pair]] < NO_LINK:
+        if costs[rows[pair], columns[pair]] < 0:
             owner[columns[pair]] = rows[pair]
-            after[rows[pair]]["seen"] = window
 
     used = len(states)
     for j in range(len(modes)):
-        if owner[j] < 0:
+        i, miss, crossing = owner[j], 0.0, False
+        if i >= 0:
+            miss = abs(modes[j]["frequency"] * length - _position(states[i], window, hop))
+            for other in range(len(states)):
+                if other != i and _crossing(states[i], states[other], window, hop):
+                    crossing = True
+                    after[i]["seen"] = after[other]["seen"] = window  # a mode may stand for both
+        if i < 0 or (crossing and miss > _ASTRAY):
             _begin(after[used], modes[j], next_track, window, length)
             tracks[j] = next_track
             used, next_track = used + 1, next_track + 1
-            continue
-        state = after[owner[j]]
-        tracks[j] = state["track"]
-        merged = False
-        for i in range(len(states)):
-            hidden = states[i]["seen"] == after[i]["seen"] and costs[i, j] < NO_LINK
-            if hidden and _crossing(state, after[i], window, hop):
-                after[i]["seen"], merged = window, True
-        if not merged:  # two tracks in one mode coast on, for it tells the course of neither
-            _update(state, modes[j], window, hop, length)
+        else:
+            tracks[j] = states[i]["track"]
+            if not crossing or miss < _ON_COURSE:  # otherwise the track coasts
+                _update(after[i], modes[j], window, hop, length)
     return after[:used], next_track
 
 
@@ -142,10 +155,16 @@ def _crossing(a: np.void, b: np.void, window: int, hop: float) -> bool:
     closing = abs(a["slope"] - b["slope"])
     return (
         min(a["hits"], b["hits"]) >= _ESTABLISHED
+        and abs(_position(a, window, hop) - _position(b, window, hop)) < _NEAR + closing / 2
         and abs(a["snr_db"] - b["snr_db"]) < 2 * _LEVEL_DB
-        and closing**2 > 4 * (a["slope_variance"] + b["slope_variance"])
-        and closing * hop * (window - min(a["updated"], b["updated"]) - 1) < 3
+        and closing**2 > 9 * (a["slope_variance"] + b["slope_variance"])
+        and closing * hop * (window - min(a["updated"], b["updated"]) - 1) < 2 * _NEAR + closing
     )
+
+
+@kernel
+def _position(state: np.void, window: int, hop: float) -> float:
+    return state["frequency"] + (window - state["updated"]) * hop * state["slope"]
 
 
 @kernel
@@ -179,7 +198,7 @@ def _update(state: np.void, mode: np.void, window: int, hop: float, length: int)
     state["frequency_variance"] = variance - covariance**2 / spread
     state["covariance"] = covariance * (1 - slope_variance / spread)
     state["slope_variance"] = slope_variance * (1 - slope_variance / spread)
-    state["updated"], state["width"] = window, width
+    state["seen"], state["updated"], state["width"] = window, window, width
     state["hits"] += 1
     state["snr_db"] += 0.5 * (mode["snr_db"] - state["snr_db"])
 

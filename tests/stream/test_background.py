@@ -1,0 +1,66 @@
+"""Coloured noise needs no flag, and signals are not mistaken for it."""
+
+import numpy as np
+import pytest
+from scipy import signal
+from signals import mode, noise
+
+from poletrack import analyze
+
+N = 128
+
+
+def pink(white):
+    spectrum = np.fft.rfft(white)
+    return np.fft.irfft(spectrum / np.sqrt(np.maximum(np.arange(len(spectrum)), 1)))
+
+
+def ar1(white):
+    return signal.lfilter([1], [1, -0.95], white)
+
+
+COLOURS = {
+    "pink": pink,
+    "AR(1)": ar1,
+    "random walk": np.cumsum,
+    "Butterworth": lambda white: signal.sosfilt(signal.butter(6, 0.25, output="sos"), white),
+    "FIR": lambda white: signal.lfilter(signal.firwin(63, 0.3), 1, white),
+    "moving average": lambda white: signal.lfilter(np.ones(8), 1, white),
+    "differenced": np.diff,
+    "integer": np.round,
+}
+
+
+@pytest.mark.parametrize("colour", COLOURS.values(), ids=COLOURS)
+def test_coloured_noise_stays_within_three_times_the_false_alarm(colour):
+    samples = colour(noise(np.random.default_rng(8), 502 * N))[-501 * N :]
+    assert len(np.unique(analyze(samples, 1.0, window=N)["time"])) <= 0.03 * 1000
+
+
+def test_a_weak_tone_is_found_where_the_noise_is_low_and_its_snr_is_local():
+    variance_near = 1 / abs(1 - 0.95 * np.exp(2j * np.pi * 0.35)) ** 2
+    amplitude = np.sqrt(10**2.3 * variance_near * 2 / N)
+    samples = ar1(noise(np.random.default_rng(1), 100 * N)) + amplitude * mode(100 * N, 0.35)
+    rows = analyze(samples, 1.0, window=N)
+    tone = rows[np.abs(rows["frequency"] - 0.35) < 1 / N]
+    assert len(tone) >= 0.97 * 199
+    assert np.median(tone["snr_db"]) == pytest.approx(23, abs=1)
+    assert np.std((tone["frequency"] - 0.35) / tone["frequency_std"]) == pytest.approx(1, abs=0.2)
+
+
+def test_a_loud_burst_does_not_deafen_the_stream():
+    rng = np.random.default_rng(2)
+    samples = ar1(noise(rng, 120 * N)) + mode(120 * N, 0.35)
+    samples[60 * N : 62 * N] += 1e3 * noise(rng, 2 * N)
+    rows = analyze(samples, 1.0, window=N)
+    after = rows[rows["time"] > 63 * N]
+    on_tone = np.abs(after["frequency"] - 0.35) < 1 / N
+    assert on_tone.sum() >= 110
+    assert (~on_tone).sum() <= 4
+
+
+def test_a_comb_of_harmonics_is_not_taken_for_background():
+    comb = sum(mode(20 * N, 0.03 * j, phase=j * j) for j in range(1, 9))
+    rows = analyze(comb + 0.01 * noise(np.random.default_rng(3), 20 * N), 1.0, window=N)
+    assert np.all(np.unique(rows["time"], return_counts=True)[1] >= 8)
+    assert len(np.unique(rows["time"])) == 39
