@@ -6,14 +6,12 @@ from dataclasses import dataclass, field
 from poletrack._settings import ShiftSettings
 from poletrack.stream.events._norms import Norm
 from poletrack.stream.events._readings import Estimate, Reading
-from poletrack.stream.events._records import Row, Timing
+from poletrack.stream.events._records import Row
 
 RECURRING = 3
 """The readings that make a change last."""
 
 _LEAST_LESSONS, _MOST_LESSONS = 4, 64
-_GROWTH_WINDOWS, _GROWTH_FACTOR, _ABOVE_PEAK = 2, 3.0, 2.0
-"""Growth lasts so many window lengths, by such a factor, to so many times the baseline's peak."""
 
 
 @dataclass(slots=True, eq=False)
@@ -30,8 +28,6 @@ class Mode:
     rows: list[Row] = field(default_factory=list)
     """Those of the reading in progress."""
     recent: list[Reading] = field(default_factory=list)
-    growth: tuple[Row, Row] | None = None
-    """The first and the latest of the rows that have grown without a break."""
     lessons: list[tuple[Estimate, Estimate]] = field(default_factory=list)
     """The frequency and damping of every `stride`-th of the `taught` readings."""
     stride: int = 1
@@ -78,19 +74,6 @@ class Mode:
             grows = damping.fall and reading.damping.value < -3 * reading.damping.std
             return "growth" if grows else "damping"
         return "frequency" if frequency.is_broken else None
-
-    def grows(self, row: Row, timing: Timing) -> bool:
-        """Take the next row, and tell whether the mode has grown for longer than an onset can."""
-        if row.damping >= -2 * row.damping_std:
-            self.growth = None
-            return False
-        first, last = self.growth or (row, row)
-        if row.time - last.time > timing.patience or row.amplitude < last.amplitude:
-            first = row
-        self.growth = first, row
-        is_long = row.time - first.time >= _GROWTH_WINDOWS * max(timing.window, timing.hop)
-        least = max(_GROWTH_FACTOR * first.amplitude, _ABOVE_PEAK * self.peak)
-        return is_long and row.amplitude >= least
 
     def _norms(self) -> tuple[Norm, Norm]:
         frequencies, dampings = zip(*self.lessons, strict=True)

@@ -140,12 +140,22 @@ class BurstFinder:
         # The cluster that got a row last is at the end, so they are in order of `last`.
         while self._growing and self._growing[0].last < now - self._patience:
             cluster = self._growing.pop(0)
-            if self._energy(cluster.rows) >= self._least_energy:
+            if self._is_strong(cluster):
                 self._hold(cluster)
         bursts = []
         while self._held and not any(self._may_join(self._held[0], c) for c in self._growing):
             bursts.append(self._describe(self._held.pop(0)))
         return bursts
+
+    def _is_strong(self, cluster: _Cluster) -> bool:
+        rows = cluster.rows
+        if any(row.energy >= self._least_energy for row in rows):
+            return True
+        # A tone at the limit of detection comes and goes, and its glimpses must not add up.
+        frequencies = [row.frequency for row in rows]
+        is_narrow = max(frequencies) - min(frequencies) < 1 / self._window
+        is_glimpse = is_narrow and cluster.last - cluster.first > self._patience
+        return not is_glimpse and self._energy(rows) >= self._least_energy
 
     def _hold(self, cluster: _Cluster) -> None:
         while self._held and self._may_join(self._held[-1], cluster):

@@ -117,7 +117,6 @@ class Coincidences:
             snr_db=10 * math.log10(sum(energies)),
             frequency_low=min(event.frequency_low for event in events),
             frequency_high=max(event.frequency_high for event in events),
-            delay=max(offsets) - min(offsets),
             false_alarm_rate=(as_loud + 1) / seconds,
             is_upper_limit=as_loud == 0,
         )

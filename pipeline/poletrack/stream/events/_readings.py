@@ -16,6 +16,8 @@ _STRETCH = 2
 """Window lengths in a reading of a mode that does not die away."""
 _FALL, _BLOW = 1.5, 5.0
 """The dB by which a ring-down falls in a stretch, and by which a new blow lifts it."""
+_LEAST_DECAY = 0.02
+"""Nepers in a window's length, below which a mode is steady."""
 _MOST_ROWS = 256
 _PLAIN_DECAY = 8.0
 """A row that nothing bears out counts if its damping is this many standard deviations."""
@@ -42,7 +44,8 @@ def begins_anew(rows: list[Row], row: Row, timing: Timing) -> bool:
     if len(rows) >= _MOST_ROWS:
         return True
     span, stretch = row.time - rows[0].time, _STRETCH * timing.window
-    if span <= timing.window:
+    still_rings = row.damping > 3 * row.damping_std + _LEAST_DECAY / timing.window
+    if span <= timing.window or (still_rings and _follows(rows[-1], row, timing.window)):
         return False
     since = rows[-1].time - stretch
     levels = [old.snr_db for old in takewhile(lambda old: old.time >= since, reversed(rows))]

@@ -57,7 +57,6 @@ class Event(NamedTuple):
     snr_db: float
     frequency_low: float = math.nan
     frequency_high: float = math.nan
-    delay: float = math.nan
     false_alarm_rate: float = math.nan
     is_upper_limit: bool = False
     change: str = ""

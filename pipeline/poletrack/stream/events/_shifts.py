@@ -14,6 +14,7 @@ from pydantic import TypeAdapter
 from poletrack._settings import ShiftSettings
 from poletrack.stream._plan import Plan
 from poletrack.stream.events._baseline import RECURRING, Mode
+from poletrack.stream.events._growth import Growth, extend
 from poletrack.stream.events._readings import Reading, begins_anew, read
 from poletrack.stream.events._records import Event, Row, Timing
 
@@ -24,6 +25,10 @@ _NEW_SNR_DB = 22.0
 """A new mode is so strong that it cannot have been overlooked in the baseline."""
 _MOVED = 0.1
 """A new mode within this share of the frequency of one that has gone is that mode."""
+_ABOVE_PEAK = 2.0
+"""Growth is reported at this many times the baseline's greatest amplitude."""
+_SIDEBAND = 2.0
+"""Within so many bins of a mode that is still there, another is no new mode."""
 _SETTLING = 2
 """After an event, all is quiet for this many times as long as its evidence took."""
 
@@ -36,6 +41,7 @@ class _Memory:
     """Until then, readings that pass are lessons too."""
     shifted_at: float = -math.inf
     modes: list[Mode] = field(default_factory=list)
+    growths: list[Growth] = field(default_factory=list)
 
 
 _PLAIN = TypeAdapter(_Memory)
@@ -106,7 +112,7 @@ class ShiftFinder:
         return modes[-1]
 
     def _take(self, mode: Mode, row: Row) -> list[Event]:
-        memory, events = self._memory, []
+        events = []
         if mode.rows:
             self._sounding.remove(mode)
             if begins_anew(mode.rows, row, self._timing):
@@ -114,18 +120,34 @@ class ShiftFinder:
         self._sounding.append(mode)
         mode.rows.append(row)
         mode.seen = row.time
-        if mode.grows(row, self._timing) and mode.growth:
-            start = mode.growth[0].time
-            if row.time > memory.quiet_until:
-                values = (row.frequency, row.damping, row.snr_db)
-                events.append(self._report("growth", mode, start, row.time, *values))
-            elif memory.shifted_at > -math.inf:  # the change that was reported is still going on
-                self._relearn(row.time, _SETTLING * self._timing.window)
+        growth = extend(self._memory.growths, row, self._timing)
+        if growth and growth.is_sustained(self._timing):
+            events += self._if_unusual(growth, mode)
         return events
+
+    def _if_unusual(self, growth: Growth, mode: Mode) -> list[Event]:
+        memory, row = self._memory, growth.last
+        if row.time <= memory.quiet_until:
+            if memory.shifted_at > -math.inf:  # the change that was reported is still going on
+                self._relearn(row.time, _SETTLING * self._timing.patience)
+            return []
+        if any(row.amplitude < _ABOVE_PEAK * near.peak for near in self._near(mode)):
+            return []
+        values = (row.frequency, row.damping, row.snr_db)
+        return [self._report("growth", mode, growth.first.time, row.time, *values)]
+
+    def _near(self, mode: Mode) -> list[Mode]:
+        reach = _SIDEBAND / self._timing.window
+        return [
+            near for near in self._memory.modes if abs(near.frequency - mode.frequency) <= reach
+        ]
 
     def _conclude(self, mode: Mode) -> list[Event]:
         memory = self._memory
-        reading, mode.rows = read(mode.rows, self._timing), []
+        rows, mode.rows = mode.rows, []
+        if rows[0].time <= memory.quiet_until and mode.seen - rows[0].time > self._timing.patience:
+            mode.is_known = True  # even if it is too weak or too unsteady to be read
+        reading = read(rows, self._timing)
         if reading is None or not (reading.is_confirmed or self._may_trust(mode, reading)):
             return []
         mode.recent = [*mode.recent[1 - RECURRING :], reading]
@@ -156,6 +178,7 @@ class ShiftFinder:
             len(mode.recent) < RECURRING
             or min(reading.snr_db for reading in mode.recent) < _NEW_SNR_DB
             or last.start - first.time > max(self._baseline, 20 * self._timing.patience)
+            or any(near.is_known and near.seen > last.start for near in self._near(mode))
         ):
             return []
         gone = [
