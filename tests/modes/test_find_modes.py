@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from signals import at_snr, mode, noise
 
 import poletrack
 from poletrack import InputError, SettingsError, classify_poles, find_modes, synthesize
+from signals import at_snr, mode, noise
 
 N = 128
 K = np.arange(N)

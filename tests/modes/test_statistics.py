@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from scipy import stats
-from signals import at_snr, mode, noise
 
 from poletrack import find_modes
+from signals import at_snr, mode, noise
 
 N = 128
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from scipy import signal
-from signals import mode, noise
 
 from poletrack import analyze
+from signals import mode, noise
 
 N = 128
 

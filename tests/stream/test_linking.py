@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from signals import at_snr, long_tracks, mode, noise
 
 from poletrack import analyze
+from signals import at_snr, long_tracks, mode, noise
 
 N = 128
 

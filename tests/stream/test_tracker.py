@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
-from signals import long_tracks, mode, noise
 
 from poletrack import InputError, SettingsError, Tracker, analyze, synthesize
+from signals import long_tracks, mode, noise
 
 
 def two_tones(count, is_complex=False):

@@ -14,7 +14,7 @@ _CROWDED = 0.02
 _CHIRP_SHARE = 0.25
 """A chirp is worth trying in a cluster's place if it holds this share of the cluster's energy."""
 _WIDEST, _SPACING = 40, 2
-"""The sweeps that are tried, in bins a window. Refinement reaches those between, and some beyond."""
+"""The sweeps that are tried, in bins a window. Refinement reaches those between, and more."""
 
 
 def chirps_in(cluster: np.ndarray, most: int) -> Iterator[np.ndarray]:

@@ -106,11 +106,11 @@ class Problem:
     def fit(self, shapes: np.ndarray, free: np.ndarray) -> Fit:
         """Refine modes from a first guess of their shapes."""
         filters = self.noise.filters
-        *refined, steps = refine(
+        shapes, amplitudes, residual, misfit, steps = refine(
             self.target, self.count, filters, shapes, free, self.least_variance
         )
         self.effort -= (steps + 2) * len(shapes) * (len(shapes) + 4 + filters.shape[1] // 2)
-        return Fit(self, free, *refined)
+        return Fit(self, free, shapes, amplitudes, residual, misfit)
 
     def deviance(self, misfit: float, freedom: int) -> float:
         """Minus twice the log likelihood, at the likeliest variance that is allowed."""

@@ -32,7 +32,7 @@ def refine(
     free: np.ndarray,
     least_variance: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, int]:
-    """Return the best shapes near `shapes`, their amplitudes, the residual, its energy, the steps."""
+    """Return the best shapes nearby, their amplitudes, the residual, its energy, and the steps."""
     rows = np.empty((2 + 5 * len(shapes), len(target)))
     gram = np.empty((len(rows), len(rows)))
     waves = waveforms(shapes, count)

@@ -95,7 +95,7 @@ def _taper(length: int) -> np.ndarray:
 
 
 def _running_median(power: np.ndarray, half: int, shifted: bool, is_complex: bool) -> np.ndarray:
-    """The median of `half` bins either side. It narrows towards zero and Nyquist, to keep a peak."""
+    """The median of `half` bins either side. It narrows at zero and Nyquist, to keep a peak."""
     size = len(power)
     centres = np.arange(size if is_complex else size // 2 + 1)
     reach = np.full(len(centres), min(half, size // 4))

@@ -43,7 +43,7 @@ mode beside a long track cannot start one that takes its place."""
 _NEAR = 1.5
 """Bins within which crossing tracks disturb each other's modes."""
 _ON_COURSE, _ASTRAY = 0.1, 0.8
-"""Bins from its course within which a crossing track believes a mode, and beyond which it has none."""
+"""Bins off course within which a crossing track believes a mode, and beyond which it has none."""
 
 
 @kernel
