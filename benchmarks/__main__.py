@@ -30,7 +30,7 @@ def main() -> int:
     )
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="the real recordings")
     parser.add_argument(
-        "--full", action="store_true", help="ten times the trials, which accuracy targets need"
+        "--full", action="store_true", help="ten times the trials; without names, the slow ones too"
     )
     parser.add_argument("--seed", type=int, default=secrets.randbelow(10**6), help="default: fresh")
     arguments = parser.parse_args()
@@ -41,7 +41,7 @@ def main() -> int:
 
     print(f"{machine()}; seed {arguments.seed}")
     report = Report(arguments.data, arguments.full, arguments.seed)
-    for name in arguments.names or [name for name in modules if name not in slow]:
+    for name in arguments.names or [name for name in modules if arguments.full or name not in slow]:
         print(f"\n## {name}: {titles[name]}\n", flush=True)
         modules[name].run(report)
     return int(report.missed > 0)

@@ -79,7 +79,9 @@ def run(report: Report) -> None:
             label = family.__name__.replace("_", " ")
             rows.append([label, name, *(f"{share:.0%}" for share in shares.mean(axis=1))])
     report.table(["signal", "search", *(f"SNR {snr}" for snr in _SNRS)], rows)
-    print(f"SNR is that of a matched filter in each detector; {_PASSES * len(times)} signals a cell")
+    print(
+        f"SNR is that of a matched filter in each detector; {_PASSES * len(times)} signals a cell"
+    )
 
 
 def damped_sinusoid(t: np.ndarray, random: np.random.Generator) -> np.ndarray:
