@@ -11,12 +11,13 @@ from poletrack.modes._candidates import Candidates
 from poletrack.modes._chirps import best_chirp, chirps_in, clusters
 from poletrack.modes._model import DECAY, SWEEP, TURN
 from poletrack.modes._problem import Fit, Problem
-from poletrack.modes._unresolved import join_unresolved, pin_real_poles
+from poletrack.modes._unresolved import join_bent_chirps, join_unresolved, pin_real_poles
 
 _WORTH_TRYING = 0.65
 """A change is refined and judged only if its first estimate pays this share of its price."""
 _UNEXPLAINED = 2.5
 """A residual with this many times the variance that the weak poles show is searched for a chirp."""
+_REBATE = 0.4
 _LONGEST_DECAY = 25.0
 """A mode that fills less of the window than this allows is not given a sweep."""
 
@@ -35,7 +36,7 @@ def confirm(candidates: Candidates) -> Fit:
         afresh = _search(candidates, alone, _steady(problem, alone))
         best = afresh if afresh.beats(best) else best
     best = _merge_chirps(candidates, best)
-    return pin_real_poles(join_unresolved(best))
+    return pin_real_poles(join_unresolved(join_bent_chirps(best)))
 
 
 def _search(candidates: Candidates, shapes: np.ndarray, free: np.ndarray) -> Fit:
@@ -65,10 +66,12 @@ def _merge_chirps(candidates: Candidates, fit: Fit) -> Fit:
 
 
 def _grow(candidates: Candidates, fit: Fit) -> Fit:
+    price = fit.problem.mode_price
     for _ in range(3 * fit.problem.max_modes):
         if fit.problem.effort < 0:
             break
-        better = next((trial for trial in _larger_fits(candidates, fit) if trial.beats(fit)), None)
+        trials = _larger_fits(candidates, fit)
+        better = next((t for t in trials if t.beats(fit, _rebate(len(t) - len(fit), price))), None)
         if better is None:
             break
         fit = better
@@ -162,7 +165,7 @@ def _smaller_fits(fit: Fit) -> Iterator[Fit]:
             yield problem.fit(shapes, free)
     support = assessment["support"]
     for j in support.argsort()[: 3 if problem.effort > 0 else 1]:
-        if support[j] < 2 * problem.mode_price * fit.variance:
+        if support[j] < 4 * problem.mode_price * fit.variance:
             yield fit.without(j)
 
 
@@ -186,6 +189,15 @@ def _most_swept(shapes: np.ndarray, free: np.ndarray, assessment: np.ndarray, le
 
 
 @kernel
+def _rebate(modes: int, price: float) -> float:
+    """The evidence that a group of modes is spared. Pruning still makes each pay its full price.
+
+    That price allows for a rare event, and a group needs to be rare once, not once for each mode.
+    """
+    return _REBATE * price * max(modes - 2, 0)
+
+
+@kernel
 def _promising(
     gains: np.ndarray, misfit: float, freedom: int, least_variance: float, price: float
 ) -> int:
@@ -198,7 +210,7 @@ def _promising(
         left = max(left - gains[used - 1], 0.02 * misfit)
         spare = freedom - 4 * used
         evidence = min(spare * math.log(misfit / left), (misfit - left) / least_variance) / 2
-        profit = evidence - price * (used - 1 + _WORTH_TRYING)
+        profit = evidence - price * (used - 1 + _WORTH_TRYING) + _rebate(used, price)
         if profit > best:
             size, best = used, profit
     return size

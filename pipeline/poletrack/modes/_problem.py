@@ -69,9 +69,9 @@ class Fit:
         deviance = self.problem.deviance
         return (deviance(other.misfit, freedom) - deviance(self.misfit, freedom)) / 2
 
-    def beats(self, other: "Fit") -> bool:
+    def beats(self, other: "Fit", rebate: float = 0.0) -> bool:
         """Whether the evidence pays for the modes and sweeps that this fit has beyond `other`."""
-        return self.evidence_over(other) > self.price - other.price + 1e-3
+        return self.evidence_over(other) > self.price - other.price - rebate + 1e-3
 
     def description_length(self) -> float:
         """Twice the nats that code the window by this fit: comparable between models of noise."""

@@ -14,6 +14,8 @@ _PINNED = 5.0
 """The evidence with which a frequency escapes being fixed at zero or Nyquist."""
 _TOLERATED = 1e-3
 """The share of a mode's energy that may go unexplained for the sake of keeping it in one piece."""
+_BENT = 5e-3
+"""The same for a chirp."""
 
 
 def join_unresolved(fit: Fit) -> Fit:
@@ -30,6 +32,24 @@ def join_unresolved(fit: Fit) -> Fit:
             break
         joined = fit.without(weaker)
         if joined.misfit - fit.misfit > _TOLERATED * _pair_energy(fit, weaker, stronger):
+            break
+        fit = joined
+    return fit
+
+
+def join_bent_chirps(fit: Fit) -> Fit:
+    """Make one chirp of each close pair of like strength in which one grows as the other decays.
+
+    Such a pair is a chirp whose envelope is a little curved, far more often than it is two modes.
+    """
+    for _ in range(len(fit) // 2):
+        first, second = _handing_over(fit.shapes, fit.assessment, fit.variance, fit.problem.count)
+        if first < 0:
+            break
+        shapes, free = fit.shapes.copy(), fit.free.copy()
+        shapes[second], free[second] = (shapes[first] + shapes[second]) / 2, True
+        joined = fit.problem.fit(np.delete(shapes, first, 0), np.delete(free, first, 0))
+        if joined.misfit - fit.misfit > _BENT * _pair_energy(fit, first, second):
             break
         fit = joined
     return fit
@@ -57,6 +77,21 @@ def _pair_energy(fit: Fit, first: int, second: int) -> float:
     pair = np.array([first, second])
     together, alone = (np.sum(np.abs(fit.waveform(part)) ** 2) for part in (pair, pair[1:]))
     return fit.assessment["energy"][second] * together / alone if alone else 0.0
+
+
+@kernel
+def _handing_over(
+    shapes: np.ndarray, assessment: np.ndarray, variance: float, count: int
+) -> tuple[int, int]:
+    """A surely growing mode and a decaying one of like strength beside it, or -1 if none."""
+    for i in range(len(shapes)):
+        if shapes[i, DECAY] < -max(0.5, 2 * math.sqrt(variance * assessment[i]["decay_variance"])):
+            for j in range(len(shapes)):
+                close = separation(shapes[i], shapes[j], count) < 2 * math.pi
+                ratio = assessment[i]["energy"] / assessment[j]["energy"]
+                if shapes[j, DECAY] > 0 and close and 0.1 < ratio < 10:
+                    return i, j
+    return -1, -1
 
 
 @kernel
