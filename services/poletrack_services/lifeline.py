@@ -17,7 +17,7 @@ _PULSE_EVERY = 1.0
 
 
 class Lifeline:
-    """The lifeline of a stage that runs alone. SIGINT and SIGTERM set `stopping`."""
+    """The lifeline of a stage that runs alone. A signal to end sets `stopping`."""
 
     supervised = False
 
@@ -29,6 +29,8 @@ class Lifeline:
         if hears_signals:
             signal.signal(signal.SIGINT, self._on_signal)
             signal.signal(signal.SIGTERM, self._on_signal)
+            if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # Not under nohup.
+                signal.signal(signal.SIGHUP, self._on_signal)
 
     def stop(self) -> None:
         self.stopping = True

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 ConfigFile = Annotated[
     Path | None,
-    Argument(metavar="[CONFIG]", help="A TOML file of settings. Flags override it."),
+    Argument(metavar="CONFIG", help="A TOML file of settings. Flags override it."),
 ]
 Key = Annotated[
     Path | None, Option("--key", metavar="FILE", help="Your secret key, for a service with keys.")

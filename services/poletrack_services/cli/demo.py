@@ -15,7 +15,7 @@ _ROWS_OF_A_TRACK = 4
 
 
 def demo(plot: PlotFile = None) -> None:
-    """Watch the live pipeline follow a chirp and a ring-down in noise.
+    """See the live pipeline follow a chirp and a ring-down.
 
     It starts the real stages, shows the tracks beside the true values, draws them, and stops.
     """

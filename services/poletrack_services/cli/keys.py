@@ -15,7 +15,9 @@ def keys(
         Path, Argument(metavar="NAME", help="Whose keys they are, with a folder if you like.")
     ],
 ) -> None:
-    """Make a key pair: NAME.key to hand out, and NAME.key_secret to keep.
+    """Make a key pair, for a service beyond loopback.
+
+    NAME.key is to hand out, and NAME.key_secret to keep.
 
     \b
     Make one for the service and one for each client:

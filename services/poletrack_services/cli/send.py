@@ -47,9 +47,9 @@ def send(
     key: Key = None,
     server_key: ServerKey = None,
 ) -> None:
-    """Feed recordings to a running service, each channel as a stream.
+    """Feed recordings or a pipe to a running service.
 
-    It exits with 0 once everything is in the archive. To feed a microphone:
+    Each channel is a stream. It exits with 0 once everything is in the archive. To feed a microphone:
 
     \b
       arecord -t raw -f S16_LE -r 8000 | poletrack send - --dtype int16 --rate 8000 --stream mic

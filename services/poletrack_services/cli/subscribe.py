@@ -32,9 +32,10 @@ def subscribe(
     key: Key = None,
     server_key: ServerKey = None,
 ) -> None:
-    """Write the tracks of a running service, in the table of `analyze`.
+    """Write the tracks and events of a running service.
 
-    Gaps are reported on standard error. A file appears at the end, or at Ctrl-C.
+    The tables are those of `analyze`. Gaps are reported on standard error. A file appears at the
+    end, or at Ctrl-C.
     """
     import numpy as np
 

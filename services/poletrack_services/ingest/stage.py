@@ -30,6 +30,8 @@ _MAX_TOKEN = 100
 
 def run(config: Config, lifeline: Lifeline, compile_kernels: Callable[[], None]) -> None:
     """Serve until told to stop, then finish what has arrived."""
+    if config.band is None and not any(isinstance(x, str) for x in (config.window, config.hop)):
+        Plan(Stream("any", 1.0), config.analysis)  # What fits no rate is refused now.
     listener = Listener("ingest", config, movable=lifeline.supervised)
     try:
         lifeline.bound(ingest=listener.address, workers=listener.address)
