@@ -1,6 +1,7 @@
 """What the benchmarks of the live service share."""
 
 from contextlib import AbstractContextManager
+from typing import Any
 from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
@@ -10,6 +11,7 @@ from poletrack_services.scratch import scratch_service
 
 RATE = 1000.0
 WINDOW, HOP = 512, 256
+STAGES = ("ingest", "solve", "publish")
 
 
 def three_modes(windows: int) -> np.ndarray:
@@ -34,12 +36,13 @@ def metrics(addresses: dict[str, str]) -> dict[str, float]:
     }
 
 
-def resident_megabytes() -> dict[str, float]:
-    """The memory of the stages by role, and of this process, which holds the senders."""
+def processes() -> dict[str, Any]:
+    """This process, which holds the senders, and the stages of a service with one solver."""
     import psutil
 
-    sizes = {"senders": psutil.Process().memory_info().rss / 1e6}
-    for child in psutil.Process().children():
-        if (role := child.cmdline()[-1]) in ("ingest", "solve", "publish"):
-            sizes[role] = sizes.get(role, 0) + child.memory_info().rss / 1e6
-    return sizes
+    stages = {child.cmdline()[-1]: child for child in psutil.Process().children()}
+    return {"senders": psutil.Process()} | {role: stages[role] for role in STAGES}
+
+
+def resident_megabytes() -> dict[str, float]:
+    return {role: process.memory_info().rss / 1e6 for role, process in processes().items()}

@@ -3,15 +3,24 @@
 import time
 from contextlib import ExitStack
 
+import numpy as np
+
 import poletrack
 from benchmarks._report import Report
-from benchmarks._service import HOP, RATE, metrics, resident_megabytes, service, three_modes
+from benchmarks._service import (
+    HOP,
+    RATE,
+    metrics,
+    processes,
+    resident_megabytes,
+    service,
+    three_modes,
+)
 from poletrack_services.process import allow_many_sockets
 
 SLOW = True
 
 _STREAMS = 2000
-_STAGES = ("ingest", "solve", "publish")
 
 
 def run(report: Report) -> None:
@@ -29,19 +38,21 @@ def run(report: Report) -> None:
             for k in range(_STREAMS)
         ]
         for phase, chunks in phases.items():
-            before = after = metrics(addresses)
+            before, solved = _processor_seconds(), metrics(addresses)["windows_total"]
             for chunk in chunks:
                 for sender in senders:
                     sender.send(chunk)
                 hops += len(chunk) // HOP
-                while (after := metrics(addresses))["windows_total"] < _STREAMS * (hops - 1):
+                while (total := metrics(addresses)["windows_total"]) < _STREAMS * (hops - 1):
                     time.sleep(0.25)
-            rise = {name: value - before[name] for name, value in after.items()}
-            costs = (rise[f"stage_seconds_total {stage}"] for stage in _STAGES)
-            rows.append([phase, *(1e6 * cost / rise["windows_total"] for cost in costs)])
+            rows.append([phase, *(1e6 * (_processor_seconds() - before) / (total - solved))])
         full = resident_megabytes()
-    report.table(["µs a window", *_STAGES], rows)
+    report.table(["processor µs a window", *empty], rows)
     report.table(
         ["process", "MB when idle", "kB a stream"],
         [[role, empty[role], 1000 * (full[role] - empty[role]) / _STREAMS] for role in empty],
     )
+
+
+def _processor_seconds() -> np.ndarray:
+    return np.array([sum(process.cpu_times()[:2]) for process in processes().values()])

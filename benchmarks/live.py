@@ -12,7 +12,7 @@ import numpy as np
 
 import poletrack
 from benchmarks._report import Report, cpu_seconds
-from benchmarks._service import HOP, RATE, WINDOW, metrics, service, three_modes
+from benchmarks._service import HOP, RATE, STAGES, WINDOW, metrics, service, three_modes
 
 _WINDOWS = 2000
 _ROUNDS = 3
@@ -35,10 +35,9 @@ def run(report: Report) -> None:
         latencies = _latencies(addresses, samples, interval=2 / speeds[1][1])
         work = metrics(addresses)
     median, slowest = np.percentile(latencies, [50, 99])
-    stages = ("ingest", "solve", "publish")
-    each = [work[f"stage_seconds_total {stage}"] / work["windows_total"] for stage in stages]
+    each = [work[f"stage_seconds_total {stage}"] / work["windows_total"] for stage in STAGES]
     report.table(
-        ["ms: one window offline", "median latency", "99th percentile", *stages],
+        ["ms: one window offline", "median latency", "99th percentile", *STAGES],
         [[1000 * seconds for seconds in (compute, median, slowest, *each)]],
     )
     for workers, (offline, live) in speeds.items():

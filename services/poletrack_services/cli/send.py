@@ -49,7 +49,7 @@ def send(
 ) -> None:
     """Feed recordings or a pipe to a running service.
 
-    Each channel is a stream. It exits with 0 once everything is in the archive. To feed a microphone:
+    Each channel is a stream. The status is 0 once all is in the archive. To feed a microphone:
 
     \b
       arecord -t raw -f S16_LE -r 8000 | poletrack send - --dtype int16 --rate 8000 --stream mic
