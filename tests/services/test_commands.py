@@ -5,6 +5,7 @@ import re
 import subprocess
 
 import numpy as np
+import pytest
 
 from live import HOP, POLETRACK, RATE, WINDOW, Command, assert_same, offline, rows, tone
 from poletrack import Sender
@@ -56,8 +57,9 @@ def test_the_demo_finds_its_true_values_and_leaves_only_a_plot(tmp_path):
     with Command("demo", cwd=tmp_path, stdout=subprocess.PIPE) as demo, demo.process.stdout as out:
         shown = out.read()
         assert demo.finish() == 0
-    found = re.findall(r"(chirp|ring-down) +\d+ +[\d.]+ +([\d.]+) ± \S+ +([\d.]+)", shown)
-    assert [name for name, _, _ in found] == ["chirp"] * 4 + ["ring-down"] * 4
-    assert all(abs(float(measured) - float(true)) < 5 for _, measured, true in found)
+    found = np.array(re.findall(r"([\d.]+) +([\d.]+) ± \S+ +\d+\.\d{3} ", shown), float)
+    times, frequencies = found.T
+    assert frequencies == pytest.approx([*(200 + 150 * times[:4]), *[880] * 4], abs=1)
+    assert "true" in shown
     assert "median" in shown
     assert [path.name for path in tmp_path.iterdir()] == ["poletrack-demo.png"]

@@ -10,7 +10,7 @@ from poletrack_services.cli.display import show_table, with_error
 from poletrack_services.cli.options import PlotFile
 
 _PICTURE = "poletrack-demo.png"
-_HEADINGS = ["", "track", "time (s)", "frequency (Hz)", "true", "damping (1/s)", "true"]
+_HEADINGS = ["track", "time (s)", "frequency (Hz)", "true", "damping (1/s)", "true"]
 _ROWS_OF_A_TRACK = 4
 
 

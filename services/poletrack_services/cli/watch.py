@@ -1,6 +1,5 @@
 """``poletrack watch``: a live page in the browser."""
 
-import ipaddress
 from contextlib import suppress
 from importlib.util import find_spec
 from typing import Annotated
@@ -8,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from poletrack import SettingsError
-from poletrack.client._names import DEFAULT_PUBLISH, split_host_port
+from poletrack.client._names import DEFAULT_PUBLISH, is_loopback, split_host_port
 from poletrack_services.cli.connecting import Key, ServerKey
 from poletrack_services.cli.console import say
 
@@ -35,7 +34,7 @@ def watch(
     from poletrack.client import Subscriber
 
     host, port = split_host_port(listen)
-    if not (_is_loopback(host) or insecure):
+    if not (is_loopback(host) or insecure):
         raise SettingsError(
             f"the page has no password, and {listen} is open to other machines: "
             "listen on 127.0.0.1 and use an SSH tunnel, or give --insecure"
@@ -47,13 +46,7 @@ def watch(
         from poletrack_services.dashboard import History, serving
 
         recent = History(history)
-        with serving(recent, host, port, is_local=_is_loopback(host)) as url:
+        with serving(recent, host, port, is_local=is_loopback(host)) as url:
             say(f"ready: open {url} (Ctrl-C stops)")
             for message in subscriber:
                 recent.add(message)
-
-
-def _is_loopback(host: str) -> bool:
-    with suppress(ValueError):
-        return ipaddress.ip_address(host).is_loopback
-    return host == "localhost"
