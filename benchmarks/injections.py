@@ -6,13 +6,14 @@ coincidence and the same time shifts. Needs --data, with GWOSC files of H1 and L
 
 import time
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from examples.merger import merger
 from scipy.signal import find_peaks, welch
 
 from benchmarks._report import Report
-from examples.merger import merger
 from poletrack._settings import Analysis
 from poletrack.files import open_recording
 from poletrack.stream import Batch, Cutter, EventDetector, Linker, Plan, Stream, solve
@@ -80,7 +81,7 @@ def run(report: Report) -> None:
             rows.append([label, name, *(f"{share:.0%}" for share in shares.mean(axis=1))])
     report.table(["signal", "search", *(f"SNR {snr}" for snr in _SNRS)], rows)
     print(
-        f"SNR is that of a matched filter in each detector; {_PASSES * len(times)} signals a cell"
+        f"SNR is a matched filter's, in each detector. About {_PASSES * len(times)} signals a cell."
     )
 
 
@@ -118,7 +119,9 @@ class Noise:
     def valid(self, triggers: np.ndarray) -> np.ndarray:
         return triggers[self._is_valid(triggers["time"])]
 
-    def injected(self, family, snr: float, random) -> tuple[list[np.ndarray], np.ndarray]:
+    def injected(
+        self, family: Callable[..., np.ndarray], snr: float, random: np.random.Generator
+    ) -> tuple[list[np.ndarray], np.ndarray]:
         """Add signals to both detectors, with any phase and a delay of up to 10 ms."""
         times = np.arange(random.uniform(0, _SPACING), self.duration, _SPACING)
         times = times[self._is_valid(times)]
@@ -141,12 +144,10 @@ class Noise:
         cutter, linker = Cutter(self.plan), Linker(self.plan)
         work = [*cutter.push(strain), *cutter.finish()]
         rows = [linker.push(solve(batch)) for batch in work if isinstance(batch, Batch)]
-        return self.bursts(np.concatenate(rows))
-
-    def bursts(self, rows: np.ndarray) -> np.ndarray:
         detector = EventDetector(self.plan.analysis)
         detector.open(self.plan)
-        events = np.append(detector.push("strain", rows, self.duration), detector.close("strain"))
+        events = detector.push("strain", np.concatenate(rows), self.duration)
+        events = np.append(events, detector.close("strain"))
         columns = ["time", "frequency_low", "frequency_high", "snr_db"]
         return np.array(events[columns].tolist(), _TRIGGER)
 
@@ -184,7 +185,9 @@ class Noise:
         _, lag, weaker = self._pairs(one, other)
         return weaker[lag > self.tolerance]
 
-    def share_found(self, one, other, injected: np.ndarray, least: float) -> float:
+    def share_found(
+        self, one: np.ndarray, other: np.ndarray, injected: np.ndarray, least: float
+    ) -> float:
         times, lag, weaker = self._pairs(one, other)
         times = times[(lag <= self.tolerance) & (weaker >= least)]
         return float((abs(times - injected[:, None]) < 0.25).any(axis=1).mean())

@@ -1,4 +1,4 @@
-"""Write the power on a tie line whose 0.7 Hz mode, stirred by random load, turns unstable at 120 s."""
+"""Write the power on a tie line whose randomly stirred 0.7 Hz mode turns unstable at 120 s."""
 
 import argparse
 

@@ -23,6 +23,8 @@ class Mode:
     """The time of its latest row."""
     is_known: bool = False
     """Whether it was in the baseline, or has been reported."""
+    is_growing: bool = False
+    """Whether its growth has been reported, and every reading since has shown more."""
     peak: float = 0.0
     """The greatest amplitude in the first baseline."""
     rows: list[Row] = field(default_factory=list)
@@ -71,8 +73,7 @@ class Mode:
         decays = damping.value > 2 * damping.scatter and damping.value * window > 0.01
         damping.weigh(reading.damping, settings.damping * (damping.value if decays else 2 / window))
         if damping.is_broken:
-            grows = damping.fall and reading.damping.value < -3 * reading.damping.std
-            return "growth" if grows else "damping"
+            return "growth" if damping.fall and reading.grows else "damping"
         return "frequency" if frequency.is_broken else None
 
     def _norms(self) -> tuple[Norm, Norm]:

@@ -8,6 +8,7 @@ harmonics of one blow, are one burst.
 import math
 from dataclasses import dataclass, field
 from operator import attrgetter
+from statistics import quantiles
 
 import numpy as np
 
@@ -23,6 +24,8 @@ _LINE_PATIENCE = 8
 """Window lengths for which a steady line may go unseen."""
 _LINE_REACH = 2.0
 """Bins on either side of a steady line in which other modes are its sidebands."""
+_TONE_SPREAD = 0.5
+"""Bins between the quartiles of the frequencies that a faint tone is found at."""
 _ABOVE_LINE = 10.0
 """A mode that is this many dB above a line is not part of it."""
 
@@ -152,10 +155,11 @@ class BurstFinder:
         if any(row.energy >= self._least_energy for row in rows):
             return True
         # A tone at the limit of detection comes and goes, and its glimpses must not add up.
-        frequencies = [row.frequency for row in rows]
-        is_narrow = max(frequencies) - min(frequencies) < 1 / self._window
-        is_glimpse = is_narrow and cluster.last - cluster.first > self._patience
-        return not is_glimpse and self._energy(rows) >= self._least_energy
+        if cluster.last - cluster.first > self._patience:
+            lower, _, upper = quantiles((row.frequency for row in rows), method="inclusive")
+            if upper - lower < _TONE_SPREAD / self._window:
+                return False
+        return self._energy(rows) >= self._least_energy
 
     def _hold(self, cluster: _Cluster) -> None:
         while self._held and self._may_join(self._held[-1], cluster):

@@ -38,6 +38,10 @@ class Reading(NamedTuple):
     is_confirmed: bool
     """Whether it rests on more than one window."""
 
+    @property
+    def grows(self) -> bool:
+        return self.damping.value < -2 * self.damping.std
+
 
 def begins_anew(rows: list[Row], row: Row, timing: Timing) -> bool:
     """Whether `row` belongs to a later reading than `rows`."""

@@ -62,11 +62,16 @@ class ShiftFinder:
 
     def restore(self, state: dict[str, Any], skipped: float) -> None:
         """Go on from a state of the same settings, `skipped` seconds after it."""
-        if list(state["key"]) == self._key:
-            self._memory = _PLAIN.validate_python(state["memory"])
-            sounding = (mode for mode in self._memory.modes if mode.rows)
-            self._sounding = sorted(sounding, key=lambda mode: (mode.seen, -mode.rows[-1].snr_db))
+        if list(state["key"]) != self._key:
+            return
+        self._memory = _PLAIN.validate_python(state["memory"])
+        sounding = [mode for mode in self._memory.modes if mode.rows]
+        if skipped:
+            for mode in sounding:
+                mode.rows = []
             self._postpone(skipped)
+        else:
+            self._sounding = sorted(sounding, key=lambda mode: (mode.seen, -mode.rows[-1].snr_db))
 
     def push(self, windows: list[list[Row]], until: float) -> list[Event]:
         """Take the rows of some windows, and return the shifts that are certain at `until`."""
@@ -128,8 +133,8 @@ class ShiftFinder:
     def _if_unusual(self, growth: Growth, mode: Mode) -> list[Event]:
         memory, row = self._memory, growth.last
         if row.time <= memory.quiet_until:
-            if memory.shifted_at > -math.inf:  # the change that was reported is still going on
-                self._relearn(row.time, _SETTLING * self._timing.patience)
+            if memory.shifted_at > -math.inf:
+                self._prolong(row.time)
             return []
         if any(row.amplitude < _ABOVE_PEAK * near.peak for near in self._near(mode)):
             return []
@@ -151,7 +156,10 @@ class ShiftFinder:
         if reading is None or not (reading.is_confirmed or self._may_trust(mode, reading)):
             return []
         mode.recent = [*mode.recent[1 - RECURRING :], reading]
-        if reading.start <= memory.shifted_at:
+        mode.is_growing &= reading.grows
+        if mode.is_growing:
+            self._prolong(reading.time)
+        elif reading.start <= memory.shifted_at:
             mode.is_known = True
         elif reading.start <= memory.quiet_until or (mode.is_known and not mode.is_learnt):
             mode.learn(reading)
@@ -206,10 +214,14 @@ class ShiftFinder:
         damping: float,
         snr_db: float,
     ) -> Event:
-        usual = old.usual()
+        usual, old.is_growing = old.usual(), change == "growth"
         self._relearn(time, _SETTLING * (time - start))
         event = Event("shift", self._name, time, time - start, frequency, snr_db, damping=damping)
         return event._replace(change=change, baseline_frequency=usual[0], baseline_damping=usual[1])
+
+    def _prolong(self, time: float) -> None:
+        """The change that was reported is still going on, so it is too soon to learn."""
+        self._relearn(time, 2 * _SETTLING * self._timing.patience)
 
     def _relearn(self, time: float, settling: float) -> None:
         memory = self._memory
