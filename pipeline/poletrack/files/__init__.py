@@ -1,6 +1,6 @@
 """Recordings in, tables out: one module for each format."""
 
-from poletrack.files._output import replacing
+from poletrack._output import replacing
 from poletrack.files._recording import Recording, distinguish, open_recording
 from poletrack.files._samples import open_samples
 from poletrack.files._table import TableWriter, open_table

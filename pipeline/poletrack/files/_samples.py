@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from poletrack._errors import InputError
-from poletrack.files._output import replacing
+from poletrack._output import replacing
 from poletrack.files._table import open_table
 
 if TYPE_CHECKING:

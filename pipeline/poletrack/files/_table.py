@@ -15,7 +15,7 @@ from typing import TextIO
 import numpy as np
 
 from poletrack._errors import InputError
-from poletrack.files._output import replacing
+from poletrack._output import replacing
 
 _Write = Callable[[np.ndarray], None]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")

@@ -12,7 +12,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from poletrack._errors import InputError
-from poletrack.files import replacing
+from poletrack._output import replacing
 
 COLOURS = ("#d9480f", "#1c7ed6", "#2f9e44", "#ae3ec9", "#f59f00", "#0c8599", "#d6336c", "#7a5c3e")
 INK = "#343a40"
