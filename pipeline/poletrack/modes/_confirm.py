@@ -144,8 +144,10 @@ def _with_split(candidates: Candidates, fit: Fit, chosen: int) -> Fit:
     raw = candidates.starts[candidates.poles.origins(np.array([mode, mode]))]
     others = np.arange(len(fit)) != chosen
     shapes, free = fit.shapes[others], np.concatenate((fit.free[others], _STEADY, _STEADY))
-    trials = (fit.problem.fit(np.concatenate((shapes, pair)), free) for pair in (raw, bent))
-    return min(trials, key=lambda trial: trial.misfit)
+    first = fit.problem.fit(np.concatenate((shapes, bent)), free, fit.misfit_after(0.5))
+    needed = min(first.misfit, fit.misfit_after(0.5))
+    second = fit.problem.fit(np.concatenate((shapes, raw)), free, needed)
+    return second if second.misfit < first.misfit else first
 
 
 def _prune(fit: Fit) -> Fit:
@@ -166,7 +168,7 @@ def _smaller_fits(fit: Fit) -> Iterator[Fit]:
     support = assessment["support"]
     for j in support.argsort()[: 3 if problem.effort > 0 else 1]:
         if support[j] < 4 * problem.mode_price * fit.variance:
-            yield fit.without(j)
+            yield fit.without(j, fit.misfit_after(-2))
 
 
 def _steady(problem: Problem, shapes: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from poletrack._jit import kernel
+from poletrack._simd import dots
 
 
 @dataclass(frozen=True)
@@ -81,16 +82,29 @@ def _add_filtered(
     out: np.ndarray, sign: float, taps: np.ndarray, x: np.ndarray, transpose: bool
 ) -> None:
     order, count = len(taps) - 1, len(x)
-    for lag in range(order + 1):
-        if transpose:
-            for k in range(lag, order):
-                out[k - lag] += sign * taps[k, lag] * x[k]
-            target, source = out[order - lag : count - lag], x[order:]
-        else:
-            for k in range(lag, order):
-                out[k] += sign * taps[k, lag] * x[k - lag]
-            target, source = out[order:], x[order - lag : count - lag]
-        tap = sign * taps[order, lag]
+    if transpose:
+        for k in range(count):
+            row, value = taps[min(k, order)], sign * x[k]
+            for lag in range(min(k, order) + 1):
+                out[k - lag] += row[lag] * value
+        return
+    backwards = x[:order][::-1].copy()
+    for k in range(order):
+        out[k] += sign * dots((taps[k, : k + 1],), (backwards[order - 1 - k :],))[0]
+    target = out[order:]
+    for lag in range(0, order - 2, 4):  # four taps at a pass, for the stores set the pace
+        a, b, c, d = (
+            taps[order, lag],
+            taps[order, lag + 1],
+            taps[order, lag + 2],
+            taps[order, lag + 3],
+        )
+        source = x[order - lag - 3 :]
+        for k in range(len(target)):
+            early, late = d * source[k] + c * source[k + 1], b * source[k + 2] + a * source[k + 3]
+            target[k] += sign * (early + late)
+    for lag in range((order + 1) // 4 * 4, order + 1):
+        tap, source = sign * taps[order, lag], x[order - lag :]
         for k in range(len(target)):
             target[k] += tap * source[k]
 
@@ -105,17 +119,17 @@ def whitened_energy(filters: np.ndarray, pole: complex, count: int) -> float:
     if order == 0:
         return tail
     grows = abs(pole) > 1
-    powers = np.empty(order + 1, np.complex128)
-    powers[0] = 1
-    for k in range(order):
-        powers[k + 1] = powers[k] * pole
+    # The powers run backwards from `order`, so that a row of taps meets a slice of them.
+    powers, power = np.empty((2, order + 1)), 1 + 0j
+    for k in range(order, -1, -1):
+        powers[0, k], powers[1, k] = power.real, power.imag
+        power *= pole
     head = gain = 0.0
     for k in range(order + 1):
         head += gain
-        value = 0j
-        for lag in range(k + 1):
-            value += complex(filters[0, k, lag], filters[1, k, lag]) * powers[k - lag]
-        gain = value.real**2 + value.imag**2
+        taps = (filters[0, k, : k + 1], filters[1, k, : k + 1])
+        re_re, re_im, im_re, im_im = dots(taps, (powers[0, order - k :], powers[1, order - k :]))
+        gain = (re_re - im_im) ** 2 + (re_im + im_re) ** 2
     if grows:
         return head * decay ** (count - 1) + gain * decay**order * tail
     return head + gain * tail

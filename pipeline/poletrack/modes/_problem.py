@@ -49,10 +49,14 @@ class Fit:
         count, filters = self.problem.count, self.problem.noise.filters
         return assess(self.residual, count, filters, self.shapes, self.free, self.amplitudes)
 
-    def without(self, mode: int) -> "Fit":
+    def without(self, mode: int, needed: float = math.inf) -> "Fit":
         """The other modes, refined again."""
         others = np.arange(len(self)) != mode
-        return self.problem.fit(self.shapes[others], self.free[others])
+        return self.problem.fit(self.shapes[others], self.free[others], needed)
+
+    def misfit_after(self, modes: float) -> float:
+        """About the misfit at which a fit with so many more `modes` would be as good."""
+        return self.misfit - 2 * modes * self.problem.mode_price * self.variance
 
     def waveform(self, chosen: np.ndarray) -> np.ndarray:
         """The complex sum of the chosen modes, not whitened."""
@@ -103,11 +107,11 @@ class Problem:
         self.sweep_price = sweep_threshold(false_alarm)
         self.effort = _EFFORT * min(max(self.count, 256), 1024)
 
-    def fit(self, shapes: np.ndarray, free: np.ndarray) -> Fit:
-        """Refine modes from a first guess of their shapes."""
+    def fit(self, shapes: np.ndarray, free: np.ndarray, needed: float = math.inf) -> Fit:
+        """Refine modes from a first guess, for as long as the misfit may fall to that `needed`."""
         filters = self.noise.filters
         shapes, amplitudes, residual, misfit, steps = refine(
-            self.target, self.count, filters, shapes, free, self.least_variance
+            self.target, self.count, filters, shapes, free, self.least_variance, needed
         )
         self.effort -= (steps + 2) * len(shapes) * (len(shapes) + 4 + filters.shape[1] // 2)
         return Fit(self, free, shapes, amplitudes, residual, misfit)

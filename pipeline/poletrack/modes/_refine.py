@@ -19,6 +19,7 @@ from poletrack.modes._model import (
 
 _MAX_STEPS = 200
 """Steps times modes."""
+_HOPE = 4.0
 _CONVERGED = 0.01
 """Stop when a step would gain less than this many noise variances for each mode."""
 
@@ -31,8 +32,12 @@ def refine(
     shapes: np.ndarray,
     free: np.ndarray,
     least_variance: float,
+    needed: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, int]:
-    """Return the best shapes nearby, their amplitudes, the residual, its energy, and the steps."""
+    """Return the best shapes nearby, their amplitudes, the residual, its energy, and the steps.
+
+    It gives up early on a misfit that is not going to fall to the one `needed`.
+    """
     rows = np.empty((2 + 5 * len(shapes), len(target)))
     gram = np.empty((len(rows), len(rows)))
     waves = waveforms(shapes, count)
@@ -54,7 +59,7 @@ def refine(
         while steps < most:
             step = _restrained_step(curvature, slope, restraint)
             promised = dot(step, slope)
-            if not promised > enough:
+            if not promised > enough or (steps > 1 and misfit - _HOPE * promised > needed):
                 break
             steps += 1
             moved = _moved(shapes, free, step, count)

@@ -16,8 +16,8 @@ _RESOLUTION = 1e-10
 """Detail below this share of a window's swing is taken to be rounding."""
 _OVERSTATED = 1.5
 """A background is doubted if its poles hold fewer variances than this. Those of noise hold 7."""
-_FIRST_CHALLENGE = 6
-"""The modes with which white noise must win before it is allowed more, unless more are firm."""
+_FIRST_CHALLENGE, _CHALLENGE_STEPS = 6, 50
+"""The modes (unless more are firm) and steps with which white noise must win, to be given more."""
 
 
 @dataclass(frozen=True)
@@ -91,15 +91,14 @@ def _challenged(fit: Fit, candidates: Candidates, unwhitened: Candidates) -> Fit
     if not _in_doubt(candidates, unwhitened, fit):
         return fit
     white = unwhitened.problem
-    most = white.max_modes
-    white.max_modes = min(
-        most, max(len(unwhitened.firm()) + 2, _FIRST_CHALLENGE, white.count // 40)
-    )
+    most, effort = white.max_modes, white.effort
+    first = max(len(unwhitened.firm()) + 2, _FIRST_CHALLENGE, white.count // 40)
+    white.max_modes, white.effort = min(first, most), _CHALLENGE_STEPS * first**2
     rival = confirm(unwhitened)
     if rival.description_length() >= fit.description_length():
         return fit
-    if len(rival) == white.max_modes < most:
-        white.max_modes = most
+    if len(rival) >= first or white.effort < 0:
+        white.max_modes, white.effort = most, effort
         return confirm(unwhitened)
     return rival
 
