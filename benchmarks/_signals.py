@@ -59,7 +59,7 @@ def noise(rng: np.random.Generator, count: int, is_complex: bool = False) -> np.
 def draw(
     rng: np.random.Generator,
     bins: Sequence[float] | np.ndarray,
-    snr_db: float | Sequence[float],
+    snr_db: float | Sequence[float] | np.ndarray,
     *,
     nepers: float | Sequence[float] | np.ndarray = 0.0,
     sweep: float = 0.0,

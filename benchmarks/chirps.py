@@ -20,10 +20,11 @@ _RATE = _SWEEP / _COUNT**2
 def run(report: Report) -> None:
     single, error = _one_window(report)
     pairs = {"a chirp beside a tone": (0, -8), "two chirps that cross": (-_SWEEP, 32)}
-    kept = {}
+    kept: dict[str, float] = {}
     for name, second in pairs.items():
         rng = report.generator(name)
-        kept[name] = np.mean([_keeps_identity(rng, *second) for _ in range(report.trials(200))])
+        streams = report.trials(200)
+        kept[name] = sum(_keeps_identity(rng, *second) for _ in range(streams)) / streams
     report.table(
         ("stream at 40 dB", "exactly two tracks, each whole"),
         ([name, f"{share:.0%}"] for name, share in kept.items()),

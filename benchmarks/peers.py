@@ -22,7 +22,7 @@ from benchmarks._signals import errors_over_bound, rms, three_modes
 
 SLOW = True
 
-Method = Callable[[np.ndarray, int], np.ndarray]
+Method = Callable[..., np.ndarray]
 
 _FOUND = np.dtype([(name, float) for name in ("frequency", "damping", "amplitude")])
 

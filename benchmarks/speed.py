@@ -108,7 +108,10 @@ def _in_a_stream(report: Report) -> None:
 
 def _growth(report: Report) -> None:
     rng, rows = report.generator("growth"), []
-    methods = {_OURS: poletrack.find_modes, "fast ESPRIT": partial(peers.fast_esprit, modes=3)}
+    methods: dict[str, _Timed] = {
+        _OURS: poletrack.find_modes,
+        "fast ESPRIT": partial(peers.fast_esprit, modes=3),
+    }
     for count in (64, 256, 1024, 4096, 16384):
         windows = [three_modes(rng, count, False, _SNR_DB).samples for _ in range(_WINDOWS)]
         seconds = _race(methods, windows)

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from benchmarks._signals import draw
 
 from benchmarks import peers
-from benchmarks._signals import draw
 
 COUNT = 256
 
