@@ -21,7 +21,8 @@ def between(rows, start, stop):
 
 def test_mains(recordings):
     samples, rate = soundfile.read(recordings / "grid/enf_whu_001_ref.wav")
-    line = strongest(analyze(samples, rate, window=256, hop=128), 40, 60)
+    rows = analyze(samples, rate, window=256, hop=128)
+    line = rows[np.abs(rows["frequency"] - 50) < 0.5]
     assert len(line) == (len(samples) - 256) // 128 + 1
     assert len(set(line["track"])) == 1
     assert 49.95 < line["frequency"].min() < line["frequency"].max() < 50.05

@@ -27,8 +27,9 @@ SAMPLE_MODE = np.dtype(
     ]
 )
 
-OSCILLATION, DRIFT, GLITCH = range(3)
+OSCILLATION, DRIFT, GLITCH, WOBBLE = range(4)
 
+_WOBBLE_DB, _WOBBLE_STDS = 30.0, 4.0
 _NONLINEARITY = 12.0
 """The Jacobian understates a weak mode's variance by about this over its signal-to-noise ratio."""
 
@@ -89,7 +90,23 @@ def describe(
             if mode["frequency"] < 0:
                 mode["frequency"], mode["phase"] = -mode["frequency"], -mode["phase"]
                 mode["chirp_rate"] = -mode["chirp_rate"]
+    for j in range(len(modes)):
+        if kinds[j] == OSCILLATION and _is_wobble(modes, kinds, j, count):
+            kinds[j] = WOBBLE
     return modes, kinds
+
+
+@kernel
+def _is_wobble(modes: np.ndarray, kinds: np.ndarray, j: int, count: int) -> bool:
+    """Whether mode j cannot be told in frequency from a far stronger line that fills the window."""
+    for i in range(len(modes)):
+        line, weak = modes[i], modes[j]
+        lasts = kinds[i] == OSCILLATION and abs(line["damping"]) * count < 3
+        dwarfs = line["snr_db"] > weak["snr_db"] + _WOBBLE_DB
+        reach = min(_WOBBLE_STDS * weak["frequency_std"], 2 / count)
+        if lasts and dwarfs and abs(line["frequency"] - weak["frequency"]) < reach:
+            return True
+    return False
 
 
 @kernel

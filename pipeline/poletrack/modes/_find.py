@@ -10,7 +10,7 @@ from poletrack._samples import as_rate, as_samples
 from poletrack._settings import MAX_WINDOW, MIN_WINDOW, Analysis
 from poletrack._tables import MODE
 from poletrack.modes._candidates import STABLE
-from poletrack.modes._describe import DRIFT, GLITCH, OSCILLATION, put_physical
+from poletrack.modes._describe import DRIFT, GLITCH, OSCILLATION, WOBBLE, put_physical
 from poletrack.modes._window import Window, examine
 
 POLE = np.dtype(
@@ -32,6 +32,7 @@ _DOUBLET = 1.0
 _FITTED = {
     OSCILLATION: "significant",
     DRIFT: "drift: too slow or damped to oscillate",
+    WOBBLE: "wobble: part of a far stronger line",
     GLITCH: "glitch: gone within a sample or two",
 }
 
