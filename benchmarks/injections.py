@@ -17,6 +17,7 @@ from benchmarks._report import Report
 from poletrack._settings import Analysis
 from poletrack.files import open_recording
 from poletrack.stream import Batch, Cutter, EventDetector, Linker, Plan, Stream, solve
+from poletrack.stream.events._coincidence import TIME_ERROR
 
 SLOW = True
 
@@ -69,7 +70,7 @@ def run(report: Report) -> None:
         f" is {'about' if allowed else 'below'} {max(allowed, 1) / seconds:.1e} Hz\n"
     )
 
-    random, rows = np.random.default_rng(0), []
+    random, rows = np.random.default_rng(report.seed), []
     for family in (damped_sinusoid, chirp):
         found = {name: np.zeros((len(_SNRS), _PASSES)) for name in searches}
         for at in np.ndindex(len(_SNRS), _PASSES):
@@ -108,7 +109,7 @@ class Noise:
         self.rate, self.duration = stream.rate, len(self.strain[0]) / stream.rate
         self.plan = Plan(Stream("strain", self.rate), analysis)
         self.window = self.plan.window / self.rate
-        self.tolerance = analysis.coincidence.delay + self.window / 2
+        self.tolerance = analysis.coincidence.delay + TIME_ERROR * self.window
         self._event = _KNOWN_EVENT - stream.start
         self.live = self._is_valid(np.arange(0, self.duration, 0.01)).sum() * 0.01
 

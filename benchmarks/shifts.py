@@ -58,7 +58,7 @@ def run(report: Report) -> None:
     for name, blows in _SHAPES.items():
         analysis = Analysis(hop=blows.hop, baseline=_BASELINE * blows.interval)
         delays, false, repeated = [], 0, 0
-        for seed in range(_SEEDS):
+        for seed in range(report.seed, report.seed + _SEEDS):
             rows = poletrack.analyze(ring_downs(blows, seed), _RATE, hop=blows.hop)
             rows = rows[list(TRACK.names)].astype(TRACK)
             detector = EventDetector(analysis)

@@ -53,6 +53,10 @@ def test_noise_and_steady_tones_are_no_bursts(snr_db, seconds):
     assert len(bursts(strike(noise(seconds), 0, 111, 0, amplitude))) == 0
 
 
+def test_a_tone_without_noise_is_no_burst():
+    assert len(bursts(np.cos(0.3 * np.arange(12_000)))) == 0
+
+
 def test_a_tone_that_starts_and_stays_is_no_burst():
     assert len(bursts(strike(noise(20), at=5, frequency=111, damping=0, amplitude=0.2))) == 0
 

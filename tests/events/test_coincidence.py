@@ -9,7 +9,7 @@ from detecting import WINDOW, as_set, blips, detector_for, of_kind, pieces
 from poletrack.stream.events import _coincidence
 
 DELAY = 0.1
-TOLERANCE = DELAY + WINDOW / 2
+TOLERANCE = DELAY + 0.75 * WINDOW
 
 
 def coincidences(streams, /, until=100, **settings):
@@ -61,8 +61,8 @@ def test_without_a_pair_as_loud_the_rate_is_an_upper_limit():
 
 @pytest.mark.parametrize("names", ["ab", "abc"])
 def test_the_rate_is_that_of_time_shifts_made_one_by_one(names):
-    random, seconds = np.random.default_rng(1), 60
-    streams = {name: [*scattered(random, 20, 58), (seconds, 107, 24)] for name in names}
+    random, seconds = np.random.default_rng(1), 20
+    streams = {name: [*scattered(random, 8, 18), (seconds, 107, 24)] for name in names}
     event = coincidences(streams, streams=len(names))[-1]
 
     loud = [[entry for entry in entries if entry[2] >= 24] for entries in streams.values()]

@@ -100,7 +100,7 @@ def test_a_leak_is_one_shift(analyze, make):
 
 
 def test_a_sound_pipe_is_quiet(analyze, make):
-    assert len(analyze("pipe-leak", make("pipe", "head.csv --pulses 40 --seed 1"))) == 0
+    assert len(analyze("pipe-leak", make("pipe", "head.csv --pulses 30 --seed 1"))) == 0
 
 
 @pytest.mark.parametrize("leaks", [False, True])

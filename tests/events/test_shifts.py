@@ -73,12 +73,14 @@ def test_a_change_within_the_tolerance_is_none():
     )
 
 
-def test_a_steady_tone_that_moves():
+@pytest.mark.parametrize("hop", [128, 600])
+def test_a_steady_tone_that_moves(hop):
     frequency = np.where(np.arange(40 * RATE) < 30 * RATE, 100, 101)
-    (shift,) = shifts(rows_of(noise(40) + np.sin(2 * np.pi * frequency.cumsum() / RATE)))
+    samples = noise(40) + np.sin(2 * np.pi * frequency.cumsum() / RATE)
+    (shift,) = shifts(rows_of(samples, hop=hop), hop=hop)
     assert shift["change"] == "frequency"
     assert (shift["baseline_frequency"], shift["frequency"]) == pytest.approx((100, 101), abs=0.01)
-    assert 30 < shift["time"] < 33
+    assert 30 < shift["time"] < 30 + 12 * max(hop, 256) / RATE
 
 
 def test_growth_is_one_shift_however_long_it_goes_on():

@@ -53,7 +53,7 @@ class _Line:
     row: Row
     """The latest."""
     level: float
-    """The recent peak of `snr_db`."""
+    """The recent peak of its rows' levels."""
 
 
 class BurstFinder:
@@ -93,23 +93,23 @@ class BurstFinder:
         return bursts
 
     def _joins_line(self, row: Row) -> bool:
-        line = self._lines.get(row.track)
-        if line is None or row.snr_db > line.level + _ABOVE_LINE:
+        line, level = self._lines.get(row.track), row.level(self._window)
+        if line is None or level > line.level + _ABOVE_LINE:
             oldest = row.time - _LINE_PATIENCE * self._patience
             self._lines = {k: line for k, line in self._lines.items() if line.row.time >= oldest}
-            near = (line for line in self._lines.values() if self._belongs(row, line))
+            near = (line for line in self._lines.values() if self._belongs(row, level, line))
             if (line := next(near, None)) is None:
                 return False
             line = self._lines[row.track] = _Line(row, line.level)
         # The level sinks by 1 dB in a window's length, so one poor fit does not lower it.
-        line.level = max(row.snr_db, line.level - (row.time - line.row.time) / self._window)
+        line.level = max(level, line.level - (row.time - line.row.time) / self._window)
         line.row = row
         return True
 
-    def _belongs(self, row: Row, line: _Line) -> bool:
+    def _belongs(self, row: Row, level: float, line: _Line) -> bool:
         reach = _LINE_REACH / self._window + abs(line.row.chirp_rate) * self._patience
         is_near = abs(row.frequency - line.row.frequency) <= reach
-        return is_near and row.snr_db <= line.level + _ABOVE_LINE
+        return is_near and level <= line.level + _ABOVE_LINE
 
     def _join_cluster(self, row: Row) -> None:
         touched = [cluster for cluster in self._growing if self._touches(row, cluster)]
@@ -121,7 +121,7 @@ class BurstFinder:
             self._growing.append(cluster)
         else:
             recent = [old for old in cluster.rows if old.time >= row.time - self._patience]
-            level = max(old.snr_db for old in recent)
+            level = max(old.level(self._window) for old in recent)
             self._lines |= {old.track: _Line(old, level) for old in recent}
 
     def _touches(self, row: Row, cluster: _Cluster) -> bool:

@@ -20,6 +20,8 @@ from poletrack.stream.events._records import Event
 
 MOST_BURSTS = 100_000
 """Bursts kept over all streams, for those that lag to coincide with."""
+TIME_ERROR = 0.75
+"""Window lengths by which the times of one signal's bursts may differ, beyond its delay."""
 _BACKGROUND = 1000
 """The most bursts of each stream that are shifted in time."""
 _MOST_GROUPS = 256
@@ -61,7 +63,7 @@ class Coincidences:
     def add(self, burst: Burst) -> list[Event]:
         """Return the coincidences that `burst` completes."""
         new, event = self._remember(burst), burst.event
-        reach = self._delay + self._longest_window / 2
+        reach = self._delay + TIME_ERROR * self._longest_window
         start = bisect_left(self._by_time, event.time - reach, key=_TIME)
         stop = bisect_right(self._by_time, event.time + reach, key=_TIME)
         partners = [old for old in self._by_time[start:stop] if self._agree(old, new)]
@@ -93,8 +95,7 @@ class Coincidences:
             del self._latest[entry.burst.event.stream]
 
     def _tolerance(self, *entries: _Entry) -> float:
-        """The delay, and half a window for the errors of the bursts' times."""
-        return self._delay + max(entry.burst.window for entry in entries) / 2
+        return self._delay + TIME_ERROR * max(entry.burst.window for entry in entries)
 
     def _agree(self, one: _Entry, other: _Entry) -> bool:
         return (

@@ -18,6 +18,8 @@ _FALL, _BLOW = 1.5, 5.0
 """The dB by which a ring-down falls in a stretch, and by which a new blow lifts it."""
 _LEAST_DECAY = 0.02
 """Nepers in a window's length, below which a mode is steady."""
+_STEEP_DECAY = 3.0
+"""Beyond this, one window sees the whole decline, and amplitudes add only an onset's error."""
 _MOST_ROWS = 256
 _PLAIN_DECAY = 8.0
 """A row that nothing bears out counts if its damping is this many standard deviations."""
@@ -47,12 +49,17 @@ def begins_anew(rows: list[Row], row: Row, timing: Timing) -> bool:
     """Whether `row` belongs to a later reading than `rows`."""
     if len(rows) >= _MOST_ROWS:
         return True
-    span, stretch = row.time - rows[0].time, _STRETCH * timing.window
-    still_rings = row.damping > 3 * row.damping_std + _LEAST_DECAY / timing.window
-    if span <= timing.window or (still_rings and _follows(rows[-1], row, timing.window)):
+    span, stretch = row.time - rows[0].time, _STRETCH * max(timing.window, timing.hop)
+    if span <= timing.window:
         return False
     since = rows[-1].time - stretch
-    levels = [old.snr_db for old in takewhile(lambda old: old.time >= since, reversed(rows))]
+    recent = list(takewhile(lambda old: old.time >= since, reversed(rows)))
+    if row.damping > 3 * row.damping_std + _LEAST_DECAY / timing.window and (
+        all(row.amplitude < old.amplitude for old in recent)
+        or _follows(rows[-1], row, timing.window)
+    ):
+        return False  # it still rings
+    levels = [old.snr_db for old in recent]
     peak = max(levels)
     trough = min(levels[: levels.index(peak) + 1])
     is_struck = trough < peak - _FALL and row.snr_db > trough + _BLOW
@@ -95,7 +102,7 @@ def _fit(run: list[Row], timing: Timing) -> Reading:
     """Combine the rows by their precision, and the damping with their amplitudes' decline."""
     frequencies = [Estimate(row.frequency, row.frequency_std) for row in run]
     dampings = [Estimate(row.damping, row.damping_std) for row in run]
-    if len(run) > 1:
+    if len(run) > 2 and abs(run[1].damping) * timing.window < _STEEP_DECAY:
         dampings.append(_decline(run, timing.window))
     repeats = min(max(timing.window / timing.hop, 1), len(run))
     frequency, damping = _mean(frequencies, repeats), _mean(dampings, repeats)

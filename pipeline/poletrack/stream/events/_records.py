@@ -40,6 +40,12 @@ class Row(NamedTuple):
         """Over the noise variance."""
         return 10 ** (self.snr_db / 10)
 
+    def level(self, window: float) -> float:
+        """Its mean square over a window of that length in dB, which the noise has no part in."""
+        x = abs(self.damping) * window or 1e-300
+        swell = x + math.log(-math.expm1(-2 * x) / (2 * x))  # log(sinh(x) / x)
+        return 20 * math.log10(self.amplitude or 1e-300) + 10 * swell / math.log(10)
+
     def centre(self, window: float) -> float:
         """The seconds from `time` to the centre of the mode's energy in a window of that length."""
         x = self.damping * window
