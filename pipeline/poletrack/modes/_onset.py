@@ -10,13 +10,19 @@ from collections.abc import Callable
 
 import numpy as np
 
+from poletrack._jit import kernel
 from poletrack._settings import MIN_WINDOW
 from poletrack.modes._chirps import clusters
+from poletrack.modes._model import DECAY
+from poletrack.modes._noise import whiten
+from poletrack.modes._problem import Fit
 from poletrack.modes._window import Window
 
 _GUARD = 2
 """Samples left out on either side of a change, over which a filter may have smeared it."""
-_LEAST_JUMP = 3.0
+_LASTING = 0.5
+"""A lone mode that changes by fewer nepers than this in the window has no part in a change."""
+_LEAST_JUMP = 2.0
 """The ratio of powers, across a change, from which it is considered."""
 
 
@@ -31,7 +37,7 @@ def steady_part(
     count = len(samples)
     centre = (count - 1) / 2
     whole = examine(samples, centre)
-    change = _find_change(whole)
+    change = _find_change(whole.fit) if len(whole.fit) else None
     if change is None or (change > centre + _GUARD and not overlapping):
         return whole
 
@@ -49,28 +55,49 @@ def steady_part(
     return whole
 
 
-def _find_change(window: Window) -> int | None:
-    """The sample at which the power of the fit's clusters jumps most, if they look like a jump."""
-    fit = window.fit
-    if len(fit) < 2:
+def _find_change(fit: Fit) -> int | None:
+    """The sample at which the power beside the lasting modes jumps most, if it does."""
+    problem = fit.problem
+    clustered = clusters(fit.shapes, problem.count) >= 0
+    tangled = clustered.sum() > 2 or not fit.are_steady(clustered)
+    lasting = (np.abs(fit.shapes[:, DECAY]) < _LASTING) & ~(clustered & tangled)
+    if lasting.all():
         return None
-    count = fit.problem.count
-    clustered = clusters(fit.shapes, count) >= 0
-    if clustered.sum() < 3 and fit.are_steady(clustered):
-        return None
-    model = fit.waveform(clustered)
-    residual = fit.residual.reshape(-1, count)
-    power = (model.real + residual[0]) ** 2
-    if fit.problem.is_complex:
-        power += (model.imag + residual[1]) ** 2
+    model = fit.waveform(~lasting)
+    rest = np.concatenate((model.real, model.imag))[: len(fit.residual)]
+    whiten(problem.noise.filters, rest, problem.count, False)
+    power = ((rest + fit.residual) ** 2).reshape(-1, problem.count).sum(axis=0)
+    change = _largest_jump(power + 1e-14 * power.max() + 1e-300, tangled)
+    return change if change >= 0 else None
 
+
+@kernel
+def _largest_jump(power: np.ndarray, may_fall: bool) -> int:
+    """Find a jump by the ratio of the mean powers on its two sides, and place it by likelihood."""
+    count = len(power)
     reach = max(count // 8, 4)
-    total = np.concatenate(([0], np.cumsum(power + fit.variance)))
-    at = np.arange(_GUARD, count - _GUARD + 1)
-    start, stop = np.maximum(at - reach, 0), np.minimum(at + reach, count)
-    before, after = (
-        (total[at] - total[start]) / (at - start),
-        (total[stop] - total[at]) / (stop - at),
-    )
-    jumps = np.abs(np.log((after + 1e-14 * total[-1]) / (before + 1e-14 * total[-1])))
-    return int(at[jumps.argmax()]) if jumps.max() > math.log(_LEAST_JUMP) else None
+    total = np.zeros(count + 1)
+    for k in range(count):
+        total[k + 1] = total[k] + power[k]
+    least = 1e-15 * total[count]
+
+    rough, largest = -1, math.log(_LEAST_JUMP)
+    for k in range(_GUARD, count - _GUARD + 1):
+        start, stop = max(k - reach, 0), min(k + reach, count)
+        before = (total[k] - total[start] + least) / (k - start)
+        jump = math.log((total[stop] - total[k] + least) / (stop - k) / before)
+        # A mean of few squares is uncertain.
+        jump = (abs(jump) if may_fall else jump) - math.sqrt(2 / (k - start) + 2 / (stop - k))
+        if jump > largest:
+            rough, largest = k, jump
+    if rough < 0:
+        return rough
+
+    start, stop = max(rough - reach, 0), min(rough + reach, count)
+    change, shortest = rough, np.inf
+    for k in range(start + 1, stop):
+        length = (k - start) * math.log((total[k] - total[start] + least) / (k - start))
+        length += (stop - k) * math.log((total[stop] - total[k] + least) / (stop - k))
+        if length < shortest:
+            change, shortest = k, length
+    return change

@@ -88,9 +88,11 @@ def _challenged(fit: Fit, candidates: Candidates, unwhitened: Candidates) -> Fit
     Dense or broad modes can pass for the colour of the noise. Then they and white noise make the
     shorter description of the window, which for truly coloured noise they do not.
     """
+    white = unwhitened.problem
+    if len(fit) and white.fit(fit.shapes, fit.free).description_length() < fit.description_length():
+        return confirm(unwhitened)
     if not _in_doubt(candidates, unwhitened, fit):
         return fit
-    white = unwhitened.problem
     most, effort = white.max_modes, white.effort
     first = max(len(unwhitened.firm()) + 2, _FIRST_CHALLENGE, white.count // 40)
     white.max_modes, white.effort = min(first, most), _CHALLENGE_STEPS * first**2

@@ -27,6 +27,7 @@ _AVERAGED = 160
 _RESONANCE = 0.4
 """A hump that is too broad for a line, but as high, keeps this share of its height in decibels
 above the background: it is a resonance driven by noise, whose strongest swings are modes."""
+_ONSETS = 3.0
 _PROBES = 24
 """The most bins on either side that a running median looks at."""
 _KAISER_BETA, _MAIN_LOBE = 13.0, 4
@@ -64,6 +65,8 @@ def learn_background(past: np.ndarray, length: int, *, shifted: bool) -> Backgro
         widest = median(smooth, segment // 8) + np.finfo(float).tiny
         smooth /= np.maximum(smooth / (_LINE * widest), 1) ** _RESONANCE
     smooth /= (1 - 1 / (9 * max(0.75 * segments, 1))) ** 3  # the median of a mean of exponentials
+    if windows == _SEGMENT:
+        smooth = _without_onsets(smooth, past, length)
     if not smooth.max() > 0:
         return Background(np.empty(0, np.complex128), 0.0)
 
@@ -80,6 +83,18 @@ def learn_background(past: np.ndarray, length: int, *, shifted: bool) -> Backgro
     margin = max(1 + _MARGIN / segments, min(unfitted / (1 + 1.5 / math.sqrt(segments)), 2.0))
     level = scale * math.sqrt(margin * variances[order] / parts)
     return Background(reflections[:order], level)
+
+
+def _without_onsets(spectrum: np.ndarray, past: np.ndarray, length: int) -> np.ndarray:
+    """Lower the spectrum to that of short segments, wherever it is far above it.
+
+    Repeated blows put an onset into every long segment, and its skirts would pass for noise.
+    """
+    short = robust_spectrum(past, _taper(length), length // 2)[0]
+    bins = np.arange(len(spectrum)) / _SEGMENT
+    short = np.interp(bins, np.arange(length), short, period=length)
+    is_clear = np.minimum(bins, length - bins) > _MAIN_LOBE  # of the trend, which was removed
+    return np.where(is_clear & (spectrum > _ONSETS * short), short, spectrum)
 
 
 def _unfitted(spectrum: np.ndarray, reflections: np.ndarray) -> float:

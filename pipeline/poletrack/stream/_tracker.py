@@ -48,8 +48,8 @@ class Tracker:
         self._options = _Options.checked(
             options | {"false_alarm": false_alarm, "stream": stream, "start": start} | unknown
         )
-        if "baseline" in unknown:
-            raise SettingsError("baseline is for events: use `poletrack analyze --events`")
+        if unknown:  # and yet a setting
+            raise SettingsError(f"{min(unknown)} is for events: use `poletrack analyze --events`")
         self._rate = as_rate(rate)
         self._plan(is_complex=True)  # refuses now what would not fit either kind of stream
         self._stages: tuple[Cutter, Linker] | None = None
