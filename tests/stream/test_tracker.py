@@ -78,6 +78,24 @@ def test_a_band_leaves_the_values_of_its_modes_unchanged(band, frequency, is_com
     assert np.median(track["snr_db"] - 10 * np.log10(energy / sigma**2)) == pytest.approx(0, abs=1)
 
 
+@pytest.mark.parametrize(
+    "options", [{"window": 64}, {"window": 1000, "band": (0.03, 0.08)}], ids=str
+)
+@pytest.mark.parametrize("shapes", [[(0.05, 0), (0.053, 0)], [(0.04, 4e-6)]], ids=["pair", "chirp"])
+def test_a_stream_without_noise_gives_just_its_tracks(options, shapes):
+    samples = sum(mode(4000, start, chirp_rate=rate) for start, rate in shapes)
+    rows = analyze(samples, 1.0, **options)
+    assert len(rows) == len(shapes) * len(set(rows["time"])) > 0
+    for number, (start, rate) in enumerate(shapes):
+        track = rows[rows["track"] == number]
+        np.testing.assert_allclose(track["frequency"], start + rate * track["time"], atol=1e-5)
+
+
+def test_a_huge_offset_does_not_alias_into_a_band():
+    samples = 1e9 + 1e3 * np.arange(20_000) + noise(np.random.default_rng(0), 20_000)
+    assert len(analyze(samples, 1.0, window=2000, band=(0.09, 0.11), false_alarm=1e-3)) == 0
+
+
 def test_whitening_hides_steady_lines_and_leaves_a_burst_its_time_and_size():
     rng = np.random.default_rng(4)
     k = np.arange(60_000)

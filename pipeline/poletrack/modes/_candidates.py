@@ -129,7 +129,7 @@ def _weigh(
     Noise moves a weak pole's radius more than its angle, so each is also tried on the unit circle.
     """
     poles = len(shapes)
-    starts, steps = np.zeros((2 * poles, 3)), np.empty((3, 2 * poles))
+    starts, steps = np.zeros((2 * poles, 3)), np.empty((3, 2 * poles), np.float32)
     norms, energies = np.empty(2 * poles), np.empty(poles)
     for i in range(2 * poles):
         decay, turn = shapes[i, DECAY] if i < poles else 0.0, shapes[i % poles, TURN]
@@ -151,14 +151,15 @@ def _gains(
 ) -> np.ndarray:
     """``|<W v, residual>|^2 / |W v|^2`` for every start v at once, by Horner's rule.
 
-    A decaying waveform is summed from the window's end, and a growing one from its start.
+    A decaying waveform is summed from the window's end, and a growing one from its start. Single
+    precision is enough to rank them.
     """
-    weighted = np.zeros(2 * count)
-    for k in range(len(residual)):
-        weighted[k] = residual[k]
-    whiten(filters, weighted[: len(residual)], count, True)
+    exact, weighted = residual.copy(), np.zeros(2 * count, np.float32)
+    whiten(filters, exact, count, True)
+    for k in range(len(exact)):
+        weighted[k] = exact[k]
     step_re, step_im, grows = steps[0], steps[1], steps[2]
-    re, im = np.zeros(len(norms)), np.zeros(len(norms))
+    re, im = np.zeros(len(norms), np.float32), np.zeros(len(norms), np.float32)
     for k in range(count):
         early_re, late_re = weighted[k], weighted[count - 1 - k]
         early_im, late_im = weighted[count + k], weighted[2 * count - 1 - k]
@@ -166,9 +167,10 @@ def _gains(
             x, y = re[i], im[i]
             re[i] = x * step_re[i] - y * step_im[i] + (early_re if grows[i] else late_re)
             im[i] = x * step_im[i] + y * step_re[i] + (early_im if grows[i] else late_im)
+    gains = np.empty(len(norms))
     for i in range(len(norms)):
-        re[i] = (re[i] ** 2 + im[i] ** 2) / norms[i]
-    return re
+        gains[i] = (np.float64(re[i]) ** 2 + np.float64(im[i]) ** 2) / norms[i]
+    return gains
 
 
 @kernel

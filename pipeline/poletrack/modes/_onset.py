@@ -59,7 +59,8 @@ def _find_change(fit: Fit) -> int | None:
     """The sample at which the power beside the lasting modes jumps most, if it does."""
     problem = fit.problem
     clustered = clusters(fit.shapes, problem.count) >= 0
-    tangled = clustered.sum() > 2 or not fit.are_steady(clustered)
+    size = np.count_nonzero(clustered)
+    tangled = bool(size > 2 or (size and not fit.are_steady(clustered)))
     lasting = (np.abs(fit.shapes[:, DECAY]) < _LASTING) & ~(clustered & tangled)
     if lasting.all():
         return None

@@ -64,8 +64,10 @@ class Fit:
         return (self.amplitudes[chosen, None] * waves).sum(axis=0)
 
     def are_steady(self, chosen: np.ndarray) -> bool:
-        """Whether none of the chosen modes sweeps or grows by much, as the pieces of one would."""
-        return not (self.free[chosen, SWEEP].any() or (self.shapes[chosen, DECAY] < -1).any())
+        """Whether none of the chosen modes sweeps or grows, as one of a chirp's pieces would."""
+        doubt = 3 * np.sqrt(self.variance * self.assessment["decay_variance"][chosen])
+        grows = self.shapes[chosen, DECAY] < -np.minimum(doubt, 1)
+        return not (grows.any() or self.free[chosen, SWEEP].any())
 
     def evidence_over(self, other: "Fit") -> float:
         """The log likelihood ratio of this fit to `other`."""

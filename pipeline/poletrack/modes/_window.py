@@ -14,6 +14,8 @@ from poletrack.modes._problem import Fit, Problem
 
 _RESOLUTION = 1e-10
 """Detail below this share of a window's swing is taken to be rounding."""
+_BAND_RESOLUTION = 2e-6
+"""Under a band, it is taken to be what leaks through the filter."""
 _OVERSTATED = 1.5
 """A background is doubted if its poles hold fewer variances than this. Those of noise hold 7."""
 _FIRST_CHALLENGE, _CHALLENGE_STEPS = 6, 50
@@ -63,13 +65,15 @@ def examine(
     is_complex = samples.dtype.kind == "c"
     numbers, scale, rounding = _normalised(samples.view(np.float64), not is_complex)
     samples = numbers.view(samples.dtype)
+    rounding = max(rounding, _RESOLUTION if share == 1 else _BAND_RESOLUTION)
     poles, noise = Poles(samples), noise.for_window(len(samples))
     floor = max(rounding, min(noise.level / scale, 1e100))
     candidates = Candidates(poles, Problem(samples, noise, floor, false_alarm, share))
     fit = confirm(candidates)
 
     if noise is not WHITE:
-        white = Problem(samples, WHITE, max(rounding, 1e-2 * floor), false_alarm, share)
+        # A background cannot go below about 1e-6 of the window, so neither may its rival.
+        white = Problem(samples, WHITE, max(rounding, min(floor, 1e-6)), false_alarm, share)
         fit = _challenged(fit, candidates, Candidates(poles, white))
 
     assessment = fit.assessment
@@ -107,13 +111,13 @@ def _challenged(fit: Fit, candidates: Candidates, unwhitened: Candidates) -> Fit
 
 def _in_doubt(candidates: Candidates, unwhitened: Candidates, fit: Fit) -> bool:
     """Whether poles are far weaker than a loud background says, or the strongest is ignored."""
-    if not len(candidates.energies):
-        return False
+    poles = candidates.poles
+    if len(poles.solved.poles) < poles.count // 2:  # the window has no noise at all
+        return len(poles.index) > len(fit)
     loud = (candidates.energies / (unwhitened.energies + 1e-300)).argsort()
     typical = math.exp(np.log(candidates.energies[loud[: len(loud) // 3 + 1]] + 1e-300).mean())
     if typical < _OVERSTATED * candidates.problem.least_variance:
         return True
-    poles = candidates.poles
     strongest = unwhitened.energies.argsort()[-1:]
     return strongest not in poles.origins(fit.shapes) and len(poles.pass_screen(strongest)) > 0
 
@@ -142,4 +146,4 @@ def _normalised(numbers: np.ndarray, centre: bool) -> tuple[np.ndarray, float, f
     swing = max(swing, rounding)
     for k in range(len(numbers)):
         scaled[k] /= swing
-    return scaled, peak * swing, max(rounding / swing, _RESOLUTION)
+    return scaled, peak * swing, rounding / swing

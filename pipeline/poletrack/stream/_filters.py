@@ -15,9 +15,9 @@ from poletrack.stream._plan import BAND_LEAD, WHITENING_LEAD, Plan
 from poletrack.stream._spectrum import robust_spectrum
 from poletrack.stream._tape import Tape
 
-_KAISER_BETA = 10.0
-"""Gives 100 dB of rejection, and a passband that is flat to 1e-5."""
-_CUTOFF = 0.527
+_KAISER_BETA = 12.5
+"""Gives 120 dB of rejection, and a passband that is flat to 1e-6."""
+_CUTOFF = 0.531
 """Of the decimated rate. Half the power passes at its Nyquist frequency, so white stays white."""
 
 _WARM_UP, _RELEARN, _MEMORY = 4, 4, 16
@@ -32,11 +32,16 @@ class BandFilter:
         self._step, self._is_complex = plan.decimation, plan.stream.is_complex
         self._lead = BAND_LEAD * self._step
         lags = np.arange(self._lead, -self._lead - 1, -1)
-        self._taps = np.sinc(2 * _CUTOFF * lags / self._step) * np.kaiser(len(lags), _KAISER_BETA)
+        taper = np.kaiser(len(lags), _KAISER_BETA)
+        self._taps = np.sinc(2 * _CUTOFF * lags / self._step) * taper
         self._taps /= self._taps.sum()
         if plan.shift:
             gain = 1 if self._is_complex else 2  # half of a real mode is at negative frequencies
             self._taps = gain * self._taps * np.exp(2j * np.pi * plan.shift * lags)
+        if plan.shift and not self._is_complex:
+            # Offset and drift may be so large that even the stopband would alias them into the band.
+            for trend in (taper, lags * taper):
+                self._taps -= trend * np.sum(self._taps * trend / taper) / np.sum(trend**2 / taper)
         self.begin_run(0)
 
     def begin_run(self, index: int) -> int:

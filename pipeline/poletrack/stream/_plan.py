@@ -11,7 +11,7 @@ DEFAULT_WINDOW = 256
 MAX_SPAN = 2**24
 """The most input samples in a window or a hop."""
 
-BAND_LEAD = 8
+BAND_LEAD = 10
 """Decimated samples on either side of the band filter's centre."""
 WHITENING_LEAD = 8
 """Windows on either side of the whitening filter's centre."""
