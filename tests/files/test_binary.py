@@ -131,6 +131,13 @@ def test_matlab_structures_are_opened(tmp_path):
     np.testing.assert_array_equal(y, Y)
 
 
+def test_variables_of_one_channel_each_have_an_index(tmp_path):
+    scipy.io.savemat(tmp_path / "s.mat", {"x": X, "y": Y, "fs": 10})
+    streams, channels = read(tmp_path / "s.mat", channels=[1, "x"])
+    assert names(streams) == ["s:y", "s:x"]
+    np.testing.assert_array_equal(channels, [Y, X])
+
+
 def test_rates_that_disagree_are_not_guessed(tmp_path):
     save_npz(tmp_path / "s.npz", {"x": X, "fs": 100, "sample_rate": 200})
     with pytest.raises(InputError, match=r"fs = 100, sample_rate = 200.*--rate"):

@@ -37,6 +37,21 @@ def test_single_precision_stamps(read):
     np.testing.assert_array_equal(samples, values)
 
 
+def test_stamps_summed_in_single_precision_do_not_bend_the_rate(read):
+    values = np.random.default_rng(2).standard_normal(4096)
+    stream, samples, _ = read(np.cumsum(np.full(4096, 1 / 1280, np.float32)), values)
+    assert stream.rate == 1280
+    np.testing.assert_array_equal(samples, values)
+
+
+@pytest.mark.parametrize("rate", [480, 250])
+def test_stamps_of_five_digits_do_not_jump_at_a_power_of_ten(read, rate):
+    values = np.random.default_rng(2).standard_normal(150 * rate)
+    stream, samples, _ = read([float(f"{k / rate:.5g}") for k in range(len(values))], values)
+    assert stream.rate == rate
+    np.testing.assert_array_equal(samples, values)
+
+
 @pytest.mark.parametrize("share", [0.001, 0.05])
 @pytest.mark.parametrize("rate", [1000, 30])
 def test_lost_rows_become_gaps_in_their_places(read, share, rate):

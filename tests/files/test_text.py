@@ -88,6 +88,9 @@ SAME = {
     "repeated header": CLEAN.replace("\n0.100", "\ntime (s),a,b\n0.100"),
     "repeated row": with_line(9, 2 * CLEAN.splitlines(keepends=True)[8]),
     "no header": table(""),
+    "double spacing": CLEAN.replace("\n", "\r\r\n"),
+    "lists": table("", "[{t}, {a}, {b}]\n"),
+    "time for each channel": table("t (s),a,t (s),b\n", "{t},{a},{t},{b}\n"),
     "time last": table("a,b,elapsed_ms\n", "{a},{b},{ms}\n"),
     "pandas index": table(",time,a,b\n", "{k},{t},{a},{b}\n"),
     "column of text": table("t,state,a,b\n", "{t},ok,{a},{b}\n"),
@@ -168,6 +171,8 @@ def test_complex_samples(read, header, row):
         table("volts,remark\n", "{a},checked\n"),
         table("volts\n-\n", "{a}\n"),
         ",".join(map(str, A)),
+        str(A.tolist()),
+        table("volts\n\n", "{a}\n\n"),
     ],
     ids=[
         "bare",
@@ -177,6 +182,8 @@ def test_complex_samples(read, header, row):
         "remarks",
         "no unit",
         "one line",
+        "a list",
+        "double spacing",
     ],
 )
 def test_a_single_channel(read, content):
@@ -188,6 +195,50 @@ def test_a_single_channel(read, content):
 def test_an_empty_cell_is_a_gap_in_its_channel_only(read, cell, line):
     _, (a, b) = read(with_line(line, f"{TIME[line - 2]},{cell},{B[line - 2]}\n"))
     assert np.flatnonzero(np.isnan(a)).tolist() == [line - 2]
+    np.testing.assert_array_equal(b, B)
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\r\n"], ids=["plain", "double spacing"])
+@pytest.mark.parametrize(
+    ("empty", "missing"), [("", [7, 100, 101]), ('""', [0, 1, 100])], ids=["Excel", "pandas"]
+)
+def test_an_empty_cell_in_a_lone_column_is_a_gap(read, empty, missing, end):
+    if empty and end != "\n":
+        missing = missing[2:]
+    cells = [empty if k in missing else str(a) for k, a in enumerate(A)]
+    _, (a,) = read(end.join(["volts", *cells, "", ""]), rate=500)
+    np.testing.assert_array_equal(a, np.where(np.isin(range(len(A)), missing), np.nan, A))
+
+
+@pytest.mark.parametrize("line", ["\n", "a,b\n", "####,####\n"])
+def test_a_line_that_takes_no_time_is_reported_where_no_clock_shows_it(read, line):
+    recording, (a, _) = read(with_line(100, line, table("a,b\n", "{a},{b}\n")), rate=500)
+    np.testing.assert_array_equal(a, np.delete(A, 98))
+    assert "from line 100 on, take up no time" in " ".join(recording.notices)
+
+
+def test_a_spoilt_first_value_is_not_a_title_in_silence(read):
+    recording, _ = read(table("volts\nca. 0.98\n", "{a}\n"), rate=500)
+    assert "'ca. 0.98' is taken for the column's name" in " ".join(recording.notices)
+
+
+def test_a_rising_column_is_not_dropped_in_silence(read):
+    content = table("depth,a\n", "{t},{a}\n")
+    assert "'depth' rises steadily" in read(content, rate=500)[0].notices[0]
+    np.testing.assert_array_equal(read(content, rate=500, time_column="none")[1], [TIME, A])
+
+
+@pytest.mark.parametrize(
+    ("header", "names"),
+    [
+        ("time,V(out),V(in)\n", ["V(out)", "V(in)"]),
+        ("time,Ux,Uy\nTS,m/s,m/s\n,Smp,Smp\n", ["Ux", "Uy"]),
+    ],
+    ids=["SPICE", "data logger"],
+)
+def test_channels_get_the_names_that_tell_them_apart(read, header, names):
+    recording, (b,) = read(table(header), channels=names[1:])
+    assert recording.channels[0].name == f"log:{names[1]}"
     np.testing.assert_array_equal(b, B)
 
 
@@ -203,6 +254,11 @@ AMBIGUOUS = {
     "no rate": (table("a,b\n", "{a},{b}\n"), r"found: a, b.*--rate", {"rate": 500}),
     "no unit": (table("time,a,b\n", "{ms},{a},{b}\n"), "--time-unit", {"time_unit": "ms"}),
     "odd unit": (table("t (ticks),a,b\n", "{ms},{a},{b}\n"), "'ticks'.*--rate", {"rate": 500}),
+    "two clocks": (
+        table("t (s),a,t (s)\n", "{t},{a},{k}\n"),
+        "columns 0 and 2.*--time-column",
+        {"time_column": "0"},
+    ),
     "day or month": (
         table("when,a,b\n", "01/02/2024 {date:%H:%M:%S.%f},{a},{b}\n"),
         "01/02/2024.*--date-order",
@@ -215,7 +271,7 @@ AMBIGUOUS = {
 def test_an_ambiguity_is_named_and_its_flag_settles_it(read, content, message, cure):
     with pytest.raises(InputError, match=message):
         read(content)
-    recording, (a, _) = read(content, **cure)
+    recording, (a, *_) = read(content, **cure)
     assert recording.channels[0].rate == 500
     np.testing.assert_array_equal(a, A)
 
@@ -257,6 +313,9 @@ REFUSED = {
     "cut in a row": (CLEAN[: CLEAN.rindex(",")], "truncated in line 301"),
     "time runs backwards": (with_line(100, "0.001,1,1\n"), "backwards in data row 99"),
     "wild stamp": (CLEAN + "1e15,1,1\n", "jumps over"),
+    "channels in turn": (table("t,axis,g\n", "{t},x,{a}\n{t},y,{b}\n"), "2 values of 'axis'"),
+    "numbered channels in turn": (table("t,ch,g\n", "{t},0,{a}\n{t},1,{b}\n"), "values of 'ch'"),
+    "samples along lines": (table("NPTS= 600, DT= .002 SEC\n", "{a} {b}\n"), "along the lines"),
     "header alone": ("time,a,b\n", "no rows of numbers"),
     "prose": ("Dear reader,\nthere are 3 things to say.\n", "no rows of numbers"),
 }
@@ -277,10 +336,12 @@ def test_channels_are_chosen_by_name_or_by_index_among_the_data(read):
         read(CLEAN, channels=[2])
 
 
-def test_memory_does_not_grow_with_the_file(tmp_path):
+def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("poletrack.files._source._BLOCK_ROWS", 2**12)
+    monkeypatch.setattr("poletrack.files._text.rows._BLOCK_CHARACTERS", 2**14)
     import_module("poletrack.stream")  # Or its import would count in the first peak.
     peaks = []
-    for count in (140_000, 420_000):
+    for count in (20_000, 60_000):
         path = tmp_path / f"{count}.csv"
         path.write_text("t (ms),a\n" + "".join(f"{k},{k % 7}\n" for k in range(count)))
 

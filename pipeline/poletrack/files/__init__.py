@@ -1,6 +1,5 @@
 """Recordings in, tables out: one module for each format."""
 
-from poletrack._output import replacing
 from poletrack.files._recording import Recording, distinguish, open_recording
 from poletrack.files._samples import open_samples
 from poletrack.files._table import TableWriter, open_table
@@ -12,5 +11,4 @@ __all__ = [
     "open_recording",
     "open_samples",
     "open_table",
-    "replacing",
 ]

@@ -7,6 +7,7 @@ pass reads blocks, so memory grows only with the number of jumps.
 
 import itertools
 import math
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -15,6 +16,7 @@ import numpy as np
 from poletrack._errors import InputError
 
 Stamps = Callable[[], Iterator[np.ndarray]]
+_Ticks = Iterator[tuple[np.ndarray, np.ndarray]]
 
 _JUMP = 1.5  # An interval of more steps than this has lost a sample.
 _EVEN = 0.05  # Stamps that stay within a band of this many steps are even.
@@ -39,14 +41,14 @@ class Clock:
     step: float
     origin: float
     last: float
-    run_rows: np.ndarray
-    run_times: np.ndarray
-    rows: int
-    jump: float
-    scatter: float
-    tolerance: float
-    even: bool
-    coarse: bool
+    run_rows: np.ndarray  # The first row of each run between jumps,
+    run_times: np.ndarray  # and its stamp.
+    rows: int  # Those that are kept.
+    jump: float  # A longer interval is a gap.
+    scatter: float  # The range of the stamps' departures from the fitted line.
+    tolerance: float  # The relative error that `step` may have.
+    even: bool  # The rows need no resampling.
+    coarse: bool  # Several rows share each stamp.
     repeats: int
 
     @property
@@ -78,7 +80,7 @@ def fit_clock(stamps: Stamps) -> Clock:
     rows, repeats, unstamped = _count(stamps)
     coarse = repeats > _COARSE * (rows - unstamped)
 
-    def ticks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def ticks() -> _Ticks:
         return _ticks(stamps, coarse)
 
     head_rows, head_times = next(ticks(), (np.empty(0), np.empty(0)))
@@ -86,15 +88,20 @@ def fit_clock(stamps: Stamps) -> Clock:
         raise InputError("its time stamps hardly advance; correct them")
     jump = _jump_threshold(head_rows, head_times)
 
+    tail = deque(ticks(), maxlen=1)[0][1][-64:]
+    first_rounding = _resolution(head_times[:64])
+    rounding = max(first_rounding, _resolution(tail))
+    # Stamps of so many significant digits lose a place at each power of ten, with a small hop.
+    hop = rounding / 2 if coarse and rounding > first_rounding else 0.0
+
     # Each run's first tick, and the pace between the ticks of a run.
     firsts = [np.array([[head_rows[0]], [head_times[0]]])]
     elapsed = counted = 0.0
     for row, time in ticks():
-        jumps = np.diff(time) > jump * np.diff(row)
+        jumps = np.diff(time) > jump * np.diff(row) + hop
         firsts.append(np.array([row[1:][jumps], time[1:][jumps]]))
         elapsed += np.diff(time)[~jumps].sum()
         counted += np.diff(row)[~jumps].sum()
-        tail = time
     run_rows, run_times = np.concatenate(firsts, axis=1)
     if len(run_rows) > 0.2 * rows + 1 or not 0 < elapsed < math.inf:
         raise InputError("its time stamps are too uneven to give a rate; correct them")
@@ -102,11 +109,13 @@ def fit_clock(stamps: Stamps) -> Clock:
     step = elapsed / counted
     step += _residuals(ticks(), run_rows, run_times, step)[0]
     scatter = _residuals(ticks(), run_rows, run_times, step)[1]
-    rounding = max(_resolution(head_times[:256]), _resolution(tail[-256:]))
     even = scatter <= max(_EVEN * step, 1.1 * min(rounding, step))
     if coarse and not even and scatter > 2 * max(rounding, step):
         raise InputError("its time stamps repeat, and at an uneven pace; correct them")
     longest = np.diff(run_rows, append=rows).max() * step
+    tolerance = max(2 * min(scatter, step) / longest, 1e-12)
+    if scatter > 1.1 * rounding and _is_single(tail) and _is_summed(ticks(), step, rounding):
+        even, tolerance = True, rounding / step / 2
     return Clock(
         step=step,
         origin=float(run_times[0] - run_rows[0] * step),
@@ -116,7 +125,7 @@ def fit_clock(stamps: Stamps) -> Clock:
         rows=rows if coarse else rows - repeats - unstamped,
         jump=jump,
         scatter=scatter,
-        tolerance=max(2 * min(scatter, step) / longest, 1e-12),
+        tolerance=tolerance,
         even=even or coarse,
         coarse=coarse,
         repeats=repeats,
@@ -149,7 +158,7 @@ def _count(stamps: Stamps) -> tuple[int, int, int]:
     return rows, repeats, unstamped
 
 
-def _ticks(stamps: Stamps, coarse: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _ticks(stamps: Stamps, coarse: bool) -> _Ticks:
     """Yield the rows at which the clock advances, and their times. Blocks overlap by one."""
     offset = 0
     row, time = np.empty(0), np.empty(0)
@@ -183,10 +192,7 @@ def _jump_threshold(row: np.ndarray, time: np.ndarray) -> float:
 
 
 def _residuals(
-    ticks: Iterator[tuple[np.ndarray, np.ndarray]],
-    run_rows: np.ndarray,
-    run_times: np.ndarray,
-    step: float,
+    ticks: _Ticks, run_rows: np.ndarray, run_times: np.ndarray, step: float
 ) -> tuple[float, float]:
     """The least-squares slope of the stamps' departures from `step`, and their widest range."""
     sums = np.zeros((5, len(run_rows)))
@@ -204,11 +210,20 @@ def _residuals(
     return float(slope), float((high - low).max())
 
 
+def _is_summed(ticks: _Ticks, step: float, rounding: float) -> bool:
+    """Whether the stamps drift only because each is the one before plus a step, rounded."""
+    steady = all((abs(np.diff(time) - step) <= rounding).all() for _, time in ticks)
+    return steady and rounding < 1e-3 * step
+
+
+def _is_single(times: np.ndarray) -> bool:
+    return bool(abs(times).max() < 1e38 and (times.astype(np.float32) == times).all())
+
+
 def _resolution(times: np.ndarray) -> float:
     """The step to which `times` were rounded: a power of ten, or that of their binary type."""
     largest = float(abs(times).max())
-    single = largest < 1e38 and (times.astype(np.float32) == times).all()
-    binary = float(np.spacing(np.float32(largest) if single else largest))
+    binary = float(np.spacing(np.float32(largest) if _is_single(times) else largest))
     for exponent in range(3, -16, -1):
         if (quantum := 10.0**exponent) < 4 * binary:
             break

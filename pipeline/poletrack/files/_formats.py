@@ -34,6 +34,7 @@ _SUFFIXES = {
     "_matlab": (".mat",),
     "_sound": (".wav", ".flac", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".au", ".caf", ".w64"),
 }
+_FOREIGN = {b"PAR1": "Parquet", b"TDSm": "TDMS", b"\xd0\xcf\x11\xe0": "an Office document"}
 _FORMATS = "sound, text, .npy, MATLAB, HDF5 or SigMF"
 
 
@@ -79,6 +80,8 @@ def _read_file(request: Request) -> Source:
             return _read_with(module, request)
     if request.dtype or suffix in _raw.SUFFIXES:
         return _raw.read(request)
+    if foreign := _FOREIGN.get(head[:4]):
+        raise InputError(f"it is {foreign}, which cannot be read; save it as CSV")
     for module, suffixes in _SUFFIXES.items():
         if suffix in suffixes:
             return _read_with(module, request)

@@ -25,8 +25,8 @@ _TIME_WORDS = re.compile(
     r"|zeit\w*|temps|tiempo|tempo|tijd|tid|aika|czas|время|时间|時間"
 )
 _INDEX_WORDS = re.compile(
-    r"|#|i|k|n|x|no|nr|id|idx|index|row|seq|sequence|count|counter|point|frame|scan|unnamed 0"
-    r"|samples?( (index|number|no|nr|id|count))?"
+    r"|#|i|k|n|x|no|nr|id|idx|index|row|record|seq|sequence|count|counter|point|frame|scan"
+    r"|unnamed 0|samples?( (index|number|no|nr|id|count))?"
 )
 _BRACKETS = re.compile(r"\s*[(\[{]([^)\]}]*)[)\]}]\s*$")
 
@@ -73,6 +73,11 @@ def names_time(name: str) -> bool:
 def names_index(name: str) -> bool:
     """Whether `name` suits a column that counts rows."""
     return bool(_INDEX_WORDS.fullmatch(" ".join(words(name))))
+
+
+def names_channel(name: str) -> bool:
+    """Whether `name` suits a column that says which channel each row belongs to."""
+    return bool(re.fullmatch(r"(ch|channel|sensor|device|node)( (id|no))?", " ".join(words(name))))
 
 
 def names_parts(first: str, second: str) -> bool:

@@ -73,14 +73,18 @@ def choose(variables: Sequence[Variable], request: Request) -> Source:
     signals = [one for one in arrays if one not in clocks] or arrays
     if not signals:
         raise InputError("it holds no array of numbers")
-    chosen = signals if len(signals) == 1 else _named(signals, request.channels)
+    # Where each variable is one channel, their order gives them an index.
+    indices = {one.name: str(index) for index, one in enumerate(signals)}
+    if any(one.width > 1 for one in signals):
+        indices.clear()
+    chosen = signals if len(signals) == 1 else _named(signals, indices, request.channels)
     first = chosen[0]
     if any(sum(size > 1 for size in one.shape) > 2 for one in chosen):
         raise InputError(f"its array has the shape {first.shape}; save it as samples x channels")
     if len({one.length for one in chosen}) > 1:
         raise InputError(f"{listing(map(str, chosen))} differ in length; choose them one at a time")
 
-    source = _joined(chosen, alone=len(signals) == 1)
+    source = _joined(chosen, indices, alone=len(signals) == 1)
     scalars = {one.name: one.read(()) for one in variables if one.length == 1}
     timings = {_timing(one, scalars) for one in chosen}
     if len(timings) > 1:
@@ -127,15 +131,17 @@ def _spellings(variable: Variable) -> set[str]:
     return {variable.name, f"/{variable.name}", _leaf(variable.name)}
 
 
-def _named(signals: Sequence[Variable], channels: Sequence[str]) -> list[Variable]:
+def _named(
+    signals: Sequence[Variable], indices: Mapping[str, str], channels: Sequence[str]
+) -> list[Variable]:
     wanted = {name for channel in channels for name in (channel, channel.rpartition(":")[0])}
-    if chosen := [one for one in signals if wanted & _spellings(one)]:
+    if chosen := [one for one in signals if wanted & {*_spellings(one), indices.get(one.name)}]:
         return chosen
     problem = f"it has no variable {channels[0]!r}" if channels else "it holds several variables"
     raise InputError(f"{problem}; choose with --channel NAME from {listing(map(str, signals))}")
 
 
-def _joined(chosen: Sequence[Variable], *, alone: bool) -> Source:
+def _joined(chosen: Sequence[Variable], indices: Mapping[str, str], *, alone: bool) -> Source:
     """The variables side by side. Columns are ``NAME:3``, or ``3`` in a file's only variable."""
     labels: list[str] = []
     complex_columns: list[int] = []
@@ -145,6 +151,8 @@ def _joined(chosen: Sequence[Variable], *, alone: bool) -> Source:
         for name in _spellings(one):
             groups.setdefault(name, []).extend(columns)
             groups |= {f"{name}:{number}": [column] for number, column in enumerate(columns)}
+        if one.name in indices:
+            groups[indices[one.name]] = list(columns)
         prefix = "" if alone else f"{one.name}:"
         several = one.width > 1 or not one.name
         labels += [f"{prefix}{n}" for n in range(one.width)] if several else [one.name]

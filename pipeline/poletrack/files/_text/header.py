@@ -28,9 +28,10 @@ class Header:
     """The lines above the table, and each header cell that stands over a value, with the value."""
 
 
-def first_data_line(rows: Sequence[Sequence[str]], filled: Sequence[int]) -> int:
-    lines = [number for number, row in enumerate(rows) if "".join(row).strip()]
-    rows = [rows[number] for number in lines]
+def first_data_line(every_row: Sequence[Sequence[str]], filled: Sequence[int]) -> int:
+    """Where the data begin. Comments and blank lines are given as rows without cells."""
+    lines = [number for number, row in enumerate(every_row) if "".join(row).strip()]
+    rows = [every_row[number] for number in lines]
     sound = [_is_data(row, filled) for row in rows[: len(rows) // 2 + 2 * _RUN]]
     if not any(sound):
         raise InputError("it holds no rows of numbers")
@@ -46,7 +47,11 @@ def first_data_line(rows: Sequence[Sequence[str]], filled: Sequence[int]) -> int
         first -= 1
     if first == 0 and len(rows) > 1 and _numbers_the_columns(rows[0], rows[1]):
         first = 1
-    return lines[first]
+    # A lone column's empty cell is written "", which is a row even before the first value.
+    line = lines[first]
+    while line and every_row[line - 1] == [""]:
+        line -= 1
+    return line
 
 
 def read_header(above: Sequence[str], delimiter: str, filled: Sequence[int], width: int) -> Header:
@@ -144,6 +149,8 @@ def _is_title_row(row: Sequence[str], filled: Sequence[int], width: int) -> bool
 def _is_unit_row(row: Sequence[str], filled: Sequence[int]) -> bool:
     units = [row[position] for position in filled]
     known = [bool(_UNIT.fullmatch(unit)) for unit in units]
+    if len(units) > 1 and units[-1] and units[-1] == units[-2]:
+        return True  # Names would differ.
     return sum(known) > len(units) / 2 or (known[0] and bool(_names.unit_seconds(units[0])))
 
 

@@ -1,5 +1,6 @@
 """The shape of the table, judged from a file's first lines."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -42,6 +43,10 @@ class Layout:
     """The number of cells up to the last that is usually filled."""
     columns: Sequence[Column]
     """Those that hold numbers or dates."""
+    spacing: int
+    """The blank lines that come after every row, as in a double-spaced file."""
+    cycling: dict[str, int]
+    """The columns that go round a few labels, and how many labels each has."""
 
 
 def find_layout(head: Sequence[str], request: Request) -> Layout:
@@ -56,14 +61,15 @@ def find_layout(head: Sequence[str], request: Request) -> Layout:
     if not (filled := [position for position, kind in kinds.items() if kind in VALUES]):
         raise InputError("it holds no rows of numbers")
 
-    rows = [[] if is_comment(line) else split(line, delimiter) for line in head]
+    rows = [[] if is_comment(line) or not line.strip() else split(line, delimiter) for line in head]
     first = first_data_line(rows, filled)
     header = read_header(head[:first], delimiter, filled, width)
     width = max([width, *(position + 1 for position in header.names)])
     body = [row for row in rows[first:] if row]
     values = {position: _column(body, position) for position in range(width)}
+    cycling = {}
     for position, column in values.items():
-        name = header.names.get(position)
+        name = header.names.get(position, "")
         # A channel that is empty in the sample may have ended early, or be yet to begin.
         if kinds.setdefault(position, Kind.MISSING) is Kind.MISSING and (
             name or {*map(kind_of, column[:20])} == {Kind.NUMBER}
@@ -71,6 +77,9 @@ def find_layout(head: Sequence[str], request: Request) -> Layout:
             kinds[position] = _kind(column, empty=Kind.NUMBER)
         if kinds[position] is Kind.TEXT:
             request.notices.append(f"column {name or position!r} is text, and is left out")
+        labels = kinds[position] is Kind.TEXT or _names.names_channel(name)
+        if labels and (period := _period(column)):
+            cycling[name or f"column {position}"] = period
 
     numeric = {
         position: [cell for cell in column if kind_of(cell) is Kind.NUMBER]
@@ -89,7 +98,27 @@ def find_layout(head: Sequence[str], request: Request) -> Layout:
         else:
             moments = Moments(values[position], request.date_order)
             columns.append(Column(position, name, unit, moments))
-    return Layout(delimiter, decimal, head[:first], header.facts, width, filled[-1] + 1, columns)
+    return Layout(
+        delimiter=delimiter,
+        decimal=decimal,
+        above=head[:first],
+        facts=header.facts,
+        width=width,
+        full_row=filled[-1] + 1,
+        columns=columns,
+        spacing=_spacing(rows[first:]),
+        cycling=cycling,
+    )
+
+
+def _period(column: Sequence[str]) -> int | None:
+    count = len(set(column))
+    return count if 1 < count <= len(column) / 4 and column[count:] == column[:-count] else None
+
+
+def _spacing(rows: Sequence[Sequence[str]]) -> int:
+    lines = (number for number, row in enumerate(rows) if row)
+    return min((below - line - 1 for line, below in itertools.pairwise(lines)), default=0)
 
 
 def _column(rows: Sequence[Sequence[str]], position: int) -> list[str]:

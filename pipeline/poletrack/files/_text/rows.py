@@ -21,25 +21,29 @@ class RowParser:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.dtype = complex if any(column.is_complex for column in layout.columns) else float
-        self.blank_lines = 0
-        """Those with data after them."""
+        self.blank_cells = 0
+        """The blank lines in a lone column, where they are empty cells."""
+        self.skipped: int | None = None
+        """The first line between two rows that is not a row itself."""
         self.footer: int | None = None
         """The first of the lines of text with no data after them."""
         self._footer_error: InputError | None = None
         self._blanks = self._empty_rows = 0
-        self._line = len(layout.above)
+        self._line = self._last_row = len(layout.above)
 
     def blocks(self, lines: Iterable[str]) -> Iterator[np.ndarray]:
         for block in _batched(lines):
             values = self._quickly(block)
             yield self._carefully(block) if values is None else values
             self._line += len(block)
+            if values is not None:
+                self._last_row = self._line
 
     def _quickly(self, lines: list[str]) -> np.ndarray | None:
         """Parse a block of plain numbers in compiled code, or return None for anything else."""
         layout = self.layout
         parsers = {column.parse for column in layout.columns}
-        if len(parsers) > 1 or self._footer_error or self._blanks or self._empty_rows:
+        if len(parsers) > 1 or self._last_row != self._line:
             return None
         (parse,) = parsers
         if isinstance(parse, Moments) or parse.unit or not all(map(str.strip, lines)):
@@ -91,10 +95,21 @@ class RowParser:
             return []
         if self._footer_error:
             raise self._footer_error
-        empty: list[list[complex]] = [[math.nan] * len(row)] * self._empty_rows
-        self.blank_lines += self._blanks
-        self._blanks = self._empty_rows = 0
+        empty: list[list[complex]] = [[math.nan] * len(row)] * self._missing_before(number)
         return [*empty, row]
+
+    def _missing_before(self, number: int) -> int:
+        """Count the rows without values between the last row and the one on this line."""
+        missing = self._empty_rows
+        if self.layout.width == 1:
+            spacing = self.layout.spacing
+            blank_cells = max(self._blanks - spacing * (missing + 1), 0) // (spacing + 1)
+            self.blank_cells += blank_cells
+            missing += blank_cells
+        if number - self._last_row - 1 > missing:
+            self.skipped = self.skipped or self._last_row + 1
+        self._blanks, self._empty_rows, self._last_row = 0, 0, number
+        return missing
 
     def _row(self, cells: list[str], line: str, number: int) -> list[complex]:
         layout = self.layout

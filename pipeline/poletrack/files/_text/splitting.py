@@ -12,10 +12,13 @@ SPACES = " "
 _NONE = "\x1f"  # The delimiter of a single column.
 _UNMISTAKABLE = ("\t", ";", "|")  # These are never part of a number, as a comma or a space may be.
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|NV|NAN)|%|//|!|```)+\s*")
+_LIST = re.compile(r"\s*\[( *[-+]?\.?\d[^\[\]]*)\]\s*")  # As Python or JSON writes one.
 _ONE_OR_TWO = re.compile(r"\s*[-+]?(\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d+([eE][-+]?\d+)?)?\s*")
 
 
 def split(line: str, delimiter: str) -> list[str]:
+    if "[" in line and (listed := _LIST.fullmatch(line)):
+        line = listed[1]
     if '"' not in line:
         return line.split() if delimiter == SPACES else line.rstrip("\n").split(delimiter)
     try:
