@@ -15,6 +15,9 @@ ConfigFile = Annotated[
     Path | None,
     Argument(metavar="CONFIG", help="A TOML file of settings. Flags override it."),
 ]
+PublishAddress = Annotated[str, Option("--from", metavar="ADDR", help="The publish address.")]
+OnlyStream = Annotated[str | None, Option("--stream", metavar="NAME", help="Only this stream.")]
+Replay = Annotated[bool, Option("--replay", help="Start at the archive's beginning.")]
 Key = Annotated[
     Path | None, Option("--key", metavar="FILE", help="Your secret key, for a service with keys.")
 ]

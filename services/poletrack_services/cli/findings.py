@@ -16,6 +16,7 @@ from poletrack_services.offline.summary import Counts, Summary
 _MOST_TRACKS = 30
 _MOST_NOTES = 8
 _MOST_PLOTTED = 6
+_FEWEST_WINDOWS = 5
 
 
 def plan_streams(
@@ -70,7 +71,7 @@ def _too_short(plan: Plan, length: int) -> str:
 
 
 def _notes(plan: Plan, counts: Counts) -> Iterator[str]:
-    name = plan.stream.name
+    name, is_default = plan.stream.name, plan.analysis.window is None
     if counts.gaps:
         gaps = "a gap" if counts.gaps == 1 else f"{counts.gaps} gaps"
         yield f"{name} lacks {counts.missing:,} of its {counts.samples:,} samples, in {gaps}"
@@ -81,13 +82,18 @@ def _notes(plan: Plan, counts: Counts) -> Iterator[str]:
     elif not counts.windows:
         needed = plan.window + 2 * plan.lead
         yield f"{name} has no unbroken stretch of {needed} samples; give a shorter --window"
-    elif counts.rows <= _by_chance(plan, counts):
+    elif counts.rows <= _by_chance(plan, counts) and not counts.events:
         found = "no more modes than noise would give" if counts.rows else "no modes"
         yield (
             f"{name} has {found} in {counts.windows:,} windows of {plan.window} samples; try a "
             f"longer --window (such as {4 * plan.window}) for weak or slow oscillations, a shorter "
             "one for brief ones, --band LOW HIGH round the frequency you expect, or a larger "
             "--false-alarm"
+        )
+    elif is_default and plan.window < counts.samples and counts.windows < _FEWEST_WINDOWS:
+        yield (
+            f"{name} fills only {counts.windows} of the default windows of {plan.window} samples; "
+            f"to follow an oscillation that changes, try --window {plan.window // 4}"
         )
 
 

@@ -8,7 +8,7 @@ from typer import Option
 
 from poletrack._errors import ServiceError
 from poletrack.client._names import DEFAULT_PUBLISH
-from poletrack_services.cli.connecting import Key, ServerKey
+from poletrack_services.cli.connecting import Key, OnlyStream, PublishAddress, Replay, ServerKey
 from poletrack_services.cli.console import say
 from poletrack_services.cli.options import EventsFile, OutputFile, check_outputs
 
@@ -19,11 +19,9 @@ _PATIENCE = 2.0
 
 
 def subscribe(
-    address: Annotated[
-        str, Option("--from", metavar="ADDR", help="The publish address.")
-    ] = DEFAULT_PUBLISH,
-    stream: Annotated[str | None, Option(metavar="NAME", help="Only this stream.")] = None,
-    replay: Annotated[bool, Option("--replay", help="Start at the archive's beginning.")] = False,
+    address: PublishAddress = DEFAULT_PUBLISH,
+    stream: OnlyStream = None,
+    replay: Replay = False,
     until_end: Annotated[
         bool, Option("--until-end", help="Exit when the stream has ended, or when all have.")
     ] = False,

@@ -8,16 +8,14 @@ from typer import Option
 
 from poletrack import SettingsError
 from poletrack.client._names import DEFAULT_PUBLISH, is_loopback, split_host_port
-from poletrack_services.cli.connecting import Key, ServerKey
+from poletrack_services.cli.connecting import Key, OnlyStream, PublishAddress, Replay, ServerKey
 from poletrack_services.cli.console import say
 
 
 def watch(
-    address: Annotated[
-        str, Option("--from", metavar="ADDR", help="The publish address.")
-    ] = DEFAULT_PUBLISH,
-    stream: Annotated[str | None, Option(metavar="NAME", help="Only this stream.")] = None,
-    replay: Annotated[bool, Option("--replay", help="Start at the archive's beginning.")] = False,
+    address: PublishAddress = DEFAULT_PUBLISH,
+    stream: OnlyStream = None,
+    replay: Replay = False,
     history: Annotated[
         int, Option(metavar="ROWS", min=1, max=100_000, help="Rows kept for each stream.")
     ] = 3000,

@@ -25,6 +25,7 @@ class Counts:
     tracks: int = 0
     gaps: int = 0
     missing: int = 0
+    events: int = 0
 
 
 @dataclass
@@ -65,6 +66,7 @@ class Summary:
             counts.missing += item.stop - item.start
         elif isinstance(item, Events):
             self.events.update(item.table["kind"].tolist())
+            counts.events += int((item.table["stream"] == name).sum())
         elif isinstance(item, End):
             counts.samples = item.length
             self._add_up(name)
