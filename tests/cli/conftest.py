@@ -3,8 +3,8 @@ import io
 import os
 import pty
 import re
-import subprocess
-import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,26 +42,32 @@ def cli(capsys, monkeypatch):
 
 
 @pytest.fixture
-def on_terminal():
-    """Run a command in a process whose output is a terminal, and return the text shown."""
+def on_terminal(monkeypatch):
+    """Run a command in this process with a terminal for its output, and return the text shown."""
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", "80")
 
     def run(*arguments):
         ours, theirs = pty.openpty()
-        command = [sys.executable, "-m", "poletrack_services", *map(str, arguments)]
-        environment = os.environ | {"TERM": "xterm", "COLUMNS": "80"}
-        shown = b""
-        with subprocess.Popen(command, stdout=theirs, stderr=theirs, env=environment) as process:
-            os.close(theirs)
-            try:
-                while data := os.read(ours, 4096):
-                    shown += data
-            except OSError:  # How Linux says that the other side has closed.
-                pass
-        os.close(ours)
-        assert process.returncode == 0, shown
-        return re.sub(r"\x1b\[[\d;?]*[A-Za-z]", "", shown.decode())
+        with ThreadPoolExecutor(1) as reader:
+            reading = reader.submit(read_until_closed, ours)
+            screen = os.fdopen(theirs, "w")
+            with screen, redirect_stdout(screen), redirect_stderr(screen):
+                status = main([str(argument) for argument in arguments])
+        shown = reading.result().decode()
+        assert status == 0, shown
+        return re.sub(r"\x1b\[[\d;?]*[A-Za-z]", "", shown)
 
     return run
+
+
+def read_until_closed(terminal):
+    shown = b""
+    with suppress(OSError):  # How Linux says that the other side has closed.
+        while data := os.read(terminal, 4096):
+            shown += data
+    os.close(terminal)
+    return shown
 
 
 @pytest.fixture

@@ -7,8 +7,9 @@ import soundfile
 
 import poletrack
 from poletrack._settings import Analysis
+from poletrack._tables import TRACK
 from poletrack.plots import Sketch
-from poletrack.stream import Cutter, Linker, Plan, Stream, solve
+from poletrack.stream import Cutter, Plan, Stream
 
 
 def test_piped_output_is_the_table_of_the_library(cli, hum, tones):
@@ -73,6 +74,11 @@ def test_a_recording_shorter_than_a_window_says_so(cli, hum, tones, tmp_path):
         assert "short has 100 samples, so it is shorter than a window" in result.err
 
 
+def test_a_recording_of_few_default_windows_gets_a_hint(cli, hum):
+    assert "only 2 of the default windows" in cli("analyze", hum, "--span", 0, 0.4).err
+    assert not cli("analyze", hum, "--span", 0, 0.4, "--window", 256).err
+
+
 def test_gaps_are_reported_and_no_window_spans_one(cli, tones, tmp_path):
     samples = sum(tones)
     samples[2000:2100] = np.nan
@@ -123,6 +129,7 @@ def test_a_burst_in_two_files_is_written_counted_and_marked(cli, tmp_path):
     assert sorted(event["stream"] for event in events) == ["a", "a+b", "b"]
     assert [event["time"] for event in events] == pytest.approx([15] * 3, abs=0.1)
     assert "events: 2 bursts, 1 coincidence" in result.err
+    assert "try a longer --window" not in result.err
     assert (tmp_path / "e.svg").read_text().count("coincidence") == 2
 
 
@@ -130,9 +137,12 @@ def test_a_long_sketch_keeps_a_tone_at_its_time_and_frequency():
     time = np.arange(40_000) / 100
     samples = np.where(time > 300, np.exp(-2j * np.pi * 20 * time), 1e-3 + 0j)
     plan = Plan(Stream("z", 100.0, 7.0, True), Analysis(window=32, hop=16))
-    sketch, linker = Sketch(plan), Linker(plan)
+    sketch = Sketch(plan)
     for batch in Cutter(plan).push(samples):
-        sketch.add(batch, linker.push(solve(batch)))
+        rows = np.zeros(len(batch), TRACK)
+        rows["time"] = [plan.time(batch.first + k) for k in range(len(batch))]
+        sketch.add(batch, rows)
+    assert sketch.rows["time"][[0, -1]] == pytest.approx([7, 407], abs=1.5)
     levels, (first, last) = sketch.spectrogram()
     loud = levels.max(axis=0) > levels.max() - 10
     assert levels.shape[1] <= 1024

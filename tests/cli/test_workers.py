@@ -19,8 +19,8 @@ from poletrack_services.offline import Found, Pool, open_pool, pools, track, tra
 @pytest.fixture
 def long(tmp_path, monkeypatch):
     """Two channels that make many tasks, one of them with a gap."""
-    monkeypatch.setattr(tracking, "_TASK_COST", 2**23)
-    time = np.arange(30_000)
+    monkeypatch.setattr(tracking, "_TASK_COST", 2**22)
+    time = np.arange(12_000)
     samples = 0.1 * np.random.default_rng(12).standard_normal((len(time), 2))
     samples += np.transpose([np.cos(0.3 * time + 1e-6 * time**2), np.cos(1.1 * time)])
     samples[7000:7100, 1] = np.nan
@@ -34,21 +34,13 @@ def planned(recording):
 
 def test_local_workers(cli, long):
     alone = cli("analyze", long, "--rate", 1)
-    assert len(alone["time"]) > 400
+    assert len(alone["time"]) > 170
     assert cli("analyze", long, "--rate", 1, "--workers", 2).out == alone.out
 
 
 def test_workers_exit_with_a_killed_parent(long):
-    command = [
-        sys.executable,
-        "-m",
-        "poletrack_services",
-        "analyze",
-        long,
-        "--rate=1",
-        "--workers=2",
-        "--hop=32",
-    ]
+    options = ["--rate=1", "--workers=2", "--hop=16"]
+    command = [sys.executable, "-m", "poletrack_services", "analyze", long, *options]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
         process.stdout.readline()  # The header.
         process.stdout.readline()  # A row, so the workers run. The rest overfill the pipe.
