@@ -2,7 +2,6 @@
 
 import math
 import os
-from contextlib import suppress
 from functools import cache
 
 import zmq
@@ -100,9 +99,13 @@ class Connection:
             self.close()
             raise SettingsError(f"cannot connect to {address}: name one host and port") from None
 
-    def send(self, frames: _wire.Frames) -> None:
-        with suppress(zmq.Again):
+    def send(self, frames: _wire.Frames) -> bool:
+        """Queue a message, and say whether the service is there to take it."""
+        try:
             send_frames(self.socket, frames)
+        except zmq.Again:
+            return False
+        return True
 
     def receive(self, timeout: float = 0.0) -> _wire.Message | None:
         """The next message, or None if none has come after at most `timeout` seconds."""

@@ -50,10 +50,7 @@ class Outbox:
         count = min(len(self._unsent[0].samples), credit // 4)
         if self._credit_used + cost(count) > credit:
             return None
-        piece, rest = self._unsent.popleft().split(count)
-        if len(rest.samples):
-            self._unsent.appendleft(rest)
-        self.unsent_count -= count
+        piece = self._take(count)
         self._credit_used += cost(count)
         self._in_flight.append(piece)
         return piece
@@ -86,12 +83,19 @@ class Outbox:
         """
         excess = self.unsent_count - limit // 2 if self.unsent_count > limit else 0
         while excess > 0:
-            dropped, rest = self._unsent.popleft().split(excess)
-            if len(rest.samples):
-                self._unsent.appendleft(rest)
+            dropped = self._take(excess)
             excess -= len(dropped.samples)
-            self.unsent_count -= len(dropped.samples)
             self.dropped_until = dropped.stop
+
+    def _take(self, count: int) -> Piece:
+        """Remove up to `count` samples of the first unsent piece."""
+        piece, rest = self._unsent[0].split(count)
+        if len(rest.samples):
+            self._unsent[0] = rest
+        else:
+            self._unsent.popleft()
+        self.unsent_count -= len(piece.samples)
+        return piece
 
     def _keep(self, piece: Piece) -> None:
         self._kept.append(piece)

@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from numbers import Real
 from typing import Any, Self
 
@@ -81,12 +82,13 @@ class Sender:
         self._outbox = Outbox()
         self._position = 0
         self._is_complex: bool | None = None
-        self._welcomed = False
+        self._welcomed = self._was_opened = False
         self._credit = 0  # Zero while the stream is not open on this connection.
         self._ending: _wire.Frames | None = None
         self._end_sent = self._ended = False
         self._failure: PoletrackError | None = None
-        self._connection = Connection(address, "ingest", key, server_key)
+        self._connect = partial(Connection, address, "ingest", key, server_key)
+        self._connection = self._connect()
 
     def send(self, chunk: ArrayLike, *, index: int | None = None) -> None:
         """Send real or complex samples. Block while the service is behind, unless with `backlog`.
@@ -105,8 +107,8 @@ class Sender:
         self._position = start
         for offset in range(0, max(len(samples), 1), _COPY_SIZE):
             if len(part := samples[offset : offset + _COPY_SIZE]):
-                self._outbox.add(Piece(self._position, part.copy()))
                 self._position += len(part)
+                self._outbox.add(Piece(start + offset, part.copy()))
             if self._backlog is None:
                 self._exchange(lambda: not self._outbox.unsent_count, self._timeout)
             else:
@@ -139,7 +141,7 @@ class Sender:
             if complete:
                 self._settle_kind(False)
                 self._exchange(lambda: self._ended, self._timeout)
-            elif self._credit:
+            elif self._was_opened:
                 limit = time.monotonic() + _ABORT_SECONDS
                 self._exchange(lambda: self._ended or time.monotonic() > limit, _ABORT_SECONDS)
         finally:
@@ -187,6 +189,12 @@ class Sender:
         except PoletrackError as error:
             self._failure = error
             raise
+        except BaseException:
+            # Ctrl-C may have come between two frames, and the next message would pass for samples.
+            self._connection.close()
+            self._connection = self._connect()
+            self._welcomed, self._credit = False, 0
+            raise
 
     def _handle(self, message: _wire.Message) -> None:
         match message.type:
@@ -197,6 +205,7 @@ class Sender:
                 self._open()
             case "opened":
                 self._credit, self._end_sent = message.integer("credit"), False
+                self._was_opened = True
                 self._outbox.rewind(message.integer("index"))
             case "ended":
                 self._ended = True

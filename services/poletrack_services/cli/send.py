@@ -82,11 +82,15 @@ def send(
             turns.append(_chunks(recording, senders, realtime=realtime))
 
         started, count = time.monotonic(), 0
-        for due, sender, chunk in heapq.merge(*turns, key=itemgetter(0)):
-            if realtime:
-                time.sleep(max(started + due - time.monotonic(), 0))
-            sender.send(chunk)
-            count += len(chunk)
+        try:
+            for due, sender, chunk in heapq.merge(*turns, key=itemgetter(0)):
+                if realtime:
+                    time.sleep(max(started + due - time.monotonic(), 0))
+                sender.send(chunk)
+                count += len(chunk)
+        except KeyboardInterrupt:  # For a pipe, this is the usual way to end.
+            if any(recording.length is not None for recording in recordings):
+                raise
     say(f"sent {count:,} samples of {_describe(names)}")
 
 
@@ -112,13 +116,9 @@ def _chunks(
     """Short chunks of each channel in turn, with the seconds after which each is complete."""
     rate, position = recording.channels[0].rate, 0
     step = max(int(rate * _REALTIME_STEP), 1) if realtime else _STEP_SAMPLES
-    try:
-        for block in recording.blocks():
-            for start in range(0, len(block[0]), step):
-                chunks = [samples[start : start + step] for samples in block]
-                position += len(chunks[0])
-                for sender, chunk in zip(senders, chunks, strict=True):
-                    yield position / rate, sender, chunk
-    except KeyboardInterrupt:
-        if recording.length is not None:  # For a pipe, this is the usual way to end.
-            raise
+    for block in recording.blocks():
+        for start in range(0, len(block[0]), step):
+            chunks = [samples[start : start + step] for samples in block]
+            position += len(chunks[0])
+            for sender, chunk in zip(senders, chunks, strict=True):
+                yield position / rate, sender, chunk
