@@ -23,6 +23,7 @@ _PAGE_BYTES = 1 << 20
 _LOG_PAGES = 4000
 _FLUSH_SECONDS = 0.5
 _TRIM_STEP = 256
+_NAMES_STEP = 32
 _TRIM_SECONDS = 0.02
 
 _SCHEMA = f"""
@@ -215,21 +216,35 @@ class Archive:
     def trim(self, age: float | None, size: int | None) -> bool:
         """Remove some messages that are too old or too many, and say whether more should go."""
         too_old = self.expired if age is None else self.last_before(self.now() - age)
-        expired_before, deadline = self.expired, time.monotonic() + _TRIM_SECONDS
+        deadline = time.monotonic() + _TRIM_SECONDS
         while time.monotonic() < deadline:
             if self.expired < too_old:
                 self.expired = min(self.expired + _TRIM_STEP, too_old)
             elif size is not None and self.expired < self.head and self.size > size:
-                self.expired += min(_TRIM_STEP, (self.head - self.expired) // 16 + 1)
+                if not self._forget_names():
+                    self.expired += min(_TRIM_STEP, (self.head - self.expired) // 16 + 1)
             else:
                 break
             self._db.execute("DELETE FROM messages WHERE number <= ?", [self.expired])
-        if self.expired == expired_before:
+        if not self._db.in_transaction:
             return False
         self._db.execute("UPDATE archive SET expired = ?", [self.expired])
         self._db.commit()
         self._db.executescript("PRAGMA incremental_vacuum(1024)")
         return time.monotonic() >= deadline
+
+    def _forget_names(self) -> bool:
+        """Remove the oldest of the names without messages, if names are crowding messages out."""
+        if self._value("SELECT count(*) FROM streams") <= self.head - self.expired:
+            return False
+        names = self._db.execute(
+            "SELECT name FROM streams WHERE status != 'open'"
+            " AND NOT EXISTS (SELECT 1 FROM messages WHERE stream = name) ORDER BY rowid LIMIT ?",
+            [_NAMES_STEP],
+        ).fetchall()
+        self._db.executemany("DELETE FROM streams WHERE name = ?", names)
+        self._db.executemany("DELETE FROM baselines WHERE name = ?", names)
+        return bool(names)
 
     def _prepare(self) -> None:
         if not self._value("SELECT count(*) FROM sqlite_master"):

@@ -7,7 +7,7 @@ import pytest
 
 from live import Service, of_type, tone
 from poletrack import InputError, ServiceError
-from poletrack_services.archive import Archive
+from poletrack_services.archive import Archive, StreamRecord
 
 
 def fill(archive, count, topic="a", size=0):
@@ -45,6 +45,20 @@ def test_retention_by_size_keeps_the_newest_and_shrinks_the_file(tmp_path):
         assert 800_000 < archive.size <= 1_000_000
         assert numbers(archive.read(0, None)) == list(range(archive.expired + 1, 3001))
     assert (tmp_path / "a").stat().st_size < 1_100_000
+
+
+def test_the_names_of_past_streams_do_not_crowd_out_the_messages(tmp_path):
+    with closing(Archive(tmp_path / "a")) as archive:
+        for k in range(2000):
+            status = "ended" if k else "open"
+            archive.save_stream(StreamRecord(f"s{k}", "t", "i", status, 1, 0, False))
+            archive.save_baseline(f"s{k}", bytes(1000))
+            fill(archive, 3, f"s{k}", size=100)
+        while archive.trim(None, 1_000_000):
+            pass
+        assert archive.size <= 1_000_000
+        assert archive.head - archive.expired > 300
+        assert [bool(archive.stream(name)) for name in ("s0", "s1", "s1999")] == [True, False, True]
 
 
 def test_retention_by_age_and_numbers_carry_on_from_an_empty_archive(tmp_path, monkeypatch):
