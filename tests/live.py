@@ -5,6 +5,8 @@ import sys
 import threading
 import time
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 
 import msgpack
 import numpy as np
@@ -13,6 +15,8 @@ import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
 import poletrack
+from poletrack.client._connection import Connection
+from poletrack_services.lifeline import Lifeline
 
 POLETRACK = [sys.executable, "-m", "poletrack_services"]
 ANY_PORT = "tcp://127.0.0.1:*"
@@ -77,8 +81,9 @@ class Command:
 
     def __exit__(self, *_):
         if self.process.poll() is None:
-            for process in [*self.process.children(), self.process]:
-                process.kill()
+            for process in [self.process, *self.process.children()]:
+                with suppress(psutil.NoSuchProcess):
+                    process.kill()
         self.process.wait()
         self._reader.join(PATIENCE)
 
@@ -130,13 +135,42 @@ class Service(Command):
             assert time.monotonic() < deadline, f"{name} stays at {value}"
             time.sleep(0.02)  # Metrics can only be polled.
 
+    @contextmanager
+    def more_solvers(self, count):
+        """Add solvers in threads of this process, which has the kernels loaded already."""
+        from poletrack_services import solve
+
+        lifelines = [_ThreadLifeline() for _ in range(count)]
+        with ThreadPoolExecutor(count + 1) as threads:
+            connections = (Connection(self.ingest, "ingest", None, None) for _ in lifelines)
+            solving = threads.map(solve.run, connections, lifelines)
+            try:
+                assert all(lifeline.is_hired.wait(PATIENCE) for lifeline in lifelines)
+                yield
+            finally:
+                for lifeline in lifelines:
+                    lifeline.stop()
+                list(solving)
+
+    def sender(self, name, **options):
+        return poletrack.Sender(self.ingest, name, RATE, **{"timeout": PATIENCE} | options)
+
     def send(self, name, samples, **options):
-        with poletrack.Sender(self.ingest, stream=name, rate=RATE, **options) as sender:
+        with self.sender(name, **options) as sender:
             sender.send(samples)
 
     def replay(self, name, **options):
         with poletrack.Subscriber(self.publish, name, True, until_end=True, **options) as reader:
             return list(reader)
+
+
+class _ThreadLifeline(Lifeline):
+    def __init__(self):
+        super().__init__(hears_signals=False)
+        self.is_hired = threading.Event()
+
+    def ready(self):
+        self.is_hired.set()
 
 
 class Peer:

@@ -14,6 +14,7 @@ from poletrack.client._names import (
     DEFAULT_PUBLISH,
     check_address,
     check_stream_name,
+    is_loopback,
     split_host_port,
 )
 
@@ -94,6 +95,17 @@ class Config(Analysis):
     @property
     def sources(self) -> tuple[GnuRadioSource | MqttSource, ...]:
         return self.gnuradio + self.mqtt
+
+    def check_exposure(self, setting: str) -> None:
+        """Refuse to listen beyond this machine without keys, unless the user insists."""
+        address: str = getattr(self, setting)
+        if self.key or self.insecure or address.startswith("ipc://"):
+            return
+        if not is_loopback(split_host_port(address.removeprefix("tcp://"))[0]):
+            raise SettingsError(
+                f"{setting} on {address} would be open to other machines: set 'key' and 'clients'"
+                " (see `poletrack keys --help`), or pass --insecure on a network that you trust"
+            )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

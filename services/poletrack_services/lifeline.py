@@ -52,7 +52,7 @@ class Lifeline:
         announce_ready(self._addresses)
 
     def _on_signal(self, *_: object) -> None:
-        if self.stopping and not self.supervised:
+        if self.stopping:
             raise KeyboardInterrupt
         self.stop()
 
@@ -60,18 +60,18 @@ class Lifeline:
 class SupervisedLifeline(Lifeline):
     """The lifeline of a supervisor's child, which writes one JSON report a line to a pipe.
 
-    The supervisor holds the child's standard input open. However it dies, that input ends, and
-    the child follows.
+    The supervisor holds the child's standard input open, and writes to it to ask for a stop.
+    However the supervisor dies, that input ends, and the child follows.
     """
 
     supervised = True
 
     def __init__(self) -> None:
-        super().__init__()
         self._reports = os.dup(1)
+        super().__init__()
         os.dup2(2, 1)
         self._promised = 0.0
-        threading.Thread(target=_exit_with_supervisor, daemon=True).start()
+        threading.Thread(target=self._obey, daemon=True).start()
 
     def bound(self, **addresses: str) -> None:
         self.report(bound=addresses)
@@ -89,11 +89,14 @@ class SupervisedLifeline(Lifeline):
         with suppress(BrokenPipeError):
             os.write(self._reports, json.dumps(fields).encode() + b"\n")
 
+    def _on_signal(self, *_: object) -> None:
+        """The whole service may have got it, as from systemd, so the supervisor decides."""
+        self.report(signalled=True)
 
-def _exit_with_supervisor() -> None:
-    while os.read(0, 4096):
-        pass
-    os._exit(1)
+    def _obey(self) -> None:
+        while os.read(0, 4096):
+            self.stop()
+        os._exit(1)
 
 
 def announce_ready(addresses: dict[str, str]) -> None:

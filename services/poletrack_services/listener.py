@@ -17,7 +17,6 @@ from poletrack._errors import ServiceError, SettingsError
 from poletrack.client import _wire
 from poletrack.client._connection import new_socket, receive_frames, send_frames
 from poletrack.client._keys import read_key_pair, read_public_key
-from poletrack.client._names import is_loopback, split_host_port
 from poletrack_services.config import Config
 
 log = logging.getLogger(__name__)
@@ -42,9 +41,8 @@ class Listener:
     """
 
     def __init__(self, stage: str, config: Config, *, movable: bool) -> None:
+        config.check_exposure(stage)
         address: str = getattr(config, stage)
-        if address.startswith("tcp://"):
-            check_exposure(stage, address.removeprefix("tcp://"), config)
         self.refused: Counter[str] = Counter()
         """How many messages were refused, by code. The owner takes the counts from here."""
         self._welcome = _wire.encode("welcome", stage=stage)
@@ -118,15 +116,6 @@ class Listener:
             place = place.replace("localhost", "127.0.0.1")
         self.socket.bind(f"{scheme}://{place}")
         return self.socket.getsockopt_string(zmq.LAST_ENDPOINT)
-
-
-def check_exposure(setting: str, host_port: str, config: Config) -> None:
-    """Refuse to listen beyond this machine without keys, unless the user insists."""
-    if not (is_loopback(split_host_port(host_port)[0]) or config.key or config.insecure):
-        raise SettingsError(
-            f"{setting} on {host_port} would be open to other machines: set 'key' and 'clients'"
-            " (see `poletrack keys --help`), or pass --insecure on a network that you trust"
-        )
 
 
 def may_move(setting: str, error: zmq.ZMQError | OSError, config: Config) -> bool:

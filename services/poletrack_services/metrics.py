@@ -21,7 +21,7 @@ from prometheus_client.exposition import choose_encoder
 from poletrack.client._names import split_host_port
 from poletrack.stream import Solved
 from poletrack_services.config import Config
-from poletrack_services.listener import bind_error, check_exposure, may_move
+from poletrack_services.listener import bind_error, may_move
 
 _LATENCY_BUCKETS = [float(f"{step}e{power}") for power in range(-4, 2) for step in (1, 2, 3, 5, 7)]
 
@@ -36,6 +36,7 @@ _REFUSALS = (
     "settings",
     "in_use",
     "full",
+    "unreadable",
 )
 
 
@@ -114,7 +115,7 @@ class MetricsServer(ThreadingTCPServer):
     def __init__(
         self, config: Config, metrics: Metrics, diagnose: Callable[[], str | None], *, movable: bool
     ) -> None:
-        check_exposure("metrics", config.metrics, config)
+        config.check_exposure("metrics")
         self.metrics, self.diagnose = metrics, diagnose
         metrics.healthy.set_function(lambda: diagnose() is None)
         host, port = split_host_port(config.metrics)

@@ -5,7 +5,6 @@ import logging
 import math
 import os
 import selectors
-import signal
 import subprocess
 import sys
 import time
@@ -39,6 +38,8 @@ def supervise(
     config: Config, lifeline: Lifeline, on_ready: Callable[[dict[str, str]], None]
 ) -> None:
     """Run the service until `lifeline` says stop. `on_ready` gets its real addresses."""
+    for setting in ("ingest", "publish", "metrics"):
+        config.check_exposure(setting)
     supervisor = _Supervisor(config, lifeline)
     try:
         if supervisor.start():
@@ -62,6 +63,14 @@ class _Child:
     """When to kill the process if it stays silent, or to start one if there is none."""
     early_deaths: int = 0
     unread: bytes = field(default=b"", repr=False)
+
+    def tell(self, line: str) -> None:
+        """The first line is the config, and any other asks the process to stop."""
+        assert self.process is not None
+        assert self.process.stdin is not None
+        with suppress(BrokenPipeError):
+            self.process.stdin.write(f"{line}\n".encode())
+            self.process.stdin.flush()
 
 
 class _Supervisor:
@@ -101,17 +110,18 @@ class _Supervisor:
 
     def watch(self, until: Callable[[], bool]) -> None:
         while not until():
+            # Were we suspended while waiting (Ctrl-Z), the children's pulses are still unread.
+            listened_since = time.monotonic()
             for key, _ in self._selector.select(TICK):
                 if key.data is None:
                     self._selector.unregister(key.fd)
                 else:
                     self._listen(key.data, key.fd)
             for child in self._children:
-                if time.monotonic() < child.deadline:
-                    continue
                 if child.process is None:
-                    self._spawn(child)
-                else:
+                    if time.monotonic() >= child.deadline:
+                        self._spawn(child)
+                elif listened_since >= child.deadline:
                     log.error("%s (pid %d) is stuck: killing it", child.role, child.process.pid)
                     child.process.kill()
                     child.deadline = math.inf
@@ -132,9 +142,13 @@ class _Supervisor:
     def _stop_role(self, children: list[_Child], seconds: float) -> None:
         for child in children:
             child.is_wanted, child.deadline = False, math.inf
-            if child.process is not None:
-                child.process.send_signal(signal.SIGTERM if child.is_ready else signal.SIGKILL)
+            if child.process is None:
+                continue
+            if child.is_ready:
+                child.tell("stop")
                 child.deadline = time.monotonic() + seconds
+            else:
+                child.process.kill()
         self.watch(until=lambda: all(child.process is None for child in children))
 
     def _add(self, role: str) -> _Child:
@@ -150,15 +164,12 @@ class _Supervisor:
             stdout=subprocess.PIPE,
             start_new_session=True,
         )
-        assert process.stdin is not None
         assert process.stdout is not None
         child.is_ready, child.unread = False, b""
         child.started = time.monotonic()
         child.deadline = child.started + _STARTING_SECONDS
         self._selector.register(process.stdout, selectors.EVENT_READ, child)
-        with suppress(BrokenPipeError):
-            process.stdin.write(self._config.model_dump_json(exclude_unset=True).encode() + b"\n")
-            process.stdin.flush()
+        child.tell(self._config.model_dump_json(exclude_unset=True))
 
     def _listen(self, child: _Child, descriptor: int) -> None:
         if not (data := os.read(descriptor, 1 << 16)):
@@ -174,6 +185,8 @@ class _Supervisor:
             raise kind(report["error"])
         if "pulse" in report and child.is_wanted:
             child.deadline = time.monotonic() + report["pulse"]
+        if "signalled" in report and not self._lifeline.stopping:
+            child.tell("stop")
         if "ready" in report:
             child.is_ready = True
         if "bound" in report:

@@ -11,7 +11,7 @@ _numbers = itertools.count()
 def service(tmp_path_factory):
     """One service for all the tests that leave it as they found it."""
     folder = tmp_path_factory.mktemp("service")
-    with Service(folder, "abandon_after = '1s'", workers=2) as running:
+    with Service(folder, "abandon_after = '1s'") as running:
         yield running
         assert running.stop() == 0
 

@@ -3,12 +3,12 @@
 import csv
 import re
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from live import HOP, POLETRACK, RATE, WINDOW, Command, assert_same, offline, rows, tone
-from poletrack import Sender
 
 
 def poletrack(*arguments, **options):
@@ -18,10 +18,12 @@ def poletrack(*arguments, **options):
 
 def test_the_mains_recording_gives_one_track_and_the_table_of_analyze(service, recordings):
     path = recordings / "grid" / "enf_whu_001_ref.wav"
-    poletrack("send", path, "--to", service.ingest)
     flags = ["--stream", path.stem, "--replay", "--until-end"]
-    table = poletrack("subscribe", "--from", service.publish, *flags)
-    assert table == poletrack("analyze", path, "--window", WINDOW, "--hop", HOP)
+    with ThreadPoolExecutor(1) as thread:
+        analyzed = thread.submit(poletrack, "analyze", path, "--window", WINDOW, "--hop", HOP)
+        poletrack("send", path, "--to", service.ingest)
+        table = poletrack("subscribe", "--from", service.publish, *flags)
+    assert table == analyzed.result()
     found = list(csv.DictReader(table.decode().splitlines()))
     strongest = max(found[:3], key=lambda row: float(row["amplitude"]))
     line = [row for row in found if row["track"] == strongest["track"]]
@@ -46,7 +48,7 @@ def test_each_channel_is_a_stream_also_in_real_time(service, name, tmp_path):
 def test_an_interrupted_subscriber_keeps_its_file(service, name, tmp_path):
     samples, path = np.r_[tone(3), np.nan, 0.0], tmp_path / "rows.csv"
     flags = ["--from", service.publish, "--stream", name, "--replay", "-o", path]
-    with Command("subscribe", *flags) as subscriber, Sender(service.ingest, name, RATE) as sender:
+    with Command("subscribe", *flags) as subscriber, service.sender(name) as sender:
         sender.send(samples)
         subscriber.wait_for("has a gap of 0.001 s at 0.512000 s")
         assert subscriber.stop() == 0

@@ -1,5 +1,6 @@
 """Every delivery promise, kept while real processes are killed and stopped."""
 
+import itertools
 import os
 import re
 import resource
@@ -8,9 +9,10 @@ import socket
 import sqlite3
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 
 import numpy as np
+import psutil
 import pytest
 
 from live import (
@@ -18,6 +20,7 @@ from live import (
     RATE,
     WINDOW,
     Command,
+    Peer,
     Service,
     assert_same,
     of_type,
@@ -27,18 +30,30 @@ from live import (
     tone_windows,
 )
 from poletrack import Sender, ServiceError, Subscriber
+from poletrack._tables import TRACK
 
 
 def test_rows_are_unchanged_when_solvers_are_killed_and_stopped(tmp_path):
-    samples = tone(1500)
-    chunks = np.split(samples, np.sort(np.random.default_rng(0).integers(len(samples), size=4)))
-    with Service(tmp_path, "lease = '0.5s'", workers=2) as service:
-        with Sender(service.ingest, "s", RATE) as sender:
-            for count, fault in enumerate([signal.SIGKILL, signal.SIGSTOP] * 2):
-                victim = re.search(r":(\d+)' joined", service.wait_for("joined", count + 1))[1]
-                sender.send(chunks[count])
-                os.kill(int(victim), fault)
-            sender.send(chunks[-1])
+    samples = tone(600)
+    cuts = np.sort(np.random.default_rng(0).integers(len(samples), size=4))
+    first, *chunks = np.split(samples, cuts)
+    victims = set()
+
+    def next_victim():
+        """A solver that has joined. One that was merely slow may have been replaced unasked."""
+        for count in itertools.count(1):
+            pid = int(re.search(r":(\d+)' joined", service.wait_for("joined", count))[1])
+            if pid not in victims and psutil.pid_exists(pid):
+                victims.add(pid)
+                return pid
+
+    with Service(tmp_path, "lease = '1s'", workers=2) as service:
+        with service.sender("s") as sender:
+            sender.send(first)
+            for fault, chunk in zip([signal.SIGSTOP, signal.SIGKILL] * 2, chunks, strict=True):
+                with suppress(ProcessLookupError):
+                    os.kill(next_victim(), fault)
+                sender.send(chunk)
         messages = service.replay("s")
         service.wait_for("is stuck: killing it")
         assert service.metrics()["poletrack_retries_total"] >= 1
@@ -47,18 +62,18 @@ def test_rows_are_unchanged_when_solvers_are_killed_and_stopped(tmp_path):
 
 
 def test_no_window_is_lost_or_doubled_when_ingest_or_publish_is_killed(tmp_path):
-    count, samples = 1200, tone(1200)
+    count, samples = 600, tone(600)
     with Service(tmp_path) as service, Subscriber(service.publish, "s", until_end=True) as reader:
         messages = []
-        with Sender(service.ingest, "s", RATE) as sender:
+        with service.sender("s") as sender:
             for victim, chunk in zip(
-                ["publish", "ingest"], np.split(samples, [50_000]), strict=True
+                ["publish", "ingest"], np.split(samples, [30_000]), strict=True
             ):
                 sender.send(chunk)
                 messages.append(reader.receive())
                 service.stages(victim)[0].kill()
         messages += reader
-        assert "ingest (pid" in service.log
+        service.wait_for("ingest (pid")
     assert tone_windows(messages) == list(range(count))
     assert [message["number"] for message in messages] == list(range(1, len(messages) + 1))
     assert not of_type("gap", messages)
@@ -83,7 +98,11 @@ def test_a_stream_and_its_subscriber_outlive_the_whole_service(tmp_path):
             assert reader.receive()["type"] == "start"
             service.wait_for_metric("poletrack_samples_total", lambda n: n == len(first))
             service.process.send_signal(signal.SIGINT)
+            for child in service.process.children():  # As systemd signals a whole unit.
+                with suppress(psutil.NoSuchProcess):
+                    child.terminate()
             assert service.finish() == 0
+            assert "WARNING" not in service.log
         with closing(sqlite3.connect("poletrack.sqlite")) as archive:
             (done,) = archive.execute("SELECT done FROM streams").fetchone()
         assert done == (len(first) - WINDOW) // HOP * HOP + 1  # All that had arrived is archived.
@@ -91,6 +110,8 @@ def test_a_stream_and_its_subscriber_outlive_the_whole_service(tmp_path):
         sending = thread.submit(sender.send, second)
         with Service(tmp_path, **addresses) as service:
             sending.result()
+            service.stages("solve")[0].terminate()
+            service.wait_for("exited with status 0: restarting it")
             sender.send(third)
             sender.close()
             messages = list(reader)
@@ -100,6 +121,31 @@ def test_a_stream_and_its_subscriber_outlive_the_whole_service(tmp_path):
     assert len(children) == 3
     assert tone_windows(messages) == list(range(150))
     assert [message["number"] for message in messages] == list(range(2, len(messages) + 2))
+
+
+def test_a_stop_finishes_what_has_arrived_and_makes_no_gap_of_what_has_not(tmp_path):
+    samples = tone(10)
+    expected = offline("whole", samples)
+    with Service(tmp_path, workers=0) as service, Peer(service.ingest) as peer:
+        for name, count in (("whole", len(samples)), ("cut", WINDOW)):
+            peer.say("open", stream=name, token="t", rate=RATE)
+            assert peer.hear()["type"] == "opened"
+            peer.say("samples", samples[:count].tobytes(), stream=name, index=0, dtype="<f8")
+        service.wait_for_metric("poletrack_samples_total", lambda n: n == len(samples) + WINDOW)
+        service.process.terminate()
+        service.wait_for("no more samples")
+        peer.say("samples", samples[WINDOW:].tobytes(), stream="cut", index=WINDOW, dtype="<f8")
+        for name in ("cut", "whole"):
+            peer.say("end", stream=name, index=len(samples))
+        peer.say("marker")
+        assert peer.hear()["code"] == "unknown_type"
+        with service.more_solvers(1):
+            assert service.finish() == 0
+    with closing(sqlite3.connect(tmp_path / "poletrack.sqlite")) as archive:
+        streams = archive.execute("SELECT name, status, done FROM streams ORDER BY name").fetchall()
+        data = archive.execute("SELECT data FROM messages WHERE stream = 'whole'").fetchall()
+    assert streams == [("cut", "open", 1), ("whole", "ended", 9 * HOP + 1)]
+    assert sum(len(blob) for (blob,) in data) == len(expected) * TRACK.itemsize
 
 
 POISONED_WORKER = """
@@ -157,9 +203,11 @@ def test_a_full_disk_stops_the_service_clearly_and_damages_nothing(tmp_path):
         service.send("safe", tone(10))
         size = (tmp_path / "poletrack.sqlite-wal").stat().st_size
         service.stages("publish")[0].rlimit(resource.RLIMIT_FSIZE, (size, size))
-        with pytest.raises(ServiceError, match="no service has answered"):
-            service.send("late", tone(10), timeout=0.5)
-        assert service.finish() == 1
+        with Peer(service.ingest) as late:
+            late.say("open", stream="late", token="t", rate=RATE)
+            assert service.finish() == 1
+            while late.socket.poll(0):
+                assert b"opened" not in late.socket.recv()
         assert "free some disk space" in service.log
     with closing(sqlite3.connect(tmp_path / "poletrack.sqlite")) as archive:
         assert archive.execute("PRAGMA integrity_check").fetchall() == [("ok",)]

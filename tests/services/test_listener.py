@@ -3,17 +3,29 @@ from contextlib import closing
 
 import pytest
 
+from live import Command
 from poletrack import ServiceError, SettingsError
 from poletrack_services.config import Config, load_config
-from poletrack_services.listener import Listener, check_exposure
+from poletrack_services.listener import Listener
 
 
 @pytest.mark.parametrize("host", ["0.0.0.0", "*", "[::]", "192.0.2.1", "eth0"])
 def test_listening_beyond_loopback_needs_keys_or_consent(host):
+    address = f"tcp://{host}:1"
     with pytest.raises(SettingsError, match="--insecure"):
-        check_exposure("ingest", f"{host}:1", load_config(None))
-    check_exposure("ingest", f"{host}:1", load_config(None, insecure=True))
-    check_exposure("ingest", f"{host}:1", load_config(None, key="k", clients="c"))
+        load_config(None, ingest=address).check_exposure("ingest")
+    load_config(None, ingest=address, insecure=True).check_exposure("ingest")
+    load_config(None, ingest=address, key="k", clients="c").check_exposure("ingest")
+
+
+@pytest.mark.parametrize("flag", ["--publish=tcp://0.0.0.0:*", "--metrics=0.0.0.0:*"])
+def test_an_open_address_is_refused_before_any_stage_starts(tmp_path, flag):
+    (tmp_path / "in").touch()  # Ingest, the first to start, would fail on this.
+    flags = [f"--ingest=ipc://{tmp_path}/in", "--publish=ipc://*", "--metrics=127.0.0.1:*"]
+    with Command("run", *flags, flag, cwd=tmp_path) as command:
+        assert command.finish() == 2
+    assert "open to other machines" in command.log
+    assert [path.name for path in tmp_path.iterdir()] == ["in"]
 
 
 def test_an_ipc_path_is_never_taken_from_a_service_or_a_file(tmp_path):

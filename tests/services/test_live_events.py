@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from live import POLETRACK, RATE, Service, of_type
-from poletrack import Sender
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -22,7 +21,7 @@ def ring_downs(count, damping, seed):
 
 def test_a_baseline_survives_the_death_of_publish_and_a_new_sender(tmp_path):
     with Service(tmp_path, baseline="32s") as service:
-        with Sender(service.ingest, "pipe", RATE, timeout=200) as sender:
+        with service.sender("pipe") as sender:
             sender.send(ring_downs(10, damping=2.0, seed=0))
             service.wait_for_metric("poletrack_windows_total", lambda count: count >= 311)
             service.stages("publish")[0].kill()

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from live import RATE, Peer, assert_same, offline, rows, tone
-from poletrack import Sender
 
 EIGHT_BYTES = bytes(8)
 
@@ -60,7 +59,7 @@ def test_damaged_messages_do_not_disturb_a_stream(service, name):
     fields |= {"session": "", "scalars": {}, "arrays": [], "seconds": 0.0, "error": ""}
     kinds = ["open", "samples", "end", "fetch", "solved", "failed", "archived", "collect", "offer"]
     samples = tone(20)
-    with Sender(service.ingest, name, RATE) as sender:
+    with service.sender(name) as sender:
         sender.send(samples[:1000])
         for address in (service.ingest, service.publish):
             with Peer(address) as peer:

@@ -134,8 +134,9 @@ def test_gnuradio_sinks_feed_the_service(tmp_path):
 
         sinks["push_c64_tags"].send_multipart(captured("push_c64_tags")[1][0])
         read_until(service, "push_c64_tags", 4096 / 8000)
-        assert "has restarted" in service.log
+        service.wait_for("has restarted")
         assert service.metrics()["poletrack_gaps_total missing"] == 1
+        service.wait_for_metric("poletrack_refused_total unreadable", lambda count: count == 1)
         assert service.stop() == 0
     assert service.log.count("ended") == 4
 
@@ -163,6 +164,9 @@ def test_mqtt_repeats_are_dropped_and_losses_are_gaps(tmp_path):
             publish.multiple(messages, "127.0.0.1", port)
             expected = offline("m", samples)
             received = read_until(service, "m", expected["time"][-1])
+            service.wait_for_metric("poletrack_refused_total unreadable", lambda count: count == 1)
+            broker.stop()
+            service.wait_for("lost the broker")
     assert_same(rows(received), expected)
     assert [(gap["start"], gap["stop"]) for gap in of_type("gap", received)] == [(1536, 2048)]
     assert "skipped a message" in service.log

@@ -9,10 +9,22 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
-from live import HOP, RATE, WINDOW, assert_same, of_type, offline, rows, tone, tone_windows
+from live import (
+    HOP,
+    PATIENCE,
+    RATE,
+    WINDOW,
+    assert_same,
+    of_type,
+    offline,
+    rows,
+    tone,
+    tone_windows,
+)
 from poletrack import InputError, Sender, SettingsError, Subscriber
 from poletrack_services.process import allow_many_sockets
 
@@ -21,19 +33,21 @@ from poletrack_services.process import allow_many_sockets
     sizes=st.lists(st.integers(1, 3000), min_size=1, max_size=8),
     holes=st.lists(st.integers(0, 5000), max_size=3),
     is_complex=st.booleans(),
+    workers=st.integers(1, 4),
 )
-def test_rows_equal_those_of_analyze_whatever_the_chunks(
-    service, new_name, sizes, holes, is_complex
+def test_rows_equal_those_of_analyze_whatever_the_chunks_and_the_workers(
+    service, new_name, sizes, holes, is_complex, workers
 ):
     name, samples = new_name(), tone(40)
     if is_complex:
         samples = samples + 1j * tone(40, seed=1)
     samples[holes] = np.nan
     edges = np.cumsum(np.resize(sizes, len(samples)))
-    with Sender(service.ingest, stream=name, rate=RATE, start=1e9) as sender:
+    expected = offline(name, samples, start=1e9)
+    with service.more_solvers(workers - 1), service.sender(name, start=1e9) as sender:
         for chunk in np.split(samples, edges[edges < len(samples)]):
             sender.send(chunk)
-    assert_same(rows(service.replay(name)), offline(name, samples, start=1e9))
+    assert_same(rows(service.replay(name)), expected)
 
 
 @pytest.mark.parametrize("dtype", ["int16", "uint32", "int64", "float32", ">f8", "complex64"])
@@ -46,7 +60,7 @@ def test_no_numeric_type_is_narrowed(service, name, dtype):
 
 def test_the_sender_copies_a_buffer_that_its_caller_reuses(service, name):
     samples, buffer = tone(300), np.empty(HOP)
-    with Sender(service.ingest, stream=name, rate=RATE, backlog=1000) as sender:
+    with service.sender(name, backlog=1000) as sender:
         for chunk in samples.reshape(-1, HOP):
             buffer[:] = chunk
             sender.send(buffer)
@@ -55,7 +69,7 @@ def test_the_sender_copies_a_buffer_that_its_caller_reuses(service, name):
 
 def test_messages_tell_the_story_of_a_stream(service, name):
     jump = 2**50
-    with Sender(service.ingest, stream=name, rate=RATE, start=5.0) as sender:
+    with service.sender(name, start=5.0) as sender:
         sender.send(tone(1))
         sender.send(tone(1), index=jump)
     start, before, gap, after, end = (m for m in service.replay(name) if m["type"] != "event")
@@ -82,6 +96,7 @@ def test_the_largest_and_smallest_numbers_do_not_stop_a_stream(service, name):
 def test_an_empty_stream_begins_and_ends(service, name):
     service.send(name, [])
     assert [message["type"] for message in service.replay(name)] == ["start", "end"]
+    assert f"takes {WINDOW} samples" in service.wait_for(f"{name!r} gave no window")
 
 
 def test_a_live_subscriber_gets_what_follows_its_creation_and_only_its_stream(service, name):
@@ -100,7 +115,7 @@ def test_a_live_subscriber_gets_what_follows_its_creation_and_only_its_stream(se
 
 def test_a_name_in_use_is_refused_and_its_stream_goes_on(service, name):
     samples = tone(10)
-    with Sender(service.ingest, stream=name, rate=RATE) as first:
+    with service.sender(name) as first:
         first.send(samples[:700])
         with pytest.raises(InputError, match="another sender is feeding"):
             service.send(name, samples, append=True)
@@ -122,7 +137,7 @@ def test_a_name_is_reused_only_with_a_later_clock_and_new_tracks(service, name, 
 
 
 def test_a_sender_that_fails_leaves_an_incomplete_stream(service, name):
-    with pytest.raises(ZeroDivisionError), Sender(service.ingest, name, RATE) as sender:  # noqa: PT012
+    with pytest.raises(ZeroDivisionError), service.sender(name) as sender:  # noqa: PT012
         sender.send(tone(3))
         raise ZeroDivisionError
     messages = service.replay(name)
@@ -130,11 +145,26 @@ def test_a_sender_that_fails_leaves_an_incomplete_stream(service, name):
     assert messages[-1]["complete"] is False
 
 
+def test_ctrl_c_between_two_frames_spoils_no_sample(service, name, monkeypatch):
+    def interrupted(socket, frames):
+        socket.send(frames[0], zmq.SNDMORE)
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    samples = tone(10)
+    with service.sender(name) as sender:
+        sender.send(samples[:500])
+        monkeypatch.setattr("poletrack.client._connection.send_frames", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            sender.send(samples[500:])
+    assert_same(rows(service.replay(name)), offline(name, samples))
+
+
 def test_a_stalled_subscriber_gets_every_message_once_and_holds_up_nobody(service, name):
     samples = tone(300)
     samples[: 2 * 10_500 : 2] = np.nan
     with Subscriber(service.publish, name, until_end=True) as stalled:
-        with Sender(service.ingest, stream=name, rate=RATE) as sender:
+        with service.sender(name) as sender:
             sender.send(samples[:10])
             messages = [stalled.receive()]
             sender.send(samples[10:])
@@ -150,7 +180,7 @@ def test_a_busy_stream_does_not_starve_a_quiet_one(service, name):
     is_flooding, may_stop, noise = threading.Event(), threading.Event(), tone(500)
 
     def flood():
-        with Sender(service.ingest, stream=f"{name}-busy", rate=RATE) as sender:
+        with service.sender(f"{name}-busy") as sender:
             while not may_stop.is_set():
                 sender.send(noise)
                 is_flooding.set()
@@ -158,7 +188,7 @@ def test_a_busy_stream_does_not_starve_a_quiet_one(service, name):
     thread = threading.Thread(target=flood)
     thread.start()
     try:
-        is_flooding.wait()
+        assert is_flooding.wait(PATIENCE)
         service.send(name, tone(5))
     finally:
         may_stop.set()
@@ -168,7 +198,7 @@ def test_a_busy_stream_does_not_starve_a_quiet_one(service, name):
 
 def test_a_source_that_cannot_wait_loses_windows_only_to_counted_gaps(service, name):
     count = 3000
-    with Sender(service.ingest, stream=name, rate=RATE, backlog=1) as sender:
+    with service.sender(name, backlog=1) as sender:
         for chunk in np.array_split(tone(count), 100):
             sender.send(chunk)
     messages = service.replay(name)
@@ -183,7 +213,7 @@ def test_hundreds_of_streams_at_once(service, name):
     names = [f"{name}-{k}" for k in range(300)]
     with ExitStack() as stack:
         for each in names:
-            stack.enter_context(Sender(service.ingest, each, RATE)).send(tone(1))
+            stack.enter_context(service.sender(each)).send(tone(1))
         service.wait_for_metric("poletrack_streams", lambda count: count >= 300)
     for each in names[::60]:
         assert_same(rows(service.replay(each)), offline(each, tone(1)))

@@ -74,8 +74,10 @@ class Feed:
         share = min(8 * self._largest_job * plan.hop, _SHARED_CREDIT // stream_count, _MOST_CREDIT)
         self.credit = max(share, _LEAST_CREDIT)
         self.received = self.archived = 0
+        self.expected = 0
+        """The index that follows the last sample accepted."""
         self._inbox: deque[_Chunk] = deque()
-        self._inbox_cost = self._expected = self._next_window = 0
+        self._inbox_cost = self._next_window = 0
         self._ending: tuple[int, dict[str, Any]] | None = None
         self._is_resuming = False
 
@@ -84,14 +86,14 @@ class Feed:
         self.is_open, self._is_resuming = True, done > 0
         self.archived = done
         self._next_window = -(-done // self.plan.hop)
-        self.received = self._expected = self.keep
+        self.received = self.expected = self.keep
         self._cutter = Cutter(self.plan, self.received)
 
     def reconnect(self, peer: Peer) -> None:
         """Forget what is not cut yet: the sender sends it again."""
         self.peer = peer
         self._inbox.clear()
-        self._inbox_cost, self._expected, self._ending = 0, self.received, None
+        self._inbox_cost, self.expected, self._ending = 0, self.received, None
 
     @property
     def keep(self) -> int:
@@ -125,7 +127,7 @@ class Feed:
         if len(samples):
             self._inbox.append(_Chunk(start, samples, time.time(), cost, dropped))
             self._inbox_cost += cost
-            self._expected = start + len(samples)
+            self.expected = start + len(samples)
 
     def end(self, length: int, *, complete: bool) -> None:
         self._check_order(length)
@@ -134,7 +136,7 @@ class Feed:
     def abandon(self) -> None:
         """End the stream for a sender that has vanished."""
         if not self.is_ending:
-            self._ending = self._expected, {"complete": False, "abandoned": True}
+            self._ending = self.expected, {"complete": False, "abandoned": True}
 
     def cut(self, shares: int) -> list[Item]:
         """Cut about one job's worth, or less so that `shares` free solvers all get some."""
@@ -174,8 +176,8 @@ class Feed:
     def _check_order(self, index: int) -> None:
         if self.is_ending:
             raise _wire.Refusal("order", "the stream has ended")
-        if index < self._expected:
-            raise _wire.Refusal("order", f"index {index} is behind the next, {self._expected}")
+        if index < self.expected:
+            raise _wire.Refusal("order", f"index {index} is behind the next, {self.expected}")
 
     def _take(self, count: int) -> list[_Chunk]:
         """Up to `count` consecutive samples from the inbox."""

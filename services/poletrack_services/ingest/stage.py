@@ -26,6 +26,7 @@ _IDLE_HEARTBEAT = 5.0
 _CUTS_AT_ONCE = 32
 _UNARCHIVED_OF_A_STREAM = 32
 _MAX_TOKEN = 100
+_MAX_COUNT = 1 << 32
 
 
 def run(config: Config, lifeline: Lifeline, compile_kernels: Callable[[], None]) -> None:
@@ -59,6 +60,7 @@ class _Ingest:
             "open": self._on_open,
             "samples": self._on_samples,
             "end": self._on_end,
+            "unreadable": self._on_unreadable,
             **self._pool.handlers,
             **self._link.handlers,
         }
@@ -83,6 +85,8 @@ class _Ingest:
         """Take no more samples, and see the rest into the archive. The streams stay resumable."""
         self._listener.serve(self._handlers)
         self._handlers |= dict.fromkeys(("open", "samples"), lambda peer, message: None)
+        self._handlers["end"] = self._on_end_while_draining
+        log.info("stopping: no more samples are taken")
         started = time.monotonic()
         while any(feed.can_cut or feed.unarchived for feed in self._feeds.values()):
             has_help = len(self._pool) and self._link.is_up
@@ -166,6 +170,15 @@ class _Ingest:
         feed = self._feed_of(peer, message)
         feed.end(message.integer("index"), complete=message.flag("complete", True))
         self._turns[feed] = None
+
+    def _on_end_while_draining(self, peer: Peer, message: _wire.Message) -> None:
+        """An end beyond samples that were not taken would make a gap of them for good."""
+        if message.integer("index") <= self._feed_of(peer, message).expected:
+            self._on_end(peer, message)
+
+    def _on_unreadable(self, peer: Peer, message: _wire.Message) -> None:
+        """Count what the sources stage has skipped."""
+        self._listener.refused["unreadable"] += min(message.integer("count"), _MAX_COUNT)
 
     def _feed_of(self, peer: Peer, message: _wire.Message) -> Feed:
         feed = self._feeds.get(message.text("stream"))

@@ -24,6 +24,7 @@ class _Live:
     record: StreamRecord
     plan: Plan
     linker: Linker
+    may_have_windows: bool
 
 
 class Ledger:
@@ -134,12 +135,13 @@ class Ledger:
         plan = Plan(stream, self._analysis)
         geometry, tracks = msgpack.unpackb(record.tracks) if record.tracks else (None, None)
         linker = Linker(plan, record.next_track, tracks if geometry == _geometry(plan) else None)
-        live = self._live[record.name] = _Live(record, plan, linker)
+        live = self._live[record.name] = _Live(record, plan, linker, record.done > 0)
         self._events.open(plan)
         return live
 
     def _enter_windows(self, live: _Live, item: Message) -> None:
         solved, arrivals = internal.decode_record(Solved, item), item.header["arrivals"]
+        live.may_have_windows = True
         plan, last = live.plan, solved.first + solved.count - 1
         try:
             rows = live.linker.push(solved)
@@ -180,6 +182,12 @@ class Ledger:
         del self._live[live.record.name]
         self._changed.discard(live)
         self._events.close(live.plan)
+        if complete and not live.may_have_windows:
+            log.warning(
+                "stream %r gave no window: one takes %d samples without a gap",
+                live.record.name,
+                live.plan.window + 2 * live.plan.lead,
+            )
         self._write_end(live.record, status, complete=complete)
 
     def _write_end(self, record: StreamRecord, status: str, *, complete: bool) -> None:

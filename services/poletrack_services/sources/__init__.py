@@ -2,43 +2,52 @@
 
 import importlib.util
 import threading
-from collections.abc import Callable
-from functools import partial
+from contextlib import closing
 
 from poletrack._errors import SettingsError
+from poletrack.client import _wire
 from poletrack.stream import Plan, Stream
-from poletrack_services.config import Config, GnuRadioSource
+from poletrack_services import internal
+from poletrack_services.config import Config, GnuRadioSource, MqttSource
 from poletrack_services.lifeline import TICK, Lifeline
 from poletrack_services.sources import gnuradio
-from poletrack_services.sources.relay import Relay
+from poletrack_services.sources.relay import Reader, Relay
 
 
 def run(config: Config, lifeline: Lifeline) -> None:
     """Give each source a thread until told to stop, then end the streams."""
-    if config.mqtt and importlib.util.find_spec("paho") is None:
-        raise SettingsError("MQTT sources need an extra: pip install 'poletrack[mqtt]'")
-    stop = threading.Event()
-    tasks: list[Callable[[], None]] = []
     for source in config.sources:
         is_complex = source.dtype.startswith("complex")
         Plan(Stream(source.stream, source.rate, 0.0, is_complex), config.analysis)  # Fail now.
-        relay = Relay(source, config)
-        if isinstance(source, GnuRadioSource):
-            tasks.append(partial(relay.run, gnuradio.Reader(source), stop))
-        else:
-            from poletrack_services.sources import mqtt
-
-            tasks.append(partial(relay.run, mqtt.Reader(source), stop))
-
-    threads = [threading.Thread(target=task, daemon=True) for task in tasks]
+    stop = threading.Event()
+    relays = [Relay(source, config) for source in config.sources]
+    threads = [
+        threading.Thread(target=relay.run, args=(_reader(source), stop), daemon=True)
+        for relay, source in zip(relays, config.sources, strict=True)
+    ]
     for thread in threads:
         thread.start()
     lifeline.ready()
-    while not lifeline.stopping and all(thread.is_alive() for thread in threads):
-        lifeline.pulse()
-        stop.wait(TICK)
+    reported = 0
+    with closing(internal.connect_to_ingest(config)) as ingest:
+        while not lifeline.stopping and all(thread.is_alive() for thread in threads):
+            lifeline.pulse()
+            ingest.receive(TICK)
+            count = sum(relay.unreadable for relay in relays) - reported
+            if count and ingest.send(_wire.encode("unreadable", count=count)):
+                reported += count
     stop.set()
     for thread in threads:
         thread.join()
     if not lifeline.stopping:
         raise RuntimeError("a source's thread has died")
+
+
+def _reader(source: GnuRadioSource | MqttSource) -> Reader:
+    if isinstance(source, GnuRadioSource):
+        return gnuradio.Reader(source)
+    if importlib.util.find_spec("paho") is None:
+        raise SettingsError("MQTT sources need an extra: pip install 'poletrack[mqtt]'")
+    from poletrack_services.sources import mqtt
+
+    return mqtt.Reader(source)

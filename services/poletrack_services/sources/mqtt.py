@@ -43,7 +43,8 @@ class Reader:
         except (OSError, ValueError) as error:
             raise SettingsError(f"cannot set up the source of {source.stream!r}: {error}") from None
         client.on_connect = self._on_connect
-        client.on_connect_fail = self._on_loss
+        client.on_connect_fail = self._on_connect_fail
+        client.on_disconnect = self._on_disconnect
         client.on_subscribe = self._on_subscribe
         client.on_message = self._on_message
         client.reconnect_delay_set(1, 10)
@@ -83,8 +84,12 @@ class Reader:
         else:
             log.info("subscribed to %r on %s", self._source.topic, self._source.broker)
 
-    def _on_loss(self, *_: Any) -> None:
+    def _on_connect_fail(self, *_: Any) -> None:
         log.warning("cannot reach the broker %s: trying again", self._source.broker)
+
+    def _on_disconnect(self, client: Client, data: Any, flags: Any, reason: Any, *_: Any) -> None:
+        if reason.is_failure:
+            log.warning("lost the broker %s: messages are lost meanwhile", self._source.broker)
 
     def _on_message(self, client: Client, data: Any, message: MQTTMessage) -> None:
         if not message.retain:  # A retained message is of unknown age.

@@ -40,6 +40,8 @@ class Relay:
     """
 
     def __init__(self, source: Source, config: Config) -> None:
+        self.unreadable = 0
+        """How many messages were skipped."""
         self._source = source
         self._config = config
         self._sender: Sender | None = None
@@ -53,7 +55,8 @@ class Relay:
                     chunk = reader.read(_PATIENCE)
                 except InputError as error:
                     log.warning("skipped a message for %r: %s", self._source.stream, error)
-                    continue
+                    self.unreadable += 1
+                    chunk = None
                 if time.monotonic() >= self._paused_until:
                     self._forward(chunk)
         finally:
