@@ -24,22 +24,35 @@ _LASTING = 0.5
 """A lone mode that changes by fewer nepers than this in the window has no part in a change."""
 _LEAST_JUMP = 2.0
 """The ratio of powers, across a change, from which it is considered."""
+_BLOW, _GLANCE = 5.0, 0.05
+"""After a plain rise by this ratio, the whole window at first gets this share of the effort."""
 
 
 def steady_part(
-    samples: np.ndarray, examine: Callable[[np.ndarray, float], Window], *, overlapping: bool
+    samples: np.ndarray, examine: Callable[..., Window], *, overlapping: bool
 ) -> Window:
     """Examine a window, or the part round its centre that is free of a sudden change.
 
-    `examine` takes samples and the sample at which to give their modes' values. Only if windows are
-    `overlapping` by half can what follows a late change be left to the next one.
+    `examine` is that of `_window`, with its options set. Only if windows are `overlapping` by half
+    can what follows a late change be left to the next one.
     """
+    centre = (len(samples) - 1) / 2
+    steps = np.abs(samples[1:] - samples[:-1])
+    is_struck = _largest_jump((steps / (steps.max() or 1)) ** 2 + 1e-30, False, _BLOW) >= 0
+    whole = examine(samples, centre, effort=_GLANCE if is_struck else 1.0)
+    if part := _better_part(samples, whole, examine, overlapping):
+        return part
+    return examine(samples, centre) if is_struck and whole.fit.problem.effort < 0 else whole
+
+
+def _better_part(
+    samples: np.ndarray, whole: Window, examine: Callable[..., Window], overlapping: bool
+) -> Window | None:
     count = len(samples)
     centre = (count - 1) / 2
-    whole = examine(samples, centre)
     change = _find_change(whole.fit) if len(whole.fit) else None
     if change is None or (change > centre + _GUARD and not overlapping):
-        return whole
+        return None
 
     spans = [(0, change - _GUARD), (change + _GUARD, count)]
     parts = {
@@ -51,8 +64,8 @@ def steady_part(
     length = sum(part.description_length() for part in parts.values()) + 4 * math.log(count)
     length += left_out * whole.noise_length()
     if length < whole.description_length():
-        return parts.get(0 if change > centre + _GUARD else change + _GUARD, whole)
-    return whole
+        return parts.get(0 if change > centre + _GUARD else change + _GUARD)
+    return None
 
 
 def _find_change(fit: Fit) -> int | None:
@@ -68,12 +81,12 @@ def _find_change(fit: Fit) -> int | None:
     rest = np.concatenate((model.real, model.imag))[: len(fit.residual)]
     whiten(problem.noise.filters, rest, problem.count, False)
     power = ((rest + fit.residual) ** 2).reshape(-1, problem.count).sum(axis=0)
-    change = _largest_jump(power + 1e-14 * power.max() + 1e-300, tangled)
+    change = _largest_jump(power + 1e-14 * power.max() + 1e-300, tangled, _LEAST_JUMP)
     return change if change >= 0 else None
 
 
 @kernel
-def _largest_jump(power: np.ndarray, may_fall: bool) -> int:
+def _largest_jump(power: np.ndarray, may_fall: bool, least_ratio: float) -> int:
     """Find a jump by the ratio of the mean powers on its two sides, and place it by likelihood."""
     count = len(power)
     reach = max(count // 8, 4)
@@ -82,7 +95,7 @@ def _largest_jump(power: np.ndarray, may_fall: bool) -> int:
         total[k + 1] = total[k] + power[k]
     least = 1e-15 * total[count]
 
-    rough, largest = -1, math.log(_LEAST_JUMP)
+    rough, largest = -1, math.log(least_ratio)
     for k in range(_GUARD, count - _GUARD + 1):
         start, stop = max(k - reach, 0), min(k + reach, count)
         before = (total[k] - total[start] + least) / (k - start)

@@ -93,7 +93,14 @@ class Problem:
     """Samples of about unit size, a model of their noise, and the price of each mode."""
 
     def __init__(
-        self, samples: np.ndarray, noise: Noise, floor: float, false_alarm: float, share: float
+        self,
+        samples: np.ndarray,
+        noise: Noise,
+        floor: float,
+        *,
+        false_alarm: float,
+        share: float,
+        effort: float,
     ) -> None:
         self.count = len(samples)
         self.is_complex = samples.dtype.kind == "c"
@@ -107,7 +114,7 @@ class Problem:
         self.max_modes = min(self.freedom // 6, MAX_MODES)
         self.mode_price = mode_threshold(self.count, self.is_complex, share, false_alarm)
         self.sweep_price = sweep_threshold(false_alarm)
-        self.effort = _EFFORT * min(max(self.count, 256), 1024)
+        self.effort = effort * _EFFORT * min(max(self.count, 256), 1024)
 
     def fit(self, shapes: np.ndarray, free: np.ndarray, needed: float = math.inf) -> Fit:
         """Refine modes from a first guess, for as long as the misfit may fall to that `needed`."""

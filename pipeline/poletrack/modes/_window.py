@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -57,10 +58,12 @@ def examine(
     false_alarm: float,
     noise: Noise = WHITE,
     share: float = 1.0,
+    effort: float = 1.0,
 ) -> Window:
     """Find the modes of finite float64 or complex128 `samples`, with their values at sample `at`.
 
-    `false_alarm` holds for a band with this `share` of all frequencies.
+    `false_alarm` holds for a band with this `share` of all frequencies. `effort` is the share of
+    the usual limit on work.
     """
     is_complex = samples.dtype.kind == "c"
     numbers, scale, rounding = _normalised(samples.view(np.float64), not is_complex)
@@ -68,12 +71,13 @@ def examine(
     rounding = max(rounding, _RESOLUTION if share == 1 else _BAND_RESOLUTION)
     poles, noise = Poles(samples), noise.for_window(len(samples))
     floor = max(rounding, min(noise.level / scale, 1e100))
-    candidates = Candidates(poles, Problem(samples, noise, floor, false_alarm, share))
+    problem = partial(Problem, samples, false_alarm=false_alarm, share=share, effort=effort)
+    candidates = Candidates(poles, problem(noise, floor))
     fit = confirm(candidates)
 
     if noise is not WHITE:
         # A background cannot go below about 1e-6 of the window, so neither may its rival.
-        white = Problem(samples, WHITE, max(rounding, min(floor, 1e-6)), false_alarm, share)
+        white = problem(WHITE, max(rounding, min(floor, 1e-6)))
         fit = _challenged(fit, candidates, Candidates(poles, white))
 
     assessment = fit.assessment
@@ -99,7 +103,7 @@ def _challenged(fit: Fit, candidates: Candidates, unwhitened: Candidates) -> Fit
         return fit
     most, effort = white.max_modes, white.effort
     first = max(len(unwhitened.firm()) + 2, _FIRST_CHALLENGE, white.count // 40)
-    white.max_modes, white.effort = min(first, most), _CHALLENGE_STEPS * first**2
+    white.max_modes, white.effort = min(first, most), min(_CHALLENGE_STEPS * first**2, effort)
     rival = confirm(unwhitened)
     if rival.description_length() >= fit.description_length():
         return fit
