@@ -1,0 +1,37 @@
+"""Kernels are announced once, cached, and renewed, wherever the package is installed."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+CALLER = """
+from callee import value
+from poletrack._jit import kernel, on_first_compilation
+
+@kernel
+def twice():
+    return 2 * value()
+
+with on_first_compilation(lambda: print("compiling")):
+    print(twice())
+"""
+CALLEE = "from poletrack._jit import kernel\n@kernel\ndef value():\n    return {}\n"
+
+
+@pytest.mark.parametrize("home", ["home", "caller.py/not a folder"])
+def test_a_kernel_is_cached_until_a_callee_changes(tmp_path, home):
+    (tmp_path / "caller.py").write_text(CALLER)
+    places = {"NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": tmp_path / home, "TMPDIR": tmp_path}
+
+    def run():
+        command = [sys.executable, "-B", tmp_path / "caller.py"]
+        return subprocess.check_output(command, env=os.environ | places, text=True).split()
+
+    (tmp_path / "callee.py").write_text(CALLEE.format(1))
+    assert run() == ["compiling", "2"]
+    assert run() == ["2"]
+    (tmp_path / "callee.py").write_text(CALLEE.format(21))
+    assert run() == ["compiling", "42"]
+    assert not (tmp_path / "__pycache__").exists()
