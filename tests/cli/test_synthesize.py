@@ -29,3 +29,8 @@ def test_an_unknown_track_is_refused(cli, hum, tmp_path):
     result = cli("synthesize", hum, "--track", 99, "-o", tmp_path / "out.npy")
     assert (result.status, "no track 99" in result.err) == (2, True)
     assert not (tmp_path / "out.npy").exists()
+
+
+def test_an_unknown_format_is_refused_with_those_for_samples(cli, hum, tmp_path):
+    result = cli("synthesize", hum, "-o", tmp_path / "out.flac")
+    assert (result.status, ".wav, .npy" in result.err) == (2, True)

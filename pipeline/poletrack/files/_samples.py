@@ -10,7 +10,7 @@ import numpy as np
 
 from poletrack._errors import InputError
 from poletrack._output import replacing
-from poletrack.files._table import open_table
+from poletrack.files._table import FORMATS, open_table
 
 if TYPE_CHECKING:
     from poletrack.stream import Stream
@@ -30,6 +30,8 @@ def open_samples(
         return _array(Path(path), streams, length)
     if path and suffix == ".wav":
         return _wave(Path(path), streams, length)
+    if suffix not in FORMATS:
+        raise InputError(f"cannot write samples as {suffix}: end {path} with .wav, .npy or .csv")
     return _table(path, streams)
 
 

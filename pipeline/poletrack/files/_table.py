@@ -47,10 +47,10 @@ def open_table(path: str | os.PathLike[str] | None, columns: np.dtype) -> Iterat
         yield TableWriter(names, _delimited(sys.stdout, columns))
         return
     suffix = Path(path).suffix.lower()
-    if suffix not in _FORMATS:
-        known = ", ".join(filter(None, _FORMATS))
+    if suffix not in FORMATS:
+        known = ", ".join(filter(None, FORMATS))
         raise InputError(f"cannot write a table as {suffix}: end {path} with one of {known}")
-    with replacing(path) as draft, _FORMATS[suffix](draft, columns) as write:
+    with replacing(path) as draft, FORMATS[suffix](draft, columns) as write:
         yield TableWriter(names, write)
 
 
@@ -128,7 +128,7 @@ def _parquet(path: Path, columns: np.dtype) -> Iterator[_Write]:
         flush()
 
 
-_FORMATS: dict[str, Callable[[Path, np.dtype], AbstractContextManager[_Write]]] = {
+FORMATS: dict[str, Callable[[Path, np.dtype], AbstractContextManager[_Write]]] = {
     "": partial(_text, _delimited),
     ".csv": partial(_text, _delimited),
     ".txt": partial(_text, _delimited),

@@ -20,7 +20,7 @@ from poletrack_services.cli.options import (
 
 def analyze(
     files: Annotated[
-        list[Path], Argument(metavar="FILE...", help="Recordings, or - for standard input.")
+        list[Path], Argument(metavar="FILE", help="Recordings, or - for standard input.")
     ],
     source: InputOptions,
     analysis: AnalysisOptions,

@@ -81,7 +81,8 @@ def _notes(plan: Plan, counts: Counts) -> Iterator[str]:
         yield _too_short(plan, counts.samples)
     elif not counts.windows:
         needed = plan.window + 2 * plan.lead
-        yield f"{name} has no unbroken stretch of {needed} samples; give a shorter --window"
+        takers = "a window and its filters need" if plan.lead else "a window needs"
+        yield f"{name} lacks the {needed} unbroken samples that {takers}; give a shorter --window"
     elif counts.rows <= _by_chance(plan, counts) and not counts.events:
         found = "no more modes than noise would give" if counts.rows else "no modes"
         yield (

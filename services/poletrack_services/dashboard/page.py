@@ -40,11 +40,12 @@ class Page:
         )
         time = DataRange1d(range_padding=0.02)
         panels = [
-            self._panel(time, "frequency", "frequency (Hz)", "linear"),
-            self._panel(time, "damping", "damping (1/s)", "linear"),
-            self._panel(time, "latency", "latency (ms)", "log"),
+            self._panel(time, "frequency", "frequency (Hz)"),
+            self._panel(time, "damping", "damping (1/s)"),
+            self._panel(time, "latency", "latency (ms)"),
         ]
         panels[2].update(sizing_mode="stretch_width", height=160)
+        panels[2].y_range.start = 0
         self._time_axis = panels[2].xaxis
         self._time_axis.axis_label = "time (s)"
         document.title = "poletrack"
@@ -53,11 +54,10 @@ class Page:
         document.add_periodic_callback(self._refresh, _REFRESH_MS)
         self._refresh()
 
-    def _panel(self, time: DataRange1d, field: str, label: str, scale: Any) -> Any:
+    def _panel(self, time: DataRange1d, field: str, label: str) -> Any:
         panel = figure(
             x_range=time,
             y_axis_label=label,
-            y_axis_type=scale,
             tools="xpan,xwheel_zoom,box_zoom,reset,save",
             sizing_mode="stretch_both",
             min_border_left=85,
@@ -102,7 +102,7 @@ class Page:
 
 def _columns(points: np.ndarray) -> dict[str, Any]:
     columns: dict[str, Any] = {name: points[name].astype(float) for name in POINT.names or ()}
-    columns["latency"] = np.maximum(1e3 * points["latency"], 1e-3)
+    columns["latency"] = 1e3 * points["latency"]
     columns["colour"] = [Category10_10[track % 10] for track in points["track"].tolist()]
     return columns
 
