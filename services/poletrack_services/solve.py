@@ -13,6 +13,8 @@ from poletrack.client._connection import Connection, refusal_error, wait
 from poletrack_services import internal
 from poletrack_services.lifeline import TICK, Lifeline
 
+_IDLE_STUCK_AFTER = 5.0
+
 
 def run(
     connection: Connection,
@@ -26,7 +28,7 @@ def run(
     hired = False
     try:
         while not lifeline.stopping:
-            lifeline.pulse(within=10.0)
+            lifeline.pulse(within=_IDLE_STUCK_AFTER)
             is_quiet = not wait([*connection.sockets, lifeline.bell], 2 * TICK)
             message = connection.receive()
             if message is None:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
@@ -36,6 +37,19 @@ def test_raw_samples_can_be_piped_in(service, name):
     flags = ["--dtype", "float64", "--rate", RATE, "--stream", name, "--to", service.ingest]
     poletrack("send", "-", *flags, input=samples.tobytes())
     assert_same(rows(service.replay(name)), offline(name, samples))
+
+
+def test_ctrl_c_ends_a_pipe_as_a_complete_stream(service, name):
+    flags = ["--dtype", "float64", "--rate", RATE, "--stream", name, "--to", service.ingest]
+    with Command("send", "-", *flags, stdin=subprocess.PIPE) as send, send.process.stdin as pipe:
+        pipe.buffer.write(tone(3).tobytes())
+        pipe.flush()
+        service.wait_for(f"{name!r} began")
+        send.process.send_signal(signal.SIGINT)
+        assert send.finish() == 0
+    messages = service.replay(name)
+    assert messages[-1]["complete"]
+    assert_same(rows(messages), offline(name, tone(3)))
 
 
 def test_each_channel_is_a_stream_also_in_real_time(service, name, tmp_path):

@@ -36,7 +36,7 @@ from poletrack._tables import TRACK
 def test_rows_are_unchanged_when_solvers_are_killed_and_stopped(tmp_path):
     samples = tone(600)
     cuts = np.sort(np.random.default_rng(0).integers(len(samples), size=4))
-    first, *chunks = np.split(samples, cuts)
+    faults = [signal.SIGSTOP, signal.SIGKILL, signal.SIGKILL, signal.SIGSTOP]
     victims = set()
 
     def next_victim():
@@ -49,11 +49,14 @@ def test_rows_are_unchanged_when_solvers_are_killed_and_stopped(tmp_path):
 
     with Service(tmp_path, "lease = '1s'", workers=2) as service:
         with service.sender("s") as sender:
-            sender.send(first)
-            for fault, chunk in zip([signal.SIGSTOP, signal.SIGKILL] * 2, chunks, strict=True):
+            sender.send(samples[: cuts[0]])
+            for count, (start, stop) in enumerate(itertools.pairwise([*cuts, len(samples)])):
+                if count == 2:  # A window that met all four faults would rightly be given up.
+                    sent = (start - WINDOW) // HOP + 1
+                    service.wait_for_metric("poletrack_windows_total", lambda n, m=sent: n == m)
                 with suppress(ProcessLookupError):
-                    os.kill(next_victim(), fault)
-                sender.send(chunk)
+                    os.kill(next_victim(), faults[count])
+                sender.send(samples[start:stop])
         messages = service.replay("s")
         service.wait_for("is stuck: killing it")
         assert service.metrics()["poletrack_retries_total"] >= 1
