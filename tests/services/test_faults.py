@@ -164,7 +164,7 @@ def die_on_window_7(batch):
     return stream.solve(batch)
 
 stream.compile_kernels()
-for life in range(4):
+while True:
     if (child := os.fork()) == 0:
         solve.run(Connection(sys.argv[1], "ingest", None, None), Lifeline(), die_on_window_7)
     os.waitpid(child, 0)
@@ -182,14 +182,15 @@ def test_stages_run_alone_and_a_window_that_kills_every_solver_becomes_a_gap(tmp
             stack.enter_context(Command("stage", role, "c.toml", cwd=tmp_path))
             for role in ("publish", "ingest")
         ]
-        doomed = Command(ingest, program=[sys.executable, "-c", POISONED_WORKER])
-        stack.enter_context(doomed)
         with Sender(ingest, "s", RATE, timeout=200) as sender:
-            sender.send(tone(20))
+            early, late = np.array_split(tone(20), 2)
+            sender.send(early)
             with pytest.raises(ServiceError, match="max_streams"):
                 Sender(ingest, "one too many", RATE).close()
-            assert doomed.finish() == 0
+            with Command(ingest, program=[sys.executable, "-c", POISONED_WORKER]):
+                stages[1].wait_for("gave up a window")
             worker = stack.enter_context(Command("worker", "--connect", ingest))
+            sender.send(late)
         with Subscriber(publish, "s", replay=True, until_end=True) as reader:
             messages = list(reader)
         for command in (worker, *stages):

@@ -39,7 +39,7 @@ class BandFilter:
             gain = 1 if self._is_complex else 2  # half of a real mode is at negative frequencies
             self._taps = gain * self._taps * np.exp(2j * np.pi * plan.shift * lags)
         if plan.shift and not self._is_complex:
-            # Offset and drift may be so large that even the stopband would alias them into the band.
+            # Offset and drift may be so large that they would alias through the stopband.
             for trend in (taper, lags * taper):
                 self._taps -= trend * np.sum(self._taps * trend / taper) / np.sum(trend**2 / taper)
         self.begin_run(0)

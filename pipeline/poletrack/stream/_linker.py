@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from poletrack._tables import TRACK
 from poletrack.modes import put_physical
@@ -22,6 +21,9 @@ class Linker:
     def __init__(
         self, plan: Plan, next_track: int = 0, state: dict[str, Any] | None = None
     ) -> None:
+        from scipy.optimize import linear_sum_assignment  # slow, and of no use to other stages
+
+        self._assign = linear_sum_assignment
         self.plan, self.next_track = plan, next_track
         self._states = np.zeros(0, STATE)
         self._hop = plan.hop / plan.window
@@ -55,7 +57,7 @@ class Linker:
         geometry = (window, self._hop, self.plan.length)
         states = survivors(self._states, window - self._patience - 1)
         costs = link_costs(states, modes, *geometry)
-        rows, columns = linear_sum_assignment(costs)
+        rows, columns = self._assign(costs)
         self._states, self.next_track = advance(
             states, modes, costs, rows, columns, tracks, *geometry, self.next_track
         )

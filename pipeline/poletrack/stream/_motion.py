@@ -87,12 +87,14 @@ def link_costs(
     costs = np.empty((len(states), len(modes)))
     for i in range(len(states)):
         state = states[i]
-        expected, variance, _, slope_variance = _predicted(state, (window - state["updated"]) * hop)
+        elapsed = (window - state["updated"]) * hop
+        expected, variance, _, slope_variance = _predicted(state, elapsed)
+        vaguest = 1 + (state["slope"] * elapsed / 2) ** 2  # or stray modes would link to anything
         reward = _FIRST_REWARD + _REWARD_PER_HIT * (min(state["hits"], _ESTABLISHED) - 1)
         for j in range(len(modes)):
             frequency, slope, error, slope_error, width = _measured(modes[j], length)
             slack = _SLACK + 0.25 * min(width, state["width"])
-            spread = min(variance + error, 9.0 + state["slope"] ** 2) + slack**2
+            spread = min(variance + error, vaguest) + slack**2
             miss = (frequency - expected) ** 2 / spread
             turn = (slope - state["slope"]) ** 2 / (slope_variance + slope_error + 1)
             level = ((modes[j]["snr_db"] - state["snr_db"]) / _LEVEL_DB) ** 2
