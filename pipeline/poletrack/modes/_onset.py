@@ -37,8 +37,7 @@ def steady_part(
     can what follows a late change be left to the next one.
     """
     centre = (len(samples) - 1) / 2
-    steps = np.abs(samples[1:] - samples[:-1])
-    is_struck = _largest_jump((steps / (steps.max() or 1)) ** 2 + 1e-30, False, _BLOW) >= 0
+    is_struck = _is_struck(samples.view(np.float64), 2 if samples.dtype.kind == "c" else 1)
     whole = examine(samples, centre, effort=_GLANCE if is_struck else 1.0)
     if part := _better_part(samples, whole, examine, overlapping):
         return part
@@ -71,18 +70,33 @@ def _better_part(
 def _find_change(fit: Fit) -> int | None:
     """The sample at which the power beside the lasting modes jumps most, if it does."""
     problem = fit.problem
-    clustered = clusters(fit.shapes, problem.count) >= 0
+    labels = clusters(fit.shapes, problem.count)
+    if max(labels.tolist()) < 0 and max(map(abs, fit.shapes[:, DECAY].tolist())) < _LASTING:
+        return None
+    clustered = labels >= 0
     size = np.count_nonzero(clustered)
     tangled = bool(size > 2 or (size and not fit.are_steady(clustered)))
     lasting = (np.abs(fit.shapes[:, DECAY]) < _LASTING) & ~(clustered & tangled)
-    if lasting.all():
-        return None
     model = fit.waveform(~lasting)
     rest = np.concatenate((model.real, model.imag))[: len(fit.residual)]
     whiten(problem.noise.filters, rest, problem.count, False)
     power = ((rest + fit.residual) ** 2).reshape(-1, problem.count).sum(axis=0)
     change = _largest_jump(power + 1e-14 * power.max() + 1e-300, tangled, _LEAST_JUMP)
     return change if change >= 0 else None
+
+
+@kernel
+def _is_struck(numbers: np.ndarray, parts: int) -> bool:
+    """Whether the steps between samples, of so many `parts` each, plainly grow at some point."""
+    steps = np.zeros(len(numbers) // parts - 1)
+    for k in range(len(numbers) - parts):
+        steps[k // parts] += abs(numbers[k + parts] - numbers[k])
+    largest = 1e-300
+    for step in steps:
+        largest = max(largest, step)
+    for k in range(len(steps)):
+        steps[k] = (steps[k] / largest) ** 2 + 1e-30
+    return _largest_jump(steps, False, _BLOW) >= 0
 
 
 @kernel
@@ -99,11 +113,12 @@ def _largest_jump(power: np.ndarray, may_fall: bool, least_ratio: float) -> int:
     for k in range(_GUARD, count - _GUARD + 1):
         start, stop = max(k - reach, 0), min(k + reach, count)
         before = (total[k] - total[start] + least) / (k - start)
-        jump = math.log((total[stop] - total[k] + least) / (stop - k) / before)
-        # A mean of few squares is uncertain.
-        jump = (abs(jump) if may_fall else jump) - math.sqrt(2 / (k - start) + 2 / (stop - k))
-        if jump > largest:
-            rough, largest = k, jump
+        ratio = (total[stop] - total[k] + least) / (stop - k) / before
+        ratio = max(ratio, 1 / ratio) if may_fall else ratio
+        if ratio > least_ratio:  # but a mean of few squares is uncertain
+            jump = math.log(ratio) - math.sqrt(2 / (k - start) + 2 / (stop - k))
+            if jump > largest:
+                rough, largest = k, jump
     if rough < 0:
         return rough
 

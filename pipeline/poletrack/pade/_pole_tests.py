@@ -24,15 +24,19 @@ def pole_tests(window: Window, which: NDArray[Any]) -> tuple[Floats, Floats]:
     if window.fallback == Fallback.LOWER_DEGREE:  # Any part of the window has the same poles.
         return doublet_distance, np.zeros_like(doublet_distance)
 
+    head, tail = window.shortened = window.shortened or _shortened(window)
+    moved = np.maximum(nearest_distances(head, *near), nearest_distances(tail, *near))
+    return doublet_distance, n * moved
+
+
+def _shortened(window: Window) -> tuple[Complexes, Complexes]:
+    """Q of the window without its last eighth, and without its first."""
+    n = len(window.samples) // 2
     kept = n - max(1, round(n / 8))
     if origin := window.origin:
         head = characteristic_polynomial(origin.c[:kept], origin.d[:kept])
-        tail = _denominator(origin.samples[-2 * kept :])
-    else:
-        head = _denominator(window.samples[: 2 * kept])
-        tail = _denominator(window.samples[-2 * kept :])
-    moved = np.maximum(nearest_distances(head, *near), nearest_distances(tail, *near))
-    return doublet_distance, n * moved
+        return head, _denominator(origin.samples[-2 * kept :])
+    return _denominator(window.samples[: 2 * kept]), _denominator(window.samples[-2 * kept :])
 
 
 def _denominator(samples: Complexes) -> Complexes:

@@ -74,6 +74,8 @@ class Window:
     fallback: Fallback = Fallback.NONE
     origin: Origin | None = None
     polished: bool = False
+    shortened: tuple[Complexes, Complexes] | None = None
+    """Kept here by `pole_tests`, for its next call."""
 
     @cached_property
     def numerator(self) -> Complexes:

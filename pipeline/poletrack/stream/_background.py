@@ -78,6 +78,7 @@ def learn_background(past: np.ndarray, length: int, *, shifted: bool) -> Backgro
     reflections, variances = _levinson(covariance[: min(length // 2, segment // 4, _MAX_ORDER) + 1])
     # The taper and the median use the samples about half as well as a plain average would.
     deviance = len(past) / 2 * np.log(variances) + _ORDER_PRICE * np.arange(len(variances))
+    deviance[0] -= _ORDER_PRICE  # white noise is the cheapest to solve in, so it gets the doubt
     order = deviance.argmin()
     unfitted = _unfitted(smooth / variances[order], reflections[:order])
     margin = max(1 + _MARGIN / segments, min(unfitted / (1 + 1.5 / math.sqrt(segments)), 2.0))
