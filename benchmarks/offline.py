@@ -1,6 +1,5 @@
 """`poletrack analyze` as a whole: its gain from a second worker, and its growth with the input."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -17,6 +16,14 @@ SLOW = True
 _PIECE = 2**17
 _SHORT, _LONG = 8 * _PIECE, 80 * _PIECE
 _HOP = 128
+
+# A process's peak memory starts at its parent's, so a small parent has to stand in between.
+_LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
+"""
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,7 @@ def run(report: Report) -> None:
 
 
 def _write(folder: Path, count: int) -> Path:
-    """Three tones in white noise, written in pieces: a child's peak memory starts at ours."""
+    """Three tones in white noise."""
     generator = np.random.default_rng(0)
     path = folder / f"{count}.f32"
     with path.open("wb") as file:
@@ -68,12 +75,9 @@ def _analyze(path: Path, workers: int) -> _Run:
     options = ["--rate=1000", "--window=256", f"--hop={_HOP}", f"--workers={workers}"]
     command = [sys.executable, "-m", "poletrack_services", "analyze", str(path), *options]
     start = time.perf_counter()
-    process = subprocess.Popen(
-        [*command, "-o", path.with_suffix(".csv")], stdout=subprocess.DEVNULL
+    usage = subprocess.check_output(
+        [sys.executable, "-c", _LAUNCHER, *command, "-o", path.with_suffix(".csv")]
     )
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
-    megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return _Run(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, megabytes)
+    cpu_seconds, peak = map(float, usage.split())
+    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return _Run(time.perf_counter() - start, cpu_seconds, megabytes)
