@@ -1,6 +1,5 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/pip install --quiet --no-compile --editable
 
 .PHONY: demo test lint benchmark clean
 
@@ -26,10 +25,10 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/core: pyproject.toml | $(BIN)/pip
-	$(INSTALL) .
+	$(BIN)/pip install --quiet --editable .
 	touch $@
 
 # One stamp for each extra of pyproject.toml.
 .venv/%: pyproject.toml | $(BIN)/pip
-	$(INSTALL) '.[$*]'
+	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@
