@@ -28,6 +28,14 @@ def as_samples(samples: ArrayLike) -> np.ndarray:
     return np.require(array, dtype, ["C", "A", "W"])
 
 
+def first_not_finite(samples: np.ndarray) -> str | None:
+    """Name the first sample that is not finite, as in ``"7 is NaN"``, if there is one."""
+    if (finite := np.isfinite(samples)).all():
+        return None
+    index = finite.argmin()
+    return f"{index} is {'NaN' if np.isnan(samples[index]) else 'infinite'}"
+
+
 def as_rate(rate: object) -> float:
     """Return a sample rate in Hz."""
     if isinstance(rate, np.ndarray) and rate.size == 1:

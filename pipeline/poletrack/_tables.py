@@ -30,3 +30,7 @@ def with_stream(name: str, rows: np.ndarray) -> np.ndarray:
     table["stream"] = name
     table[list(rows.dtype.names or ())] = rows
     return table
+
+
+ROW = with_stream("", np.empty(0, TRACK)).dtype
+"""The columns of the rows that users get."""

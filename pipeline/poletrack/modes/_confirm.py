@@ -102,25 +102,24 @@ def _larger_fits(candidates: Candidates, fit: Fit) -> Iterator[Fit]:
     if worth_splitting and not split_first:
         yield _with_split(candidates, fit, bends.index(bend))
     near_miss = size and gains[0] > 1.6 * problem.mode_price * fit.variance
-    if near_miss or fit.variance > _UNEXPLAINED * candidates.noise_variance:
-        yield from filter(None, [_with_chirp(fit)])
+    unexplained = fit.variance > _UNEXPLAINED * candidates.noise_variance
+    if (near_miss or unexplained) and (chirped := _with_chirp(fit)):
+        yield chirped
 
 
 def _with_chirp(fit: Fit) -> Fit | None:
     """Add the chirp that the residual holds: a wide one leaves no single pole significant."""
-    problem, residual = fit.problem, fit.residual
-    if problem.is_complex:
-        residual = residual[: problem.count] + 1j * residual[problem.count :]
-    chirp, energy = best_chirp(residual)
+    problem = fit.problem
+    chirp, energy = best_chirp(fit.residual_samples())
     gain = energy if problem.is_complex else 2 * energy
     price = problem.mode_price + problem.sweep_price
     if not _promising(np.array([gain]), fit.misfit, fit.freedom, problem.least_variance, price):
         return None
-    return problem.fit(np.concatenate((fit.shapes, [chirp])), np.concatenate((fit.free, _SWEPT)))
+    return _with_modes(fit, chirp[None], _SWEPT)
 
 
-def _with_modes(fit: Fit, shapes: np.ndarray) -> Fit:
-    free = np.concatenate((fit.free, _STEADY.repeat(len(shapes), axis=0)))
+def _with_modes(fit: Fit, shapes: np.ndarray, freedom: np.ndarray = _STEADY) -> Fit:
+    free = np.concatenate((fit.free, freedom.repeat(len(shapes), axis=0)))
     return fit.problem.fit(np.concatenate((fit.shapes, shapes)), free)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from poletrack._errors import InputError
-from poletrack._samples import as_rate, as_samples
+from poletrack._samples import as_rate, as_samples, first_not_finite
 from poletrack._settings import MAX_WINDOW, MIN_WINDOW, Analysis
 from poletrack._tables import MODE
 from poletrack.modes._candidates import STABLE
@@ -103,10 +103,7 @@ def fitted(samples: ArrayLike, rate: float = 1.0, false_alarm: float = 0.01) -> 
     """Return the samples of the model that `find_modes` fits, with its offset and drift."""
     samples = as_samples(samples)
     window = _examined(samples, false_alarm)
-    residual = window.fit.residual * window.scale
-    if window.poles.is_complex:
-        residual = residual[: len(samples)] + 1j * residual[len(samples) :]
-    return samples - residual
+    return samples - window.fit.residual_samples() * window.scale
 
 
 def _examined(samples: ArrayLike, false_alarm: float) -> Window:
@@ -118,11 +115,10 @@ def _examined(samples: ArrayLike, false_alarm: float) -> Window:
             f"{len(array):,} samples are too many for one window, which holds at most "
             f"{MAX_WINDOW:,}: pass a part of them, or follow them in sliding windows with analyze"
         )
-    if not (finite := np.isfinite(array)).all():
-        index = finite.argmin()
+    if bad := first_not_finite(array):
         raise InputError(
-            f"sample {index} is {'NaN' if np.isnan(array[index]) else 'infinite'}, but a window "
-            "must be finite: pass a part without it, or use analyze, which treats it as a gap"
+            f"sample {bad}, but a window must be finite: "
+            "pass a part without it, or use analyze, which treats it as a gap"
         )
     check = _checked if isinstance(false_alarm, float) else _checked.__wrapped__
     return examine(array, 0.0, false_alarm=check(false_alarm))

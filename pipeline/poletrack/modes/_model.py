@@ -96,8 +96,9 @@ def put_amplitude_rows(
         for k in range(count):
             rows[0, k] = 1.0
             rows[1, k] = (k - (count - 1) / 2) / count
-        for used in range(1, 3):
-            whiten(filters, rows[used - 1], count, False)
+        used = 2
+        for i in range(used):
+            whiten(filters, rows[i], count, False)
     for j in range(len(waves)):
         for factor in (1 + 0j, 1j if free[j, TURN] else 0j):
             put_row(rows[used], factor, 0, waves[j], filters)

@@ -63,6 +63,13 @@ class Fit:
         waves = waveforms(self.shapes[chosen], self.problem.count)
         return (self.amplitudes[chosen, None] * waves).sum(axis=0)
 
+    def residual_samples(self) -> np.ndarray:
+        """The whitened residual as samples: complex again, if the window is."""
+        count = self.problem.count
+        if self.problem.is_complex:
+            return self.residual[:count] + 1j * self.residual[count:]
+        return self.residual
+
     def are_steady(self, chosen: np.ndarray) -> bool:
         """Whether none of the chosen modes sweeps or grows, as one of a chirp's pieces would."""
         doubt = 3 * np.sqrt(self.variance * self.assessment["decay_variance"][chosen])

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from poletrack._errors import InputError, SettingsError
-from poletrack._samples import as_samples
+from poletrack._samples import as_samples, first_not_finite
 from poletrack.pade._lanes import Complexes
 
 MAX_SAMPLES = 2**19
@@ -19,11 +19,8 @@ def checked_samples(
     """A complex copy of the first 2n samples, or of the first 2n + 1 if `diagonal`."""
     values = as_samples(samples)
     count = usable_count(len(values), diagonal, most, method)
-    if len(bad := np.flatnonzero(~np.isfinite(values))):
-        raise InputError(
-            f"Sample {bad[0]} is {'NaN' if np.isnan(values[bad[0]]) else 'infinite'}. "
-            "Pass a stretch in which every sample is finite."
-        )
+    if bad := first_not_finite(values):
+        raise InputError(f"Sample {bad}. Pass a stretch in which every sample is finite.")
     return values[:count].astype(np.complex128)
 
 

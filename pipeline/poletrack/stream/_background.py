@@ -13,7 +13,7 @@ import numpy as np
 
 from poletrack._jit import kernel
 from poletrack.modes import Noise
-from poletrack.stream._spectrum import robust_spectrum
+from poletrack.stream._spectrum import mirrored, robust_spectrum
 
 MEMORY = 64
 """Window lengths of the past that the background is learnt from."""
@@ -124,7 +124,7 @@ def _running_median(power: np.ndarray, half: int, shifted: bool, is_complex: boo
     probes = min(half, _PROBES)
     offsets = np.rint(np.outer(reach, np.linspace(-1, 1, 2 * probes + 1))).astype(np.intp)
     median = np.sort(power.take(centres[:, None] + offsets, mode="wrap"))[:, probes]
-    return median if is_complex else np.concatenate((median, median[(size - 1) // 2 : 0 : -1]))
+    return median if is_complex else mirrored(median, size)
 
 
 @kernel

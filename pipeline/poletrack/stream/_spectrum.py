@@ -22,9 +22,8 @@ def robust_spectrum(
     scale = float(np.abs(samples).max()) or 1.0
     is_complex = samples.dtype.kind == "c"
     scaled = samples / scale
-    if (
-        is_complex
-    ):  # a steady carrier at zero is a line like any other, but a wandering one is noise
+    if is_complex:
+        # A steady carrier at zero is a line like any other, but a wandering one is noise.
         means = (sliding_window_view(scaled, length)[::-step] * taper).sum(axis=1) / taper.sum()
         if len(means) < 3 or abs(means.mean()) > _STEADY * means.std():
             scaled -= means.mean()
@@ -44,6 +43,9 @@ def robust_spectrum(
         typical = np.sort(power.T)[:, len(power) // 2] / np.log(2)
         kept = power <= _OUTLIER * typical
         spectrum = (power * kept).sum(axis=0) / (kept.sum(axis=0) * _KEPT_POWER)
-    if not is_complex:
-        spectrum = np.concatenate((spectrum, spectrum[(length - 1) // 2 : 0 : -1]))
-    return spectrum, scale, len(power)
+    return spectrum if is_complex else mirrored(spectrum, length), scale, len(power)
+
+
+def mirrored(half: np.ndarray, length: int) -> np.ndarray:
+    """All `length` bins of a real signal's power, from those up to Nyquist."""
+    return np.concatenate((half, half[(length - 1) // 2 : 0 : -1]))

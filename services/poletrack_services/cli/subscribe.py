@@ -37,7 +37,7 @@ def subscribe(
     """
     import numpy as np
 
-    from poletrack._tables import TRACK, with_stream
+    from poletrack._tables import ROW
     from poletrack.client import Subscriber
     from poletrack.files import open_table
 
@@ -47,7 +47,7 @@ def subscribe(
         subscriber = stack.enter_context(
             Subscriber(address, stream, replay, until_end=until_end, key=key, server_key=server_key)
         )
-        tracks = stack.enter_context(open_table(output, with_stream("", np.empty(0, TRACK)).dtype))
+        tracks = stack.enter_context(open_table(output, ROW))
         if events is not None:
             from poletrack.stream import EVENT
 

@@ -4,9 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
-
-from poletrack._tables import TRACK, with_stream
+from poletrack._tables import ROW, with_stream
 from poletrack.files import open_table
 from poletrack.stream import EVENT, Plan
 from poletrack_services.offline.tracking import End, Events, Found, Step
@@ -16,7 +14,7 @@ Sink = Callable[[Step], None]
 
 @contextmanager
 def rows(path: Path | None) -> Iterator[Sink]:
-    with open_table(path, with_stream("", np.empty(0, TRACK)).dtype) as table:
+    with open_table(path, ROW) as table:
 
         def take(step: Step) -> None:
             plan, item = step
