@@ -8,31 +8,105 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
+
+_LAYERS = ("pade", "modes", "stream")
+"""The packages with kernels. Each may call the kernels of those before it, and the shared ones."""
 
 
 def kernel(function: _Function) -> _Function:
     """Compile `function` on first use, and cache it on disk wherever that is possible.
 
-    A kernel may call only kernels of its own package. numba misses edits to a callee in another
-    file, so each package's cache folder is named after the text of all its kernels.
+    numba misses edits to a callee in another file, so each package's cache folder is named after
+    the text of all the kernels that it can reach.
 
     Fast math stays off. numba optimises a callee again inside each caller, so the copies would
     round differently, and which of them runs depends on whether they came from the cache.
     """
+    return _compiled(function, _Linking, allocates=True)
+
+
+def lean_kernel(function: _Function) -> _Function:
+    """A `kernel` that neither makes nor returns arrays, nor calls a kernel that returns one.
+
+    It counts no references to its arguments, which makes it quicker to call and to compile.
+    """
+    return _compiled(function, _Linking, allocates=False)
+
+
+def subroutine(function: _Function) -> _Function:
+    """A `lean_kernel` that is part of a deep tree of calls, and is cached only within its root.
+
+    numba optimises a function again in every caller above it, which for such a tree takes minutes.
+    A subroutine is merely declared in other subroutines, and linked once, into the root.
+    """
+    return _compiled(function, _Deferring, allocates=False)
+
+
+class _Library(JITCodeLibrary):
+    """The machine code of one kernel, which takes in that of all the subroutines below it."""
+
+    def add_linking_library(self, library: JITCodeLibrary) -> None:
+        super().add_linking_library(library)
+        for callee in getattr(library, "callees", ()):
+            self.add_linking_library(callee)
+
+
+class _SubroutineLibrary(JITCodeLibrary):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.callees: dict[JITCodeLibrary, None] = {}
+
+    def add_linking_library(self, library: JITCodeLibrary) -> None:
+        if isinstance(library, _SubroutineLibrary):
+            self.callees[library] = None
+        else:
+            super().add_linking_library(library)
+
+
+class _Linking(Compiler):
+    library_type: type[JITCodeLibrary] = _Library
+
+    def compile_extra(self, function: Callable[..., object]) -> Any:
+        self.state.library = self.library_type(self.state.targetctx.codegen(), function.__name__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
+class _Deferring(_Linking):
+    library_type = _SubroutineLibrary
+
+
+def _compiled(function: _Function, compiler: type[_Linking], *, allocates: bool) -> _Function:
     folder = _cache_folder(Path(inspect.getfile(function)).parent)
-    compile_lazily = numba.njit(cache=folder is not None, nogil=True, error_model="numpy")
+    compile_lazily = numba.njit(
+        cache=folder is not None and compiler is _Linking,
+        nogil=True,
+        error_model="numpy",
+        pipeline_class=compiler,
+        no_cfunc_wrapper=True,
+        _nrt=allocates,
+    )
     users_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
     try:
-        return cast(_Function, compile_lazily(function))
+        compiled = compile_lazily(function)
     finally:
         numba.config.CACHE_DIR = users_folder  # type: ignore[attr-defined]
+
+    # numba would compile a kernel again for each constant that another kernel passes to it.
+    if resolve := getattr(compiled, "get_call_template", None):
+        compiled.get_call_template = lambda types, keywords: resolve(
+            tuple(map(numba.types.unliteral, types)), keywords
+        )
+    return cast(_Function, compiled)
 
 
 @contextmanager
@@ -56,10 +130,13 @@ def on_first_compilation(announce: Callable[[], None]) -> Iterator[None]:
 
 @cache
 def _cache_folder(package: Path) -> Path | None:
-    shared = [Path(__file__), Path(__file__).with_name("_simd.py")]
-    sources = [path.read_bytes() for path in (*shared, *sorted(package.glob("*.py")))]
-    compiled = (text for text in sources if b"@kernel" in text or b"@intrinsic" in text)
-    digest = hashlib.sha256(b"".join(compiled)).hexdigest()
+    library = Path(__file__).parent
+    below = _LAYERS[: _LAYERS.index(package.name)] if package.name in _LAYERS else ()
+    folders = {library, package, *(library / name for name in below)}
+    sources = [
+        path.read_bytes() for folder in sorted(folders) for path in sorted(folder.glob("*.py"))
+    ]
+    digest = hashlib.sha256(b"".join(sources)).hexdigest()
     for root in _cache_roots():
         folder = root / f"{package.name}-{digest[:16]}"
         try:

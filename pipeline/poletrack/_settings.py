@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from numbers import Real
+from numbers import Integral, Real
 from typing import Annotated, Any, Self, get_args
 
 from pydantic import (
@@ -52,6 +52,13 @@ def _length(value: object) -> int | str:
     raise ValueError("give a positive count of samples (256) or a duration ('20ms', '1.5s')")
 
 
+def _count(value: object) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError("give a whole number, of 1 or more")
+    return min(int(value), 2**31)
+
+
+Count = Annotated[int, PlainValidator(_count)]
 Duration = Annotated[float, PlainValidator(seconds)]
 Length = Annotated[int | str, PlainValidator(_length)]
 
@@ -101,6 +108,7 @@ class Analysis(Settings):
     band: tuple[float, float] | None = None
     whiten: bool = False
     false_alarm: Annotated[float, Field(gt=0, lt=1)] = 0.01
+    max_modes: Count | None = None
     baseline: Duration | None = None
     burst: BurstSettings = BurstSettings()
     coincidence: CoincidenceSettings | None = None

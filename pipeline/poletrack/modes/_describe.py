@@ -1,150 +1,161 @@
-"""Turn a fit into modes in units of one sample, and those into physical units."""
+"""Turn a fit into rows in units of one sample, and those into physical units."""
 
 import cmath
 import math
 
 import numpy as np
 
-from poletrack._jit import kernel
-from poletrack.modes._model import DECAY, MAX_DAMPING, SWEEP, TURN
+from poletrack._jit import lean_kernel, subroutine
+from poletrack._lanes import Complexes, inverse, squared_modulus
+from poletrack.modes._clusters import gather
+from poletrack.modes._model import exponent_at, is_modulated, is_tangled, set_degrees
+from poletrack.modes._noise import colour, roughness, sidebands
+from poletrack.modes._refine import UNKNOWN, refine
+from poletrack.modes._tuning import CONVERGED, COUPLED, EFFORT_A_MODE, MAX_DAMPING
+from poletrack.modes._waves import add_wave
+from poletrack.modes._workspace import CHALLENGER, FIT, SCRATCH, TARGET, Workspace
+
+OSCILLATION, DRIFT, GLITCH, MERGED = range(4)
+"""The kinds of row. A merged one describes close modes as one line, in case that is what they are."""
 
 SAMPLE_MODE = np.dtype(
     [
-        (name, "<f8")
-        for name in (
-            "frequency",  # cycles a sample
-            "frequency_std",
-            "damping",  # nepers a sample
-            "damping_std",
-            "chirp_rate",  # cycles a sample squared
-            "chirp_rate_std",  # also where the rate is 0: of the sweep that could have gone unseen
-            "amplitude",
-            "phase",
-            "snr_db",
-            "doublet_distance",
-            "instability",
-        )
+        ("window", "<i8"),
+        ("kind", "<i8"),
+        ("group", "<i8"),  # a number that such modes share with their merged row; otherwise 0
+        ("frequency", "<f8"),  # cycles a sample
+        ("frequency_std", "<f8"),
+        ("damping", "<f8"),  # nepers a sample
+        ("damping_std", "<f8"),
+        ("chirp_rate", "<f8"),  # cycles a sample squared
+        ("chirp_rate_std", "<f8"),  # also where the rate is 0: of a sweep that could go unseen
+        ("amplitude", "<f8"),
+        ("phase", "<f8"),
+        ("snr_db", "<f8"),
+        ("doublet_distance", "<f8"),
+        ("instability", "<f8"),
     ]
 )
 
-OSCILLATION, DRIFT, GLITCH, WOBBLE = range(4)
 
-_WOBBLE_DB, _WOBBLE_STDS = 30.0, 4.0
-_NONLINEARITY = 12.0
-"""The Jacobian understates a weak mode's variance by about this over its signal-to-noise ratio."""
+@subroutine
+def describe(work: Workspace, line: np.record, merged: bool, at: float, row: np.record) -> None:
+    """Fill `row` with a mode's values at sample `at`, before the whitening filter.
 
+    A modulated line gets the row that fits it best, and so does its whole group if `merged`. What
+    that row leaves out counts as noise.
+    """
+    count, mode = work.count, work.models[CHALLENGER, 0]
+    noise = max(min(work.rss / work.freedom, work.ceiling), work.floor) * colour(work, line)
+    variance = noise + sidebands(work, line, False)
+    work.models[CHALLENGER, 0] = line
+    gather(work, line, 1, COUPLED, False)
+    for j in range(work.components if merged else 0):
+        other = work.models[FIT, j]
+        if other.group == line.group and j != work.members[0]:
+            work.target_rss = add_wave(work, TARGET, TARGET, 1.0, other, SCRATCH)
+    if merged or is_modulated(line):
+        set_degrees(mode, 1, 2 if merged else min(line.phase_degree, 2), count)
+        mode.amplitude, work.effort = 0, max(work.effort, float(EFFORT_A_MODE * count))
+        rss = refine(work, work.models[CHALLENGER, :1], math.inf, CONVERGED)
+        variance += roughness(work, line) + merged * max(rss - work.rss, 0.0)
+        if merged and mode.phase_support < 2 * work.sweep_penalty * noise:
+            set_degrees(mode, 1, 1, count)
+            refine(work, work.models[CHALLENGER, :1], math.inf, CONVERGED)
+        line = mode if merged else line
+    snr = max(line.energy / noise, 1e-30)
+    variance *= 1 + 12 / max(snr, 10.0)  # The Jacobian understates a weak mode's errors.
 
-@kernel
-def fold(shapes: np.ndarray, amplitudes: np.ndarray, count: int, is_complex: bool) -> None:
-    """Bring each frequency below Nyquist, and above zero in a real window, in place."""
-    circle = 2 * math.pi * count
-    for j in range(len(shapes)):
-        shapes[j, TURN] -= circle * math.ceil(shapes[j, TURN] / circle - 0.5)
-        if shapes[j, TURN] < 0 and not is_complex:
-            shapes[j, TURN], shapes[j, SWEEP] = -shapes[j, TURN], 0.0 - shapes[j, SWEEP]
-            amplitudes[j] = amplitudes[j].conjugate()
+    t, p1, sweep = (at + 0.5) / count - 0.5, mode.exponent[1], mode.exponent[2].imag
+    departure = _slope(line, line.centroid) - _slope(mode, line.centroid)
+    damping_variance = variance * mode.damping_variance + departure.real**2
+    # A frequency that is pinned to the real axis is known no better than the damping.
+    relative = mode.frequency_variance if mode.phase_degree else mode.damping_variance
+    centre_variance = variance * relative + departure.imag**2
+    frequency_variance = centre_variance + 4 * t * variance * (
+        mode.covariance + t * mode.sweep_variance
+    )
+    unseen = relative / max(0.8 * mode.duration**2, 1 / UNKNOWN)
+    sweep_variance = variance * (mode.sweep_variance if sweep else unseen)
 
-
-@kernel
-def describe(
-    shapes: np.ndarray,
-    amplitudes: np.ndarray,
-    assessment: np.ndarray,
-    variance: float,
-    count: int,
-    is_complex: bool,
-    at: float,
-    scale: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the `SAMPLE_MODE` of each folded mode at sample `at`, and what kind of mode it is."""
-    modes, kinds = np.zeros(len(shapes), SAMPLE_MODE), np.zeros(len(shapes), np.int64)
-    t = (at - (count - 1) / 2) / count
+    response, delay = _response(work.taps[: work.order + 1], _slope(mode, mode.centroid) / count)
+    lag = 2j * sweep * delay / count  # A sweep comes out of the filter late.
+    lag /= max(abs(lag), 1.0)  # That holds only to first order.
+    logarithm = exponent_at(mode, t) + lag * (t - mode.centroid)
+    value = mode.amplitude * inverse(response)
+    p1 += lag
     cycle = 2 * math.pi * count
-    for j in range(len(shapes)):
-        mode, found = modes[j], assessment[j]
-        decay, turn, sweep = shapes[j, DECAY], shapes[j, TURN], shapes[j, SWEEP]
-        # A frequency that is fixed on the real axis is known no better than the damping.
-        turn_variance = found["turn_variance"] or found["decay_variance"]
-        snr = max(found["energy"] / variance, 1e-30)
-        spread = variance * (1 + _NONLINEARITY / max(snr, 10.0))
-        slowest = max(math.pi, abs(decay) / 2)  # half a cycle, or a damping ratio of 0.9
-        if abs(decay) >= MAX_DAMPING * count:
-            kinds[j] = GLITCH
-        elif not is_complex and turn < slowest + 3 * _std(turn_variance, spread, count):
-            kinds[j] = DRIFT
-        if sweep:
-            turn_variance += 4 * t * (found["turn_sweep_covariance"] + t * found["sweep_variance"])
-        mode["frequency"] = (turn + 2 * sweep * t) / cycle
-        mode["frequency_std"] = _std(turn_variance, spread, count) / cycle
-        mode["damping"] = decay / count
-        mode["damping_std"] = _std(found["decay_variance"], spread, count) / count
-        mode["chirp_rate"] = 2 * sweep / (cycle * count)
-        mode["chirp_rate_std"] = 2 * _std(found["sweep_variance"], spread, count) / cycle / count
-        since_peak = (at - (0 if decay >= 0 else count - 1)) / count
-        mode["amplitude"] = scale * abs(amplitudes[j]) * math.exp(-decay * since_peak)
-        phase = cmath.phase(amplitudes[j]) + turn * at / count + sweep * t * t
-        mode["phase"] = math.pi - (math.pi - phase) % (2 * math.pi)
-        mode["snr_db"] = 10 * math.log10(snr / 2 if is_complex else snr)
-        if not is_complex and sweep:  # a sweep can pass zero or Nyquist before the time asked for
-            mode["frequency"] -= math.ceil(mode["frequency"] - 0.5)
-            if mode["frequency"] < 0:
-                mode["frequency"], mode["phase"] = -mode["frequency"], -mode["phase"]
-                mode["chirp_rate"] = -mode["chirp_rate"]
-    for j in range(len(modes)):
-        if kinds[j] == OSCILLATION and _is_wobble(modes, kinds, j, count):
-            kinds[j] = WOBBLE
-    return modes, kinds
+    row.frequency = (p1.imag + 2 * sweep * t) / cycle
+    aliases = math.ceil(row.frequency - 0.5)
+    row.frequency -= aliases
+    row.frequency_std = _std(frequency_variance, count) / cycle
+    row.damping, row.damping_std = 0.0 - p1.real / count, _std(damping_variance, count) / count
+    row.chirp_rate = 2 * sweep / (cycle * count)
+    row.chirp_rate_std = 2 * _std(sweep_variance, count) / (cycle * count)
+    row.amplitude = work.scale * abs(value) * math.exp(min(logarithm.real, 30.0))
+    phase = cmath.phase(value) + logarithm.imag - 2 * math.pi * (aliases * at % 1)
+    if row.frequency < 0 and not work.is_complex:
+        row.frequency, row.chirp_rate, phase = -row.frequency, 0.0 - row.chirp_rate, -phase
+    row.phase = math.pi - (math.pi - phase) % (2 * math.pi)
+    row.snr_db = 10 * math.log10(snr / 2 if work.is_complex else snr)
+
+    row.kind, row.group = MERGED if merged else OSCILLATION, line.group
+    slowest = max(math.pi, abs(p1.real) / 2)  # half a cycle, or a damping ratio of 0.9
+    from_zero = abs(p1.imag - cycle * np.rint(p1.imag / cycle))
+    exceeds_samples = squared_modulus(value) * mode.duration > 8 and not is_tangled(line)
+    if exceeds_samples or abs(mode.exponent[1].real) >= MAX_DAMPING * count:
+        row.kind = GLITCH
+    elif not work.is_complex and from_zero < slowest + min(
+        3 * _std(centre_variance, count), cycle / 4
+    ):
+        row.kind = DRIFT
 
 
-@kernel
-def _is_wobble(modes: np.ndarray, kinds: np.ndarray, j: int, count: int) -> bool:
-    """Whether mode j cannot be told in frequency from a far stronger line that fills the window."""
-    for i in range(len(modes)):
-        line, weak = modes[i], modes[j]
-        lasts = kinds[i] == OSCILLATION and abs(line["damping"]) * count < 3
-        dwarfs = line["snr_db"] > weak["snr_db"] + _WOBBLE_DB
-        reach = min(_WOBBLE_STDS * weak["frequency_std"], 2 / count)
-        if lasts and dwarfs and abs(line["frequency"] - weak["frequency"]) < reach:
-            return True
-    return False
+@lean_kernel
+def _slope(mode: np.record, t: float) -> complex:
+    """The derivative of the exponent: minus the damping, plus i times the angular frequency."""
+    value = 0j
+    for k in range(len(mode.exponent) - 1, 0, -1):
+        value = value * t + k * mode.exponent[k]
+    return value
 
 
-@kernel
-def oscillations(modes: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-    """The modes to report, by rising frequency."""
-    ordered = np.empty(len(modes), SAMPLE_MODE)
-    used = 0
-    for j in range(len(modes)):
-        if kinds[j] == OSCILLATION:
-            place = used
-            while place and ordered[place - 1]["frequency"] > modes[j]["frequency"]:
-                ordered[place] = ordered[place - 1]
-                place -= 1
-            ordered[place] = modes[j]
-            used += 1
-    return ordered[:used]
+@lean_kernel
+def _response(taps: Complexes, s: complex) -> tuple[complex, complex]:
+    """The filter's gain H for ``exp(s k)``, and its complex delay ``-H'/H`` in samples.
+
+    A mode at a zero of the filter cannot be seen through it. What is found there is taken as steady.
+    """
+    steady = gain = moment = 0j
+    turn, step = cmath.exp(-1j * s.imag), cmath.exp(-s)
+    for lag in range(len(taps) - 1, -1, -1):
+        steady = steady * turn + taps[lag]
+        gain, moment = gain * step + taps[lag], moment * step + lag * taps[lag]
+    if not squared_modulus(steady) / 4 < squared_modulus(gain) < math.inf:
+        return steady, 0j
+    return gain, moment * inverse(gain)
 
 
-@kernel
-def _std(relative_variance: float, noise_variance: float, count: int) -> float:
+@lean_kernel
+def _std(variance: float, count: int) -> float:
     """A standard deviation in window units, of at most the whole range of frequencies."""
-    return min(math.sqrt(abs(relative_variance) * noise_variance), math.pi * count)
+    return math.sqrt(abs(variance)) if abs(variance) < (math.pi * count) ** 2 else math.pi * count
 
 
-@kernel
+@lean_kernel
 def put_physical(table: np.ndarray, modes: np.ndarray, rate: float) -> None:
     """Fill the columns of `table` that depend on nothing but `modes` and the sample rate."""
     for j in range(len(modes)):
         row, mode = table[j], modes[j]
-        row["frequency"] = mode["frequency"] * rate
-        row["frequency_std"] = mode["frequency_std"] * rate
-        row["damping"] = mode["damping"] * rate
-        row["damping_std"] = mode["damping_std"] * rate
-        speed = math.hypot(mode["damping"], 2 * math.pi * mode["frequency"])
-        row["damping_ratio"] = mode["damping"] / speed if speed else 0.0
-        row["amplitude"] = mode["amplitude"]
-        row["phase"] = mode["phase"]
-        row["chirp_rate"] = mode["chirp_rate"] * rate * rate
-        row["snr_db"] = mode["snr_db"]
-        row["doublet_distance"] = mode["doublet_distance"]
-        row["instability"] = mode["instability"]
+        row.frequency = mode.frequency * rate
+        row.frequency_std = mode.frequency_std * rate
+        row.damping = mode.damping * rate
+        row.damping_std = mode.damping_std * rate
+        speed = math.hypot(mode.damping, 2 * math.pi * mode.frequency)
+        row.damping_ratio = mode.damping / speed if speed else 0.0
+        row.amplitude = mode.amplitude
+        row.phase = mode.phase
+        row.chirp_rate = mode.chirp_rate * rate * rate
+        row.snr_db = mode.snr_db
+        row.doublet_distance = mode.doublet_distance
+        row.instability = mode.instability

@@ -5,13 +5,13 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
+from poletrack import pade
 from poletrack._errors import InputError
 from poletrack._samples import as_rate, as_samples, first_not_finite
 from poletrack._settings import MAX_WINDOW, MIN_WINDOW, Analysis
 from poletrack._tables import MODE
-from poletrack.modes._candidates import STABLE
-from poletrack.modes._describe import DRIFT, GLITCH, OSCILLATION, WOBBLE, put_physical
-from poletrack.modes._window import Window, examine
+from poletrack.modes._describe import DRIFT, GLITCH, OSCILLATION, put_physical
+from poletrack.modes._window import Examined, examine
 
 POLE = np.dtype(
     [
@@ -26,18 +26,23 @@ POLE = np.dtype(
     ]
 )
 
-_DOUBLET = 1.0
-"""Doublet distance below which a rejected pole is called half of a Froissart doublet."""
+_DOUBLET, _STABLE = 1.0, 0.5
+"""In wording its reason, the tests' values below which a pole is called a doublet, and stable."""
 
 _FITTED = {
     OSCILLATION: "significant",
     DRIFT: "drift: too slow or damped to oscillate",
-    WOBBLE: "wobble: part of a far stronger line",
     GLITCH: "glitch: gone within a sample or two",
 }
 
 
-def find_modes(samples: ArrayLike, rate: float = 1.0, *, false_alarm: float = 0.01) -> np.ndarray:
+def find_modes(
+    samples: ArrayLike,
+    rate: float = 1.0,
+    *,
+    false_alarm: float = 0.01,
+    max_modes: int | None = None,
+) -> np.ndarray:
     """Find the oscillations in one window.
 
     Parameters
@@ -49,6 +54,8 @@ def find_modes(samples: ArrayLike, rate: float = 1.0, *, false_alarm: float = 0.
     false_alarm
         The chance that a window of white noise yields any mode. One window cannot tell the colour
         of its noise from its modes; `analyze` learns that from the stream.
+    max_modes
+        Report only so many modes, those of the highest `snr_db`.
 
     Returns
     -------
@@ -57,7 +64,10 @@ def find_modes(samples: ArrayLike, rate: float = 1.0, *, false_alarm: float = 0.
     in seconds from the first sample, and ``exp(1j*...)`` for the cosine in complex samples.
     """
     rate = as_rate(rate)
-    modes = _examined(samples, false_alarm).oscillations()
+    modes = _examined(as_samples(samples), false_alarm).modes
+    modes = modes[modes["kind"] == OSCILLATION]
+    if max_modes is not None:
+        modes = strongest(modes, Analysis.checked({"max_modes": max_modes}).max_modes or 0)
     table = np.zeros(len(modes), MODE)
     put_physical(table, modes, rate)
     return table
@@ -74,26 +84,36 @@ def classify_poles(
     conjugate pair of poles, and both are marked.
     """
     rate = as_rate(rate)
-    window = _examined(samples, false_alarm)
-    solved = window.poles.solved
+    samples = as_samples(samples)
+    modes = _examined(samples, false_alarm).modes
+    is_complex = samples.dtype.kind == "c"
+    peak = float(np.abs(samples.view(np.float64)).max()) or 1.0
+    scaled = samples / peak - (0 if is_complex else (samples / peak).mean())
+    swing = float(np.abs(scaled).max()) or 1.0
+    solved = pade.solve_window(scaled / swing)
     poles = solved.poles
     table = np.zeros(len(poles), POLE)
     table["pole"] = poles
     table["frequency"] = np.angle(poles) / (2 * np.pi) * rate
     table["damping"] = -np.log(np.maximum(np.abs(poles), 1e-300)) * rate
-    table["amplitude"] = np.abs(solved.amplitudes) * window.scale
-    distance, instability = window.poles.tests(np.arange(len(poles))).T
+    table["amplitude"] = np.abs(solved.amplitudes) * swing * peak
+    distance, instability = pade.pole_tests(solved, np.arange(len(poles)))
     table["doublet_distance"], table["instability"] = distance, instability
     table["reason"] = np.select(
-        [(distance < _DOUBLET) & (instability > STABLE), instability > STABLE, distance < _DOUBLET],
+        [
+            (distance < _DOUBLET) & (instability > _STABLE),
+            instability > _STABLE,
+            distance < _DOUBLET,
+        ],
         ["an unstable doublet", "unstable", "a doublet"],
         "stable",
     )
     table["reason"] = np.char.add(table["reason"], ", and not significant")
-    for origin, kind in zip(window.origins, window.kinds, strict=True):
-        mirror = (
-            origin if window.poles.is_complex else np.abs(poles - poles[origin].conj()).argmin()
-        )
+    origins = np.empty(len(modes) if len(poles) else 0, np.int64)
+    refined = np.exp(2j * np.pi * modes["frequency"] - modes["damping"])
+    pade.match_poles(poles, refined[: len(origins)], origins)
+    for origin, kind in zip(origins, modes["kind"], strict=False):
+        mirror = origin if is_complex else np.abs(poles - poles[origin].conj()).argmin()
         table["is_signal"][[origin, mirror]] = kind == OSCILLATION
         table["reason"][[origin, mirror]] = _FITTED[kind]
     return table[table["frequency"].argsort()]
@@ -102,12 +122,18 @@ def classify_poles(
 def fitted(samples: ArrayLike, rate: float = 1.0, false_alarm: float = 0.01) -> np.ndarray:
     """Return the samples of the model that `find_modes` fits, with its offset and drift."""
     samples = as_samples(samples)
-    window = _examined(samples, false_alarm)
-    return samples - window.fit.residual_samples() * window.scale
+    residual = _examined(samples, false_alarm).residual
+    return samples - (residual if samples.dtype.kind == "c" else residual.real)
 
 
-def _examined(samples: ArrayLike, false_alarm: float) -> Window:
-    array = as_samples(samples)
+def strongest(modes: np.ndarray, most: int) -> np.ndarray:
+    """The `most` modes of the highest `snr_db` in each window, in the order that they had."""
+    order = np.lexsort((-modes["snr_db"], modes["window"]))
+    rank = np.arange(len(modes)) - modes["window"].searchsorted(modes["window"])
+    return modes[np.sort(order[rank < most])]
+
+
+def _examined(array: np.ndarray, false_alarm: float) -> Examined:
     if len(array) < MIN_WINDOW:
         raise InputError(f"{len(array)} samples are too few: a window needs at least {MIN_WINDOW}")
     if len(array) > MAX_WINDOW:
@@ -121,7 +147,7 @@ def _examined(samples: ArrayLike, false_alarm: float) -> Window:
             "pass a part without it, or use analyze, which treats it as a gap"
         )
     check = _checked if isinstance(false_alarm, float) else _checked.__wrapped__
-    return examine(array, 0.0, false_alarm=check(false_alarm))
+    return examine(array[None], 0.0, check(false_alarm))
 
 
 @lru_cache(maxsize=16)

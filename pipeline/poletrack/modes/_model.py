@@ -1,128 +1,122 @@
-"""The model of a window, as rows of a least-squares problem.
+"""The components of a window's model.
 
-With k the sample, N the window's length and t = (k - (N - 1)/2) / N, a mode is
+With k the sample, N the window's length and ``t = (k - (N - 1)/2) / N``, a mode is
 
-    amplitude * exp(-DECAY * (t - t_peak) + i * (TURN * k/N + SWEEP * t^2))
+    amplitude * exp(p0 + p1 t + p2 t^2 + ...)
 
-or its real part. t_peak is the end of the window at which the mode is largest. The three numbers
-in capitals are its *shape*. They are in units of the window, so TURN = 2 pi is one FFT bin.
+or its real part. The real parts of the *exponent* p shape its envelope, and the imaginary parts its
+phase. They are in units of the window: ``-p1.real`` is the damping in nepers, and ``p1.imag`` the
+angular frequency, of which 2 pi is one bin. ``p2.imag`` is a sweep, and further terms modulate the
+line. ``p0.real`` only keeps the wave's peak near 1.
 """
 
-import cmath
 import math
 
 import numpy as np
 
-from poletrack._jit import kernel
-from poletrack.modes._noise import whiten
+from poletrack._jit import lean_kernel
+from poletrack.modes._tuning import MAX_DAMPING, MAX_DEGREE
 
-DECAY, TURN, SWEEP = range(3)
+MODE = 0
+"""The kind of a component that is a mode. Any other has a fixed wave, whose series its kind names."""
 
-MAX_DAMPING = 1.5
-"""Nepers a sample. What dies faster than this has no frequency to speak of."""
+COMPONENT = np.dtype(
+    [
+        ("kind", "i8"),
+        ("amplitude", "c16"),
+        ("exponent", "c16", (MAX_DEGREE + 1,)),
+        ("envelope_degree", "i8"),  # the terms of the exponent that are fitted: real parts,
+        ("phase_degree", "i8"),  # and imaginary parts; 0 pins a real pole to its axis
+        # From the last refinement. Variances are relative to that of the noise.
+        ("energy", "f8"),
+        ("centroid", "f8"),  # the mean of t, weighted by energy,
+        ("duration", "f8"),  # and its standard deviation
+        ("support", "f8"),  # Wald's estimate of the residual energy that dropping it would add,
+        ("envelope_support", "f8"),  # or dropping the last term of its envelope,
+        ("phase_support", "f8"),  # or of its phase
+        ("damping_variance", "f8"),
+        ("frequency_variance", "f8"),
+        ("sweep_variance", "f8"),
+        ("covariance", "f8"),  # of frequency and sweep
+        # From the search.
+        ("pending", "f8"),  # about the energy that refining it again would remove
+        ("leftover", "f8"),  # the variance of the residual round it
+        ("reviewed", "f8"),  # the same, or the noise's if more, when other models were last tried
+        ("defended", "f8"),  # its support, when simpler models were last tried
+        ("is_noise", "?"),  # fitted, but not to be reported
+        ("group", "i8"),  # shared by modes that may be one line; otherwise 0
+        ("epoch", "i8"),  # the round of the search in which it took this form
+    ],
+    align=True,
+)
 
-_RESTART = 128
-"""The waveform's recurrence restarts from an exact value this often, to keep its rounding small."""
+
+@lean_kernel
+def begin_mode(mode: np.record, p1: complex, count: int) -> None:
+    """Make `mode` a plain exponential, whose amplitude is still to be found."""
+    mode.kind, mode.amplitude, mode.envelope_degree, mode.phase_degree = MODE, 0, 1, 1
+    for k in range(len(mode.exponent)):
+        mode.exponent[k] = p1 if k == 1 else 0
+    mode.energy = mode.support = mode.leftover = mode.centroid = mode.duration = 0.0
+    mode.reviewed, mode.defended, mode.epoch = math.inf, math.inf, -1
+    mode.is_noise, mode.group = False, 0
+    mode.pending, most = math.inf, MAX_DAMPING * count
+    mode.exponent[1] = complex(min(max(p1.real, -most), most), p1.imag)
+    mode.exponent[0] = -abs(mode.exponent[1].real) * (0.5 - 0.5 / count)
 
 
-@kernel
-def separation(a: np.ndarray, b: np.ndarray, count: int) -> float:
-    """How far apart two shapes are in frequency, as a TURN, round the circle."""
+@lean_kernel
+def set_degrees(mode: np.record, envelope_degree: int, phase_degree: int, count: int) -> None:
+    """Choose the terms to fit, clear those beyond, and bring the wave's peak back to 1."""
+    mode.envelope_degree, mode.phase_degree = envelope_degree, phase_degree
+    p, most = mode.exponent, MAX_DAMPING * count
+    p[1] = complex(min(max(p[1].real, -most), most), p[1].imag)
+    for k in range(2, len(p)):
+        p[k] = complex(p[k].real * (k <= envelope_degree), p[k].imag * (k <= phase_degree))
+    probes = 1 if envelope_degree < 2 else 2 * envelope_degree
+    peak = -math.inf
+    for k in range(probes + 1):
+        peak = max(peak, exponent_at(mode, (k / probes - 0.5) * (1 - 1 / count)).real)
+    p[0] -= peak
+
+
+@lean_kernel
+def exponent_at(mode: np.record, t: float) -> complex:
+    value = 0j
+    for k in range(MAX_DEGREE, -1, -1):
+        value = value * t + mode.exponent[k]
+    return value
+
+
+@lean_kernel
+def degree(component: np.record) -> int:
+    return max(component.envelope_degree, component.phase_degree)
+
+
+@lean_kernel
+def is_modulated(mode: np.record) -> bool:
+    """Whether it has terms that a row has no column for."""
+    return mode.envelope_degree > 1 or mode.phase_degree > 2
+
+
+@lean_kernel
+def is_tangled(mode: np.record) -> bool:
+    """Whether its neighbours, or its own further terms, could stand in for much of it."""
+    return mode.support < mode.energy / 2
+
+
+@lean_kernel
+def separation(a: np.record, b: np.record, count: int) -> float:
+    """The angular frequency of `a` less that of `b`, the short way round the circle."""
     circle = 2 * math.pi * count
-    return abs((a[TURN] - b[TURN] + circle / 2) % circle - circle / 2)
+    apart = a.exponent[1].imag - b.exponent[1].imag
+    return apart - circle * np.rint(apart / circle)
 
 
-@kernel
-def overlap(a: np.ndarray, b: np.ndarray, count: int) -> float:
-    """A bound on the share of one shape's energy that the other can explain."""
-    width_a, width_b = max(abs(a[DECAY]), 1.0), max(abs(b[DECAY]), 1.0)
-    chord = 2 * count * math.sin(separation(a, b, count) / (2 * count))
-    apart = max(chord - abs(a[SWEEP]) - abs(b[SWEEP]), 0.0)
+@lean_kernel
+def overlap(a: np.record, b: np.record, count: int) -> float:
+    """About the greatest share of one's energy that the other could explain, from line widths."""
+    width_a, width_b = max(abs(a.exponent[1].real), 1.0), max(abs(b.exponent[1].real), 1.0)
+    swept = abs(a.exponent[2].imag) + abs(b.exponent[2].imag)
+    apart = max(abs(separation(a, b, count)) - swept, 0.0)
     return 4 * width_a * width_b / ((width_a + width_b) ** 2 + apart**2)
-
-
-@kernel
-def waveforms(shapes: np.ndarray, count: int) -> np.ndarray:
-    """Return each shape's complex waveform, with unit amplitude, as a row."""
-    waves = np.zeros((len(shapes), count), np.complex128)
-    for j in range(len(shapes)):
-        decay, turn, sweep = shapes[j, DECAY], shapes[j, TURN], shapes[j, SWEEP]
-        peak = 0 if decay >= 0 else count - 1
-        bend = cmath.exp(2j * sweep / count**2)
-        for start in range(0, count, _RESTART):
-            t = (start - (count - 1) / 2) / count
-            envelope = -decay * (start - peak) / count
-            if envelope < -2 * MAX_DAMPING * _RESTART:
-                continue
-            value = cmath.exp(complex(envelope, turn * start / count + sweep * t * t))
-            step = cmath.exp(complex(-decay, turn + sweep * (2 * t + 1 / count)) / count)
-            block = waves[j, start : start + _RESTART]
-            for k in range(len(block)):
-                block[k] = value
-                value *= step
-                step *= bend
-    return waves
-
-
-@kernel
-def put_row(
-    row: np.ndarray, factor: complex, power: int, wave: np.ndarray, filters: np.ndarray
-) -> None:
-    """Set `row` to ``factor * t^power * wave``, whitened. The power is 0, 1 or 2."""
-    count = len(wave)
-    centre, spacing = (count - 1) / 2, 1 / count
-    for part in range(len(row) // count):
-        target = row[part * count : (part + 1) * count]
-        for k in range(count):
-            t = (k - centre) * spacing
-            weight = 1.0 if power == 0 else t if power == 1 else t * t
-            target[k] = weight * (factor.real * wave[k].real - factor.imag * wave[k].imag)
-        factor *= -1j
-    whiten(filters, row, count, False)
-
-
-@kernel
-def put_amplitude_rows(
-    rows: np.ndarray, waves: np.ndarray, free: np.ndarray, filters: np.ndarray
-) -> int:
-    """Write the rows whose coefficients are linear, and return how many there are.
-
-    Each mode has two, for the real and imaginary parts of its amplitude. In a real window, offset
-    and drift come first, and a mode whose frequency is fixed at zero or Nyquist has one live row.
-    """
-    count = waves.shape[1]
-    used = 0
-    if rows.shape[1] == count:
-        for k in range(count):
-            rows[0, k] = 1.0
-            rows[1, k] = (k - (count - 1) / 2) / count
-        used = 2
-        for i in range(used):
-            whiten(filters, rows[i], count, False)
-    for j in range(len(waves)):
-        for factor in (1 + 0j, 1j if free[j, TURN] else 0j):
-            put_row(rows[used], factor, 0, waves[j], filters)
-            used += 1
-    return used
-
-
-@kernel
-def put_shape_rows(
-    rows: np.ndarray,
-    waves: np.ndarray,
-    amplitudes: np.ndarray,
-    free: np.ndarray,
-    filters: np.ndarray,
-) -> int:
-    """Write the model's derivative by each free shape number, and return how many there are.
-
-    Multiples of the mode itself are left out, since the amplitude rows span those.
-    """
-    used = 0
-    for j in range(len(waves)):
-        for which in range(3):
-            if free[j, which]:
-                factor = amplitudes[j] * (-1 + 0j if which == DECAY else 1j)
-                put_row(rows[used], factor, 2 if which == SWEEP else 1, waves[j], filters)
-                used += 1
-    return used

@@ -1,138 +1,160 @@
-"""Joint least-squares refinement of a window's modes, by variable projection.
+"""Least-squares refinement of a cluster of modes, by variable projection.
 
-The amplitudes are solved exactly for each trial of the shapes, and Levenberg-Marquardt steps move
-the shapes. `target` is the whitened window throughout, and `free` marks the numbers that may move.
+The amplitudes are solved exactly for each trial of the exponents, which Levenberg-Marquardt steps
+then move. One step costs a few passes over the samples for each pair of modes in the cluster.
 """
+
+import cmath
+import math
 
 import numpy as np
 
-from poletrack._jit import kernel
-from poletrack.modes._linalg import dot, eliminate, extend_gram, solve_factored
-from poletrack.modes._model import (
-    DECAY,
-    MAX_DAMPING,
-    SWEEP,
-    put_amplitude_rows,
-    put_shape_rows,
-    waveforms,
-)
+from poletrack._jit import subroutine
+from poletrack._lanes import squared_modulus
+from poletrack.modes._equations import fill_equations, fit_amplitudes
+from poletrack.modes._linalg import backward, cholesky, forward
+from poletrack.modes._model import MODE, exponent_at, set_degrees
+from poletrack.modes._tuning import MAX_STEPS
+from poletrack.modes._workspace import MOVED, Workspace, copy_models
 
-_MAX_STEPS = 200
-"""Steps times modes."""
-_HOPE = 4.0
-_CONVERGED = 0.01
-"""Stop when a step would gain less than this many noise variances for each mode."""
+UNKNOWN = 1e300
+"""The variance of what the samples say nothing about."""
 
 
-@kernel
-def refine(
-    target: np.ndarray,
-    count: int,
-    filters: np.ndarray,
-    shapes: np.ndarray,
-    free: np.ndarray,
-    least_variance: float,
-    needed: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, int]:
-    """Return the best shapes nearby, their amplitudes, the residual, its energy, and the steps.
+@subroutine
+def refine(work: Workspace, cluster: np.ndarray, needed: float, tolerance: float) -> float:
+    """Move `cluster` to the nearest best fit of the target, assess it, and return the residual's energy.
 
-    It gives up early on a misfit that is not going to fall to the one `needed`.
+    It stops when a step would gain less than `tolerance` noise variances a mode. It gives up early if that energy is not going to fall to the one `needed`.
     """
-    rows = np.empty((2 + 5 * len(shapes), len(target)))
-    gram = np.empty((len(rows), len(rows)))
-    waves = waveforms(shapes, count)
-    linear, amplitudes, residual, misfit = fit_amplitudes(target, waves, free, filters, rows, gram)
-    # A large fit is refined again whenever it changes, so it need not go far each time.
-    steps, most = 0, max(_MAX_STEPS // max(len(shapes), 4), 8)
-    restraint, moving = 1e-4, len(shapes) > 0
-    while moving:
-        size = linear + put_shape_rows(rows[linear:], waves, amplitudes, free, filters)
-        extend_gram(gram, rows, linear, size)
-        eliminate(gram, linear, size, linear)
-        curvature, slope = np.empty((size - linear, size - linear)), np.empty(size - linear)
-        for i in range(len(slope)):
-            slope[i] = dot(rows[linear + i], residual)
-            for j in range(i + 1):
-                curvature[i, j] = gram[linear + i, linear + j]
-        enough = _CONVERGED * len(shapes) * max(misfit / len(target), least_variance)
-        moving = False
-        while steps < most:
-            step = _restrained_step(curvature, slope, restraint)
-            promised = dot(step, slope)
-            if not promised > enough or (steps > 1 and misfit - _HOPE * promised > needed):
-                break
-            steps += 1
-            moved = _moved(shapes, free, step, count)
-            waves = waveforms(moved, count)
-            trial = fit_amplitudes(target, waves, free, filters, rows, gram)
-            gained = misfit - trial[3]
-            if gained > 0:
-                shapes, (_, amplitudes, residual, misfit) = moved, trial
-                restraint *= 0.1 if gained > 0.25 * promised else 2.0
-                moving = steps < most and gained > min(0.25 * promised, 10 * enough)
-                break
-            restraint = max(10 * restraint, 1e-6)
-    return shapes, amplitudes, residual, misfit, steps
-
-
-@kernel
-def fit_amplitudes(
-    target: np.ndarray,
-    waves: np.ndarray,
-    free: np.ndarray,
-    filters: np.ndarray,
-    rows: np.ndarray,
-    gram: np.ndarray,
-) -> tuple[int, np.ndarray, np.ndarray, float]:
-    """Return the number of linear rows, the amplitudes, the residual and its energy.
-
-    The rows are left in `rows`, and their Cholesky factor in `gram`.
-    """
-    size = put_amplitude_rows(rows, waves, free, filters)
-    first = size - 2 * len(waves)
-    extend_gram(gram, rows, 0, size)
-    eliminate(gram, 0, size, size)
-    amplitudes = np.zeros(len(waves), np.complex128)
-    residual = target.copy()
-    misfit = dot(residual, residual)
-    update = np.empty(size)
-    for _ in range(3):
-        for i in range(size):
-            update[i] = dot(rows[i], residual)
-        solve_factored(gram, update)
-        for i in range(size):
-            row, weight = rows[i], update[i]
-            for k in range(len(row)):
-                residual[k] -= weight * row[k]
-        for j in range(len(waves)):
-            amplitudes[j] += complex(update[first + 2 * j], update[first + 2 * j + 1])
-        before, misfit = misfit, dot(residual, residual)
-        if not misfit < 1e-6 * before:  # otherwise rounding may be all that is left: go again
+    moved = work.models[MOVED, : len(cluster)]
+    rss = linearise(work, cluster)
+    damping, length, promised = 1e-6, 1.0, 0.0
+    steps = 0  # that did not halve the residual
+    for _ in range(2 * MAX_STEPS):
+        promised = solve_step(work, len(cluster), damping)
+        variance = max(rss / work.freedom, 1e-8 * work.floor)
+        is_hopeless = steps > 1 and rss - 4 * promised > needed
+        is_slow = steps >= (
+            2 if work.effort < 0 else MAX_STEPS // 3 if work.in_stream else MAX_STEPS
+        )
+        if is_hopeless or is_slow or not promised > tolerance * len(cluster) * variance:
             break
-    return size, amplitudes, residual, misfit
+        copy_models(moved, cluster)
+        _take_step(work, moved, length)
+        gain = rss - fit_amplitudes(work, moved)
+        steps += not gain > rss / 2
+        if gain > 0:
+            copy_models(cluster, moved)
+            _keep_equations(work, cluster)
+            rss, length = rss - gain, 1.0
+            damping *= 0.1 if gain > promised / 4 else 4.0
+        else:
+            damping, length = max(10 * damping, 1e-5), length / 2
+    _assess(work, cluster)
+    for j in range(len(cluster)):
+        cluster[j].pending = promised / len(cluster)
+    return rss
 
 
-@kernel
-def _restrained_step(curvature: np.ndarray, slope: np.ndarray, restraint: float) -> np.ndarray:
-    system, step = curvature.copy(), slope.copy()
-    for i in range(len(step)):
-        system[i, i] *= 1 + restraint
-    eliminate(system, 0, len(step), len(step))
-    solve_factored(system, step)
-    return step
+@subroutine
+def linearise(work: Workspace, cluster: np.ndarray) -> float:
+    """Fit the amplitudes, set up the normal equations there, and return the residual's energy."""
+    rss = fit_amplitudes(work, cluster)
+    if rss < 2e-7 * work.target_rss:  # Rounding may be most of that.
+        rss = fit_amplitudes(work, cluster)
+    _keep_equations(work, cluster)
+    return rss
 
 
-@kernel
-def _moved(shapes: np.ndarray, free: np.ndarray, step: np.ndarray, count: int) -> np.ndarray:
-    """Apply `step`, but move no mode by much more than its own line width."""
-    moved = shapes.copy()
-    used = 0
-    for j in range(len(shapes)):
-        reach = np.pi + 0.5 * abs(shapes[j, DECAY])
-        for which in range(3):
-            if free[j, which]:
-                limit = 4 * reach if which == SWEEP else reach
-                moved[j, which] += min(max(step[used], -limit), limit)
-                used += 1
-        moved[j, DECAY] = min(max(moved[j, DECAY], -MAX_DAMPING * count), MAX_DAMPING * count)
-    return moved
+@subroutine
+def solve_step(work: Workspace, size: int, damping: float) -> float:
+    """Leave the step in ``work.step``, and return the energy that it promises to remove."""
+    step = work.step[: work.unknowns]
+    for row in range(len(step)):
+        step[row] = work.gradient[row]
+    cholesky(work.gram, work.factor, len(step), 2 * size, damping)
+    promised = forward(work.factor, step)
+    backward(work.factor, step)
+    return promised
+
+
+@subroutine
+def _keep_equations(work: Workspace, cluster: np.ndarray) -> None:
+    """Fill the equations, and note each mode's energy and where in the window it lies."""
+    gram = work.gram
+    fill_equations(work, cluster, gram, work.gradient[: work.unknowns])
+    for j in range(len(cluster)):
+        mode, sums, a, row = cluster[j], work.direct[j, j], cluster[j].amplitude, 2 * j
+        mode.energy = a.real**2 * gram[row, row] + a.imag**2 * gram[row + 1, row + 1]
+        mode.energy += 2 * a.real * a.imag * gram[row + 1, row]
+        mode.centroid = sums[1].real / sums[0].real
+        mode.duration = math.sqrt(abs(sums[2].real / sums[0].real - mode.centroid**2))
+
+
+@subroutine
+def _take_step(work: Workspace, cluster: np.ndarray, length: float) -> None:
+    """Move each mode by the step times `length`, but by no more than about its own line width."""
+    for j in range(len(cluster)):
+        mode = cluster[j]
+        if mode.kind != MODE:
+            continue
+        before = exponent_at(mode, mode.centroid)
+        slope = 0j
+        for row in range(2 * len(cluster), work.unknowns):
+            if work.owner[row] == j:
+                power = work.power[row]
+                slope += power * mode.centroid ** (power - 1) * work.step[row] * work.unit[row]
+        reach = math.pi + abs(mode.exponent[1].real) / 2
+        share = min(length, reach / math.sqrt(squared_modulus(slope)))
+        for row in range(2 * len(cluster), work.unknowns):
+            if work.owner[row] == j:
+                mode.exponent[work.power[row]] += share * work.step[row] * work.unit[row]
+        set_degrees(mode, mode.envelope_degree, mode.phase_degree, work.count)
+        # The mode keeps its value where its energy is, so the amplitude needs little correction.
+        change = before - exponent_at(mode, mode.centroid)
+        mode.amplitude *= cmath.exp(complex(min(change.real, 1.0), change.imag))
+
+
+@subroutine
+def _assess(work: Workspace, cluster: np.ndarray) -> None:
+    """Give each mode its variances and supports, from the inverse of the Gram matrix."""
+    cholesky(work.gram, work.factor, work.unknowns, work.unknowns, 0.0)
+    for j in range(len(cluster)):
+        mode, p = cluster[j], cluster[j].exponent
+        if mode.kind != MODE:
+            continue
+        mode.support = 1 / _variance(work, j, 0, 1 + 0j, mode)
+        mode.damping_variance = _variance(work, j, 1, 1 + 0j, mode)
+        mode.frequency_variance = _variance(work, j, 1, 1j, mode)
+        mode.sweep_variance = mode.covariance = mode.envelope_support = mode.phase_support = 0.0
+        if mode.phase_degree > 1:
+            mode.sweep_variance = _variance(work, j, 2, 1j, mode)
+            both = _variance(work, j, -1, 1j, mode)
+            mode.covariance = (both - mode.frequency_variance - mode.sweep_variance) / 2
+            last = mode.phase_degree
+            mode.phase_support = p[last].imag ** 2 / _variance(work, j, last, 1j, mode)
+        if mode.envelope_degree > 1:
+            last = mode.envelope_degree
+            mode.envelope_support = p[last].real ** 2 / _variance(work, j, last, 1 + 0j, mode)
+
+
+@subroutine
+def _variance(work: Workspace, j: int, power: int, unit: complex, mode: np.record) -> float:
+    """The variance of one unknown of mode j, relative to that of the noise.
+
+    Power 0 stands for the logarithm of the envelope at the mode's centroid, and power -1 for the
+    sum of the terms in t and t^2.
+    """
+    weights = work.step[: work.unknowns]
+    for row in range(len(weights)):
+        weights[row], own = 0.0, work.power[row]
+        if work.owner[row] == j:
+            if power == 0 and own == 0:
+                along = (work.unit[row] * mode.amplitude.conjugate()).real
+                weights[row] = along / squared_modulus(mode.amplitude)
+            elif work.unit[row] == unit and own > 0:
+                is_chosen = own == power or (power < 0 and own < 3)
+                weights[row] = mode.centroid**own if power == 0 else 1.0 * is_chosen
+    variance = forward(work.factor, weights)
+    return variance if 0 < variance < UNKNOWN else UNKNOWN

@@ -1,153 +1,185 @@
-"""The whole treatment of one window: scale, solve, screen, confirm, refine, describe."""
+"""The whole treatment of a batch of windows: scale, whiten, search, describe."""
 
 import math
-from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from poletrack._jit import kernel
-from poletrack.modes._candidates import Candidates, Poles
-from poletrack.modes._confirm import confirm
-from poletrack.modes._describe import describe, fold, oscillations
-from poletrack.modes._noise import WHITE, Noise
-from poletrack.modes._problem import Fit, Problem
+from poletrack._jit import kernel, subroutine
+from poletrack._lanes import WIDTH, Complexes, Floats, get, put, squared_modulus
+from poletrack._settings import MIN_WINDOW
+from poletrack.modes._describe import SAMPLE_MODE
+from poletrack.modes._onset import GUARD, description_length, find_change
+from poletrack.modes._report import MAX_ROWS, report
+from poletrack.modes._rivals import adapt_filter, dismiss_by_level
+from poletrack.modes._search import search
+from poletrack.modes._tuning import FILTER_RESOLUTION, RESOLUTION
+from poletrack.modes._waves import filter_series
+from poletrack.modes._workspace import (
+    RESIDUAL,
+    SAMPLES,
+    SAVED_RESIDUAL,
+    Workspace,
+    workspace,
+)
 
-_RESOLUTION = 1e-10
-"""Detail below this share of a window's swing is taken to be rounding."""
-_BAND_RESOLUTION = 2e-6
-"""Under a band, it is taken to be what leaks through the filter."""
-_OVERSTATED = 1.5
-"""A background is doubted if its poles hold fewer variances than this. Those of noise hold 7."""
-_FIRST_CHALLENGE, _CHALLENGE_STEPS = 6, 50
-"""The modes (unless more are firm) and steps with which white noise must win, to be given more."""
+
+class Noise(NamedTuple):
+    """What is known of the noise. The tables go round the circle of frequencies, as an FFT does."""
+
+    taps: Complexes
+    """A filter that roughly whitens it, and that costs a window its first ``len(taps) - 1`` samples."""
+    level: float
+    """The usual standard deviation of a real number after the filter, or 0."""
+    colour: Floats
+    """The variance that is left at each frequency, relative to the mean."""
+    lines: np.ndarray
+    """Whether lines are known to stand there."""
 
 
-@dataclass(frozen=True)
-class Window:
-    """What was found in one window."""
+WHITE = Noise(np.ones(1, np.complex128), 0.0, np.ones(1), np.zeros(1, np.bool_))
 
-    poles: Poles
-    fit: Fit
-    scale: float
-    """The fit's unit, in units of the input."""
+WHOLE_WINDOW, EARLY_ONSETS, ALL_ONSETS = range(3)
+"""What to do about a sudden change: nothing; fit the side that holds the centre if that is the
+later one; or fit that side in any case, since the next window will see what follows."""
+
+
+class Examined(NamedTuple):
     modes: np.ndarray
-    """The `SAMPLE_MODE` of every term of the fit."""
-    kinds: np.ndarray
-    origins: np.ndarray
-    """The index of the Padé pole that each term stands for."""
-
-    def oscillations(self) -> np.ndarray:
-        """The modes to report, by rising frequency."""
-        return oscillations(self.modes, self.kinds)
-
-    def description_length(self) -> float:
-        """That of the fit, in units of the input: comparable between parts of a window."""
-        return self.fit.description_length() + 2 * len(self.fit.residual) * math.log(self.scale)
-
-    def noise_length(self) -> float:
-        """What one sample of the residual adds to that."""
-        parts = 2 if self.poles.is_complex else 1
-        return parts * (math.log(self.fit.variance) + 2 * math.log(self.scale) + 1)
+    """The `SAMPLE_MODE` of every mode of every window, by window and then by frequency."""
+    residual: Complexes
+    """What the fit of the last window left."""
+    repeated: int
+    """The windows that were searched more than once."""
 
 
 def examine(
-    samples: np.ndarray,
+    windows: np.ndarray,
     at: float,
-    *,
     false_alarm: float,
-    noise: Noise = WHITE,
+    *,
     share: float = 1.0,
-    effort: float = 1.0,
-) -> Window:
-    """Find the modes of finite float64 or complex128 `samples`, with their values at sample `at`.
+    noise: Noise = WHITE,
+    onsets: int = WHOLE_WINDOW,
+) -> Examined:
+    """Find the modes in each row of finite float64 or complex128 samples, with their values at `at`.
 
-    `false_alarm` holds for a band with this `share` of all frequencies. `effort` is the share of
-    the usual limit on work.
+    `false_alarm` holds for a band with this `share` of all frequencies.
     """
-    is_complex = samples.dtype.kind == "c"
-    numbers, scale, rounding = _normalised(samples.view(np.float64), not is_complex)
-    samples = numbers.view(samples.dtype)
-    rounding = max(rounding, _RESOLUTION if share == 1 else _BAND_RESOLUTION)
-    poles, noise = Poles(samples), noise.for_window(len(samples))
-    floor = max(rounding, min(noise.level / scale, 1e100))
-    problem = partial(Problem, samples, false_alarm=false_alarm, share=share, effort=effort)
-    candidates = Candidates(poles, problem(noise, floor))
-    fit = confirm(candidates)
-
-    if noise is not WHITE:
-        # A background cannot go below about 1e-6 of the window, so neither may its rival.
-        white = problem(WHITE, max(rounding, min(floor, 1e-6)))
-        fit = _challenged(fit, candidates, Candidates(poles, white))
-
-    assessment = fit.assessment
-    fold(fit.shapes, fit.amplitudes, len(samples), is_complex)
-    modes, kinds = describe(
-        fit.shapes, fit.amplitudes, assessment, fit.variance, len(samples), is_complex, at, scale
+    numbers = np.ascontiguousarray(windows).view(np.float64)
+    is_complex = windows.dtype.kind == "c"
+    return Examined(
+        *_examine(workspace(), numbers, is_complex, at, false_alarm, share, *noise, onsets)
     )
-    origins = poles.index[poles.origins(fit.shapes)]
-    modes["doublet_distance"], modes["instability"] = poles.tests(origins).T
-    return Window(poles, fit, scale, modes, kinds, origins)
-
-
-def _challenged(fit: Fit, candidates: Candidates, unwhitened: Candidates) -> Fit:
-    """Return `fit`, or a fit in white noise if the background turns out to be made of modes.
-
-    Dense or broad modes can pass for the colour of the noise. Then they and white noise make the
-    shorter description of the window, which for truly coloured noise they do not.
-    """
-    white = unwhitened.problem
-    if len(fit) and white.fit(fit.shapes, fit.free).description_length() < fit.description_length():
-        return confirm(unwhitened)
-    if not _in_doubt(candidates, unwhitened, fit):
-        return fit
-    most, effort = white.max_modes, white.effort
-    first = max(len(unwhitened.firm()) + 2, _FIRST_CHALLENGE, white.count // 40)
-    white.max_modes, white.effort = min(first, most), min(_CHALLENGE_STEPS * first**2, effort)
-    rival = confirm(unwhitened)
-    if rival.description_length() >= fit.description_length():
-        return fit
-    if len(rival) >= first or white.effort < 0:
-        white.max_modes, white.effort = most, effort
-        return confirm(unwhitened)
-    return rival
-
-
-def _in_doubt(candidates: Candidates, unwhitened: Candidates, fit: Fit) -> bool:
-    """Whether poles are far weaker than a loud background says, or the strongest is ignored."""
-    poles = candidates.poles
-    if len(poles.solved.poles) < poles.count // 2:  # the window has no noise at all
-        return len(poles.index) > len(fit)
-    loud = (candidates.energies / (unwhitened.energies + 1e-300)).argsort()
-    typical = math.exp(np.log(candidates.energies[loud[: len(loud) // 3 + 1]] + 1e-300).mean())
-    if typical < _OVERSTATED * candidates.problem.least_variance:
-        return True
-    strongest = unwhitened.energies.argsort()[-1:]
-    return strongest not in poles.origins(fit.shapes) and len(poles.pass_screen(strongest)) > 0
 
 
 @kernel
-def _normalised(numbers: np.ndarray, centre: bool) -> tuple[np.ndarray, float, float]:
-    """Return the numbers scaled to a peak of 1, the scale, and the size of their rounding errors.
+def _examine(
+    memory: np.ndarray,
+    numbers: Floats,
+    is_complex: bool,
+    at: float,
+    false_alarm: float,
+    share: float,
+    taps: Complexes,
+    level: float,
+    colour: Floats,
+    lines: np.ndarray,
+    onsets: int,
+) -> tuple[np.ndarray, Complexes, int]:
+    work = memory[0]
+    work.is_complex, work.false_alarm, work.share = is_complex, false_alarm, share
+    work.in_stream, work.table_size = onsets != WHOLE_WINDOW, len(colour)
+    for k in range(len(colour)):
+        work.colour[k], work.lines[k] = colour[k], lines[k]
+    rows, used, repeated = np.empty(len(numbers) * MAX_ROWS + 1, SAMPLE_MODE), 0, 0
+    for window in range(len(numbers)):
+        work.order, work.level = len(taps) - 1, level
+        work.is_coloured, work.margin = level > 0, 1.0
+        for lag in range(len(taps)):
+            work.taps[lag] = taps[lag]
+        found, searches = _examine_one(work, numbers[window], at, onsets, rows[used:])
+        for j in range(used, used + found):
+            rows[j].window = window
+        used, repeated = used + found, repeated + (searches > 1)
 
-    Centring only keeps precision: the fit still has a row for the offset.
+    residual = np.empty(work.count, np.complex128)
+    for k in range(work.count):
+        residual[k] = get(work.series[RESIDUAL], k) * work.scale
+    return rows[:used], residual, repeated
+
+
+@subroutine
+def _examine_one(
+    work: Workspace, numbers: Floats, at: float, onsets: int, rows: np.ndarray
+) -> tuple[int, int]:
+    """Write the rows of one window, and return how many there are and how many searches it took."""
+    searches = 1
+    count = _load(work, numbers)
+    search(work, 0, count)
+    if work.in_stream and adapt_filter(work):
+        work.level, work.margin = 0.0, 2.0  # for the errors of a model made from one window
+        count, searches = _load(work, numbers), searches + 1
+        search(work, 0, count)
+    at -= work.order
+    change = find_change(work) if work.in_stream else -1
+    whole, per_sample = description_length(work)
+    if work.in_stream:
+        dismiss_by_level(work)
+    found = report(work, 0, at, rows)
+    is_late = change > at + GUARD
+    if change < 0 or (is_late and onsets != ALL_ONSETS):
+        return found, searches
+
+    parts = 2 * math.log(count) + 2 * GUARD * per_sample
+    for is_before in (not is_late, is_late):  # The side that holds the centre comes last.
+        start, stop = (0, change - GUARD) if is_before else (change + GUARD, count)
+        if stop - start < MIN_WINDOW:
+            parts += per_sample * (stop - start)
+        else:
+            search(work, start, stop)
+            parts, searches = parts + description_length(work)[0], searches + 1
+    if stop - start >= MIN_WINDOW and parts < whole:
+        dismiss_by_level(work)
+        found = report(work, start, at, rows)
+    return found, searches
+
+
+@subroutine
+def _load(work: Workspace, numbers: Floats) -> int:
+    """Scale a window to a swing of 2, whiten it, set the floor of its noise, and count what is left.
+
+    Centring only keeps precision: the fit still has a trend.
     """
-    peak, single = 0.0, True
+    scaled = work.series[SAVED_RESIDUAL]
+    parts = 2 if work.is_complex else 1
+    length = len(numbers) // parts
+    is_single, centre = True, 0.0 if work.is_complex else numbers[length // 2]
     for value in numbers:
-        peak = max(peak, abs(value))
-        single &= np.float32(value) == value
-    scaled = np.zeros(len(numbers))
-    if peak == 0:
-        return scaled, 1.0, 1.0
-    mean = swing = 0.0
+        if np.float32(value) != value:
+            is_single = False
+            break
+    largest = 0  # The bits of positive numbers are in the same order, and their maximum vectorises.
     for k in range(len(numbers)):
-        scaled[k] = numbers[k] / peak
-        mean += scaled[k]
-    for k in range(len(numbers)):
-        scaled[k] -= mean / len(numbers) if centre else 0.0
-        swing = max(swing, abs(scaled[k]))
-    rounding = 2.0**-24 if single else 2.0**-51
-    swing = max(swing, rounding)
-    for k in range(len(numbers)):
-        scaled[k] /= swing
-    return scaled, peak * swing, rounding / swing
+        largest = max(largest, np.float64(abs(numbers[k] / 2 - centre / 2)).view(np.int64))
+    half_swing = np.int64(largest).view(np.float64)
+    rounding = max(half_swing, abs(centre)) * (2.0**-23 if is_single else 2.0**-50)
+    scale = max(half_swing, rounding, 1e-300)
+    real, imag, factor = scaled[0], scaled[1], 1 / scale
+    if work.is_complex:
+        for k in range(length):
+            real[k], imag[k] = numbers[2 * k] * factor, numbers[2 * k + 1] * factor
+    else:
+        for k in range(length):
+            real[k], imag[k] = numbers[k] * factor - centre * factor, 0.0
+    for k in range(length, length + WIDTH):
+        put(scaled, k, 0j)
+
+    taps, gain = work.taps[: work.order + 1], 0.0
+    filter_series(work.series[SAMPLES], scaled, length - work.order, taps)
+    for tap in taps:
+        gain += squared_modulus(tap)
+    resolution = RESOLUTION if work.share == 1 and work.order == 0 else FILTER_RESOLUTION
+    work.scale, work.floor = scale, gain * max(rounding / scale, resolution) ** 2
+    work.usual = min(work.level / scale, 1e100) ** 2
+    return length - work.order

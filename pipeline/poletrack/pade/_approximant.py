@@ -8,9 +8,9 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
+from poletrack._lanes import Complexes
 from poletrack.pade import _dense
 from poletrack.pade._input import MAX_SAMPLES, check_choice, checked_samples, unit_of
-from poletrack.pade._lanes import Complexes
 from poletrack.pade._residues import FORMULAS, checked_jacobi, shift_outer
 from poletrack.pade._vandermonde import find_amplitudes, measure, reconstruct
 from poletrack.pade._window import (

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from poletrack._errors import InputError
+from poletrack._lanes import Complexes
 from poletrack.pade._input import checked_samples, unit_of
 from poletrack.pade._jacobi import characteristic_polynomial
-from poletrack.pade._lanes import Complexes
 from poletrack.pade._residues import checked_jacobi, match
 from poletrack.pade._roots import FINE_LAST_STEP, find_roots
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from poletrack._lanes import Complexes
 from poletrack.pade._approximant import (
     MAX_REFERENCE_SAMPLES,
     Approximant,
@@ -13,7 +14,6 @@ from poletrack.pade._approximant import (
     approximant,
 )
 from poletrack.pade._input import checked_samples, unit_of
-from poletrack.pade._lanes import Complexes
 from poletrack.pade._residues import match, shift_outer
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from poletrack._errors import InputError, SettingsError
+from poletrack._lanes import Complexes
 from poletrack._samples import as_samples, first_not_finite
-from poletrack.pade._lanes import Complexes
 
 MAX_SAMPLES = 2**19
 

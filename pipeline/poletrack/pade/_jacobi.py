@@ -7,7 +7,7 @@ characteristic polynomials ``Q_{k+1}(w) = (w - c_k) Q_k(w) - d_k Q_{k-1}(w)``.
 import numpy as np
 
 from poletrack._jit import kernel
-from poletrack.pade._lanes import (
+from poletrack._lanes import (
     WIDTH,
     Complexes,
     get,

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from poletrack._lanes import Complexes, Floats
 from poletrack.pade._jacobi import characteristic_polynomial, is_sound, jacobi_matrix
-from poletrack.pade._lanes import Complexes, Floats
 from poletrack.pade._nearest import nearest_distances, neighbourhoods
 from poletrack.pade._window import Fallback, Window, perturbed
 

@@ -7,7 +7,7 @@ the reversed polynomial or the reversed samples there.
 import numpy as np
 
 from poletrack._jit import kernel
-from poletrack.pade._lanes import (
+from poletrack._lanes import (
     WIDTH,
     Complexes,
     inverse,

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poletrack._errors import InputError
+from poletrack._lanes import Complexes
 from poletrack.pade._input import MAX_SAMPLES, check_choice, checked_samples, unit_of, usable_count
-from poletrack.pade._lanes import Complexes
 from poletrack.pade._residues import breakdown, checked_jacobi
 
 Recurrence = Literal["fast", "h", "exact"]

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poletrack._errors import InputError
+from poletrack._lanes import Complexes, Indices
 from poletrack.pade._dense import least_squares_amplitudes, tridiagonal
 from poletrack.pade._jacobi import jacobi_matrix
-from poletrack.pade._lanes import Complexes, Indices
 
 # Amplitudes in the platform's widest type, which holds the powers of outer poles.
 Wide = NDArray[Any]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from poletrack._jit import kernel
-from poletrack.pade._lanes import (
+from poletrack._lanes import (
     WIDTH,
     Complexes,
     Indices,

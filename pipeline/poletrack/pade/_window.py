@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poletrack._jit import kernel
+from poletrack._lanes import Complexes, squared_modulus
 from poletrack.pade import _dense
 from poletrack.pade._jacobi import characteristic_polynomial, is_sound, jacobi_matrix
-from poletrack.pade._lanes import Complexes, squared_modulus
 from poletrack.pade._polynomials import convolve, energy
 from poletrack.pade._roots import FINE_LAST_STEP, LAST_STEP, find_roots
 from poletrack.pade._vandermonde import find_amplitudes, measure, newton_step, reconstruct

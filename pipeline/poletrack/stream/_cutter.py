@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from poletrack._errors import InputError
 from poletrack._samples import as_samples
-from poletrack.stream._background import MEMORY, Background, learn_background
+from poletrack.modes import WHITE
+from poletrack.stream._background import LEAST_PAST, MEMORY, learn_background
 from poletrack.stream._filters import BandFilter, WhiteningFilter
 from poletrack.stream._plan import Plan
 from poletrack.stream._tape import Tape
@@ -28,8 +29,8 @@ class Cutter:
         self._band = BandFilter(plan) if plan.decimation > 1 else None
         self._whitening = WhiteningFilter(plan) if plan.analysis.whiten else None
         self._tape = Tape(plan.is_complex)  # the filtered runs, end to end
-        self._background = Background(np.empty(0, np.complex128), 0.0)
-        self._relearn_at = 0
+        self._background = WHITE
+        self._relearn_at = LEAST_PAST * plan.length
         self._gap: tuple[int, str] | None = None  # the start and cause of a gap that is still open
         rate = plan.stream.rate / plan.decimation
         whole = (-0.5 if plan.is_complex else 0.0, 0.5)
@@ -117,7 +118,7 @@ class Cutter:
         plan = self.plan
         past = self._tape.read(end - MEMORY * plan.length, end)
         self._background = learn_background(past, plan.length, shifted=plan.shift != 0)
-        self._relearn_at = end + len(past) // 2
+        self._relearn_at = end + min(len(past), MEMORY * plan.length // 2)
 
     def _batch(self, stop: int, gain: np.ndarray) -> Batch:
         plan, first, self._next = self.plan, self._next, stop
@@ -138,8 +139,7 @@ class Cutter:
             false_alarm=plan.analysis.false_alarm,
             low=self._edges[0],
             high=self._edges[1],
-            reflections=self._background.reflections,
-            level=self._background.level,
+            **self._background._asdict(),
             gain=gain,
         )
 

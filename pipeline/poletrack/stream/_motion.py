@@ -23,6 +23,11 @@ STATE = np.dtype(
         ("wander", "<f8"),  # learnt variance of the steps that the filter does not foresee
         ("width", "<f8"),  # half the line width
         ("snr_db", "<f8"),
+        # Close modes that were last taken for this one line: since and until when, and where.
+        ("split_since", "<i8"),
+        ("split_seen", "<i8"),
+        ("split_low", "<f8"),
+        ("split_high", "<f8"),
     ]
 )
 
@@ -30,12 +35,16 @@ _GATE = 4.0
 """Standard deviations within which a mode may continue a track."""
 _SLACK = 0.25
 """Bins by which any track may be off its prediction, however precise its modes are."""
+_VAGUEST, _BEND = 0.5, 0.2
+"""The most doubt of a prediction: in bins, and as a share of the way that the track has gone."""
+_COASTING = 8
+"""The most bins that a track travels unseen."""
 _LEAST_WANDER = 0.01
 _STEERING, _RELATIVE_STEERING = 0.02, 0.3
 """The change of slope to expect in one window length: in bins, and as a share of the slope."""
 _LEVEL_DB = 10.0
 """The change of strength that costs as much as one standard deviation of frequency."""
-_ESTABLISHED = 4
+ESTABLISHED = 4
 """Hits from which a track has a course of its own."""
 _FIRST_REWARD, _REWARD_PER_HIT = 24.0, 12.0
 """What a link is worth before its costs. It grows until a track is established, so that a stray
@@ -78,7 +87,7 @@ def _measured(mode: np.void, length: int) -> tuple[float, float, float, float, f
 
 @kernel
 def link_costs(
-    states: np.ndarray, modes: np.ndarray, window: int, hop: float, length: int
+    states: np.ndarray, modes: np.ndarray, chosen: np.ndarray, window: int, hop: float, length: int
 ) -> np.ndarray:
     """The cost of each mode (column) continuing each track (row): below 0 if it may, else 0.
 
@@ -89,20 +98,31 @@ def link_costs(
         state = states[i]
         elapsed = (window - state["updated"]) * hop
         expected, variance, _, slope_variance = _predicted(state, elapsed)
-        vaguest = 1 + (state["slope"] * elapsed / 2) ** 2  # or stray modes would link to anything
-        reward = _FIRST_REWARD + _REWARD_PER_HIT * (min(state["hits"], _ESTABLISHED) - 1)
+        travel = abs(state["slope"]) * elapsed
+        vaguest = _VAGUEST**2 + (_BEND * travel) ** 2  # or stray modes would link to anything
+        reward = _FIRST_REWARD + _REWARD_PER_HIT * (min(state["hits"], ESTABLISHED) - 1)
+        # A track may coast only as far as it has shown that it holds its course.
+        coasted = abs(state["slope"]) * (window - state["seen"] - 1) * hop
+        is_lost = coasted > min(state["hits"], _COASTING)
         for j in range(len(modes)):
             frequency, slope, error, slope_error, width = _measured(modes[j], length)
             slack = _SLACK + 0.25 * min(width, state["width"])
             spread = min(variance + error, vaguest) + slack**2
-            miss = (frequency - expected) ** 2 / spread
-            turn = (slope - state["slope"]) ** 2 / (slope_variance + slope_error + 1)
+            # On a curve, the mean of the slopes at the two ends gives the way between them.
+            off = frequency - expected
+            curved = off - elapsed * (slope - state["slope"]) / 2 if slope else off
+            miss = min(off**2, curved**2) / spread
+            turn = (slope - state["slope"]) ** 2
+            turn /= min(slope_variance + slope_error, 1.0) + 1 + (_BEND * state["slope"]) ** 2
             level = ((modes[j]["snr_db"] - state["snr_db"]) / _LEVEL_DB) ** 2
             # Among tracks that are closer than the slack, the precise figures still decide.
-            precise = math.log1p((frequency - expected) ** 2 / (variance + error))
-            doubt = math.log(spread / _SLACK**2) + (window - state["seen"]) / 2
+            precise = math.log1p(min(off**2, curved**2) / (variance + error))
+            doubt = math.log(spread / _SLACK**2) + (window - state["seen"]) * min(hop, 0.5)
             cost = miss + precise + min(turn, 9.0) + min(level, 36.0) + doubt
-            costs[i, j] = min(cost - reward, 0.0) if miss < _GATE**2 else 0.0
+            is_related = miss < _GATE**2 and (turn < _GATE**2 or abs(off) + travel < _NEAR)
+            costs[i, j] = (
+                min(cost - reward, 0.0) if chosen[j] and is_related and not is_lost else 0.0
+            )
     return costs
 
 
@@ -110,6 +130,7 @@ def link_costs(
 def advance(
     states: np.ndarray,
     modes: np.ndarray,
+    chosen: np.ndarray,
     costs: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
@@ -119,7 +140,7 @@ def advance(
     length: int,
     next_track: int,
 ) -> tuple[np.ndarray, int]:
-    """Apply the assignment of `rows` to `columns`, and write each mode's track to `tracks`.
+    """Apply the assignment of `rows` to `columns`, and write each chosen mode's track to `tracks`.
 
     Returns the states, with one more for each mode that continues no track, and the next number.
     """
@@ -133,9 +154,11 @@ def advance(
 
     used = len(states)
     for j in range(len(modes)):
+        if not chosen[j]:
+            continue
         i, miss, crossing = owner[j], 0.0, False
         if i >= 0:
-            miss = abs(modes[j]["frequency"] * length - _position(states[i], window, hop))
+            miss = abs(modes[j]["frequency"] * length - position(states[i], window, hop))
             for other in range(len(states)):
                 if other != i and _crossing(states[i], states[other], window, hop):
                     crossing = True
@@ -156,8 +179,8 @@ def _crossing(a: np.void, b: np.void, window: int, hop: float) -> bool:
     """Whether two established tracks, of like strength, are passing through each other."""
     closing = abs(a["slope"] - b["slope"])
     return (
-        min(a["hits"], b["hits"]) >= _ESTABLISHED
-        and abs(_position(a, window, hop) - _position(b, window, hop)) < _NEAR + closing / 2
+        min(a["hits"], b["hits"]) >= ESTABLISHED
+        and abs(position(a, window, hop) - position(b, window, hop)) < _NEAR + closing / 2
         and abs(a["snr_db"] - b["snr_db"]) < 2 * _LEVEL_DB
         and closing**2 > 9 * (a["slope_variance"] + b["slope_variance"])
         and closing * hop * (window - min(a["updated"], b["updated"]) - 1) < 2 * _NEAR + closing
@@ -165,7 +188,7 @@ def _crossing(a: np.void, b: np.void, window: int, hop: float) -> bool:
 
 
 @kernel
-def _position(state: np.void, window: int, hop: float) -> float:
+def position(state: np.void, window: int, hop: float) -> float:
     return state["frequency"] + (window - state["updated"]) * hop * state["slope"]
 
 

@@ -1,6 +1,9 @@
 """A power spectrum that loud, passing events do not disturb."""
 
+import math
+
 import numpy as np
+import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
 _STEADY = 3.0
@@ -16,7 +19,7 @@ def robust_spectrum(
     """Welch's method with a trimmed mean, with real segments freed of offset and drift.
 
     Returns the power in numpy's order of FFT bins (its mean is the variance), the unit in which
-    amplitudes were measured for it, and the number of segments.
+    amplitudes were measured for it, and the number of segments. The taper sets the precision.
     """
     length = len(taper)
     scale = float(np.abs(samples).max()) or 1.0
@@ -27,22 +30,34 @@ def robust_spectrum(
         means = (sliding_window_view(scaled, length)[::-step] * taper).sum(axis=1) / taper.sum()
         if len(means) < 3 or abs(means.mean()) > _STEADY * means.std():
             scaled -= means.mean()
+    if taper.dtype == np.float32:
+        scaled -= 0 if is_complex else scaled.mean()
+        unit = float(np.abs(scaled).max()) or 1.0
+        scaled, scale = (
+            (scaled / unit).astype(np.complex64 if is_complex else np.float32),
+            scale * unit,
+        )
     segments = sliding_window_view(scaled, length)[::-step] * taper
     if not is_complex:
         # A tapered fit of the trend keeps a strong tone's own mean from leaking into it.
         ramp = np.arange(length) - np.average(np.arange(length), weights=taper)
-        for trend in (np.ones(length), ramp):
-            weight = (segments * trend).sum(axis=1) / (taper * trend**2).sum()
-            segments -= weight[:, None] * (taper * trend)
+        for trend in (np.ones_like(taper), ramp.astype(taper.dtype)):
+            weight = np.einsum("sk,k", segments, trend) / (taper * trend**2).sum()
+            segments -= np.multiply.outer(weight, taper * trend)
 
-    transform = np.fft.fft(segments) if is_complex else np.fft.rfft(segments)
-    power = (transform.real**2 + transform.imag**2) / (taper**2).sum()
+    transform = (scipy.fft.fft if is_complex else scipy.fft.rfft)(segments)
+    power = np.square(np.abs(transform))
+    if (
+        sounds := power.any(axis=1)
+    ).any() and not sounds.all():  # Silence says nothing of the noise.
+        power = power[sounds]
     if len(power) < 3:
-        spectrum = power.mean(axis=0)
+        spectrum = power.mean(axis=0, dtype=float)
     else:
-        typical = np.sort(power.T)[:, len(power) // 2] / np.log(2)
+        typical = np.sort(power.T)[:, len(power) // 2] / math.log(2)
         kept = power <= _OUTLIER * typical
-        spectrum = (power * kept).sum(axis=0) / (kept.sum(axis=0) * _KEPT_POWER)
+        spectrum = np.einsum("sk,sk->k", power, kept) / (kept.sum(axis=0) * _KEPT_POWER)
+    spectrum = spectrum / float((taper**2).sum())
     return spectrum if is_complex else mirrored(spectrum, length), scale, len(power)
 
 

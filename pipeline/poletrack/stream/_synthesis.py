@@ -6,6 +6,8 @@ from numpy.typing import ArrayLike
 from poletrack._errors import InputError
 
 _NEEDED = ("time", "frequency", "damping", "amplitude", "phase", "chirp_rate")
+_OVERSHOOT = 2.0
+"""A row of a track grows to no more than this times its amplitude, unless the next row is larger."""
 
 
 def synthesize(table: np.ndarray, times: ArrayLike, *, is_complex: bool = False) -> np.ndarray:
@@ -41,19 +43,37 @@ def synthesize(table: np.ndarray, times: ArrayLike, *, is_complex: bool = False)
     else:
         hop = np.diff(centres).min()
         table = table[np.lexsort((table["time"], table["track"]))]
-        for track in np.split(table, np.flatnonzero(np.diff(table["track"])) + 1):
-            knots = [track["time"][0] - hop, *track["time"], track["time"][-1] + hop]
-            for k, row in enumerate(track):
-                span = slice(*np.searchsorted(times, (knots[k], knots[k + 2])))
-                ends = (row["time"] == centres[0], 1, row["time"] == centres[-1])
-                weight = np.interp(times[span], knots[k : k + 3], ends)
-                total[span] += weight * _waveform(row, times[span])
+        joined = np.r_[False, _continues(table[:-1], table[1:], hop), False]
+        for k, row in enumerate(table):
+            before, after = (
+                (table[k - 1] if joined[k] else None),
+                (table[k + 1] if joined[k + 1] else None),
+            )
+            start = row["time"] - hop if before is None else before["time"]
+            stop = row["time"] + hop if after is None else after["time"]
+            span = slice(*np.searchsorted(times, (start, stop)))
+            ends = (row["time"] == centres[0], 1, row["time"] == centres[-1])
+            weight = np.interp(times[span], (start, row["time"], stop), ends)
+            beside = (other["amplitude"] for other in (before, after) if other is not None)
+            most = max(_OVERSHOOT * row["amplitude"], 0.0, *beside)
+            total[span] += weight * _waveform(row, times[span], most)
     return total if is_complex else total.real.copy()
 
 
-def _waveform(row: np.void, times: np.ndarray) -> np.ndarray:
+def _continues(rows: np.ndarray, later: np.ndarray, hop: float) -> np.ndarray:
+    """Whether each row fades into the later one: in the next window, or in phase after missed ones."""
+    half = (later["time"] - rows["time"]) / 2
+    lag = _phase(rows, half) - _phase(later, -half)
+    return (rows["track"] == later["track"]) & ((half < 0.75 * hop) | (np.cos(lag) > 0.9))
+
+
+def _phase(row: np.ndarray | np.void, u: np.ndarray) -> np.ndarray:
+    return row["phase"] + 2 * np.pi * row["frequency"] * u + np.pi * row["chirp_rate"] * u**2
+
+
+def _waveform(row: np.void, times: np.ndarray, most: float = np.inf) -> np.ndarray:
     if row["amplitude"] == 0:
         return np.zeros(len(times))
     u = times - row["time"]
-    phase = row["phase"] + 2 * np.pi * row["frequency"] * u + np.pi * row["chirp_rate"] * u**2
-    return np.exp(np.log(row["amplitude"]) - row["damping"] * u + 1j * phase)
+    envelope = np.minimum(np.log(row["amplitude"]) - row["damping"] * u, np.log(most))
+    return np.exp(envelope + 1j * _phase(row, u))

@@ -40,13 +40,16 @@ class Tracker:
         band: tuple[float, float] | None = None,
         whiten: bool = False,
         false_alarm: float = 0.01,
+        max_modes: int | None = None,
         stream: str = "samples",
         start: float = 0.0,
         **unknown: Any,
     ) -> None:
         options = {"window": window, "hop": hop, "band": band, "whiten": whiten}
         self._options = _Options.checked(
-            options | {"false_alarm": false_alarm, "stream": stream, "start": start} | unknown
+            options
+            | {"false_alarm": false_alarm, "max_modes": max_modes, "stream": stream, "start": start}
+            | unknown
         )
         if unknown:  # and yet a setting
             raise SettingsError(f"{min(unknown)} is for events: use `poletrack analyze --events`")
@@ -107,6 +110,7 @@ def analyze(
     band: tuple[float, float] | None = None,
     whiten: bool = False,
     false_alarm: float = 0.01,
+    max_modes: int | None = None,
     stream: str = "samples",
     start: float = 0.0,
     **unknown: Any,
@@ -128,6 +132,8 @@ def analyze(
         Flatten the stream by its own running spectrum, steady lines included: for bursts.
     false_alarm
         The chance that a window of pure noise yields any mode.
+    max_modes
+        Report only so many modes a window, those of the highest `snr_db`.
     stream, start
         The name for the ``stream`` column, and the time of the first sample in seconds.
 
@@ -138,6 +144,12 @@ def analyze(
     """
     options: dict[str, Any] = {"window": window, "hop": hop, "band": band, "whiten": whiten}
     tracker = Tracker(
-        rate, **options, false_alarm=false_alarm, stream=stream, start=start, **unknown
+        rate,
+        **options,
+        false_alarm=false_alarm,
+        max_modes=max_modes,
+        stream=stream,
+        start=start,
+        **unknown,
     )
     return np.concatenate((tracker.push(samples), tracker.finish()))

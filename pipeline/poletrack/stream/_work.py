@@ -7,6 +7,7 @@ import numpy as np
 
 from poletrack._errors import InputError
 from poletrack._settings import MAX_WINDOW, MIN_WINDOW
+from poletrack.modes import MAX_ORDER
 
 
 @dataclass(frozen=True)
@@ -32,24 +33,31 @@ class Batch:
     low: float
     high: float
     """The band, in cycles a sample. After decimation it may lie beyond the Nyquist frequency."""
-    reflections: np.ndarray
+    taps: np.ndarray
     level: float
-    """The two fields of the `Background`."""
+    colour: np.ndarray
+    lines: np.ndarray
+    """The fields of the background's `Noise`."""
     gain: np.ndarray
     """The whitening filter's gain in each FFT bin of a window; empty without one."""
 
     def __post_init__(self) -> None:
-        samples, reflections, gain = self.samples, self.reflections, self.gain
+        samples, taps, gain = self.samples, self.taps, self.gain
+        colour, lines = self.colour, self.lines
         if not (
-            all(isinstance(array, np.ndarray) for array in (samples, reflections, gain))
-            and all(isinstance(x, float) for x in (self.false_alarm, self.low, self.high))
-            and isinstance(self.level, float)
+            all(isinstance(array, np.ndarray) for array in (samples, taps, colour, lines, gain))
+            and all(
+                isinstance(x, float) for x in (self.false_alarm, self.low, self.high, self.level)
+            )
             and all(isinstance(x, int) for x in (self.first, self.overlapping))
             and samples.dtype in (np.float64, np.complex128)
             and samples.ndim == 2
             and MIN_WINDOW <= samples.shape[1] <= MAX_WINDOW
-            and (reflections.dtype, reflections.ndim) == (np.complex128, 1)
-            and len(reflections) <= samples.shape[1] // 2
+            and (taps.dtype, taps.ndim) == (np.complex128, 1)
+            and 0 <= len(taps) - 1 <= min(MAX_ORDER, samples.shape[1] - MIN_WINDOW)
+            and (colour.dtype, colour.ndim, lines.dtype) == (np.float64, 1, np.bool_)
+            and colour.shape == lines.shape
+            and 0 < len(colour) <= MAX_WINDOW
             and (gain.dtype, gain.ndim) == (np.float64, 1)
             and 0 < self.false_alarm < 1
             and -math.inf < self.low < self.high < math.inf
@@ -75,3 +83,4 @@ class Solved:
     signal_poles: int
     noise_poles: int
     fallbacks: int
+    """The windows that had to be searched again."""

@@ -114,6 +114,9 @@ class AnalysisOptions:
         float | None,
         Option(metavar="P", help="Chance that a window of noise yields a mode. [default: 0.01]"),
     ] = None
+    max_modes: Annotated[
+        int | None, Option(metavar="N", help="Report only the N strongest modes of each window.")
+    ] = None
     baseline: Annotated[
         str | None,
         Option(metavar="DURATION", help="Learn the modes for this long, then report shifts."),

@@ -1,6 +1,6 @@
 """Eight complex numbers in SIMD registers, for use inside a ``@kernel``.
 
-The hot loops of this package are recurrences, which a compiler vectorises only by keeping their
+The hot loops are recurrences and sums, which a compiler vectorises only by keeping their
 state in memory. With these few operations the state stays in registers and a loop still reads
 like its formula. LLVM maps them to whatever vectors the processor has. Each operation rounds in a
 fixed order, so results do not depend on memory alignment.
@@ -10,6 +10,7 @@ bounds check, of a complex array made by `padded` or of `planes`. Planes hold th
 imaginary parts apart, which saves the shuffles in a loop that loads at every step.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,13 +21,15 @@ from numba.core import cgutils
 from numba.extending import models, register_model
 from numpy.typing import NDArray
 
-from poletrack._jit import kernel
+from poletrack._jit import kernel, lean_kernel
 
 Complexes = NDArray[np.complex128]
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 
 WIDTH = 8
+MOST_NEPERS = 300.0
+"""The limit of `exponential`. A product of two of its results is still a normal number."""
 
 intrinsic: Any = extending.intrinsic  # Callers do not pass the first parameter.
 
@@ -147,6 +150,29 @@ def subtract(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def add(_: Any, a: Any, b: Any) -> Any:
+    """``a + b``."""
+
+    def formula(builder: ir.IRBuilder, a: _Parts, b: _Parts) -> _Parts:
+        return _Parts(builder.fadd(a.real, b.real), builder.fadd(a.imag, b.imag))
+
+    return _arithmetic(formula, a, b)
+
+
+@intrinsic
+def multiply(_: Any, a: Any, b: Any) -> Any:
+    """``a * b``."""
+
+    def formula(builder: ir.IRBuilder, a: _Parts, b: _Parts) -> _Parts:
+        return _Parts(
+            _fma(builder, a.real, b.real, builder.fneg(builder.fmul(a.imag, b.imag))),
+            _fma(builder, a.real, b.imag, builder.fmul(a.imag, b.real)),
+        )
+
+    return _arithmetic(formula, a, b)
+
+
+@intrinsic
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``."""
 
@@ -180,6 +206,125 @@ def add_inverses(_: Any, a: Any, b: Any, c: Any) -> Any:
     return _arithmetic(formula, a, b, c)
 
 
+@intrinsic
+def scale_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """``a * b.real + c``."""
+
+    def formula(builder: ir.IRBuilder, a: _Parts, b: _Parts, c: _Parts) -> _Parts:
+        return _Parts(_fma(builder, a.real, b.real, c.real), _fma(builder, a.imag, b.real, c.imag))
+
+    return _arithmetic(formula, a, b, c)
+
+
+@intrinsic
+def times_parts(_: Any, a: Any, b: Any) -> Any:
+    """``a.real * b.real + 1j * a.imag * b.imag``: with ``b = 1 - 1j``, the conjugate of `a`."""
+
+    def formula(builder: ir.IRBuilder, a: _Parts, b: _Parts) -> _Parts:
+        return _Parts(builder.fmul(a.real, b.real), builder.fmul(a.imag, b.imag))
+
+    return _arithmetic(formula, a, b)
+
+
+@intrinsic
+def ramp(_: Any, first: Any, step: Any) -> Any:
+    """``first + step * j`` in lane j."""
+
+    def formula(builder: ir.IRBuilder, first: _Parts, step: _Parts) -> _Parts:
+        j = _VECTOR([float(j) for j in range(WIDTH)])
+        return _Parts(*(_fma(builder, j, b, a) for a, b in zip(first, step, strict=True)))
+
+    return _arithmetic(formula, first, step)
+
+
+@intrinsic
+def flip(_: Any, a: Any) -> Any:
+    """The lanes in reverse order."""
+
+    def formula(builder: ir.IRBuilder, a: _Parts) -> _Parts:
+        return _Parts(*(_shuffle(builder, part, part, [*range(WIDTH)][::-1]) for part in a))
+
+    return _arithmetic(formula, a)
+
+
+@intrinsic
+def truncate(_: Any, a: Any, count: Any) -> Any:
+    """`a` in the first `count` lanes, and 0 in the rest."""
+
+    def formula(builder: ir.IRBuilder, a: _Parts, count: _Parts) -> _Parts:
+        kept = builder.fcmp_ordered("<", _VECTOR([float(j) for j in range(WIDTH)]), count.real)
+        return _Parts(*(builder.select(kept, part, _all(0.0)) for part in a))
+
+    return _arithmetic(formula, a, count)
+
+
+@intrinsic
+def total(_: Any, a: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: ir.IRBuilder, _: Any, values: list[ir.Value]) -> ir.Value:
+        sums = []
+        for part in _parts(context, builder, values[0], a):
+            while (half := part.type.count // 2) > 0:
+                low, high = (
+                    _shuffle(builder, part, part, [*range(i, i + half)]) for i in (0, half)
+                )
+                part = builder.fadd(low, high)
+            sums.append(builder.extract_element(part, cgutils.int32_t(0)))
+        return cgutils.make_anonymous_struct(builder, sums)
+
+    return types.complex128(a), generate
+
+
+@intrinsic
+def exponential(_: Any, a: Any) -> Any:
+    """``exp(a)``, with the real part of `a` held within `MOST_NEPERS` of zero.
+
+    It is ``2^n exp(x) (cos y + i sin y)^2``, for an x and a y small enough for Taylor's series.
+    """
+
+    def formula(builder: ir.IRBuilder, a: _Parts) -> _Parts:
+        nepers = a.real
+        for keeps, limit in (("<", _all(MOST_NEPERS)), (">", _all(-MOST_NEPERS))):
+            nepers = builder.select(builder.fcmp_ordered(keeps, nepers, limit), nepers, limit)
+        n, x = _reduced(builder, nepers, math.log(2))
+        y = builder.fmul(_reduced(builder, a.imag, 2 * math.pi)[1], _all(0.5))
+        minus_square = builder.fneg(builder.fmul(y, y))
+        cosine = _taylor(builder, minus_square, range(0, 22, 2))
+        sine = builder.fmul(y, _taylor(builder, minus_square, range(1, 23, 2)))
+
+        # Adding 2^52 leaves a whole number in the low bits, from where it shifts to the exponent.
+        bits = ir.VectorType(ir.IntType(64), WIDTH)
+        biased = builder.bitcast(builder.fadd(n, _all(2.0**52 + 1023)), bits)
+        power_of_two = builder.bitcast(builder.shl(biased, bits([52] * WIDTH)), _VECTOR)
+        size = builder.fmul(power_of_two, _taylor(builder, x, range(13)))
+        real = builder.fmul(builder.fsub(cosine, sine), builder.fadd(cosine, sine))
+        imag = builder.fmul(builder.fadd(sine, sine), cosine)
+        return _Parts(builder.fmul(size, real), builder.fmul(size, imag))
+
+    return _arithmetic(formula, a)
+
+
+def _all(value: float) -> ir.Value:
+    return _VECTOR([value] * WIDTH)
+
+
+def _reduced(builder: ir.IRBuilder, x: ir.Value, period: float) -> tuple[ir.Value, ir.Value]:
+    """The whole number of periods that is nearest to `x`, and what is left."""
+    signature = ir.FunctionType(_VECTOR, [_VECTOR])
+    nearest = cgutils.get_or_insert_function(builder.module, signature, f"llvm.rint.v{WIDTH}f64")
+    periods = builder.call(nearest, [builder.fmul(x, _all(1 / period))])
+    return periods, _fma(builder, periods, _all(-period), x)
+
+
+def _taylor(builder: ir.IRBuilder, x: ir.Value, orders: range) -> ir.Value:
+    """``sum_j x^j / orders[j]!``."""
+    value = _all(1 / math.factorial(orders[-1]))
+    for order in reversed(orders[:-1]):
+        value = _fma(builder, value, x, _all(1 / math.factorial(order)))
+    return value
+
+
 @kernel
 def padded(count: int) -> Complexes:
     """Zeros with room to load or store lanes at any index up to `count`."""
@@ -198,22 +343,22 @@ def planes(count: int) -> Floats:
     return values
 
 
-@kernel
+@lean_kernel
 def get(values: Floats, i: int) -> complex:
     return complex(values[0, i], values[1, i])
 
 
-@kernel
+@lean_kernel
 def put(values: Floats, i: int, z: complex) -> None:
     values[0, i], values[1, i] = z.real, z.imag
 
 
-@kernel
+@lean_kernel
 def squared_modulus(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
 
-@kernel
+@lean_kernel
 def inverse(z: complex) -> complex:
     """``1 / z``, which is NaN at zero where numba's complex division would raise."""
     scale = 1 / squared_modulus(z)

@@ -1,0 +1,179 @@
+"""Model selection for a lifted cluster: each challenger is judged against the best model so far.
+
+A larger model must gain its penalty in log likelihood. The penalty of a mode is the threshold that
+noise passes as often as `false_alarm` allows.
+"""
+
+import math
+
+import numpy as np
+
+from poletrack._jit import lean_kernel, subroutine
+from poletrack.modes._clusters import parameters, put_back
+from poletrack.modes._equations import subtract
+from poletrack.modes._model import MODE, is_modulated, separation
+from poletrack.modes._noise import deviance, variance_at
+from poletrack.modes._refine import refine
+from poletrack.modes._subband import leftover
+from poletrack.modes._tuning import DECIDED, LOCAL_BINS, TERM_PENALTY
+from poletrack.modes._workspace import (
+    BEST,
+    CHALLENGER,
+    INCUMBENT,
+    TRIAL,
+    Workspace,
+    copy_models,
+)
+
+
+@subroutine
+def open_contest(work: Workspace) -> None:
+    """Make the lifted cluster the model to beat."""
+    incumbent = work.models[INCUMBENT, : work.lifted]
+    work.best_size, work.best_rss = work.lifted, work.rss
+    if work.lifted > 1:  # Or a challenger would win merely by being refined.
+        work.best_rss = refine(work, incumbent, math.inf, DECIDED)
+    copy_models(work.models[BEST], incumbent)
+    work.has_winner = False
+
+
+@subroutine
+def close_contest(work: Workspace) -> bool:
+    """Put the best model into the fit, and say whether it is a new one."""
+    best = work.models[BEST, : work.best_size]
+    if work.has_winner or work.lifted > 1:
+        put_back(work, best)
+    return work.has_winner
+
+
+@subroutine
+def judge(work: Workspace, site: np.record, size: int, rss: float) -> bool:
+    """Make the challenger, which leaves `rss`, the best model if it is. `site` is where they differ."""
+    best, challenger = work.models[BEST, : work.best_size], work.models[CHALLENGER, :size]
+    fits_closer = rss < work.best_rss
+    closer, looser = (challenger, best) if fits_closer else (best, challenger)
+    least = min(rss, work.best_rss)
+    freedom = work.freedom + parameters(work.models[INCUMBENT, : work.lifted])
+    freedom -= max(parameters(best), parameters(challenger))
+    variance = trial_variance(work, site, least, freedom)
+    gain = abs(rss - work.best_rss) / variance
+    evidence = freedom / 2 * math.log1p(gain / freedom)
+    if _has_modulation(looser) and len(closer):
+        # What a modulated line leaves may be more modulation. So its rival must explain most of
+        # what is there, and not merely more than noise would.
+        subtract(work, TRIAL, closer)
+        numbers, cost = 2.0 * LOCAL_BINS, work.mode_penalty
+        left = numbers * leftover(work, TRIAL, site) / variance
+        evidence = min(
+            evidence, deviance(left + gain, numbers, cost) - deviance(left, numbers, cost)
+        )
+
+    extra = penalty(work, closer) - penalty(work, looser)
+    is_swept = _sweeps(closer) != _sweeps(looser)
+    if work.in_stream or is_swept or _has_modulation(closer) != _has_modulation(looser):
+        # Two steady tones curve the envelope, so against that alone they get the doubt. Not so
+        # in a stream, where a line that swells is far more common.
+        sure = 0.5 if work.in_stream else 1.0 if is_swept else 3.0
+        doubts = doubt(work, closer, variance, sure) - doubt(work, looser, variance, sure)
+        extra += doubts * work.mode_penalty
+    wins = evidence > extra + 1e-3 if fits_closer else evidence < extra - 1e-3
+    if wins and freedom > 3:
+        crown(work, size, rss)
+    return wins and freedom > 3
+
+
+@subroutine
+def trial_variance(work: Workspace, site: np.record, rss: float, freedom: int) -> float:
+    """What a model on trial has to stand out from.
+
+    The modes outside the cluster had adapted to its old model. Until they are refined again, a
+    share of what the new one gains comes back as their leakage, and must not be fitted.
+    """
+    return variance_at(work, site, rss, freedom) + work.leakage * max(work.rss - rss, 0.0) / 3
+
+
+@subroutine
+def crown(work: Workspace, size: int, rss: float) -> None:
+    """Make the challenger the best model."""
+    for j in range(size):
+        mode = work.models[CHALLENGER, j]
+        if mode.epoch < 0:
+            mode.epoch = work.epoch
+        work.models[BEST, j] = mode
+    work.best_size, work.best_rss, work.has_winner = size, rss, True
+
+
+@subroutine
+def penalty(work: Workspace, cluster: np.ndarray) -> float:
+    total = 0.0
+    for j in range(len(cluster)):
+        mode = cluster[j]
+        if mode.kind == MODE:
+            total += work.mode_penalty
+            total += term_penalty(work, mode.envelope_degree, mode.phase_degree)
+    return total
+
+
+@subroutine
+def code_length(work: Workspace, cluster: np.ndarray, variance: float) -> float:
+    """The nats that write down a cluster: its penalty, and the more digits the stronger it is."""
+    length = penalty(work, cluster)
+    for j in range(len(cluster)):
+        if cluster[j].kind == MODE:
+            strength = max(cluster[j].energy / (2 * work.mode_penalty * variance), 1.0)
+            length += parameters(cluster[j : j + 1]) / 2 * math.log(strength)
+    return length
+
+
+@subroutine
+def term_penalty(work: Workspace, envelope_degree: int, phase_degree: int) -> float:
+    """What a mode's terms cost beyond those of a plain one. Pinning it to the real axis saves some.
+
+    A curved envelope is what two close tones make, so it costs a little more than a second tone.
+    """
+    terms = TERM_PENALTY * (envelope_degree + phase_degree - 2)
+    if envelope_degree > 1:
+        return terms + work.mode_penalty
+    return terms + work.sweep_penalty - TERM_PENALTY if phase_degree > 1 else 2 * terms
+
+
+@subroutine
+def doubt(work: Workspace, cluster: np.ndarray, variance: float, sure: float) -> int:
+    """How much close modes look like the pieces of one changing line, in penalties of a mode.
+
+    They do if one of them grows, or if their poles cannot be told apart, by `sure` standard
+    deviations. In a stream, a far weaker one is also half taken for a sideband.
+    """
+    doubts = 0
+    for i in range(len(cluster)):
+        a, own = cluster[i], 0
+        for j in range(len(cluster)):
+            b = cluster[j]
+            apart = abs(separation(a, b, work.count))
+            if i != j and a.kind == b.kind == MODE and apart < math.pi * LOCAL_BINS / 2:
+                error_a = math.sqrt(variance * a.damping_variance)
+                error_b = math.sqrt(variance * b.damping_variance)
+                distance = math.hypot(apart, a.exponent[1].real - b.exponent[1].real)
+                is_unresolved = sure * distance < error_a + error_b and a.energy <= b.energy
+                if is_unresolved or a.exponent[1].real > 0.5 + max(sure, 1.0) * error_a:
+                    own = 2
+                elif work.in_stream and a.energy < b.energy / LOCAL_BINS:
+                    own = max(own, 1)
+        doubts += own
+    return doubts if work.in_stream else min(doubts, 2)
+
+
+@lean_kernel
+def _has_modulation(cluster: np.ndarray) -> bool:
+    found = False
+    for j in range(len(cluster)):
+        found |= is_modulated(cluster[j])
+    return found
+
+
+@lean_kernel
+def _sweeps(cluster: np.ndarray) -> int:
+    count = 0
+    for j in range(len(cluster)):
+        count += cluster[j].phase_degree > 1
+    return count

@@ -1,0 +1,166 @@
+"""Noise that is not as the stream's background says, as a rival to the modes of one window.
+
+Noise that is louder in part of the window, or in part of the spectrum, is fitted as a crowd of
+modes. A few levels, or a smooth spectrum, describe it more briefly than they do, which is not so for
+true modes. So the weakest 0, 1, 2, 4, ... modes are given back to the residual, and the shortest
+description of the window wins.
+"""
+
+import math
+
+import numpy as np
+
+from poletrack._jit import subroutine
+from poletrack._settings import MIN_WINDOW
+from poletrack._simd import dots
+from poletrack.modes._colour import colour_length
+from poletrack.modes._contest import code_length
+from poletrack.modes._model import MODE, begin_mode, separation
+from poletrack.modes._noise import mean_variance, table_index
+from poletrack.modes._subband import leftover
+from poletrack.modes._tuning import LEAST_JUMP, LOCAL_BINS, MAX_ORDER, TERM_PENALTY
+from poletrack.modes._waves import add_wave, copy_series
+from poletrack.modes._workspace import (
+    FIT,
+    RESIDUAL,
+    SAMPLES,
+    SCRATCH,
+    SPARE,
+    STRETCHES,
+    TRIAL,
+    Workspace,
+)
+
+
+@subroutine
+def dismiss_by_level(work: Workspace) -> None:
+    """Mark as noise the modes that are better described as a change of its level."""
+    for j in range(work.components):
+        mode = work.models[FIT, j]
+        work.visited[j] = mode.kind != MODE or mode.is_noise
+    _dismiss(work, 0)
+
+
+@subroutine
+def adapt_filter(work: Workspace) -> bool:
+    """Lengthen the whitening filter if the window's colour calls for it, and say whether it did.
+
+    If much of the window is plain lines, the other modes that fail are merely marked as noise.
+    """
+    most, lines, others = min(work.count // 8, MAX_ORDER, work.count - MIN_WINDOW), 0, 0
+    if most < 1:
+        return False
+    for j in range(work.components):
+        mode = work.models[FIT, j]
+        is_line = mode.kind == MODE and _is_line(work, mode)
+        work.visited[j] = mode.kind != MODE or is_line
+        lines, others = lines + is_line, others + (not work.visited[j])
+    dismissed, order, saved = _dismiss(work, most)
+    is_steep = saved > work.freedom / 2 * math.log(LEAST_JUMP)
+    is_young = work.table_size == 1  # The stream has no background yet.
+    if order == 0 or 2 * lines > others or not (dismissed or is_steep or is_young):
+        return False
+    for lag in range(work.order + order, 0, -1):  # Multiply the two polynomials, in place.
+        tap = 0j
+        for j in range(max(lag - work.order, 0), min(lag, order) + 1):
+            tap += work.extra_taps[j] * work.taps[lag - j]
+        work.taps[lag] = tap
+    work.order += order
+    return True
+
+
+@subroutine
+def _dismiss(work: Workspace, most: int) -> tuple[int, int, float]:
+    """Weigh the unvisited modes against a colour of up to the order `most`, or if 0 against levels.
+
+    Returns how many it marks as noise, the order of the colour, and the nats that this saves.
+    """
+    fit, open_modes = work.models[FIT, : work.components], 0
+    for j in range(len(fit)):
+        open_modes, work.pull[j] = open_modes + (not work.visited[j]), math.inf
+    if work.rss < 2 * work.freedom * work.floor or not (open_modes or most):
+        return 0, 0, 0.0
+    numbers = work.count * (2 if work.is_complex else 1)
+    variance = mean_variance(work, work.rss, work.freedom)
+    copy_series(work, TRIAL, RESIDUAL)
+    shortest, best, energy, spared = math.inf, (0, 0, 0.0), work.rss, 0.0
+    for returned in range(open_modes + 1):
+        if returned:
+            weakest = -1
+            for j in range(len(fit)):
+                if not work.visited[j] and (weakest < 0 or fit[j].energy < fit[weakest].energy):
+                    weakest = j
+            work.visited[weakest], work.pull[weakest] = True, returned
+            energy = add_wave(work, TRIAL, TRIAL, 1.0, fit[weakest], SCRATCH)
+            spared += code_length(
+                work, fit[weakest : weakest + 1], max(variance, fit[weakest].leftover)
+            )
+        if returned & (returned - 1) and returned < open_modes:
+            continue
+        order, saved = colour_length(work, most) if most else (0, _level_length(work))
+        length = numbers / 2 * math.log(energy) - saved - spared
+        if length < shortest and (saved > 0 or not returned):
+            shortest, best = length, (returned, order, saved)
+            for lag in range(order + 1):
+                work.extra_taps[lag] = work.predictor[lag]
+        elif length > shortest + LOCAL_BINS * work.mode_penalty:
+            break
+    for j in range(len(fit)):
+        fit[j].is_noise |= work.pull[j] <= best[0]
+    return best
+
+
+@subroutine
+def _level_length(work: Workspace) -> float:
+    """The nats that the best division of the trial series into levels saves on a single level."""
+    count, series, parts = work.count, work.series[TRIAL], 2 if work.is_complex else 1
+    stretches, energy, shortest = min(STRETCHES, count // 4), work.energies, work.lengths
+    energy[0] = shortest[0] = 0.0
+    for stop in range(1, stretches + 1):
+        energy[stop], shortest[stop] = energy[stop - 1], math.inf
+        for part in range(parts):
+            values = series[part, (stop - 1) * count // stretches : stop * count // stretches]
+            energy[stop] += dots((values,), (values,))[0]
+        for start in range(stop):
+            numbers = parts * (stop * count // stretches - start * count // stretches)
+            level = max((energy[stop] - energy[start]) / numbers, work.floor)
+            length = (
+                shortest[start] + numbers / 2 * math.log(level) + (TERM_PENALTY if start else 0)
+            )
+            shortest[stop] = min(shortest[stop], length)
+    flat = parts * count / 2 * math.log(max(energy[stretches] / (parts * count), work.floor))
+    return max(flat - shortest[stretches] - 2 * TERM_PENALTY, 0.0)
+
+
+@subroutine
+def _is_line(work: Workspace, mode: np.record) -> bool:
+    """Whether a mode is beyond doubt.
+
+    It is if the stream has a line there, or if it has room to leave noise and leaves next to none.
+    So it is if the samples are far weaker on both sides, as they are round a resonance. Noise may
+    peak like that only at zero and Nyquist.
+    """
+    if work.lines[table_index(work, mode.exponent[1].imag)]:
+        return True
+    neighbours = 0
+    for j in range(work.components):
+        apart = abs(separation(mode, work.models[FIT, j], work.count)) / (2 * math.pi)
+        neighbours += apart < 3 * LOCAL_BINS / 8
+    if neighbours == 1 and mode.support > LOCAL_BINS * work.mode_penalty * mode.leftover:
+        return True
+    bins = mode.exponent[1].imag / (2 * math.pi)
+    span = work.count if work.is_complex else work.count / 2
+    low, here = span * math.floor(bins / span), _variance_round(work, bins)
+    for offset in (LOCAL_BINS, 3 * LOCAL_BINS):
+        below = _variance_round(work, max(bins - offset, low))
+        above = _variance_round(work, min(bins + offset, low + span))
+        if here > 2 * LEAST_JUMP * max(below, above):
+            return True
+    return False
+
+
+@subroutine
+def _variance_round(work: Workspace, bins: float) -> float:
+    site = work.models[SPARE, 0]
+    begin_mode(site, 2j * math.pi * bins, work.count)
+    return leftover(work, SAMPLES, site)

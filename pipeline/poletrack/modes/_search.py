@@ -1,0 +1,201 @@
+"""The search for the modes of one stretch of samples.
+
+Each round fits modes to the peaks of the residual, refines the fit cluster by cluster, and reviews
+each mode. It ends when a round changes nothing, or when its effort is spent.
+"""
+
+import math
+
+from poletrack._jit import subroutine
+from poletrack._lanes import WIDTH
+from poletrack._simd import dots
+from poletrack.modes._clusters import polish
+from poletrack.modes._disturbances import add_disturbance, add_trend
+from poletrack.modes._model import MODE, is_tangled, overlap
+from poletrack.modes._moves import add_mode, elaborate, simplify, try_whole_window
+from poletrack.modes._peaks import find_peaks
+from poletrack.modes._threshold import group_chance, mode_threshold, sweep_threshold
+from poletrack.modes._tuning import COUPLED, EFFORT, EFFORT_A_MODE, GATE, MAX_MODES, WHOLE
+from poletrack.modes._waves import copy_series
+from poletrack.modes._workspace import (
+    FIT,
+    PEAKS,
+    RESIDUAL,
+    SAMPLES,
+    SAVED,
+    SAVED_RESIDUAL,
+    Workspace,
+    copy_models,
+    spend,
+)
+
+
+@subroutine
+def search(work: Workspace, start: int, stop: int) -> None:
+    """Fit the samples from `start` to `stop`. The fit is left in `work`."""
+    _begin(work, start, stop)
+    is_settled, rewarded = False, 0
+    while work.rss > 0 and _may_go_on(work):
+        work.epoch += 1
+        rss, freedom = work.rss, work.freedom
+        # In noise variances: what one more mode must explain, and what each of a crowd would.
+        alone = -freedom * math.expm1(-2 * work.mode_penalty / max(freedom - 4, 1))
+        in_a_crowd = GATE * freedom / max(_room(work), 1)
+        work.has_passed_over = False
+        if is_settled or not _follow_peaks(work, alone, in_a_crowd):
+            is_settled = True
+            if not _elaborate_all(work):
+                break
+        polish(work)
+        while _simplify_all(work) and work.effort > 0:
+            polish(work)
+        distinct = 0
+        for j in range(work.components):
+            distinct += work.models[FIT, j].kind == MODE and not is_tangled(work.models[FIT, j])
+        if work.in_stream and distinct > rewarded:
+            spend(work, EFFORT_A_MODE * (rewarded - distinct))
+            rewarded = distinct
+        # The periodogram is taken again only if it would show something new.
+        gain = (rss - work.rss) / (rss / freedom)
+        if is_settled and gain < alone:
+            break
+        is_settled = gain < alone / 2 or (work.rss > 0.9 * rss and not work.has_passed_over)
+
+
+@subroutine
+def _follow_peaks(work: Workspace, alone: float, in_a_crowd: float) -> bool:
+    """Make the first of these changes that the residual's peaks call for, and say if there was one."""
+    peaks = find_peaks(work, min(GATE * alone, in_a_crowd))
+    is_unfinished = peaks > 0 and work.models[PEAKS, 0].support > alone and work.epoch == 2
+    return (
+        add_disturbance(work, peaks, alone)
+        or (is_unfinished and work.count <= WHOLE and try_whole_window(work, _room(work)))
+        or _explain_peaks(work, peaks, GATE * alone)
+        or (work.effort > 0 and _add_group(work, peaks))
+    )
+
+
+@subroutine
+def _begin(work: Workspace, start: int, stop: int) -> None:
+    count = stop - start
+    work.count, work.components, work.epoch, work.rss = count, 0, 0, 0.0
+    work.fixed, work.freedom = 0, count * (2 if work.is_complex else 1)
+    work.ceiling, work.effort = math.inf, EFFORT * (count + 256)
+    if (
+        work.in_stream
+    ):  # What the first few modes earn, and enough to resolve a pair in a short window.
+        work.effort = 2 * EFFORT_A_MODE * (count + 2048)
+    work.mode_penalty = mode_threshold(count, work.is_complex, work.share, work.false_alarm)
+    work.sweep_penalty = sweep_threshold(work.false_alarm)
+    work.rss = 0.0
+    for part in range(2):
+        samples, residual = work.series[SAMPLES, part, start:stop], work.series[RESIDUAL, part]
+        for k in range(count):
+            residual[k] = samples[k]
+        for k in range(count, count + 2 * WIDTH):
+            residual[k] = 0.0
+        work.rss += dots((samples,), (samples,))[0]
+    if not work.is_complex:
+        add_trend(work)
+
+
+@subroutine
+def _may_go_on(work: Workspace) -> bool:
+    """Once the effort is spent, peaks that are clear of all modes still get theirs, for a while."""
+    return work.effort > -3 * EFFORT_A_MODE * (work.count + 256)
+
+
+@subroutine
+def _room(work: Workspace) -> int:
+    """How many more modes the fit may have."""
+    numbers = 2 * work.count if work.is_complex else work.count - 2
+    modes = work.components - work.fixed
+    return min(min(numbers // 6, MAX_MODES) - modes, (work.freedom - 4) // 4)
+
+
+@subroutine
+def _explain_peaks(work: Workspace, peaks: int, least: float) -> bool:
+    """Take the peaks that may be significant, highest first, and say whether the fit changed.
+
+    A peak beside a mode may only show that the mode needs another model, so that is tried first.
+    """
+    changed = False
+    for k in range(peaks):
+        peak = work.models[PEAKS, k]
+        if peak.support < least or not _may_go_on(work):
+            break
+        nearest, most, is_stale = -1, COUPLED, False
+        for j in range(work.components):
+            mode = work.models[FIT, j]
+            closeness = overlap(mode, peak, work.count) if mode.kind == MODE else 0.0
+            is_stale |= mode.epoch == work.epoch and closeness > 2 * COUPLED
+            if closeness > COUPLED and closeness * mode.energy > most * peak.energy:
+                nearest, most = j, closeness * mode.energy / peak.energy
+        if is_stale:  # The fit has changed here since the periodogram was taken.
+            work.has_passed_over = True
+            continue
+        if nearest >= 0 and work.effort < 0:
+            continue
+        if nearest >= 0 and elaborate(work, work.models[FIT, nearest], _room(work)):
+            changed = True
+        elif _room(work) > 0:
+            changed |= add_mode(work, peak, False)
+    return changed
+
+
+@subroutine
+def _add_group(work: Workspace, peaks: int) -> bool:
+    """Add modes that are significant only together: among equals, each looks like noise."""
+    listed = work.models[PEAKS]
+    size, freedom, rss = work.components, work.freedom, work.rss
+    bar = math.log(work.false_alarm / 10)
+    taken, chosen, least, left = 0, 0, bar, 1.0
+    for k in range(peaks):
+        if listed[k].exponent[1].real == 0 and taken < _room(work):
+            listed[taken], taken = listed[k], taken + 1
+            # A steady tone explains nine tenths of a mode that loses a neper or so.
+            left = max(left - listed[k].support / (0.9 * freedom), 0.02)
+            if taken > 2 and left < 0.5:
+                chance = group_chance(work.count, work.is_complex, freedom, taken, left)
+                if chance < least + 1:
+                    chosen, least = taken, min(chance, least)
+    if not chosen or rss < 2 * freedom * work.floor:
+        return False
+
+    copy_models(work.models[SAVED], work.models[FIT, :size])
+    copy_series(work, SAVED_RESIDUAL, RESIDUAL)
+    for k in range(chosen):
+        add_mode(work, listed[k], True)
+    polish(work)
+    left = max(work.rss, work.freedom * work.floor) / rss
+    added = work.components - size
+    if (
+        added
+        and left < 0.5
+        and group_chance(work.count, work.is_complex, freedom, added, left) < bar
+    ):
+        return True
+    copy_models(work.models[FIT], work.models[SAVED, :size])
+    copy_series(work, RESIDUAL, SAVED_RESIDUAL)
+    work.components, work.freedom, work.rss = size, freedom, rss
+    return False
+
+
+@subroutine
+def _elaborate_all(work: Workspace) -> bool:
+    changed, j = False, 0
+    while j < work.components and work.effort > 0:
+        if work.models[FIT, j].kind == MODE:
+            changed |= elaborate(work, work.models[FIT, j], _room(work))
+        j += 1
+    return changed
+
+
+@subroutine
+def _simplify_all(work: Workspace) -> bool:
+    """The latest modes go first, since they are the weakest."""
+    changed = False
+    for j in range(work.components - 1, -1, -1):
+        if j < work.components and work.models[FIT, j].kind == MODE:
+            changed |= simplify(work, work.models[FIT, j])
+    return changed
