@@ -24,6 +24,9 @@ MIN_WINDOW = 16
 MAX_WINDOW = 16_384
 """The most samples that one window hands to the solver, counted after a band's decimation."""
 
+AUTO = "auto"
+"""The window that is chosen from a recording's own samples."""
+
 _UNITS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86_400}
 _DURATION = re.compile(rf"((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*({'|'.join(_UNITS)})")
 
@@ -50,6 +53,15 @@ def _length(value: object) -> int | str:
         if size.is_integer():
             return int(size)
     raise ValueError("give a positive count of samples (256) or a duration ('20ms', '1.5s')")
+
+
+def _window(value: object) -> int | str:
+    if isinstance(value, str) and value.strip().lower() == AUTO:
+        return AUTO
+    try:
+        return _length(value)
+    except ValueError as error:
+        raise ValueError(f"{error}, or {AUTO!r}") from None
 
 
 def _count(value: object) -> int:
@@ -103,12 +115,13 @@ class ShiftSettings(Settings):
 class Analysis(Settings):
     """How a stream is analysed, offline or live."""
 
-    window: Length | None = None
+    window: Annotated[int | str, PlainValidator(_window)] | None = None
     hop: Length | None = None
     band: tuple[float, float] | None = None
     whiten: bool = False
     false_alarm: Annotated[float, Field(gt=0, lt=1)] = 0.01
     max_modes: Count | None = None
+    max_missing: Annotated[float, Field(ge=0, le=0.5)] = 0.1
     baseline: Duration | None = None
     burst: BurstSettings = BurstSettings()
     coincidence: CoincidenceSettings | None = None

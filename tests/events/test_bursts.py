@@ -109,3 +109,23 @@ def test_batching_changes_nothing(seed, count):
     events = [detector.push("a", *piece) for piece in pieces(rows, cuts)]
     assert len(whole) > 5
     assert as_set(*events, detector.close("a")) == as_set(whole)
+
+
+def test_ring_downs_that_run_into_each_other_are_separate_bursts():
+    samples = noise(14)
+    for at, force in zip((3, 5, 7, 9), (1.0, 0.6, 1.2, 0.8), strict=True):
+        for frequency in (70, 210):
+            strike(samples, at, frequency, damping=1.5, amplitude=force)
+    # The centre of a ring-down's energy is 1 / (2 * damping) after its start.
+    assert bursts(samples)["time"] == pytest.approx(np.array([3, 5, 7, 9]) + 1 / 3, abs=0.15)
+
+
+def test_a_strong_call_whose_echo_outlasts_the_longest_burst_is_a_burst():
+    samples = strike(strike(noise(20), 5, 120, damping=4), 5, 120.5, damping=0.1, amplitude=0.03)
+    assert bursts(samples, burst={"longest": "3s"})["time"] == pytest.approx([5.15], abs=0.1)
+
+
+@pytest.mark.parametrize(("amplitude", "count"), [(0.05, 1), (2.0, 2)])
+def test_only_a_far_weaker_burst_in_the_wake_of_a_call_is_its_echo(amplitude, count):
+    samples = strike(strike(noise(10), 4, 120, 8, 3.0), 5.3, 120, 8, amplitude)
+    assert len(bursts(samples)) == count

@@ -48,7 +48,7 @@ def test_rows_come_as_soon_as_a_window_is_whole():
 def test_no_window_spans_a_gap_and_a_track_survives_a_short_one():
     samples = two_tones(2000)
     samples[1000:1010] = np.nan
-    rows = analyze(samples, 1.0, window=64, hop=32)
+    rows = analyze(samples, 1.0, window=64, hop=32, max_missing=0)
     starts = [k for k in range(0, 2000 - 63, 32) if k + 64 <= 1000 or k >= 1010]
     first, _ = long_tracks(rows)
     assert (first["time"] - 31.5).tolist() == starts

@@ -31,6 +31,9 @@ def dechirp(work: Workspace, source: int, site: np.record, mode: np.record) -> f
         work.spectrum[0, k % size] = 0.0
     rate = math.pi * highest_bin(work.spectrum[0, :size])[0] / lag  # radians a sample squared
 
+    if abs(rate) * (work.count / decimation) ** 2 > math.pi * WHOLE / 2:  # Wider than the band.
+        return 0.0
+
     most, middle = 0.0, (work.count / decimation - 1) / 2
     for sign in (-1, 1):
         for m in range(0, length, WIDTH):

@@ -13,7 +13,7 @@ from poletrack.modes._equations import subtract
 from poletrack.modes._model import MODE, overlap
 from poletrack.modes._refine import refine
 from poletrack.modes._subband import leftover
-from poletrack.modes._tuning import CLUSTER, CONVERGED, COUPLED, DECIDED, MAX_STEPS
+from poletrack.modes._tuning import CLUSTER, CONVERGED, COUPLED, DECIDED, LOCAL_BINS, MAX_STEPS
 from poletrack.modes._waves import add_wave, copy_series
 from poletrack.modes._workspace import (
     FIT,
@@ -37,10 +37,19 @@ def polish(work: Workspace) -> None:
             work.visited[j] = False
         for j in range(work.components):
             variance = max(work.rss / work.freedom, 1e-8 * work.floor)
+            if (
+                work.in_stream and fit[j].leftover > variance
+            ):  # There a line leaves more than noise.
+                variance = min(fit[j].leftover, LOCAL_BINS * variance)
             if fit[j].pending > DECIDED * variance and not work.visited[j]:
                 gather(work, fit[j], CLUSTER if work.effort > 0 else 2, coupled, True)
                 cluster = work.models[INCUMBENT, : work.lifted]
-                refine(work, cluster, math.inf, CONVERGED)
+                refine(
+                    work,
+                    cluster,
+                    math.inf,
+                    DECIDED if work.in_stream and len(cluster) > 1 else CONVERGED,
+                )
                 put_back(work, cluster)
         if work.effort < 0 or not before - work.rss > work.rss / work.freedom:
             break

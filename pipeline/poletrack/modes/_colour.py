@@ -30,7 +30,7 @@ from poletrack.modes._workspace import (
 
 @subroutine
 def colour_length(work: Workspace, most: int) -> tuple[int, float]:
-    """The order that describes the trial series best, and the nats that it saves on white noise.
+    """The order that describes the trial series best, and the nats that it saves on the background.
 
     Its filter is left in ``work.predictor``. A lag window smooths the spectrum over a few bins, so
     that it cannot describe a line.
@@ -60,7 +60,7 @@ def colour_length(work: Workspace, most: int) -> tuple[int, float]:
     for part in range(parts):
         before += dots((series[part, best:count],), (series[part, best:count],))[0]
         after += dots((filtered[part, : count - best],), (filtered[part, : count - best],))[0]
-    saved = parts * count / 2 * math.log(before / after) - penalty
+    saved = parts * count / 2 * (math.log(before / after) - work.ripple) - penalty
     return (best, saved) if saved > 0 else (0, 0.0)
 
 

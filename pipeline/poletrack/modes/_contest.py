@@ -50,6 +50,8 @@ def close_contest(work: Workspace) -> bool:
 def judge(work: Workspace, site: np.record, size: int, rss: float) -> bool:
     """Make the challenger, which leaves `rss`, the best model if it is. `site` is where they differ."""
     best, challenger = work.models[BEST, : work.best_size], work.models[CHALLENGER, :size]
+    if not rss < math.inf:
+        return False
     fits_closer = rss < work.best_rss
     closer, looser = (challenger, best) if fits_closer else (best, challenger)
     least = min(rss, work.best_rss)

@@ -11,7 +11,7 @@ from poletrack.modes._clusters import gather
 from poletrack.modes._model import exponent_at, is_modulated, is_tangled, set_degrees
 from poletrack.modes._noise import colour, roughness, sidebands
 from poletrack.modes._refine import UNKNOWN, refine
-from poletrack.modes._tuning import CONVERGED, COUPLED, EFFORT_A_MODE, MAX_DAMPING
+from poletrack.modes._tuning import COUPLED, DECIDED, EFFORT_A_MODE, MAX_DAMPING
 from poletrack.modes._waves import add_wave
 from poletrack.modes._workspace import CHALLENGER, FIT, SCRATCH, TARGET, Workspace
 
@@ -57,11 +57,11 @@ def describe(work: Workspace, line: np.record, merged: bool, at: float, row: np.
     if merged or is_modulated(line):
         set_degrees(mode, 1, 2 if merged else min(line.phase_degree, 2), count)
         mode.amplitude, work.effort = 0, max(work.effort, float(EFFORT_A_MODE * count))
-        rss = refine(work, work.models[CHALLENGER, :1], math.inf, CONVERGED)
+        rss = refine(work, work.models[CHALLENGER, :1], math.inf, DECIDED)
         variance += roughness(work, line) + merged * max(rss - work.rss, 0.0)
         if merged and mode.phase_support < 2 * work.sweep_penalty * noise:
             set_degrees(mode, 1, 1, count)
-            refine(work, work.models[CHALLENGER, :1], math.inf, CONVERGED)
+            refine(work, work.models[CHALLENGER, :1], math.inf, DECIDED)
         line = mode if merged else line
     snr = max(line.energy / noise, 1e-30)
     variance *= 1 + 12 / max(snr, 10.0)  # The Jacobian understates a weak mode's errors.

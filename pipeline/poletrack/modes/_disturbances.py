@@ -116,7 +116,9 @@ def _add_fixed(work: Workspace) -> None:
     for k in range(work.count, work.count + 2 * WIDTH):
         put(work.series[FIXED + work.fixed], k, 0j)
     component = work.models[FIT, work.components]
-    begin_mode(component, 0j, work.count)
+    begin_mode(
+        component, complex(-LOCAL_BINS), work.count
+    )  # It overlaps the slow modes as that would.
     component.kind, component.epoch = FIXED + work.fixed, 0
     component.envelope_degree = component.phase_degree = 0
     work.components, work.fixed, work.freedom = (

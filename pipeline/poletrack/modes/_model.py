@@ -43,6 +43,7 @@ COMPONENT = np.dtype(
         ("leftover", "f8"),  # the variance of the residual round it
         ("reviewed", "f8"),  # the same, or the noise's if more, when other models were last tried
         ("defended", "f8"),  # its support, when simpler models were last tried
+        ("is_line", "?"),  # beyond doubt
         ("is_noise", "?"),  # fitted, but not to be reported
         ("group", "i8"),  # shared by modes that may be one line; otherwise 0
         ("epoch", "i8"),  # the round of the search in which it took this form

@@ -75,7 +75,10 @@ def add_mode(work: Workspace, peak: np.record, on_trust: bool) -> bool:
     subtract(work, TRIAL, challenger[:size])
     left = leftover(work, TRIAL, challenger[size - 1])
     is_broad = abs(challenger[size - 1].exponent[1].real) > math.pi
-    if is_broad or _is_unexplained(left, variance_at(work, mode, rss, work.freedom)):
+    is_partial = LOCAL_BINS**2 * left > work.rss - rss
+    if is_broad or (
+        is_partial and _is_unexplained(left, variance_at(work, mode, rss, work.freedom))
+    ):
         if GATE * dechirp(work, RESIDUAL, peak, challenger[size - 1]) > work.rss - rss:
             _try(work, mode, size)
 
@@ -150,6 +153,8 @@ def elaborate(work: Workspace, mode: np.record, room: int) -> bool:
     is_unexplained = _is_unexplained(mode.leftover, variance)
     if not (is_unexplained or is_tangled(mode) or is_modulated(mode)):
         return False
+    if work.in_stream and 2 * LOCAL_BINS * mode.leftover > mode.energy and not is_tangled(mode):
+        return False  # It is one of a crowd, and no model of it alone would explain much.
     mode.reviewed = max(mode.leftover, variance)
     work.models[SPARE, 0] = mode
     size = _lift(work, site)
@@ -208,7 +213,16 @@ def try_whole_window(work: Workspace, room: int) -> bool:
             size += 1
     grows = False
     for j in range(size):
-        grows |= work.in_stream and challenger[j].exponent[1].real > math.pi / 2
+        for i in range(size):
+            is_close = (
+                abs(separation(challenger[i], challenger[j], work.count)) < math.pi * LOCAL_BINS / 2
+            )
+            grows |= (
+                work.in_stream
+                and i != j
+                and is_close
+                and challenger[j].exponent[1].real > math.pi / 2
+            )
     if work.lifted < size <= work.lifted + room and not grows:
         effort, work.effort = work.effort, math.inf  # It happens once, and may save all the rest.
         rss = refine(work, challenger[:size], work.rss, DECIDED)

@@ -23,12 +23,13 @@ def mean_variance(work: Workspace, rss: float, freedom: int) -> float:
 
 @subroutine
 def colour(work: Workspace, mode: np.record) -> float:
-    """The noise's variance across a mode's line width, relative to its mean."""
+    """The noise's variance across a mode's line width and sweep, relative to its mean."""
     if not work.is_coloured:
         return 1.0
     p1, level = mode.exponent[1], 0.0
+    width = abs(p1.real) + abs(mode.exponent[2].imag) / 4
     for quantile in (-3.1, -0.73, 0.0, 0.73, 3.1):  # of a Lorentzian line
-        level += work.colour[table_index(work, p1.imag + quantile * p1.real)] / 5
+        level += work.colour[table_index(work, p1.imag + quantile * width)] / 5
     return level
 
 

@@ -43,6 +43,7 @@ def refine(work: Workspace, cluster: np.ndarray, needed: float, tolerance: float
         copy_models(moved, cluster)
         _take_step(work, moved, length)
         gain = rss - fit_amplitudes(work, moved)
+        gain = gain if _is_tame(work, moved) else 0.0
         steps += not gain > rss / 2
         if gain > 0:
             copy_models(cluster, moved)
@@ -54,7 +55,16 @@ def refine(work: Workspace, cluster: np.ndarray, needed: float, tolerance: float
     _assess(work, cluster)
     for j in range(len(cluster)):
         cluster[j].pending = promised / len(cluster)
-    return rss
+    return rss if _is_tame(work, cluster) else math.inf
+
+
+@subroutine
+def _is_tame(work: Workspace, cluster: np.ndarray) -> bool:
+    """Whether its components do not cancel so far that the normal equations have no digits left."""
+    largest = 0.0
+    for j in range(len(cluster)):
+        largest = max(largest, squared_modulus(cluster[j].amplitude))
+    return largest < 1e6 * max(work.target_rss, work.floor)
 
 
 @subroutine

@@ -6,11 +6,13 @@ true modes. So the weakest 0, 1, 2, 4, ... modes are given back to the residual,
 description of the window wins.
 """
 
+import cmath
 import math
 
 import numpy as np
 
 from poletrack._jit import subroutine
+from poletrack._lanes import squared_modulus
 from poletrack._settings import MIN_WINDOW
 from poletrack._simd import dots
 from poletrack.modes._colour import colour_length
@@ -18,7 +20,13 @@ from poletrack.modes._contest import code_length
 from poletrack.modes._model import MODE, begin_mode, separation
 from poletrack.modes._noise import mean_variance, table_index
 from poletrack.modes._subband import leftover
-from poletrack.modes._tuning import LEAST_JUMP, LOCAL_BINS, MAX_ORDER, TERM_PENALTY
+from poletrack.modes._tuning import (
+    LEAST_JUMP,
+    LOCAL_BINS,
+    MAX_ORDER,
+    OWN_COLOUR_MARGIN,
+    TERM_PENALTY,
+)
 from poletrack.modes._waves import add_wave, copy_series
 from poletrack.modes._workspace import (
     FIT,
@@ -45,20 +53,25 @@ def dismiss_by_level(work: Workspace) -> None:
 def adapt_filter(work: Workspace) -> bool:
     """Lengthen the whitening filter if the window's colour calls for it, and say whether it did.
 
-    If much of the window is plain lines, the other modes that fail are merely marked as noise.
+    If some modes stand out of that colour, the others are merely marked as noise.
     """
-    most, lines, others = min(work.count // 8, MAX_ORDER, work.count - MIN_WINDOW), 0, 0
+    is_young = work.table_size == 1  # The stream has no background yet.
+    most = min(work.count // 8, MAX_ORDER // (1 if is_young else 3), work.count - MIN_WINDOW)
     if most < 1:
         return False
-    for j in range(work.components):
-        mode = work.models[FIT, j]
-        is_line = mode.kind == MODE and _is_line(work, mode)
-        work.visited[j] = mode.kind != MODE or is_line
-        lines, others = lines + is_line, others + (not work.visited[j])
+    fit = work.models[FIT, : work.components]
+    for j in range(len(fit)):
+        fit[j].is_line = fit[j].kind == MODE and _is_line(work, fit[j])
+    for j in range(len(fit)):  # A line's pieces stay with it.
+        work.visited[j] = fit[j].kind != MODE
+        for i in range(len(fit)):
+            is_beside = abs(separation(fit[i], fit[j], work.count)) < math.pi * LOCAL_BINS / 4
+            work.visited[j] |= fit[i].is_line and is_beside
     dismissed, order, saved = _dismiss(work, most)
     is_steep = saved > work.freedom / 2 * math.log(LEAST_JUMP)
-    is_young = work.table_size == 1  # The stream has no background yet.
-    if order == 0 or 2 * lines > others or not (dismissed or is_steep or is_young):
+    if order == 0 or not (dismissed or is_steep or is_young):
+        return False
+    if _count_outstanding(work, order, saved):
         return False
     for lag in range(work.order + order, 0, -1):  # Multiply the two polynomials, in place.
         tap = 0j
@@ -67,6 +80,25 @@ def adapt_filter(work: Workspace) -> bool:
         work.taps[lag] = tap
     work.order += order
     return True
+
+
+@subroutine
+def _count_outstanding(work: Workspace, order: int, saved: float) -> int:
+    """Count the modes that stand far out of the window's own colour, and mark the others."""
+    count, energy = 0, work.rss
+    for j in range(work.components):
+        energy += work.models[FIT, j].energy * work.models[FIT, j].is_noise
+    innovation = energy / work.freedom * math.exp(-2 * saved / work.freedom - work.ripple)
+    for j in range(work.components):
+        mode = work.models[FIT, j]
+        if mode.kind == MODE and not work.lines[table_index(work, mode.exponent[1].imag)]:
+            gain, turn = 0j, cmath.exp(-1j * mode.exponent[1].imag / work.count)
+            for lag in range(order, -1, -1):
+                gain = gain * turn + work.extra_taps[lag]
+            evidence = mode.support * squared_modulus(gain) / (2 * innovation)
+            mode.is_noise |= evidence * (1 + mode.is_line) < OWN_COLOUR_MARGIN * work.mode_penalty
+        count += mode.kind == MODE and not mode.is_noise
+    return count
 
 
 @subroutine
@@ -137,8 +169,8 @@ def _is_line(work: Workspace, mode: np.record) -> bool:
     """Whether a mode is beyond doubt.
 
     It is if the stream has a line there, or if it has room to leave noise and leaves next to none.
-    So it is if the samples are far weaker on both sides, as they are round a resonance. Noise may
-    peak like that only at zero and Nyquist.
+    So it is if it holds much of the window, or if the samples are far weaker on both sides, as they
+    are round a resonance. Noise may peak like that only at zero and Nyquist.
     """
     if work.lines[table_index(work, mode.exponent[1].imag)]:
         return True
@@ -151,6 +183,11 @@ def _is_line(work: Workspace, mode: np.record) -> bool:
     bins = mode.exponent[1].imag / (2 * math.pi)
     span = work.count if work.is_complex else work.count / 2
     low, here = span * math.floor(bins / span), _variance_round(work, bins)
+    total = work.rss
+    for j in range(work.components):
+        total += work.models[FIT, j].energy * (work.models[FIT, j].kind == MODE)
+    if mode.energy > total / 3 and min(bins - low, low + span - bins) > 3 * LOCAL_BINS / 4:
+        return True
     for offset in (LOCAL_BINS, 3 * LOCAL_BINS):
         below = _variance_round(work, max(bins - offset, low))
         above = _variance_round(work, min(bins + offset, low + span))

@@ -31,9 +31,15 @@ from poletrack.modes._workspace import (
 
 
 @subroutine
-def search(work: Workspace, start: int, stop: int) -> None:
-    """Fit the samples from `start` to `stop`. The fit is left in `work`."""
+def search(work: Workspace, start: int, stop: int, share: float) -> None:
+    """Fit the samples from `start` to `stop`. The fit is left in `work`.
+
+    In a stream, the search gets this `share` of the usual effort.
+    """
     _begin(work, start, stop)
+    if work.in_stream:  # In a short window modes crowd, and take more steps to part.
+        modes_worth = 2 + 32 * WHOLE / max(work.count, WHOLE)
+        work.effort = share * modes_worth * EFFORT_A_MODE * (work.count + 256)
     is_settled, rewarded = False, 0
     while work.rss > 0 and _may_go_on(work):
         work.epoch += 1
@@ -53,7 +59,7 @@ def search(work: Workspace, start: int, stop: int) -> None:
         for j in range(work.components):
             distinct += work.models[FIT, j].kind == MODE and not is_tangled(work.models[FIT, j])
         if work.in_stream and distinct > rewarded:
-            spend(work, EFFORT_A_MODE * (rewarded - distinct))
+            spend(work, share * EFFORT_A_MODE * (rewarded - distinct))
             rewarded = distinct
         # The periodogram is taken again only if it would show something new.
         gain = (rss - work.rss) / (rss / freedom)
@@ -66,7 +72,7 @@ def search(work: Workspace, start: int, stop: int) -> None:
 def _follow_peaks(work: Workspace, alone: float, in_a_crowd: float) -> bool:
     """Make the first of these changes that the residual's peaks call for, and say if there was one."""
     peaks = find_peaks(work, min(GATE * alone, in_a_crowd))
-    is_unfinished = peaks > 0 and work.models[PEAKS, 0].support > alone and work.epoch == 2
+    is_unfinished = peaks > 0 and work.models[PEAKS, 0].support > GATE * alone and work.epoch == 2
     return (
         add_disturbance(work, peaks, alone)
         or (is_unfinished and work.count <= WHOLE and try_whole_window(work, _room(work)))
@@ -81,10 +87,6 @@ def _begin(work: Workspace, start: int, stop: int) -> None:
     work.count, work.components, work.epoch, work.rss = count, 0, 0, 0.0
     work.fixed, work.freedom = 0, count * (2 if work.is_complex else 1)
     work.ceiling, work.effort = math.inf, EFFORT * (count + 256)
-    if (
-        work.in_stream
-    ):  # What the first few modes earn, and enough to resolve a pair in a short window.
-        work.effort = 2 * EFFORT_A_MODE * (count + 2048)
     work.mode_penalty = mode_threshold(count, work.is_complex, work.share, work.false_alarm)
     work.sweep_penalty = sweep_threshold(work.false_alarm)
     work.rss = 0.0
@@ -102,7 +104,7 @@ def _begin(work: Workspace, start: int, stop: int) -> None:
 @subroutine
 def _may_go_on(work: Workspace) -> bool:
     """Once the effort is spent, peaks that are clear of all modes still get theirs, for a while."""
-    return work.effort > -3 * EFFORT_A_MODE * (work.count + 256)
+    return work.effort > -4 * EFFORT_A_MODE * (work.count + 256)
 
 
 @subroutine
@@ -155,7 +157,7 @@ def _add_group(work: Workspace, peaks: int) -> bool:
             listed[taken], taken = listed[k], taken + 1
             # A steady tone explains nine tenths of a mode that loses a neper or so.
             left = max(left - listed[k].support / (0.9 * freedom), 0.02)
-            if taken > 2 and left < 0.5:
+            if taken > 1 and left < 0.5:
                 chance = group_chance(work.count, work.is_complex, freedom, taken, left)
                 if chance < least + 1:
                     chosen, least = taken, min(chance, least)

@@ -6,7 +6,7 @@ A bin is one FFT bin of the window. Penalties are in nats of log likelihood.
 MAX_MODES = 64
 """The most modes in a window. It bounds memory. A short window gets one for six real numbers."""
 
-EFFORT, EFFORT_A_MODE = 12_000, 80
+EFFORT, EFFORT_A_MODE = 12_000, 60
 """The passes over the samples after which a window gets no further modes. That bounds its time, and
 is counted, not timed, so that rows do not depend on the machine. A stream has to keep up, so there a
 window earns its passes by the modes that it finds."""
@@ -60,6 +60,10 @@ It ends the search in a window without noise."""
 
 MAX_ORDER = 24
 """Of a whitening filter. It takes out the slopes of 100 dB that an anti-aliasing filter leaves."""
+
+OWN_COLOUR_MARGIN = 4.0
+"""A spectrum made from one window is rough. Modes that are judged against it need this many times
+the evidence, which keeps false alarms near their stated rate."""
 
 MAX_DISTURBANCES = 3
 """The steps and spikes that are fitted in a window. More are a pulse train, which is its harmonics."""

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from poletrack._jit import kernel, subroutine
-from poletrack._lanes import WIDTH, Complexes, Floats, get, put, squared_modulus
+from poletrack._lanes import WIDTH, Complexes, Floats, get, load, put, squared_modulus, total
 from poletrack._settings import MIN_WINDOW
 from poletrack.modes._describe import SAMPLE_MODE
 from poletrack.modes._onset import GUARD, description_length, find_change
 from poletrack.modes._report import MAX_ROWS, report
 from poletrack.modes._rivals import adapt_filter, dismiss_by_level
 from poletrack.modes._search import search
-from poletrack.modes._tuning import FILTER_RESOLUTION, RESOLUTION
+from poletrack.modes._tuning import FILTER_RESOLUTION, OWN_COLOUR_MARGIN, RESOLUTION
 from poletrack.modes._waves import filter_series
 from poletrack.modes._workspace import (
     RESIDUAL,
@@ -90,8 +90,10 @@ def _examine(
     work = memory[0]
     work.is_complex, work.false_alarm, work.share = is_complex, false_alarm, share
     work.in_stream, work.table_size = onsets != WHOLE_WINDOW, len(colour)
+    work.ripple = 0.0
     for k in range(len(colour)):
         work.colour[k], work.lines[k] = colour[k], lines[k]
+        work.ripple -= math.log(colour[k]) / len(colour)
     rows, used, repeated = np.empty(len(numbers) * MAX_ROWS + 1, SAMPLE_MODE), 0, 0
     for window in range(len(numbers)):
         work.order, work.level = len(taps) - 1, level
@@ -116,11 +118,12 @@ def _examine_one(
     """Write the rows of one window, and return how many there are and how many searches it took."""
     searches = 1
     count = _load(work, numbers)
-    search(work, 0, count)
+    search(work, 0, count, 1.0)
     if work.in_stream and adapt_filter(work):
-        work.level, work.margin = 0.0, 2.0  # for the errors of a model made from one window
+        work.level, work.margin = 0.0, OWN_COLOUR_MARGIN
+        work.is_coloured = False
         count, searches = _load(work, numbers), searches + 1
-        search(work, 0, count)
+        search(work, 0, count, 1.0 if work.table_size == 1 else 0.25)
     at -= work.order
     change = find_change(work) if work.in_stream else -1
     whole, per_sample = description_length(work)
@@ -137,7 +140,7 @@ def _examine_one(
         if stop - start < MIN_WINDOW:
             parts += per_sample * (stop - start)
         else:
-            search(work, start, stop)
+            search(work, start, stop, 0.5 if is_before == is_late else 0.25)
             parts, searches = parts + description_length(work)[0], searches + 1
     if stop - start >= MIN_WINDOW and parts < whole:
         dismiss_by_level(work)
@@ -172,6 +175,11 @@ def _load(work: Workspace, numbers: Floats) -> int:
     else:
         for k in range(length):
             real[k], imag[k] = numbers[k] * factor - centre * factor, 0.0
+        mean = 0.0
+        for k in range(0, length - WIDTH + 1, WIDTH):
+            mean += total(load(scaled, k)).real / length
+        for k in range(length):
+            real[k] -= mean
     for k in range(length, length + WIDTH):
         put(scaled, k, 0j)
 

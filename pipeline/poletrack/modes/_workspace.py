@@ -52,6 +52,7 @@ _LAYOUT = np.dtype(
         ("lines", "u1", (MAX_WINDOW,)),
         ("table_size", "i8"),
         ("level", "f8"),
+        ("ripple", "f8"),  # minus the mean of the colour's logarithm
         ("is_coloured", "?"),
         ("margin", "f8"),  # by which its variance is raised
         # The filter that the samples have been through, and one that is being tried.

@@ -51,6 +51,8 @@ def learn_background(past: np.ndarray, length: int, *, shifted: bool) -> Noise:
     if not spectrum.max() > 0:
         return WHITE
     lines |= np.roll(lines, 1) | np.roll(lines, -1)  # A line may wander by a bin.
+    if not shifted:  # Peaks at zero and Nyquist may be noise.
+        lines &= (np.arange(length) + _MAIN_LOBE) % (length / 2) >= 2 * _MAIN_LOBE
     covariance = np.fft.ifft(spectrum)[: min(length // 2, _SMOOTHING_ORDER) + 1]
     if past.dtype.kind != "c":
         covariance.imag = 0
@@ -120,7 +122,9 @@ def _smooth_spectrum(
         other *= (unit / scale) ** 2
         from_zero = np.minimum(np.arange(size), size - np.arange(size)) * segment / size
         tolerance = 1.5 + _DISAGREEMENT / math.sqrt(count * bins * segment / length)
-        is_lower = (other * tolerance < smooth) & (from_zero > _MAIN_LOBE)  # clear of the trend
+        is_lower = (
+            (other * tolerance < smooth) & (from_zero > _MAIN_LOBE) & other.any()
+        )  # clear of the trend
         smooth = np.where(is_lower, other, smooth)
     if not shifted:  # Noise may peak at zero, but a bump beside it is a line, where medians narrow.
         reach = min(2 * _MAIN_LOBE * _SEGMENT, size // 4)

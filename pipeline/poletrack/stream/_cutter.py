@@ -1,5 +1,8 @@
 """The ingest side of a stream: find its gaps, filter it, learn its noise and cut its windows."""
 
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -11,21 +14,35 @@ from poletrack._samples import as_samples
 from poletrack.modes import WHITE
 from poletrack.stream._background import LEAST_PAST, MEMORY, learn_background
 from poletrack.stream._filters import BandFilter, WhiteningFilter
+from poletrack.stream._holes import Filler, Silencer, stretches
 from poletrack.stream._plan import Plan
 from poletrack.stream._tape import Tape
-from poletrack.stream._work import Batch, Gap
+from poletrack.stream._work import Batch, Gap, Holes
 
 _NO_GAIN = np.empty(0)
+_REPORT_SPAN = 32
+"""Window lengths after which filled holes are reported, even if more keep coming."""
+
+Piece = Batch | Gap | Holes
 
 
 class Cutter:
     """Turn chunks of samples into batches of windows and gaps, whatever the size of the chunks.
 
-    `position` is the index of the next sample expected.
+    `position` is the index of the next sample expected. `on_hole` is called with the start and stop
+    of each stretch that is missing, filled or not.
     """
 
-    def __init__(self, plan: Plan, position: int = 0) -> None:
+    def __init__(
+        self, plan: Plan, position: int = 0, on_hole: Callable[[int, int], None] | None = None
+    ) -> None:
         self.plan, self.position = plan, position
+        self._on_hole = on_hole or (lambda start, stop: None)
+        self._silencer = Silencer(plan.window) if plan.analysis.whiten else None
+        self._filler = Filler(plan, position)
+        self._index = position  # of the next sample to come out of the filler
+        self._holes = np.empty((0, 2), np.int64)  # those filled that a window may yet hold
+        self._report: Holes | None = None
         self._band = BandFilter(plan) if plan.decimation > 1 else None
         self._whitening = WhiteningFilter(plan) if plan.analysis.whiten else None
         self._tape = Tape(plan.is_complex)  # the filtered runs, end to end
@@ -38,8 +55,13 @@ class Cutter:
         self._edges = (float(band[0] / rate), float(band[1] / rate)) if band else whole
         self._begin_run()
 
-    def push(self, samples: ArrayLike, index: int | None = None) -> list[Batch | Gap]:
-        """Take samples that begin at `index`. A jump in the index, NaN and infinity are gaps."""
+    def push(
+        self, samples: ArrayLike, index: int | None = None, *, fill: bool = True
+    ) -> list[Piece]:
+        """Take samples that begin at `index`. A jump in the index, NaN and infinity are missing.
+
+        Without `fill`, a jump is a gap however short it is.
+        """
         samples = as_samples(samples)
         if samples.dtype.kind == "c" and not self.plan.stream.is_complex and len(samples):
             raise InputError(
@@ -47,38 +69,87 @@ class Cutter:
             )
         if index is not None and index < self.position:
             raise InputError(f"sample {index} came again: the next one is {self.position}")
-        found: list[Batch | Gap] = []
-        if index is not None and index > self.position:
-            found += self._miss(index - self.position, "missing samples")
+        found: list[Piece] = []
+        jump = 0 if index is None else index - self.position
+        self.position += jump + len(samples)
+        if jump > (self._filler.longest if fill else 0):
+            found += self._flush()
+            found += self._miss(jump, "missing samples")
+            self._filler.restart(self._index)
+        elif jump:
+            samples = np.concatenate((np.full(jump, np.nan), samples))
+        if not len(samples):
+            return found
+        if self._silencer:
+            samples = self._silencer.push(samples)
+        return found + self._split(self._filler.push(samples))
+
+    def finish(self) -> list[Piece]:
+        """End the stream. Samples after the last whole window make no window."""
+        return [*self._flush(), *self._end_run(), *self._close_gap(), *self._take_report()]
+
+    def _flush(self) -> list[Piece]:
+        found = self._split(self._filler.push(self._silencer.flush())) if self._silencer else []
+        return found + self._split(self._filler.flush())
+
+    def _split(self, samples: np.ndarray) -> list[Piece]:
+        """Take what the filler passed on, in runs between the gaps that are left."""
+        filled, self._filler.filled = deque(self._filler.filled), []
+        first = self._index
+        found: list[Piece] = []
         finite = np.isfinite(samples)
-        changes = [] if finite.all() else (np.flatnonzero(np.diff(finite)) + 1).tolist()
-        for start, stop in pairwise([0, *changes, len(samples)] if len(samples) else []):
-            if finite[start]:
-                found += self._close_gap()
-                found += self._take(samples[start:stop])
-            else:
+        edges = [] if finite.all() else (np.flatnonzero(np.diff(finite)) + 1).tolist()
+        if filled:
+            self._holes = np.concatenate((self._holes, filled))
+        for start, stop in pairwise([0, *edges, len(samples)] if len(samples) else []):
+            if not finite[start]:
                 found += self._miss(stop - start, "samples are not finite")
+                continue
+            found += self._close_gap()
+            while filled and filled[0][0] < first + stop:
+                hole = filled.popleft()
+                if self._ends_report(*hole):
+                    found += self._take(samples[self._index - first : hole[0] - first])
+                    found += self._take_report()
+                self._note_hole(*hole)
+            found += self._take(samples[self._index - first : stop])
+        if self._ends_report(self._index, 0):
+            found += self._take_report()
         return found
 
-    def finish(self) -> list[Batch | Gap]:
-        """End the stream. Samples after the last whole window make no window."""
-        return [*self._end_run(), *self._close_gap()]
+    def _ends_report(self, start: int, stop: int) -> bool:
+        """Whether a hole there would be too far from those that are yet to be reported."""
+        plan, report = self.plan, self._report
+        return report is not None and (
+            start > report.stop + plan.window + plan.lead
+            or stop > report.start + _REPORT_SPAN * plan.window
+        )
 
-    def _miss(self, count: int, reason: str) -> list[Batch]:
-        batches = self._end_run()
-        self._gap = self._gap or (self.position, reason)
-        self.position += count
-        return batches
+    def _note_hole(self, start: int, stop: int) -> None:
+        self._on_hole(start, stop)
+        report = self._report or Holes(start, stop, 0, 0)
+        self._report = replace(report, stop=stop, samples=report.samples + stop - start)
+
+    def _take_report(self) -> list[Holes]:
+        report, self._report = self._report, None
+        return [report] if report else []
+
+    def _miss(self, count: int, reason: str) -> list[Piece]:
+        found = [*self._end_run(), *self._take_report()]
+        self._gap = self._gap or (self._index, reason)
+        self._index += count
+        return found
 
     def _close_gap(self) -> list[Gap]:
         if self._gap is None:
             return []
         (start, reason), self._gap = self._gap, None
         self._begin_run()
-        return [Gap(start, self.position, reason)]
+        self._on_hole(start, self._index)
+        return [Gap(start, self._index, reason)]
 
     def _begin_run(self) -> None:
-        index = self.position
+        index = self._index
         for stage in (self._band, self._whitening):
             index = stage.begin_run(index) if stage else index
         self._offset = self._tape.stop - index  # from a decimated index to its place on the tape
@@ -88,7 +159,7 @@ class Cutter:
         return self._cut(self._whitening.end_run()) if self._whitening and not self._gap else []
 
     def _take(self, samples: np.ndarray) -> list[Batch]:
-        self.position += len(samples)
+        self._index += len(samples)
         if self.plan.stream.is_complex:
             samples = samples.astype(np.complex128, copy=False)
         for stage in (self._band, self._whitening):
@@ -109,9 +180,26 @@ class Cutter:
                 half = plan.length // 2
                 gain, change = self._whitening.gain_at(plan.first_sample(self._next) + half)
                 beyond = int(min(beyond, change - half))
-            batches.append(self._batch(self._first_window_from(beyond), gain))
+            batches += self._whole_enough(self._batch(self._first_window_from(beyond), gain))
         tape.forget(end - MEMORY * plan.length)
         return batches
+
+    def _whole_enough(self, batch: Batch) -> list[Batch]:
+        """The parts of `batch` in which no window lacks more than `max_missing`."""
+        plan = self.plan
+        self._holes = holes = self._holes[self._holes[:, 1] > batch.first * plan.hop]
+        if not len(holes):
+            return [batch]
+        starts = (batch.first + np.arange(len(batch))) * plan.hop
+        before = np.cumsum(np.diff(holes), dtype=float).repeat(2)[:-1]
+        lacking = np.diff(
+            np.interp((starts, starts + plan.window), holes.ravel(), [0, *before]), axis=0
+        )[0]
+        is_kept = lacking < plan.analysis.max_missing * plan.window + 1e-6
+        if lost := len(batch) - int(is_kept.sum()):
+            report = self._report or Holes(*holes[-1].tolist(), 0, 0)
+            self._report = replace(report, windows=report.windows + lost)
+        return [batch[start:stop] for start, stop in stretches(is_kept).tolist()]
 
     def _relearn(self, end: int) -> None:
         """Learn from the samples up to `end`: often at first, and then twice in each `MEMORY`."""

@@ -125,9 +125,11 @@ class WhiteningFilter:
     def _learn(self, stop: int) -> None:
         past = self._tape.read(stop - _MEMORY * self._size, stop)
         hann = np.hanning(self._size + 1)
-        power, scale, _ = robust_spectrum(past, hann[:-1], self._lead)
+        power = robust_spectrum(past, hann[:-1], self._lead)[0]
         power[[-1, 0, 1]] = power[[-2, -1, 0, 1, 2]].max()  # the trend was taken from these
-        response = 1 / (scale * np.sqrt(np.maximum(power, _DYNAMIC_RANGE * (power.max() or 1e16))))
+        # The gain has a geometric mean of 1, so the taps do not depend on the samples' scale.
+        nepers = np.log(np.maximum(power, _DYNAMIC_RANGE * (power.max() or 1))) / 2
+        response = np.exp(nepers.mean() - nepers)
         taps = np.fft.ifft(response)[np.arange(self._lead, -self._lead - 1, -1)] * hann
         self._former, self._faded_at = self._taps, self._first + self._size
         self._taps = taps if past.dtype.kind == "c" else taps.real.copy()

@@ -35,7 +35,7 @@ _GATE = 4.0
 """Standard deviations within which a mode may continue a track."""
 _SLACK = 0.25
 """Bins by which any track may be off its prediction, however precise its modes are."""
-_VAGUEST, _BEND = 0.5, 0.2
+_VAGUEST, _BEND = 0.35, 0.2
 """The most doubt of a prediction: in bins, and as a share of the way that the track has gone."""
 _COASTING = 8
 """The most bins that a track travels unseen."""
@@ -103,7 +103,7 @@ def link_costs(
         reward = _FIRST_REWARD + _REWARD_PER_HIT * (min(state["hits"], ESTABLISHED) - 1)
         # A track may coast only as far as it has shown that it holds its course.
         coasted = abs(state["slope"]) * (window - state["seen"] - 1) * hop
-        is_lost = coasted > min(state["hits"], _COASTING)
+        is_lost = coasted > min(state["hits"] / 3, _COASTING)
         for j in range(len(modes)):
             frequency, slope, error, slope_error, width = _measured(modes[j], length)
             slack = _SLACK + 0.25 * min(width, state["width"])

@@ -11,7 +11,7 @@ class Tape:
         self._store = np.empty(0, np.complex128 if is_complex else np.float64)
 
     def append(self, samples: np.ndarray) -> None:
-        """Add samples. Slices that were read before stay valid, since none is overwritten."""
+        """Add samples. Slices that were read before stay valid."""
         if self.stop + len(samples) > self._origin + len(self._store):
             kept = self.read(self.start, self.stop)
             self._store = np.empty(len(kept) * 3 // 2 + len(samples), kept.dtype)

@@ -7,13 +7,14 @@ from numpy.typing import ArrayLike
 
 from poletrack._errors import InputError, SettingsError
 from poletrack._samples import as_rate, as_samples
-from poletrack._settings import Analysis
+from poletrack._settings import AUTO, Analysis
 from poletrack._tables import TRACK, with_stream
-from poletrack.stream._cutter import Cutter
+from poletrack.stream._auto import choose_window
+from poletrack.stream._cutter import Cutter, Piece
 from poletrack.stream._linker import Linker
 from poletrack.stream._plan import Plan, Stream
 from poletrack.stream._solve import solve
-from poletrack.stream._work import Batch, Gap
+from poletrack.stream._work import Batch
 
 _BLOCK = 65_536
 """Samples cut at a time, which bounds the memory that a long chunk takes."""
@@ -41,15 +42,15 @@ class Tracker:
         whiten: bool = False,
         false_alarm: float = 0.01,
         max_modes: int | None = None,
+        max_missing: float = 0.1,
         stream: str = "samples",
         start: float = 0.0,
         **unknown: Any,
     ) -> None:
-        options = {"window": window, "hop": hop, "band": band, "whiten": whiten}
         self._options = _Options.checked(
-            options
-            | {"false_alarm": false_alarm, "max_modes": max_modes, "stream": stream, "start": start}
-            | unknown
+            {"window": window, "hop": hop, "band": band, "whiten": whiten}
+            | {"false_alarm": false_alarm, "max_modes": max_modes, "max_missing": max_missing}
+            | {"stream": stream, "start": start, **unknown}
         )
         if unknown:  # and yet a setting
             raise SettingsError(f"{min(unknown)} is for events: use `poletrack analyze --events`")
@@ -66,7 +67,9 @@ class Tracker:
         samples = as_samples(chunk)
         if self._stages is None and len(samples):
             plan = self._plan(is_complex=samples.dtype.kind == "c")
-            self._stages = Cutter(plan), Linker(plan)
+            gaps, seconds = self.gaps, plan.seconds
+            cutter = Cutter(plan, on_hole=lambda a, b: gaps.append((seconds(a), seconds(b))))
+            self._stages = cutter, Linker(plan)
         rows = []
         if self._stages:
             for start in range(0, len(samples), _BLOCK):
@@ -82,14 +85,9 @@ class Tracker:
         options = self._options
         return Plan(Stream(options.stream, self._rate, options.start, is_complex), options)
 
-    def _link(self, work: list[Batch | Gap]) -> list[np.ndarray]:
+    def _link(self, work: list[Piece]) -> list[np.ndarray]:
         assert self._stages is not None
-        linker = self._stages[1]
-        seconds = linker.plan.seconds
-        self.gaps += [
-            (seconds(gap.start), seconds(gap.stop)) for gap in work if isinstance(gap, Gap)
-        ]
-        return [linker.push(solve(batch)) for batch in work if isinstance(batch, Batch)]
+        return [self._stages[1].push(solve(batch)) for batch in work if isinstance(batch, Batch)]
 
     def _table(self, rows: list[np.ndarray]) -> np.ndarray:
         joined = np.concatenate(rows) if rows else np.empty(0, TRACK)
@@ -111,6 +109,7 @@ def analyze(
     whiten: bool = False,
     false_alarm: float = 0.01,
     max_modes: int | None = None,
+    max_missing: float = 0.1,
     stream: str = "samples",
     start: float = 0.0,
     **unknown: Any,
@@ -120,12 +119,13 @@ def analyze(
     Parameters
     ----------
     samples
-        One channel, real or complex. NaN and infinity are gaps, which no window spans.
+        One channel, real or complex. NaN and infinity are missing samples.
     rate
         Samples a second.
     window, hop
         A window's length, and the step to the next: a count of samples, or a duration such as
         ``"20ms"``. By default 256 samples (more under a narrow band), and half a window.
+        ``window="auto"`` chooses both from the samples.
     band
         Report only modes from ``band[0]`` to ``band[1]`` Hz, and decimate to suit.
     whiten
@@ -134,6 +134,8 @@ def analyze(
         The chance that a window of pure noise yields any mode.
     max_modes
         Report only so many modes a window, those of the highest `snr_db`.
+    max_missing
+        The share of a window that may be missing, in short holes. With 0, no window spans one.
     stream, start
         The name for the ``stream`` column, and the time of the first sample in seconds.
 
@@ -143,13 +145,10 @@ def analyze(
     is empty if the recording is shorter than a window.
     """
     options: dict[str, Any] = {"window": window, "hop": hop, "band": band, "whiten": whiten}
-    tracker = Tracker(
-        rate,
-        **options,
-        false_alarm=false_alarm,
-        max_modes=max_modes,
-        stream=stream,
-        start=start,
-        **unknown,
-    )
+    options |= {"false_alarm": false_alarm, "max_modes": max_modes, "max_missing": max_missing}
+    if (analysis := Analysis.checked(options)).window == AUTO:
+        samples = as_samples(samples)
+        choice = choose_window([samples], as_rate(rate), analysis.band)
+        options |= {"window": choice.window, "hop": hop or choice.hop}
+    tracker = Tracker(rate, **options, stream=stream, start=start, **unknown)
     return np.concatenate((tracker.push(samples), tracker.finish()))

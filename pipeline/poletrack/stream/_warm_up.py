@@ -15,4 +15,5 @@ def compile_kernels() -> None:
     for samples in (tone, tone.real):
         find_modes(samples[:32])
         analyze(samples, 1.0, window=64, hop=96)
+    tone[70] = np.nan
     analyze(np.tile(tone, 2), 1.0, window=128, hop=128, band=(0.05, 0.15))

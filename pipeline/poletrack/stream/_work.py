@@ -19,6 +19,17 @@ class Gap:
     reason: str
 
 
+@dataclass(frozen=True)
+class Holes:
+    """So many `samples` were missing from `start` to `stop`, in short holes that were filled."""
+
+    start: int
+    stop: int
+    samples: int
+    windows: int
+    """Those that lacked more than `max_missing`, and were left out."""
+
+
 @dataclass(frozen=True, eq=False)
 class Batch:
     """Consecutive windows of one stream, with all that a solver needs to know."""

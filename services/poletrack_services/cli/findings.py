@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 from typing import TextIO
 
 from poletrack import InputError
-from poletrack._settings import MIN_WINDOW, Analysis
+from poletrack._settings import AUTO, MIN_WINDOW, Analysis
 from poletrack.files import Recording
 from poletrack.stream import Plan
 from poletrack_services.cli.console import say
 from poletrack_services.cli.display import rounded, show_table
-from poletrack_services.offline.planning import widened
+from poletrack_services.offline.planning import better_window, choice_for, widened
 from poletrack_services.offline.summary import Counts, Summary
 
 _MOST_TRACKS = 30
@@ -23,7 +23,12 @@ def plan_streams(
     recordings: Sequence[Recording], analysis: Analysis, *, may_widen: bool = True
 ) -> dict[Recording, list[Plan]]:
     """Plan every channel, and tell the user of any change of window."""
-    plans = {one: [Plan(stream, analysis) for stream in one.channels] for one in recordings}
+    settings = {one: _chosen(one, analysis) for one in recordings}
+    if (
+        analysis.window == AUTO and analysis.coincidence
+    ):  # Bursts must be seen alike to be compared.
+        settings = dict.fromkeys(recordings, settings[recordings[0]])
+    plans = {one: [Plan(stream, settings[one]) for stream in one.channels] for one in recordings}
     refuse_if_all_short([(plans[one][0], one.length) for one in recordings])
     for recording in recordings if may_widen else ():
         usual = plans[recording][0].window
@@ -34,7 +39,30 @@ def plan_streams(
                 f"note: the wave in {which} is too slow for windows of {usual} samples, "
                 f"so all {recording.length} are taken as one window"
             )
+        elif analysis.window is None and (better := better_window(recording, plans[recording][0])):
+            say(
+                f"note: the default window of {usual} samples suits {recording.channels[0].name} "
+                f"badly; --window auto would choose --window {better.window} --hop {better.hop}"
+            )
     return plans
+
+
+def _chosen(recording: Recording, analysis: Analysis) -> Analysis:
+    """The settings, with an automatic window made definite and announced."""
+    if analysis.window != AUTO:
+        return analysis
+    choice = choice_for(recording, analysis)
+    window, hop = choice.window, analysis.hop or choice.hop
+    first = recording.channels[0]
+    why = (
+        ""
+        if choice.concentration or window == recording.length
+        else ", since no oscillation stands out"
+    )
+    say(
+        f"note: for {first.name}, auto chose --window {window} --hop {hop} ({window / first.rate:.3g} s){why}"
+    )
+    return analysis.model_copy(update={"window": window, "hop": hop})
 
 
 def refuse_if_all_short(sized: Sequence[tuple[Plan, int | None]]) -> None:
@@ -75,6 +103,11 @@ def _notes(plan: Plan, counts: Counts) -> Iterator[str]:
     if counts.gaps:
         gaps = "a gap" if counts.gaps == 1 else f"{counts.gaps} gaps"
         yield f"{name} lacks {counts.missing:,} of its {counts.samples:,} samples, in {gaps}"
+    if counts.filled:
+        lost = f"; {counts.left_out:,} windows lacked more than --max-missing" * bool(
+            counts.left_out
+        )
+        yield f"{name} lacks {counts.filled:,} samples in short holes, which were fitted across{lost}"
     if counts.missing == counts.samples:
         return
     if counts.samples < plan.window:

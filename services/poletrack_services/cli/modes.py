@@ -1,6 +1,7 @@
 """``poletrack modes``: a whole recording as one window."""
 
 from contextlib import ExitStack
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, TextIO
 
 import numpy as np
@@ -31,6 +32,9 @@ def modes(
     false_alarm: Annotated[
         float, Option(metavar="P", help="Chance that pure noise yields a mode.")
     ] = 0.01,
+    max_modes: Annotated[
+        int | None, Option(metavar="N", help="Report only the N strongest modes.")
+    ] = None,
     explain: Annotated[
         bool, Option("--explain", help="List every pole, and why it was kept or rejected.")
     ] = False,
@@ -52,7 +56,7 @@ def modes(
             from poletrack import plots
 
             figure = stack.enter_context(plots.open_figure(plot))
-        find = _poles if explain else _modes
+        find = _poles if explain else partial(_modes, max_modes=max_modes)
         table = np.concatenate([find(stream, samples, false_alarm) for stream, samples in windows])
         if output or not terminal:
             stack.enter_context(open_table(output, table.dtype)).write(table)
@@ -110,8 +114,10 @@ def _windows(recording: "Recording") -> list[tuple["Stream", np.ndarray]]:
     return windows
 
 
-def _modes(stream: "Stream", samples: np.ndarray, false_alarm: float) -> np.ndarray:
-    table = poletrack.find_modes(samples, stream.rate, false_alarm=false_alarm)
+def _modes(
+    stream: "Stream", samples: np.ndarray, false_alarm: float, max_modes: int | None
+) -> np.ndarray:
+    table = poletrack.find_modes(samples, stream.rate, false_alarm=false_alarm, max_modes=max_modes)
     table["time"] += stream.start
     return with_stream(stream.name, table)
 

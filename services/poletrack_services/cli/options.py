@@ -97,7 +97,9 @@ class AnalysisOptions:
     ] = None
     window: Annotated[
         str | None,
-        Option(metavar="LENGTH", help="Samples (256) or time (20ms) in which a mode is steady."),
+        Option(
+            metavar="LENGTH", help="Samples (256), time (20ms), or auto to choose from the signal."
+        ),
     ] = None
     hop: Annotated[
         str | None, Option(metavar="LENGTH", help="Samples or time from one window to the next.")
@@ -116,6 +118,10 @@ class AnalysisOptions:
     ] = None
     max_modes: Annotated[
         int | None, Option(metavar="N", help="Report only the N strongest modes of each window.")
+    ] = None
+    max_missing: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="How much of a window may be missing. [default: 0.1]"),
     ] = None
     baseline: Annotated[
         str | None,

@@ -59,6 +59,11 @@ def subscribe(
                 case "event" if events is not None:
                     row = tuple(message[column] for column in EVENT.names or ())
                     happenings.write(np.array([row], EVENT))
+                case "gap" if "filled" in message:
+                    say(
+                        f"note: {message['stream']} lacks {message['filled']:,} samples in the"
+                        f" {message['duration']:g} s from {message['time']:.6f} s (fitted across)"
+                    )
                 case "gap":
                     say(
                         f"note: {message['stream']} has a gap of {message['duration']:g} s"

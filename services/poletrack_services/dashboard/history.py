@@ -72,7 +72,7 @@ class History:
             match message["type"]:
                 case "tracks" if len(message["rows"]):
                     self._add_rows(stream, message["rows"], message["latency"])
-                case "gap":
+                case "gap" if "filled" not in message:
                     start = stream.since_origin(message["time"])
                     stream.gaps.append((start, start + message["duration"]))
                     stream.gap_count += 1

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from poletrack.client import _wire
-from poletrack.stream import Batch, Cutter, Gap, Plan, Solved
+from poletrack.stream import Batch, Cutter, Gap, Holes, Piece, Plan, Solved
 from poletrack_services.listener import Peer
 
 log = logging.getLogger(__name__)
@@ -50,6 +50,8 @@ class Item:
     solved: Solved | None = None
     arrivals: list[float] = field(default_factory=list)
     """When each window's last sample arrived."""
+    holes: list[Holes] = field(default_factory=list)
+    """Filled holes to report first. They have no `done` of their own, so they ride on an item."""
     tries: int = 0
 
 
@@ -80,6 +82,7 @@ class Feed:
         self._inbox_cost = self._next_window = 0
         self._ending: tuple[int, dict[str, Any]] | None = None
         self._is_resuming = False
+        self._holes: list[Holes] = []
 
     def open(self, done: int) -> None:
         """Begin, or resume a stream whose windows before the sample `done` are archived."""
@@ -148,7 +151,8 @@ class Feed:
         with np.errstate(invalid="ignore"):  # A signalling NaN is a gap like any other.
             samples = np.concatenate([chunk.samples for chunk in chunks], dtype=dtype)
         self.received = chunks[0].start + len(samples)
-        return self._queue(lambda: self._cutter.push(samples, chunks[0].start), chunks)
+        start, fill = chunks[0].start, not chunks[0].follows_drop
+        return self._queue(lambda: self._cutter.push(samples, start, fill=fill), chunks)
 
     def pace(self, seconds: float) -> None:
         """Size the next jobs for windows that take so long. Dense signals take far longer."""
@@ -159,6 +163,7 @@ class Feed:
         """Replace `item` by one item for each of its windows."""
         assert item.batch is not None
         parts = [self._windows(item.batch[k : k + 1], [t]) for k, t in enumerate(item.arrivals)]
+        parts[0].holes = item.holes
         place = self.items.index(item)
         del self.items[place]
         for part in reversed(parts):
@@ -207,7 +212,7 @@ class Feed:
         self._append(Item(self, "end", fields=fields))
         return jobs
 
-    def _queue(self, cut: Callable[[], list[Batch | Gap]], chunks: list[_Chunk]) -> list[Item]:
+    def _queue(self, cut: Callable[[], list[Piece]], chunks: list[_Chunk]) -> list[Item]:
         """Add items for what `cut` makes of `chunks`, and return those to solve."""
         try:
             pieces = cut()
@@ -219,6 +224,9 @@ class Feed:
             return []
         jobs = []
         for piece in pieces:
+            if isinstance(piece, Holes):
+                self._holes += [piece] * (piece.stop > self.archived)
+                continue
             if isinstance(piece, Gap):
                 is_drop = chunks[0].follows_drop and piece.start < chunks[0].start
                 self._queue_gap(piece, "overload" if is_drop else "missing")
@@ -272,5 +280,6 @@ class Feed:
         return Item(self, "gap", last_start + 1, span | {"reason": reason, "windows": stop - first})
 
     def _append(self, item: Item) -> None:
+        item.holes, self._holes = self._holes, []
         self.items.append(item)
         self.unarchived += 1

@@ -5,6 +5,7 @@ import logging
 import os
 from collections import deque
 from collections.abc import Callable
+from dataclasses import astuple
 from typing import Any
 
 from poletrack._errors import ServiceError
@@ -60,6 +61,8 @@ class Link:
         while self._sent < min(len(self._items), _IN_FLIGHT):
             item = self._items[self._sent]
             fields = {"serial": self._first + self._sent, "stream": item.feed.name, **item.fields}
+            if item.holes:
+                fields["holes"] = [astuple(holes) for holes in item.holes]
             if item.solved is None:
                 frames = _wire.encode(item.kind, done=item.done, **fields)
             else:

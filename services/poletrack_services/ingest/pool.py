@@ -121,9 +121,9 @@ class Pool:
         worker.jobs[job] = item
 
     def _lease_of(self, item: Item) -> float:
-        """Longer for a long window, whose cost is quadratic, and for one that was late before."""
+        """Longer for a long window, whose cost rises with its length, and for one that was late before."""
         size = max(item.feed.plan.length / _PLAIN_WINDOW, 1.0)
-        return self._lease * size**2 * 3.0 ** max(item.tries - 1, 0)
+        return self._lease * size * 3.0 ** max(item.tries - 1, 0)
 
     def _on_offer(self, peer: Peer, message: _wire.Message) -> None:
         if peer not in self._workers:

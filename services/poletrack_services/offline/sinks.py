@@ -6,7 +6,7 @@ from pathlib import Path
 
 from poletrack._tables import ROW, with_stream
 from poletrack.files import open_table
-from poletrack.stream import EVENT, Plan
+from poletrack.stream import EVENT, Holes, Plan
 from poletrack_services.offline.tracking import End, Events, Found, Step
 
 Sink = Callable[[Step], None]
@@ -60,7 +60,7 @@ def progress(advance: Callable[[int], None]) -> Sink:
 
     def take(step: Step) -> None:
         plan, item = step
-        if isinstance(item, Events):
+        if isinstance(item, Events | Holes):
             return
         if isinstance(item, Found):
             position = (item.batch.first + len(item.batch)) * plan.hop

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from poletrack.stream import Gap
+from poletrack.stream import Gap, Holes
 from poletrack_services.offline.tracking import End, Events, Step
 
 _KEPT = 2000  # Tracks remembered besides those still running. The weakest are forgotten.
@@ -25,6 +25,10 @@ class Counts:
     tracks: int = 0
     gaps: int = 0
     missing: int = 0
+    filled: int = 0
+    """Missing samples in short holes, besides those in gaps."""
+    left_out: int = 0
+    """Windows that lacked too many."""
     events: int = 0
 
 
@@ -64,6 +68,9 @@ class Summary:
         if isinstance(item, Gap):
             counts.gaps += 1
             counts.missing += item.stop - item.start
+        elif isinstance(item, Holes):
+            counts.filled += item.samples
+            counts.left_out += item.windows
         elif isinstance(item, Events):
             self.events.update(item.table["kind"].tolist())
             counts.events += int((item.table["stream"] == name).sum())

@@ -9,12 +9,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from poletrack.files import Recording
-from poletrack.stream import Batch, Cutter, EventDetector, Gap, Linker, Plan, Solved, solve
+from poletrack.stream import (
+    Batch,
+    Cutter,
+    EventDetector,
+    Gap,
+    Holes,
+    Linker,
+    Piece,
+    Plan,
+    Solved,
+    solve,
+)
 from poletrack_services.offline.pools import Pool
 
-# A window of n samples costs about n * (n + 1000). This is some tens of milliseconds of work,
-# which hides the cost of sending it and keeps little in flight.
-_TASK_COST = 2**26
+# A window of n samples costs about n + 1000. This is some tens of milliseconds of work, which
+# hides the cost of sending it and keeps little in flight.
+_TASK_COST = 2**18
 _TASK_ITEMS = 1024
 
 
@@ -40,8 +51,8 @@ class Events:
     table: np.ndarray
 
 
-Step = tuple[Plan, Found | Gap | End | Events]
-_Work = tuple[Plan, Batch | Gap | End]
+Step = tuple[Plan, Found | Gap | Holes | End | Events]
+_Work = tuple[Plan, Piece | End]
 
 
 def track(
@@ -75,6 +86,8 @@ def with_events(steps: Iterable[Step], plans: Sequence[Plan]) -> Iterator[Step]:
     for plan, item in steps:
         yield plan, item
         name = plan.stream.name
+        if isinstance(item, Holes):
+            continue
         if isinstance(item, Found):
             table = detector.push(
                 name, item.rows, plan.time(item.batch.first + len(item.batch) - 1)
@@ -103,7 +116,7 @@ def _cut(recording: Recording, plans: Sequence[Plan]) -> Iterator[_Work]:
         yield cutter.plan, End(cutter.position)
 
 
-def _pieces(plan: Plan, items: Iterable[Batch | Gap]) -> Iterator[_Work]:
+def _pieces(plan: Plan, items: Iterable[Piece]) -> Iterator[_Work]:
     """Split batches so that none is more than a task."""
     most = max(_TASK_COST // _cost(plan), 1)
     for item in items:
@@ -114,14 +127,14 @@ def _pieces(plan: Plan, items: Iterable[Batch | Gap]) -> Iterator[_Work]:
 
 
 def _cost(plan: Plan) -> int:
-    return plan.length * (plan.length + 1000)
+    return plan.length + 1000
 
 
 def _time(work: _Work) -> float:
     plan, item = work
     if isinstance(item, Batch):
         return plan.time(item.first)
-    return plan.seconds(item.start if isinstance(item, Gap) else item.length)
+    return plan.seconds(item.length if isinstance(item, End) else item.start)
 
 
 def _tasks(work: Iterable[_Work]) -> Iterator[list[_Work]]:

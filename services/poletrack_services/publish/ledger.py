@@ -10,7 +10,7 @@ import msgpack
 from poletrack._errors import SettingsError
 from poletrack._settings import Analysis
 from poletrack.client._wire import Message
-from poletrack.stream import Gap, Linker, Plan, Solved, Stream
+from poletrack.stream import Gap, Holes, Linker, Plan, Solved, Stream
 from poletrack_services import internal
 from poletrack_services.archive import Archive, StreamRecord
 from poletrack_services.metrics import Metrics
@@ -84,6 +84,9 @@ class Ledger:
         """Take in windows, a gap or an end."""
         if (live := self._live.get(item.text("stream"))) is None:
             return
+        if item.type == "end" or item.integer("done") > live.record.done:
+            for holes in item.header.get("holes", ()):
+                self._write_holes(live, Holes(*holes))
         if item.type == "end":
             status = "abandoned" if item.flag("abandoned") else "ended"
             self._end(live, status, complete=item.flag("complete"))
@@ -165,6 +168,14 @@ class Ledger:
 
     def _write_gap(self, live: _Live, gap: Gap, windows: int) -> None:
         self._events.gap(live.plan, gap)
+        self._report_gap(live, gap, windows)
+
+    def _write_holes(self, live: _Live, holes: Holes) -> None:
+        """Tracks and events go on across them."""
+        gap = Gap(holes.start, holes.stop, "missing")
+        self._report_gap(live, gap, holes.windows, filled=holes.samples)
+
+    def _report_gap(self, live: _Live, gap: Gap, windows: int, **fields: int) -> None:
         self._write(
             live.record.name,
             "gap",
@@ -174,6 +185,7 @@ class Ledger:
             duration=(gap.stop - gap.start) / live.record.rate,
             windows=windows,
             reason=gap.reason,
+            **fields,
         )
         self._metrics.gaps.labels(gap.reason).inc()
         self._metrics.lost_windows.inc(windows)

@@ -2,10 +2,12 @@
 
 Rows that touch in time and frequency form a cluster. One that outlasts `longest` is a steady line,
 which from then on only soaks up its own rows. Strong clusters that overlap in time, such as the
-harmonics of one blow, are one burst.
+harmonics of one blow, are one burst. A cluster that has died down ends where a new onset begins,
+and what is far weaker and comes soon after a burst is its echo.
 """
 
 import math
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field
 from operator import attrgetter
 from statistics import quantiles
@@ -28,6 +30,13 @@ _TONE_SPREAD = 0.5
 """Bins between the quartiles of the frequencies that a faint tone is found at."""
 _ABOVE_LINE = 10.0
 """A mode that is this many dB above a line is not part of it."""
+_DIED_DOWN = 10.0
+"""The dB by which a cluster has fallen from its peak, and then rises again, at a new onset."""
+_ECHO = 15.0
+"""What is this many dB weaker than a burst, in its wake, is its echo. The margin grows by as much
+again for each time that the burst's own duration has passed."""
+_WAKE = 2.0
+"""Durations of a burst, after it, in which its echoes may come."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +55,33 @@ class _Cluster:
     first: float
     last: float
     rows: list[Row] = field(default_factory=list)
+    levels: list[float] = field(default_factory=list)
+    """Those of its rows."""
+    peak: float = -math.inf
+    is_cut: bool = False
+    """Whether it ended at a new onset, and so joins nothing that comes later."""
+
+    def add(self, row: Row, level: float) -> None:
+        self.rows.append(row)
+        self.levels.append(level)
+        self.last, self.peak = row.time, max(self.peak, level)
+
+    def core(self) -> tuple[float, float]:
+        """The times of the first and the last row that are not far below its peak."""
+        loud = [
+            row.time
+            for row, level in zip(self.rows, self.levels, strict=True)
+            if level > self.peak - 2 * _ECHO
+        ]
+        return loud[0], loud[-1]
+
+    def loudest(self, start: float, stop: float) -> float:
+        """The highest level of the rows from `start` to `stop`."""
+        time = attrgetter("time")
+        span = slice(
+            bisect_left(self.rows, start, key=time), bisect_right(self.rows, stop, key=time)
+        )
+        return max(self.levels[span], default=-math.inf)
 
 
 @dataclass(slots=True)
@@ -67,6 +103,9 @@ class BurstFinder:
         self._lines: dict[int, _Line] = {}  # by track
         self._growing: list[_Cluster] = []
         self._held: list[_Cluster] = []  # strong and over, but a growing cluster may yet join them
+        self._wake: tuple[Event, float] | None = (
+            None  # the last burst that was no echo, and its end
+        )
         self._run_start = self._origin = start + self._lead
 
     def push(self, windows: list[list[Row]], until: float) -> list[Burst]:
@@ -112,17 +151,47 @@ class BurstFinder:
         return is_near and level <= line.level + _ABOVE_LINE
 
     def _join_cluster(self, row: Row) -> None:
+        level = row.level(self._window)
         touched = [cluster for cluster in self._growing if self._touches(row, cluster)]
+        if any(self._is_new_onset(cluster, row.time, level) for cluster in touched):
+            self._cut(row.time)
+            touched = [cluster for cluster in touched if not cluster.is_cut]
         self._growing = [cluster for cluster in self._growing if cluster not in touched]
         cluster = _merged(touched) if touched else _Cluster(row.time, row.time)
-        cluster.rows.append(row)
-        cluster.last = row.time
+        cluster.add(row, level)
         if row.time - cluster.first <= self._longest and len(cluster.rows) <= _MOST_ROWS:
             self._growing.append(cluster)
-        else:
-            recent = [old for old in cluster.rows if old.time >= row.time - self._patience]
-            level = max(old.level(self._window) for old in recent)
-            self._lines |= {old.track: _Line(old, level) for old in recent}
+            return
+        recent = [old for old in cluster.rows if old.time >= row.time - self._patience]
+        level = max(old.level(self._window) for old in recent)
+        self._lines |= {old.track: _Line(old, level) for old in recent}
+        if self._lull(cluster, row.time) < cluster.peak - _ECHO and self._is_strong(cluster):
+            self._hold(cluster)  # Only its echo has lasted.
+
+    def _lull(self, cluster: _Cluster, now: float) -> float:
+        """A cluster's level in the last quarter of its life, up to a window before `now`."""
+        stop = min(now - self._window, cluster.last)
+        return cluster.loudest(stop - max((stop - cluster.first) / 4, self._patience), stop)
+
+    def _is_new_onset(self, cluster: _Cluster, now: float, level: float) -> bool:
+        if level < cluster.peak - _ECHO or level < cluster.levels[-1] - _DIED_DOWN:
+            return False
+        before = cluster.loudest(cluster.first, now - self._window)
+        return -math.inf < self._lull(cluster, now) < min(before, level) - _DIED_DOWN
+
+    def _cut(self, now: float) -> None:
+        """End the clusters that have died down. Their last windows held the new onset."""
+        for cluster in list(self._growing):
+            if (
+                self._lull(cluster, now)
+                < cluster.loudest(cluster.first, now - self._window) - _DIED_DOWN / 2
+            ):
+                self._growing.remove(cluster)
+                cluster.is_cut = True
+                if self._is_strong(cluster):
+                    self._hold(cluster)
+        for cluster in self._held:
+            cluster.is_cut = True
 
     def _touches(self, row: Row, cluster: _Cluster) -> bool:
         width = self._half_width(row)
@@ -147,8 +216,21 @@ class BurstFinder:
                 self._hold(cluster)
         bursts = []
         while self._held and not any(self._may_join(self._held[0], c) for c in self._growing):
-            bursts.append(self._describe(self._held.pop(0)))
+            cluster = self._held.pop(0)
+            burst = self._describe(cluster)
+            if not self._is_echo(burst.event, cluster):
+                bursts.append(burst)
         return bursts
+
+    def _is_echo(self, event: Event, cluster: _Cluster) -> bool:
+        """Whether it lies in the wake of a far stronger burst."""
+        if self._wake:
+            call, end = self._wake
+            delay, reach = max(cluster.first - end, 0) / call.duration, 1 / self._window
+            if event.snr_db < call.snr_db - _ECHO * (1 + delay) and delay <= _WAKE:
+                return call.frequency_low - reach <= event.frequency <= call.frequency_high + reach
+        self._wake = event, cluster.last
+        return False
 
     def _is_strong(self, cluster: _Cluster) -> bool:
         rows = cluster.rows
@@ -162,11 +244,17 @@ class BurstFinder:
         return self._energy(rows) >= self._least_energy
 
     def _hold(self, cluster: _Cluster) -> None:
-        while self._held and self._may_join(self._held[-1], cluster):
+        while self._held and self._joins(self._held[-1], cluster):
             cluster = _merged([self._held.pop(), cluster])
         self._held.append(cluster)
 
+    def _joins(self, over: _Cluster, later: _Cluster) -> bool:
+        """Their loud parts must overlap: an echo does not tie one call to the next."""
+        return self._may_join(over, later) and later.core()[0] <= over.core()[1] + self._patience
+
     def _may_join(self, over: _Cluster, later: _Cluster) -> bool:
+        if over.is_cut and later.last > over.last + self._patience:
+            return False
         is_short = later.last - min(over.first, later.first) <= self._longest
         return is_short and later.first <= over.last + self._patience
 
@@ -197,5 +285,11 @@ class BurstFinder:
 def _merged(clusters: list[_Cluster]) -> _Cluster:
     if len(clusters) == 1:
         return clusters[0]
-    rows = sorted((row for cluster in clusters for row in cluster.rows), key=attrgetter("time"))
-    return _Cluster(rows[0].time, rows[-1].time, rows)
+    merged = _Cluster(min(cluster.first for cluster in clusters), 0.0)
+    merged.is_cut = any(cluster.is_cut for cluster in clusters)
+    pairs = (
+        pair for cluster in clusters for pair in zip(cluster.rows, cluster.levels, strict=True)
+    )
+    for row, level in sorted(pairs, key=lambda pair: pair[0].time):
+        merged.add(row, level)
+    return merged

@@ -1,0 +1,190 @@
+"""Short holes in a stream, filled from the samples round them, and long silences made holes.
+
+A hole gets the values that an autoregressive model of its surroundings finds likeliest. The model
+and the values are improved in turn (Janssen, Veldhuis and Vries, 1986). The model holds the lines as
+well as the noise, so every filter and fit after it can take the stream as whole.
+"""
+
+import numpy as np
+from scipy.linalg import solveh_banded
+
+from poletrack._jit import kernel
+from poletrack._lanes import Complexes
+from poletrack.stream._plan import Plan
+from poletrack.stream._tape import Tape
+
+_LONGEST_HOLE = 256
+"""Samples. A longer hole is a gap, however long the window."""
+_LEAST_ORDER, _ORDER_A_SAMPLE = 24, 4
+"""The model's order, and what each sample of the longest hole adds to it."""
+_MOST_ROUNDS = 12
+
+
+def stretches(flags: np.ndarray) -> np.ndarray:
+    """The start and stop of each run of true values, as rows."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+class Filler:
+    """Pass samples on, with NaN only where a hole cannot be filled.
+
+    Whole samples pass at once. From a hole on they are held for about one window, so what a hole is
+    filled from depends on where the holes are, and not on the chunks.
+    """
+
+    def __init__(self, plan: Plan, position: int) -> None:
+        self.longest = min(int(plan.analysis.max_missing * plan.window), _LONGEST_HOLE)
+        self.filled: list[tuple[int, int]] = []
+        """The holes that were filled, for the caller to take."""
+        self._past, self._block = plan.window, plan.window // 2
+        self._ahead = self.longest + plan.window // 4
+        self._is_complex = plan.stream.is_complex
+        self.restart(position)
+
+    def restart(self, position: int) -> None:
+        """Go on from `position`, after a gap. Call `flush` first."""
+        self._tape, self._next = Tape(self._is_complex, position), position
+
+    def push(self, samples: np.ndarray) -> np.ndarray:
+        if not self.longest:
+            return samples
+        self._tape.append(samples)
+        return self._release(self._block + self._ahead)
+
+    def flush(self) -> np.ndarray:
+        """Return all that is held."""
+        return self._release(0)
+
+    def _release(self, needed: int) -> np.ndarray:
+        """Fill block by block, for as long as so many samples follow the first hole."""
+        tape, first = self._tape, self._next
+        holes = stretches(~np.isfinite(tape.read(first, tape.stop))) + first
+        run_start, k = tape.start, 0
+        self._next = tape.stop
+        while k < len(holes):
+            start, stop = holes[k]
+            if start == run_start or stop - start > self.longest:
+                run_start, k = stop, k + 1
+                continue
+            if tape.stop - start < needed:
+                self._next = start
+                break
+            near = holes[k : holes[:, 0].searchsorted(start + self._block + self._ahead)]
+            end = min(start + self._block + self._ahead, tape.stop)
+            is_edge = (near[:, 1] - near[:, 0] > self.longest) | (near[:, 1] >= end)
+            end = near[is_edge, 0].min(initial=end)
+            due = near[near[:, 0] < min(start + self._block, end)]
+            context = tape.read(max(run_start, start - self._past), end)
+            if len(due) and 2 * np.isfinite(context).sum() > len(context):
+                stop, offset = due[-1, 1], end - len(context)
+                context[: stop - offset] = interpolated(context)[: stop - offset]
+                self.filled += map(tuple, due.tolist())
+                k += len(due)
+            else:
+                run_start, k = stop, k + 1
+        released = tape.read(first, self._next)
+        tape.forget(max(run_start, self._next - self._past))
+        return released
+
+
+class Silencer:
+    """Turn each run of `least` or more exact zeros into NaN. Zeros are held until it can tell."""
+
+    def __init__(self, least: int) -> None:
+        self._least, self._zeros = least, 0
+
+    def push(self, samples: np.ndarray) -> np.ndarray:
+        if not len(samples):
+            return samples
+        goes_on = self._zeros >= self._least
+        samples = np.concatenate((self.flush(), samples))
+        kept = len(samples)
+        for start, stop in stretches(samples == 0).tolist():
+            is_long = stop - start >= self._least or (goes_on and start == 0)
+            if is_long:
+                samples[start:stop] = np.nan
+            if stop == len(samples):
+                self._zeros, kept = (self._least, stop) if is_long else (stop - start, start)
+        return samples[:kept]
+
+    def flush(self) -> np.ndarray:
+        held, self._zeros = self._zeros % self._least, 0
+        return np.zeros(held)
+
+
+def interpolated(samples: np.ndarray) -> np.ndarray:
+    """The samples, with each that is not finite replaced by its likeliest value."""
+    is_missing = ~np.isfinite(samples)
+    missing, known = np.flatnonzero(is_missing), samples[~is_missing]
+    scale = np.abs(known).max() or 1.0
+    mean = (known / scale).mean()
+    series = np.where(is_missing, 0j, np.nan_to_num(samples, posinf=0, neginf=0) / scale - mean)
+    longest = np.diff(stretches(is_missing)).max()
+    order = min(_LEAST_ORDER + _ORDER_A_SAMPLE * longest, len(known) // 4, _LONGEST_HOLE)
+    variance = np.inf
+    for _ in range(_MOST_ROUNDS):
+        before, (taps, variance) = variance, _burg(series, order)
+        bands, slopes = _normal_equations(series, taps, missing)
+        series[missing] -= solveh_banded(bands, slopes, lower=True, check_finite=False)
+        if not variance < 0.9 * before:
+            break
+    series = (series + mean) * scale
+    return np.where(is_missing, series if samples.dtype.kind == "c" else series.real, samples)
+
+
+@kernel
+def _burg(series: Complexes, order: int) -> tuple[Complexes, float]:
+    """The prediction-error filter by Burg's method, and the variance that it leaves."""
+    ahead, behind, taps = series.copy(), series.copy(), np.zeros(order + 1, np.complex128)
+    taps[0], energy = 1, 0.0
+    for m in range(1, order + 1):
+        cross, energy = 0j, 1e-30
+        for k in range(m, len(series)):
+            f, b = ahead[k], behind[k - m]
+            cross += f * b.conjugate()
+            energy += f.real**2 + f.imag**2 + b.real**2 + b.imag**2
+        reflection = cross * (-2 / energy)
+        for k in range(m, len(series)):
+            f, b = ahead[k], behind[k - m]
+            ahead[k], behind[k - m] = f + reflection * b, b + reflection.conjugate() * f
+        for j in range(m // 2 + 1):
+            low, high = taps[j], taps[m - j]
+            taps[j] = low + reflection * high.conjugate()
+            taps[m - j] = high + reflection * low.conjugate()
+    return taps, energy / len(series)
+
+
+@kernel
+def _normal_equations(
+    series: Complexes, taps: Complexes, missing: np.ndarray
+) -> tuple[Complexes, Complexes]:
+    """The curvature and slope, by the missing values, of the squared errors of prediction both ways.
+
+    The curvature comes as its diagonals, from the main one down.
+    """
+    order, width, first = len(taps) - 1, 1, 0
+    for i in range(len(missing)):
+        while missing[i] - missing[first] > order:
+            first += 1
+        width = max(width, i - first + 1)
+    bands = np.zeros((width, len(missing)), np.complex128)
+    slopes = np.zeros(len(missing), np.complex128)
+    first = stop = 0
+    for start in range(len(series) - order):  # Each error involves the samples from here on.
+        while first < len(missing) and missing[first] < start:
+            first += 1
+        while stop < len(missing) and missing[stop] <= start + order:
+            stop += 1
+        ahead = behind = 0j
+        for k in range(order + 1 if stop > first else 0):
+            ahead += taps[order - k] * series[start + k]
+            behind += taps[k].conjugate() * series[start + k]
+        for i in range(first, stop):
+            a, b = taps[order - missing[i] + start].conjugate(), taps[missing[i] - start]
+            slopes[i] += a * ahead + b * behind
+            for j in range(first, i + 1):
+                k = missing[j] - start
+                bands[i - j, j] += a * taps[order - k] + b * taps[k].conjugate()
+    for i in range(len(missing)):
+        bands[0, i] = bands[0, i].real * (1 + 1e-12) + 1e-12
+    return bands, slopes
