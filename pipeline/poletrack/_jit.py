@@ -86,7 +86,7 @@ class _Deferring(_Linking):
 
 def _compiled(function: _Function, compiler: type[_Linking], *, allocates: bool) -> _Function:
     folder = _cache_folder(Path(inspect.getfile(function)).parent)
-    compile_lazily = numba.njit(
+    compile_lazily = numba.njit(  # type: ignore[call-overload]
         cache=folder is not None and compiler is _Linking,
         nogil=True,
         error_model="numpy",

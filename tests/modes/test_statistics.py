@@ -81,10 +81,11 @@ def test_a_weak_tone_is_found_under_a_strong_damped_one(rng):
     assert found >= 95
 
 
-def test_equal_modes_do_not_hide_one_another(rng):
-    frequencies = np.linspace(0.05, 0.45, 8)
+@pytest.mark.parametrize("count", [8, 16])
+def test_equal_modes_do_not_hide_one_another(rng, count):
+    frequencies = np.linspace(0.05, 0.45, count)
     windows = (sum(random_mode(rng, 25, f) for f in frequencies) + noise(rng, N) for _ in range(50))
-    assert sum(len(find_modes(window)) == 8 for window in windows) >= 46
+    assert sum(len(find_modes(window)) == count for window in windows) >= 46
 
 
 @pytest.mark.parametrize("bins", [4, -4, 20])

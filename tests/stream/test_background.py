@@ -64,3 +64,56 @@ def test_a_comb_of_harmonics_is_not_taken_for_background():
     rows = analyze(comb + 0.01 * noise(np.random.default_rng(3), 20 * N), 1.0, window=N)
     assert np.all(np.unique(rows["time"], return_counts=True)[1] >= 8)
     assert len(np.unique(rows["time"])) == 39
+
+
+def wandering_level(rng, count):
+    return np.exp(signal.lfilter([np.sqrt(1 - 0.995**2)], [1, -0.995], noise(rng, count)))
+
+
+def flipping(rng, count):
+    white = noise(rng, count)
+    flips = np.cumsum(rng.integers(50 * 256, 100 * 256, 20))
+    is_red = flips.searchsorted(np.arange(count)) % 2
+    return np.where(is_red, *(signal.lfilter([1], [1, pole], white) for pole in (-0.9, 0.9)))
+
+
+def jolts(rng, count):
+    """One of 20 standard deviations in every third window."""
+    starts, pulses = np.arange(0, count, 3 * 256), np.zeros(count)
+    pulses[starts + rng.integers(256, size=len(starts))] = 20 * rng.choice([-1, 1], len(starts))
+    return pulses
+
+
+CHANGING = {
+    "level": lambda rng, n: wandering_level(rng, n) * noise(rng, n),
+    "level of red": lambda rng, n: signal.lfilter(
+        [1], [1, -0.9], wandering_level(rng, n) * noise(rng, n)
+    ),
+    "colour": flipping,
+    "steps": lambda rng, n: noise(rng, n) + np.cumsum(jolts(rng, n)),
+    "spikes": lambda rng, n: noise(rng, n) + jolts(rng, n),
+    "complex walk": lambda rng, n: np.cumsum(noise(rng, n, is_complex=True)),
+}
+
+
+@pytest.mark.parametrize("make", CHANGING.values(), ids=CHANGING)
+def test_noise_that_changes_gives_a_mode_in_at_most_a_twentieth_of_windows(make):
+    rows = analyze(make(np.random.default_rng(11), 600 * 256), 1.0, window=256)
+    assert len(set(rows["time"])) <= 0.05 * 1199
+
+
+@pytest.mark.parametrize("name", ["steps", "spikes"])
+def test_a_jolt_does_not_hide_a_weak_tone(name):
+    count = 150 * 256
+    tone = np.sqrt(2 * 10**2.1 / 256) * mode(count, 0.3)
+    rows = analyze(CHANGING[name](np.random.default_rng(0), count) + tone, 1.0, window=256)
+    assert np.sum(abs(rows["frequency"] - 0.3) < 1 / 256) >= 0.95 * 299
+
+
+def test_a_tone_at_18_db_is_still_found():
+    count = 200 * 256
+    samples = noise(np.random.default_rng(0), count) + np.sqrt(2 * 10**1.8 / 256) * mode(
+        count, 0.21
+    )
+    rows = analyze(samples, 1.0, window=256)
+    assert np.sum(abs(rows["frequency"] - 0.21) < 1 / 256) >= 0.95 * 399

@@ -9,7 +9,9 @@ from poletrack._lanes import WIDTH, exponential, load, multiply, put, ramp, scal
 from poletrack.modes._fft import highest_bin, periodogram
 from poletrack.modes._model import begin_mode
 from poletrack.modes._subband import decimate
-from poletrack.modes._tuning import WHOLE
+from poletrack.modes._tuning import (
+    WHOLE,
+)
 from poletrack.modes._workspace import SCRATCH, Workspace
 
 

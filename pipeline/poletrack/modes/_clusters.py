@@ -10,10 +10,17 @@ import numpy as np
 
 from poletrack._jit import lean_kernel, subroutine
 from poletrack.modes._equations import subtract
-from poletrack.modes._model import MODE, overlap
+from poletrack.modes._model import MODE, fold, overlap
 from poletrack.modes._refine import refine
 from poletrack.modes._subband import leftover
-from poletrack.modes._tuning import CLUSTER, CONVERGED, COUPLED, DECIDED, LOCAL_BINS, MAX_STEPS
+from poletrack.modes._tuning import (
+    CLUSTER,
+    CONVERGED,
+    COUPLED,
+    DECIDED,
+    FAR,
+    MAX_STEPS,
+)
 from poletrack.modes._waves import add_wave, copy_series
 from poletrack.modes._workspace import (
     FIT,
@@ -31,6 +38,7 @@ from poletrack.modes._workspace import (
 def polish(work: Workspace) -> None:
     """Refine in turn each cluster that has something to gain, until none has."""
     fit, coupled = work.models[FIT], 2 * COUPLED
+    tolerance = DECIDED if work.in_stream else 3 * CONVERGED
     for sweep in range(MAX_STEPS if work.effort > 0 else 1):
         before = work.rss
         for j in range(work.components):
@@ -40,8 +48,8 @@ def polish(work: Workspace) -> None:
             if (
                 work.in_stream and fit[j].leftover > variance
             ):  # There a line leaves more than noise.
-                variance = min(fit[j].leftover, LOCAL_BINS * variance)
-            if fit[j].pending > DECIDED * variance and not work.visited[j]:
+                variance = min(fit[j].leftover, FAR * variance)
+            if fit[j].pending > tolerance * variance and not work.visited[j]:
                 gather(work, fit[j], CLUSTER if work.effort > 0 else 2, coupled, True)
                 cluster = work.models[INCUMBENT, : work.lifted]
                 refine(
@@ -99,6 +107,8 @@ def gather(work: Workspace, site: np.record, most: int, coupled: float, chain: b
 def put_back(work: Workspace, cluster: np.ndarray) -> None:
     """Put `cluster` in the place of the lifted components, however many it has."""
     fit = work.models[FIT]
+    for j in range(0 if work.is_complex else len(cluster)):
+        fold(cluster[j], work.count)
     work.freedom += parameters(work.models[INCUMBENT, : work.lifted]) - parameters(cluster)
     before, work.rss = work.rss, subtract(work, RESIDUAL, cluster)
     for j in range(work.components):  # What has changed here leaks into the other modes.

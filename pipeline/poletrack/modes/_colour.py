@@ -18,7 +18,10 @@ from poletrack._lanes import (
     total,
 )
 from poletrack._simd import dots
-from poletrack.modes._tuning import SUB_BAND, TERM_PENALTY
+from poletrack.modes._tuning import (
+    CLOSE,
+    TERM_PENALTY,
+)
 from poletrack.modes._waves import filter_series
 from poletrack.modes._workspace import (
     SCRATCH,
@@ -38,7 +41,7 @@ def colour_length(work: Workspace, most: int) -> tuple[int, float]:
     count, parts = work.count, 2 if work.is_complex else 1
     _take_covariance(work, most)
     for lag in range(most + 1):
-        work.covariance[lag] *= math.exp(-((lag * SUB_BAND / count) ** 2) / 2)
+        work.covariance[lag] *= math.exp(-((2 * math.pi * 1.25 * CLOSE * lag / count) ** 2) / 2)
     reached = levinson(work.covariance[: most + 1], work.predictor[:], work.variances[:])
     # Once a stream has a background, a change of colour is as unlikely as a mode.
     first = work.mode_penalty if work.table_size > 1 else 2 * TERM_PENALTY

@@ -15,7 +15,13 @@ from poletrack.modes._model import MODE, is_modulated, separation
 from poletrack.modes._noise import deviance, variance_at
 from poletrack.modes._refine import refine
 from poletrack.modes._subband import leftover
-from poletrack.modes._tuning import DECIDED, LOCAL_BINS, TERM_PENALTY
+from poletrack.modes._tuning import (
+    CLOSE,
+    DECIDED,
+    FAR,
+    LOCAL_BINS,
+    TERM_PENALTY,
+)
 from poletrack.modes._workspace import (
     BEST,
     CHALLENGER,
@@ -63,9 +69,8 @@ def judge(work: Workspace, site: np.record, size: int, rss: float) -> bool:
     if _has_modulation(looser) and len(closer):
         # What a modulated line leaves may be more modulation. So its rival must explain most of
         # what is there, and not merely more than noise would.
-        subtract(work, TRIAL, closer)
         numbers, cost = 2.0 * LOCAL_BINS, work.mode_penalty
-        left = numbers * leftover(work, TRIAL, site) / variance
+        left = numbers * left_by(work, closer, site) / variance
         evidence = min(
             evidence, deviance(left + gain, numbers, cost) - deviance(left, numbers, cost)
         )
@@ -75,13 +80,26 @@ def judge(work: Workspace, site: np.record, size: int, rss: float) -> bool:
     if work.in_stream or is_swept or _has_modulation(closer) != _has_modulation(looser):
         # Two steady tones curve the envelope, so against that alone they get the doubt. Not so
         # in a stream, where a line that swells is far more common.
-        sure = 0.5 if work.in_stream else 1.0 if is_swept else 3.0
+        sure = 0.5 if work.in_stream else 2.0 if is_swept else 3.0
         doubts = doubt(work, closer, variance, sure) - doubt(work, looser, variance, sure)
         extra += doubts * work.mode_penalty
     wins = evidence > extra + 1e-3 if fits_closer else evidence < extra - 1e-3
     if wins and freedom > 3:
         crown(work, size, rss)
     return wins and freedom > 3
+
+
+@subroutine
+def left_by(work: Workspace, cluster: np.ndarray, site: np.record) -> float:
+    """The variance of what a model of the target leaves in the bins round `site`."""
+    subtract(work, TRIAL, cluster)
+    return leftover(work, TRIAL, site)
+
+
+@lean_kernel
+def holds_more_than_noise(left: float, variance: float) -> bool:
+    """Whether the bins round a mode hold enough for even a sweep to pass."""
+    return left > variance * (1 + 2 / LOCAL_BINS)
 
 
 @subroutine
@@ -152,14 +170,14 @@ def doubt(work: Workspace, cluster: np.ndarray, variance: float, sure: float) ->
         for j in range(len(cluster)):
             b = cluster[j]
             apart = abs(separation(a, b, work.count))
-            if i != j and a.kind == b.kind == MODE and apart < math.pi * LOCAL_BINS / 2:
+            if i != j and a.kind == b.kind == MODE and apart < 2 * math.pi * CLOSE:
                 error_a = math.sqrt(variance * a.damping_variance)
                 error_b = math.sqrt(variance * b.damping_variance)
                 distance = math.hypot(apart, a.exponent[1].real - b.exponent[1].real)
                 is_unresolved = sure * distance < error_a + error_b and a.energy <= b.energy
                 if is_unresolved or a.exponent[1].real > 0.5 + max(sure, 1.0) * error_a:
                     own = 2
-                elif work.in_stream and a.energy < b.energy / LOCAL_BINS:
+                elif work.in_stream and a.energy < b.energy / FAR:
                     own = max(own, 1)
         doubts += own
     return doubts if work.in_stream else min(doubts, 2)

@@ -11,7 +11,12 @@ from poletrack.modes._clusters import gather
 from poletrack.modes._model import exponent_at, is_modulated, is_tangled, set_degrees
 from poletrack.modes._noise import colour, roughness, sidebands
 from poletrack.modes._refine import UNKNOWN, refine
-from poletrack.modes._tuning import COUPLED, DECIDED, EFFORT_A_MODE, MAX_DAMPING
+from poletrack.modes._tuning import (
+    COUPLED,
+    DECIDED,
+    EFFORT,
+    MAX_DAMPING,
+)
 from poletrack.modes._waves import add_wave
 from poletrack.modes._workspace import CHALLENGER, FIT, SCRATCH, TARGET, Workspace
 
@@ -56,7 +61,7 @@ def describe(work: Workspace, line: np.record, merged: bool, at: float, row: np.
             work.target_rss = add_wave(work, TARGET, TARGET, 1.0, other, SCRATCH)
     if merged or is_modulated(line):
         set_degrees(mode, 1, 2 if merged else min(line.phase_degree, 2), count)
-        mode.amplitude, work.effort = 0, max(work.effort, float(EFFORT_A_MODE * count))
+        mode.amplitude, work.effort = 0, max(work.effort, float(EFFORT * count))
         rss = refine(work, work.models[CHALLENGER, :1], math.inf, DECIDED)
         variance += roughness(work, line) + merged * max(rss - work.rss, 0.0)
         if merged and mode.phase_support < 2 * work.sweep_penalty * noise:

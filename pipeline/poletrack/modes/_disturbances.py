@@ -15,11 +15,26 @@ from poletrack._lanes import (
     times_parts,
     total,
 )
+from poletrack._settings import MIN_WINDOW
 from poletrack.modes._clusters import polish
 from poletrack.modes._model import begin_mode, overlap
 from poletrack.modes._noise import mean_variance
-from poletrack.modes._tuning import COUPLED, GATE, LOCAL_BINS, MAX_DISTURBANCES
-from poletrack.modes._workspace import FIT, FIXED, PEAKS, RESIDUAL, SCRATCH, SPARE, Workspace, spend
+from poletrack.modes._tuning import (
+    COUPLED,
+    GATE,
+    LOCAL_BINS,
+)
+from poletrack.modes._workspace import (
+    FIT,
+    FIXED,
+    MAX_FIXED,
+    PEAKS,
+    RESIDUAL,
+    SCRATCH,
+    SPARE,
+    Workspace,
+    spend,
+)
 
 
 @subroutine
@@ -38,7 +53,7 @@ def add_disturbance(work: Workspace, peaks: int, least: float) -> bool:
     One pulse of many must be left to their harmonics. So it must also hold a third of the residual,
     or be a step that the highest peak could be due to.
     """
-    if work.fixed > MAX_DISTURBANCES - work.is_complex or work.freedom < 4 * LOCAL_BINS:
+    if work.fixed == MAX_FIXED or work.freedom < 2 * MIN_WINDOW:
         return False
     peak, zero = work.models[PEAKS, 0], work.models[SPARE, 0]
     begin_mode(zero, 0j, work.count)

@@ -13,7 +13,9 @@ import numpy as np
 from poletrack._jit import subroutine
 from poletrack.modes._linalg import backward, cholesky, forward
 from poletrack.modes._model import MODE, degree
-from poletrack.modes._tuning import MAX_DEGREE
+from poletrack.modes._tuning import (
+    MAX_DEGREE,
+)
 from poletrack.modes._waves import add_wave, geometric_moments, moments
 from poletrack.modes._workspace import TARGET, TRIAL, WAVES, Workspace, spend
 

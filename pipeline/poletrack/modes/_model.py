@@ -15,7 +15,10 @@ import math
 import numpy as np
 
 from poletrack._jit import lean_kernel
-from poletrack.modes._tuning import MAX_DAMPING, MAX_DEGREE
+from poletrack.modes._tuning import (
+    MAX_DAMPING,
+    MAX_DEGREE,
+)
 
 MODE = 0
 """The kind of a component that is a mode. Any other has a fixed wave, whose series its kind names."""
@@ -79,6 +82,20 @@ def set_degrees(mode: np.record, envelope_degree: int, phase_degree: int, count:
     for k in range(probes + 1):
         peak = max(peak, exponent_at(mode, (k / probes - 0.5) * (1 - 1 / count)).real)
     p[0] -= peak
+
+
+@lean_kernel
+def fold(mode: np.record, count: int) -> None:
+    """Make a real window's mode the alias or mirror image of itself that lies below Nyquist."""
+    p = mode.exponent
+    aliases = np.rint(p[1].imag / (2 * math.pi * count))
+    p[1] -= 2j * math.pi * count * aliases
+    if aliases * (count - 1) % 2:  # The window's centre lies between two samples.
+        mode.amplitude = -mode.amplitude
+    if p[1].imag < 0:
+        mode.amplitude = mode.amplitude.conjugate()
+        for k in range(len(p)):
+            p[k] = p[k].conjugate()
 
 
 @lean_kernel

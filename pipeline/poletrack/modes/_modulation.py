@@ -9,7 +9,11 @@ from poletrack.modes._contest import term_penalty, trial_variance
 from poletrack.modes._linalg import cholesky, forward
 from poletrack.modes._model import MODE, set_degrees
 from poletrack.modes._refine import linearise, refine, solve_step
-from poletrack.modes._tuning import DECIDED, MAX_DEGREE, MOST_SWEPT
+from poletrack.modes._tuning import (
+    DECIDED,
+    MAX_DEGREE,
+    MOST_SWEPT,
+)
 from poletrack.modes._workspace import Workspace
 
 

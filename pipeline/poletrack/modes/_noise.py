@@ -6,7 +6,11 @@ import numpy as np
 
 from poletrack._jit import lean_kernel, subroutine
 from poletrack.modes._model import is_modulated, overlap, separation
-from poletrack.modes._tuning import COUPLED, LOCAL_BINS
+from poletrack.modes._tuning import (
+    CLOSE,
+    COUPLED,
+    LOCAL_BINS,
+)
 from poletrack.modes._workspace import FIT, Workspace
 
 
@@ -52,7 +56,7 @@ def sidebands(work: Workspace, site: np.record, with_own: bool) -> float:
         line = work.models[FIT, j]
         if is_modulated(line) and (with_own or overlap(line, site, work.count) < COUPLED):
             bins = abs(separation(line, site, work.count)) / (2 * math.pi)
-            bins = max(bins - abs(line.exponent[2].imag) / (2 * math.pi), LOCAL_BINS / 4)
+            bins = max(bins - abs(line.exponent[2].imag) / (2 * math.pi), CLOSE)
             variance += roughness(work, line) * (LOCAL_BINS / 2 / bins) ** 2
     return variance
 

@@ -11,7 +11,9 @@ from poletrack._jit import lean_kernel, subroutine
 from poletrack._lanes import Floats, get, squared_modulus
 from poletrack.modes._contest import code_length
 from poletrack.modes._model import MODE, is_modulated, is_tangled
-from poletrack.modes._tuning import LEAST_JUMP
+from poletrack.modes._tuning import (
+    CLEARLY,
+)
 from poletrack.modes._waves import add_wave
 from poletrack.modes._workspace import FIT, RESIDUAL, SCRATCH, TRIAL, Workspace
 
@@ -47,11 +49,11 @@ def largest_jump(energy: Floats, may_fall: bool) -> int:
     """
     count = len(energy) - 1
     reach, least = max(count // 8, 4), 1e-14 * energy[count] + 1e-300
-    rough, largest, step = -1, math.log(LEAST_JUMP), max(reach // 16, 1)
+    rough, largest, step = -1, math.log(CLEARLY), max(reach // 16, 1)
     for k in range(GUARD, count - GUARD + 1, step):
         before, after = min(reach, k), min(reach, count - k)
         ratio = _ratio(energy, k, before, after, least, may_fall)
-        if ratio > LEAST_JUMP:  # but a mean of few squares is uncertain
+        if ratio > CLEARLY:  # but a mean of few squares is uncertain
             jump = math.log(ratio) - math.sqrt(2 / before + 2 / after)
             if jump > largest:
                 rough, largest = k, jump

@@ -12,7 +12,9 @@ from poletrack._lanes import Floats
 from poletrack.modes._fft import periodogram, summit
 from poletrack.modes._model import begin_mode, is_modulated
 from poletrack.modes._noise import colour, mean_variance, roughness, sidebands, variance_at
-from poletrack.modes._tuning import MAX_MODES
+from poletrack.modes._tuning import (
+    MAX_MODES,
+)
 from poletrack.modes._workspace import FIT, MOVED, PEAKS, RESIDUAL, Workspace
 
 

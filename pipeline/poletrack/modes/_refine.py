@@ -14,7 +14,9 @@ from poletrack._lanes import squared_modulus
 from poletrack.modes._equations import fill_equations, fit_amplitudes
 from poletrack.modes._linalg import backward, cholesky, forward
 from poletrack.modes._model import MODE, exponent_at, set_degrees
-from poletrack.modes._tuning import MAX_STEPS
+from poletrack.modes._tuning import (
+    MAX_STEPS,
+)
 from poletrack.modes._workspace import MOVED, Workspace, copy_models
 
 UNKNOWN = 1e300

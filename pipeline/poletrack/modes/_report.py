@@ -10,7 +10,12 @@ from poletrack._lanes import get
 from poletrack.modes._describe import describe
 from poletrack.modes._model import MODE, separation
 from poletrack.modes._subband import decimate
-from poletrack.modes._tuning import LOCAL_BINS, MAX_MODES, SUB_BAND, WHOLE
+from poletrack.modes._tuning import (
+    CLOSE,
+    LOCAL_BINS,
+    MAX_MODES,
+    WHOLE,
+)
 from poletrack.modes._workspace import FIT, SAMPLES, TARGET, Workspace
 from poletrack.pade import nearest_pole_tests
 
@@ -35,7 +40,7 @@ def report(work: Workspace, start: int, at: float, rows: np.ndarray) -> int:
                 pole = cmath.exp(line.exponent[1] / work.count)
                 work.poles[found] = pole if work.is_complex else complex(pole.real, abs(pole.imag))
             else:  # `describe` has left the mode and the residual in the target.
-                length, decimation = decimate(work, TARGET, line, SUB_BAND)
+                length, decimation = decimate(work, TARGET, line, 2 * LOCAL_BINS)
                 work.poles[0] = math.exp(min(line.exponent[1].real * decimation / work.count, 9.0))
                 nearest_pole_tests(work.band[:length], work.poles[:1], work.tests[found:])
             found += 1
@@ -80,5 +85,5 @@ def _group(work: Workspace) -> None:
             bins = abs(separation(fit[j], fit[head], work.count)) / (2 * math.pi)
             # Sidebands fall with distance, so far ones are weak: by 20 dB at 3 bins.
             is_sideband = bins < LOCAL_BINS and fit[j].energy * bins**4 < fit[head].energy
-            if not work.visited[j] and (bins < 1.5 or is_sideband):
+            if not work.visited[j] and (bins < 0.75 * CLOSE or is_sideband):
                 fit[j].group, fit[head].group, work.visited[j] = head + 1, head + 1, True

@@ -21,10 +21,11 @@ from poletrack.modes._model import MODE, begin_mode, separation
 from poletrack.modes._noise import mean_variance, table_index
 from poletrack.modes._subband import leftover
 from poletrack.modes._tuning import (
-    LEAST_JUMP,
+    CLEARLY,
+    CLOSE,
+    FAR,
     LOCAL_BINS,
     MAX_ORDER,
-    OWN_COLOUR_MARGIN,
     TERM_PENALTY,
 )
 from poletrack.modes._waves import add_wave, copy_series
@@ -65,10 +66,10 @@ def adapt_filter(work: Workspace) -> bool:
     for j in range(len(fit)):  # A line's pieces stay with it.
         work.visited[j] = fit[j].kind != MODE
         for i in range(len(fit)):
-            is_beside = abs(separation(fit[i], fit[j], work.count)) < math.pi * LOCAL_BINS / 4
+            is_beside = abs(separation(fit[i], fit[j], work.count)) < math.pi * CLOSE
             work.visited[j] |= fit[i].is_line and is_beside
     dismissed, order, saved = _dismiss(work, most)
-    is_steep = saved > work.freedom / 2 * math.log(LEAST_JUMP)
+    is_steep = saved > work.freedom / 2 * math.log(CLEARLY)
     if order == 0 or not (dismissed or is_steep or is_young):
         return False
     if _count_outstanding(work, order, saved):
@@ -84,20 +85,27 @@ def adapt_filter(work: Workspace) -> bool:
 
 @subroutine
 def _count_outstanding(work: Workspace, order: int, saved: float) -> int:
-    """Count the modes that stand far out of the window's own colour, and mark the others."""
+    """Mark the modes that do not stand out of the window's own colour, and count those that do.
+
+    Without a background that colour is all there is, so they count only if they stand far out.
+    """
     count, energy = 0, work.rss
     for j in range(work.components):
         energy += work.models[FIT, j].energy * work.models[FIT, j].is_noise
     innovation = energy / work.freedom * math.exp(-2 * saved / work.freedom - work.ripple)
+    needed = (1 + CLEARLY) * work.mode_penalty
     for j in range(work.components):
         mode = work.models[FIT, j]
-        if mode.kind == MODE and not work.lines[table_index(work, mode.exponent[1].imag)]:
-            gain, turn = 0j, cmath.exp(-1j * mode.exponent[1].imag / work.count)
-            for lag in range(order, -1, -1):
-                gain = gain * turn + work.extra_taps[lag]
-            evidence = mode.support * squared_modulus(gain) / (2 * innovation)
-            mode.is_noise |= evidence * (1 + mode.is_line) < OWN_COLOUR_MARGIN * work.mode_penalty
-        count += mode.kind == MODE and not mode.is_noise
+        if mode.kind != MODE or mode.is_noise:
+            continue
+        gain, turn = 0j, cmath.exp(-1j * mode.exponent[1].imag / work.count)
+        for lag in range(order, -1, -1):
+            gain = gain * turn + work.extra_taps[lag]
+        evidence = mode.support * squared_modulus(gain) / (2 * innovation)
+        if work.lines[table_index(work, mode.exponent[1].imag)]:
+            evidence = math.inf
+        mode.is_noise = evidence < needed
+        count += evidence > needed * (FAR if work.table_size == 1 else 1)
     return count
 
 
@@ -135,7 +143,7 @@ def _dismiss(work: Workspace, most: int) -> tuple[int, int, float]:
             shortest, best = length, (returned, order, saved)
             for lag in range(order + 1):
                 work.extra_taps[lag] = work.predictor[lag]
-        elif length > shortest + LOCAL_BINS * work.mode_penalty:
+        elif length > shortest + FAR * work.mode_penalty:
             break
     for j in range(len(fit)):
         fit[j].is_noise |= work.pull[j] <= best[0]
@@ -177,8 +185,8 @@ def _is_line(work: Workspace, mode: np.record) -> bool:
     neighbours = 0
     for j in range(work.components):
         apart = abs(separation(mode, work.models[FIT, j], work.count)) / (2 * math.pi)
-        neighbours += apart < 3 * LOCAL_BINS / 8
-    if neighbours == 1 and mode.support > LOCAL_BINS * work.mode_penalty * mode.leftover:
+        neighbours += apart < 1.5 * CLOSE
+    if neighbours == 1 and mode.support > FAR * work.mode_penalty * mode.leftover:
         return True
     bins = mode.exponent[1].imag / (2 * math.pi)
     span = work.count if work.is_complex else work.count / 2
@@ -186,12 +194,12 @@ def _is_line(work: Workspace, mode: np.record) -> bool:
     total = work.rss
     for j in range(work.components):
         total += work.models[FIT, j].energy * (work.models[FIT, j].kind == MODE)
-    if mode.energy > total / 3 and min(bins - low, low + span - bins) > 3 * LOCAL_BINS / 4:
+    if mode.energy > total / 3 and min(bins - low, low + span - bins) > 3 * CLOSE:
         return True
     for offset in (LOCAL_BINS, 3 * LOCAL_BINS):
         below = _variance_round(work, max(bins - offset, low))
         above = _variance_round(work, min(bins + offset, low + span))
-        if here > 2 * LEAST_JUMP * max(below, above):
+        if here > 2 * CLEARLY * max(below, above):
             return True
     return False
 

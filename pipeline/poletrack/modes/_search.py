@@ -1,7 +1,8 @@
 """The search for the modes of one stretch of samples.
 
-Each round fits modes to the peaks of the residual, refines the fit cluster by cluster, and reviews
-each mode. It ends when a round changes nothing, or when its effort is spent.
+Each round takes the peaks of the residual, highest first, and explains each by a new mode or by
+another model of an old one. It then refines the fit, and drops what is no longer significant. When
+no peak is left, the modes are reviewed. The search ends when nothing changes, or its effort is spent.
 """
 
 import math
@@ -9,13 +10,20 @@ import math
 from poletrack._jit import subroutine
 from poletrack._lanes import WIDTH
 from poletrack._simd import dots
+from poletrack.modes._challengers import try_whole_window
 from poletrack.modes._clusters import polish
 from poletrack.modes._disturbances import add_disturbance, add_trend
 from poletrack.modes._model import MODE, is_tangled, overlap
-from poletrack.modes._moves import add_mode, elaborate, simplify, try_whole_window
+from poletrack.modes._moves import add_mode, elaborate, simplify
 from poletrack.modes._peaks import find_peaks
 from poletrack.modes._threshold import group_chance, mode_threshold, sweep_threshold
-from poletrack.modes._tuning import COUPLED, EFFORT, EFFORT_A_MODE, GATE, MAX_MODES, WHOLE
+from poletrack.modes._tuning import (
+    COUPLED,
+    EFFORT,
+    GATE,
+    MAX_MODES,
+    WHOLE,
+)
 from poletrack.modes._waves import copy_series
 from poletrack.modes._workspace import (
     FIT,
@@ -34,12 +42,14 @@ from poletrack.modes._workspace import (
 def search(work: Workspace, start: int, stop: int, share: float) -> None:
     """Fit the samples from `start` to `stop`. The fit is left in `work`.
 
-    In a stream, the search gets this `share` of the usual effort.
+    A lone window gets the effort of 200 modes. One of a stream starts with that of a few, earns
+    more by the modes that it finds, and gets this `share` of it all.
     """
     _begin(work, start, stop)
+    work.grace = 4 * share * EFFORT * (work.count + 256)
     if work.in_stream:  # In a short window modes crowd, and take more steps to part.
         modes_worth = 2 + 32 * WHOLE / max(work.count, WHOLE)
-        work.effort = share * modes_worth * EFFORT_A_MODE * (work.count + 256)
+        work.effort = share * modes_worth * EFFORT * (work.count + 256)
     is_settled, rewarded = False, 0
     while work.rss > 0 and _may_go_on(work):
         work.epoch += 1
@@ -59,7 +69,7 @@ def search(work: Workspace, start: int, stop: int, share: float) -> None:
         for j in range(work.components):
             distinct += work.models[FIT, j].kind == MODE and not is_tangled(work.models[FIT, j])
         if work.in_stream and distinct > rewarded:
-            spend(work, share * EFFORT_A_MODE * (rewarded - distinct))
+            spend(work, share * EFFORT * (rewarded - distinct))
             rewarded = distinct
         # The periodogram is taken again only if it would show something new.
         gain = (rss - work.rss) / (rss / freedom)
@@ -86,10 +96,9 @@ def _begin(work: Workspace, start: int, stop: int) -> None:
     count = stop - start
     work.count, work.components, work.epoch, work.rss = count, 0, 0, 0.0
     work.fixed, work.freedom = 0, count * (2 if work.is_complex else 1)
-    work.ceiling, work.effort = math.inf, EFFORT * (count + 256)
+    work.ceiling, work.effort = math.inf, 200 * EFFORT * (count + 256)
     work.mode_penalty = mode_threshold(count, work.is_complex, work.share, work.false_alarm)
     work.sweep_penalty = sweep_threshold(work.false_alarm)
-    work.rss = 0.0
     for part in range(2):
         samples, residual = work.series[SAMPLES, part, start:stop], work.series[RESIDUAL, part]
         for k in range(count):
@@ -103,8 +112,7 @@ def _begin(work: Workspace, start: int, stop: int) -> None:
 
 @subroutine
 def _may_go_on(work: Workspace) -> bool:
-    """Once the effort is spent, peaks that are clear of all modes still get theirs, for a while."""
-    return work.effort > -4 * EFFORT_A_MODE * (work.count + 256)
+    return work.effort > -work.grace
 
 
 @subroutine

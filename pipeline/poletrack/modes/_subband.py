@@ -24,7 +24,9 @@ from poletrack._lanes import (
     truncate,
 )
 from poletrack.modes._model import begin_mode
-from poletrack.modes._tuning import LOCAL_BINS, SUB_BAND
+from poletrack.modes._tuning import (
+    LOCAL_BINS,
+)
 from poletrack.modes._workspace import SCRATCH, Workspace, spend
 from poletrack.pade import solve_short
 
@@ -62,7 +64,7 @@ def decimate(work: Workspace, source: int, site: np.record, least: int) -> tuple
 @subroutine
 def leftover(work: Workspace, source: int, site: np.record) -> float:
     """The variance of a series in the bins round `site`."""
-    swept = min(int(abs(site.exponent[2].imag) / math.pi), 2 * SUB_BAND - LOCAL_BINS)
+    swept = min(int(abs(site.exponent[2].imag) / math.pi), 3 * LOCAL_BINS)
     length, decimation = decimate(work, source, site, LOCAL_BINS + swept)
     energy = 0.0
     for m in range(length):
@@ -98,7 +100,7 @@ def seed(work: Workspace, source: int, peak: np.record, mode: np.record) -> floa
 
     Noise moves a weak pole's radius more than its angle, so each is also tried at the peak's radius.
     """
-    poles, decimation = solve_band(work, source, peak, SUB_BAND)
+    poles, decimation = solve_band(work, source, peak, 2 * LOCAL_BINS)
     radius = math.exp(peak.exponent[1].real * decimation / work.count)
     best = complex(radius, 0)
     most = _match(work.band[: 2 * poles], best)

@@ -13,7 +13,11 @@ from poletrack.modes._onset import GUARD, description_length, find_change
 from poletrack.modes._report import MAX_ROWS, report
 from poletrack.modes._rivals import adapt_filter, dismiss_by_level
 from poletrack.modes._search import search
-from poletrack.modes._tuning import FILTER_RESOLUTION, OWN_COLOUR_MARGIN, RESOLUTION
+from poletrack.modes._tuning import (
+    CLEARLY,
+    FILTER_RESOLUTION,
+    RESOLUTION,
+)
 from poletrack.modes._waves import filter_series
 from poletrack.modes._workspace import (
     RESIDUAL,
@@ -120,7 +124,7 @@ def _examine_one(
     count = _load(work, numbers)
     search(work, 0, count, 1.0)
     if work.in_stream and adapt_filter(work):
-        work.level, work.margin = 0.0, OWN_COLOUR_MARGIN
+        work.level, work.margin = 0.0, (1 + CLEARLY)
         work.is_coloured = False
         count, searches = _load(work, numbers), searches + 1
         search(work, 0, count, 1.0 if work.table_size == 1 else 0.25)
@@ -162,7 +166,9 @@ def _load(work: Workspace, numbers: Floats) -> int:
         if np.float32(value) != value:
             is_single = False
             break
-    largest = 0  # The bits of positive numbers are in the same order, and their maximum vectorises.
+    largest = np.int64(
+        0
+    )  # The bits of positive numbers are in the same order, and their maximum vectorises.
     for k in range(len(numbers)):
         largest = max(largest, np.float64(abs(numbers[k] / 2 - centre / 2)).view(np.int64))
     half_swing = np.int64(largest).view(np.float64)

@@ -15,7 +15,6 @@ from poletrack.modes._model import COMPONENT
 from poletrack.modes._tuning import (
     CLUSTER,
     MAX_DEGREE,
-    MAX_DISTURBANCES,
     MAX_MODES,
     MAX_ORDER,
     WHOLE,
@@ -23,17 +22,20 @@ from poletrack.modes._tuning import (
 
 Workspace: TypeAlias = np.record
 
+MAX_FIXED = 4
+"""There is room for a trend, and for three steps or spikes."""
+
 FIT, SAVED, PEAKS, INCUMBENT, BEST, CHALLENGER, SPARE, MOVED = range(8)
 """The rows of `models`: the fit and a copy to return to; the residual's peaks; and for the lifted
 cluster, its models from the one that it had to the one that a step is being tried on."""
 
 SAMPLES, RESIDUAL, SAVED_RESIDUAL, TARGET, TRIAL, SCRATCH, FOLDED, FIXED = range(8)
-WAVES = FIXED + 1 + MAX_DISTURBANCES
+WAVES = FIXED + MAX_FIXED
 """The rows of `series`. The target is the residual plus the lifted cluster, and the trial is the
 target less a model of it. `FOLDED` holds half an FFT. From `FIXED` on come the waves of the trend and of any steps or spikes,
 and from `WAVES` on those of the model."""
 
-MAX_COMPONENTS = MAX_MODES + 1 + MAX_DISTURBANCES
+MAX_COMPONENTS = MAX_MODES + MAX_FIXED
 MAX_UNKNOWNS = CLUSTER * (2 + 2 * MAX_DEGREE)
 ORDERS = 2 * MAX_DEGREE + 3
 STRETCHES = 3 * WIDTH
@@ -82,6 +84,7 @@ _LAYOUT = np.dtype(
         ("rss", "f8"),  # residual sum of squares
         ("ceiling", "f8"),  # the residual's variance away from modulated lines, if there are any
         ("effort", "f8"),  # passes over the samples that are left
+        ("grace", "f8"),  # and those beyond, for peaks that are clear of all modes
         ("epoch", "i8"),  # the round of the search
         ("has_passed_over", "?"),  # a peak, in this round
         # The cluster that is lifted out of the fit, and the best model of it so far.

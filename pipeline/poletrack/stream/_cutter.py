@@ -135,7 +135,7 @@ class Cutter:
         return [report] if report else []
 
     def _miss(self, count: int, reason: str) -> list[Piece]:
-        found = [*self._end_run(), *self._take_report()]
+        found: list[Piece] = [*self._end_run(), *self._take_report()]
         self._gap = self._gap or (self._index, reason)
         self._index += count
         return found
@@ -197,7 +197,7 @@ class Cutter:
         )[0]
         is_kept = lacking < plan.analysis.max_missing * plan.window + 1e-6
         if lost := len(batch) - int(is_kept.sum()):
-            report = self._report or Holes(*holes[-1].tolist(), 0, 0)
+            report = self._report or Holes(int(holes[-1, 0]), int(holes[-1, 1]), 0, 0)
             self._report = replace(report, windows=report.windows + lost)
         return [batch[start:stop] for start, stop in stretches(is_kept).tolist()]
 

@@ -71,7 +71,7 @@ class _Cluster:
         loud = [
             row.time
             for row, level in zip(self.rows, self.levels, strict=True)
-            if level > self.peak - 2 * _ECHO
+            if level > self.peak - _ECHO
         ]
         return loud[0], loud[-1]
 
@@ -152,10 +152,10 @@ class BurstFinder:
 
     def _join_cluster(self, row: Row) -> None:
         level = row.level(self._window)
-        touched = [cluster for cluster in self._growing if self._touches(row, cluster)]
-        if any(self._is_new_onset(cluster, row.time, level) for cluster in touched):
+        loudest = max(self._growing, key=attrgetter("peak"), default=None)
+        if loudest and self._is_new_onset(loudest, row.time, level):
             self._cut(row.time)
-            touched = [cluster for cluster in touched if not cluster.is_cut]
+        touched = [cluster for cluster in self._growing if self._touches(row, cluster)]
         self._growing = [cluster for cluster in self._growing if cluster not in touched]
         cluster = _merged(touched) if touched else _Cluster(row.time, row.time)
         cluster.add(row, level)
@@ -174,10 +174,11 @@ class BurstFinder:
         return cluster.loudest(stop - max((stop - cluster.first) / 4, self._patience), stop)
 
     def _is_new_onset(self, cluster: _Cluster, now: float, level: float) -> bool:
-        if level < cluster.peak - _ECHO or level < cluster.levels[-1] - _DIED_DOWN:
+        rise = _DIED_DOWN if level > cluster.peak - _ECHO else 2 * _DIED_DOWN  # Echoes swell too.
+        lull = self._lull(cluster, now)
+        if not -math.inf < lull < level - rise:
             return False
-        before = cluster.loudest(cluster.first, now - self._window)
-        return -math.inf < self._lull(cluster, now) < min(before, level) - _DIED_DOWN
+        return lull < cluster.loudest(cluster.first, now - self._window) - _DIED_DOWN
 
     def _cut(self, now: float) -> None:
         """End the clusters that have died down. Their last windows held the new onset."""
