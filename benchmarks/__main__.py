@@ -29,6 +29,7 @@ def main() -> int:
         "names", nargs="*", metavar="NAME", help=f"default: all but {', '.join(slow)}"
     )
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="the real recordings")
+    parser.add_argument("--release", type=Path, metavar="FOLDER", help="a checkout to compare with")
     parser.add_argument(
         "--full", action="store_true", help="ten times the trials; without names, the slow ones too"
     )
@@ -40,7 +41,7 @@ def main() -> int:
         parser.error(f"no benchmark is called {unknown[0]}; choose from {', '.join(modules)}")
 
     print(f"{machine()}; seed {arguments.seed}")
-    report = Report(arguments.data, arguments.full, arguments.seed)
+    report = Report(arguments.data, arguments.full, arguments.seed, arguments.release)
     for name in arguments.names or [name for name in modules if arguments.full or name not in slow]:
         print(f"\n## {name}: {titles[name]}\n", flush=True)
         modules[name].run(report)

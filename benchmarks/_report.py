@@ -20,6 +20,7 @@ class Report:
     data: Path | None = None
     full: bool = False
     seed: int = 0
+    release: Path | None = None
     missed: int = 0
 
     def generator(self, purpose: str) -> np.random.Generator:

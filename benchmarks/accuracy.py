@@ -193,6 +193,8 @@ def _hard_windows(report: Report, contest: _Contest) -> float:
     }
     shares = {name: _shares(contest(name, make, 500), 0.5) for name, make in makers.items()}
     _share_table(report, "window", shares)
+    if report.full:
+        report.at_least("all of 16 modes at 25 dB found", shares["16 modes, 25 dB"][_OURS], 0.8)
     return shares[weak][_OURS]
 
 

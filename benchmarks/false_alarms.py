@@ -32,11 +32,48 @@ _COLOURS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
+def _level(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Its logarithm is an AR(1) process with the pole 0.995 and a standard deviation of 1."""
+    return np.exp(scipy.signal.lfilter([np.sqrt(1 - 0.995**2)], [1, -0.995], noise(rng, count)))
+
+
+def _flipping(rng: np.random.Generator, count: int) -> np.ndarray:
+    white, flips = noise(rng, count), np.cumsum(rng.integers(50, 100, 99) * _CHANGING_WINDOW)
+    red, blue = (scipy.signal.lfilter([1], [1, -pole], white) for pole in (0.9, -0.9))
+    return np.where(flips.searchsorted(np.arange(count)) % 2, red, blue)
+
+
+def _jolts(rng: np.random.Generator, count: int) -> np.ndarray:
+    starts, jolts = np.arange(0, count, 3 * _CHANGING_WINDOW), np.zeros(count)
+    jolts[starts + rng.integers(_CHANGING_WINDOW, size=len(starts))] = 20
+    return jolts * rng.choice([-1, 1], count)
+
+
+_CHANGING_WINDOW = 256
+_CHANGING: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
+    "the level wanders": lambda rng, n: _level(rng, n) * noise(rng, n),
+    "the same, through AR(1) with a pole at 0.9": lambda rng, n: scipy.signal.lfilter(
+        [1], [1, -0.9], _level(rng, n) * noise(rng, n)
+    ),
+    "that pole changes sign every 50 to 100 windows": _flipping,
+    "a step of 20 standard deviations in every third window": lambda rng, n: (
+        noise(rng, n) + np.cumsum(_jolts(rng, n))
+    ),
+    "a spike of that size": lambda rng, n: noise(rng, n) + _jolts(rng, n),
+    "a complex random walk": lambda rng, n: np.cumsum(noise(rng, n, True)),
+    "white, with 5% of the samples missing": lambda rng, n: np.where(
+        rng.random(n) < 0.05, np.nan, noise(rng, n)
+    ),
+}
+
+
 def run(report: Report) -> None:
     white, coloured = _white(report), _coloured(report)
+    changing = _changing(report)
     if report.full:
         report.at_most("white noise, worst share over the stated one", white, 1.5)
         report.at_most("streams, worst share over the stated one", coloured, 3)
+        report.at_most("changing noise, worst share", changing, 0.05)
 
 
 def _white(report: Report) -> float:
@@ -69,6 +106,16 @@ def _coloured(report: Report) -> float:
     stated_shares = (f"`analyze` at {stated:.1%}" for stated in _WINDOWS)
     report.table(("noise", *stated_shares, "`find_modes` at 1.0%"), rows)
     return worst
+
+
+def _changing(report: Report) -> float:
+    windows, shares = report.trials(2000) * 3, {}
+    for name, make in _CHANGING.items():
+        samples = make(report.generator(name), windows * _CHANGING_WINDOW)
+        rows = poletrack.analyze(samples, 1.0, window=_CHANGING_WINDOW)
+        shares[name] = len(np.unique(rows["time"])) / (2 * windows - 1)
+    report.table(("noise", "`analyze` at 1.0%"), ([n, f"{s:.1%}"] for n, s in shares.items()))
+    return max(shares.values())
 
 
 def _share(windows: list[np.ndarray], stated: float) -> float:

@@ -9,8 +9,8 @@ import numba
 import numpy as np
 
 from benchmarks._report import Report, complex_noise, cpu_seconds
-from poletrack.pade import _jacobi, _polynomials, _roots, _vandermonde
 from poletrack._lanes import WIDTH, load, multiply_add, store
+from poletrack.pade import _jacobi, _polynomials, _roots, _vandermonde
 
 N = 512
 # Fused multiply-adds of doubles, on x86-64 and on ARM.

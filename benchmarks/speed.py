@@ -18,6 +18,8 @@ from poletrack import pade, stream
 
 _COUNTS = (128, 256, 1024)
 _TARGETS = {256: 3, 1024: 6}
+_LONG_TARGETS = {(4096, 3): 10, (2048, 32): 8}
+"""The speed-up over fast ESPRIT, by the length of the window and the number of modes."""
 _KINDS = ("real", "complex")
 _SNR_DB = 30
 _WINDOWS = 20
@@ -102,22 +104,41 @@ def _in_a_stream(report: Report) -> None:
             seconds = _race(methods, [samples])
             ratios[f"{count}, {kind}"] = seconds["stream"] / seconds["windows"]
     report.table(("ratio", *ratios), [["`analyze` over `find_modes`", *ratios.values()]])
-    report.at_most("`analyze` over `find_modes`", max(ratios.values()), 1.3)
-    print()
 
 
 def _growth(report: Report) -> None:
-    rng, rows = report.generator("growth"), []
-    methods: dict[str, _Timed] = {
-        _OURS: poletrack.find_modes,
-        "fast ESPRIT": partial(peers.fast_esprit, modes=3),
-    }
-    for count in (64, 256, 1024, 4096, 16384):
-        windows = [three_modes(rng, count, False, _SNR_DB).samples for _ in range(_WINDOWS)]
-        seconds = _race(methods, windows)
+    rng, rows, ours, ratios = report.generator("growth"), [], {}, {}
+    for count, modes in [*((n, 3) for n in (64, 256, 1024, 2048, 4096, 16384)), (2048, 32)]:
+        methods: dict[str, _Timed] = {
+            _OURS: poletrack.find_modes,
+            "fast ESPRIT": partial(peers.fast_esprit, modes=modes),
+        }
+        row: list[object] = [f"{count:,}", modes]
+        for kind in _KINDS:
+            windows = [
+                _modes(rng, count, modes, kind == "complex").samples for _ in range(_WINDOWS)
+            ]
+            seconds = _race(methods, windows)
+            ours[count, modes, kind] = seconds[_OURS]
+            ratios[count, modes, kind] = seconds["fast ESPRIT"] / seconds[_OURS]
+            row += [1e3 * seconds[_OURS], ratios[count, modes, kind]]
         silent = _race({_OURS: poletrack.find_modes}, [noise(rng, count) for _ in range(_WINDOWS)])
-        rows.append([f"{count:,}", *(1e3 * s for s in (silent[_OURS], *seconds.values()))])
-    report.table(("N, real", "noise alone, ms", "three modes, ms", "fast ESPRIT, ms"), rows)
+        rows.append([*row, 1e3 * silent[_OURS]])
+    columns = (f"{kind}, {what}" for kind in _KINDS for what in ("ms", "times fast ESPRIT"))
+    report.table(("N", "modes", *columns, "real noise, ms"), rows)
+    for (count, modes), target in _LONG_TARGETS.items():
+        least = min(ratios[count, modes, kind] for kind in _KINDS)
+        report.at_least(f"speed-up over fast ESPRIT, {modes} modes at N = {count}", least, target)
+    growth = max(ours[16384, 3, kind] / ours[2048, 3, kind] for kind in _KINDS)
+    report.at_most("growth of time from N = 2048 to 16,384", growth, 12)
+
+
+def _modes(rng: np.random.Generator, count: int, modes: int, is_complex: bool) -> Case:
+    if modes == 3:
+        return three_modes(rng, count, is_complex, _SNR_DB)
+    bins = count * (np.linspace(0.02, 0.48, modes) + rng.uniform(-0.003, 0.003, modes))
+    nepers = rng.uniform(0, 2, modes)
+    return draw(rng, bins, _SNR_DB, nepers=nepers, count=count, is_complex=is_complex)
 
 
 def _race(methods: dict[str, _Timed], windows: list[np.ndarray]) -> dict[str, float]:

@@ -38,34 +38,33 @@ from poletrack.modes._workspace import (
 def polish(work: Workspace) -> None:
     """Refine in turn each cluster that has something to gain, until none has."""
     fit, coupled = work.models[FIT], 2 * COUPLED
-    tolerance = DECIDED if work.in_stream else 3 * CONVERGED
-    for sweep in range(MAX_STEPS if work.effort > 0 else 1):
+    for sweep in range(MAX_STEPS):
         before = work.rss
         for j in range(work.components):
             work.visited[j] = False
         for j in range(work.components):
-            variance = max(work.rss / work.freedom, 1e-8 * work.floor)
-            if (
-                work.in_stream and fit[j].leftover > variance
-            ):  # There a line leaves more than noise.
-                variance = min(fit[j].leftover, FAR * variance)
-            if fit[j].pending > tolerance * variance and not work.visited[j]:
+            if not work.visited[j] and _is_due(work, fit[j]):
                 gather(work, fit[j], CLUSTER if work.effort > 0 else 2, coupled, True)
                 cluster = work.models[INCUMBENT, : work.lifted]
-                refine(
-                    work,
-                    cluster,
-                    math.inf,
-                    DECIDED if work.in_stream and len(cluster) > 1 else CONVERGED,
-                )
+                # The steps of a crowd are dear, and small beside its errors.
+                refine(work, cluster, math.inf, DECIDED if len(cluster) > 2 else CONVERGED)
                 put_back(work, cluster)
         if work.effort < 0 or not before - work.rss > work.rss / work.freedom:
             break
-        if sweep > 1:  # The clusters are not as independent as they seemed.
-            coupled /= 1 if work.in_stream else 4
+        if sweep > 1 and not work.in_stream:  # The clusters are not as independent as they seemed.
+            coupled /= 4
     for j in range(work.components):
         if fit[j].kind == MODE:
             fit[j].leftover = leftover(work, RESIDUAL, fit[j])
+
+
+@subroutine
+def _is_due(work: Workspace, mode: np.record) -> bool:
+    """Whether refining a mode again would show in its row."""
+    variance = max(work.rss / work.freedom, 1e-8 * work.floor)
+    if work.in_stream:  # There a line leaves more than noise.
+        variance = max(variance, min(mode.leftover, FAR * variance))
+    return mode.pending > DECIDED * variance
 
 
 @subroutine

@@ -158,8 +158,7 @@ def _add_group(work: Workspace, peaks: int) -> bool:
     """Add modes that are significant only together: among equals, each looks like noise."""
     listed = work.models[PEAKS]
     size, freedom, rss = work.components, work.freedom, work.rss
-    bar = math.log(work.false_alarm / 10)
-    taken, chosen, least, left = 0, 0, bar, 1.0
+    taken, chosen, least, left = 0, 0, work.mode_penalty, 1.0  # The trial gets the doubt.
     for k in range(peaks):
         if listed[k].exponent[1].real == 0 and taken < _room(work):
             listed[taken], taken = listed[k], taken + 1
@@ -177,14 +176,15 @@ def _add_group(work: Workspace, peaks: int) -> bool:
     for k in range(chosen):
         add_mode(work, listed[k], True)
     polish(work)
+    alone = 2 * work.mode_penalty  # Those that the crowd still hid now stand alone.
+    work.epoch += 1
+    _explain_peaks(work, find_peaks(work, alone), alone)
     left = max(work.rss, work.freedom * work.floor) / rss
     added = work.components - size
-    if (
-        added
-        and left < 0.5
-        and group_chance(work.count, work.is_complex, freedom, added, left) < bar
-    ):
-        return True
+    if added > 1 and left < 0.5:
+        chance = group_chance(work.count, work.is_complex, freedom, added, left)
+        if chance < math.log(work.false_alarm / 10):
+            return True
     copy_models(work.models[FIT], work.models[SAVED, :size])
     copy_series(work, RESIDUAL, SAVED_RESIDUAL)
     work.components, work.freedom, work.rss = size, freedom, rss

@@ -47,6 +47,11 @@ def learn_background(past: np.ndarray, length: int, *, shifted: bool) -> Noise:
 
     Noise may peak at zero frequency and at Nyquist, unless the band was `shifted`.
     """
+    blocks = past[len(past) % length :].reshape(-1, length)
+    if not (sounds := np.ptp(blocks.view(float), axis=1) > 0).all():  # Silence says nothing.
+        past = blocks[sounds].ravel()
+    if len(past) < LEAST_PAST * length:
+        return WHITE
     spectrum, lines, scale, segments = _smooth_spectrum(past, length, shifted)
     if not spectrum.max() > 0:
         return WHITE
@@ -122,9 +127,7 @@ def _smooth_spectrum(
         other *= (unit / scale) ** 2
         from_zero = np.minimum(np.arange(size), size - np.arange(size)) * segment / size
         tolerance = 1.5 + _DISAGREEMENT / math.sqrt(count * bins * segment / length)
-        is_lower = (
-            (other * tolerance < smooth) & (from_zero > _MAIN_LOBE) & other.any()
-        )  # clear of the trend
+        is_lower = (other * tolerance < smooth) & (from_zero > _MAIN_LOBE)  # clear of the trend
         smooth = np.where(is_lower, other, smooth)
     if not shifted:  # Noise may peak at zero, but a bump beside it is a line, where medians narrow.
         reach = min(2 * _MAIN_LOBE * _SEGMENT, size // 4)

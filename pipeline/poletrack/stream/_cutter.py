@@ -206,7 +206,8 @@ class Cutter:
         plan = self.plan
         past = self._tape.read(end - MEMORY * plan.length, end)
         self._background = learn_background(past, plan.length, shifted=plan.shift != 0)
-        self._relearn_at = end + min(len(past), MEMORY * plan.length // 2)
+        wait = min(len(past), MEMORY * plan.length // 2)
+        self._relearn_at = end + (LEAST_PAST * plan.length if self._background is WHITE else wait)
 
     def _batch(self, stop: int, gain: np.ndarray) -> Batch:
         plan, first, self._next = self.plan, self._next, stop

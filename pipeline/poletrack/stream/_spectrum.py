@@ -47,10 +47,6 @@ def robust_spectrum(
 
     transform = (scipy.fft.fft if is_complex else scipy.fft.rfft)(segments)
     power = np.square(np.abs(transform))
-    if (
-        sounds := power.any(axis=1)
-    ).any() and not sounds.all():  # Silence says nothing of the noise.
-        power = power[sounds]
     if len(power) < 3:
         spectrum = power.mean(axis=0, dtype=float)
     else:
