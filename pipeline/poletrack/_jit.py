@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite.binding import Linkage
 from numba.core import event
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -58,8 +59,16 @@ class _Library(JITCodeLibrary):
         for callee in getattr(library, "callees", ()):
             self.add_linking_library(callee)
 
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr:  # Call these copies, not the plain ones.
+                function.linkage = Linkage.internal
+        super()._optimize_final_module()
+
 
 class _SubroutineLibrary(JITCodeLibrary):
+    """Plain code, which runs only when a subroutine is called from Python."""
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.callees: dict[JITCodeLibrary, None] = {}
@@ -69,6 +78,9 @@ class _SubroutineLibrary(JITCodeLibrary):
             self.callees[library] = None
         else:
             super().add_linking_library(library)
+
+    def _optimize_final_module(self) -> None:
+        pass
 
 
 class _Linking(Compiler):

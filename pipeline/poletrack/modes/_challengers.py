@@ -66,7 +66,7 @@ def try_challenger(work: Workspace, site: np.record, size: int) -> None:
 
 @subroutine
 def try_modulated(work: Workspace, size: int, j: int, rss: float) -> None:
-    """Give mode j of the challenger, which leaves `rss`, more and more terms, and judge each model."""
+    """Give mode j of the challenger, which leaves `rss`, ever more terms, and judge each model."""
     challenger = work.models[CHALLENGER, :size]
     for _ in range(MAX_DEGREE):
         before, rss = rss, modulate(work, challenger, j, rss)
@@ -156,7 +156,7 @@ def try_split(work: Workspace, site: np.record, variance: float) -> None:
 
 @subroutine
 def _keep_distant(work: Workspace, site: np.record, bins: float) -> int:
-    """Begin a challenger with the lifted components other than the modes within `bins` of `site`."""
+    """Begin a challenger with the lifted components, less the modes within `bins` of `site`."""
     size = 0
     for j in range(work.lifted):
         member = work.models[INCUMBENT, j]
@@ -215,7 +215,9 @@ def _lower_third(values: np.ndarray) -> float:
 def _has_growing_piece(cluster: np.ndarray, count: int) -> bool:
     """Whether a mode grows beside another, as some must where poles imitate a line that changes."""
     for i in range(len(cluster)):
-        for j in range(len(cluster) if cluster[i].exponent[1].real > math.pi / 2 else 0):
-            if i != j and abs(separation(cluster[i], cluster[j], count)) < 2 * math.pi * CLOSE:
+        for j in range(len(cluster)):
+            apart = abs(separation(cluster[i], cluster[j], count))
+            grows = cluster[i].exponent[1].real > min(apart, math.pi) / 2
+            if i != j and grows and apart < 2 * math.pi * CLOSE:
                 return True
     return False

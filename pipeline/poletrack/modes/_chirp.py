@@ -17,7 +17,7 @@ from poletrack.modes._workspace import SCRATCH, Workspace
 
 @subroutine
 def dechirp(work: Workspace, source: int, site: np.record, mode: np.record) -> float:
-    """Begin `mode` as the chirp in the sub-band round `site`, and return the energy that it explains.
+    """Begin `mode` as the chirp in the sub-band round `site`, and return the energy it explains.
 
     A chirp times its own delayed conjugate is a tone, whose frequency gives the sweep. The sign is
     left open, because a real chirp has a mirror image.

@@ -37,7 +37,12 @@ def open_contest(work: Workspace) -> None:
     """Make the lifted cluster the model to beat."""
     incumbent = work.models[INCUMBENT, : work.lifted]
     work.best_size, work.best_rss = work.lifted, work.rss
-    if work.lifted > 1:  # Or a challenger would win merely by being refined.
+    pending = 0.0
+    for j in range(len(incumbent)):
+        pending += incumbent[j].pending
+    # A challenger must not win merely by being refined.
+    work.is_refined = len(incumbent) > 1 and pending > TERM_PENALTY * work.rss / work.freedom
+    if work.is_refined:
         work.best_rss = refine(work, incumbent, math.inf, DECIDED)
     copy_models(work.models[BEST], incumbent)
     work.has_winner = False
@@ -47,14 +52,14 @@ def open_contest(work: Workspace) -> None:
 def close_contest(work: Workspace) -> bool:
     """Put the best model into the fit, and say whether it is a new one."""
     best = work.models[BEST, : work.best_size]
-    if work.has_winner or work.lifted > 1:
+    if work.has_winner or work.is_refined:
         put_back(work, best)
     return work.has_winner
 
 
 @subroutine
 def judge(work: Workspace, site: np.record, size: int, rss: float) -> bool:
-    """Make the challenger, which leaves `rss`, the best model if it is. `site` is where they differ."""
+    """Crown the challenger, which leaves `rss`, if it beats the best model round `site`."""
     best, challenger = work.models[BEST, : work.best_size], work.models[CHALLENGER, :size]
     if not rss < math.inf:
         return False

@@ -21,7 +21,7 @@ from poletrack.modes._waves import add_wave
 from poletrack.modes._workspace import CHALLENGER, FIT, SCRATCH, TARGET, Workspace
 
 OSCILLATION, DRIFT, GLITCH, MERGED = range(4)
-"""The kinds of row. A merged one describes close modes as one line, in case that is what they are."""
+"""The kinds of row. A merged one describes close modes as the one line that they may be."""
 
 SAMPLE_MODE = np.dtype(
     [
@@ -129,7 +129,7 @@ def _slope(mode: np.record, t: float) -> complex:
 def _response(taps: Complexes, s: complex) -> tuple[complex, complex]:
     """The filter's gain H for ``exp(s k)``, and its complex delay ``-H'/H`` in samples.
 
-    A mode at a zero of the filter cannot be seen through it. What is found there is taken as steady.
+    A mode at a zero of the filter cannot be seen through it. What is found there counts as steady.
     """
     steady = gain = moment = 0j
     turn, step = cmath.exp(-1j * s.imag), cmath.exp(-s)

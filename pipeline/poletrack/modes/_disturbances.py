@@ -48,7 +48,7 @@ def add_trend(work: Workspace) -> None:
 
 @subroutine
 def add_disturbance(work: Workspace, peaks: int, least: float) -> bool:
-    """Fit the residual's greatest step or spike, if it explains more than any peak and `least` variances.
+    """Fit the greatest step or spike, if it explains more than any peak and `least` variances.
 
     One pulse of many must be left to their harmonics. So it must also hold a third of the residual,
     or be a step that the highest peak could be due to.

@@ -59,7 +59,7 @@ def fit_amplitudes(work: Workspace, cluster: np.ndarray) -> float:
 def fill_equations(
     work: Workspace, cluster: np.ndarray, gram: np.ndarray, gradient: np.ndarray
 ) -> None:
-    """Write the lower triangle and the right-hand side, for the first ``len(gradient)`` unknowns."""
+    """Write the lower triangle and right-hand side for the first ``len(gradient)`` unknowns."""
     for row in range(len(gradient)):
         i, m = work.owner[row], work.power[row]
         c = (work.unit[row] * (cluster[i].amplitude if m else 1)).conjugate()

@@ -25,7 +25,7 @@ from poletrack.modes._workspace import FOLDED, Workspace, spend
 
 @subroutine
 def periodogram(work: Workspace, source: int, start: int, span: int, is_complex: bool) -> int:
-    """Leave in ``spectrum[0]`` the energy that each steady tone would explain in a span of a series.
+    """Leave in ``spectrum[0]`` the energy that each steady tone explains in a span of a series.
 
     Returns the size of the transform, a power of two that is at least twice the span. Bin k is at
     ``(k + 1/2) / size`` cycles a sample. A real series gets the bins up to just past Nyquist.

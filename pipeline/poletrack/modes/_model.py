@@ -21,7 +21,7 @@ from poletrack.modes._tuning import (
 )
 
 MODE = 0
-"""The kind of a component that is a mode. Any other has a fixed wave, whose series its kind names."""
+"""The kind of a mode. Any other component has a fixed wave, whose series its kind names."""
 
 COMPONENT = np.dtype(
     [

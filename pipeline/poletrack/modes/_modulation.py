@@ -24,7 +24,7 @@ def may_sweep(mode: np.record) -> bool:
 
 @subroutine
 def modulate(work: Workspace, cluster: np.ndarray, j: int, rss: float) -> float:
-    """Give mode j of a refined cluster the next terms that may pay, and return the residual's energy.
+    """Give mode j of a refined cluster the next terms that may pay, and return the energy left.
 
     That is infinite if there are none. Phase comes first, since an envelope that is freed too soon
     shuts out what the phase has missed.
@@ -58,7 +58,7 @@ def _fills_window(mode: np.record) -> bool:
 
 @subroutine
 def curvature(work: Workspace, cluster: np.ndarray, j: int) -> tuple[complex, float]:
-    """The term p2 that a Gauss-Newton step would give mode j, and the energy that it would remove."""
+    """The term p2 that a Gauss-Newton step would give mode j, and the energy it would remove."""
     mode = cluster[j]
     envelope, phase, p2 = mode.envelope_degree, mode.phase_degree, mode.exponent[2]
     set_degrees(mode, 2, 2, work.count)

@@ -1,4 +1,4 @@
-"""The noise that a mode is judged against: its variance, its colour, and its neighbours' leftovers."""
+"""What a mode is judged against: the noise's variance and colour, and what other modes leave."""
 
 import math
 

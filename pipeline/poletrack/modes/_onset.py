@@ -23,7 +23,7 @@ GUARD = 2
 
 @subroutine
 def find_change(work: Workspace) -> int:
-    """The sample at which the power beside the fit's lasting modes jumps most, or -1 if none does."""
+    """The sample at which the power beside the fit's lasting modes jumps most, or -1 for none."""
     series, count = work.series, work.count
     source, may_fall = RESIDUAL, False
     for j in range(0 if work.is_complex else 1, work.components):  # A real window's trend is first.

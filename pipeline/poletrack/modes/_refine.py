@@ -25,9 +25,10 @@ UNKNOWN = 1e300
 
 @subroutine
 def refine(work: Workspace, cluster: np.ndarray, needed: float, tolerance: float) -> float:
-    """Move `cluster` to the nearest best fit of the target, assess it, and return the residual's energy.
+    """Move `cluster` to the nearest best fit of the target, assess it, and return the energy left.
 
-    It stops when a step would gain less than `tolerance` noise variances a mode. It gives up early if that energy is not going to fall to the one `needed`.
+    It stops when a step would gain less than `tolerance` noise variances a mode. It gives up early
+    if that energy is not going to fall to the one `needed`.
     """
     moved = work.models[MOVED, : len(cluster)]
     rss = linearise(work, cluster)

@@ -1,7 +1,7 @@
 """Noise that is not as the stream's background says, as a rival to the modes of one window.
 
 Noise that is louder in part of the window, or in part of the spectrum, is fitted as a crowd of
-modes. A few levels, or a smooth spectrum, describe it more briefly than they do, which is not so for
+modes. A few levels, or a smooth spectrum, describe it more briefly than they do. That is not so for
 true modes. So the weakest 0, 1, 2, 4, ... modes are given back to the residual, and the shortest
 description of the window wins.
 """
@@ -122,6 +122,7 @@ def _dismiss(work: Workspace, most: int) -> tuple[int, int, float]:
         return 0, 0, 0.0
     numbers = work.count * (2 if work.is_complex else 1)
     variance = mean_variance(work, work.rss, work.freedom)
+    crowding = numbers / work.freedom  # A fit with few numbers to spare flatters its modes.
     copy_series(work, TRIAL, RESIDUAL)
     shortest, best, energy, spared = math.inf, (0, 0, 0.0), work.rss, 0.0
     for returned in range(open_modes + 1):
@@ -132,9 +133,8 @@ def _dismiss(work: Workspace, most: int) -> tuple[int, int, float]:
                     weakest = j
             work.visited[weakest], work.pull[weakest] = True, returned
             energy = add_wave(work, TRIAL, TRIAL, 1.0, fit[weakest], SCRATCH)
-            spared += code_length(
-                work, fit[weakest : weakest + 1], max(variance, fit[weakest].leftover)
-            )
+            noise = max(variance, fit[weakest].leftover)
+            spared += crowding * code_length(work, fit[weakest : weakest + 1], noise)
         if returned & (returned - 1) and returned < open_modes:
             continue
         order, saved = colour_length(work, most) if most else (0, _level_length(work))

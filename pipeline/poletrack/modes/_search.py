@@ -2,7 +2,7 @@
 
 Each round takes the peaks of the residual, highest first, and explains each by a new mode or by
 another model of an old one. It then refines the fit, and drops what is no longer significant. When
-no peak is left, the modes are reviewed. The search ends when nothing changes, or its effort is spent.
+no peak is left, the modes are reviewed. It ends when nothing changes, or its effort is spent.
 """
 
 import math
@@ -42,13 +42,13 @@ from poletrack.modes._workspace import (
 def search(work: Workspace, start: int, stop: int, share: float) -> None:
     """Fit the samples from `start` to `stop`. The fit is left in `work`.
 
-    A lone window gets the effort of 200 modes. One of a stream starts with that of a few, earns
+    A lone window gets the effort of 160 modes. One of a stream starts with that of a few, earns
     more by the modes that it finds, and gets this `share` of it all.
     """
     _begin(work, start, stop)
-    work.grace = 4 * share * EFFORT * (work.count + 256)
+    work.grace = 3 * share * EFFORT * (work.count + 256)
     if work.in_stream:  # In a short window modes crowd, and take more steps to part.
-        modes_worth = 2 + 32 * WHOLE / max(work.count, WHOLE)
+        modes_worth = 0.5 + 34 * WHOLE / max(work.count, WHOLE)
         work.effort = share * modes_worth * EFFORT * (work.count + 256)
     is_settled, rewarded = False, 0
     while work.rss > 0 and _may_go_on(work):
@@ -80,7 +80,7 @@ def search(work: Workspace, start: int, stop: int, share: float) -> None:
 
 @subroutine
 def _follow_peaks(work: Workspace, alone: float, in_a_crowd: float) -> bool:
-    """Make the first of these changes that the residual's peaks call for, and say if there was one."""
+    """Make the first of these changes that the peaks call for, and say if there was one."""
     peaks = find_peaks(work, min(GATE * alone, in_a_crowd))
     is_unfinished = peaks > 0 and work.models[PEAKS, 0].support > GATE * alone and work.epoch == 2
     return (
@@ -96,7 +96,7 @@ def _begin(work: Workspace, start: int, stop: int) -> None:
     count = stop - start
     work.count, work.components, work.epoch, work.rss = count, 0, 0, 0.0
     work.fixed, work.freedom = 0, count * (2 if work.is_complex else 1)
-    work.ceiling, work.effort = math.inf, 200 * EFFORT * (count + 256)
+    work.ceiling, work.effort = math.inf, 160 * EFFORT * (count + 256)
     work.mode_penalty = mode_threshold(count, work.is_complex, work.share, work.false_alarm)
     work.sweep_penalty = sweep_threshold(work.false_alarm)
     for part in range(2):

@@ -98,7 +98,7 @@ def as_exponent(pole: complex, site: np.record, decimation: int, count: int) -> 
 def seed(work: Workspace, source: int, peak: np.record, mode: np.record) -> float:
     """Begin `mode` at the pole that best explains a peak, and return the energy that it explains.
 
-    Noise moves a weak pole's radius more than its angle, so each is also tried at the peak's radius.
+    Noise moves a weak pole's radius more than its angle, so each is also tried at the peak's.
     """
     poles, decimation = solve_band(work, source, peak, 2 * LOCAL_BINS)
     radius = math.exp(peak.exponent[1].real * decimation / work.count)

@@ -52,7 +52,7 @@ MAX_DEGREE = 5
 vibrato, one bin deep, to 60 dB."""
 
 TERM_PENALTY = 2.5
-"""For each term of modulation or of a noise model. It is low, since they make no row of their own."""
+"""For each term of modulation or of a noise model. It is low, since they make no row."""
 
 MOST_SWEPT = 25.0
 """A mode that changes by more nepers in a window is too brief to show a sweep or modulation."""
@@ -61,7 +61,7 @@ MAX_DAMPING = 1.5
 """Nepers a sample. What dies faster is a glitch, with no frequency to speak of."""
 
 RESOLUTION = 1e-10
-"""Detail below this share of a window's swing is rounding. It ends the search if there is no noise."""
+"""Detail below this share of a window's swing is rounding. It ends a search without noise."""
 
 FILTER_RESOLUTION = 2e-6
 """The same after a filter, which leaks so much, and so much distorts a sweep."""

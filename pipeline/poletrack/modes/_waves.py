@@ -1,4 +1,4 @@
-"""The two passes over the samples that all fitting is made of: adding a wave, and taking moments."""
+"""The two passes over the samples that make up all fitting: adding a wave, and taking moments."""
 
 import cmath
 
@@ -27,7 +27,7 @@ from poletrack.modes._model import MODE, degree
 from poletrack.modes._workspace import Workspace, spend
 
 _RESTART = 128 * WIDTH
-"""A recurrence starts again from exact values this often, so that its rounding stays below 1e-12."""
+"""A recurrence starts again from exact values this often, which keeps its rounding below 1e-12."""
 
 
 @subroutine
@@ -99,7 +99,7 @@ def copy_series(work: Workspace, out: int, source: int) -> None:
 
 @lean_kernel
 def filter_series(out: Floats, series: Floats, count: int, taps: Complexes) -> None:
-    """``out[k] = sum_j taps[j] series[k + len(taps) - 1 - j]`` for `count` values of k, then zeros."""
+    """``out[k] = sum_j taps[j] series[k + len(taps) - 1 - j]`` for k < `count`, then zeros."""
     for k in range(0, count + WIDTH, WIDTH):
         value = spread(0j)
         for lag in range(len(taps) if k < count else 0):

@@ -32,7 +32,7 @@ class Noise(NamedTuple):
     """What is known of the noise. The tables go round the circle of frequencies, as an FFT does."""
 
     taps: Complexes
-    """A filter that roughly whitens it, and that costs a window its first ``len(taps) - 1`` samples."""
+    """A filter that roughly whitens it. It costs a window its first ``len(taps) - 1`` samples."""
     level: float
     """The usual standard deviation of a real number after the filter, or 0."""
     colour: Floats
@@ -66,7 +66,7 @@ def examine(
     noise: Noise = WHITE,
     onsets: int = WHOLE_WINDOW,
 ) -> Examined:
-    """Find the modes in each row of finite float64 or complex128 samples, with their values at `at`.
+    """Find the modes in each row of finite float64 or complex128 samples, as they are at `at`.
 
     `false_alarm` holds for a band with this `share` of all frequencies.
     """
@@ -154,7 +154,7 @@ def _examine_one(
 
 @subroutine
 def _load(work: Workspace, numbers: Floats) -> int:
-    """Scale a window to a swing of 2, whiten it, set the floor of its noise, and count what is left.
+    """Scale a window to a swing of 2, whiten it, set its noise's floor, and count what is left.
 
     Centring only keeps precision: the fit still has a trend.
     """
@@ -166,9 +166,8 @@ def _load(work: Workspace, numbers: Floats) -> int:
         if np.float32(value) != value:
             is_single = False
             break
-    largest = np.int64(
-        0
-    )  # The bits of positive numbers are in the same order, and their maximum vectorises.
+    # The bits of positive numbers are in the same order as they, and their maximum vectorises.
+    largest = np.int64(0)
     for k in range(len(numbers)):
         largest = max(largest, np.float64(abs(numbers[k] / 2 - centre / 2)).view(np.int64))
     half_swing = np.int64(largest).view(np.float64)

@@ -32,8 +32,8 @@ cluster, its models from the one that it had to the one that a step is being tri
 SAMPLES, RESIDUAL, SAVED_RESIDUAL, TARGET, TRIAL, SCRATCH, FOLDED, FIXED = range(8)
 WAVES = FIXED + MAX_FIXED
 """The rows of `series`. The target is the residual plus the lifted cluster, and the trial is the
-target less a model of it. `FOLDED` holds half an FFT. From `FIXED` on come the waves of the trend and of any steps or spikes,
-and from `WAVES` on those of the model."""
+target less a model of it. `FOLDED` holds half an FFT. From `FIXED` on come the waves of the trend
+and of any steps or spikes, and from `WAVES` on those of the model."""
 
 MAX_COMPONENTS = MAX_MODES + MAX_FIXED
 MAX_UNKNOWNS = CLUSTER * (2 + 2 * MAX_DEGREE)
@@ -94,6 +94,7 @@ _LAYOUT = np.dtype(
         ("target_rss", "f8"),
         ("best_size", "i8"),
         ("best_rss", "f8"),
+        ("is_refined", "?"),
         ("has_winner", "?"),
         ("visited", "u1", (MAX_COMPONENTS,)),
         ("pull", "f8", (MAX_COMPONENTS,)),

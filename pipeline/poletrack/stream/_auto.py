@@ -28,7 +28,7 @@ _FEWEST_CYCLES = 4
 _BEYOND_NOISE = 5.0
 """Noise passes the threshold for a cell in exp(-5) of all spectrograms."""
 _AMPLE = 1e5
-"""The peak over the noise, 50 dB, beyond which a steady line needs no window above the longest usual."""
+"""A steady line that peaks this far over the noise needs no window above the longest usual."""
 _LONGEST_USUAL = 2048
 _NEIGHBOURS = 0.4
 """The noise at a frequency is the median within this share of it."""
@@ -78,7 +78,7 @@ def choose_window(
 def _survey(
     channels: list[np.ndarray], lengths: list[int], low: float, high: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The concentration and the highest power at each length, and the slowest prominent frequency."""
+    """The concentration and peak power at each length, and the slowest prominent frequency."""
     totals, peaks, slowest = np.zeros(len(lengths)), np.zeros(len(lengths)), 0.5
     for channel in channels if lengths else ():
         if (white := _whitened(channel, lengths[-1])) is not None:
@@ -93,7 +93,7 @@ def _survey(
 
 
 def _whitened(samples: np.ndarray, length: int) -> np.ndarray | None:
-    """The samples over their smooth spectrum, as `length` samples resolve it. None if they are flat."""
+    """The samples over their smooth spectrum, as `length` samples resolve it, or None if flat."""
     known = np.flatnonzero(np.isfinite(samples))
     if len(known) < 2 or (samples[known] == samples[known[0]]).all():
         return None

@@ -1,8 +1,8 @@
 """Short holes in a stream, filled from the samples round them, and long silences made holes.
 
 A hole gets the values that an autoregressive model of its surroundings finds likeliest. The model
-and the values are improved in turn (Janssen, Veldhuis and Vries, 1986). The model holds the lines as
-well as the noise, so every filter and fit after it can take the stream as whole.
+and the values are improved in turn (Janssen, Veldhuis and Vries, 1986). The model holds the lines
+as well as the noise, so every filter and fit after it can take the stream as whole.
 """
 
 import numpy as np
@@ -158,7 +158,7 @@ def _burg(series: Complexes, order: int) -> tuple[Complexes, float]:
 def _normal_equations(
     series: Complexes, taps: Complexes, missing: np.ndarray
 ) -> tuple[Complexes, Complexes]:
-    """The curvature and slope, by the missing values, of the squared errors of prediction both ways.
+    """The curvature and slope, by the missing values, of squared prediction errors both ways.
 
     The curvature comes as its diagonals, from the main one down.
     """

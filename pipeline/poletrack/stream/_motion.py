@@ -119,7 +119,9 @@ def link_costs(
             precise = math.log1p(min(off**2, curved**2) / (variance + error))
             doubt = math.log(spread / _SLACK**2) + (window - state["seen"]) * min(hop, 0.5)
             cost = miss + precise + min(turn, 9.0) + min(level, 36.0) + doubt
-            is_related = miss < _GATE**2 and (turn < _GATE**2 or abs(off) + travel < _NEAR)
+            # A mode of quite another strength must be right on course.
+            is_related = miss * min(max(level / 4, 1.0), 9.0) < _GATE**2
+            is_related &= turn < _GATE**2 or abs(off) + travel < _NEAR
             costs[i, j] = (
                 min(cost - reward, 0.0) if chosen[j] and is_related and not is_lost else 0.0
             )
@@ -180,6 +182,8 @@ def _crossing(a: np.void, b: np.void, window: int, hop: float) -> bool:
     closing = abs(a["slope"] - b["slope"])
     return (
         min(a["hits"], b["hits"]) >= ESTABLISHED
+        # Neither coasts for longer than it was followed.
+        and max(window - a["updated"] - a["hits"], window - b["updated"] - b["hits"]) < 0
         and abs(position(a, window, hop) - position(b, window, hop)) < _NEAR + closing / 2
         and abs(a["snr_db"] - b["snr_db"]) < 2 * _LEVEL_DB
         and closing**2 > 9 * (a["slope_variance"] + b["slope_variance"])

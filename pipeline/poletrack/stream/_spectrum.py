@@ -30,13 +30,11 @@ def robust_spectrum(
         means = (sliding_window_view(scaled, length)[::-step] * taper).sum(axis=1) / taper.sum()
         if len(means) < 3 or abs(means.mean()) > _STEADY * means.std():
             scaled -= means.mean()
-    if taper.dtype == np.float32:
+    if taper.dtype == np.float32:  # Single precision has no digits to spare for an offset.
         scaled -= 0 if is_complex else scaled.mean()
-        unit = float(np.abs(scaled).max()) or 1.0
-        scaled, scale = (
-            (scaled / unit).astype(np.complex64 if is_complex else np.float32),
-            scale * unit,
-        )
+        swing = float(np.abs(scaled).max()) or 1.0
+        scaled = (scaled / swing).astype(np.complex64 if is_complex else np.float32)
+        scale *= swing
     segments = sliding_window_view(scaled, length)[::-step] * taper
     if not is_complex:
         # A tapered fit of the trend keeps a strong tone's own mean from leaking into it.

@@ -7,7 +7,7 @@ from poletrack._errors import InputError
 
 _NEEDED = ("time", "frequency", "damping", "amplitude", "phase", "chirp_rate")
 _OVERSHOOT = 2.0
-"""A row of a track grows to no more than this times its amplitude, unless the next row is larger."""
+"""A row of a track grows to at most this times its amplitude, unless the next row is larger."""
 
 
 def synthesize(table: np.ndarray, times: ArrayLike, *, is_complex: bool = False) -> np.ndarray:
@@ -61,7 +61,7 @@ def synthesize(table: np.ndarray, times: ArrayLike, *, is_complex: bool = False)
 
 
 def _continues(rows: np.ndarray, later: np.ndarray, hop: float) -> np.ndarray:
-    """Whether each row fades into the later one: in the next window, or in phase after missed ones."""
+    """Whether each row fades into the later one: in the next window, or in phase after a miss."""
     half = (later["time"] - rows["time"]) / 2
     lag = _phase(rows, half) - _phase(later, -half)
     return (rows["track"] == later["track"]) & ((half < 0.75 * hop) | (np.cos(lag) > 0.9))

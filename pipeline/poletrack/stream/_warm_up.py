@@ -1,15 +1,13 @@
-"""Compile every kernel ahead of the first real window."""
+"""Compile the kernels of a stream ahead of the first real window."""
 
 import numpy as np
 
-from poletrack import pade
 from poletrack.modes import find_modes
 from poletrack.stream._tracker import analyze
 
 
 def compile_kernels() -> None:
     """Compile the kernels, or load them from the cache, by analysing a few made-up windows."""
-    pade.compile_kernels()
     k = np.arange(160)
     tone = np.exp(0.7j * k) + 0.1 * np.cumsum(np.random.default_rng(0).standard_normal(len(k)))
     for samples in (tone, tone.real):

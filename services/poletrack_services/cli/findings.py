@@ -60,7 +60,8 @@ def _chosen(recording: Recording, analysis: Analysis) -> Analysis:
         else ", since no oscillation stands out"
     )
     say(
-        f"note: for {first.name}, auto chose --window {window} --hop {hop} ({window / first.rate:.3g} s){why}"
+        f"note: for {first.name}, auto chose --window {window} --hop {hop} "
+        f"({window / first.rate:.3g} s){why}"
     )
     return analysis.model_copy(update={"window": window, "hop": hop})
 
@@ -107,7 +108,8 @@ def _notes(plan: Plan, counts: Counts) -> Iterator[str]:
         lost = f"; {counts.left_out:,} windows lacked more than --max-missing" * bool(
             counts.left_out
         )
-        yield f"{name} lacks {counts.filled:,} samples in short holes, which were fitted across{lost}"
+        holes = "in short holes, which were fitted across"
+        yield f"{name} lacks {counts.filled:,} samples {holes}{lost}"
     if counts.missing == counts.samples:
         return
     if counts.samples < plan.window:

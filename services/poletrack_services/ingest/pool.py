@@ -121,7 +121,7 @@ class Pool:
         worker.jobs[job] = item
 
     def _lease_of(self, item: Item) -> float:
-        """Longer for a long window, whose cost rises with its length, and for one that was late before."""
+        """Longer for a long window, which costs more, and for one that was late before."""
         size = max(item.feed.plan.length / _PLAIN_WINDOW, 1.0)
         return self._lease * size * 3.0 ** max(item.tries - 1, 0)
 

@@ -31,7 +31,7 @@ def choice_for(recording: Recording, analysis: Analysis) -> Choice:
 
 
 def better_window(recording: Recording, plan: Plan) -> Choice | None:
-    """The automatic choice, if the plan's window is far from it and concentrates the signal poorly."""
+    """The automatic choice, if the plan's window is far from it and suits the signal poorly."""
     if recording.length is None or plan.analysis.whiten:
         return None
     choice = choice_for(recording, plan.analysis)

@@ -1,0 +1,116 @@
+"""The spectrum of a stretch of samples without its lines, bursts and sweeps.
+
+A trimmed mean over time keeps out what passes. Running medians over frequency then take out steady
+lines, and leave slopes, edges and humps.
+"""
+
+import math
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from poletrack.stream._spectrum import mirrored, robust_spectrum
+
+_SEGMENT = 4
+"""Segments are this many windows long, so that a line is narrow on the scale of a window's bins."""
+_BROAD, _LINE = 16, 6.0
+"""A line is a bin this far above the median of so many of a window's bins on either side."""
+_AVERAGED = 40
+"""The rest is smoothed over so many of those bins on either side, over the number of segments."""
+_RESONANCE = 0.4
+"""A hump that is too broad for a line, but as high, keeps this share of its height in decibels
+above the background: it is a resonance driven by noise, whose strongest swings are modes."""
+_RECENT, _DISAGREEMENT = 32, 8.0
+"""Shorter and longer segments come from so many window lengths. Their spectrum is believed where it
+is lower by half, and by this over the root of the values that it is made from."""
+_PROBES = 15
+"""The most bins on either side that a running median looks at."""
+_KAISER_BETA, _MAIN_LOBE = 13.0, 4
+DYNAMIC_RANGE = 1e-11
+
+
+class Floor(NamedTuple):
+    power: np.ndarray
+    """In the order of an FFT, with `_SEGMENT` bins to one of a window."""
+    unit: float
+    """That in which amplitudes were measured for it."""
+    segments: int
+    lines: np.ndarray
+    """Which of a window's bins have a line in them or beside them."""
+
+
+def noise_floor(past: np.ndarray, length: int, *, shifted: bool) -> Floor:
+    """For windows of `length` samples. Unless `shifted`, noise may peak at zero and Nyquist."""
+    size = _SEGMENT * length
+    median = partial(_median, length=length, shifted=shifted, is_complex=past.dtype.kind == "c")
+    power, unit, segments = robust_spectrum(past, _taper(size), size // 4)
+    broad = median(power, _BROAD)
+    without_lines = np.where(power > _LINE * broad, broad, power)
+    floor = median(without_lines, min(max(_AVERAGED / segments, 1), _BROAD / _SEGMENT))
+    lines = (power > _LINE * floor).reshape(length, -1).any(axis=1)
+    if length // 8 > _BROAD:
+        widest = median(floor, length / 8) + np.finfo(float).tiny
+        floor /= np.maximum(floor / (_LINE * widest), 1) ** _RESONANCE
+
+    # Noise has one spectrum at every resolution. The skirts of a dense comb shrink in longer
+    # segments, and those of sweeps and repeated onsets in shorter ones.
+    from_zero = np.minimum(np.arange(size), size - np.arange(size)) / size
+    for segment, bins in ((length, 1), (min(len(past) // size, _SEGMENT) * size, 2)):
+        recent = past[-_RECENT * length :]
+        step = segment if len(recent) == _RECENT * length else segment // 2
+        raw, own_unit, count = robust_spectrum(recent, _taper(segment), step)
+        other = median(raw, bins)
+        if segment > size:
+            lines |= raw.reshape(length, -1).max(axis=1) > _LINE**2 * other[::_SEGMENT]
+        other *= (own_unit / unit) ** 2
+        tolerance = 1.5 + _DISAGREEMENT / math.sqrt(count * bins * segment / length)
+        is_clear = from_zero * segment > _MAIN_LOBE  # of the trend, which was removed
+        floor = np.where(is_clear & (other * tolerance < floor), other, floor)
+
+    lines |= np.roll(lines, 1) | np.roll(lines, -1)
+    if not shifted:
+        lines &= (np.arange(length) + _MAIN_LOBE) % (length / 2) >= 2 * _MAIN_LOBE
+        reach = min(2 * _MAIN_LOBE * _SEGMENT, size // 4)
+        _flatten_bumps(floor[:reach])
+        _flatten_bumps(floor[-reach:])
+    return Floor(np.maximum(floor, DYNAMIC_RANGE * power.max()), unit, segments, lines)
+
+
+def _flatten_bumps(side: np.ndarray) -> None:
+    """Beside zero the medians are too narrow to take out a line. It is a bump, not a slope."""
+    flanks = np.maximum(np.minimum.accumulate(side), np.minimum.accumulate(side[::-1])[::-1])
+    np.minimum(side, _LINE / 2 * flanks, out=side)
+
+
+def _median(
+    power: np.ndarray, bins: float, *, length: int, shifted: bool, is_complex: bool
+) -> np.ndarray:
+    """The running median over so many of a window's `bins` either side, on the floor's grid."""
+    half = max(round(bins * len(power) / length), 1)
+    ordered = np.sort(power[_neighbourhoods(len(power), 2 * length, half, shifted, is_complex)])
+    middle = ordered[:, ordered.shape[1] // 2]
+    middle = middle if is_complex else mirrored(middle, 2 * length)
+    return np.stack((middle, (middle + np.roll(middle, -1)) / 2), axis=1).ravel()
+
+
+@lru_cache(maxsize=16)
+def _taper(length: int) -> np.ndarray:
+    return np.kaiser(length, _KAISER_BETA).astype(np.float32)
+
+
+@lru_cache(maxsize=16)
+def _neighbourhoods(
+    size: int, points: int, half: int, shifted: bool, is_complex: bool
+) -> np.ndarray:
+    """The bins within `half` of evenly spaced `points`: fewer where noise may peak."""
+    centres = np.arange(points if is_complex else points // 2 + 1) * size // points
+    reach = np.full(len(centres), min(half, size // 4))
+    if not shifted:
+        emptied = 0 if is_complex else _MAIN_LOBE - 1  # by the removal of offset and drift
+        centres = np.clip(centres, emptied, size - emptied)
+        from_zero = np.minimum(centres, size - centres)
+        from_nyquist = np.maximum(size // 2 - from_zero, 2 * _MAIN_LOBE)
+        reach = np.minimum(reach, np.minimum(from_zero - emptied, from_nyquist))
+    offsets = np.rint(np.outer(reach, np.linspace(-1, 1, 2 * min(half, _PROBES) + 1)))
+    return (centres[:, None] + offsets.astype(np.intp)) % size
