@@ -50,6 +50,8 @@ def refine(work: Workspace, cluster: np.ndarray, needed: float, tolerance: float
         steps += not gain > rss / 2
         if gain > 0:
             copy_models(cluster, moved)
+            if rss - gain < 1e-6 * rss:  # So steep a fall is known only as a bound.
+                gain = rss - fit_amplitudes(work, cluster)
             _keep_equations(work, cluster)
             rss, length = rss - gain, 1.0
             damping *= 0.1 if gain > promised / 4 else 4.0
