@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+from poletrack._jit import kernel, subroutine
+
 CALLER = """
 from callee import value
 from poletrack._jit import kernel, on_first_compilation
@@ -35,3 +37,19 @@ def test_a_kernel_is_cached_until_a_callee_changes(tmp_path, home):
     (tmp_path / "callee.py").write_text(CALLEE.format(21))
     assert run() == ["compiling", "42"]
     assert not (tmp_path / "__pycache__").exists()
+
+
+def test_subroutines_run_within_a_kernel_and_from_python():
+    @subroutine
+    def square(value):
+        return value * value
+
+    @subroutine
+    def fourth(value):
+        return square(square(value))
+
+    @kernel
+    def both(value):
+        return square(value) + fourth(value)
+
+    assert (both(3), fourth(3)) == (90, 81)

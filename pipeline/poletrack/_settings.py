@@ -127,6 +127,14 @@ class Analysis(Settings):
     coincidence: CoincidenceSettings | None = None
     shift: ShiftSettings = ShiftSettings()
 
+    def check_live(self) -> None:
+        """Refuse what can be settled only with a whole recording at hand."""
+        if self.window == AUTO:
+            raise SettingsError(
+                "window = 'auto' is for recordings: give a live stream a length, such as the one "
+                "that `poletrack analyze --window auto` prints for a recording of it"
+            )
+
     @model_validator(mode="after")
     def _consistent_events(self) -> Self:
         if self.coincidence and not self.burst.enabled:

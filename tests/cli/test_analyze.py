@@ -148,3 +148,41 @@ def test_a_long_sketch_keeps_a_tone_at_its_time_and_frequency():
     assert levels.shape[1] <= 1024
     assert abs(np.linspace(first, last, len(loud))[loud.argmax()] - 307) < 1.5
     assert abs(np.linspace(*sketch.band, len(levels))[levels[:, -1].argmax()] + 20) < 0.3
+
+
+def test_an_automatic_window_is_announced_as_flags_that_give_the_same_rows(cli, hum):
+    chosen = cli("analyze", hum, "--window", "auto")
+    flags = re.search(r"--window \d+ --hop \d+", chosen.err)[0].split()
+    assert cli("analyze", hum, *flags).out == chosen.out
+    assert set(chosen["frequency"].round()) >= {50, 120}
+
+
+def test_a_default_window_that_suits_badly_is_pointed_out(cli, hum, tmp_path):
+    rng, time = np.random.default_rng(0), np.arange(60_000)
+    np.save(tmp_path / "slow.npy", np.cos(2 * np.pi * time / 700) + rng.standard_normal(len(time)))
+    assert "--window auto would choose" in cli("analyze", tmp_path / "slow.npy", "--rate", 1).err
+    assert "auto" not in cli("analyze", hum).err
+
+
+def test_a_service_refuses_an_automatic_window(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("POLETRACK_TRACEBACK")
+    result = cli("run", "--window", "auto")
+    assert result.status != 0
+    assert "analyze" in result.err
+
+
+@pytest.mark.parametrize("command", ["analyze", "modes"])
+def test_max_modes_keeps_the_strongest(cli, hum, command):
+    np.testing.assert_allclose(cli(command, hum, "--max-modes", 1)["frequency"], 50, atol=0.1)
+
+
+def test_holes_are_fitted_across_unless_forbidden(cli, tones, tmp_path):
+    samples = sum(tones)
+    samples[50::100] = np.nan
+    np.save(tmp_path / "holed.npy", samples)
+    result = cli("analyze", tmp_path / "holed.npy", "--rate", 1000)
+    assert "lacks 40 samples" in result.err
+    assert (abs(result["frequency"] - 50) < 0.05).sum() == (4000 - 256) // 128 + 1
+    strict = cli("analyze", tmp_path / "holed.npy", "--rate", 1000, "--max-missing", 0)
+    assert strict.column("frequency") == []

@@ -19,7 +19,7 @@ from poletrack_services.offline import Found, Pool, open_pool, pools, track, tra
 @pytest.fixture
 def long(tmp_path, monkeypatch):
     """Two channels that make many tasks, one of them with a gap."""
-    monkeypatch.setattr(tracking, "_TASK_COST", 2**22)
+    monkeypatch.setattr(tracking, "_TASK_COST", 2**14)
     time = np.arange(12_000)
     samples = 0.1 * np.random.default_rng(12).standard_normal((len(time), 2))
     samples += np.transpose([np.cos(0.3 * time + 1e-6 * time**2), np.cos(1.1 * time)])

@@ -1,5 +1,6 @@
 """Each config on its example, and on the real recordings, through the command line."""
 
+import json
 import shlex
 import sys
 
@@ -135,3 +136,18 @@ def test_settings_that_cannot_work_are_refused(tmp_path, text, message):
     (tmp_path / "config.toml").write_text(text)
     with pytest.raises(SettingsError, match=message):
         load_config(tmp_path / "config.toml")
+
+
+def test_each_call_of_the_real_bat_is_one_burst_with_a_track_along_its_sweep(recordings, analyze):
+    bursts = of_kind("burst", analyze("chirp", recordings / "bat" / "myotis.wav"))
+    rows, followed = read("rows.csv"), 0
+    calls = json.loads((recordings / "bat" / "myotis.json").read_text())["annotation"]
+    calls = [call for call in calls if call["class"].startswith("Myotis")]
+    for call in calls:
+        start, stop = call["start_time"], call["end_time"]
+        assert ((bursts["time"] > start) & (bursts["time"] < stop + 0.008)).sum() == 1
+        own = rows[(rows["time"] > start) & (rows["time"] < stop)]
+        span = max(np.ptp(own["frequency"][own["track"] == k]) for k in set(own["track"]))
+        followed += span > 0.7 * (call["high_freq"] - call["low_freq"])
+    assert len(calls) == 11
+    assert followed >= 9

@@ -60,11 +60,11 @@ def test_each_channel_is_a_stream_also_in_real_time(service, name, tmp_path):
 
 
 def test_an_interrupted_subscriber_keeps_its_file(service, name, tmp_path):
-    samples, path = np.r_[tone(3), np.nan, 0.0], tmp_path / "rows.csv"
+    samples, path = np.r_[tone(3), [np.nan] * 100, 0.0], tmp_path / "rows.csv"
     flags = ["--from", service.publish, "--stream", name, "--replay", "-o", path]
     with Command("subscribe", *flags) as subscriber, service.sender(name) as sender:
         sender.send(samples)
-        subscriber.wait_for("has a gap of 0.001 s at 0.512000 s")
+        subscriber.wait_for("has a gap of 0.1 s at 0.512000 s")
         assert subscriber.stop() == 0
     assert len(path.read_text().splitlines()) == 1 + len(offline(name, samples))
 

@@ -18,6 +18,7 @@ from live import (
     PATIENCE,
     RATE,
     WINDOW,
+    Service,
     assert_same,
     of_type,
     offline,
@@ -160,10 +161,13 @@ def test_ctrl_c_between_two_frames_spoils_no_sample(service, name, monkeypatch):
     assert_same(rows(service.replay(name)), offline(name, samples))
 
 
-def test_a_stalled_subscriber_gets_every_message_once_and_holds_up_nobody(service, name):
+def test_a_stalled_subscriber_gets_every_message_once_and_holds_up_nobody(tmp_path, name):
     samples = tone(300)
     samples[: 2 * 10_500 : 2] = np.nan
-    with Subscriber(service.publish, name, until_end=True) as stalled:
+    with (
+        Service(tmp_path, "max_missing = 0") as service,
+        Subscriber(service.publish, name, until_end=True) as stalled,
+    ):
         with service.sender(name) as sender:
             sender.send(samples[:10])
             messages = [stalled.receive()]
@@ -173,6 +177,20 @@ def test_a_stalled_subscriber_gets_every_message_once_and_holds_up_nobody(servic
     numbers = [message["number"] for message in messages]
     assert len(numbers) > 10_500
     assert numbers == sorted(set(numbers)) == [message["number"] for message in prompt]
+    assert_same(rows(messages), offline(name, samples, max_missing=0))
+
+
+def test_short_holes_are_fitted_across_and_reported_together(service, name):
+    samples = tone(100)
+    lost = 1 + np.flatnonzero(np.random.default_rng(0).random(len(samples) - 2) < 0.03)
+    samples[lost] = np.nan
+    service.send(name, samples)
+    messages = service.replay(name)
+    gaps = of_type("gap", messages)
+    assert len(gaps) <= 3
+    assert sum(gap["filled"] for gap in gaps) == len(lost)
+    assert (gaps[0]["start"], gaps[-1]["stop"]) == (lost[0], lost[-1] + 1)
+    assert tone_windows(messages) == list(range(100))
     assert_same(rows(messages), offline(name, samples))
 
 
@@ -221,7 +239,7 @@ def test_hundreds_of_streams_at_once(service, name):
 
 def test_metrics_count_what_was_sent(service, name):
     samples = tone(20)
-    samples[1000] = np.inf
+    samples[940:1000] = np.inf
     before = service.metrics()
     service.send(name, samples)
     rise = {key: value - before[key] for key, value in service.metrics().items()}

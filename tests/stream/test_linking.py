@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 from poletrack import analyze
+from poletrack._settings import Analysis
+from poletrack.files import open_recording
+from poletrack.stream import Cutter, Linker, Plan, Stream, solve
 from signals import at_snr, long_tracks, mode, noise
 
 N = 128
@@ -53,3 +56,22 @@ def test_a_track_outlives_a_few_missed_windows_but_not_many(silence, count):
     samples[10 * N : 10 * N + silence] = 0
     rows = analyze(samples + 0.2 * noise(np.random.default_rng(0), 30 * N), 1.0, window=N)
     assert len(long_tracks(rows)) == count
+
+
+def test_tracks_that_an_earlier_release_stored_go_on():
+    plan = Plan(Stream("s", 1.0), Analysis(window=N, hop=N))
+    samples = mode(4 * N, 0.1) + 0.01 * noise(np.random.default_rng(0), 4 * N)
+    (batch,) = Cutter(plan).push(samples)
+    first = Linker(plan, next_track=7)
+    first.push(solve(batch[:2]))
+    stored = {name: values for name, values in first.state().items() if "split" not in name}
+    later = Linker(plan, first.next_track, stored).push(solve(batch[2:]))
+    assert set(later["track"]) == {7}
+
+
+def test_the_growing_oscillation_of_the_real_grid_is_one_track(recordings):
+    with open_recording(recordings / "grid" / "isone_case3row.mat", rate=30) as recording:
+        column = [stream.name for stream in recording.channels].index("isone_case3row:14")
+        samples = np.concatenate([block[column] for block in recording.blocks()])
+    rows = analyze(samples, 30, window="10s", hop="2s", band=(0.1, 2.5))
+    assert len(set(rows["track"][rows["amplitude"] > 5])) == 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from poletrack._errors import SettingsError
 from poletrack._samples import as_rate
-from poletrack._settings import AUTO, MAX_WINDOW, MIN_WINDOW, Analysis, seconds
+from poletrack._settings import MAX_WINDOW, MIN_WINDOW, Analysis, seconds
 
 DEFAULT_WINDOW = 256
 MAX_SPAN = 2**24
@@ -41,11 +41,7 @@ class Plan:
     def __init__(self, stream: Stream, analysis: Analysis) -> None:
         self.stream, self.analysis = stream, analysis
         self._rate = as_rate(stream.rate)
-        if analysis.window == AUTO:
-            raise SettingsError(
-                "window = 'auto' is for recordings: give a live stream a length, such as the one "
-                "that `poletrack analyze --window auto` prints for a recording of it"
-            )
+        analysis.check_live()
         if analysis.window is None:
             decimation = self._decimation(MAX_SPAN // DEFAULT_WINDOW)[0]
             self.window = max(DEFAULT_WINDOW, DEFAULT_WINDOW // 2 * decimation)

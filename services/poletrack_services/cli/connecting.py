@@ -63,4 +63,6 @@ class ServiceOptions:
     def load(self, file: Path | None, analysis: AnalysisOptions, **flags: object) -> "Config":
         if file is not None and analysis.config is not None:
             raise BadParameter("give the config once: as CONFIG or as --config")
-        return replace(analysis, config=file or analysis.config).load(**asdict(self), **flags)
+        config = replace(analysis, config=file or analysis.config).load(**asdict(self), **flags)
+        config.analysis.check_live()
+        return config

@@ -24,9 +24,7 @@ def plan_streams(
 ) -> dict[Recording, list[Plan]]:
     """Plan every channel, and tell the user of any change of window."""
     settings = {one: _chosen(one, analysis) for one in recordings}
-    if (
-        analysis.window == AUTO and analysis.coincidence
-    ):  # Bursts must be seen alike to be compared.
+    if analysis.window == AUTO and analysis.coincidence:  # Bursts must be seen alike to compare.
         settings = dict.fromkeys(recordings, settings[recordings[0]])
     plans = {one: [Plan(stream, settings[one]) for stream in one.channels] for one in recordings}
     refuse_if_all_short([(plans[one][0], one.length) for one in recordings])
@@ -105,11 +103,9 @@ def _notes(plan: Plan, counts: Counts) -> Iterator[str]:
         gaps = "a gap" if counts.gaps == 1 else f"{counts.gaps} gaps"
         yield f"{name} lacks {counts.missing:,} of its {counts.samples:,} samples, in {gaps}"
     if counts.filled:
-        lost = f"; {counts.left_out:,} windows lacked more than --max-missing" * bool(
-            counts.left_out
-        )
-        holes = "in short holes, which were fitted across"
-        yield f"{name} lacks {counts.filled:,} samples {holes}{lost}"
+        yield f"{name} lacks {counts.filled:,} samples in short holes, which were fitted across"
+    if counts.left_out:
+        yield f"{counts.left_out:,} windows of {name} lack more than --max-missing, and are left out"
     if counts.missing == counts.samples:
         return
     if counts.samples < plan.window:
