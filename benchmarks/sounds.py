@@ -1,6 +1,7 @@
 """Real recordings beside fast ESPRIT, and with --release beside another checkout. Needs --data.
 
-Fast ESPRIT is told, window by window, as many modes as `analyze` reports, and at least one.
+Fast ESPRIT is told, window by window, as many modes as `analyze` reports, and at least one. The
+other checkout may be very slow, so it is timed on the first half second of each sound.
 """
 
 import json
@@ -39,10 +40,12 @@ import json, sys, time, poletrack, soundfile
 seconds = []
 for path in sys.argv[2:]:
     samples, rate = soundfile.read(path, always_2d=True)
-    poletrack.analyze(samples[:9999, 0], rate, window=int(sys.argv[1]))
+    if not seconds:
+        poletrack.analyze(samples[:4096, 0], rate, window=int(sys.argv[1]))
+    excerpt = samples[: rate // 2, 0]
     start = time.process_time()
-    poletrack.analyze(samples[:, 0], rate, window=int(sys.argv[1]))
-    seconds.append(time.process_time() - start)
+    poletrack.analyze(excerpt, rate, window=int(sys.argv[1]))
+    seconds.append((time.process_time() - start) * len(samples) / len(excerpt))
 print(json.dumps(seconds))
 """
 

@@ -64,7 +64,7 @@ class Metrics:
         self._rows = counter("rows", "Rows published.")
         poles = counter("poles", "Poles found.", **{"class": ()})
         self._signal_poles, self._noise_poles = poles.labels("signal"), poles.labels("noise")
-        self._fallbacks = counter("fallbacks", "Windows that needed a slower method.")
+        self._fallbacks = counter("fallbacks", "Windows that were searched more than once.")
         self.gaps = counter("gaps", "Gap messages published.", reason=_GAP_REASONS)
         self.events = counter("events", "Events published.", kind=("burst", "coincidence", "shift"))
         self._refused = counter("refused", "Messages refused.", code=_REFUSALS)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from poletrack import analyze
+from poletrack import analyze, find_modes
 from signals import mode, noise
 
 N = 128
@@ -117,3 +117,20 @@ def test_a_tone_at_18_db_is_still_found():
     )
     rows = analyze(samples, 1.0, window=256)
     assert np.sum(abs(rows["frequency"] - 0.21) < 1 / 256) >= 0.95 * 399
+
+
+def test_a_random_walk_that_has_strayed_far_is_still_noise():
+    walk = np.cumsum(noise(np.random.default_rng(0), 400 * 128, is_complex=True))
+    rows = analyze(walk + 3000, 1.0, window=128, hop=128)
+    learnt = rows["time"] > 64 * 128  # Until its memory is full, the offset may be a carrier.
+    assert len(set(rows["time"][learnt])) <= 0.05 * (400 - 64)
+
+
+@pytest.mark.parametrize("amplitude", [1, 1000])
+@pytest.mark.parametrize("frequency", [0, 0.001, -0.008])
+def test_a_complex_carrier_at_or_beside_zero_is_a_line(frequency, amplitude):
+    samples = amplitude * mode(200 * 256, frequency, is_complex=True)
+    samples += noise(np.random.default_rng(0), len(samples), is_complex=True)
+    assert find_modes(samples[:256])["frequency"] == pytest.approx([frequency], abs=0.2 / 256)
+    rows = analyze(samples, 1.0, window=256, hop=256)
+    assert (abs(rows["frequency"] - frequency) < 0.2 / 256).sum() >= 0.95 * 200

@@ -94,7 +94,7 @@ class Sender:
         """Send real or complex samples. Block while the service is behind, unless with `backlog`.
 
         `index` numbers the chunk's first sample, from 0. If it skips ahead, the samples between
-        are a gap, as are NaN and infinity. The first chunk decides whether the stream is complex.
+        are missing, as are NaN and infinity. The first chunk decides whether the stream is complex.
         """
         if self._failure is not None:
             raise self._failure

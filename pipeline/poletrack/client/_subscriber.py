@@ -27,7 +27,8 @@ class Subscriber:
 
     ``start``    a stream begins: ``rate``, ``start``, ``complex``, ``window``, ``hop``
     ``tracks``   ``rows``, a table like that of `analyze`, and their ``latency`` in seconds
-    ``gap``      no rows from ``time`` for ``duration`` seconds, and the ``reason``
+    ``gap``      no rows from ``time`` for ``duration`` seconds, and the ``reason``; or, with
+                 ``filled``, so many missing samples in that span, which were fitted across
     ``event``    ``kind``, ``time``, ``duration``, ``frequency``, ``snr_db`` and more
     ``end``      a stream ends; ``complete`` is false if its sender failed or vanished
     ``expired``  ``count`` messages left the archive before they were read

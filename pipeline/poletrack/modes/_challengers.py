@@ -180,6 +180,7 @@ def try_whole_window(work: Workspace, room: int) -> bool:
     open_contest(work)
     poles, _ = solve_band(work, TARGET, site, work.count)
     prominent = FAR**2 * max(_lower_third(work.pole_energies[:poles]), FAR * work.floor)
+    prominent = max(prominent, 1e-10 * work.target_rss)  # Less may be J_n's own rounding.
     size = _keep_distant(work, site, math.inf)
     for j in range(poles):
         p1 = as_exponent(work.poles[j], site, 1, work.count)

@@ -97,9 +97,8 @@ def _is_impulsive(work: Workspace) -> bool:
 def _scan(work: Workspace) -> tuple[float, int, float, int]:
     """The energy that the best spike explains and its sample, and the same for the best step."""
     count, order, matched = work.count, work.order, work.series[SCRATCH]
-    for k in range(
-        0, count, WIDTH
-    ):  # The residual, correlated with what the filter makes of a spike.
+    # The residual, correlated with what the filter makes of a spike.
+    for k in range(0, count, WIDTH):
         value = spread(0j)
         for lag in range(min(order + 1, count - k)):
             value = multiply_add(
@@ -123,6 +122,8 @@ def _scan(work: Workspace) -> tuple[float, int, float, int]:
         norm = step_norm - squared_modulus(level) * count * after**2 * (1 + 3 * (1 - after) ** 2)
         if k and norm > 0 and squared_modulus(later) > step * norm:
             step, step_at = squared_modulus(later) / norm, k
+    if work.is_complex and squared_modulus(later) > 0.95 * step * step_norm:
+        step = 0.0  # A constant explains as much, and that is a mode at zero frequency.
     return spike, spike_at, step, step_at
 
 
@@ -131,14 +132,10 @@ def _add_fixed(work: Workspace) -> None:
     for k in range(work.count, work.count + 2 * WIDTH):
         put(work.series[FIXED + work.fixed], k, 0j)
     component = work.models[FIT, work.components]
-    begin_mode(
-        component, complex(-LOCAL_BINS), work.count
-    )  # It overlaps the slow modes as that would.
+    begin_mode(component, complex(-LOCAL_BINS), work.count)  # for its overlap with slow modes
     component.kind, component.epoch = FIXED + work.fixed, 0
     component.envelope_degree = component.phase_degree = 0
-    work.components, work.fixed, work.freedom = (
-        work.components + 1,
-        work.fixed + 1,
-        work.freedom - 2,
-    )
+    work.components += 1
+    work.fixed += 1
+    work.freedom -= 2
     polish(work)

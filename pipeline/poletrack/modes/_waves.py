@@ -73,10 +73,8 @@ def put_wave(values: Floats, mode: np.record, count: int) -> None:
             store(values, start, value)
         elif highest == 1:
             leap = cmath.exp(p[1] * stride)
-            following, leap = (
-                multiply(value, leap),
-                leap * leap,
-            )  # Two chains, so that neither waits.
+            # Two chains, so that neither waits.
+            following, leap = multiply(value, leap), leap * leap
             for k in range(start, stop, 2 * WIDTH):
                 store(values, k, value)
                 store(values, k + WIDTH, following)

@@ -85,9 +85,7 @@ def _survey(
             scores, tops, slow = np.transpose(
                 [_concentration(white, n, low, high) for n in lengths]
             )
-            totals += scores / (
-                scores.max() + 1
-            )  # A loud channel has no more say than a clear one.
+            totals += scores / (scores.max() + 1)  # A loud channel has no more say than the rest.
             peaks, slowest = np.maximum(peaks, tops), min(slowest, slow[scores.argmax()])
     return totals, peaks, slowest
 

@@ -59,6 +59,9 @@ def learn_background(past: np.ndarray, length: int, *, shifted: bool) -> Noise:
     most = min(smooth_order, length // 8, length - MIN_WINDOW, MAX_ORDER)
     order = (np.log(variances) + _LOST_SAMPLE * orders / length)[: most + 1].argmin()
     taps = _predictor(covariance[: order + 1])[0]
+    at_zero, beside = np.abs(np.fft.fft(taps, length)[:2])
+    if past.dtype.kind == "c" and at_zero < beside / 2 and not floor.lines[0]:
+        taps[1] -= taps.sum()  # A random walk strays without bound, so none of its offset may pass.
     colour = _as_seen(power * _gain(taps, power), length - order).reshape(length, -1).mean(axis=1)
     variance = (1 + _MARGIN * scatter) * colour.mean() / (2 if past.dtype.kind == "c" else 1)
     colour = np.maximum(colour / colour.mean(), DYNAMIC_RANGE)

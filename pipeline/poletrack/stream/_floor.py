@@ -24,6 +24,8 @@ above the background: it is a resonance driven by noise, whose strongest swings 
 _RECENT, _DISAGREEMENT = 32, 8.0
 """Shorter and longer segments come from so many window lengths. Their spectrum is believed where it
 is lower by half, and by this over the root of the values that it is made from."""
+_STEADY, _UNMISTAKABLE = 3.0, 1000.0
+"""A carrier is steady from so many times its scatter: if that is white, and whatever it is."""
 _PROBES = 15
 """The most bins on either side that a running median looks at."""
 _KAISER_BETA, _MAIN_LOBE = 13.0, 4
@@ -43,6 +45,9 @@ class Floor(NamedTuple):
 def noise_floor(past: np.ndarray, length: int, *, shifted: bool) -> Floor:
     """For windows of `length` samples. Unless `shifted`, noise may peak at zero and Nyquist."""
     size = _SEGMENT * length
+    if past.dtype.kind == "c":
+        shifted = shifted or _has_carrier(past, length)
+        past = past if shifted else past - past.mean()
     median = partial(_median, length=length, shifted=shifted, is_complex=past.dtype.kind == "c")
     power, unit, segments = robust_spectrum(past, _taper(size), size // 4)
     broad = median(power, _BROAD)
@@ -75,6 +80,18 @@ def noise_floor(past: np.ndarray, length: int, *, shifted: bool) -> Floor:
         _flatten_bumps(floor[:reach])
         _flatten_bumps(floor[-reach:])
     return Floor(np.maximum(floor, DYNAMIC_RANGE * power.max()), unit, segments, lines)
+
+
+def _has_carrier(past: np.ndarray, length: int) -> bool:
+    """Whether what complex samples hold near zero has a steady size, and so is a line.
+
+    A random walk strays ever further beside its recent scatter. So the more that scatter exceeds
+    what the steps from window to window explain, the more is asked of the size.
+    """
+    sizes = np.abs((past[len(past) % length :].reshape(-1, length) * _taper(length)).mean(axis=1))
+    sizes /= sizes.max() or 1.0
+    wander = max(2 * sizes.var() / max(np.diff(sizes).var(), 1e-30), 1.0)
+    return bool(sizes.mean() > min(_STEADY * wander**2, _UNMISTAKABLE) * sizes.std())
 
 
 def _flatten_bumps(side: np.ndarray) -> None:

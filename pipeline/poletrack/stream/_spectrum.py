@@ -6,7 +6,6 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-_STEADY = 3.0
 _OUTLIER = 4.0
 """A segment is left out of a bin in which it has this many times the typical power."""
 _KEPT_POWER = 1 - _OUTLIER / np.expm1(_OUTLIER)
@@ -25,11 +24,6 @@ def robust_spectrum(
     scale = float(np.abs(samples).max()) or 1.0
     is_complex = samples.dtype.kind == "c"
     scaled = samples / scale
-    if is_complex:
-        # A steady carrier at zero is a line like any other, but a wandering one is noise.
-        means = (sliding_window_view(scaled, length)[::-step] * taper).sum(axis=1) / taper.sum()
-        if len(means) < 3 or abs(means.mean()) > _STEADY * means.std():
-            scaled -= means.mean()
     if taper.dtype == np.float32:  # Single precision has no digits to spare for an offset.
         scaled -= 0 if is_complex else scaled.mean()
         swing = float(np.abs(scaled).max()) or 1.0

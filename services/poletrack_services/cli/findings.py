@@ -105,7 +105,7 @@ def _notes(plan: Plan, counts: Counts) -> Iterator[str]:
     if counts.filled:
         yield f"{name} lacks {counts.filled:,} samples in short holes, which were fitted across"
     if counts.left_out:
-        yield f"{counts.left_out:,} windows of {name} lack more than --max-missing, and are left out"
+        yield f"{counts.left_out:,} windows of {name} are left out: they lack over --max-missing"
     if counts.missing == counts.samples:
         return
     if counts.samples < plan.window:

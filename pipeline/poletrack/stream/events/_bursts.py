@@ -103,9 +103,8 @@ class BurstFinder:
         self._lines: dict[int, _Line] = {}  # by track
         self._growing: list[_Cluster] = []
         self._held: list[_Cluster] = []  # strong and over, but a growing cluster may yet join them
-        self._wake: tuple[Event, float] | None = (
-            None  # the last burst that was no echo, and its end
-        )
+        self._wake: tuple[Event, float] | None = None
+        """The last burst that was no echo, and its end."""
         self._run_start = self._origin = start + self._lead
 
     def push(self, windows: list[list[Row]], until: float) -> list[Burst]:
