@@ -56,7 +56,7 @@ def run(report: Report) -> None:
     report.table(
         (
             f"N = {COUNT}, 200 windows",
-            "for modes: mean us",
+            "quick: mean us",
             "perturbed",
             "dense",
             "worst error",

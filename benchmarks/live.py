@@ -16,6 +16,8 @@ from benchmarks._service import HOP, RATE, STAGES, WINDOW, metrics, service, thr
 
 _WINDOWS = 2000
 _ROUNDS = 3
+_LOADS = (0.1, 0.5)
+"""Shares of the throughput in large chunks. The targets hold for the last."""
 
 
 def run(report: Report) -> None:
@@ -31,15 +33,13 @@ def run(report: Report) -> None:
         ["workers", "analyze, windows/s", "live, windows/s", "ratio"],
         [[workers, *pair, pair[1] / pair[0]] for workers, pair in speeds.items()],
     )
-    with service(1) as addresses:
-        latencies = _latencies(addresses, samples, interval=2 / speeds[1][1])
-        work = metrics(addresses)
-    median, slowest = np.percentile(latencies, [50, 99])
-    each = [work[f"stage_seconds_total {stage}"] / work["windows_total"] for stage in STAGES]
+    rates = [share * speeds[1][1] for share in _LOADS]
+    rows = [_latency_row(samples, rate) for rate in rates]
     report.table(
-        ["ms: one window offline", "median latency", "99th percentile", *STAGES],
-        [[1000 * seconds for seconds in (compute, median, slowest, *each)]],
+        ["windows/s", "ms: one window offline", "median latency", "99th percentile", *STAGES],
+        [[rate, *(1000 * np.r_[compute, row])] for rate, row in zip(rates, rows, strict=True)],
     )
+    median, slowest = rows[-1][:2]
     for workers, (offline, live) in speeds.items():
         report.at_least(f"live over offline throughput, {workers} worker(s)", live / offline, 0.7)
     report.at_most("median latency over one window's time", median / compute, 5)
@@ -74,6 +74,15 @@ def _throughputs(samples: np.ndarray, workers: int) -> tuple[float, float]:
             seconds.append((halfway - started, time.perf_counter() - halfway))
     offline, live = _WINDOWS / np.median(seconds[1:], axis=0)  # The first round starts the pool.
     return offline, live
+
+
+def _latency_row(samples: np.ndarray, rate: float) -> list[float]:
+    """At `rate` windows a second: the median and 99th percentile, and each stage's seconds."""
+    with service(1) as addresses:
+        latencies = _latencies(addresses, samples, interval=1 / rate)
+        work = metrics(addresses)
+    each = [work[f"stage_seconds_total {stage}"] / work["windows_total"] for stage in STAGES]
+    return [*np.percentile(latencies, [50, 99]), *each]
 
 
 def _latencies(addresses: dict[str, str], samples: np.ndarray, interval: float) -> np.ndarray:

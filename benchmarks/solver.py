@@ -33,6 +33,6 @@ def run(report: Report) -> None:
         )
         ratios[n] = dense / polished
         rows.append((n, 1e3 * dense, 1e3 * polished, ratios[n], 1e3 * raw))
-    report.table(("n", "dense, ms", "approximant, ms", "ratio", "as used for modes, ms"), rows)
+    report.table(("n", "dense, ms", "approximant, ms", "ratio", "quick solve, ms"), rows)
     for n, target in TARGETS.items():
         report.at_least(f"speed-up at n = {n}", ratios[n], target)
