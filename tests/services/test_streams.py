@@ -94,10 +94,11 @@ def test_the_largest_and_smallest_numbers_do_not_stop_a_stream(service, name):
     assert "restarting" not in service.log
 
 
-def test_an_empty_stream_begins_and_ends(service, name):
-    service.send(name, [])
-    assert [message["type"] for message in service.replay(name)] == ["start", "end"]
-    assert f"takes {WINDOW} samples" in service.wait_for(f"{name!r} gave no window")
+def test_an_empty_stream_begins_and_ends(tmp_path, name):
+    with Service(tmp_path) as service:  # The shared one may be leaving out repeated warnings.
+        service.send(name, [])
+        assert [message["type"] for message in service.replay(name)] == ["start", "end"]
+        assert f"takes {WINDOW} samples" in service.wait_for(f"{name!r} gave no window")
 
 
 def test_a_live_subscriber_gets_what_follows_its_creation_and_only_its_stream(service, name):
