@@ -9,7 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from live import HOP, POLETRACK, RATE, WINDOW, Command, assert_same, offline, rows, tone
+from live import HOP, PATIENCE, POLETRACK, RATE, WINDOW, Command, assert_same, offline, rows, tone
+from poletrack import Subscriber
 
 
 def poletrack(*arguments, **options):
@@ -44,7 +45,8 @@ def test_ctrl_c_ends_a_pipe_as_a_complete_stream(service, name):
     with Command("send", "-", *flags, stdin=subprocess.PIPE) as send, send.process.stdin as pipe:
         pipe.buffer.write(tone(3).tobytes())
         pipe.flush()
-        service.wait_for(f"{name!r} began")
+        with Subscriber(service.publish, name, replay=True) as reader:
+            assert reader.receive(PATIENCE)["type"] == "start"
         send.process.send_signal(signal.SIGINT)
         assert send.finish() == 0
     messages = service.replay(name)
