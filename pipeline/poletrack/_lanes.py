@@ -139,24 +139,25 @@ def spread(_: Any, a: Any) -> Any:
     return _arithmetic(lambda builder, a: a, a)
 
 
+def _by_parts(operation: Any, a: Any, b: Any) -> Any:
+    """Apply one instruction to the real parts, and to the imaginary parts."""
+
+    def formula(builder: ir.IRBuilder, a: _Parts, b: _Parts) -> _Parts:
+        return _Parts(operation(builder, a.real, b.real), operation(builder, a.imag, b.imag))
+
+    return _arithmetic(formula, a, b)
+
+
 @intrinsic
 def subtract(_: Any, a: Any, b: Any) -> Any:
     """``a - b``."""
-
-    def formula(builder: ir.IRBuilder, a: _Parts, b: _Parts) -> _Parts:
-        return _Parts(builder.fsub(a.real, b.real), builder.fsub(a.imag, b.imag))
-
-    return _arithmetic(formula, a, b)
+    return _by_parts(ir.IRBuilder.fsub, a, b)
 
 
 @intrinsic
 def add(_: Any, a: Any, b: Any) -> Any:
     """``a + b``."""
-
-    def formula(builder: ir.IRBuilder, a: _Parts, b: _Parts) -> _Parts:
-        return _Parts(builder.fadd(a.real, b.real), builder.fadd(a.imag, b.imag))
-
-    return _arithmetic(formula, a, b)
+    return _by_parts(ir.IRBuilder.fadd, a, b)
 
 
 @intrinsic
@@ -219,11 +220,7 @@ def scale_add(_: Any, a: Any, b: Any, c: Any) -> Any:
 @intrinsic
 def times_parts(_: Any, a: Any, b: Any) -> Any:
     """``a.real * b.real + 1j * a.imag * b.imag``: with ``b = 1 - 1j``, the conjugate of `a`."""
-
-    def formula(builder: ir.IRBuilder, a: _Parts, b: _Parts) -> _Parts:
-        return _Parts(builder.fmul(a.real, b.real), builder.fmul(a.imag, b.imag))
-
-    return _arithmetic(formula, a, b)
+    return _by_parts(ir.IRBuilder.fmul, a, b)
 
 
 @intrinsic
