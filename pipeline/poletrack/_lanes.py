@@ -134,6 +134,17 @@ def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def store_real(_: Any, array: Any, start: Any, lanes: Any) -> Any:
+    """As `store`, for planes, whose imaginary parts stay as they are."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+        real = _parts(context, builder, values[2], lanes).real
+        builder.store(real, _addresses(context, builder, signature, values)[0], align=8)
+
+    return (types.void(array, types.intp, lanes), generate) if array == _PLANES else None
+
+
+@intrinsic
 def spread(_: Any, a: Any) -> Any:
     """The scalar `a` in every lane."""
     return _arithmetic(lambda builder, a: a, a)

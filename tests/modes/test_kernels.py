@@ -44,7 +44,7 @@ def loaded(samples, *exponents):
     """A workspace whose residual and target are the samples, and modes with these exponents."""
     work, count = workspace().view(np.recarray)[0], len(samples)
     work.count, work.is_complex, work.in_stream = count, np.iscomplexobj(samples), False
-    work.freedom, work.floor, work.effort = count, 1e-20, np.inf
+    work.dof, work.floor, work.effort = count, 1e-20, np.inf
     work.series[[RESIDUAL, TARGET], :, : count + 32] = as_planes(samples)
     work.target_rss = np.vdot(samples, samples).real
     modes = work.models[FIT, : len(exponents)].view(np.recarray)
@@ -80,13 +80,15 @@ def test_a_wave_is_the_exponential_of_its_polynomial(exponent, count):
     np.testing.assert_allclose((values[0] + 1j * values[1])[: count + 16], expected, atol=1e-11)
 
 
-@pytest.mark.parametrize("conjugate", [False, True])
+@pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("orders", [3, 6, 12])
-def test_moments(rng, orders, conjugate):
+def test_moments(rng, orders, is_complex):
     a, b = (noise(rng, 77, is_complex=True) for _ in range(2))
     sums = np.empty(orders, complex)
-    _waves.moments(as_planes(a), as_planes(b), conjugate, 77, sums)
-    expected = (a.conj() if conjugate else a) * b @ np.vander(times(77), orders, increasing=True)
+    _waves.moments(as_planes(a), as_planes(b), is_complex, 77, sums)
+    expected = (
+        a.conj() * (b if is_complex else b.real) @ np.vander(times(77), orders, increasing=True)
+    )
     np.testing.assert_allclose(sums, expected, atol=1e-12)
 
 

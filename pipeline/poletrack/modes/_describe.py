@@ -8,7 +8,7 @@ import numpy as np
 from poletrack._jit import lean_kernel, subroutine
 from poletrack._lanes import Complexes, inverse, squared_modulus
 from poletrack.modes._clusters import gather
-from poletrack.modes._model import exponent_at, is_modulated, is_tangled, set_degrees
+from poletrack.modes._model import exponent_at, is_collinear, is_modulated, set_degrees
 from poletrack.modes._noise import colour, roughness, sidebands
 from poletrack.modes._refine import UNKNOWN, refine
 from poletrack.modes._tuning import (
@@ -18,7 +18,7 @@ from poletrack.modes._tuning import (
     MAX_DAMPING,
 )
 from poletrack.modes._waves import add_wave
-from poletrack.modes._workspace import CHALLENGER, FIT, SCRATCH, TARGET, Workspace
+from poletrack.modes._workspace import CANDIDATE, FIT, SCRATCH, TARGET, Workspace
 
 OSCILLATION, DRIFT, GLITCH, MERGED = range(4)
 """The kinds of row. A merged one describes close modes as the one line that they may be."""
@@ -50,10 +50,10 @@ def describe(work: Workspace, line: np.record, merged: bool, at: float, row: np.
     A modulated line gets the row that fits it best, and so does its whole group if `merged`. What
     that row leaves out counts as noise.
     """
-    count, mode = work.count, work.models[CHALLENGER, 0]
-    noise = max(min(work.rss / work.freedom, work.ceiling), work.floor) * colour(work, line)
+    count, mode = work.count, work.models[CANDIDATE, 0]
+    noise = max(min(work.rss / work.dof, work.ceiling), work.floor) * colour(work, line)
     variance = noise + sidebands(work, line, False)
-    work.models[CHALLENGER, 0] = line
+    work.models[CANDIDATE, 0] = line
     gather(work, line, 1, COUPLED, False)
     for j in range(work.components if merged else 0):
         other = work.models[FIT, j]
@@ -62,11 +62,11 @@ def describe(work: Workspace, line: np.record, merged: bool, at: float, row: np.
     if merged or is_modulated(line):
         set_degrees(mode, 1, 2 if merged else min(line.phase_degree, 2), count)
         mode.amplitude, work.effort = 0, max(work.effort, float(EFFORT * count))
-        rss = refine(work, work.models[CHALLENGER, :1], math.inf, DECIDED)
+        rss = refine(work, work.models[CANDIDATE, :1], math.inf, DECIDED)
         variance += roughness(work, line) + merged * max(rss - work.rss, 0.0)
         if merged and mode.phase_support < 2 * work.sweep_penalty * noise:
             set_degrees(mode, 1, 1, count)
-            refine(work, work.models[CHALLENGER, :1], math.inf, DECIDED)
+            refine(work, work.models[CANDIDATE, :1], math.inf, DECIDED)
         line = mode if merged else line
     snr = max(line.energy / noise, 1e-30)
     variance *= 1 + 12 / max(snr, 10.0)  # The Jacobian understates a weak mode's errors.
@@ -107,7 +107,7 @@ def describe(work: Workspace, line: np.record, merged: bool, at: float, row: np.
     row.kind, row.group = MERGED if merged else OSCILLATION, line.group
     slowest = max(math.pi, abs(p1.real) / 2)  # half a cycle, or a damping ratio of 0.9
     from_zero = abs(p1.imag - cycle * np.rint(p1.imag / cycle))
-    exceeds_samples = squared_modulus(value) * mode.duration > 8 and not is_tangled(line)
+    exceeds_samples = squared_modulus(value) * mode.duration > 8 and not is_collinear(line)
     if exceeds_samples or abs(mode.exponent[1].real) >= MAX_DAMPING * count:
         row.kind = GLITCH
     elif not work.is_complex and from_zero < slowest + min(

@@ -53,7 +53,7 @@ def add_disturbance(work: Workspace, peaks: int, least: float) -> bool:
     One pulse of many must be left to their harmonics. So it must also hold a third of the residual,
     or be a step that the highest peak could be due to.
     """
-    if work.fixed == MAX_FIXED or work.freedom < 2 * MIN_WINDOW:
+    if work.fixed == MAX_FIXED or work.dof < 2 * MIN_WINDOW:
         return False
     peak, zero = work.models[PEAKS, 0], work.models[SPARE, 0]
     begin_mode(zero, 0j, work.count)
@@ -64,8 +64,8 @@ def add_disturbance(work: Workspace, peaks: int, least: float) -> bool:
         return False
     spike, spike_at, step, step_at = _scan(work)
     is_step, gain = step > spike, max(step, spike)
-    rival = min(peak.energy, 0.95 * work.rss) if peaks else 0.0
-    needed = max(least * mean_variance(work, work.rss, work.freedom), rival)
+    by_peak = min(peak.energy, 0.95 * work.rss) if peaks else 0.0
+    needed = max(least * mean_variance(work, work.rss, work.dof), by_peak)
     if not (gain > needed and (gain > work.rss / 3 or (is_step and is_slow))):
         return False
 
@@ -137,5 +137,5 @@ def _add_fixed(work: Workspace) -> None:
     component.envelope_degree = component.phase_degree = 0
     work.components += 1
     work.fixed += 1
-    work.freedom -= 2
+    work.dof -= 2
     polish(work)

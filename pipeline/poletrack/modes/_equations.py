@@ -17,7 +17,7 @@ from poletrack.modes._tuning import (
     MAX_DEGREE,
 )
 from poletrack.modes._waves import add_wave, geometric_moments, moments
-from poletrack.modes._workspace import TARGET, TRIAL, WAVES, Workspace, spend
+from poletrack.modes._workspace import OVERHEAD, TARGET, TRIAL, WAVES, Workspace, spend
 
 
 @subroutine
@@ -68,7 +68,7 @@ def fill_equations(
             j, n = work.owner[column], work.power[column]
             other = work.unit[column] * (cluster[j].amplitude if n else 1)
             gram[row, column] = (c * _product(work, i, j, m + n, other)).real
-    spend(work, len(gradient) ** 2 * (len(gradient) + 32) / (16 * (work.count + 256)))
+    spend(work, len(gradient) ** 2 * (len(gradient) + 32) / (16 * (work.count + OVERHEAD)))
 
 
 @subroutine
@@ -82,25 +82,42 @@ def _product(work: Workspace, i: int, j: int, order: int, c: complex) -> complex
 
 @subroutine
 def _take_moments(work: Workspace, cluster: np.ndarray) -> None:
-    series, count = work.series, work.count
     for i in range(len(cluster)):
-        wave, highest = series[WAVES + i], degree(cluster[i])
-        moments(wave, series[TRIAL], True, count, work.projected[i, : highest + 1])
+        highest = degree(cluster[i])
+        sums = work.projected[i, : highest + 1]
+        moments(work.series[WAVES + i], work.series[TRIAL], work.is_complex, work.count, sums)
         spend(work, 1 + highest // 3)
         for j in range(i + 1):
-            a, b = cluster[i].exponent, cluster[j].exponent
-            orders = highest + degree(cluster[j]) + 1
-            are_plain = (
-                cluster[i].kind == cluster[j].kind == MODE and highest == degree(cluster[j]) == 1
-            )
-            for is_mirrored in range(1 if work.is_complex else 2):
-                sums = (work.mirrored if is_mirrored else work.direct)[i, j, :orders]
-                if are_plain:
-                    p0, p1 = (a[0], a[1]) if is_mirrored else (a[0].conjugate(), a[1].conjugate())
-                    geometric_moments(p0 + b[0], p1 + b[1], count, sums)
-                else:
-                    moments(wave, series[WAVES + j], not is_mirrored, count, sums)
-                spend(work, 256 / (count + 256) if are_plain else (orders + 2) // 3)
+            are_modes = cluster[i].kind == cluster[j].kind == MODE
+            if are_modes and highest == degree(cluster[j]) == 1:
+                _take_plain_pair(work, cluster, i, j)
+            else:
+                _take_pair(work, i, j, highest + degree(cluster[j]) + 1)
+
+
+@subroutine
+def _take_plain_pair(work: Workspace, cluster: np.ndarray, i: int, j: int) -> None:
+    """The product of two plain exponentials is a third, whose moments need no samples."""
+    a, b = cluster[i].exponent, cluster[j].exponent
+    p0, p1 = a[0].conjugate() + b[0], a[1].conjugate() + b[1]
+    geometric_moments(p0, p1, work.count, work.direct[i, j])
+    if not work.is_complex:
+        geometric_moments(a[0] + b[0], a[1] + b[1], work.count, work.mirrored[i, j])
+    spend(work, (1 if work.is_complex else 2) * OVERHEAD / (work.count + OVERHEAD))
+
+
+@subroutine
+def _take_pair(work: Workspace, i: int, j: int, orders: int) -> None:
+    """In a real window, the real and imaginary parts of wave j give both kinds of moment."""
+    a, b = work.series[WAVES + i], work.series[WAVES + j]
+    direct, mirrored = work.direct[i, j, :orders], work.mirrored[i, j, :orders]
+    moments(a, b, work.is_complex, work.count, direct)
+    if not work.is_complex:
+        moments(a, b[1:], False, work.count, mirrored)
+        for m in range(orders):
+            of_real, of_imag = direct[m], 1j * mirrored[m]
+            direct[m], mirrored[m] = of_real + of_imag, (of_real - of_imag).conjugate()
+    spend(work, (1 if work.is_complex else 2) * ((orders + 2) // 3))
 
 
 @subroutine

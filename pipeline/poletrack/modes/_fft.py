@@ -20,7 +20,7 @@ from poletrack._lanes import (
     subtract,
     times_parts,
 )
-from poletrack.modes._workspace import FOLDED, Workspace, spend
+from poletrack.modes._workspace import FOLDED, OVERHEAD, Workspace, spend
 
 
 @subroutine
@@ -49,7 +49,7 @@ def periodogram(work: Workspace, source: int, start: int, span: int, is_complex:
             store(spectrum, size - WIDTH - 2 * k, flip(power))
     if not is_complex:
         spectrum[0, size - 1], spectrum[0, size // 2] = spectrum[0, 0], spectrum[0, size // 2 - 1]
-    spend(work, 40 * size / period / (work.count + 256))
+    spend(work, 40 * size / period / (work.count + OVERHEAD))
     return size
 
 

@@ -44,9 +44,12 @@ COMPONENT = np.dtype(
         # From the search.
         ("pending", "f8"),  # about the energy that refining it again would remove
         ("leftover", "f8"),  # the variance of the residual round it
-        ("reviewed", "f8"),  # the same, or the noise's if more, when other models were last tried
-        ("defended", "f8"),  # its support, when simpler models were last tried
-        ("is_line", "?"),  # beyond doubt
+        (
+            "tested_variance",
+            "f8",
+        ),  # the same, or the noise's if more, when other models were last tried
+        ("tested_support", "f8"),  # its support, when simpler models were last tried
+        ("is_line", "?"),  # whatever the colour of the noise
         ("is_noise", "?"),  # fitted, but not to be reported
         ("group", "i8"),  # shared by modes that may be one line; otherwise 0
         ("epoch", "i8"),  # the round of the search in which it took this form
@@ -62,7 +65,7 @@ def begin_mode(mode: np.record, p1: complex, count: int) -> None:
     for k in range(len(mode.exponent)):
         mode.exponent[k] = p1 if k == 1 else 0
     mode.energy = mode.support = mode.leftover = mode.centroid = mode.duration = 0.0
-    mode.reviewed, mode.defended, mode.epoch = math.inf, math.inf, -1
+    mode.tested_variance, mode.tested_support, mode.epoch = math.inf, math.inf, -1
     mode.is_noise, mode.group = False, 0
     mode.pending, most = math.inf, MAX_DAMPING * count
     mode.exponent[1] = complex(min(max(p1.real, -most), most), p1.imag)
@@ -118,7 +121,7 @@ def is_modulated(mode: np.record) -> bool:
 
 
 @lean_kernel
-def is_tangled(mode: np.record) -> bool:
+def is_collinear(mode: np.record) -> bool:
     """Whether its neighbours, or its own further terms, could stand in for much of it."""
     return mode.support < mode.energy / 2
 

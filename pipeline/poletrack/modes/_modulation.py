@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from poletrack._jit import lean_kernel, subroutine
-from poletrack.modes._contest import term_penalty, trial_variance
 from poletrack.modes._linalg import cholesky, forward
 from poletrack.modes._model import MODE, set_degrees
 from poletrack.modes._refine import linearise, refine, solve_step
+from poletrack.modes._selection import term_penalty, trial_variance
 from poletrack.modes._tuning import (
     DECIDED,
     MAX_DEGREE,
@@ -24,14 +24,14 @@ def may_sweep(mode: np.record) -> bool:
 
 @subroutine
 def modulate(work: Workspace, cluster: np.ndarray, j: int, rss: float) -> float:
-    """Give mode j of a refined cluster the next terms that may pay, and return the energy left.
+    """Give mode j of a refined cluster the next terms that are due, and return the energy left.
 
     That is infinite if there are none. Phase comes first, since an envelope that is freed too soon
     shuts out what the phase has missed.
     """
     mode = cluster[j]
     envelope, phase = mode.envelope_degree, mode.phase_degree
-    if work.effort < 0 or work.freedom < 2 * MAX_DEGREE + 4 or not may_sweep(mode):
+    if work.effort < 0 or work.dof < 2 * MAX_DEGREE + 4 or not may_sweep(mode):
         return math.inf
     most = min(envelope + 2, MAX_DEGREE) if _fills_window(mode) else envelope
     set_degrees(mode, most, min(phase + 2, MAX_DEGREE), work.count)
@@ -41,7 +41,7 @@ def modulate(work: Workspace, cluster: np.ndarray, j: int, rss: float) -> float:
     scores = work.gradient[: work.unknowns]
     cholesky(work.gram, work.factor, len(scores), len(scores), 0.0)
     left = max(rss - forward(work.factor, scores), rss / 4)
-    variance = trial_variance(work, mode, left, work.freedom)
+    variance = trial_variance(work, mode, left, work.dof)
     new_envelope, new_phase = _best_degrees(work, j, envelope, phase, variance)
     if new_envelope == envelope and new_phase == phase:
         return math.inf
@@ -77,7 +77,7 @@ def _best_degrees(
 ) -> tuple[int, int]:
     """The degrees for mode j's envelope and phase whose scores most outweigh their penalty.
 
-    Scores understate the gain, so three quarters of the penalty will do until the contest.
+    Scores understate the gain, so three quarters of the penalty are enough for a candidate.
     """
     best, most = (envelope, phase), 0.0
     for new_envelope in range(envelope, envelope + 3):
@@ -90,7 +90,7 @@ def _best_degrees(
                 elif work.owner[row] == j:
                     of_phase += evidence * (phase < power <= new_phase)
             cost = term_penalty(work, new_envelope, new_phase) - term_penalty(work, envelope, phase)
-            profit = of_envelope + of_phase - 0.75 * cost
-            if profit > most and (new_envelope == envelope or of_envelope > of_phase / 10):
-                best, most = (new_envelope, new_phase), profit
+            margin = of_envelope + of_phase - 0.75 * cost
+            if margin > most and (new_envelope == envelope or of_envelope > of_phase / 10):
+                best, most = (new_envelope, new_phase), margin
     return best

@@ -15,32 +15,39 @@ from poletrack.modes._workspace import FIT, Workspace
 
 
 @subroutine
-def mean_variance(work: Workspace, rss: float, freedom: int) -> float:
+def mean_variance(work: Workspace, rss: float, dof: int) -> float:
     """The variance of the noise over all frequencies, if a fit leaves `rss`.
 
     A background that overstates part of the spectrum leaves a notch there, which lowers the mean.
     So the usual level is believed, unless the window has less than half of it.
     """
-    own = min(rss / max(freedom, 1), work.ceiling)
+    own = min(rss / max(dof, 1), work.ceiling)
     return max(work.margin * own, min(work.usual, 2 * own), work.floor)
 
 
 @subroutine
 def colour(work: Workspace, mode: np.record) -> float:
     """The noise's variance across a mode's line width and sweep, relative to its mean."""
+    p1 = mode.exponent[1]
+    return colour_across(work, p1.imag, abs(p1.real) + abs(mode.exponent[2].imag) / 4)
+
+
+@subroutine
+def colour_across(work: Workspace, angular_frequency: float, half_width: float) -> float:
     if not work.is_coloured:
         return 1.0
-    p1, level = mode.exponent[1], 0.0
-    width = abs(p1.real) + abs(mode.exponent[2].imag) / 4
+    if half_width == 0:
+        return work.colour[table_index(work, angular_frequency)]
+    level = 0.0
     for quantile in (-3.1, -0.73, 0.0, 0.73, 3.1):  # of a Lorentzian line
-        level += work.colour[table_index(work, p1.imag + quantile * width)] / 5
-    return level
+        level += work.colour[table_index(work, angular_frequency + quantile * half_width)]
+    return level / 5
 
 
 @subroutine
 def table_index(work: Workspace, angular_frequency: float) -> int:
-    cycles = angular_frequency / (2 * math.pi * work.count)
-    return min(int((cycles - math.floor(cycles)) * work.table_size), work.table_size - 1)
+    cycles = angular_frequency * (1 / (2 * math.pi * work.count))
+    return min(int((cycles - np.floor(cycles)) * work.table_size), work.table_size - 1)
 
 
 @subroutine
@@ -64,15 +71,15 @@ def sidebands(work: Workspace, site: np.record, with_own: bool) -> float:
 @subroutine
 def roughness(work: Workspace, line: np.record) -> float:
     """The variance in the bins round a line that is due to modulation beyond its last terms."""
-    excess = line.leftover - 2 * mean_variance(work, work.rss, work.freedom)
+    excess = line.leftover - 2 * mean_variance(work, work.rss, work.dof)
     last_terms = max(line.envelope_support, line.phase_support) / (2 * LOCAL_BINS)
     return max(min(excess, last_terms), 0.0)
 
 
 @subroutine
-def variance_at(work: Workspace, site: np.record, rss: float, freedom: int) -> float:
+def variance_at(work: Workspace, site: np.record, rss: float, dof: int) -> float:
     """The variance of all that a mode at `site` has to stand out from."""
-    noise = mean_variance(work, rss, freedom) * colour(work, site)
+    noise = mean_variance(work, rss, dof) * colour(work, site)
     return noise + sidebands(work, site, False)
 
 

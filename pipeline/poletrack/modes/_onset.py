@@ -9,8 +9,8 @@ import math
 
 from poletrack._jit import lean_kernel, subroutine
 from poletrack._lanes import Floats, get, squared_modulus
-from poletrack.modes._contest import code_length
-from poletrack.modes._model import MODE, is_modulated, is_tangled
+from poletrack.modes._model import MODE, is_collinear, is_modulated
+from poletrack.modes._selection import code_length
 from poletrack.modes._tuning import (
     CLEARLY,
 )
@@ -28,7 +28,7 @@ def find_change(work: Workspace) -> int:
     source, may_fall = RESIDUAL, False
     for j in range(0 if work.is_complex else 1, work.components):  # A real window's trend is first.
         part = work.models[FIT, j]
-        is_unsteady = part.kind == MODE and (is_modulated(part) or is_tangled(part))
+        is_unsteady = part.kind == MODE and (is_modulated(part) or is_collinear(part))
         if part.kind != MODE or is_unsteady or abs(part.exponent[1].real) > 0.5:
             add_wave(work, TRIAL, source, 1.0, part, SCRATCH)
             source, may_fall = TRIAL, may_fall or is_unsteady

@@ -11,7 +11,7 @@ from poletrack._jit import subroutine
 from poletrack._lanes import Floats
 from poletrack.modes._fft import periodogram, summit
 from poletrack.modes._model import begin_mode, is_modulated
-from poletrack.modes._noise import colour, mean_variance, roughness, sidebands, variance_at
+from poletrack.modes._noise import colour, colour_across, mean_variance, roughness, sidebands
 from poletrack.modes._tuning import (
     MAX_MODES,
 )
@@ -36,12 +36,16 @@ def find_peaks(work: Workspace, least: float) -> int:
             if span == count:
                 _lower_ceiling(work, power)
             # A peak between two bins of the padded transform is at most 1.25 times either.
-            lower = least * lowest * mean_variance(work, work.rss, work.freedom) / 1.25
+            lower = least * lowest * mean_variance(work, work.rss, work.dof) / 1.25
             nepers = 0.0 if span == count else 1.25 * count / span * (1 if is_late else -1)
             for k in range(size if work.is_complex else size // 2):
                 if power[k] > lower and power[k - 1] <= power[k] >= power[(k + 1) % size]:
                     found = _note_peak(work, power, k, nepers, least, found)
         span //= 4
+    for k in range(found):
+        peak, mode = work.peaks[k], work.models[PEAKS, k]
+        begin_mode(mode, peak.p1, count)
+        mode.energy, mode.support = peak.energy, peak.height
     return found
 
 
@@ -50,22 +54,26 @@ def _note_peak(
     work: Workspace, power: Floats, k: int, nepers: float, least: float, found: int
 ) -> int:
     """Put bin k in its place in the list, if that peak is high enough."""
-    peaks, peak = work.models[PEAKS], work.models[MOVED, 0]
+    peaks, site = work.peaks, work.models[MOVED, 0]
     cycles, energy = summit(power, k)
     bins = cycles * work.count
     if not work.is_complex:  # On the real axis a mode and its mirror image make a saddle.
         margin = (1 + abs(nepers) / math.pi) / 4
         bins = min(max(bins, margin), work.count / 2 - margin)
-    begin_mode(peak, complex(nepers, 2 * math.pi * bins), work.count)
-    peak.energy = energy
-    peak.support = peak.energy / variance_at(work, peak, work.rss, work.freedom)
-    if not peak.support > least:
+    noise = mean_variance(work, work.rss, work.dof)
+    noise *= colour_across(work, 2 * math.pi * bins, abs(nepers))
+    if not energy > noise * (least if found < MAX_MODES else peaks[found - 1].height):
+        return found
+    p1 = complex(nepers, 2 * math.pi * bins)
+    begin_mode(site, p1, work.count)
+    height = energy / (noise + sidebands(work, site, False))
+    if not height > least:
         return found
     place = found
-    while place and peaks[place - 1].support < peak.support:
+    while place and peaks[place - 1].height < height:
         peaks[place] = peaks[place - 1]
         place -= 1
-    peaks[place] = peak
+    peaks[place].p1, peaks[place].energy, peaks[place].height = p1, energy, height
     return min(found + 1, MAX_MODES)
 
 
@@ -79,7 +87,7 @@ def _lower_ceiling(work: Workspace, power: Floats) -> None:
             rough += roughness(work, work.models[FIT, j])
     if rough == 0:
         return
-    variance = mean_variance(work, work.rss, work.freedom)
+    variance = mean_variance(work, work.rss, work.dof)
     bins = len(power) if work.is_complex else len(power) // 2
     weights = weighted = 0.0
     for k in range(0, bins, max(bins // 128, 1)):

@@ -17,7 +17,7 @@ from poletrack.modes._model import MODE, exponent_at, set_degrees
 from poletrack.modes._tuning import (
     MAX_STEPS,
 )
-from poletrack.modes._workspace import MOVED, Workspace, copy_models
+from poletrack.modes._workspace import MOVED, Workspace, copy_models, is_overdrawn
 
 UNKNOWN = 1e300
 """The variance of what the samples say nothing about."""
@@ -36,17 +36,15 @@ def refine(work: Workspace, cluster: np.ndarray, needed: float, tolerance: float
     steps = 0  # that did not halve the residual
     for _ in range(2 * MAX_STEPS):
         promised = solve_step(work, len(cluster), damping)
-        variance = max(rss / work.freedom, 1e-8 * work.floor)
+        variance = max(rss / work.dof, 1e-8 * work.floor)
         is_hopeless = steps > 1 and rss - 4 * promised > needed
-        is_slow = steps >= (
-            2 if work.effort < 0 else MAX_STEPS // 3 if work.in_stream else MAX_STEPS
-        )
+        is_slow = steps >= _most_steps(work)
         if is_hopeless or is_slow or not promised > tolerance * len(cluster) * variance:
             break
         copy_models(moved, cluster)
         _take_step(work, moved, length)
         gain = rss - fit_amplitudes(work, moved)
-        gain = gain if _is_tame(work, moved) else 0.0
+        gain = gain if _is_well_conditioned(work, moved) else 0.0
         steps += not gain > rss / 2
         if gain > 0:
             copy_models(cluster, moved)
@@ -60,11 +58,18 @@ def refine(work: Workspace, cluster: np.ndarray, needed: float, tolerance: float
     _assess(work, cluster)
     for j in range(len(cluster)):
         cluster[j].pending = promised / len(cluster)
-    return rss if _is_tame(work, cluster) else math.inf
+    return rss if _is_well_conditioned(work, cluster) else math.inf
 
 
 @subroutine
-def _is_tame(work: Workspace, cluster: np.ndarray) -> bool:
+def _most_steps(work: Workspace) -> int:
+    if work.effort < 0:
+        return 1 if is_overdrawn(work) else 2
+    return MAX_STEPS // 3 if work.in_stream else MAX_STEPS
+
+
+@subroutine
+def _is_well_conditioned(work: Workspace, cluster: np.ndarray) -> bool:
     """Whether its components do not cancel so far that the normal equations have no digits left."""
     largest = 0.0
     for j in range(len(cluster)):

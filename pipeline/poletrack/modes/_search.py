@@ -10,15 +10,16 @@ import math
 from poletrack._jit import subroutine
 from poletrack._lanes import WIDTH
 from poletrack._simd import dots
-from poletrack.modes._challengers import try_whole_window
+from poletrack.modes._candidates import try_whole_window
 from poletrack.modes._clusters import polish
 from poletrack.modes._disturbances import add_disturbance, add_trend
-from poletrack.modes._model import MODE, is_tangled, overlap
+from poletrack.modes._model import MODE, is_collinear, overlap
 from poletrack.modes._moves import add_mode, elaborate, simplify
 from poletrack.modes._peaks import find_peaks
 from poletrack.modes._threshold import group_chance, mode_threshold, sweep_threshold
 from poletrack.modes._tuning import (
     COUPLED,
+    CROWD,
     EFFORT,
     GATE,
     MAX_MODES,
@@ -27,11 +28,14 @@ from poletrack.modes._tuning import (
 from poletrack.modes._waves import copy_series
 from poletrack.modes._workspace import (
     FIT,
+    OVERHEAD,
     PEAKS,
     RESIDUAL,
     SAMPLES,
     SAVED,
     SAVED_RESIDUAL,
+    TARGET,
+    TRIAL,
     Workspace,
     copy_models,
     spend,
@@ -40,23 +44,23 @@ from poletrack.modes._workspace import (
 
 @subroutine
 def search(work: Workspace, start: int, stop: int, share: float) -> None:
-    """Fit the samples from `start` to `stop`. The fit is left in `work`.
+    """Fit the samples from `start` to `stop`, with a `share` of a whole window's effort.
 
-    A lone window gets the effort of 160 modes. One of a stream starts with that of a few, earns
-    more by the modes that it finds, and gets this `share` of it all.
+    The fit is left in `work`. A lone window gets the effort of many more modes than it can hold.
+    One of a stream starts with that of a few, and earns more by the modes that it finds.
     """
     _begin(work, start, stop)
-    work.grace = 3 * share * EFFORT * (work.count + 256)
+    of_a_mode = share * EFFORT * (work.count + OVERHEAD)
+    work.reserve = 2 * of_a_mode
     if work.in_stream:  # In a short window modes crowd, and take more steps to part.
-        modes_worth = 0.5 + 34 * WHOLE / max(work.count, WHOLE)
-        work.effort = share * modes_worth * EFFORT * (work.count + 256)
-    is_settled, rewarded = False, 0
+        work.effort = of_a_mode * (0.5 + CROWD * WHOLE / max(work.length, WHOLE))
+    is_settled, credited = False, 0
     while work.rss > 0 and _may_go_on(work):
         work.epoch += 1
-        rss, freedom = work.rss, work.freedom
+        rss, dof = work.rss, work.dof
         # In noise variances: what one more mode must explain, and what each of a crowd would.
-        alone = -freedom * math.expm1(-2 * work.mode_penalty / max(freedom - 4, 1))
-        in_a_crowd = GATE * freedom / max(_room(work), 1)
+        alone = -dof * math.expm1(-2 * work.mode_penalty / max(dof - 4, 1))
+        in_a_crowd = GATE * dof / max(_room(work), 1)
         work.has_passed_over = False
         if is_settled or not _follow_peaks(work, alone, in_a_crowd):
             is_settled = True
@@ -67,12 +71,12 @@ def search(work: Workspace, start: int, stop: int, share: float) -> None:
             polish(work)
         distinct = 0
         for j in range(work.components):
-            distinct += work.models[FIT, j].kind == MODE and not is_tangled(work.models[FIT, j])
-        if work.in_stream and distinct > rewarded:
-            spend(work, share * EFFORT * (rewarded - distinct))
-            rewarded = distinct
+            distinct += work.models[FIT, j].kind == MODE and not is_collinear(work.models[FIT, j])
+        if work.in_stream and distinct > credited:
+            spend(work, share * EFFORT * (credited - distinct))
+            credited = distinct
         # The periodogram is taken again only if it would show something new.
-        gain = (rss - work.rss) / (rss / freedom)
+        gain = (rss - work.rss) / (rss / dof)
         if is_settled and gain < alone:
             break
         is_settled = gain < alone / 2 or (work.rss > 0.9 * rss and not work.has_passed_over)
@@ -95,8 +99,8 @@ def _follow_peaks(work: Workspace, alone: float, in_a_crowd: float) -> bool:
 def _begin(work: Workspace, start: int, stop: int) -> None:
     count = stop - start
     work.count, work.components, work.epoch, work.rss = count, 0, 0, 0.0
-    work.fixed, work.freedom = 0, count * (2 if work.is_complex else 1)
-    work.ceiling, work.effort = math.inf, 160 * EFFORT * (count + 256)
+    work.fixed, work.dof = 0, count * (2 if work.is_complex else 1)
+    work.ceiling, work.effort = math.inf, 2.5 * MAX_MODES * EFFORT * (count + OVERHEAD)
     work.mode_penalty = mode_threshold(count, work.is_complex, work.share, work.false_alarm)
     work.sweep_penalty = sweep_threshold(work.false_alarm)
     for part in range(2):
@@ -107,12 +111,14 @@ def _begin(work: Workspace, start: int, stop: int) -> None:
             residual[k] = 0.0
         work.rss += dots((samples,), (samples,))[0]
     if not work.is_complex:
+        for k in range(count + 2 * WIDTH):
+            work.series[TARGET, 1, k] = work.series[TRIAL, 1, k] = 0.0
         add_trend(work)
 
 
 @subroutine
 def _may_go_on(work: Workspace) -> bool:
-    return work.effort > -work.grace
+    return work.effort > -work.reserve
 
 
 @subroutine
@@ -120,7 +126,7 @@ def _room(work: Workspace) -> int:
     """How many more modes the fit may have."""
     numbers = 2 * work.count if work.is_complex else work.count - 2
     modes = work.components - work.fixed
-    return min(min(numbers // 6, MAX_MODES) - modes, (work.freedom - 4) // 4)
+    return min(min(numbers // 6, MAX_MODES) - modes, (work.dof - 4) // 4)
 
 
 @subroutine
@@ -157,18 +163,18 @@ def _explain_peaks(work: Workspace, peaks: int, least: float) -> bool:
 def _add_group(work: Workspace, peaks: int) -> bool:
     """Add modes that are significant only together: among equals, each looks like noise."""
     listed = work.models[PEAKS]
-    size, freedom, rss = work.components, work.freedom, work.rss
+    size, dof, rss = work.components, work.dof, work.rss
     taken, chosen, least, left = 0, 0, work.mode_penalty, 1.0  # The trial gets the doubt.
     for k in range(peaks):
         if listed[k].exponent[1].real == 0 and taken < _room(work):
             listed[taken], taken = listed[k], taken + 1
             # A steady tone explains nine tenths of a mode that loses a neper or so.
-            left = max(left - listed[k].support / (0.9 * freedom), 0.02)
+            left = max(left - listed[k].support / (0.9 * dof), 0.02)
             if taken > 1 and left < 0.5:
-                chance = group_chance(work.count, work.is_complex, freedom, taken, left)
+                chance = group_chance(work.count, work.is_complex, dof, taken, left)
                 if chance < least + 1:
                     chosen, least = taken, min(chance, least)
-    if not chosen or rss < 2 * freedom * work.floor:
+    if not chosen or rss < 2 * dof * work.floor:
         return False
 
     copy_models(work.models[SAVED], work.models[FIT, :size])
@@ -179,15 +185,15 @@ def _add_group(work: Workspace, peaks: int) -> bool:
     alone = 2 * work.mode_penalty  # Those that the crowd still hid now stand alone.
     work.epoch += 1
     _explain_peaks(work, find_peaks(work, alone), alone)
-    left = max(work.rss, work.freedom * work.floor) / rss
+    left = max(work.rss, work.dof * work.floor) / rss
     added = work.components - size
     if added > 1 and left < 0.5:
-        chance = group_chance(work.count, work.is_complex, freedom, added, left)
+        chance = group_chance(work.count, work.is_complex, dof, added, left)
         if chance < math.log(work.false_alarm / 10):
             return True
     copy_models(work.models[FIT], work.models[SAVED, :size])
     copy_series(work, RESIDUAL, SAVED_RESIDUAL)
-    work.components, work.freedom, work.rss = size, freedom, rss
+    work.components, work.dof, work.rss = size, dof, rss
     return False
 
 

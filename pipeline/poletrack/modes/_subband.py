@@ -27,7 +27,7 @@ from poletrack.modes._model import begin_mode
 from poletrack.modes._tuning import (
     LOCAL_BINS,
 )
-from poletrack.modes._workspace import SCRATCH, Workspace, spend
+from poletrack.modes._workspace import OVERHEAD, SCRATCH, Workspace, spend
 from poletrack.pade import solve_short
 
 
@@ -83,7 +83,7 @@ def solve_band(work: Workspace, source: int, site: np.record, least: int) -> tup
     for j in range(length // 2):
         energy = squared_modulus(work.residues[j]) * _norm(work.poles[j], length) / decimation
         work.pole_energies[j] = energy * (1 if work.is_complex else 2) if energy < math.inf else 0
-    spend(work, 20 * length**2 / (work.count + 256))
+    spend(work, 20 * length**2 / (work.count + OVERHEAD))
     return length // 2, decimation
 
 

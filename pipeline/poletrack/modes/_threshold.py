@@ -17,12 +17,12 @@ from poletrack._jit import lean_kernel
 @lean_kernel
 def mode_threshold(count: int, is_complex: bool, share: float, false_alarm: float) -> float:
     """The evidence that noise passes, in a `share` of all frequencies, with that chance."""
-    half_freedom = count - 2 if is_complex else (count - 6) / 2
+    half_dof = count - 2 if is_complex else (count - 6) / 2
     area = _area(count, is_complex, share)
     edge = 0.0 if is_complex and share == 1 else math.log(count) / 2
     evidence = 10.0
     for _ in range(5):
-        h = -half_freedom * math.expm1(-evidence / half_freedom)
+        h = -half_dof * math.expm1(-evidence / half_dof)
         expected = area * (h - 1) + edge * math.sqrt(h)
         evidence = max(math.log(expected / -math.log1p(-false_alarm)), 3.0)
     return evidence
@@ -35,14 +35,14 @@ def sweep_threshold(false_alarm: float) -> float:
 
 
 @lean_kernel
-def group_chance(count: int, is_complex: bool, freedom: int, modes: int, left: float) -> float:
+def group_chance(count: int, is_complex: bool, dof: int, modes: int, left: float) -> float:
     """The log of the chance that so many `modes` leave only the share `left` of noise's energy.
 
-    The tube is now that of any K points of the curve, with ``a = (freedom - 4K) / 2``:
+    The tube is now that of any K points of the curve, with ``a = (dof - 4K) / 2``:
 
         P = area^K / K! * left^a * (1 - left)^(2K - 1) / (a * B(a, 2K))
     """
-    a, b = freedom / 2 - 2 * modes, 2.0 * modes
+    a, b = dof / 2 - 2 * modes, 2.0 * modes
     choices = modes * math.log(_area(count, is_complex, 1.0)) - math.lgamma(modes + 1.0)
     beta = math.lgamma(a + 1) + math.lgamma(b) - math.lgamma(a + b)
     return choices + a * math.log(left) + (b - 1) * math.log1p(-left) - beta

@@ -10,6 +10,10 @@ EFFORT = 60
 """The passes over the samples that each distinct mode earns the search of a stream's window. They
 bound its time, and are counted, not timed, so that rows do not depend on the machine."""
 
+CROWD = 26
+"""A short window of a stream starts with the effort of so many modes, and a longer one with less in
+proportion. More slows dense sound down, and explains little more of it."""
+
 GATE = 0.65
 """A peak is fitted if it promises this share of the threshold. A mode of any damping shows at least
 as much of its energy in one of the periodograms, so a lower gate only fits more noise."""
@@ -40,12 +44,12 @@ NEIGHBOURS = 5
 MAX_STEPS = 25
 """Gauss-Newton steps in one refinement. Tones a tenth of a bin apart need about 20."""
 
-CONVERGED = 0.03
-"""Refinement ends when a step would gain fewer noise variances a mode, which adds under 1% to the
-errors."""
-
 DECIDED = 0.3
-"""The same for a model on trial. Further steps seldom change the verdict, and halve the speed."""
+"""A model on trial is refined until a step would gain fewer noise variances a mode. Further steps
+seldom change the verdict, and halve the speed."""
+
+CONVERGED = DECIDED / 10
+"""The same for a finished fit. It adds under 1% to the errors."""
 
 MAX_DEGREE = 5
 """Of the polynomials in a modulated line's phase and log envelope. It follows half a period of
@@ -60,11 +64,9 @@ MOST_SWEPT = 25.0
 MAX_DAMPING = 1.5
 """Nepers a sample. What dies faster is a glitch, with no frequency to speak of."""
 
-RESOLUTION = 1e-10
-"""Detail below this share of a window's swing is rounding. It ends a search without noise."""
-
-FILTER_RESOLUTION = 2e-6
-"""The same after a filter, which leaks so much, and so much distorts a sweep."""
+RESOLUTION, FILTER_RESOLUTION = 1e-10, 2e-6
+"""Detail below this share of a window's swing is rounding, which ends a search without noise. A
+filter leaks more than that, and distorts a sweep."""
 
 MAX_ORDER = 24
 """Of a whitening filter. It takes out the slopes of 100 dB that an anti-aliasing filter leaves."""

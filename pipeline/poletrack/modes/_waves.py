@@ -19,6 +19,7 @@ from poletrack._lanes import (
     scale_add,
     spread,
     store,
+    store_real,
     times_parts,
     total,
     truncate,
@@ -46,9 +47,15 @@ def add_wave(
     spend(work, 1 if degree(component) < 3 else 4)
 
     sums, terms, factor = work.series[out], work.series[source], sign * component.amplitude
-    kept, energy = complex(1, 1 if work.is_complex else 0), spread(0j)
+    energy = spread(0j)
+    if not work.is_complex:  # The imaginary parts are zero throughout, and need not be touched.
+        for k in range(0, count + WIDTH, WIDTH):
+            summed = multiply_add(load(values, k), factor, load(terms, k))
+            store_real(sums, k, summed)
+            energy = scale_add(summed, summed, energy)
+        return total(energy).real
     for k in range(0, count + WIDTH, WIDTH):
-        summed = times_parts(multiply_add(load(values, k), factor, load(terms, k)), kept)
+        summed = multiply_add(load(values, k), factor, load(terms, k))
         store(sums, k, summed)
         energy = add(energy, times_parts(summed, summed))
     squares = total(energy)
@@ -81,10 +88,10 @@ def put_wave(values: Floats, mode: np.record, count: int) -> None:
                 value, following = multiply(value, leap), multiply(following, leap)
         else:
             ratio = exponential(scale_add(2 * p[2] * stride, t, (p[1] + p[2] * stride) * stride))
-            bend = cmath.exp(2 * p[2] * stride**2)
+            sweep = cmath.exp(2 * p[2] * stride**2)
             for k in range(start, stop, WIDTH):
                 store(values, k, value)
-                value, ratio = multiply(value, ratio), multiply(ratio, bend)
+                value, ratio = multiply(value, ratio), multiply(ratio, sweep)
     store(values, count, spread(0j))
     store(values, count + WIDTH, spread(0j))
 
@@ -106,17 +113,20 @@ def filter_series(out: Floats, series: Floats, count: int, taps: Complexes) -> N
 
 
 @lean_kernel
-def moments(a: Floats, b: Floats, conjugate: bool, count: int, sums: np.ndarray) -> None:
-    """Set ``sums[m]`` to the sum of ``t^m a b``, or of ``t^m conj(a) b``.
+def moments(a: Floats, b: Floats, is_complex: bool, count: int, sums: np.ndarray) -> None:
+    """Set ``sums[m]`` to the sum of ``t^m conj(a) b``. Unless `is_complex`, b is its first row.
 
     A pass takes three orders or six, so `sums` needs room up to the next multiple of three.
     """
-    signs, spacing = complex(1, -1 if conjugate else 1), 1 / count
+    spacing = 1 / count
     for first in range(0, len(sums), 6):
         t, takes_six = ramp(spacing / 2 - 0.5, spacing), len(sums) > first + 3
         s0 = s1 = s2 = s3 = s4 = s5 = spread(0j)
         for k in range(0, count, WIDTH):
-            term = multiply(times_parts(load(a, k), signs), load(b, k))
+            if is_complex:
+                term = multiply(load(a, k), times_parts(load(b, k), 1 - 1j))
+            else:
+                term = scale_add(load(a, k), load(b, k), 0j)
             square = times_parts(t, t)
             cube = times_parts(square, t)
             if first:
@@ -129,6 +139,8 @@ def moments(a: Floats, b: Floats, conjugate: bool, count: int, sums: np.ndarray)
         sums[first], sums[first + 1], sums[first + 2] = total(s0), total(s1), total(s2)
         if takes_six:
             sums[first + 3], sums[first + 4], sums[first + 5] = total(s3), total(s4), total(s5)
+    for m in range(len(sums)):
+        sums[m] = sums[m].conjugate()
 
 
 @lean_kernel

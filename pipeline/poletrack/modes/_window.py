@@ -9,9 +9,9 @@ from poletrack._jit import kernel, subroutine
 from poletrack._lanes import WIDTH, Complexes, Floats, get, load, put, squared_modulus, total
 from poletrack._settings import MIN_WINDOW
 from poletrack.modes._describe import SAMPLE_MODE
+from poletrack.modes._noise_models import adapt_filter, dismiss_by_level
 from poletrack.modes._onset import GUARD, description_length, find_change
 from poletrack.modes._report import MAX_ROWS, report
-from poletrack.modes._rivals import adapt_filter, dismiss_by_level
 from poletrack.modes._search import search
 from poletrack.modes._tuning import (
     CLEARLY,
@@ -160,7 +160,7 @@ def _load(work: Workspace, numbers: Floats) -> int:
     """
     scaled = work.series[SAVED_RESIDUAL]
     parts = 2 if work.is_complex else 1
-    length = len(numbers) // parts
+    work.length = length = len(numbers) // parts
     is_single, centre = True, 0.0 if work.is_complex else numbers[length // 2]
     for value in numbers:
         if np.float32(value) != value:

@@ -22,10 +22,13 @@ from poletrack.modes._tuning import (
 
 Workspace: TypeAlias = np.record
 
+OVERHEAD = 256
+"""What a pass over the samples costs beside them, counted in samples."""
+
 MAX_FIXED = 4
 """There is room for a trend, and for three steps or spikes."""
 
-FIT, SAVED, PEAKS, INCUMBENT, BEST, CHALLENGER, SPARE, MOVED = range(8)
+FIT, SAVED, PEAKS, CURRENT, BEST, CANDIDATE, SPARE, MOVED = range(8)
 """The rows of `models`: the fit and a copy to return to; the residual's peaks; and for the lifted
 cluster, its models from the one that it had to the one that a step is being tried on."""
 
@@ -42,6 +45,7 @@ STRETCHES = 3 * WIDTH
 """The parts of a window between which the level of its noise may change."""
 _ROWS = 2 * MAX_WINDOW // WIDTH
 
+_PEAK = np.dtype([("p1", "c16"), ("energy", "f8"), ("height", "f8")])
 _LAYOUT = np.dtype(
     [
         # Planes, as `poletrack._lanes` has them. Their odd lengths spread them over the cache.
@@ -67,6 +71,7 @@ _LAYOUT = np.dtype(
         ("energies", "f8", (STRETCHES + 1,)),
         ("lengths", "f8", (STRETCHES + 1,)),
         ("in_stream", "?"),
+        ("length", "i8"),  # of the window
         # The samples that are being fitted, and the test for a mode in them.
         ("count", "i8"),
         ("is_complex", "?"),
@@ -80,11 +85,11 @@ _LAYOUT = np.dtype(
         # The fit so far. Variances are those of one real number.
         ("components", "i8"),
         ("fixed", "i8"),  # those that are not modes
-        ("freedom", "i8"),  # degrees of freedom of the residual
+        ("dof", "i8"),  # degrees of freedom of the residual
         ("rss", "f8"),  # residual sum of squares
         ("ceiling", "f8"),  # the residual's variance away from modulated lines, if there are any
         ("effort", "f8"),  # passes over the samples that are left
-        ("grace", "f8"),  # and those beyond, for peaks that are clear of all modes
+        ("reserve", "f8"),  # and those beyond, for peaks that are clear of all modes
         ("epoch", "i8"),  # the round of the search
         ("has_passed_over", "?"),  # a peak, in this round
         # The cluster that is lifted out of the fit, and the best model of it so far.
@@ -95,9 +100,9 @@ _LAYOUT = np.dtype(
         ("best_size", "i8"),
         ("best_rss", "f8"),
         ("is_refined", "?"),
-        ("has_winner", "?"),
+        ("has_new_model", "?"),
         ("visited", "u1", (MAX_COMPONENTS,)),
-        ("pull", "f8", (MAX_COMPONENTS,)),
+        ("coupling", "f8", (MAX_COMPONENTS,)),
         # Its normal equations. An unknown multiplies unit * t^power * the owner's wave.
         ("unknowns", "i8"),
         ("owner", "i8", (MAX_UNKNOWNS,)),
@@ -110,6 +115,7 @@ _LAYOUT = np.dtype(
         ("factor", "f8", (MAX_UNKNOWNS, MAX_UNKNOWNS + 1)),
         ("gradient", "f8", (MAX_UNKNOWNS,)),
         ("step", "f8", (MAX_UNKNOWNS,)),
+        ("peaks", _PEAK, (MAX_MODES + 1,)),  # of the residual, highest first
         # A sub-band, and what J_n makes of it.
         ("band", "c16", (WHOLE,)),
         ("poles", "c16", (2 * MAX_MODES,)),
@@ -141,5 +147,11 @@ def copy_models(out: np.ndarray, source: np.ndarray) -> None:
 
 @subroutine
 def spend(work: Workspace, passes: float) -> None:
-    """Count work. What a pass costs beside its samples is like that of 256 more."""
-    work.effort -= passes * (work.count + 256)
+    """Count so many passes over the samples against the effort that is left."""
+    work.effort -= passes * (work.count + OVERHEAD)
+
+
+@subroutine
+def is_overdrawn(work: Workspace) -> bool:
+    """Whether so little is left that no further model is tried, and a fit takes one step."""
+    return work.effort < -work.reserve / 2

@@ -3,7 +3,7 @@
 Noise that is louder in part of the window, or in part of the spectrum, is fitted as a crowd of
 modes. A few levels, or a smooth spectrum, describe it more briefly than they do. That is not so for
 true modes. So the weakest 0, 1, 2, 4, ... modes are given back to the residual, and the shortest
-description of the window wins.
+description of the window is_better.
 """
 
 import cmath
@@ -16,9 +16,9 @@ from poletrack._lanes import squared_modulus
 from poletrack._settings import MIN_WINDOW
 from poletrack._simd import dots
 from poletrack.modes._colour import colour_length
-from poletrack.modes._contest import code_length
 from poletrack.modes._model import MODE, begin_mode, separation
 from poletrack.modes._noise import mean_variance, table_index
+from poletrack.modes._selection import code_length
 from poletrack.modes._subband import leftover
 from poletrack.modes._tuning import (
     CLEARLY,
@@ -69,7 +69,7 @@ def adapt_filter(work: Workspace) -> bool:
             is_beside = abs(separation(fit[i], fit[j], work.count)) < math.pi * CLOSE
             work.visited[j] |= fit[i].is_line and is_beside
     dismissed, order, saved = _dismiss(work, most)
-    is_steep = saved > work.freedom / 2 * math.log(CLEARLY)
+    is_steep = saved > work.dof / 2 * math.log(CLEARLY)
     if order == 0 or not (dismissed or is_steep or is_young):
         return False
     if _count_outstanding(work, order, saved):
@@ -92,7 +92,7 @@ def _count_outstanding(work: Workspace, order: int, saved: float) -> int:
     count, energy = 0, work.rss
     for j in range(work.components):
         energy += work.models[FIT, j].energy * work.models[FIT, j].is_noise
-    innovation = energy / work.freedom * math.exp(-2 * saved / work.freedom - work.ripple)
+    innovation = energy / work.dof * math.exp(-2 * saved / work.dof - work.ripple)
     needed = (1 + CLEARLY) * work.mode_penalty
     for j in range(work.components):
         mode = work.models[FIT, j]
@@ -117,12 +117,12 @@ def _dismiss(work: Workspace, most: int) -> tuple[int, int, float]:
     """
     fit, open_modes = work.models[FIT, : work.components], 0
     for j in range(len(fit)):
-        open_modes, work.pull[j] = open_modes + (not work.visited[j]), math.inf
-    if work.rss < 2 * work.freedom * work.floor or not (open_modes or most):
+        open_modes, work.coupling[j] = open_modes + (not work.visited[j]), math.inf
+    if work.rss < 2 * work.dof * work.floor or not (open_modes or most):
         return 0, 0, 0.0
     numbers = work.count * (2 if work.is_complex else 1)
-    variance = mean_variance(work, work.rss, work.freedom)
-    crowding = numbers / work.freedom  # A fit with few numbers to spare flatters its modes.
+    variance = mean_variance(work, work.rss, work.dof)
+    crowding = numbers / work.dof  # A fit with few numbers to spare flatters its modes.
     copy_series(work, TRIAL, RESIDUAL)
     shortest, best, energy, spared = math.inf, (0, 0, 0.0), work.rss, 0.0
     for returned in range(open_modes + 1):
@@ -131,7 +131,7 @@ def _dismiss(work: Workspace, most: int) -> tuple[int, int, float]:
             for j in range(len(fit)):
                 if not work.visited[j] and (weakest < 0 or fit[j].energy < fit[weakest].energy):
                     weakest = j
-            work.visited[weakest], work.pull[weakest] = True, returned
+            work.visited[weakest], work.coupling[weakest] = True, returned
             energy = add_wave(work, TRIAL, TRIAL, 1.0, fit[weakest], SCRATCH)
             noise = max(variance, fit[weakest].leftover)
             spared += crowding * code_length(work, fit[weakest : weakest + 1], noise)
@@ -146,7 +146,7 @@ def _dismiss(work: Workspace, most: int) -> tuple[int, int, float]:
         elif length > shortest + FAR * work.mode_penalty:
             break
     for j in range(len(fit)):
-        fit[j].is_noise |= work.pull[j] <= best[0]
+        fit[j].is_noise |= work.coupling[j] <= best[0]
     return best
 
 

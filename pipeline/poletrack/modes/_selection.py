@@ -1,4 +1,4 @@
-"""Model selection for a lifted cluster: each challenger is judged against the best model so far.
+"""Model selection for a lifted cluster: each candidate is judged against the best model so far.
 
 A larger model must gain its penalty in log likelihood. The penalty of a mode is the threshold that
 noise passes as often as `false_alarm` allows.
@@ -24,8 +24,8 @@ from poletrack.modes._tuning import (
 )
 from poletrack.modes._workspace import (
     BEST,
-    CHALLENGER,
-    INCUMBENT,
+    CANDIDATE,
+    CURRENT,
     TRIAL,
     Workspace,
     copy_models,
@@ -33,44 +33,44 @@ from poletrack.modes._workspace import (
 
 
 @subroutine
-def open_contest(work: Workspace) -> None:
+def begin_selection(work: Workspace) -> None:
     """Make the lifted cluster the model to beat."""
-    incumbent = work.models[INCUMBENT, : work.lifted]
+    current = work.models[CURRENT, : work.lifted]
     work.best_size, work.best_rss = work.lifted, work.rss
     pending = 0.0
-    for j in range(len(incumbent)):
-        pending += incumbent[j].pending
-    # A challenger must not win merely by being refined.
-    work.is_refined = len(incumbent) > 1 and pending > TERM_PENALTY * work.rss / work.freedom
+    for j in range(len(current)):
+        pending += current[j].pending
+    # A candidate must not win merely by being refined.
+    work.is_refined = len(current) > 1 and pending > TERM_PENALTY * work.rss / work.dof
     if work.is_refined:
-        work.best_rss = refine(work, incumbent, math.inf, DECIDED)
-    copy_models(work.models[BEST], incumbent)
-    work.has_winner = False
+        work.best_rss = refine(work, current, math.inf, DECIDED)
+    copy_models(work.models[BEST], current)
+    work.has_new_model = False
 
 
 @subroutine
-def close_contest(work: Workspace) -> bool:
+def end_selection(work: Workspace) -> bool:
     """Put the best model into the fit, and say whether it is a new one."""
     best = work.models[BEST, : work.best_size]
-    if work.has_winner or work.is_refined:
+    if work.has_new_model or work.is_refined:
         put_back(work, best)
-    return work.has_winner
+    return work.has_new_model
 
 
 @subroutine
-def judge(work: Workspace, site: np.record, size: int, rss: float) -> bool:
-    """Crown the challenger, which leaves `rss`, if it beats the best model round `site`."""
-    best, challenger = work.models[BEST, : work.best_size], work.models[CHALLENGER, :size]
+def compare(work: Workspace, site: np.record, size: int, rss: float) -> bool:
+    """Crown the candidate, which leaves `rss`, if it beats the best model round `site`."""
+    best, candidate = work.models[BEST, : work.best_size], work.models[CANDIDATE, :size]
     if not rss < math.inf:
         return False
     fits_closer = rss < work.best_rss
-    closer, looser = (challenger, best) if fits_closer else (best, challenger)
+    closer, looser = (candidate, best) if fits_closer else (best, candidate)
     least = min(rss, work.best_rss)
-    freedom = work.freedom + parameters(work.models[INCUMBENT, : work.lifted])
-    freedom -= max(parameters(best), parameters(challenger))
-    variance = trial_variance(work, site, least, freedom)
+    dof = work.dof + parameters(work.models[CURRENT, : work.lifted])
+    dof -= max(parameters(best), parameters(candidate))
+    variance = trial_variance(work, site, least, dof)
     gain = abs(rss - work.best_rss) / variance
-    evidence = freedom / 2 * math.log1p(gain / freedom)
+    evidence = dof / 2 * math.log1p(gain / dof)
     if _has_modulation(looser) and len(closer):
         # What a modulated line leaves may be more modulation. So its rival must explain most of
         # what is there, and not merely more than noise would.
@@ -86,12 +86,14 @@ def judge(work: Workspace, site: np.record, size: int, rss: float) -> bool:
         # Two steady tones curve the envelope, so against that alone they get the doubt. Not so
         # in a stream, where a line that swells is far more common.
         sure = 0.5 if work.in_stream else 2.0 if is_swept else 3.0
-        doubts = doubt(work, closer, variance, sure) - doubt(work, looser, variance, sure)
-        extra += doubts * work.mode_penalty
-    wins = evidence > extra + 1e-3 if fits_closer else evidence < extra - 1e-3
-    if wins and freedom > 3:
-        crown(work, size, rss)
-    return wins and freedom > 3
+        penalties = ambiguity(work, closer, variance, sure) - ambiguity(
+            work, looser, variance, sure
+        )
+        extra += penalties * work.mode_penalty
+    is_better = evidence > extra + 1e-3 if fits_closer else evidence < extra - 1e-3
+    if is_better and dof > 3:
+        select(work, size, rss)
+    return is_better and dof > 3
 
 
 @subroutine
@@ -108,24 +110,24 @@ def holds_more_than_noise(left: float, variance: float) -> bool:
 
 
 @subroutine
-def trial_variance(work: Workspace, site: np.record, rss: float, freedom: int) -> float:
+def trial_variance(work: Workspace, site: np.record, rss: float, dof: int) -> float:
     """What a model on trial has to stand out from.
 
     The modes outside the cluster had adapted to its old model. Until they are refined again, a
     share of what the new one gains comes back as their leakage, and must not be fitted.
     """
-    return variance_at(work, site, rss, freedom) + work.leakage * max(work.rss - rss, 0.0) / 3
+    return variance_at(work, site, rss, dof) + work.leakage * max(work.rss - rss, 0.0) / 3
 
 
 @subroutine
-def crown(work: Workspace, size: int, rss: float) -> None:
-    """Make the challenger the best model."""
+def select(work: Workspace, size: int, rss: float) -> None:
+    """Make the candidate the best model."""
     for j in range(size):
-        mode = work.models[CHALLENGER, j]
+        mode = work.models[CANDIDATE, j]
         if mode.epoch < 0:
             mode.epoch = work.epoch
         work.models[BEST, j] = mode
-    work.best_size, work.best_rss, work.has_winner = size, rss, True
+    work.best_size, work.best_rss, work.has_new_model = size, rss, True
 
 
 @subroutine
@@ -163,13 +165,13 @@ def term_penalty(work: Workspace, envelope_degree: int, phase_degree: int) -> fl
 
 
 @subroutine
-def doubt(work: Workspace, cluster: np.ndarray, variance: float, sure: float) -> int:
+def ambiguity(work: Workspace, cluster: np.ndarray, variance: float, sure: float) -> int:
     """How much close modes look like the pieces of one changing line, in penalties of a mode.
 
     They do if one of them grows, or if their poles cannot be told apart, by `sure` standard
     deviations. In a stream, a far weaker one is also half taken for a sideband.
     """
-    doubts = 0
+    penalties = 0
     for i in range(len(cluster)):
         a, own = cluster[i], 0
         for j in range(len(cluster)):
@@ -184,8 +186,8 @@ def doubt(work: Workspace, cluster: np.ndarray, variance: float, sure: float) ->
                     own = 2
                 elif work.in_stream and a.energy < b.energy / FAR:
                     own = max(own, 1)
-        doubts += own
-    return doubts if work.in_stream else min(doubts, 2)
+        penalties += own
+    return penalties if work.in_stream else min(penalties, 2)
 
 
 @lean_kernel
