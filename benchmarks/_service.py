@@ -7,7 +7,7 @@ from urllib.request import ProxyHandler, build_opener
 import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
-from poletrack_services.scratch import scratch_service
+from poletrack_services.runtime.scratch import scratch_service
 
 RATE = 1000.0
 WINDOW, HOP = 512, 256

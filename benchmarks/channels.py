@@ -16,7 +16,7 @@ from benchmarks._service import (
     service,
     three_modes,
 )
-from poletrack_services.process import allow_many_sockets
+from poletrack_services.runtime.process import allow_many_sockets
 
 SLOW = True
 

@@ -14,10 +14,11 @@ from examples.merger import merger
 from scipy.signal import find_peaks, welch
 
 from benchmarks._report import Report
-from poletrack._settings import Analysis
+from poletrack.config import Analysis
+from poletrack.events import EventDetector
+from poletrack.events._coincidence import TIME_ERROR
 from poletrack.files import open_recording
-from poletrack.stream import Batch, Cutter, EventDetector, Linker, Plan, Stream, solve
-from poletrack.stream.events._coincidence import TIME_ERROR
+from poletrack.stream import Batch, Framer, Linker, Plan, Stream, solve
 
 SLOW = True
 
@@ -142,8 +143,8 @@ class Noise:
         return strains, times
 
     def poletrack(self, strain: np.ndarray) -> np.ndarray:
-        cutter, linker = Cutter(self.plan), Linker(self.plan)
-        work = [*cutter.push(strain), *cutter.finish()]
+        framer, linker = Framer(self.plan), Linker(self.plan)
+        work = [*framer.push(strain), *framer.finish()]
         rows = [linker.push(solve(batch)) for batch in work if isinstance(batch, Batch)]
         detector = EventDetector(self.plan.analysis)
         detector.open(self.plan)

@@ -48,32 +48,31 @@ def run(report: Report) -> None:
 
 def _throughputs(samples: np.ndarray, workers: int) -> tuple[float, float]:
     """Windows a second, offline and live: the medians of rounds that alternate."""
-    from poletrack._settings import Analysis
+    from poletrack import offline
+    from poletrack.config import Analysis
     from poletrack.files import open_recording
     from poletrack.stream import Plan
-    from poletrack_services.offline import open_pool, track
 
     seconds = []
     with (
         TemporaryDirectory() as folder,
         service(workers) as addresses,
-        open_pool(workers, None) as pool,
+        offline.open_pool(workers, None) as pool,
     ):
         np.save(path := Path(folder) / "signal.npy", samples)
         for name in map(str, range(_ROUNDS + 1)):
             started = time.perf_counter()
             with open_recording(path, rate=RATE) as recording:
                 plan = Plan(recording.channels[0], Analysis(window=WINDOW, hop=HOP))
-                for _ in track({recording: [plan]}, pool):
-                    pass
+                offline.run({recording: [plan]}, pool, [])
             halfway = time.perf_counter()
             with poletrack.Sender(addresses["ingest"], name, RATE) as sender:
                 sender.send(samples)
             with poletrack.Subscriber(addresses["publish"], name, True, until_end=True) as reader:
                 list(reader)
             seconds.append((halfway - started, time.perf_counter() - halfway))
-    offline, live = _WINDOWS / np.median(seconds[1:], axis=0)  # The first round starts the pool.
-    return offline, live
+    alone, live = _WINDOWS / np.median(seconds[1:], axis=0)  # The first round starts the pool.
+    return alone, live
 
 
 def _latency_row(samples: np.ndarray, rate: float) -> list[float]:

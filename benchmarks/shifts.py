@@ -7,9 +7,10 @@ import numpy as np
 
 import poletrack
 from benchmarks._report import Report
-from poletrack._settings import Analysis
-from poletrack._tables import TRACK
-from poletrack.stream import EventDetector, Plan, Stream
+from poletrack.config import Analysis
+from poletrack.events import EventDetector
+from poletrack.stream import Plan, Stream
+from poletrack.tables import TRACK
 
 SLOW = True
 

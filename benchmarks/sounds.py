@@ -21,7 +21,7 @@ from benchmarks import peers
 from benchmarks._report import Report, cpu_seconds
 from benchmarks._signals import three_modes
 from poletrack import stream
-from poletrack._settings import Analysis
+from poletrack.config import Analysis
 
 _WINDOW = 1024
 _ROUNDS = 3
@@ -126,7 +126,7 @@ def _worst_windows(report: Report, paths: list[Path]) -> None:
                 stream.Stream("", rate, 0, np.iscomplexobj(samples)), Analysis(window=length)
             )
             batches = [
-                b[k : k + 1] for b in stream.Cutter(plan).push(samples) for k in range(len(b))
+                b[k : k + 1] for b in stream.Framer(plan).push(samples) for k in range(len(b))
             ]
             row.append(_dearest(stream.solve, batches) / unit)
             row.append(_dearest(poletrack.find_modes, [b.samples[0] for b in batches[::8]]) / unit)

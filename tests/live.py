@@ -15,8 +15,8 @@ import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
 import poletrack
-from poletrack.client._connection import Connection
-from poletrack_services.lifeline import Lifeline
+from poletrack.protocol import Connection
+from poletrack_services.runtime.watchdog import Watchdog
 
 POLETRACK = [sys.executable, "-m", "poletrack_services"]
 ANY_PORT = "tcp://127.0.0.1:*"
@@ -140,16 +140,16 @@ class Service(Command):
         """Add solvers in threads of this process, which has the kernels loaded already."""
         from poletrack_services import solve
 
-        lifelines = [_ThreadLifeline() for _ in range(count)]
+        watchdogs = [_ThreadWatchdog() for _ in range(count)]
         with ThreadPoolExecutor(count + 1) as threads:
-            connections = (Connection(self.ingest, "ingest", None, None) for _ in lifelines)
-            solving = threads.map(solve.run, connections, lifelines)
+            connections = (Connection(self.ingest, "ingest", None, None) for _ in watchdogs)
+            solving = threads.map(solve.run, connections, watchdogs)
             try:
-                assert all(lifeline.is_hired.wait(PATIENCE) for lifeline in lifelines)
+                assert all(watchdog.is_hired.wait(PATIENCE) for watchdog in watchdogs)
                 yield
             finally:
-                for lifeline in lifelines:
-                    lifeline.stop()
+                for watchdog in watchdogs:
+                    watchdog.stop()
                 list(solving)
 
     def sender(self, name, **options):
@@ -164,7 +164,7 @@ class Service(Command):
             return list(reader)
 
 
-class _ThreadLifeline(Lifeline):
+class _ThreadWatchdog(Watchdog):
     def __init__(self):
         super().__init__(hears_signals=False)
         self.is_hired = threading.Event()

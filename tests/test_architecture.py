@@ -6,47 +6,55 @@ from pathlib import Path
 import pytest
 
 LIBRARY = Path(__file__).parents[1] / "pipeline" / "poletrack"
-LAYERS = {"pade": 1, "modes": 2, "stream": 3, "client": 4, "files": 4, "plots": 4}
-MODULES = sorted(set(LIBRARY.rglob("*.py")) - {LIBRARY / "__init__.py"})
+SERVICES = Path(__file__).parents[1] / "services" / "poletrack_services"
+LAYERS = [
+    {"_errors", "_jit", "_limits", "tables"},
+    {"_lanes", "_output", "_quantities", "_simd"},
+    {"_samples", "_settings"},
+    {"_signal", "pade", "protocol"},
+    {"client", "config", "modes"},
+    {"stream"},
+    {"events", "files", "plots"},
+    {"offline"},
+    {"_result"},
+    {"_run"},
+]
+LAYER = {name: number for number, names in enumerate(LAYERS) for name in names}
 NOT_IN_THE_LIBRARY = {"poletrack_services", "multiprocessing", "subprocess", "rich", "typer"}
+ONLY_KNOWN_BY_THEIR_ATTRIBUTES = {"pandas", "xarray", "gwpy", "astropy"}
 
 
-def imports(path):
-    """Every name that a module imports, at any depth, split at its dots."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} has a relative import"
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+def imports(root):
+    """Each module under `root`, with every name that it imports, split at its dots."""
+    for path in sorted(root.rglob("*.py")) if root.is_dir() else [root.with_suffix(".py")]:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((path.name, alias.name.split(".")) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path} has a relative import"
+                yield from ((path.name, [*node.module.split("."), a.name]) for a in node.names)
 
 
-def may_import(package, name):
+def may_import(part, name):
+    if name[0] in ("zmq", "socket"):
+        return part == "protocol"
     if name[0] != "poletrack":
-        is_socket = name[0] in ("zmq", "socket")
-        return name[0] not in NOT_IN_THE_LIBRARY and (package == "client" or not is_socket)
-    if name[1:] and name[1] in LAYERS:
-        return name[1] == package or LAYERS[name[1]] < LAYERS.get(package, 0)
-    return bool(name[1:]) and name[1].startswith("_")
+        return name[0] not in NOT_IN_THE_LIBRARY | ONLY_KNOWN_BY_THEIR_ATTRIBUTES
+    is_by_its_init = not (name[2:] and name[2].startswith("_"))
+    return name[1] == part or (LAYER[name[1]] < LAYER[part] and is_by_its_init)
 
 
-@pytest.mark.parametrize("package", [*LAYERS, "shared"])
-def test_imports_run_one_way(package):
-    folder = LIBRARY / package
-    paths = [
-        p
-        for p in MODULES
-        if (p.is_relative_to(folder) if package in LAYERS else p.parent == LIBRARY)
-    ]
-    assert paths
-    wrong = [
-        f"{path.name} imports {'.'.join(name)}"
-        for path in paths
-        for name in imports(path)
-        if not may_import(package, name)
-    ]
-    assert wrong == []
+@pytest.mark.parametrize("part", sorted(LAYER))
+def test_imports_run_one_way(part):
+    assert [found for found in imports(LIBRARY / part) if not may_import(part, found[1])] == []
 
 
-def test_every_package_has_a_layer():
-    assert {path.parent.name for path in LIBRARY.glob("*/__init__.py")} == set(LAYERS)
+def test_every_part_has_a_layer():
+    parts = [path.parent for path in LIBRARY.glob("*/__init__.py")] + list(LIBRARY.glob("*.py"))
+    assert {path.stem for path in parts} == {*LAYER, "__init__"}
+
+
+def test_the_services_import_nothing_private():
+    ours = [found for found in imports(SERVICES) if found[1][0] == "poletrack"]
+    assert len(ours) > 50
+    assert [found for found in ours if any(part.startswith("_") for part in found[1])] == []

@@ -1,10 +1,12 @@
 """The examples of each page run from top to bottom, in an empty folder beside the configs.
 
 Python blocks are run unless ``<!-- not run -->`` is on the line before. Every ``poletrack`` line of
-a shell block has its flags parsed, and an offline command is also run if the page made its files.
+a shell block has its flags parsed, and an offline command is also run if the page made its files,
+as the scripts in examples/ do.
 """
 
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -53,6 +55,9 @@ def test_examples(page, tmp_path, monkeypatch):
             if not excused:
                 exec(program, names)
         elif language in ("sh", "bash", "shell", "console") and not excused:
+            for script in re.findall(r"^python (examples/.*)", code, re.MULTILINE):
+                monkeypatch.setattr("sys.argv", script.split())
+                runpy.run_path(script.split()[0], run_name="__main__")
             for arguments in commands(code):
                 check_command(arguments)
 
@@ -62,3 +67,14 @@ def test_links_lead_somewhere(page):
     prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
     targets = re.findall(r"\]\((?!\w+:|#)([^)#\s]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_each_worked_example_is_also_ten_lines_of_python():
+    sections = (ROOT / "docs/examples.md").read_text(encoding="utf-8").split("\n## ")[1:]
+    assert len(sections) >= 4
+    for section in sections:
+        (code,) = (
+            code for skip, kind, code in BLOCK.findall(section) if kind == "python" and not skip
+        )
+        assert code.count("\n") <= 10
+        assert all(call in code for call in ("import poletrack", ".track(", ".plot("))

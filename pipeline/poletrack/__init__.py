@@ -11,33 +11,44 @@ from poletrack._errors import InputError, PoletrackError, ServiceError, Settings
 
 if TYPE_CHECKING:
     from poletrack import pade
+    from poletrack._result import Result
+    from poletrack._run import analyze, track
+    from poletrack._signal import Signal
     from poletrack.client import Sender, Subscriber
-    from poletrack.modes import classify_poles, find_modes
-    from poletrack.stream import Tracker, analyze, synthesize
+    from poletrack.files import read
+    from poletrack.stream import Tracker, classify_poles, find_modes, synthesize
 
 __all__ = [
     "InputError",
     "PoletrackError",
+    "Result",
     "Sender",
     "ServiceError",
     "SettingsError",
+    "Signal",
     "Subscriber",
     "Tracker",
     "analyze",
     "classify_poles",
     "find_modes",
     "pade",
+    "read",
     "synthesize",
+    "track",
 ]
 
 _HOMES = {
+    "Result": "_result",
     "Sender": "client",
+    "Signal": "_signal",
     "Subscriber": "client",
     "Tracker": "stream",
-    "analyze": "stream",
-    "classify_poles": "modes",
-    "find_modes": "modes",
+    "analyze": "_run",
+    "classify_poles": "stream",
+    "find_modes": "stream",
+    "read": "files",
     "synthesize": "stream",
+    "track": "_run",
 }
 
 

@@ -21,6 +21,9 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 _LAYERS = ("pade", "modes", "stream")
 """The packages with kernels. Each may call the kernels of those before it, and the shared ones."""
 
+_SHARED = ("_jit", "_lanes", "_limits", "_simd")
+"""The modules outside those packages that a kernel may use."""
+
 
 def kernel(function: _Function) -> _Function:
     """Compile `function` on first use, and cache it on disk wherever that is possible.
@@ -144,11 +147,10 @@ def on_first_compilation(announce: Callable[[], None]) -> Iterator[None]:
 def _cache_folder(package: Path) -> Path | None:
     library = Path(__file__).parent
     below = _LAYERS[: _LAYERS.index(package.name)] if package.name in _LAYERS else ()
-    folders = {library, package, *(library / name for name in below)}
-    sources = [
-        path.read_bytes() for folder in sorted(folders) for path in sorted(folder.glob("*.py"))
-    ]
-    digest = hashlib.sha256(b"".join(sources)).hexdigest()
+    folders = {package, *(library / name for name in below)} - {library}
+    paths = [library / f"{name}.py" for name in _SHARED]
+    paths += [path for folder in sorted(folders) for path in sorted(folder.glob("*.py"))]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
     for root in _cache_roots():
         folder = root / f"{package.name}-{digest[:16]}"
         try:

@@ -7,25 +7,31 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from poletrack._errors import InputError, SettingsError
+from poletrack._quantities import in_unit
 
 
 def as_samples(samples: ArrayLike) -> np.ndarray:
     """Return one channel as contiguous float64 or complex128. Masked values become NaN."""
+    if (array := as_numbers(samples)).ndim != 1:
+        raise InputError(
+            f"samples must be one-dimensional, but their shape is {array.shape}: "
+            "pass one channel at a time, such as samples[:, 0], or all of them to `track`"
+        )
+    dtype = np.complex128 if array.dtype.kind == "c" else np.float64
+    return np.require(array, dtype, ["C", "A", "W"])
+
+
+def as_numbers(samples: ArrayLike) -> np.ndarray:
+    """Return a plain array of any shape and numeric type. Masked values become NaN."""
     try:
         array = np.asanyarray(samples)
     except (TypeError, ValueError):
         raise InputError("samples must be a flat sequence of numbers, not a ragged one") from None
     if array.dtype.kind not in "biufc":
         raise InputError(f"samples must be real or complex numbers, not of type {array.dtype}")
-    if array.ndim != 1:
-        raise InputError(
-            f"samples must be one-dimensional, but their shape is {array.shape}: "
-            "pass one channel at a time, such as samples[:, 0]"
-        )
-    dtype = np.complex128 if array.dtype.kind == "c" else np.float64
-    if type(array) is not np.ndarray:
-        array = np.asarray(np.ma.filled(array.astype(dtype), np.nan))
-    return np.require(array, dtype, ["C", "A", "W"])
+    if type(array) is not np.ndarray and hasattr(array, "mask"):
+        array = np.ma.filled(array.astype(np.result_type(array.dtype, float)), np.nan)
+    return np.asarray(array)
 
 
 def first_not_finite(samples: np.ndarray) -> str | None:
@@ -38,8 +44,8 @@ def first_not_finite(samples: np.ndarray) -> str | None:
 
 def as_rate(rate: object) -> float:
     """Return a sample rate in Hz."""
-    if isinstance(rate, np.ndarray) and rate.size == 1:
+    if isinstance(rate := in_unit(rate, "Hz"), np.ndarray) and rate.size == 1:
         rate = rate.item()
     if isinstance(rate, bool) or not isinstance(rate, Real) or not 0 < float(rate) < math.inf:
-        raise SettingsError(f"rate = {rate!r} is not valid: give a positive sample rate in Hz")
+        raise SettingsError(f"`rate={rate!r}` is not valid: give a positive sample rate in Hz")
     return float(rate)

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Self, get_args
 
 from pydantic import (
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     PlainValidator,
@@ -19,10 +20,11 @@ from pydantic import (
 )
 
 from poletrack._errors import SettingsError
+from poletrack._limits import MIN_WINDOW
+from poletrack._quantities import in_unit
 
-MIN_WINDOW = 16
-MAX_WINDOW = 16_384
-"""The most samples that one window hands to the solver, counted after a band's decimation."""
+MAX_MISSING = 0.1
+"""The default share of a window that may be missing."""
 
 AUTO = "auto"
 """The window that is chosen from a recording's own samples."""
@@ -33,7 +35,7 @@ _DURATION = re.compile(rf"((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*({'|'.join(_U
 
 def seconds(duration: object) -> float:
     """Read a positive duration: ``"20ms"``, ``"1.5s"``, ``"2min"`` or a number of seconds."""
-    value = math.nan
+    value, duration = math.nan, in_unit(duration, "s")
     if isinstance(duration, str) and (match := _DURATION.fullmatch(duration.strip())):
         value = float(match[1]) * _UNITS[match[2]]
     elif isinstance(duration, str | Real) and not isinstance(duration, bool):
@@ -47,6 +49,8 @@ def seconds(duration: object) -> float:
 def _length(value: object) -> int | str:
     """Read a count of samples as an int, and keep a duration as its text."""
     with suppress(ValueError):
+        if (plain := in_unit(value, "s")) is not value:
+            return f"{seconds(plain)!r}s"
         size = seconds(value)
         if isinstance(value, str) and _DURATION.fullmatch(value.strip()):
             return value.strip()
@@ -71,6 +75,7 @@ def _count(value: object) -> int:
 
 
 Count = Annotated[int, PlainValidator(_count)]
+Band = Annotated[tuple[float, float], BeforeValidator(lambda band: in_unit(band, "Hz"))]
 Duration = Annotated[float, PlainValidator(seconds)]
 Length = Annotated[int | str, PlainValidator(_length)]
 
@@ -117,11 +122,11 @@ class Analysis(Settings):
 
     window: Annotated[int | str, PlainValidator(_window)] | None = None
     hop: Length | None = None
-    band: tuple[float, float] | None = None
+    band: Band | None = None
     whiten: bool = False
     false_alarm: Annotated[float, Field(gt=0, lt=1)] = 0.01
     max_modes: Count | None = None
-    max_missing: Annotated[float, Field(ge=0, le=0.5)] = 0.1
+    max_missing: Annotated[float, Field(ge=0, le=0.5)] = MAX_MISSING
     baseline: Duration | None = None
     burst: BurstSettings = BurstSettings()
     coincidence: CoincidenceSettings | None = None

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from poletrack._errors import ServiceError
+from poletrack import ServiceError
 from poletrack.client import Sender, Subscriber
-from poletrack_services.scratch import scratch_service
+from poletrack_services.runtime.scratch import scratch_service
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,15 +1,15 @@
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import soundfile
 
 import poletrack
-from poletrack._settings import Analysis
-from poletrack._tables import TRACK
-from poletrack.plots import Sketch
-from poletrack.stream import Cutter, Plan, Stream
+from poletrack.config import Analysis
+from poletrack.stream import Framer, Plan, Sketch, Stream
+from poletrack.tables import TRACK
 
 
 def test_piped_output_is_the_table_of_the_library(cli, hum, tones):
@@ -138,7 +138,7 @@ def test_a_long_sketch_keeps_a_tone_at_its_time_and_frequency():
     samples = np.where(time > 300, np.exp(-2j * np.pi * 20 * time), 1e-3 + 0j)
     plan = Plan(Stream("z", 100.0, 7.0, True), Analysis(window=32, hop=16))
     sketch = Sketch(plan)
-    for batch in Cutter(plan).push(samples):
+    for batch in Framer(plan).push(samples):
         rows = np.zeros(len(batch), TRACK)
         rows["time"] = [plan.time(batch.first + k) for k in range(len(batch))]
         sketch.add(batch, rows)
@@ -186,3 +186,15 @@ def test_holes_are_fitted_across_unless_forbidden(cli, tones, tmp_path):
     assert (abs(result["frequency"] - 50) < 0.05).sum() == (4000 - 256) // 128 + 1
     strict = cli("analyze", tmp_path / "holed.npy", "--rate", 1000, "--max-missing", 0)
     assert strict.column("frequency") == []
+
+
+def test_the_rows_and_tracks_are_those_of_track(cli, hum, tones, tmp_path):
+    soundfile.write(pair := tmp_path / "pair.flac", np.tile(np.transpose(tones[1:]), (20, 1)), 1000)
+    (config := tmp_path / "c.toml").write_text("max-modes = 2\n")
+    printed = cli("analyze", pair, hum, "--config", config, "--hop=64", "--tracks", tmp_path / "t")
+    saved = replace(printed, out=(tmp_path / "t").read_text())
+    result = poletrack.track([pair, hum], config=config, hop=64)
+    for written, table in ((printed, result.rows), (saved, result.tracks)):
+        assert written.column("stream") == table["stream"].tolist()
+        for name in table.dtype.names[1:]:
+            np.testing.assert_array_equal(written[name], table[name])

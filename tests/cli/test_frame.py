@@ -1,14 +1,17 @@
 """What every command shares: the help, the exit statuses and the ways of being stopped."""
 
+import ctypes
 import os
 import signal
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
 
 from poletrack_services.cli import COMMANDS
+from poletrack_services.cli.console import as_flags
 
 POLETRACK = [sys.executable, "-m", "poletrack_services"]
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
@@ -91,3 +94,30 @@ def test_an_interrupted_run_leaves_the_old_output(tmp_path, number):
         errors = process.stderr.read().decode()
     assert (process.returncode, errors.splitlines()[-1]) == (1, "error: interrupted")
     assert (list(tmp_path.iterdir()), old.read_text()) == ([old], "yesterday")
+
+
+def swallowed_in_a_callback():
+    ctypes.CFUNCTYPE(None)(lambda: signal.raise_signal(signal.SIGTERM))()
+    threading.Event().wait(60)
+
+
+def turned_into_another_error():
+    try:
+        signal.raise_signal(signal.SIGTERM)
+    except KeyboardInterrupt as error:
+        raise SystemError("returned a result with an exception set") from error
+
+
+@pytest.mark.parametrize("compiled_code", [swallowed_in_a_callback, turned_into_another_error])
+def test_a_signal_inside_compiled_code_still_interrupts(cli, hum, monkeypatch, compiled_code):
+    monkeypatch.setattr("poletrack.offline._steps.solve", lambda batch: compiled_code())
+    result = cli("analyze", hum, "-o", hum.with_suffix(".csv"))
+    assert (result.status, result.err.splitlines()[-1]) == (1, "error: interrupted")
+    assert list(hum.parent.iterdir()) == [hum]
+
+
+def test_the_settings_in_a_message_become_flags():
+    message = "`span=(0, 1.5), iq=False`, `decimal=','`, `time_unit`, `track` or `poletrack keys`"
+    assert as_flags(message) == (
+        "--span 0 1.5 --no-iq, --decimal ,, --time-unit, `poletrack analyze` or `poletrack keys`"
+    )

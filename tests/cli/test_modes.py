@@ -4,6 +4,8 @@ import re
 import numpy as np
 import pytest
 
+import poletrack
+
 
 @pytest.fixture
 def ring(tmp_path):
@@ -58,3 +60,24 @@ def test_silence_has_no_modes_and_still_a_plot(cli, tmp_path):
     result = cli("modes", path, "--rate", 10, "--plot", tmp_path / "silence.png")
     assert (result.status, result.out.count("\n"), "no modes" in result.err) == (0, 1, True)
     assert (tmp_path / "silence.png").exists()
+
+
+@pytest.mark.parametrize("count", [500, 90_000])
+@pytest.mark.parametrize("band", [(200, 220), (0, 215)])
+def test_a_band_gives_its_modes_at_the_first_sample(cli, tmp_path, count, band):
+    time, damping = np.arange(count) / 5000, 10_000 / count
+    ring = 2 * np.exp(-damping * time) * np.cos(2 * np.pi * 212 * time + 0.5)
+    noise = 1e-3 * np.random.default_rng(15).standard_normal(count)
+    np.save(path := tmp_path / "ring.npy", ring + np.sin(2 * np.pi * 900 * time) + noise)
+    result = cli("modes", path, "--rate", 5000, "--band", *band, "--plot", tmp_path / "ring.png")
+    expected = {"time": 0, "frequency": 212, "damping": damping, "amplitude": 2, "phase": 0.5}
+    assert {name: result[name].item() for name in expected} == pytest.approx(expected, abs=0.01)
+    modes = poletrack.find_modes(np.load(path), 5000, band=band)
+    np.testing.assert_array_equal(modes["damping"], result["damping"])
+
+
+def test_the_dominant_modes_are_marked(on_terminal, tmp_path):
+    waves = np.cos(2 * np.pi * np.outer(np.arange(400) / 400, [30, 70, 110])) @ [1, 0.02, 0.1]
+    np.save(tmp_path / "a.npy", waves + 1e-3 * np.random.default_rng(16).standard_normal(400))
+    marked = re.findall(r"\* +([\d.]+) ±", on_terminal("modes", tmp_path / "a.npy", "--rate", 400))
+    assert [round(float(frequency)) for frequency in marked] == [30, 110]

@@ -3,23 +3,21 @@
 import os
 import signal
 import socket
-import subprocess
-import sys
 
 import numpy as np
 import psutil
 import pytest
 
-from poletrack._settings import Analysis
+from poletrack.config import Analysis
 from poletrack.files import open_recording
+from poletrack.offline import Found, Pool, _pools, _steps, open_pool
 from poletrack.stream import Plan
-from poletrack_services.offline import Found, Pool, open_pool, pools, track, tracking
 
 
 @pytest.fixture
 def long(tmp_path, monkeypatch):
     """Two channels that make many tasks, one of them with a gap."""
-    monkeypatch.setattr(tracking, "_TASK_COST", 2**14)
+    monkeypatch.setattr(_steps, "_TASK_COST", 2**14)
     time = np.arange(12_000)
     samples = 0.1 * np.random.default_rng(12).standard_normal((len(time), 2))
     samples += np.transpose([np.cos(0.3 * time + 1e-6 * time**2), np.cos(1.1 * time)])
@@ -38,30 +36,16 @@ def test_local_workers(cli, long):
     assert cli("analyze", long, "--rate", 1, "--workers", 2).out == alone.out
 
 
-def test_workers_exit_with_a_killed_parent(long):
-    options = ["--rate=1", "--workers=2", "--hop=16"]
-    command = [sys.executable, "-m", "poletrack_services", "analyze", long, *options]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
-        process.stdout.readline()  # The header.
-        process.stdout.readline()  # A row, so the workers run. The rest overfill the pipe.
-        children = psutil.Process(process.pid).children()
-        process.kill()
-        process.stdout.read()  # Returns once the children, who share the pipe, have gone.
-    assert len(children) >= 2
-    alive = psutil.wait_procs(children, timeout=0.5)[1]
-    assert all(child.status() == psutil.STATUS_ZOMBIE for child in alive)
-
-
 def test_work_in_flight_is_bounded(long):
     submitted = []
 
-    class Counting(pools._Here):
+    class Counting(_pools._Here):
         def submit(self, *arguments):
             submitted.append(arguments)
             return super().submit(*arguments)
 
     with open_recording(long, rate=1) as recording:
-        steps = track(planned(recording), Pool(Counting(), lambda: 3))
+        steps = _steps.steps(planned(recording), Pool(Counting(), lambda: 3))
         next(steps)
         assert len(submitted) == 3
         list(steps)
@@ -74,7 +58,7 @@ def test_dask_also_after_a_worker_is_killed(cli, long):
     def rows(pool, after_first_step=lambda: None):
         found = []
         with open_recording(long, rate=1) as recording:
-            for plan, item in track(planned(recording), pool):
+            for plan, item in _steps.steps(planned(recording), pool):
                 if isinstance(item, Found):
                     found or after_first_step()
                     found.append((plan.stream.name, item.rows.tobytes()))
@@ -94,7 +78,7 @@ def test_dask_also_after_a_worker_is_killed(cli, long):
 
 def test_an_absent_scheduler_is_status_1(cli, hum, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(pools, "_PATIENCE", 0.2)
+    monkeypatch.setattr(_pools, "_PATIENCE", 0.2)
     with socket.socket() as unanswered:
         unanswered.bind(("127.0.0.1", 0))
         result = cli("analyze", hum, "--scheduler", f"127.0.0.1:{unanswered.getsockname()[1]}")

@@ -5,12 +5,12 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from poletrack.client import _wire
 from poletrack.client._outbox import Outbox, Piece
+from poletrack.protocol import wire
 
 
 def test_the_bytes_are_those_of_the_specification():
-    assert _wire.encode("end", b"x", index=3) == [
+    assert wire.encode("end", b"x", index=3) == [
         b"\x83\xa7version\x01\xa4type\xa3end\xa5index\x03",
         b"x",
     ]
@@ -18,17 +18,17 @@ def test_the_bytes_are_those_of_the_specification():
 
 def test_damaged_headers_are_refused_cleanly():
     chance, refused = random.Random(0), 0
-    header, data = _wire.encode("samples", bytes(16), stream="s", index=1, dtype="<f8", rate=1.0)
+    header, data = wire.encode("samples", bytes(16), stream="s", index=1, dtype="<f8", rate=1.0)
     hostile = [b"\x91" * 60_000, b"\xdd\xff\xff\xff\xff", b"\x81\x90\x00", msgpack.packb({1: 2})]
     for trial in range(20_000):
         damaged = bytearray(header[: chance.choice([chance.randrange(len(header)), None, None])])
         for _ in range(chance.randrange(3) if damaged else 0):
             damaged[chance.randrange(len(damaged))] = chance.randrange(256)
         try:
-            message = _wire.decode([hostile[trial] if trial < 4 else bytes(damaged), data])
+            message = wire.decode([hostile[trial] if trial < 4 else bytes(damaged), data])
             message.text("stream"), message.integer("index"), message.number("rate")
             assert message.samples().nbytes == 16
-        except _wire.Refusal:
+        except wire.Refusal:
             refused += 1
     assert 10_000 < refused < 20_000
 

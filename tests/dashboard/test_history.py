@@ -1,6 +1,6 @@
 import numpy as np
 
-from poletrack._tables import TRACK
+from poletrack.tables import TRACK
 from poletrack_services.dashboard import History
 
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from detecting import WINDOW, as_set, blips, detector_for, of_kind, pieces
-from poletrack.stream.events import _coincidence
+from poletrack.events import _coincidence
 
 DELAY = 0.1
 TOLERANCE = DELAY + 0.75 * WINDOW

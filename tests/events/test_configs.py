@@ -10,9 +10,9 @@ import pytest
 import poletrack
 from detecting import ROOT, example, of_kind
 from live import Command, Service, of_type
-from poletrack._errors import SettingsError
+from poletrack import SettingsError
+from poletrack.config import load_config
 from poletrack_services.cli import main
-from poletrack_services.config import load_config
 
 GW150914 = 1126259462.42
 

@@ -14,7 +14,7 @@ import scipy.io
 import soundfile
 
 from poletrack import InputError, SettingsError
-from poletrack.files import distinguish, open_recording
+from poletrack.files import open_recording, open_recordings
 
 COUNTS = np.random.default_rng(5).integers(-30_000, 30_000, (70_000, 2)).astype("<i2")
 X, Y = COUNTS.T.astype(float)
@@ -60,7 +60,7 @@ def test_the_longer_axis_of_an_array_is_time(tmp_path, array):
 
 def test_a_missing_rate_lists_what_was_found(tmp_path):
     np.save(tmp_path / "a.npy", COUNTS)
-    with pytest.raises(InputError, match=r"70000 x 2.*--rate"):
+    with pytest.raises(InputError, match=r"70000 x 2.*`rate"):
         open_recording(tmp_path / "a.npy")
 
 
@@ -72,7 +72,7 @@ def test_pickles_are_not_loaded(tmp_path):
 
 def test_a_matrix_with_a_time_column_keeps_its_column_numbers(tmp_path):
     np.save(tmp_path / "a.npy", np.column_stack([2 + np.arange(len(X)) / 50, X, Y]))
-    streams, (y,) = read(tmp_path / "a.npy", channels=[2])
+    streams, (y,) = read(tmp_path / "a.npy", channel=[2])
     assert (names(streams), streams[0].rate, streams[0].start) == (["a:2"], 50, 2)
     np.testing.assert_array_equal(y, Y)
     assert names(read(tmp_path / "a.npy")[0]) == ["a:1", "a:2"]
@@ -112,35 +112,35 @@ def test_files_of_variables(tmp_path, save):
     np.testing.assert_array_equal(z, X + 1j * Y)
 
     save(path, {"force": X, "response": COUNTS, "t": 1 + np.arange(len(X)) / 250})
-    with pytest.raises(InputError, match=r"--channel.*force \(70000\), response \(70000 x 2\)"):
+    with pytest.raises(InputError, match=r"`channel.*force \(70000\), response \(70000 x 2\)"):
         open_recording(path)
-    streams, channels = read(path, channels=["force", "response:1"])
+    streams, channels = read(path, channel=["force", "response:1"])
     assert names(streams) == ["run:force", "run:response:1"]
     assert (streams[0].rate, streams[0].start) == (250, 1)
     np.testing.assert_array_equal(channels, [X, Y])
 
     path.write_bytes(path.read_bytes()[:50_000])
     with pytest.raises(InputError, match="truncated"):
-        open_recording(path, channels=["force"])
+        open_recording(path, channel=["force"])
 
 
 def test_matlab_structures_are_opened(tmp_path):
     save_matlab(tmp_path / "s.mat", {"a": {"x": X, "dt": 0.5}, "b": {"x": Y, "dt": 0.25}})
-    streams, (y,) = read(tmp_path / "s.mat", channels=["b.x"])
+    streams, (y,) = read(tmp_path / "s.mat", channel=["b.x"])
     assert streams[0].rate == 4
     np.testing.assert_array_equal(y, Y)
 
 
 def test_variables_of_one_channel_each_have_an_index(tmp_path):
     scipy.io.savemat(tmp_path / "s.mat", {"x": X, "y": Y, "fs": 10})
-    streams, channels = read(tmp_path / "s.mat", channels=[1, "x"])
+    streams, channels = read(tmp_path / "s.mat", channel=[1, "x"])
     assert names(streams) == ["s:y", "s:x"]
     np.testing.assert_array_equal(channels, [Y, X])
 
 
 def test_rates_that_disagree_are_not_guessed(tmp_path):
     save_npz(tmp_path / "s.npz", {"x": X, "fs": 100, "sample_rate": 200})
-    with pytest.raises(InputError, match=r"fs = 100, sample_rate = 200.*--rate"):
+    with pytest.raises(InputError, match=r"fs = 100, sample_rate = 200.*`rate"):
         open_recording(tmp_path / "s.npz")
 
 
@@ -197,7 +197,7 @@ def test_sigmf_headers_offsets_and_gaps(tmp_path):
         {"sample_start": 600, "global_index": 9130, "header_bytes": 2},
     ]
     about = {"datatype": "ri16_le", "num_channels": 2, "offset": 500, "trailing_bytes": 3}
-    _, (y,) = read(save_sigmf(tmp_path, data, captures, dataset="x.bin", **about), channels=[1])
+    _, (y,) = read(save_sigmf(tmp_path, data, captures, dataset="x.bin", **about), channel=[1])
     np.testing.assert_array_equal(y, np.insert(Y[:200], 100, [np.nan] * 30))
 
 
@@ -205,7 +205,7 @@ def test_sigmf_headers_offsets_and_gaps(tmp_path):
     ("data", "about", "message"),
     [
         (bytes(402), {}, "truncated"),
-        (bytes(400), {"sample_rate": None}, "--rate"),
+        (bytes(400), {"sample_rate": None}, "`rate"),
         (bytes(400), {"datatype": "cq7"}, "not a type of sample"),
         (bytes(400), {"num_channels": "two"}, "not valid SigMF"),
     ],
@@ -286,6 +286,5 @@ def test_impossible_options(option):
 
 def test_names_are_made_unique_across_files(tmp_path):
     np.save(tmp_path / "a.npy", X)
-    recordings = [open_recording(tmp_path / "a.npy", rate=1) for _ in range(3)]
-    distinguish(recordings)
-    assert [names(one.channels) for one in recordings] == [["a"], ["a#2"], ["a#3"]]
+    with open_recordings([tmp_path / "a.npy"] * 3, print, rate=1) as recordings:
+        assert [names(one.channels) for one in recordings] == [["a"], ["a#2"], ["a#3"]]

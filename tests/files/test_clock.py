@@ -88,6 +88,6 @@ def test_a_given_rate_overrides_the_stamps_and_keeps_their_gaps(read):
 
 def test_stamps_that_come_in_bursts_need_a_rate(read):
     stamps = np.arange(900) // 3 * 0.03 + np.arange(900) % 3 * 1e-5
-    with pytest.raises(InputError, match=r"uneven.*--rate"):
+    with pytest.raises(InputError, match=r"uneven.*`rate"):
         read(stamps, np.ones(900))
     assert len(read(stamps, np.ones(900), rate=100)[1]) == 900

@@ -237,7 +237,7 @@ def test_a_rising_column_is_not_dropped_in_silence(read):
     ids=["SPICE", "data logger"],
 )
 def test_channels_get_the_names_that_tell_them_apart(read, header, names):
-    recording, (b,) = read(table(header), channels=names[1:])
+    recording, (b,) = read(table(header), channel=names[1:])
     assert recording.channels[0].name == f"log:{names[1]}"
     np.testing.assert_array_equal(b, B)
 
@@ -251,17 +251,17 @@ def test_missing_rows_are_a_gap(read):
 
 
 AMBIGUOUS = {
-    "no rate": (table("a,b\n", "{a},{b}\n"), r"found: a, b.*--rate", {"rate": 500}),
-    "no unit": (table("time,a,b\n", "{ms},{a},{b}\n"), "--time-unit", {"time_unit": "ms"}),
-    "odd unit": (table("t (ticks),a,b\n", "{ms},{a},{b}\n"), "'ticks'.*--rate", {"rate": 500}),
+    "no rate": (table("a,b\n", "{a},{b}\n"), r"found: a, b.*`rate", {"rate": 500}),
+    "no unit": (table("time,a,b\n", "{ms},{a},{b}\n"), "`time_unit", {"time_unit": "ms"}),
+    "odd unit": (table("t (ticks),a,b\n", "{ms},{a},{b}\n"), "'ticks'.*`rate", {"rate": 500}),
     "two clocks": (
         table("t (s),a,t (s)\n", "{t},{a},{k}\n"),
-        "columns 0 and 2.*--time-column",
+        "columns 0 and 2.*`time_column",
         {"time_column": "0"},
     ),
     "day or month": (
         table("when,a,b\n", "01/02/2024 {date:%H:%M:%S.%f},{a},{b}\n"),
-        "01/02/2024.*--date-order",
+        "01/02/2024.*`date_order",
         {"date_order": "dmy"},
     ),
 }
@@ -278,21 +278,21 @@ def test_an_ambiguity_is_named_and_its_flag_settles_it(read, content, message, c
 
 def test_a_spreadsheet_date_is_not_taken_for_seconds(read):
     content = "time,a\n" + "".join(f"{45376.5 + k / 8640000},{k % 3}\n" for k in range(300))
-    with pytest.raises(InputError, match="--time-unit"):
+    with pytest.raises(InputError, match="`time_unit"):
         read(content)
     assert read(content, time_unit="d")[0].channels[0].rate == 100
 
 
 def test_a_point_before_three_digits_is_not_guessed_among_whole_numbers(read):
     content = "t (ms);a\n0;950\n1;1.050\n2;980\n"
-    with pytest.raises(InputError, match=r"'1.050'.*--decimal"):
+    with pytest.raises(InputError, match=r"'1.050'.*`decimal"):
         read(content)
     assert read(content, decimal=",")[1][0].tolist() == [950, 1050, 980]
 
 
 def test_a_comma_before_three_digits_is_not_guessed(read):
     content = "t (ms);a\n" + "".join(f"{k};1,{200 + k}\n" for k in range(50))
-    with pytest.raises(InputError, match=r"'1,200'.*--decimal"):
+    with pytest.raises(InputError, match=r"'1,200'.*`decimal"):
         read(content)
     assert read(content, decimal=",")[1][0][0] == 1.2
     assert read(content, decimal=".")[1][0][0] == 1200
@@ -329,11 +329,11 @@ def test_damage_is_refused_with_its_place(read, content, message):
 
 def test_channels_are_chosen_by_name_or_by_index_among_the_data(read):
     for channel in ("b", "B", "b (Pa)", 1):
-        recording, (b,) = read(table("time (s),a (V),b (Pa)\n"), channels=[channel])
+        recording, (b,) = read(table("time (s),a (V),b (Pa)\n"), channel=[channel])
         assert recording.channels[0].name == "log:b"
         np.testing.assert_array_equal(b, B)
     with pytest.raises(InputError, match=r"no channel '2'.*0 or 'a', 1 or 'b'"):
-        read(CLEAN, channels=[2])
+        read(CLEAN, channel=[2])
 
 
 def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch):
@@ -347,7 +347,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch):
 
         tracemalloc.start()
         with open_recording(path) as recording:
-            assert sum(len(a) for (a,) in recording.blocks()) == count
+            assert sum(len(a) for (a,) in recording.blocks(2**12)) == count
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]

@@ -7,7 +7,7 @@ import pytest
 
 from live import Service, of_type, tone
 from poletrack import InputError, ServiceError
-from poletrack_services.archive import Archive, StreamRecord
+from poletrack_services.publish.archive import Archive, StreamRecord
 
 
 def fill(archive, count, topic="a", size=0):

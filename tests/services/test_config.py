@@ -6,8 +6,8 @@ import pytest
 from prometheus_client import generate_latest
 
 from poletrack import SettingsError
-from poletrack_services.config import Config, load_config
-from poletrack_services.metrics import Metrics
+from poletrack.config import Config, load_config
+from poletrack_services.runtime.metrics import Metrics
 
 ROOT = Path(__file__).parents[2]
 

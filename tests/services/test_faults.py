@@ -30,7 +30,7 @@ from live import (
     tone_windows,
 )
 from poletrack import Sender, ServiceError, Subscriber
-from poletrack._tables import TRACK
+from poletrack.tables import TRACK
 
 
 def test_rows_are_unchanged_when_solvers_are_killed_and_stopped(tmp_path):
@@ -154,9 +154,9 @@ def test_a_stop_finishes_what_has_arrived_and_makes_no_gap_of_what_has_not(tmp_p
 POISONED_WORKER = """
 import os, sys
 from poletrack import stream
-from poletrack.client._connection import Connection
+from poletrack.protocol import Connection
 from poletrack_services import solve
-from poletrack_services.lifeline import Lifeline
+from poletrack_services.runtime.watchdog import Watchdog
 
 def die_on_window_7(batch):
     if batch.first <= 7 < batch.first + len(batch):
@@ -166,7 +166,7 @@ def die_on_window_7(batch):
 stream.compile_kernels()
 while True:
     if (child := os.fork()) == 0:
-        solve.run(Connection(sys.argv[1], "ingest", None, None), Lifeline(), die_on_window_7)
+        solve.run(Connection(sys.argv[1], "ingest", None, None), Watchdog(), die_on_window_7)
     os.waitpid(child, 0)
 """
 

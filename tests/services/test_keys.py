@@ -7,10 +7,10 @@ import pytest
 
 from live import RATE, Peer, Service, assert_same, offline, rows, tone
 from poletrack import Sender, ServiceError, SettingsError, Subscriber
-from poletrack.client._connection import Connection
+from poletrack.protocol import Connection
 from poletrack_services import solve
 from poletrack_services.cli import main
-from poletrack_services.lifeline import Lifeline
+from poletrack_services.runtime.watchdog import Watchdog
 
 
 def test_keys_are_private_and_never_overwritten(tmp_path, capsys):
@@ -45,7 +45,7 @@ def test_only_a_listed_key_may_send_subscribe_or_solve(tmp_path):
                 service.replay("s", **outsider)
             connection = Connection(service.ingest, "ingest", **outsider)
             with pytest.raises(ServiceError, match="did not let us in"):
-                solve.run(connection, Lifeline(hears_signals=False))
+                solve.run(connection, Watchdog(hears_signals=False))
         with pytest.raises(ServiceError, match="server key is its own"):
             Sender(service.ingest, "intruder", RATE, **keys("friend", server="stranger")).close()
         with Peer(service.ingest) as keyless:

@@ -5,14 +5,14 @@ import pytest
 
 from live import Command
 from poletrack import ServiceError, SettingsError
-from poletrack_services.config import Config, load_config
-from poletrack_services.listener import Listener
+from poletrack.config import Config, load_config
+from poletrack_services.runtime.listener import Listener
 
 
 @pytest.mark.parametrize("host", ["0.0.0.0", "*", "[::]", "192.0.2.1", "eth0"])
 def test_listening_beyond_loopback_needs_keys_or_consent(host):
     address = f"tcp://{host}:1"
-    with pytest.raises(SettingsError, match="--insecure"):
+    with pytest.raises(SettingsError, match="insecure"):
         load_config(None, ingest=address).check_exposure("ingest")
     load_config(None, ingest=address, insecure=True).check_exposure("ingest")
     load_config(None, ingest=address, key="k", clients="c").check_exposure("ingest")

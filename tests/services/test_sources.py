@@ -14,7 +14,7 @@ import zmq
 
 import poletrack
 from live import Command, Service, assert_same, of_type, offline, rows, tone
-from poletrack_services.config import GnuRadioSource, MqttSource
+from poletrack.config import GnuRadioSource, MqttSource
 from poletrack_services.sources import gnuradio, mqtt
 
 CAPTURES = Path(__file__).with_name("gnuradio")

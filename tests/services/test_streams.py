@@ -27,7 +27,7 @@ from live import (
     tone_windows,
 )
 from poletrack import InputError, Sender, SettingsError, Subscriber
-from poletrack_services.process import allow_many_sockets
+from poletrack_services.runtime.process import allow_many_sockets
 
 
 @given(
@@ -156,7 +156,7 @@ def test_ctrl_c_between_two_frames_spoils_no_sample(service, name, monkeypatch):
     samples = tone(10)
     with service.sender(name) as sender:
         sender.send(samples[:500])
-        monkeypatch.setattr("poletrack.client._connection.send_frames", interrupted)
+        monkeypatch.setattr("poletrack.protocol._connection.send_frames", interrupted)
         with pytest.raises(KeyboardInterrupt):
             sender.send(samples[500:])
     assert_same(rows(service.replay(name)), offline(name, samples))

@@ -4,12 +4,12 @@ import select
 import time
 from types import SimpleNamespace
 
-from poletrack_services import supervisor
-from poletrack_services.config import load_config
-from poletrack_services.lifeline import Lifeline
+from poletrack.config import load_config
+from poletrack_services.runtime import supervisor
+from poletrack_services.runtime.watchdog import Watchdog
 
 ONE_PULSE = """#!/bin/sh
-echo '{"pulse": 100}'; while read -r line; do :; done
+echo '{"heartbeat": 100}'; while read -r line; do :; done
 """
 
 
@@ -17,7 +17,7 @@ def test_a_suspended_supervisor_does_not_take_its_children_for_stuck(tmp_path, m
     (script := tmp_path / "stage").write_text(ONE_PULSE)
     script.chmod(0o700)
     monkeypatch.setattr(supervisor, "sys", SimpleNamespace(executable=script))
-    boss = supervisor._Supervisor(load_config(None), Lifeline(hears_signals=False))
+    boss = supervisor._Supervisor(load_config(None), Watchdog(hears_signals=False))
     child = boss._add("solve")
 
     def suspended(timeout):
@@ -31,6 +31,8 @@ def test_a_suspended_supervisor_does_not_take_its_children_for_stuck(tmp_path, m
     monkeypatch.setattr(boss._selector, "select", suspended)
     try:
         boss.watch(until=lambda: child.deadline > time.monotonic() + 1000)
-        assert child.deadline < time.monotonic() + 1200  # It is the pulse's, and nobody was killed.
+        assert (
+            child.deadline < time.monotonic() + 1200
+        )  # It is the heartbeat's, and nobody was killed.
     finally:
         boss.kill()

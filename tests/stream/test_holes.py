@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import linalg, signal
 
 from poletrack import SettingsError, Tracker, analyze
-from poletrack._settings import Analysis
-from poletrack.stream import Cutter, Gap, Holes, Plan, Stream
+from poletrack.config import Analysis
+from poletrack.stream import Framer, Gap, Holes, Plan, Stream
 from poletrack.stream._holes import _normal_equations, interpolated
 from signals import long_tracks, mode, noise
 
@@ -69,15 +69,15 @@ def test_just_the_windows_that_lack_too_much_are_left_out():
     kept = [k for k in range(1901) if np.isnan(samples[k : k + 100]).sum() <= 10]
     assert (np.unique(rows["time"]) - 49.5).tolist() == kept
 
-    cutter = Cutter(Plan(Stream("a", 1.0), Analysis(window=100, hop=1)))
-    reports = [p for p in cutter.push(samples) + cutter.finish() if isinstance(p, Gap | Holes)]
+    framer = Framer(Plan(Stream("a", 1.0), Analysis(window=100, hop=1)))
+    reports = [p for p in framer.push(samples) + framer.finish() if isinstance(p, Gap | Holes)]
     assert reports == [Holes(1000, 1026, 12, 1901 - len(kept))]
 
 
 def test_many_holes_make_few_reports_that_count_every_sample():
     samples = with_losses(noise(np.random.default_rng(0), 100 * N))
-    cutter = Cutter(Plan(Stream("a", 1.0), Analysis()))
-    pieces = cutter.push(samples) + cutter.finish()
+    framer = Framer(Plan(Stream("a", 1.0), Analysis()))
+    pieces = framer.push(samples) + framer.finish()
     filled = [piece.samples for piece in pieces if isinstance(piece, Holes)]
     gaps = [piece.stop - piece.start for piece in pieces if isinstance(piece, Gap)]
     assert len(filled) + len(gaps) <= 6
@@ -103,7 +103,7 @@ def test_filling_does_not_depend_on_the_chunks(options, cuts, seed):
 
 def test_a_jump_in_the_index_is_a_hole_like_any_other():
     samples, plan = mode(1000, 0.13), Plan(Stream("a", 1.0), Analysis(window=100))
-    jumping, marked = Cutter(plan), Cutter(plan)
+    jumping, marked = Framer(plan), Framer(plan)
     first = jumping.push(samples[:500]) + jumping.push(samples[504:], 504) + jumping.finish()
     samples[500:504] = np.nan
     second = marked.push(samples) + marked.finish()

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from poletrack import analyze
-from poletrack._settings import Analysis
+from poletrack.config import Analysis
 from poletrack.files import open_recording
-from poletrack.stream import Cutter, Linker, Plan, Stream, solve
+from poletrack.stream import Framer, Linker, Plan, Stream, solve
 from signals import at_snr, long_tracks, mode, noise
 
 N = 128
@@ -61,7 +61,7 @@ def test_a_track_outlives_a_few_missed_windows_but_not_many(silence, count):
 def test_tracks_that_an_earlier_release_stored_go_on():
     plan = Plan(Stream("s", 1.0), Analysis(window=N, hop=N))
     samples = mode(4 * N, 0.1) + 0.01 * noise(np.random.default_rng(0), 4 * N)
-    (batch,) = Cutter(plan).push(samples)
+    (batch,) = Framer(plan).push(samples)
     first = Linker(plan, next_track=7)
     first.push(solve(batch[:2]))
     stored = {name: values for name, values in first.state().items() if "split" not in name}

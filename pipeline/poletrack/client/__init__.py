@@ -1,4 +1,4 @@
-"""The wire format, and the two ends that users hold: `Sender` and `Subscriber`."""
+"""The two ends of the wire that users hold: `Sender` and `Subscriber`."""
 
 from poletrack.client._sender import Sender
 from poletrack.client._subscriber import Subscriber

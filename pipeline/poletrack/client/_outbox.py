@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poletrack.client._wire import cost
+from poletrack.protocol.wire import cost
 
 _MAX_KEPT_BYTES = 64 << 20
 _BYTES_OF_A_PIECE = 256

@@ -14,11 +14,15 @@ from numpy.typing import ArrayLike
 
 from poletrack._errors import InputError, PoletrackError, ServiceError, SettingsError
 from poletrack._samples import as_rate, as_samples
-from poletrack.client import _wire
-from poletrack.client._connection import Connection, refusal_error
-from poletrack.client._keys import KeyFile
-from poletrack.client._names import DEFAULT_INGEST, check_stream_name
 from poletrack.client._outbox import Outbox, Piece
+from poletrack.protocol import (
+    DEFAULT_INGEST,
+    Connection,
+    KeyFile,
+    check_stream_name,
+    refusal_error,
+    wire,
+)
 
 _COPY_SIZE = 1 << 16
 _ABORT_SECONDS = 2.0
@@ -51,6 +55,11 @@ class Sender:
         service that is merely busy keeps answering, so back-pressure never times out.
     key, server_key
         For a service with keys: the files of your secret key and of its public key.
+
+    Examples
+    --------
+    >>> with poletrack.Sender("tcp://127.0.0.1:7550", "pump", 8000) as sender:  # doctest: +SKIP
+    ...     sender.send(np.zeros(8000))
     """
 
     def __init__(
@@ -84,7 +93,7 @@ class Sender:
         self._is_complex: bool | None = None
         self._welcomed = self._was_opened = False
         self._credit = 0  # Zero while the stream is not open on this connection.
-        self._ending: _wire.Frames | None = None
+        self._ending: wire.Frames | None = None
         self._end_sent = self._ended = False
         self._failure: PoletrackError | None = None
         self._connect = partial(Connection, address, "ingest", key, server_key)
@@ -132,7 +141,7 @@ class Sender:
     def _finish(self, *, complete: bool) -> None:
         if self._connection.socket.closed:
             return
-        self._ending = _wire.encode(
+        self._ending = wire.encode(
             "end", stream=self._stream, index=self._position, complete=complete
         )
         try:
@@ -148,7 +157,7 @@ class Sender:
             self._connection.close()
 
     def _checked_index(self, index: int) -> int:
-        if not (isinstance(index, int | np.integer) and self._position <= index < _wire.MAX_INDEX):
+        if not (isinstance(index, int | np.integer) and self._position <= index < wire.MAX_INDEX):
             raise InputError(
                 f"index must be an integer from {self._position}, the next sample, to 2**62,"
                 f" not {index!r}"
@@ -168,7 +177,7 @@ class Sender:
     def _open(self) -> None:
         self._credit, self._end_sent = 0, False
         if self._welcomed and self._is_complex is not None:
-            self._connection.send(_wire.encode("open", complex=self._is_complex, **self._opening))
+            self._connection.send(wire.encode("open", complex=self._is_complex, **self._opening))
 
     def _exchange(self, is_done: Callable[[], bool], timeout: float) -> None:
         """Read answers and send what the credit allows, until `is_done`."""
@@ -196,7 +205,7 @@ class Sender:
             self._welcomed, self._credit = False, 0
             raise
 
-    def _handle(self, message: _wire.Message) -> None:
+    def _handle(self, message: wire.Message) -> None:
         match message.type:
             case "ack":
                 self._outbox.acknowledge(message.integer("received"), message.integer("keep"))
@@ -224,7 +233,7 @@ class Sender:
             }
             if 0 < piece.start == self._outbox.dropped_until:
                 header["dropped"] = True
-            self._connection.send(_wire.encode("samples", piece.samples.tobytes(), **header))
+            self._connection.send(wire.encode("samples", piece.samples.tobytes(), **header))
         if self._ending is not None and not self._outbox.unsent_count and not self._end_sent:
             self._connection.send(self._ending)
             self._end_sent = True
@@ -242,6 +251,6 @@ def _as_float(value: object) -> float:
 
 def _as_wire_samples(chunk: ArrayLike) -> np.ndarray:
     """Keep a type that the wire has, and widen any other as the solver would."""
-    if type(chunk) is np.ndarray and chunk.ndim == 1 and chunk.dtype.str in _wire.SAMPLE_TYPES:
+    if type(chunk) is np.ndarray and chunk.ndim == 1 and chunk.dtype.str in wire.SAMPLE_TYPES:
         return chunk
     return as_samples(chunk)

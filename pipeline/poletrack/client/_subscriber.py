@@ -10,11 +10,15 @@ import msgpack
 import numpy as np
 
 from poletrack._errors import ServiceError
-from poletrack._tables import TRACK, with_stream
-from poletrack.client import _wire
-from poletrack.client._connection import Connection, refusal_error
-from poletrack.client._keys import KeyFile
-from poletrack.client._names import DEFAULT_PUBLISH, check_stream_name
+from poletrack.protocol import (
+    DEFAULT_PUBLISH,
+    Connection,
+    KeyFile,
+    check_stream_name,
+    refusal_error,
+    wire,
+)
+from poletrack.tables import TRACK, with_stream
 
 _ASK_AGAIN_SECONDS = 10.0
 
@@ -47,6 +51,11 @@ class Subscriber:
         Stop iterating once `stream` has ended; without a `stream`, once all have.
     key, server_key
         For a service with keys: the files of your secret key and of its public key.
+
+    Examples
+    --------
+    >>> with poletrack.Subscriber(stream="pump", until_end=True) as messages:  # doctest: +SKIP
+    ...     rows = [message["rows"] for message in messages if message["type"] == "tracks"]
     """
 
     def __init__(
@@ -116,9 +125,9 @@ class Subscriber:
 
     def _fetch(self) -> None:
         self._asked = time.monotonic()
-        self._connection.send(_wire.encode("fetch", **self._request))
+        self._connection.send(wire.encode("fetch", **self._request))
 
-    def _handle(self, message: _wire.Message) -> None:
+    def _handle(self, message: wire.Message) -> None:
         if message.type == "refused":
             raise refusal_error(message)
         if message.type == "welcome":
@@ -129,7 +138,7 @@ class Subscriber:
             if not self._ended:
                 self._fetch()
 
-    def _read(self, page: _wire.Message) -> None:
+    def _read(self, page: wire.Message) -> None:
         if not self._request.keys() & {"after", "since"}:
             # Only now is the service's clock known: ask from the moment that we were made.
             self._request["since"] = page.number("clock") - (time.monotonic() - self._created)

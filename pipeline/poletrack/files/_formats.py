@@ -96,7 +96,7 @@ def _read_file(request: Request) -> Source:
     except InputError:
         pass
     raise InputError(
-        f"it is not {_FORMATS}; if it holds raw samples, give their type, as in --dtype int16"
+        f"it is not {_FORMATS}; if it holds raw samples, give their type, as in `dtype='int16'`"
     )
 
 

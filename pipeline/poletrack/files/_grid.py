@@ -29,7 +29,7 @@ def on_grid(source: Source, stamps: Stamps, unit: float | None, request: Request
         clock = fit_clock(stamps)
     except InputError as error:
         if request.rate is None and unit is not None:
-            raise InputError(f"{error}, or give --rate HZ to take the rows as even") from None
+            raise InputError(f"{error}, or give `rate=HZ` to take the rows as even") from None
         request.notices.append(f"the rows are taken as evenly spaced, although {error}")
         return source
     if unit is not None:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -88,6 +89,19 @@ def names_parts(first: str, second: str) -> bool:
     return len(real) == len(imaginary) and len(differences) == 1 and differences[0] in parts
 
 
+def is_unix_time(name: str, start: float) -> bool:
+    """Whether a clock of this name that begins at `start` seconds counts from 1970.
+
+    GPS time has reached the values of past Unix times, so for those the name must say so.
+    """
+    is_said = bool(re.search("unix|epoch|utc|stamp|date", name.lower()))
+    return _is_recent(start) and (is_said or start > 1.6e9) and "gps" not in name.lower()
+
+
+def _is_recent(seconds: float) -> bool:
+    return 6e8 < seconds < 4e9
+
+
 def stamp_unit(
     name: str, head: np.ndarray, stated: float | None, request: Request, *, rate_known: bool
 ) -> float | None:
@@ -101,19 +115,31 @@ def stamp_unit(
         return stated
     head = head[np.isfinite(head)]
     for unit in ("s", "ms", "us", "ns"):
-        if len(head) and 6e8 < head[0] * TIME_UNITS[unit] < 4e9 and names_time(name):
+        if len(head) and _is_recent(head[0] * TIME_UNITS[unit]) and names_time(name):
             request.notices.append(f"{name!r} is taken for a date, counted in {unit}")
             return TIME_UNITS[unit]
     # Spreadsheets count days from 1900, and MATLAB from the year 0.
     in_days = len(head) > 1 and 2e4 < head[0] < 8e5 and np.median(np.diff(head)) < 2e-5
     if (head != np.rint(head)).any() and not in_days:
         if not rate_known:
-            request.notices.append(f"{name!r} is taken for time in seconds (see --time-unit)")
+            request.notices.append(f"{name!r} is taken for time in seconds (see `time_unit`)")
         return 1.0
     if rate_known:
         return None
     first = ", ".join(f"{stamp:.15g}" for stamp in head[:3])
     raise InputError(
         f"{name!r} ({first}, ...) has no unit, so the sample rate is unknown; "
-        "give --rate HZ, or --time-unit (ns, us, ms, s, min, h or d)"
+        "give `rate=HZ`, or `time_unit` (ns, us, ms, s, min, h or d)"
     )
+
+
+def unique(names: Sequence[str]) -> list[str]:
+    """Make repeats of a name ``name#2``, ``name#3`` and so on."""
+    taken: dict[str, None] = {}
+    for name in names:
+        copy, free = 1, name
+        while free in taken:
+            copy += 1
+            free = f"{name}#{copy}"
+        taken[free] = None
+    return list(taken)

@@ -1,17 +1,19 @@
-"""A recording: the chosen channels of one file, named, timed and read in blocks."""
+"""A recording: the chosen channels of one file or object, named, timed and read in blocks."""
 
 import math
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from poletrack._errors import InputError, SettingsError
-from poletrack.files import _formats, _names
+from poletrack._quantities import as_time
+from poletrack._samples import as_rate
+from poletrack.files import _formats, _names, _objects
 from poletrack.files._source import Request, Source, listing
 
 if TYPE_CHECKING:
@@ -24,10 +26,14 @@ _ABSOLUTE = 1e8  # A clock that starts later than this is GPS or Unix time.
 class Recording:
     """An open recording. Close it, or use it in a ``with`` block, to remove its temporary files.
 
-    Attributes:
-        channels: A `Stream` for each chosen channel. All have the same rate and start.
-        length: Samples in each channel, missing ones included. None for a pipe.
-        notices: What was assumed or changed in reading the file, for the user to see.
+    Attributes
+    ----------
+    channels
+        A `Stream` for each chosen channel. All have the same rate and start.
+    length
+        Samples in each channel, missing ones included. None for a pipe.
+    notices
+        What was assumed or changed in reading it, for the user to see.
     """
 
     def __init__(
@@ -45,8 +51,26 @@ class Recording:
         self._title, self._source, self._columns, self._kept = title, source, columns, kept
         self._cleanup = request.cleanup
 
-    def blocks(self) -> Iterator[list[np.ndarray]]:
-        """Yield one array for each channel, float64 or complex128, with NaN for missing samples."""
+    def blocks(self, size: int = 2**16) -> Iterator[list[np.ndarray]]:
+        """Yield one array for each channel, float64 or complex128, with NaN for missing samples.
+
+        Each but the last has `size` samples, whatever the format. A pipe's may have fewer, so that
+        nothing waits for samples that have yet to come.
+        """
+        held: list[np.ndarray] = []
+        count = 0
+        for block in self._rows():
+            held.append(block)
+            if (count := count + len(block)) >= size or self.length is None:
+                rows = np.concatenate(held) if len(held) > 1 else block
+                whole = count if self.length is None else count - count % size
+                for start in range(0, whole, size):
+                    yield self._channels_of(rows[start : start + size])
+                held, count = [rows[whole:]] * (whole < count), count - whole
+        if count:
+            yield self._channels_of(np.concatenate(held))
+
+    def _rows(self) -> Iterator[np.ndarray]:
         wanted = [column for parts in self._columns for column in parts]
         position = 0
         with _blamed_on(self._title):
@@ -55,13 +79,17 @@ class Recording:
                 if self._kept is not None:
                     block = block[max(self._kept.start - first, 0) : self._kept.stop - first]
                 if len(block):
-                    yield self._channels_of(block)
+                    yield block
                 if self._kept is not None and position >= self._kept.stop:
                     return
 
-    def read(self) -> list[np.ndarray]:
-        """Return each channel whole."""
-        blocks = list(self.blocks()) or [[np.empty(0)] * len(self.channels)]
+    def read(self, enough: float = math.inf, step: int = 1) -> list[np.ndarray]:
+        """Return every `step`-th channel: whole, or up to the block that makes `enough` samples."""
+        blocks, count = [[np.empty(0)] * len(self.channels[::step])], 0
+        for block in self.blocks():
+            blocks.append(block[::step])
+            if (count := count + len(block[0])) >= enough:
+                break
         return [np.concatenate(parts) for parts in zip(*blocks, strict=True)]
 
     def close(self) -> None:
@@ -83,10 +111,10 @@ class Recording:
 
 
 def open_recording(
-    path: str | os.PathLike[str],
+    origin: Any,
     *,
     rate: float | None = None,
-    channels: Sequence[str | int] = (),
+    channel: str | int | Sequence[str | int] | None = None,
     span: tuple[float, float] | None = None,
     iq: bool | None = None,
     dtype: str | None = None,
@@ -97,49 +125,32 @@ def open_recording(
     date_order: str | None = None,
     fallback_rate: float | None = None,
 ) -> Recording:
-    """Open a file of samples in any supported format, or standard input for ``"-"``.
+    """Open a file, standard input for ``"-"``, or samples in memory. `read` has the options.
 
-    A stream is named after the file, as ``stem``, or ``stem:channel`` if the file has several.
-
-    Args:
-        rate: Samples a second. It overrides the file's own.
-        channels: Names of channels or variables, or indices among the data channels. Default: all.
-        span: Keep only the samples between these times on the file's clock. Where that is GPS or
-            Unix time, seconds from the first sample will also do.
-        iq: Pair the channels as real and imaginary parts. Default: if their names say so.
-        dtype: The type of raw samples, such as ``"int16"`` or ``"cf32_le"``.
-        interleaved: The number of channels in raw samples.
-        time_column: The name or position of the column of time, or ``"none"``.
-        time_unit: Its unit: ``"ns"``, ``"us"``, ``"ms"``, ``"s"``, ``"min"``, ``"h"`` or ``"d"``.
-        decimal: The decimal mark in text, ``"."`` or ``","``.
-        date_order: How to read 01/02/03: ``"dmy"``, ``"mdy"`` or ``"ymd"``.
-        fallback_rate: The rate to use if neither `rate` nor the file gives one.
-
-    Raises:
-        InputError: The file is damaged or ambiguous. The message names the option that helps.
+    `fallback_rate` is used if neither `rate` nor the recording gives one.
     """
-    if rate is not None and not 0 < rate < math.inf:
-        raise SettingsError(f"--rate {rate} is not valid: give a positive number of Hz")
+    rate = None if rate is None else as_rate(rate)
     if not 0 < interleaved <= 2**16:
-        raise SettingsError(f"--interleaved {interleaved} is not valid: give a count of channels")
-    _check_choice("--time-unit", time_unit, list(_names.TIME_UNITS))
-    _check_choice("--decimal", decimal, [".", ","])
-    _check_choice("--date-order", date_order, ["dmy", "mdy", "ymd"])
+        raise SettingsError(f"`interleaved={interleaved}` is not valid: give a count of channels")
+    _check_choice("time_unit", time_unit, list(_names.TIME_UNITS))
+    _check_choice("decimal", decimal, [".", ","])
+    _check_choice("date_order", date_order, ["dmy", "mdy", "ymd"])
 
-    path = Path(path)
-    title = "standard input" if str(path) == "-" else str(path)
-    wanted = [str(channel) for channel in channels]
-    request = Request(
-        path, rate, wanted, dtype, interleaved, time_column, time_unit, decimal, date_order
-    )
+    is_file = isinstance(origin, str | os.PathLike)
+    path = Path(origin if is_file else "samples")
+    title = str(path) if is_file else f"the {type(origin).__name__.replace('ndarray', 'array')}"
+    title = "standard input" if title == "-" else title
+    wanted = [] if channel is None else [str(one) for one in np.ravel(np.array(channel, object))]
+    clock = None if time_column is None else str(time_column)
+    request = Request(path, rate, wanted, dtype, interleaved, clock, time_unit, decimal, date_order)
     try:
         with _blamed_on(title), np.errstate(all="ignore"):
-            source = _formats.read(request)
+            source = _formats.read(request) if is_file else _objects.read(origin, request)
             if source.length == 0:
                 raise InputError("it holds no samples")
             rate = _rate(source, request, fallback_rate)
             columns = _paired(_chosen(source, wanted), source, iq, request)
-            kept = None if span is None else _kept(source, rate, span)
+            kept = None if span is None else _kept(source, rate, _as_span(span))
     except BaseException:
         request.cleanup.close()
         raise
@@ -147,22 +158,38 @@ def open_recording(
 
     start = source.start + (kept.start / rate if kept else 0.0)
     streams = [
-        Stream(name, rate, start, len(parts) == 2 or parts[0] in source.complex_columns)
+        Stream(
+            name,
+            rate,
+            start,
+            is_complex=len(parts) == 2 or parts[0] in source.complex_columns,
+            is_dated=source.is_dated,
+        )
         for name, parts in zip(_stream_names(path, source, columns), columns, strict=True)
     ]
     return Recording(title, source, streams, columns, kept, request)
 
 
-def distinguish(recordings: Sequence[Recording]) -> None:
-    """Rename streams that repeat an earlier one's name, to ``name#2``, ``name#3`` and so on."""
-    names = iter(_unique([one.name for recording in recordings for one in recording.channels]))
-    for recording in recordings:
-        recording.channels = [replace(one, name=next(names)) for one in recording.channels]
+@contextmanager
+def open_recordings(
+    origins: Sequence[Any], note: Callable[[str], None], **options: Any
+) -> Iterator[list[Recording]]:
+    """Open each, pass its notices to `note`, and give every stream a name of its own."""
+    with ExitStack() as stack:
+        recordings = []
+        for origin in origins:
+            recordings.append(stack.enter_context(open_recording(origin, **options)))
+            for notice in recordings[-1].notices:
+                note(notice)
+        names = iter(_names.unique([one.name for each in recordings for one in each.channels]))
+        for recording in recordings:
+            recording.channels = [replace(one, name=next(names)) for one in recording.channels]
+        yield recordings
 
 
 @contextmanager
 def _blamed_on(title: str) -> Iterator[None]:
-    """Put the file's name before the readers' errors, which call it "it"."""
+    """Put the source's name before the readers' errors, which call it "it"."""
     try:
         yield
     except InputError as error:
@@ -173,19 +200,19 @@ def _blamed_on(title: str) -> Iterator[None]:
         raise InputError(f"{title}: permission to read it is denied") from None
 
 
-def _check_choice(flag: str, value: str | None, choices: list[str]) -> None:
+def _check_choice(name: str, value: str | None, choices: list[str]) -> None:
     if value is not None and value not in choices:
-        raise SettingsError(f"{flag} {value!r} is not valid: give {' or '.join(choices)}")
+        raise SettingsError(f"`{name}={value!r}` is not valid: give {' or '.join(choices)}")
 
 
 def _rate(source: Source, request: Request, fallback: float | None) -> float:
     own = source.rate if source.rate and 0 < source.rate < math.inf else None
     if request.rate and own and not math.isclose(request.rate, own, rel_tol=1e-3):
-        request.notices.append(f"--rate {request.rate:g} overrides the file's {own:.9g} Hz")
+        request.notices.append(f"`rate={request.rate:g}` overrides its own {own:.9g} Hz")
     if rate := request.rate or own or fallback:
         return float(rate)
     found = f" (found: {source.found.strip()})" if source.found else ""
-    raise InputError(f"it does not state one sample rate{found}; give --rate HZ")
+    raise InputError(f"it does not state one sample rate{found}; give `rate=HZ`")
 
 
 def _chosen(source: Source, wanted: Sequence[str]) -> list[int]:
@@ -205,7 +232,7 @@ def _chosen(source: Source, wanted: Sequence[str]) -> list[int]:
                 label if label.isdecimal() else f"{index} or {label!r}"
                 for index, label in enumerate(labels)
             )
-            raise InputError(f"it has no channel {name!r}; give --channel one of: {known}")
+            raise InputError(f"it has no channel {name!r}; give `channel` one of: {known}")
         chosen += columns
     return list(dict.fromkeys(chosen)) or list(range(len(labels)))
 
@@ -217,12 +244,20 @@ def _paired(
     pairs = [chosen[first : first + 2] for first in range(0, len(chosen), 2)]
     possible = len(chosen) % 2 == 0 and not set(chosen) & set(source.complex_columns)
     if iq and not possible:
-        raise InputError("--iq needs real channels in pairs; choose two with --channel")
+        raise InputError("`iq=True` needs real channels in pairs; choose two with `channel`")
     if iq is None and possible:
         iq = all(_names.names_parts(source.labels[a], source.labels[b]) for a, b in pairs)
         if iq:
-            request.notices.append("its channels are paired as complex samples (see --no-iq)")
+            request.notices.append("its channels are paired as complex samples (see `iq=False`)")
     return pairs if iq else [[column] for column in chosen]
+
+
+def _as_span(span: Any) -> tuple[float, float]:
+    try:
+        first, last = (time if time in (-math.inf, math.inf) else as_time(time)[0] for time in span)
+    except (TypeError, ValueError):
+        raise SettingsError(f"`span={span!r}` is not valid: give two times in seconds") from None
+    return first, last
 
 
 def _kept(source: Source, rate: float, span: tuple[float, float]) -> range:
@@ -233,12 +268,14 @@ def _kept(source: Source, rate: float, span: tuple[float, float]) -> range:
         if kept := range(math.ceil(first - 1e-3), math.ceil(stop - 1e-3)):
             return kept
     raise InputError(
-        f"--span {span[0]:.15g} {span[1]:.15g} holds none of its samples, which run from "
+        f"`span=({span[0]:.15g}, {span[1]:.15g})` holds none of its samples, which run from "
         f"{source.start:.15g} to {source.start + length / rate:.15g} s"
     )
 
 
 def _stream_names(path: Path, source: Source, columns: list[list[int]]) -> list[str]:
+    if source.names:
+        return _names.unique([source.names[parts[0]] for parts in columns])
     stem = source.name or (
         "stdin" if str(path) == "-" else Path(path.name.removesuffix(".gz")).stem
     )
@@ -247,15 +284,4 @@ def _stream_names(path: Path, source: Source, columns: list[list[int]]) -> list[
         names = [stem]
     else:
         names = [f"{stem}:{source.labels[parts[0]][:_LONGEST_PART]}" for parts in columns]
-    return _unique(["".join(c if c.isprintable() else "?" for c in name) for name in names])
-
-
-def _unique(names: Sequence[str]) -> list[str]:
-    taken: dict[str, None] = {}
-    for name in names:
-        copy, free = 1, name
-        while free in taken:
-            copy += 1
-            free = f"{name}#{copy}"
-        taken[free] = None
-    return list(taken)
+    return _names.unique(["".join(c if c.isprintable() else "?" for c in name) for name in names])

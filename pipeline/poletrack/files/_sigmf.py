@@ -93,6 +93,7 @@ def _source(meta: Any, path: Path, offset: int, size: int, request: Request) -> 
         blocks=blocks,
         rate=rate,
         start=0.0 if date is None else date - (starts[0] / rate if rate else 0),
+        is_dated=date is not None,
         found=f"{length} samples and no core:sample_rate",
     )
 

@@ -20,7 +20,7 @@ _MOST_LISTED = 24
 
 @dataclass(frozen=True)
 class Request:
-    """A file, and what the user has said about it. `open_recording` describes the fields."""
+    """A file, and what the user has said about it. `poletrack.read` describes the fields."""
 
     path: Path
     rate: float | None
@@ -50,6 +50,10 @@ class Source:
     complex_columns: Sequence[int] = ()
     rate: float | None = None
     start: float = 0.0
+    is_dated: bool = False
+    """Whether the clock is Unix time."""
+    names: Sequence[str] = ()
+    """The streams' own names, one for each column, if they have any."""
     name: str | None = None
     """What the file calls its stream, if it does."""
     groups: dict[str, list[int]] = field(default_factory=dict)

@@ -138,7 +138,7 @@ def _named(
     if chosen := [one for one in signals if wanted & {*_spellings(one), indices.get(one.name)}]:
         return chosen
     problem = f"it has no variable {channels[0]!r}" if channels else "it holds several variables"
-    raise InputError(f"{problem}; choose with --channel NAME from {listing(map(str, signals))}")
+    raise InputError(f"{problem}; choose with `channel=NAME` from {listing(map(str, signals))}")
 
 
 def _joined(chosen: Sequence[Variable], indices: Mapping[str, str], *, alone: bool) -> Source:
@@ -232,6 +232,7 @@ def _timed(
     name = clock.name if clock.width == 1 else f"column {column}"
     unit = _names.stamp_unit(name, head, unit, request, rate_known=known)
     placed = on_grid(source, stamps, unit, request)
+    placed = replace(placed, is_dated=_names.is_unix_time(clock.name, placed.start))
     if source.rate is None or placed.rate is None:
         return placed
     # A stated rate is exact. Stamps that disagree with it count something other than seconds.

@@ -1,8 +1,14 @@
 """One window: tell signal poles from noise, and fit them. Internal; `poletrack` has the API."""
 
 from poletrack.modes._colour import levinson
-from poletrack.modes._describe import MERGED, OSCILLATION, SAMPLE_MODE, put_physical
-from poletrack.modes._find import classify_poles, find_modes, fitted, strongest
+from poletrack.modes._describe import (
+    MERGED,
+    OSCILLATION,
+    SAMPLE_MODE,
+    keep_strongest,
+    put_physical,
+)
+from poletrack.modes._fit import Fit
 from poletrack.modes._tuning import MAX_ORDER
 from poletrack.modes._window import ALL_ONSETS, EARLY_ONSETS, WHITE, Noise, examine
 
@@ -14,12 +20,10 @@ __all__ = [
     "OSCILLATION",
     "SAMPLE_MODE",
     "WHITE",
+    "Fit",
     "Noise",
-    "classify_poles",
     "examine",
-    "find_modes",
-    "fitted",
+    "keep_strongest",
     "levinson",
     "put_physical",
-    "strongest",
 ]

@@ -164,3 +164,13 @@ def put_physical(table: np.ndarray, modes: np.ndarray, rate: float) -> None:
         row.snr_db = mode.snr_db
         row.doublet_distance = mode.doublet_distance
         row.instability = mode.instability
+
+
+@lean_kernel
+def keep_strongest(modes: np.ndarray, chosen: np.ndarray, most: int) -> None:
+    """Of one window's `chosen` modes, leave only the `most` of the highest SNR chosen."""
+    for j in range(len(modes) if most < len(modes) else 0):
+        stronger = 0
+        for i in range(len(modes)):
+            stronger += chosen[i] and (modes[i].snr_db, j) > (modes[j].snr_db, i)
+        chosen[j] &= stronger < most

@@ -15,7 +15,7 @@ from poletrack._lanes import (
     times_parts,
     total,
 )
-from poletrack._settings import MIN_WINDOW
+from poletrack._limits import MIN_WINDOW
 from poletrack.modes._clusters import polish
 from poletrack.modes._model import begin_mode, overlap
 from poletrack.modes._noise import mean_variance

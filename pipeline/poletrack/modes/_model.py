@@ -47,7 +47,7 @@ COMPONENT = np.dtype(
         (
             "tested_variance",
             "f8",
-        ),  # the same, or the noise's if more, when other models were last tried
+        ),  # that, or the noise's if more, at the last model selection
         ("tested_support", "f8"),  # its support, when simpler models were last tried
         ("is_line", "?"),  # whatever the colour of the noise
         ("is_noise", "?"),  # fitted, but not to be reported

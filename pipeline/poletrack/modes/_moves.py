@@ -182,8 +182,8 @@ def elaborate(work: Workspace, mode: np.record, room: int) -> bool:
     if is_unexplained:
         try_modulated(work, copy_current(work), 0, current_rss)
 
-    # More modes cannot improve on a line whose phase alone explains it. A stream, which has to keep up,
-    # takes the first better model for that.
+    # More modes cannot improve on a line whose phase alone explains it. A stream, which has to
+    # keep up, takes the first better model for that.
     best = work.models[BEST, : work.best_size]
     is_open = not (work.in_stream and work.has_new_model)
     is_left = is_open and holds_more_than_noise(left_by(work, best, site), variance)

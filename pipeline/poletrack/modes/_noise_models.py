@@ -1,9 +1,9 @@
-"""Noise that is not as the stream's background says, as a rival to the modes of one window.
+"""Noise that is not as the stream's background says, as an alternative to a window's modes.
 
 Noise that is louder in part of the window, or in part of the spectrum, is fitted as a crowd of
 modes. A few levels, or a smooth spectrum, describe it more briefly than they do. That is not so for
 true modes. So the weakest 0, 1, 2, 4, ... modes are given back to the residual, and the shortest
-description of the window is_better.
+description of the window is chosen.
 """
 
 import cmath
@@ -13,7 +13,7 @@ import numpy as np
 
 from poletrack._jit import subroutine
 from poletrack._lanes import squared_modulus
-from poletrack._settings import MIN_WINDOW
+from poletrack._limits import MIN_WINDOW
 from poletrack._simd import dots
 from poletrack.modes._colour import colour_length
 from poletrack.modes._model import MODE, begin_mode, separation
@@ -174,7 +174,7 @@ def _level_length(work: Workspace) -> float:
 
 @subroutine
 def _is_line(work: Workspace, mode: np.record) -> bool:
-    """Whether a mode is beyond doubt.
+    """Whether a mode is a line, whatever the colour of the noise.
 
     It is if the stream has a line there, or if it has room to leave noise and leaves next to none.
     So it is if it holds much of the window, or if the samples are far weaker on both sides, as they

@@ -37,9 +37,9 @@ def refine(work: Workspace, cluster: np.ndarray, needed: float, tolerance: float
     for _ in range(2 * MAX_STEPS):
         promised = solve_step(work, len(cluster), damping)
         variance = max(rss / work.dof, 1e-8 * work.floor)
-        is_hopeless = steps > 1 and rss - 4 * promised > needed
+        falls_short = steps > 1 and rss - 4 * promised > needed
         is_slow = steps >= _most_steps(work)
-        if is_hopeless or is_slow or not promised > tolerance * len(cluster) * variance:
+        if falls_short or is_slow or not promised > tolerance * len(cluster) * variance:
             break
         copy_models(moved, cluster)
         _take_step(work, moved, length)

@@ -164,7 +164,7 @@ def _add_group(work: Workspace, peaks: int) -> bool:
     """Add modes that are significant only together: among equals, each looks like noise."""
     listed = work.models[PEAKS]
     size, dof, rss = work.components, work.dof, work.rss
-    taken, chosen, least, left = 0, 0, work.mode_penalty, 1.0  # The trial gets the doubt.
+    taken, chosen, least, left = 0, 0, work.mode_penalty, 1.0  # lenient: the fit decides
     for k in range(peaks):
         if listed[k].exponent[1].real == 0 and taken < _room(work):
             listed[taken], taken = listed[k], taken + 1

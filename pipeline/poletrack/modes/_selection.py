@@ -1,4 +1,4 @@
-"""Model selection for a lifted cluster: each candidate is judged against the best model so far.
+"""Model selection for a lifted cluster: each candidate is compared with the best model so far.
 
 A larger model must gain its penalty in log likelihood. The penalty of a mode is the threshold that
 noise passes as often as `false_alarm` allows.
@@ -34,13 +34,13 @@ from poletrack.modes._workspace import (
 
 @subroutine
 def begin_selection(work: Workspace) -> None:
-    """Make the lifted cluster the model to beat."""
+    """Make the lifted cluster the best model so far."""
     current = work.models[CURRENT, : work.lifted]
     work.best_size, work.best_rss = work.lifted, work.rss
     pending = 0.0
     for j in range(len(current)):
         pending += current[j].pending
-    # A candidate must not win merely by being refined.
+    # A candidate must not be selected merely by being refined.
     work.is_refined = len(current) > 1 and pending > TERM_PENALTY * work.rss / work.dof
     if work.is_refined:
         work.best_rss = refine(work, current, math.inf, DECIDED)
@@ -59,7 +59,7 @@ def end_selection(work: Workspace) -> bool:
 
 @subroutine
 def compare(work: Workspace, site: np.record, size: int, rss: float) -> bool:
-    """Crown the candidate, which leaves `rss`, if it beats the best model round `site`."""
+    """Select the candidate, which leaves `rss`, if its penalised likelihood is the highest yet."""
     best, candidate = work.models[BEST, : work.best_size], work.models[CANDIDATE, :size]
     if not rss < math.inf:
         return False
@@ -72,8 +72,8 @@ def compare(work: Workspace, site: np.record, size: int, rss: float) -> bool:
     gain = abs(rss - work.best_rss) / variance
     evidence = dof / 2 * math.log1p(gain / dof)
     if _has_modulation(looser) and len(closer):
-        # What a modulated line leaves may be more modulation. So its rival must explain most of
-        # what is there, and not merely more than noise would.
+        # What a modulated line leaves may be more modulation. So another model must explain most
+        # of what is there, and not merely more than noise would.
         numbers, cost = 2.0 * LOCAL_BINS, work.mode_penalty
         left = numbers * left_by(work, closer, site) / variance
         evidence = min(
@@ -83,7 +83,7 @@ def compare(work: Workspace, site: np.record, size: int, rss: float) -> bool:
     extra = penalty(work, closer) - penalty(work, looser)
     is_swept = _sweeps(closer) != _sweeps(looser)
     if work.in_stream or is_swept or _has_modulation(closer) != _has_modulation(looser):
-        # Two steady tones curve the envelope, so against that alone they get the doubt. Not so
+        # Two steady tones curve the envelope, so against that alone they are preferred. Not so
         # in a stream, where a line that swells is far more common.
         sure = 0.5 if work.in_stream else 2.0 if is_swept else 3.0
         penalties = ambiguity(work, closer, variance, sure) - ambiguity(
@@ -111,7 +111,7 @@ def holds_more_than_noise(left: float, variance: float) -> bool:
 
 @subroutine
 def trial_variance(work: Workspace, site: np.record, rss: float, dof: int) -> float:
-    """What a model on trial has to stand out from.
+    """What a candidate has to stand out from.
 
     The modes outside the cluster had adapted to its old model. Until they are refined again, a
     share of what the new one gains comes back as their leakage, and must not be fitted.

@@ -45,8 +45,8 @@ MAX_STEPS = 25
 """Gauss-Newton steps in one refinement. Tones a tenth of a bin apart need about 20."""
 
 DECIDED = 0.3
-"""A model on trial is refined until a step would gain fewer noise variances a mode. Further steps
-seldom change the verdict, and halve the speed."""
+"""A candidate model is refined until a step would gain fewer noise variances a mode. Further steps
+seldom change the selection, and halve the speed."""
 
 CONVERGED = DECIDED / 10
 """The same for a finished fit. It adds under 1% to the errors."""

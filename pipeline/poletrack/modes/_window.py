@@ -7,7 +7,7 @@ import numpy as np
 
 from poletrack._jit import kernel, subroutine
 from poletrack._lanes import WIDTH, Complexes, Floats, get, load, put, squared_modulus, total
-from poletrack._settings import MIN_WINDOW
+from poletrack._limits import MIN_WINDOW
 from poletrack.modes._describe import SAMPLE_MODE
 from poletrack.modes._noise_models import adapt_filter, dismiss_by_level
 from poletrack.modes._onset import GUARD, description_length, find_change

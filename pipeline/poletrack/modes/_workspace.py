@@ -10,7 +10,7 @@ import numpy as np
 
 from poletrack._jit import lean_kernel, subroutine
 from poletrack._lanes import WIDTH
-from poletrack._settings import MAX_WINDOW
+from poletrack._limits import MAX_WINDOW
 from poletrack.modes._model import COMPONENT
 from poletrack.modes._tuning import (
     CLUSTER,

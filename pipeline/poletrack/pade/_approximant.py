@@ -37,15 +37,28 @@ MAX_REFERENCE_SAMPLES = 8192
 class Approximant:
     """A Padé approximant of ``Z(w) = sum_k s_k w^-k``, as made by `approximant`.
 
-    Attributes:
-        samples: The 2n samples that it matches, or 2n + 1 if `diagonal`.
-        diagonal: Whether it is the [n/n] approximant, and not the [n-1/n].
-        poles: The n poles, or fewer if the samples are a sum of fewer exponentials.
-        residues: Such that ``s[k] = sum(residues * poles**(k-1))``, from k = 1 if `diagonal`.
-            Those of poles far outside the unit circle underflow; `reconstruct` is not affected.
-        backward_error: ``|samples - reconstruct()| / |samples|``, measured.
-        fallback: "none", or what it took to solve these samples: "lower-degree" for a noise-free
-            sum of few exponentials, "perturbed" or "dense".
+    Attributes
+    ----------
+    samples
+        The 2n samples that it matches, or 2n + 1 if `diagonal`.
+    diagonal
+        Whether it is the [n/n] approximant, and not the [n-1/n].
+    poles
+        The n poles, or fewer if the samples are a sum of fewer exponentials.
+    residues
+        Such that ``s[k] = sum(residues * poles**(k-1))``, from k = 1 if `diagonal`. Those of poles
+        far outside the unit circle underflow; `reconstruct` is not affected.
+    backward_error
+        ``|samples - reconstruct()| / |samples|``, measured.
+    fallback
+        "none", or what it took to solve these samples: "lower-degree" for a noise-free sum of few
+        exponentials, "perturbed" or "dense".
+
+    Examples
+    --------
+    >>> result = poletrack.pade.approximant([3, 1, 4, 1, 5, 9])
+    >>> len(result.poles), len(result.zeros), result.reconstruct().real.round(9)
+    (3, 2, array([3., 1., 4., 1., 5., 9.]))
     """
 
     samples: Complexes = field(repr=False)
@@ -83,19 +96,34 @@ def approximant(
     The default methods take O(n^2) time and O(n) memory. The others are the paper's, for
     comparison; whatever they lose shows in the result's `backward_error`.
 
-    Args:
-        samples: Real or complex, shape (2n,), or (2n + 1,) if `diagonal`. One more is ignored.
-            From 4 to 524,288 with the default methods, and to 8,192 with the others.
-        diagonal: Give the [n/n] approximant in place of the [n-1/n].
-        poles: "fast" (Aberth iteration on J_n, polished by Newton's method), "dense" (a general
-            eigensolver on J_n) or "pencil" (the Hankel pencil).
-        residues: "vandermonde" (the full system, in O(n^2)), "least-squares" (the full system,
-            dense), "square" (its first half), "product" (of distances to the zeros and poles),
-            "polynomial" (P/Q'), "eigenvector" (of J_n) or "perturbation" (of J_n's corner).
+    Parameters
+    ----------
+    samples
+        Real or complex, of the shape (2n,), or (2n + 1,) if `diagonal`. One more is ignored. From 4
+        to 524,288 with the default methods, and to 8,192 with the others.
+    diagonal
+        Give the [n/n] approximant in place of the [n-1/n].
+    poles
+        "fast" (Aberth iteration on J_n, polished by Newton's method), "dense" (a general
+        eigensolver on J_n) or "pencil" (the Hankel pencil).
+    residues
+        "vandermonde" (the full system, in O(n^2)), "least-squares" (the full system, dense),
+        "square" (its first half), "product" (of distances to the zeros and poles), "polynomial"
+        (P/Q'), "eigenvector" (of J_n) or "perturbation" (of J_n's corner).
 
-    Raises:
-        InputError: The samples are unusable, or a chosen method needs J_n and they have none.
-        SettingsError: A method is unknown.
+    Raises
+    ------
+    InputError
+        If the samples are unusable, or a chosen method needs J_n and they have none.
+    SettingsError
+        If a method is unknown.
+
+    Examples
+    --------
+    The Fibonacci numbers have the golden ratio for a pole:
+
+    >>> np.sort(poletrack.pade.approximant([1, 1, 2, 3]).poles.real).round(6)
+    array([-0.618034,  1.618034])
     """
     check_choice("poles", poles, get_args(PoleMethod))
     check_choice("residues", residues, get_args(ResidueMethod))

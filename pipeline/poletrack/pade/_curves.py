@@ -21,12 +21,22 @@ def perturbation_curves(samples: ArrayLike, tau: ArrayLike) -> Complexes:
     As tau grows, n - 1 curves end at the zeros and one runs off as tau. Curve j leaves its pole
     with the slope ``rho_j / (s_0 z_j)``.
 
-    Args:
-        samples: Shape (2n,), up to 1,024.
-        tau: Real, shape (m,). The curves are followed from 0 through these values in order.
+    Parameters
+    ----------
+    samples
+        Of the shape (2n,), up to 1,024.
+    tau
+        Real, of the shape (m,). The curves are followed from 0 through these values in order.
 
-    Returns:
-        Shape (m, n), with one curve in each column.
+    Returns
+    -------
+    numpy.ndarray
+        Of the shape (m, n), with one curve in each column.
+
+    Examples
+    --------
+    >>> poletrack.pade.perturbation_curves([3, 1, 4, 1, 5, 9], np.linspace(0, 5, 11)).shape
+    (11, 3)
     """
     s = checked_samples(samples, most=_MAX_SAMPLES, method="following the curves")
     stops = np.asarray(tau)

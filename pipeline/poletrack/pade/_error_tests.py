@@ -36,6 +36,11 @@ def forward_errors(
     The default solution of `samples` is taken as the truth. It is turned into new samples in the
     platform's widest precision, and these are solved as `approximant` does with the same options.
     A result with another number of poles has infinite errors. Takes up to 8,192 samples.
+
+    Examples
+    --------
+    >>> poletrack.pade.forward_errors([3, 1, 4, 1, 5, 9]).poles < 1e-12
+    True
     """
     s = checked_samples(samples, diagonal, MAX_REFERENCE_SAMPLES, "the forward error test")
     truth = approximant(s / unit_of(s), diagonal=diagonal)
@@ -53,6 +58,11 @@ def euler_jacobi_error(result: Approximant) -> float:
     """The error in ``sum(rho / z) = s_0``, or for [n/n] in ``sum(rho) = s_0 sum(poles - zeros)``.
 
     It is relative to ``|s_0|``, or to the samples' root mean square if that is larger.
+
+    Examples
+    --------
+    >>> poletrack.pade.euler_jacobi_error(poletrack.pade.approximant([3, 1, 4, 1, 5, 9])) < 1e-12
+    True
     """
     s, z = result.samples / result._unit, result.poles
     total = shift_outer(result._amplitudes, z, 1 + result.diagonal - len(s)).sum()
@@ -69,6 +79,12 @@ def outer_residue_ratio(result: Approximant) -> float:
     """The largest ``|rho| |z|^(2n-2) / sigma`` for ``|z| > 1``, with sigma the samples' RMS.
 
     That is the size of a growing term at the last sample, which in white noise is 1 to 20.
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).standard_normal(200)
+    >>> poletrack.pade.outer_residue_ratio(poletrack.pade.approximant(noise)) < 100
+    True
     """
     last = np.abs(result._amplitudes[np.abs(result.poles) > 1]).max(initial=0)
     return _ratio(last, _root_mean_square(result.samples / result._unit))

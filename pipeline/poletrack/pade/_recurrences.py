@@ -36,16 +36,27 @@ def jacobi_matrix(
 ) -> JacobiMatrix:
     """The paper's J_n, whose eigenvalues are the poles, or with `diagonal` its J_n with a tilde.
 
-    Args:
-        samples: As for `approximant`. The exact recurrence takes up to 512 real numbers: integers,
-            `Fraction` objects, or floats, which stand for their exact binary values.
-        diagonal: Give the matrix of the [n/n] approximant.
-        recurrence: "fast" (Chebyshev's algorithm), "h" (the paper's, in floating point) or "exact"
-            (the paper's fraction-free one). The last gives `Fraction` objects, and stops at the
-            true degree of a noise-free sum of exponentials.
+    Parameters
+    ----------
+    samples
+        As for `approximant`. The exact recurrence takes up to 512 real numbers: integers,
+        `Fraction` objects, or floats, which stand for their exact binary values.
+    diagonal
+        Give the matrix of the [n/n] approximant.
+    recurrence
+        "fast" (Chebyshev's algorithm), "h" (the paper's, in floating point) or "exact" (the paper's
+        fraction-free one). The last gives `Fraction` objects, and stops at the true degree of a
+        noise-free sum of exponentials.
 
-    Raises:
-        InputError: The samples are unusable, or the recurrence meets a zero divisor.
+    Raises
+    ------
+    InputError
+        If the samples are unusable, or the recurrence meets a zero divisor.
+
+    Examples
+    --------
+    >>> poletrack.pade.jacobi_matrix([1, 1, 2, 3], recurrence="exact")[0].tolist()
+    [Fraction(1, 1), Fraction(0, 1)]
     """
     check_choice("recurrence", recurrence, get_args(Recurrence))
     if recurrence == "exact":

@@ -1,36 +1,30 @@
 """One window: its poles and zeros by class, the two tests that sort them, and the fit."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from poletrack import pade
-from poletrack.modes import classify_poles, find_modes, fitted
-from poletrack.plots._style import COLOURS, INK, MUTED, frequency_axis, literal, time_axis
-from poletrack.stream import Stream
+from poletrack.plots._style import COLOURS, INK, MUTED, TimeAxis, frequency_axis, literal
+from poletrack.stream import Stream, WholeWindow
 
 _SIGNAL, _ZERO = COLOURS[:2]
 _DATA, _RESIDUAL = "#74808c", "#a5c8e8"
-_MOST_LABELS = 6
 
 
-def draw_modes(
-    figure: Figure, windows: Sequence[tuple[Stream, np.ndarray]], false_alarm: float
-) -> None:
+def draw_modes(figure: Figure, windows: Sequence[tuple[Stream, WholeWindow]]) -> None:
     """Size the figure for the windows, and give each its four panels."""
     figure.set_size_inches(12, 7.5 * len(windows))
     grid = figure.add_gridspec(2 * len(windows), 2, width_ratios=[1, 1.9])
-    for number, (stream, samples) in enumerate(windows):
+    for number, (stream, window) in enumerate(windows):
         plane, wave, tests, spectrum = (figure.add_subplot(grid[4 * number + k]) for k in range(4))
-        poles = classify_poles(samples, stream.rate, false_alarm=false_alarm)
-        found = find_modes(samples, stream.rate, false_alarm=false_alarm)
-        fit = fitted(samples, stream.rate, false_alarm)
-        _draw_plane(plane, poles, pade.approximant(samples).zeros)
-        _draw_tests(tests, poles)
-        _draw_fit(wave, stream, samples, fit, len(found))
-        _draw_spectrum(spectrum, stream, samples, fit, found)
+        found = window.modes()
+        _draw_plane(plane, window.poles, window.fit.zeros)
+        _draw_tests(tests, window.poles)
+        _draw_fit(wave, stream, window, len(found))
+        _draw_spectrum(spectrum, stream, window, found)
 
 
 def _draw_poles(axes: Axes, x: np.ndarray, y: np.ndarray, is_signal: np.ndarray) -> None:
@@ -61,10 +55,12 @@ def _draw_tests(axes: Axes, poles: np.ndarray) -> None:
         axes.minorticks_off()
 
 
-def _draw_fit(axes: Axes, stream: Stream, samples: np.ndarray, fit: np.ndarray, count: int) -> None:
-    times = stream.start + np.arange(len(samples)) / stream.rate
-    origin, pace, label = time_axis(times[0], times[-1])
-    times = (times - origin) * pace
+def _draw_fit(axes: Axes, stream: Stream, window: WholeWindow, count: int) -> None:
+    samples, fit = window.fit.samples, window.fit.model
+    times = stream.start + window.delay + np.arange(len(samples)) / window.rate
+    clock = TimeAxis(times[0], times[-1], is_dated=stream.is_dated)
+    clock.label(axes)
+    times = clock.place(times)
     width = 1.1 if len(samples) < 1500 else 0.5
     axes.plot(times, samples.real, color=_DATA, linewidth=1.8 * width, alpha=0.6, label="samples")
     axes.plot(times, fit.real, color=_SIGNAL, linewidth=0.8 * width, label="fit")
@@ -73,48 +69,47 @@ def _draw_fit(axes: Axes, stream: Stream, samples: np.ndarray, fit: np.ndarray, 
     modes = "1 mode leaves" if count == 1 else f"{count} modes leave"
     axes.set_title(literal(stream.name), fontweight="bold")
     axes.set_title(f"{modes} {100 * left:.3g}% of the signal", loc="right", size=9.5, color=MUTED)
-    axes.set(xlabel=label, ylabel="real part" if stream.is_complex else "value")
+    axes.set_ylabel("real part" if samples.dtype.kind == "c" else "value")
     axes.margins(x=0)
     axes.legend(loc="upper right", ncols=2, frameon=True, edgecolor="none")
 
 
-def _draw_spectrum(
-    axes: Axes, stream: Stream, samples: np.ndarray, fit: np.ndarray, found: np.ndarray
-) -> None:
+def _draw_spectrum(axes: Axes, stream: Stream, window: WholeWindow, found: np.ndarray) -> None:
+    samples, fit = window.fit.samples, window.fit.model
+    low, high = window.analysis.band or _range_of(found, stream, len(samples))
+    scale, unit = frequency_axis(max(abs(low), abs(high)))
     size = 4 * len(samples)
-    scale, unit = frequency_axis(stream.rate / 2)
-    frequencies = np.fft.fftshift(np.fft.fftfreq(size, 1 / stream.rate)) * scale
-    offset = 0 if stream.is_complex else samples.mean()
+    bins = np.arange(math.floor(low / window.rate * size), math.ceil(high / window.rate * size) + 1)
+    frequencies = bins * window.rate / size * scale
+    offset = 0 if samples.dtype.kind == "c" else samples.mean()
     peak = float(abs(samples - offset).max()) or 1.0
     # No taper at the start, where a ring-down has its energy.
     taper = np.hanning(2 * len(samples))[len(samples) :]
     data, model, rest = (
-        20 * np.log10(abs(np.fft.fftshift(np.fft.fft(values / peak * taper, size))) + 1e-15)
+        20 * np.log10(abs(np.fft.fft(values / peak * taper, size)[bins % size]) + 1e-15)
         for values in (samples - offset, fit - offset, samples - fit)
     )
     top = data.max()
     axes.plot(frequencies, rest - top, color=_RESIDUAL, linewidth=0.7, label="residual")
     axes.plot(frequencies, data - top, color=_DATA, linewidth=1.6, alpha=0.6, label="samples")
     axes.plot(frequencies, model - top, color=_SIGNAL, linewidth=0.9, label="fit")
-
-    reach = 1.6 * abs(found["frequency"]).max() * scale if len(found) else np.inf
-    reach = min(max(reach, 20 * stream.rate * scale / len(samples)), stream.rate / 2 * scale)
-    clear = found[found["snr_db"] >= min(found["snr_db"].max(initial=0), 20)]
+    leading = np.sort(found[window.dominant(found)], order="snr_db")[::-1]["frequency"] * scale
+    heights = np.interp(leading, frequencies, data) - top + 4
+    axes.plot(leading, heights, "v", color=INK, ms=4.5, label="dominant mode")
     labelled: list[float] = []
-    for frequency in clear["frequency"][np.argsort(-clear["snr_db"])] * scale:
-        if len(labelled) < _MOST_LABELS and all(abs(frequency - f) > reach / 9 for f in labelled):
+    for frequency, height in zip(leading, heights, strict=True):
+        if all(abs(frequency - other) > (high - low) * scale / 12 for other in labelled):
             labelled.append(frequency)
-            where = (frequency, np.interp(frequency, frequencies, data) - top)
-            axes.annotate(
-                f"{frequency:.5g}",
-                where,
-                (0, 5),
-                textcoords="offset points",
-                ha="center",
-                size=8.5,
-                color=INK,
-            )
-    floor = max(np.percentile(rest[abs(frequencies) <= reach], 10) - top - 10, -140)
-    axes.set(xlim=(-reach if stream.is_complex else 0, reach), ylim=(min(floor, -20), 10))
+            text, where = f"{frequency:.5g}", (frequency, height)
+            axes.annotate(text, where, (0, 5), textcoords="offset points", ha="center", size=8.5)
+    floor = max(np.percentile(rest, 10) - top - 10, -140)
+    axes.set(xlim=(low * scale, high * scale), ylim=(min(floor, -20), max(14, -floor / 6)))
     axes.set(title="Spectrum", xlabel=f"frequency ({unit})", ylabel="level (dB)")
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0)
+
+
+def _range_of(found: np.ndarray, stream: Stream, count: int) -> tuple[float, float]:
+    """The frequencies up to somewhat beyond the highest mode."""
+    reach = 1.6 * abs(found["frequency"]).max() if len(found) else np.inf
+    reach = min(max(reach, 20 * stream.rate / count), stream.rate / 2)
+    return -reach if stream.is_complex else 0.0, reach

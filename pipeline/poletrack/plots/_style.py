@@ -1,23 +1,28 @@
 """The look that all pictures share, and how they are saved."""
 
-import math
 import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import UTC
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from poletrack._errors import InputError
 from poletrack._output import replacing
+from poletrack.tables import clock_origin, printable
 
 COLOURS = ("#d9480f", "#1c7ed6", "#2f9e44", "#ae3ec9", "#f59f00", "#0c8599", "#d6336c", "#7a5c3e")
 INK = "#343a40"
 MUTED = "#868e96"
 
+_DAY = 86_400
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _STYLE: dict[Any, Any] = {
     "axes.edgecolor": "#adb5bd",
@@ -47,9 +52,19 @@ _STYLE: dict[Any, Any] = {
 
 @contextmanager
 def open_figure(
-    path: str | os.PathLike[str], size: tuple[float, float] = (10, 7)
+    path: str | os.PathLike[str] | None, size: tuple[float, float] = (10, 7)
 ) -> Iterator[Figure]:
-    """Yield a figure of `size` inches, and save it to `path` if the block succeeds."""
+    """Yield a figure of `size` inches, and save it to `path` if the block succeeds.
+
+    Without a path the figure is pyplot's, which shows it in a window or a notebook.
+    """
+    if path is None:
+        from matplotlib import pyplot
+
+        pyplot.get_backend()  # Choosing it changes the settings, which must outlast our style.
+        with matplotlib.rc_context(_STYLE):
+            yield pyplot.figure(figsize=size, layout="constrained")
+        return
     suffix = Path(path).suffix.lower()
     if suffix not in _FORMATS:
         raise InputError(f"cannot draw {path}: end its name with .png, .svg or .pdf")
@@ -63,15 +78,33 @@ def open_figure(
 
 def literal(text: str) -> str:
     """Keep a name from being read as mathematics, or from crowding out the picture."""
+    text = printable(text)
     return (text if len(text) <= 60 else f"{text[:28]}…{text[-28:]}").replace("$", r"\$")
 
 
-def time_axis(first: float, last: float) -> tuple[float, float, str]:
-    """The origin, the scale and the label with which to show these seconds."""
-    span = last - first
-    origin = math.floor(first) if abs(first) > max(1e4, 1000 * span) else 0
-    scale, unit = (1e6, "µs") if span < 2e-3 else (1e3, "ms") if span < 0.5 else (1.0, "s")
-    return origin, scale, f"time ({unit} from {origin})" if origin else f"time ({unit})"
+class TimeAxis:
+    """How to show the seconds from `first` to `last`: as dates, or counted from a near origin."""
+
+    def __init__(self, first: float, last: float, *, is_dated: bool = False) -> None:
+        span = last - first
+        self._has_dates = is_dated and span > 5
+        if self._has_dates:
+            self._origin, self._scale = -_DAY * dates.date2num(np.datetime64(0, "s")), 1 / _DAY
+            self._label = "time (UTC)"
+            return
+        self._origin, name = clock_origin(first, is_dated)
+        self._scale, unit = (1e6, "µs") if span < 2e-3 else (1e3, "ms") if span < 0.5 else (1, "s")
+        self._label = f"time ({unit} from {name})" if name else f"time ({unit})"
+
+    def place(self, seconds: Any) -> Any:
+        return (seconds - self._origin) * self._scale
+
+    def label(self, axes: Axes) -> None:
+        axes.set_xlabel(self._label)
+        if self._has_dates:
+            locator = dates.AutoDateLocator(UTC, minticks=3, maxticks=8)
+            axes.xaxis.set_major_locator(locator)
+            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, UTC))
 
 
 def frequency_axis(largest: float) -> tuple[float, str]:

@@ -10,149 +10,212 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
-from poletrack.plots._sketch import MOST_MARKS, Sketch
-from poletrack.plots._style import COLOURS, INK, MUTED, frequency_axis, literal, time_axis
+from poletrack.plots._lines import Line, Smoothed, lines_and_strays, smoothed_damping
+from poletrack.plots._style import COLOURS, INK, MUTED, TimeAxis, frequency_axis, literal
+from poletrack.stream import MOST_MARKS, Sketch, overlap
 
 _SHADES = LinearSegmentedColormap.from_list("shades", ["#ffffff", "#dde3ea", "#9aa8b8", "#46566b"])
-_MINOR = "#495057"
+_STRAY = "#495057"
 _DYNAMIC_RANGE = 80.0  # dB
+_LEAST_BINS = 12
+_MAIN_WEIGHT = 0.15
+"""Lines with this share of the heaviest one's weight set the range of the damping."""
 
 
 def draw_tracks(figure: Figure, sketches: Sequence[Sketch]) -> None:
     """Size the figure for the streams, and give each its three panels."""
     across = 2 if len(sketches) == 4 else min(len(sketches), 3)
     down = -(-len(sketches) // across)
-    figure.set_size_inches(10 if across == 1 else 6.2 * across, 7 * down)
-    grid = figure.add_gridspec(3 * down, across, height_ratios=[2.8, 1, 1] * down)
+    figure.set_size_inches(10 if across == 1 else 6.2 * across, 7.4 * down)
+    grid = figure.add_gridspec(3 * down, across, height_ratios=[2.4, 1.3, 1] * down)
     for number, sketch in enumerate(sketches):
         row, column = divmod(number, across)
         top = figure.add_subplot(grid[3 * row, column])
         below = [figure.add_subplot(grid[3 * row + k, column], sharex=top) for k in (1, 2)]
-        _draw_stream(sketch, top, *below)
+        _Panels(sketch, top, *below).draw(legend_columns=6 if across == 1 else 4)
     figure.align_ylabels()
 
 
-def _draw_stream(sketch: Sketch, top: Axes, damping: Axes, amplitude: Axes) -> None:
-    plan, rows = sketch.plan, sketch.rows
-    levels, (first, last) = sketch.spectrogram()
-    origin, pace, time_label = time_axis(first, last) if sketch.windows else (0, 1, "time (s)")
-    tracks = _by_weight(rows)
-    leading = _leading(tracks)
-    low, high = _frequency_limits(sketch, leading)
-    scale, unit = frequency_axis(max(abs(low), abs(high)))
+class _Panels:
+    """The picture of one stream."""
 
-    top.set_title(literal(plan.stream.name), fontweight="bold")
-    top.set_ylabel(f"frequency ({unit})")
-    damping.set_ylabel("damping (1/s)")
-    amplitude.set(xlabel=time_label, ylabel="amplitude")
-    top.grid(False)
-    for axes in (top, damping):
-        axes.tick_params(labelbottom=False)
-    if sketch.windows:
-        times = ((first - origin) * pace, (last - origin) * pace)
-        _draw_spectrogram(top, levels, (*times, sketch.band[0] * scale, sketch.band[1] * scale))
-        top.set(xlim=times, ylim=(low * scale, high * scale))
-        marks = [mark for kind in sketch.marks.values() if len(kind) <= MOST_MARKS for mark in kind]
-        _draw_events((top, damping, amplitude), [((t - origin) * pace, text) for t, text in marks])
-    if not tracks:
-        message = "no modes found" if sketch.windows else "no whole window"
-        damping.text(0.5, 0.5, message, ha="center", color=MUTED, transform=damping.transAxes)
-        return
+    def __init__(self, sketch: Sketch, top: Axes, damping: Axes, amplitude: Axes) -> None:
+        self._sketch, self._plan = sketch, sketch.plan
+        self._top, self._damping, self._amplitude = top, damping, amplitude
+        self._levels, self._span = sketch.spectrogram()
+        self._clock = TimeAxis(*self._span, is_dated=sketch.plan.stream.is_dated)
+        self._bin = sketch.plan.stream.rate / sketch.plan.window
+        self._step = sketch.stride * sketch.plan.hop / sketch.plan.stream.rate
+        self._lines, self._strays = lines_and_strays(
+            sketch.rows, self._bin, len(COLOURS), is_brief=sketch.windows < 8
+        )
 
-    damping.axhline(0, color="#adb5bd", linewidth=0.8)
-    step = sketch.stride * plan.hop / plan.stream.rate
-    if sketch.windows == 1:
-        tracks, step = [_across(track, first, last) for track in tracks], last - first
-    panels = ((top, "frequency", scale), (damping, "damping", 1), (amplitude, "amplitude", 1))
-    for axes, column, factor in panels:
-        lines = [
-            _broken((track["time"] - origin) * pace, track[column] * factor, step * pace)
-            for track in tracks
-        ]
-        # Beside long tracks, the damping and amplitude of stray rows would only be clutter.
-        if axes is top or sum(map(len, leading)) < len(rows) / 2:
-            _draw_minor(axes, lines[len(leading) :], faint=axes is not top)
-        for rank, (track, line) in enumerate(zip(leading, lines, strict=False)):
-            label = _label(track["frequency"] * scale, unit)
-            dotted = sketch.windows > 1 and len(line) < 60
-            _draw_leading(axes, line, rank, label, outlined=axes is top, dotted=dotted)
-    _scale_damping(damping, np.concatenate(leading)["damping"])
-    _scale_amplitude(amplitude, np.concatenate(leading)["amplitude"])
-    columns = 6 if top.get_gridspec().ncols == 1 else 4  # type: ignore[union-attr]
-    top.legend(
-        loc="upper left",
-        bbox_to_anchor=(0, 0),
-        ncols=columns,
-        handlelength=1.2,
-        columnspacing=1.3,
-        handletextpad=0.5,
-        borderaxespad=0.5,
-        borderpad=0,
-    )
+    def draw(self, legend_columns: int) -> None:
+        top, (low, high) = self._top, self._frequency_limits()
+        scale, unit = frequency_axis(max(abs(low), abs(high)))
+        top.set_title(literal(self._plan.stream.name), fontweight="bold")
+        top.set_ylabel(f"frequency ({unit})")
+        top.grid(False)
+        self._damping.set_ylabel("damping (1/s)")
+        self._amplitude.set_ylabel("amplitude")
+        self._clock.label(self._amplitude)
+        for axes in (top, self._damping):
+            axes.tick_params(labelbottom=False)
+            axes.xaxis.offsetText.set_visible(False)
+        if self._sketch.windows:
+            self._draw_spectrogram(low, high, scale)
+            kinds = [marks for marks in self._sketch.marks.values() if len(marks) <= MOST_MARKS]
+            marks = [(self._clock.place(time), text) for kind in kinds for time, text in kind]
+            _draw_events((top, self._damping, self._amplitude), marks)
+        self._draw_strays(scale)
+        if not self._lines:
+            message = "only stray rows" if self._strays else "no modes found"
+            message = message if self._sketch.windows else "no whole window"
+            place = self._damping.transAxes
+            self._damping.text(0.5, 0.5, message, ha="center", color=MUTED, transform=place)
+            return
+        for rank, line in enumerate(self._lines):
+            self._draw_line(line, rank, scale, unit)
+        self._draw_dampings()
+        _scale_amplitude(self._amplitude, self._lines)
+        top.legend(
+            loc="upper left",
+            bbox_to_anchor=(0, 0),
+            ncols=legend_columns,
+            handlelength=1.2,
+            columnspacing=1.3,
+            handletextpad=0.5,
+            borderaxespad=0.5,
+            borderpad=0,
+        )
+
+    def _frequency_limits(self) -> tuple[float, float]:
+        """The part of the band that holds the lines, with a margin, or all if that is most."""
+        floor, ceiling = self._sketch.band
+        if not self._lines:
+            return floor, ceiling
+        ranges = [np.percentile(line.rows["frequency"], [1, 99]) for line in self._lines]
+        low, high = np.min(ranges), np.max(ranges)
+        margin = max((high - low) / 4, _LEAST_BINS / 2 * self._bin)
+        low, high = max(low - margin, floor), min(high + margin, ceiling)
+        if high - low > 0.7 * (ceiling - floor):
+            return floor, ceiling
+        return floor if low - floor < (high - low) / 3 else low, high
+
+    def _draw_spectrogram(self, low: float, high: float, scale: float) -> None:
+        floor, ceiling = self._sketch.band
+        edges = np.linspace(floor, ceiling, len(self._levels) + 1)
+        shown = self._levels[(edges[1:] >= low) & (edges[:-1] <= high)]
+        quiet, loud = np.nanpercentile(shown, [30, 99.95])
+        times = tuple(map(self._clock.place, self._span))
+        self._top.imshow(
+            self._levels,
+            _SHADES.with_extremes(bad="#fff3d6"),
+            vmin=max(quiet, loud - _DYNAMIC_RANGE),
+            vmax=max(loud, quiet + 20),
+            origin="lower",
+            extent=(times[0], times[1], floor * scale, ceiling * scale),
+            aspect="auto",
+        )
+        self._top.set(xlim=times, ylim=(low * scale, high * scale))
+
+    def _draw_strays(self, scale: float) -> None:
+        """The shorter, the fainter."""
+        style: dict[str, Any] = {"color": _STRAY, "rasterized": True}
+        paths = [self._path([track], "frequency", scale) for track in self._strays]
+        longer = [path for path in paths if len(path) > 1]
+        alphas = [min(0.1 + 0.06 * len(path), 0.7) for path in longer] or None
+        self._top.add_collection(
+            LineCollection(longer, linewidth=0.7, alpha=alphas, **style), autolim=False
+        )
+        lone = np.concatenate([path for path in paths if len(path) == 1] or [np.empty((0, 2))])
+        self._top.plot(*lone.T, ".", ms=2.5, mew=0, alpha=0.35, scaley=False, **style)
+
+    def _draw_line(self, line: Line, rank: int, scale: float, unit: str) -> None:
+        style: dict[str, Any] = {"color": COLOURS[rank], "zorder": 20 - rank, "markeredgewidth": 0}
+        style["marker"] = "o" if len(line.rows) < 60 and self._sketch.windows > 1 else ""
+        style["markersize"] = 3.5
+        self._top.plot(
+            *self._path(line.tracks, "frequency", scale).T,
+            linewidth=1.6,
+            path_effects=[patheffects.withStroke(linewidth=3, foreground="white", alpha=0.8)],
+            label=_label(line, scale, unit),
+            **style,
+        )
+        is_dense = rank > 0 and len(line.rows) > 400
+        path = self._path(line.tracks, "amplitude")
+        self._amplitude.plot(
+            *path.T, lw=0.7 if is_dense else 1.2, alpha=1 - 0.4 * is_dense, **style
+        )
+
+    def _draw_dampings(self) -> None:
+        """Each row as a faint dot, and each line's smoothed damping within two deviations."""
+        axes = self._damping
+        pause = max(4 * self._step, (self._span[1] - self._span[0]) / 12)
+        curves = [smoothed_damping(line.rows, overlap(self._plan), pause) for line in self._lines]
+        main = [line.weight >= _MAIN_WEIGHT * self._lines[0].weight for line in self._lines]
+        low, high = _damping_limits([c for c, is_main in zip(curves, main, strict=True) if is_main])
+        axes.axhline(0, color="#adb5bd", linewidth=0.8)
+        for rank, (line, (times, values, stds)) in enumerate(zip(self._lines, curves, strict=True)):
+            style: dict[str, Any] = {"color": COLOURS[rank], "zorder": 20 - rank}
+            if self._sketch.windows == 1:
+                times, values, stds = np.array(self._span), values[[0, 0]], stds[[0, 0]]
+            if main[rank] and len(line.rows) > len(times):
+                dots = self._clock.place(line.rows["time"]), line.rows["damping"]
+                alpha = min(max(60 / len(line.rows), 0.08), 0.35)
+                axes.plot(
+                    *dots, ".", ms=3, mew=0, alpha=alpha, color=COLOURS[rank], rasterized=True
+                )
+            # What is too uncertain to fit the panel would only hide the rest.
+            values = np.where(4 * stds < (high - low) * (2 if main[rank] else 0.5), values, np.nan)
+            places = self._clock.place(times)
+            axes.fill_between(
+                places, values - 2 * stds, values + 2 * stds, alpha=0.18, lw=0, **style
+            )
+            axes.plot(places, values, "o-", ms=2.5, lw=1.5 if main[rank] else 0.8, **style)
+        axes.set_ylim(low, high)
+
+    def _path(self, tracks: list[np.ndarray], column: str, scale: float = 1.0) -> np.ndarray:
+        """Points, with NaN to lift the pen between tracks and where several windows have no row."""
+        rows = np.concatenate(tracks)
+        times, values = rows["time"], rows[column] * scale
+        if self._sketch.windows == 1:  # A lone window's row is drawn across it.
+            return np.column_stack([self._clock.place(np.array(self._span)), values[[0, 0]]])
+        lifts = np.flatnonzero((np.diff(times) > 3.5 * self._step) | (np.diff(rows["track"]) != 0))
+        return np.insert(np.column_stack([self._clock.place(times), values]), lifts + 1, np.nan, 0)
 
 
-def _across(row: np.ndarray, first: float, last: float) -> np.ndarray:
-    """Stretch the row of a lone window over that window, so that it is a line and not a dot."""
-    ends = row.repeat(2)
-    ends["time"] = first, last
-    return ends
-
-
-def _broken(times: np.ndarray, values: np.ndarray, step: float) -> np.ndarray:
-    """The points of a line, with NaN to lift the pen where several windows have no row."""
-    holes = np.flatnonzero(np.diff(times) > 3.5 * step) + 1
-    return np.insert(np.column_stack([times, values]), holes, np.nan, axis=0)
-
-
-def _label(frequencies: np.ndarray, unit: str) -> str:
-    middle = np.median(frequencies)
-    if abs(frequencies[-1] - frequencies[0]) > 0.15 * abs(middle):
-        first, last = (float(f"{frequency:.3g}") for frequency in frequencies[[0, -1]])
-        return f"{first:g} → {last:g} {unit}"
+def _label(line: Line, scale: float, unit: str) -> str:
+    frequencies = line.rows["frequency"] * scale
+    middle, tenth = np.median(frequencies), len(frequencies) // 10 + 1
+    first, last = np.median(frequencies[:tenth]), np.median(frequencies[-tenth:])
+    low, high = np.percentile(frequencies, [25, 75])
+    if len(line.tracks) == 1 and min(abs(last - first), 4 * (high - low)) > 0.15 * abs(middle):
+        return f"{float(f'{first:.3g}'):g} → {float(f'{last:.3g}'):g} {unit}"
     return f"{middle:.5g} {unit}"
 
 
-def _by_weight(rows: np.ndarray) -> list[np.ndarray]:
-    """The rows of each track, with long and strong tracks first."""
-    rows = rows[np.argsort(rows["track"], kind="stable")]
-    tracks = np.split(rows, np.flatnonzero(np.diff(rows["track"])) + 1) if len(rows) else []
-    return sorted(tracks, key=_weight, reverse=True)
+def _damping_limits(curves: list[Smoothed]) -> tuple[float, float]:
+    """A range that holds zero and the more precise values, with their uncertainty."""
+    low = high = 0.0
+    for _, values, stds in curves:
+        is_precise = stds <= 2 * np.nanmedian(stds)
+        share = 5 * (is_precise.sum() > 12)
+        low = min(low, np.percentile((values - 2 * stds)[is_precise], share))
+        high = max(high, np.percentile((values + 2 * stds)[is_precise], 100 - share))
+    margin = 0.2 * (high - low) or 1
+    return low - margin, high + margin
 
 
-def _weight(track: np.ndarray) -> float:
-    return float((np.maximum(track["snr_db"] - 12, 1) ** 2).sum())
-
-
-def _leading(tracks: list[np.ndarray]) -> list[np.ndarray]:
-    """The tracks that earn a colour: not the stray rows beside a long, strong line."""
-    best = tracks[: len(COLOURS)]
-    return [track for track in best if _weight(track) > 0.01 * _weight(best[0])]
-
-
-def _frequency_limits(sketch: Sketch, leading: list[np.ndarray]) -> tuple[float, float]:
-    """The band, or its lower part if the tracks would be squeezed against the axis."""
-    low, high = sketch.band
-    if leading and sketch.plan.analysis.band is None:
-        reach = 1.5 * max(abs(track["frequency"]).max() for track in leading)
-        reach = max(reach, 12 * sketch.plan.stream.rate / sketch.plan.window)
-        if reach < high / 2:
-            return max(low, -reach), reach
-    return low, high
-
-
-def _draw_spectrogram(
-    axes: Axes, levels: np.ndarray, extent: tuple[float, float, float, float]
-) -> None:
-    floor, peak = np.nanpercentile(levels, [40, 99.95])
-    axes.imshow(
-        levels,
-        _SHADES.with_extremes(bad="#fff3d6"),
-        vmin=max(floor, peak - _DYNAMIC_RANGE),
-        vmax=max(peak, floor + 20),
-        origin="lower",
-        extent=extent,
-        aspect="auto",
-    )
+def _scale_amplitude(axes: Axes, lines: list[Line]) -> None:
+    ranges = [np.percentile(line.rows["amplitude"], [3, 99]) for line in lines]
+    high = float(np.max(ranges)) or 1.0
+    low = max(float(np.min(ranges)), high * 1e-6)
+    if high > 20 * low:
+        axes.set(yscale="log", ylim=(low / 3, high * 3))
+        axes.minorticks_off()
+    else:
+        axes.set_ylim(0, 1.25 * high)
 
 
 def _draw_events(panels: Sequence[Axes], marks: list[tuple[float, str]]) -> None:
@@ -179,48 +242,3 @@ def _draw_events(panels: Sequence[Axes], marks: list[tuple[float, str]]) -> None
             bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1.5},
             zorder=30,
         )
-
-
-def _draw_minor(axes: Axes, lines: list[np.ndarray], *, faint: bool) -> None:
-    style: dict[str, Any] = {"color": _MINOR, "alpha": 0.25 if faint else 0.7, "rasterized": True}
-    if lines:
-        joined = [line for line in lines if len(line) > 1]
-        axes.add_collection(LineCollection(joined, linewidth=0.7, **style), autolim=False)
-        lone = np.concatenate([line for line in lines if len(line) == 1] or [np.empty((0, 2))])
-        axes.plot(*lone.T, ".", markersize=2.5, markeredgewidth=0, scaley=False, **style)
-
-
-def _draw_leading(
-    axes: Axes, line: np.ndarray, rank: int, label: str, *, outlined: bool, dotted: bool
-) -> None:
-    is_dense = rank > 0 and len(line) > 400 and not outlined
-    halo = [patheffects.withStroke(linewidth=3, foreground="white", alpha=0.8)]
-    axes.plot(
-        *line.T,
-        color=COLOURS[rank],
-        linewidth=1.6 if outlined else 0.7 if is_dense else 1.2,
-        alpha=0.6 if is_dense else 1,
-        marker="o" if dotted else "",
-        markersize=3.5,
-        path_effects=halo if outlined else [],
-        zorder=20 - rank,
-        label=label,
-    )
-
-
-def _scale_damping(axes: Axes, values: np.ndarray) -> None:
-    """Keep zero in view, and a few wild values out of it."""
-    low, high = np.percentile(values, [2, 98] if len(values) > 50 else [0, 100])
-    low, high = min(low, 0), max(high, 0)
-    margin = 0.2 * (high - low) or 1
-    axes.set_ylim(low - margin, high + margin)
-
-
-def _scale_amplitude(axes: Axes, values: np.ndarray) -> None:
-    high = float(values.max()) or 1.0
-    low = max(float(np.percentile(values, 3)), high * 1e-6)
-    if high > 20 * low:
-        axes.set(yscale="log", ylim=(low / 3, high * 3))
-        axes.minorticks_off()
-    else:
-        axes.set_ylim(0, 1.15 * high)

@@ -1,39 +1,59 @@
 """State over time: condition a stream, cut windows, link tracks. Internal; `poletrack` has the API.
 
-Every way of running drives the same three objects: `Cutter`, then `solve`, then `Linker`.
+Every way of running drives the same three objects: `Framer`, then `solve`, then `Linker`.
 """
 
+from poletrack._jit import on_first_compilation
+from poletrack._limits import MAX_WINDOW, MIN_WINDOW
 from poletrack.stream._auto import EXCERPT, SURVEYED_CHANNELS, Choice, choose_window
-from poletrack.stream._cutter import Cutter, Piece
+from poletrack.stream._framer import Framer, Piece
 from poletrack.stream._linker import Linker
 from poletrack.stream._plan import Plan, Stream
+from poletrack.stream._sketch import MOST_MARKS, Sketch
 from poletrack.stream._solve import SOLVED_MODE, solve
-from poletrack.stream._synthesis import synthesize
-from poletrack.stream._tracker import Tracker, analyze
+from poletrack.stream._summary import Summary, overlap, robust_means
+from poletrack.stream._synthesis import Synthesis, synthesize
+from poletrack.stream._tracker import StreamOptions, Tracker
 from poletrack.stream._warm_up import compile_kernels
+from poletrack.stream._whole import (
+    WholeWindow,
+    classify_poles,
+    find_modes,
+    longest_window,
+)
 from poletrack.stream._work import Batch, Gap, Holes, Solved
-from poletrack.stream.events import EVENT, EventDetector
 
 __all__ = [
-    "EVENT",
     "EXCERPT",
+    "MAX_WINDOW",
+    "MIN_WINDOW",
+    "MOST_MARKS",
     "SOLVED_MODE",
     "SURVEYED_CHANNELS",
     "Batch",
     "Choice",
-    "Cutter",
-    "EventDetector",
+    "Framer",
     "Gap",
     "Holes",
     "Linker",
     "Piece",
     "Plan",
+    "Sketch",
     "Solved",
     "Stream",
+    "StreamOptions",
+    "Summary",
+    "Synthesis",
     "Tracker",
-    "analyze",
+    "WholeWindow",
     "choose_window",
+    "classify_poles",
     "compile_kernels",
+    "find_modes",
+    "longest_window",
+    "on_first_compilation",
+    "overlap",
+    "robust_means",
     "solve",
     "synthesize",
 ]

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from poletrack._settings import MAX_WINDOW, MIN_WINDOW
+from poletrack._limits import MAX_WINDOW, MIN_WINDOW
 from poletrack.stream._plan import DEFAULT_WINDOW
 
 EXCERPT = 2**19

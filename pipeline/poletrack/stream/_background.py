@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from poletrack._settings import MIN_WINDOW
+from poletrack._limits import MIN_WINDOW
 from poletrack.modes import MAX_ORDER, WHITE, Noise, levinson
 from poletrack.stream._floor import DYNAMIC_RANGE, noise_floor
 

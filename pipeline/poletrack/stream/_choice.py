@@ -7,7 +7,7 @@ sidebands. Across windows a true pair stays put, and they do not.
 import numpy as np
 
 from poletrack._jit import kernel, lean_kernel
-from poletrack.modes import MERGED
+from poletrack.modes import MERGED, keep_strongest
 from poletrack.stream._motion import ESTABLISHED, position
 
 _PROOF = 2.0
@@ -31,11 +31,7 @@ def choose_rows(
             for i in range(len(modes)):
                 if modes[i].group == modes[j].group:
                     chosen[i] = i == j
-    for j in range(len(modes) if most < len(modes) else 0):
-        stronger = 0
-        for i in range(len(modes)):
-            stronger += chosen[i] and (modes[i].snr_db, j) > (modes[j].snr_db, i)
-        chosen[j] &= stronger < most
+    keep_strongest(modes, chosen, most)
     return chosen
 
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from poletrack._jit import kernel
 from poletrack._simd import dots
+from poletrack.stream._buffer import Buffer
 from poletrack.stream._plan import BAND_LEAD, WHITENING_LEAD, Plan
 from poletrack.stream._spectrum import robust_spectrum
-from poletrack.stream._tape import Tape
 
 _KAISER_BETA = 12.5
 """Gives 120 dB of rejection, and a passband that is flat to 1e-6."""
@@ -21,24 +21,24 @@ _CUTOFF = 0.531
 """Of the decimated rate. Half the power passes at its Nyquist frequency, so white stays white."""
 
 _WARM_UP, _RELEARN, _MEMORY = 4, 4, 16
-"""In lengths of the whitening filter: its first lesson, the interval, and the longest lesson."""
+"""In lengths of the filter: the past that it first learns from, the interval, and the most past."""
 _DYNAMIC_RANGE = 1e-16
 
 
 class BandFilter:
     """Pass the band and decimate. Aliasing does the shift in frequency; the solver unfolds it."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._step, self._is_complex = plan.decimation, plan.stream.is_complex
+    def __init__(self, decimation: int, shift: float, is_complex: bool) -> None:
+        self._step, self._is_complex = decimation, is_complex
         self._lead = BAND_LEAD * self._step
         lags = np.arange(self._lead, -self._lead - 1, -1)
         taper = np.kaiser(len(lags), _KAISER_BETA)
         self._taps = np.sinc(2 * _CUTOFF * lags / self._step) * taper
         self._taps /= self._taps.sum()
-        if plan.shift:
+        if shift:
             gain = 1 if self._is_complex else 2  # half of a real mode is at negative frequencies
-            self._taps = gain * self._taps * np.exp(2j * np.pi * plan.shift * lags)
-        if plan.shift and not self._is_complex:
+            self._taps = gain * self._taps * np.exp(2j * np.pi * shift * lags)
+        if shift and not self._is_complex:
             # Offset and drift may be so large that they would alias through the stopband.
             for trend in (taper, lags * taper):
                 self._taps -= trend * np.sum(self._taps * trend / taper) / np.sum(trend**2 / taper)
@@ -46,17 +46,17 @@ class BandFilter:
 
     def begin_run(self, index: int) -> int:
         """Expect input `index` next, and return the index of the next output."""
-        self._tape = Tape(self._is_complex, index)
+        self._buffer = Buffer(self._is_complex, index)
         self._next = -(-(index + self._lead) // self._step)
         return self._next
 
     def push(self, samples: np.ndarray) -> np.ndarray:
-        tape = self._tape
-        tape.append(samples)
-        ready = tape.read(self._next * self._step - self._lead, tape.stop)
+        buffer = self._buffer
+        buffer.append(samples)
+        ready = buffer.read(self._next * self._step - self._lead, buffer.stop)
         filtered = _filtered(ready, self._taps, self._step)
         self._next += len(filtered)
-        tape.forget(self._next * self._step - self._lead)
+        buffer.forget(self._next * self._step - self._lead)
         return filtered
 
 
@@ -69,7 +69,7 @@ class WhiteningFilter:
     def __init__(self, plan: Plan) -> None:
         self._length, self._lead = plan.length, WHITENING_LEAD * plan.length
         self._size = 2 * self._lead
-        self._tape = Tape(plan.is_complex)  # all runs, end to end
+        self._buffer = Buffer(plan.is_complex)  # all runs, end to end
         self._taps: np.ndarray = np.empty(0)
         self._former, self._faded_at = self._taps, 0
         self._fade = np.hanning(2 * self._size + 1)[self._size + 1 :]
@@ -79,28 +79,28 @@ class WhiteningFilter:
 
     def begin_run(self, index: int) -> int:
         """Expect input `index` next, and return the index of the next output."""
-        self._first = self._tape.stop  # the first input of the next output
-        self._offset = index - self._tape.stop
+        self._first = self._buffer.stop  # the first input of the next output
+        self._offset = index - self._buffer.stop
         return index + self._lead
 
     def push(self, samples: np.ndarray) -> np.ndarray:
-        self._tape.append(samples)
+        self._buffer.append(samples)
         pieces = [samples[:0]]
-        while self._tape.stop >= self._due:
+        while self._buffer.stop >= self._due:
             if len(self._taps):
                 pieces.append(self._filter_up_to(self._due))
             self._learn(self._due)
             self._due += _RELEARN * self._size
         if len(self._taps):
-            pieces.append(self._filter_up_to(self._tape.stop))
-            self._tape.forget(self._due - _MEMORY * self._size)
+            pieces.append(self._filter_up_to(self._buffer.stop))
+            self._buffer.forget(self._due - _MEMORY * self._size)
         return np.concatenate(pieces)
 
     def end_run(self) -> np.ndarray:
         """Return what the warm-up still holds, whitened by as much as there is to learn from."""
-        if not len(self._taps) and self._tape.stop - self._first > self._size:
-            self._learn(self._tape.stop)
-        return self.push(self._tape.read(self._tape.stop, self._tape.stop))
+        if not len(self._taps) and self._buffer.stop - self._first > self._size:
+            self._learn(self._buffer.stop)
+        return self.push(self._buffer.read(self._buffer.stop, self._buffer.stop))
 
     def gain_at(self, index: int) -> tuple[np.ndarray, float]:
         """The gain in each bin of a window at output `index`, and the index where it next changes.
@@ -111,7 +111,7 @@ class WhiteningFilter:
         return self._gains[0][1], self._gains[1][0] if len(self._gains) > 1 else np.inf
 
     def _filter_up_to(self, stop: int) -> np.ndarray:
-        ready = self._tape.read(self._first, stop)
+        ready = self._buffer.read(self._first, stop)
         filtered = _filtered(ready, self._taps, 1)
         if len(self._former) and (left := self._faded_at - self._first) > 0:
             # Loud noise leaks through any two filters differently, so a switch would be a step.
@@ -123,7 +123,7 @@ class WhiteningFilter:
         return filtered
 
     def _learn(self, stop: int) -> None:
-        past = self._tape.read(stop - _MEMORY * self._size, stop)
+        past = self._buffer.read(stop - _MEMORY * self._size, stop)
         hann = np.hanning(self._size + 1)
         power = robust_spectrum(past, hann[:-1], self._lead)[0]
         power[[-1, 0, 1]] = power[[-2, -1, 0, 1, 2]].max()  # the trend was taken from these

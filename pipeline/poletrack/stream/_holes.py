@@ -10,8 +10,8 @@ from scipy.linalg import solveh_banded
 
 from poletrack._jit import kernel
 from poletrack._lanes import Complexes
+from poletrack.stream._buffer import Buffer
 from poletrack.stream._plan import Plan
-from poletrack.stream._tape import Tape
 
 _LONGEST_HOLE = 256
 """Samples. A longer hole is a gap, however long the window."""
@@ -43,12 +43,12 @@ class Filler:
 
     def restart(self, position: int) -> None:
         """Go on from `position`, after a gap. Call `flush` first."""
-        self._tape, self._next = Tape(self._is_complex, position), position
+        self._buffer, self._next = Buffer(self._is_complex, position), position
 
     def push(self, samples: np.ndarray) -> np.ndarray:
         if not self.longest:
             return samples
-        self._tape.append(samples)
+        self._buffer.append(samples)
         return self._release(self._block + self._ahead)
 
     def flush(self) -> np.ndarray:
@@ -57,24 +57,24 @@ class Filler:
 
     def _release(self, needed: int) -> np.ndarray:
         """Fill block by block, for as long as so many samples follow the first hole."""
-        tape, first = self._tape, self._next
-        holes = stretches(~np.isfinite(tape.read(first, tape.stop))) + first
-        run_start, k = tape.start, 0
-        self._next = tape.stop
+        buffer, first = self._buffer, self._next
+        holes = stretches(~np.isfinite(buffer.read(first, buffer.stop))) + first
+        run_start, k = buffer.start, 0
+        self._next = buffer.stop
         while k < len(holes):
             start, stop = holes[k]
             if start == run_start or stop - start > self.longest:
                 run_start, k = stop, k + 1
                 continue
-            if tape.stop - start < needed:
+            if buffer.stop - start < needed:
                 self._next = start
                 break
             near = holes[k : holes[:, 0].searchsorted(start + self._block + self._ahead)]
-            end = min(start + self._block + self._ahead, tape.stop)
+            end = min(start + self._block + self._ahead, buffer.stop)
             is_edge = (near[:, 1] - near[:, 0] > self.longest) | (near[:, 1] >= end)
             end = near[is_edge, 0].min(initial=end)
             due = near[near[:, 0] < min(start + self._block, end)]
-            context = tape.read(max(run_start, start - self._past), end)
+            context = buffer.read(max(run_start, start - self._past), end)
             if len(due) and 2 * np.isfinite(context).sum() > len(context):
                 stop, offset = due[-1, 1], end - len(context)
                 context[: stop - offset] = interpolated(context)[: stop - offset]
@@ -82,8 +82,8 @@ class Filler:
                 k += len(due)
             else:
                 run_start, k = stop, k + 1
-        released = tape.read(first, self._next)
-        tape.forget(max(run_start, self._next - self._past))
+        released = buffer.read(first, self._next)
+        buffer.forget(max(run_start, self._next - self._past))
         return released
 
 

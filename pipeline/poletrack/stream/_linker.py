@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from poletrack._tables import TRACK
 from poletrack.modes import put_physical
 from poletrack.stream._choice import choose_rows
 from poletrack.stream._motion import STATE, advance, link_costs, survivors
 from poletrack.stream._plan import Plan
 from poletrack.stream._work import Solved
+from poletrack.tables import TRACK
 
 _PATIENCE = 4
 """Windows that a track may miss, beyond those that a single bad sample spoils."""

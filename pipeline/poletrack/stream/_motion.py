@@ -35,12 +35,12 @@ _GATE = 4.0
 """Standard deviations within which a mode may continue a track."""
 _SLACK = 0.25
 """Bins by which any track may be off its prediction, however precise its modes are."""
-_VAGUEST, _BEND = 0.35, 0.2
-"""The most doubt of a prediction: in bins, and as a share of the way that the track has gone."""
+_WIDEST, _CURVATURE = 0.35, 0.2
+"""The most error of a prediction: in bins, and as a share of the way that the track has gone."""
 _COASTING = 8
 """The most bins that a track travels unseen."""
 _LEAST_WANDER = 0.01
-_STEERING, _RELATIVE_STEERING = 0.02, 0.3
+_ACCELERATION, _RELATIVE_ACCELERATION = 0.02, 0.3
 """The change of slope to expect in one window length: in bins, and as a share of the slope."""
 _LEVEL_DB = 10.0
 """The change of strength that costs as much as one standard deviation of frequency."""
@@ -58,16 +58,16 @@ _ON_COURSE, _ASTRAY = 0.1, 0.8
 @kernel
 def _predicted(state: np.void, elapsed: float) -> tuple[float, float, float, float]:
     """The frequency after `elapsed`, and the three entries of its covariance with the slope."""
-    steering = (_STEERING**2 + (_RELATIVE_STEERING * state["slope"]) ** 2) * elapsed
+    acceleration = (_ACCELERATION**2 + (_RELATIVE_ACCELERATION * state["slope"]) ** 2) * elapsed
     slope_variance = state["slope_variance"]
-    covariance = state["covariance"] + elapsed * (slope_variance + steering / 2)
+    covariance = state["covariance"] + elapsed * (slope_variance + acceleration / 2)
     variance = state["frequency_variance"] + 2 * elapsed * state["covariance"]
-    variance += elapsed**2 * (slope_variance + steering / 3) + state["wander"] * elapsed
+    variance += elapsed**2 * (slope_variance + acceleration / 3) + state["wander"] * elapsed
     return (
         state["frequency"] + elapsed * state["slope"],
         variance,
         covariance,
-        slope_variance + steering,
+        slope_variance + acceleration,
     )
 
 
@@ -99,7 +99,7 @@ def link_costs(
         elapsed = (window - state["updated"]) * hop
         expected, variance, _, slope_variance = _predicted(state, elapsed)
         travel = abs(state["slope"]) * elapsed
-        vaguest = _VAGUEST**2 + (_BEND * travel) ** 2  # or stray modes would link to anything
+        widest = _WIDEST**2 + (_CURVATURE * travel) ** 2  # or stray modes would link to anything
         reward = _FIRST_REWARD + _REWARD_PER_HIT * (min(state["hits"], ESTABLISHED) - 1)
         # A track may coast only as far as it has shown that it holds its course.
         coasted = abs(state["slope"]) * (window - state["seen"] - 1) * hop
@@ -107,18 +107,18 @@ def link_costs(
         for j in range(len(modes)):
             frequency, slope, error, slope_error, width = _measured(modes[j], length)
             slack = _SLACK + 0.25 * min(width, state["width"])
-            spread = min(variance + error, vaguest) + slack**2
+            spread = min(variance + error, widest) + slack**2
             # On a curve, the mean of the slopes at the two ends gives the way between them.
             off = frequency - expected
             curved = off - elapsed * (slope - state["slope"]) / 2 if slope else off
             miss = min(off**2, curved**2) / spread
             turn = (slope - state["slope"]) ** 2
-            turn /= min(slope_variance + slope_error, 1.0) + 1 + (_BEND * state["slope"]) ** 2
+            turn /= min(slope_variance + slope_error, 1.0) + 1 + (_CURVATURE * state["slope"]) ** 2
             level = ((modes[j]["snr_db"] - state["snr_db"]) / _LEVEL_DB) ** 2
             # Among tracks that are closer than the slack, the precise figures still decide.
             precise = math.log1p(min(off**2, curved**2) / (variance + error))
-            doubt = math.log(spread / _SLACK**2) + (window - state["seen"]) * min(hop, 0.5)
-            cost = miss + precise + min(turn, 9.0) + min(level, 36.0) + doubt
+            uncertainty = math.log(spread / _SLACK**2) + (window - state["seen"]) * min(hop, 0.5)
+            cost = miss + precise + min(turn, 9.0) + min(level, 36.0) + uncertainty
             # A mode of quite another strength must be right on course.
             is_related = miss * min(max(level / 4, 1.0), 9.0) < _GATE**2
             is_related &= turn < _GATE**2 or abs(off) + travel < _NEAR

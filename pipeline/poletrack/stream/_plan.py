@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 from poletrack._errors import SettingsError
+from poletrack._limits import MAX_WINDOW, MIN_WINDOW
 from poletrack._samples import as_rate
-from poletrack._settings import MAX_WINDOW, MIN_WINDOW, Analysis, seconds
+from poletrack._settings import Analysis, seconds
 
 DEFAULT_WINDOW = 256
 MAX_SPAN = 2**24
@@ -23,12 +24,13 @@ _LEAST_DECIMATED = 64
 
 @dataclass(frozen=True)
 class Stream:
-    """One channel of samples. `start` is the time of sample 0, in seconds."""
+    """One channel of samples. `start` is the time of sample 0: Unix time if it `is_dated`."""
 
     name: str
     rate: float
     start: float = 0.0
     is_complex: bool = False
+    is_dated: bool = False
 
 
 class Plan:
@@ -43,13 +45,13 @@ class Plan:
         self._rate = as_rate(stream.rate)
         analysis.check_live()
         if analysis.window is None:
-            decimation = self._decimation(MAX_SPAN // DEFAULT_WINDOW)[0]
+            decimation = band_decimation(stream, analysis, MAX_SPAN // DEFAULT_WINDOW)[0]
             self.window = max(DEFAULT_WINDOW, DEFAULT_WINDOW // 2 * decimation)
         else:
             self.window = self._count("window", analysis.window, MIN_WINDOW)
         self.hop = self.window // 2 if analysis.hop is None else self._count("hop", analysis.hop, 1)
         most = min(self.window // _LEAST_DECIMATED, self.hop)
-        self.decimation, self.shift = self._decimation(most)
+        self.decimation, self.shift = band_decimation(stream, analysis, most)
         self.length = self.window // self.decimation
         if self.length > MAX_WINDOW:
             raise SettingsError(
@@ -66,12 +68,16 @@ class Plan:
         return self.stream.start + index / self._rate
 
     def first_sample(self, window: int) -> int:
-        """The decimated sample at which a window begins. Works on arrays, as `time` does."""
+        """The decimated sample at which a window begins. Works on arrays, as the next two do."""
         return -(-window * self.hop // self.decimation)
+
+    def centre(self, window: int) -> float:
+        """The input sample at a window's centre."""
+        return (self.first_sample(window) + (self.length - 1) / 2) * self.decimation
 
     def time(self, window: int) -> float:
         """The stream's clock at a window's centre."""
-        return self.seconds((self.first_sample(window) + (self.length - 1) / 2) * self.decimation)
+        return self.seconds(self.centre(window))
 
     def _count(self, key: str, value: int | str, least: int) -> int:
         count = value if isinstance(value, int) else seconds(value) * self._rate
@@ -82,20 +88,21 @@ class Plan:
             )
         return math.floor(count + 0.5)
 
-    def _decimation(self, most: int) -> tuple[int, float]:
-        """The largest decimation up to `most` that keeps the band, and the filter's centre."""
-        if self.analysis.band is None:
-            return 1, 0.0
-        low, high = (edge / self._rate for edge in self.analysis.band)
-        floor = -0.5 if self.stream.is_complex else 0.0
-        if low < floor - 1e-6 or high > 0.5 + 1e-6:
-            raise SettingsError(
-                f"band = {self.analysis.band} does not fit a stream sampled at {self._rate:g} Hz: "
-                f"keep it between {floor * self._rate:g} and {self._rate / 2:g} Hz"
-            )
-        centre = (low + high) / 2
-        decimation = max(int(min(2 * _PASSBAND / max(high - low, 1e-300), most)), 1)
-        if self.stream.is_complex or centre * decimation > _STOPBAND:
-            return decimation, centre if decimation > 1 else 0.0
-        # The offset and the band's mirror image would pass the filter, so the samples stay real.
-        return max(int(min(_PASSBAND / high, most)), 1), 0.0
+
+def band_decimation(stream: Stream, analysis: Analysis, most: int) -> tuple[int, float]:
+    """The largest decimation up to `most` that keeps the band, and the filter's centre."""
+    if analysis.band is None:
+        return 1, 0.0
+    low, high = (edge / stream.rate for edge in analysis.band)
+    floor = -0.5 if stream.is_complex else 0.0
+    if low < floor - 1e-6 or high > 0.5 + 1e-6:
+        raise SettingsError(
+            f"band = {analysis.band} does not fit a stream sampled at {stream.rate:g} Hz: "
+            f"keep it between {floor * stream.rate:g} and {stream.rate / 2:g} Hz"
+        )
+    centre = (low + high) / 2
+    decimation = max(int(min(2 * _PASSBAND / max(high - low, 1e-300), most)), 1)
+    if stream.is_complex or centre * decimation > _STOPBAND:
+        return decimation, centre if decimation > 1 else 0.0
+    # The offset and the band's mirror image would pass the filter, so the samples stay real.
+    return max(int(min(_PASSBAND / high, most)), 1), 0.0

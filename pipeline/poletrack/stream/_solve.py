@@ -21,7 +21,7 @@ def solve(batch: Batch) -> Solved:
     """Find the modes of each window that lie in the band."""
     is_complex, length = batch.samples.dtype.kind == "c", batch.samples.shape[1]
     centre = (length - 1) / 2
-    share = min((batch.high - batch.low) * (1 if is_complex else 2), 1.0)
+    share = band_share(batch.low, batch.high, is_complex)
     modes, _, repeated = examine(
         batch.samples,
         centre,
@@ -33,7 +33,7 @@ def solve(batch: Batch) -> Solved:
     modes = modes[(modes["kind"] == OSCILLATION) | (modes["kind"] == MERGED)]
     modes["window"] += batch.first
     if share < 1:
-        modes = _in_band(modes, batch.low, batch.high, centre)
+        modes = in_band(modes, batch.low, batch.high, centre)
     if len(batch.gain):
         bins = np.arange(len(batch.gain)) / len(batch.gain)
         modes["amplitude"] /= np.interp(modes["frequency"], bins, batch.gain, period=1)
@@ -42,7 +42,12 @@ def solve(batch: Batch) -> Solved:
     return Solved(batch.first, len(batch), modes, signal, poles - signal, repeated)
 
 
-def _in_band(modes: np.ndarray, low: float, high: float, at: float) -> np.ndarray:
+def band_share(low: float, high: float, is_complex: bool) -> float:
+    """The share of all frequencies that lie in a band, given in cycles a sample."""
+    return min((high - low) * (1 if is_complex else 2), 1.0)
+
+
+def in_band(modes: np.ndarray, low: float, high: float, at: float) -> np.ndarray:
     """Keep the modes that have an alias in the band, as that alias, with its phase at `at`."""
     cycles = np.ceil(low - modes["frequency"])
     modes["frequency"] += cycles

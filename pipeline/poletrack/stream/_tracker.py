@@ -1,20 +1,20 @@
-"""The three stages in one process: `Tracker` for chunks, and `analyze` for a recording."""
+"""The three stages in one object, for samples that come in chunks."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from poletrack._errors import InputError, SettingsError
+from poletrack._quantities import in_unit
 from poletrack._samples import as_rate, as_samples
-from poletrack._settings import AUTO, Analysis
-from poletrack._tables import TRACK, with_stream
-from poletrack.stream._auto import choose_window
-from poletrack.stream._cutter import Cutter, Piece
+from poletrack._settings import MAX_MISSING, Analysis
+from poletrack.stream._framer import Framer, Piece
 from poletrack.stream._linker import Linker
 from poletrack.stream._plan import Plan, Stream
 from poletrack.stream._solve import solve
 from poletrack.stream._work import Batch
+from poletrack.tables import TRACK, with_stream
 
 _BLOCK = 65_536
 """Samples cut at a time, which bounds the memory that a long chunk takes."""
@@ -23,13 +23,25 @@ _BLOCK = 65_536
 class Tracker:
     """Follow the oscillations in one stream, chunk by chunk.
 
-    The options are those of `analyze`, and so are the rows, whatever the size of the chunks. The
-    first chunk decides whether the stream is real or complex.
+    The rows are those of `analyze`, whatever the size of the chunks. The first chunk decides
+    whether the stream is real or complex.
+
+    Parameters
+    ----------
+    rate, window, hop, band, whiten, false_alarm, max_modes, max_missing, stream, start
+        As for `analyze`, except that `window` cannot be ``"auto"``.
 
     Attributes
     ----------
     gaps
         The start and end, in seconds, of each stretch of NaN or infinity so far.
+
+    Examples
+    --------
+    >>> tracker = poletrack.Tracker(1000, window=200)
+    >>> chunks = np.cos(2 * np.pi * 50 * np.arange(400) / 1000).reshape(4, 100)
+    >>> [tracker.push(chunk)["frequency"].round().tolist() for chunk in chunks]
+    [[], [50.0], [50.0], [50.0]]
     """
 
     def __init__(
@@ -42,21 +54,20 @@ class Tracker:
         whiten: bool = False,
         false_alarm: float = 0.01,
         max_modes: int | None = None,
-        max_missing: float = 0.1,
+        max_missing: float = MAX_MISSING,
         stream: str = "samples",
         start: float = 0.0,
         **unknown: Any,
     ) -> None:
-        self._options = _Options.checked(
+        self._options = StreamOptions.of(
             {"window": window, "hop": hop, "band": band, "whiten": whiten}
             | {"false_alarm": false_alarm, "max_modes": max_modes, "max_missing": max_missing}
-            | {"stream": stream, "start": start, **unknown}
+            | {"stream": stream, "start": start},
+            unknown,
         )
-        if unknown:  # and yet a setting
-            raise SettingsError(f"{min(unknown)} is for events: use `poletrack analyze --events`")
         self._rate = as_rate(rate)
         self._plan(is_complex=True)  # refuses now what would not fit either kind of stream
-        self._stages: tuple[Cutter, Linker] | None = None
+        self._stages: tuple[Framer, Linker] | None = None
         self._finished = False
         self.gaps: list[tuple[float, float]] = []
 
@@ -68,8 +79,8 @@ class Tracker:
         if self._stages is None and len(samples):
             plan = self._plan(is_complex=samples.dtype.kind == "c")
             gaps, seconds = self.gaps, plan.seconds
-            cutter = Cutter(plan, on_hole=lambda a, b: gaps.append((seconds(a), seconds(b))))
-            self._stages = cutter, Linker(plan)
+            framer = Framer(plan, on_hole=lambda a, b: gaps.append((seconds(a), seconds(b))))
+            self._stages = framer, Linker(plan)
         rows = []
         if self._stages:
             for start in range(0, len(samples), _BLOCK):
@@ -94,61 +105,16 @@ class Tracker:
         return with_stream(self._options.stream, joined)
 
 
-class _Options(Analysis):
+class StreamOptions(Analysis):
+    """The options of `Tracker` and `analyze`."""
+
     stream: str
     start: float
 
-
-def analyze(
-    samples: ArrayLike,
-    rate: float,
-    *,
-    window: int | str | None = None,
-    hop: int | str | None = None,
-    band: tuple[float, float] | None = None,
-    whiten: bool = False,
-    false_alarm: float = 0.01,
-    max_modes: int | None = None,
-    max_missing: float = 0.1,
-    stream: str = "samples",
-    start: float = 0.0,
-    **unknown: Any,
-) -> np.ndarray:
-    """Follow the oscillations in a recording.
-
-    Parameters
-    ----------
-    samples
-        One channel, real or complex. NaN and infinity are missing samples.
-    rate
-        Samples a second.
-    window, hop
-        A window's length, and the step to the next: a count of samples, or a duration such as
-        ``"20ms"``. By default 256 samples (more under a narrow band), and half a window.
-        ``window="auto"`` chooses both from the samples.
-    band
-        Report only modes from ``band[0]`` to ``band[1]`` Hz, and decimate to suit.
-    whiten
-        Flatten the stream by its own running spectrum, steady lines included: for bursts.
-    false_alarm
-        The chance that a window of pure noise yields any mode.
-    max_modes
-        Report only so many modes a window, those of the highest `snr_db`.
-    max_missing
-        The share of a window that may be missing, in short holes. With 0, no window spans one.
-    stream, start
-        The name for the ``stream`` column, and the time of the first sample in seconds.
-
-    Returns
-    -------
-    A structured array with a row for each mode of each window, by time and then by frequency. It
-    is empty if the recording is shorter than a window.
-    """
-    options: dict[str, Any] = {"window": window, "hop": hop, "band": band, "whiten": whiten}
-    options |= {"false_alarm": false_alarm, "max_modes": max_modes, "max_missing": max_missing}
-    if (analysis := Analysis.checked(options)).window == AUTO:
-        samples = as_samples(samples)
-        choice = choose_window([samples], as_rate(rate), analysis.band)
-        options |= {"window": choice.window, "hop": hop or choice.hop}
-    tracker = Tracker(rate, **options, stream=stream, start=start, **unknown)
-    return np.concatenate((tracker.push(samples), tracker.finish()))
+    @classmethod
+    def of(cls, options: dict[str, Any], unknown: dict[str, Any]) -> Self:
+        """Check a function's keyword arguments, and refuse those that it has no name for."""
+        checked = cls.checked(options | unknown | {"start": in_unit(options["start"], "s")})
+        if unknown:  # and yet a setting
+            raise SettingsError(f"`{min(unknown)}` gives no plain rows: use `track`")
+        return checked

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from poletrack.modes import find_modes
-from poletrack.stream._tracker import analyze
+from poletrack.stream._tracker import Tracker
+from poletrack.stream._whole import find_modes
 
 
 def compile_kernels() -> None:
@@ -11,7 +11,7 @@ def compile_kernels() -> None:
     k = np.arange(160)
     tone = np.exp(0.7j * k) + 0.1 * np.cumsum(np.random.default_rng(0).standard_normal(len(k)))
     for samples in (tone, tone.real):
-        find_modes(samples[:32])
-        analyze(samples, 1.0, window=64, hop=96)
+        find_modes(samples[:32], max_modes=1)
+        Tracker(1.0, window=64, hop=96).push(samples)
     tone[70] = np.nan
-    analyze(np.tile(tone, 2), 1.0, window=128, hop=128, band=(0.05, 0.15))
+    Tracker(1.0, window=128, hop=128, band=(0.05, 0.15)).push(np.tile(tone, 3))

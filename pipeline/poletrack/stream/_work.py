@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from poletrack._errors import InputError
-from poletrack._settings import MAX_WINDOW, MIN_WINDOW
+from poletrack._limits import MAX_WINDOW, MIN_WINDOW
 from poletrack.modes import MAX_ORDER
 
 

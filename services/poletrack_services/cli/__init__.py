@@ -6,18 +6,16 @@ matplotlib, h5py) inside the command.
 
 import io
 import os
-import signal
 import sys
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Annotated
 
 import typer
 
 import poletrack
-from poletrack_services.cli.console import say
+from poletrack_services.cli.console import as_flags, say
+from poletrack_services.cli.interrupts import as_keyboard_interrupt
 from poletrack_services.cli.options import expand_groups
 
 COMMANDS: list[str] = [
@@ -41,14 +39,14 @@ _INTERRUPTED = 130  # What typer turns Ctrl-C into.
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Return 0 for success, 2 for bad input or usage, and 1 for other failures."""
-    # The matrices are small and the work is spread by processes, which inherit this.
+    # The matrices are small and the work is spread over workers, which inherit this.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Piped data is UTF-8 in any locale, as it is in files.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="replace")
     try:
-        with _terminating_as_interrupt():
+        with as_keyboard_interrupt():
             _application()(arguments, prog_name="poletrack")
     except SystemExit as stop:
         return _fail("interrupted") if stop.code == _INTERRUPTED else int(stop.code or 0)
@@ -69,21 +67,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-@contextmanager
-def _terminating_as_interrupt() -> Iterator[None]:
-    """Have SIGTERM unwind as Ctrl-C does, so that drafts and workers are cleaned up."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
-
-
 def _fail(message: str, status: int = 1) -> int:
-    say(f"error: {message}")
+    say(f"error: {as_flags(message)}")
     return status
 
 

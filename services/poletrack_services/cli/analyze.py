@@ -1,13 +1,14 @@
 """``poletrack analyze``: the tracks and events of recordings."""
 
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from poletrack_services.cli.console import compile_kernels, say
-from poletrack_services.cli.display import progress_bar, screen
+from poletrack_services.cli import outputs
+from poletrack_services.cli.console import compile_kernels, note, say
+from poletrack_services.cli.display import progress_bar, screen, show_table
 from poletrack_services.cli.options import (
     AnalysisOptions,
     EventsFile,
@@ -16,6 +17,8 @@ from poletrack_services.cli.options import (
     PlotFile,
     check_outputs,
 )
+
+_MOST_LISTED = 30
 
 
 def analyze(
@@ -27,8 +30,11 @@ def analyze(
     output: OutputFile = None,
     plot: PlotFile = None,
     events: EventsFile = None,
+    tracks: Annotated[
+        Path | None, Option(metavar="FILE", help="Write a line for each track here.")
+    ] = None,
     workers: Annotated[
-        int | None, Option(metavar="N", help="Solve in this many processes. [default: 1]")
+        int | None, Option(metavar="N", help="Solve in this many threads. [default: 1]")
     ] = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Solve on the Dask cluster at this address.")
@@ -38,41 +44,44 @@ def analyze(
 
     Writes a row for each mode in each window. A terminal gets a line for each track instead.
     """
-    from poletrack.files import distinguish
-    from poletrack_services.cli import findings
-    from poletrack_services.offline import open_pool, sinks, track, with_events
-    from poletrack_services.offline.summary import Summary
+    from poletrack import offline
+    from poletrack.files import open_table
 
     config = analysis.load(workers=workers, scheduler=scheduler)
-    check_outputs(files, output, plot, events)
+    check_outputs(files, output, plot, events, tracks)
     if config.baseline and not events:
-        say("note: a baseline serves only to find shifts; add --events FILE to get them")
-    terminal = screen(output)
-    summary = Summary(detailed=terminal is not None)
+        note("a baseline serves only to find shifts; add `events=FILE` to get them")
+    terminal = None if str(tracks) == "-" else screen(output)
     with ExitStack() as stack:
-        recordings = [stack.enter_context(source.open(path)) for path in files]
-        distinguish(recordings)
-        planned = findings.plan_streams(recordings, config.analysis, may_widen=events is None)
-        plans = [plan for one in recordings for plan in planned[one]]
-
-        pool = stack.enter_context(open_pool(config.workers, config.scheduler))
-        takers: list[sinks.Sink] = [summary.add]
+        enter = stack.enter_context
+        recordings = enter(source.open(files))
+        planned = offline.plan_recordings(recordings, config.analysis, note, may_widen=not events)
+        plans = [plan for each in planned.values() for plan in each]
+        pool = enter(offline.open_pool(config.workers, config.scheduler))
+        summaries = offline.Summaries(plans)
+        sinks: list[offline.Sink] = [summaries.add] if terminal or tracks else []
         if plot:
-            takers.append(stack.enter_context(sinks.picture(plot, findings.plotted(plans))))
+            sinks.append(enter(outputs.picture(plot, plans)))
         if events:
-            takers.append(stack.enter_context(sinks.events(events)))
-        if output or not terminal:
-            takers.append(stack.enter_context(sinks.rows(output)))
+            sinks.append(enter(outputs.events(events)))
+        if tracks:
+            tracks_file = enter(open_table(tracks, summaries.table().dtype))
+        if output or not (terminal or str(tracks) == "-"):
+            sinks.append(enter(outputs.rows(output)))
         compile_kernels()
-        steps = track(planned, pool, together=events is not None)
-        lengths = [(one.length or 0) * len(one.channels) for one in recordings]
-        with progress_bar(sum(lengths) if all(lengths) else None) as advance, closing(steps):
-            takers.append(sinks.progress(advance))
-            for step in with_events(steps, plans) if events else steps:
-                for take in takers:
-                    take(step)
-        findings.refuse_if_all_short([(p, summary.streams[p.stream.name].samples) for p in plans])
-    findings.report(summary, plans, terminal, saved=output is not None)
+        with progress_bar() as progress:
+            wanted = events is not None
+            tally = offline.run(
+                planned, pool, sinks, events=wanted, together=wanted, progress=progress
+            )
+        hints, table = tally.conclude(), summaries.table()
+        if tracks:
+            tracks_file.write(table)
+    if terminal and len(table):
+        headings, lines, caption = offline.list_tracks(table, plans, _MOST_LISTED)
+        show_table(terminal, headings, lines, caption + " -o FILE saves every row." * (not output))
+    for hint in hints:
+        note(hint)
     if events:
-        counts = [f"{n} {kind}{'s' * (n > 1)}" for kind, n in sorted(summary.events.items())]
+        counts = [f"{n} {kind}{'s' * (n > 1)}" for kind, n in sorted(tally.events.items())]
         say(f"events: {', '.join(counts) or 'none'}")

@@ -9,7 +9,7 @@ from typer import Argument, BadParameter, Option
 from poletrack_services.cli.options import AnalysisOptions
 
 if TYPE_CHECKING:
-    from poletrack_services.config import Config
+    from poletrack.config import Config
 
 ConfigFile = Annotated[
     Path | None,

@@ -5,8 +5,9 @@ import sys
 import tempfile
 from pathlib import Path
 
+from poletrack.tables import with_error
 from poletrack_services.cli.console import say
-from poletrack_services.cli.display import show_table, with_error
+from poletrack_services.cli.display import show_table
 from poletrack_services.cli.options import PlotFile
 
 _PICTURE = "poletrack-demo.png"

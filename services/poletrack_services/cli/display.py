@@ -1,12 +1,11 @@
 """Progress bars and tables for a person at a terminal. Pipes and logs get neither."""
 
-import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TextIO
 
-from poletrack_services.cli.console import printable
+from poletrack.tables import printable
 
 
 def screen(output: object) -> TextIO | None:
@@ -17,17 +16,17 @@ def screen(output: object) -> TextIO | None:
 
 
 @contextmanager
-def progress_bar(total: int | None) -> Iterator[Callable[[int], None]]:
-    """Yield a function that advances a bar on standard error, if that is a terminal."""
+def progress_bar() -> Iterator[Callable[[int, int | None], None] | None]:
+    """Yield a function that sets a bar on standard error, if that is a terminal."""
     if not sys.stderr.isatty():
-        yield lambda _: None
+        yield None
         return
     from rich.console import Console
     from rich.progress import Progress
 
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
-        bar = progress.add_task("analysing", total=total)
-        yield lambda done: progress.advance(bar, done)
+        bar = progress.add_task("analysing", total=None)
+        yield lambda done, total: progress.update(bar, completed=done, total=total)
 
 
 def show_table(
@@ -47,7 +46,7 @@ def show_table(
                 for heading in headings
             )
             tables[stream] = Table(
-                *columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1)
+                *columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=0
             )
         tables[stream].add_row(*map(Text, cells))
     console = Console(file=file)
@@ -55,16 +54,3 @@ def show_table(
         console.print(Text(printable(stream), style="bold"), table, "")
     if caption:
         console.print(Text(caption, style="dim"))
-
-
-def rounded(value: float, digits: int) -> str:
-    """Write a value to so many significant digits, as 1200 and not as 1.2e+03."""
-    return format(float(f"{value:.{digits}g}"), ".9g")
-
-
-def with_error(value: float, error: float) -> str:
-    """Write a value with the digits that its standard deviation supports."""
-    if not (0 < error < math.inf and value and math.isfinite(value)):
-        return f"{value:.6g}"
-    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
-    return f"{rounded(value, min(max(digits, 1), 9))} ± {rounded(error, 2)}"

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument
 
-from poletrack._errors import InputError
+from poletrack import InputError
 from poletrack_services.cli.console import say
 
 

@@ -6,7 +6,8 @@ A command takes a whole group as one parameter, such as ``source: InputOptions``
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -14,11 +15,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from poletrack import InputError
-from poletrack_services.cli.console import say
+from poletrack_services.cli.console import note
 
 if TYPE_CHECKING:
+    from poletrack.config import Config
     from poletrack.files import Recording
-    from poletrack_services.config import Config
 
 InputFile = Annotated[
     Path, Argument(metavar="FILE", help="A recording, or - for standard input.", show_default=False)
@@ -33,6 +34,10 @@ EventsFile = Annotated[
 ]
 PlotFile = Annotated[
     Path | None, Option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
+]
+Band = Annotated[
+    tuple[float, float] | None,
+    Option(metavar="LOW HIGH", help="Look only between these frequencies, in Hz."),
 ]
 
 
@@ -76,16 +81,13 @@ class InputOptions:
         str | None, Option(metavar="ORDER", help="Text: dmy, mdy or ymd, where 1/2/03 is unclear.")
     ] = None
 
-    def open(self, path: Path, *, fallback_rate: float | None = None) -> "Recording":
-        """Open a recording, and pass its notices on to the user."""
-        from poletrack.files import open_recording
+    def open(
+        self, paths: Sequence[Path], *, fallback_rate: float | None = None
+    ) -> AbstractContextManager[list["Recording"]]:
+        """Open recordings, and pass their notices on to the user."""
+        from poletrack.files import open_recordings
 
-        options = asdict(self)
-        channels = options.pop("channel") or ()
-        recording = open_recording(path, channels=channels, fallback_rate=fallback_rate, **options)
-        for notice in recording.notices:
-            say(f"note: {notice}")
-        return recording
+        return open_recordings(paths, note, fallback_rate=fallback_rate, **asdict(self))
 
 
 @dataclass(frozen=True)
@@ -104,10 +106,7 @@ class AnalysisOptions:
     hop: Annotated[
         str | None, Option(metavar="LENGTH", help="Samples or time from one window to the next.")
     ] = None
-    band: Annotated[
-        tuple[float, float] | None,
-        Option(metavar="LOW HIGH", help="Look only between these frequencies, in Hz."),
-    ] = None
+    band: Band = None
     whiten: Annotated[
         bool | None,
         Option("--whiten/--no-whiten", help="Flatten the spectrum, steady lines too: for bursts."),
@@ -130,7 +129,7 @@ class AnalysisOptions:
 
     def load(self, **flags: Any) -> "Config":
         """Read the config file, overridden by these options and by the command's own `flags`."""
-        from poletrack_services.config import load_config
+        from poletrack.config import load_config
 
         options = asdict(self) | flags
         return load_config(options.pop("config"), **options)

@@ -22,10 +22,10 @@ def run(
     A line that starts with `ready` names the addresses once samples are accepted. The port * picks
     a free one. Ctrl-C or SIGTERM finishes the work in flight, and stops.
     """
-    from poletrack_services import process
-    from poletrack_services.lifeline import Lifeline, announce_ready
-    from poletrack_services.supervisor import supervise
+    from poletrack_services.runtime import process
+    from poletrack_services.runtime.supervisor import supervise
+    from poletrack_services.runtime.watchdog import Watchdog, announce_ready
 
     config = service.load(file, analysis, workers=workers)
     process.prepare("supervisor", config.log_level)
-    supervise(config, Lifeline(), announce_ready)
+    supervise(config, Watchdog(), announce_ready)

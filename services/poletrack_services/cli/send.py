@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from poletrack.client._names import DEFAULT_INGEST
+from poletrack.protocol import DEFAULT_INGEST
 from poletrack_services.cli.connecting import Key, ServerKey
 from poletrack_services.cli.console import say
 from poletrack_services.cli.options import InputOptions
@@ -55,13 +55,11 @@ def send(
       arecord -t raw -f S16_LE -r 8000 | poletrack send - --dtype int16 --rate 8000 --stream mic
     """
     from poletrack.client import Sender
-    from poletrack.files import distinguish
-    from poletrack_services.process import allow_many_sockets
+    from poletrack_services.runtime.process import allow_many_sockets
 
     allow_many_sockets()
     with ExitStack() as stack:
-        recordings = [stack.enter_context(source.open(file)) for file in files]
-        distinguish(recordings)
+        recordings = stack.enter_context(source.open(files))
         names = _names(recordings, stream)
         unused = iter(names)
         turns = []

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from poletrack._errors import ServiceError
-from poletrack.client._names import DEFAULT_PUBLISH
+from poletrack import ServiceError
+from poletrack.protocol import DEFAULT_PUBLISH
 from poletrack_services.cli.connecting import Key, OnlyStream, PublishAddress, Replay, ServerKey
 from poletrack_services.cli.console import say
 from poletrack_services.cli.options import EventsFile, OutputFile, check_outputs
@@ -37,9 +37,9 @@ def subscribe(
     """
     import numpy as np
 
-    from poletrack._tables import ROW
     from poletrack.client import Subscriber
     from poletrack.files import open_table
+    from poletrack.tables import ROW
 
     check_outputs([], output, events)
     broken: set[str] = set()
@@ -49,7 +49,7 @@ def subscribe(
         )
         tracks = stack.enter_context(open_table(output, ROW))
         if events is not None:
-            from poletrack.stream import EVENT
+            from poletrack.events import EVENT
 
             happenings = stack.enter_context(open_table(events, EVENT))
         for message in _messages(subscriber, address, stream):

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from poletrack import SettingsError
-from poletrack.client._names import DEFAULT_PUBLISH, is_loopback, split_host_port
+from poletrack.protocol import DEFAULT_PUBLISH, is_loopback, split_host_port
 from poletrack_services.cli.connecting import Key, OnlyStream, PublishAddress, Replay, ServerKey
 from poletrack_services.cli.console import say
 

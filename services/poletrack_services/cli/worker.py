@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from poletrack.client._names import DEFAULT_INGEST
+from poletrack.protocol import DEFAULT_INGEST
 from poletrack_services.cli.connecting import Key, ServerKey
 from poletrack_services.cli.console import compile_kernels, say
 
@@ -20,13 +20,13 @@ def worker(
 
     It may join and leave while streams run, and needs the same release as the service.
     """
-    from poletrack.client._connection import Connection
+    from poletrack.protocol import Connection
 
     connection = Connection(connect, "ingest", key, server_key)
 
     from poletrack_services import solve
-    from poletrack_services.lifeline import Lifeline
+    from poletrack_services.runtime.watchdog import Watchdog
 
     compile_kernels()
     say(f"connecting to {connect}")
-    solve.run(connection, Lifeline())
+    solve.run(connection, Watchdog())

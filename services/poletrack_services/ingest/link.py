@@ -8,12 +8,12 @@ from collections.abc import Callable
 from dataclasses import astuple
 from typing import Any
 
-from poletrack._errors import ServiceError
-from poletrack.client import _wire
-from poletrack_services import internal
-from poletrack_services.config import Config
-from poletrack_services.ingest.feed import Item
-from poletrack_services.listener import Delivery, Listener, Peer
+from poletrack import ServiceError
+from poletrack.config import Config
+from poletrack.protocol import wire
+from poletrack_services.ingest.item import Item
+from poletrack_services.runtime import internal
+from poletrack_services.runtime.listener import Delivery, Listener, Peer
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ class Link:
         self,
         listener: Listener,
         config: Config,
-        on_verdict: Callable[[Item, _wire.Message], None],
+        on_verdict: Callable[[Item, wire.Message], None],
         on_archived: Callable[[Item], None],
     ) -> None:
         self.handlers = {
@@ -64,7 +64,7 @@ class Link:
             if item.holes:
                 fields["holes"] = [astuple(holes) for holes in item.holes]
             if item.solved is None:
-                frames = _wire.encode(item.kind, done=item.done, **fields)
+                frames = wire.encode(item.kind, done=item.done, **fields)
             else:
                 frames = internal.encode_record(
                     item.kind, item.solved, done=item.done, arrivals=item.arrivals, **fields
@@ -75,9 +75,9 @@ class Link:
 
     def report(self, **figures: Any) -> bool:
         """Pass ingest's figures on to the metrics, and say whether they went."""
-        return self._send(_wire.encode("figures", **figures))
+        return self._send(wire.encode("figures", **figures))
 
-    def _send(self, frames: _wire.Frames) -> bool:
+    def _send(self, frames: wire.Frames) -> bool:
         if self._peer is None:
             return False
         delivery = self._listener.send(self._peer, frames)
@@ -86,33 +86,33 @@ class Link:
             self._peer = None
         return delivery is Delivery.QUEUED
 
-    def _on_collect(self, peer: Peer, message: _wire.Message) -> None:
+    def _on_collect(self, peer: Peer, message: wire.Message) -> None:
         if not hmac.compare_digest(message.text("credential").encode(), self._credential):
-            raise _wire.Refusal("settings", "publish must hold the service's own key")
+            raise wire.Refusal("settings", "publish must hold the service's own key")
         internal.check_release(message)
         if message.text("analysis") != self._analysis:
-            raise _wire.Refusal("settings", "ingest and publish must have the same settings")
+            raise wire.Refusal("settings", "ingest and publish must have the same settings")
         if peer == self._peer:
             return
-        if self._send(_wire.encode("ping")) or self._peer is not None:
-            raise _wire.Refusal("in_use", "another publish stage is connected to this ingest")
+        if self._send(wire.encode("ping")) or self._peer is not None:
+            raise wire.Refusal("in_use", "another publish stage is connected to this ingest")
         archive = message.text("archive")
         if self._archive not in (None, archive):
             raise ServiceError("the archive was replaced under a running service: start it again")
         self._peer, self._archive, self._sent = peer, archive, 0
-        self._send(_wire.encode("linked", session=self._session))
+        self._send(wire.encode("linked", session=self._session))
 
-    def _on_verdict(self, peer: Peer, message: _wire.Message) -> None:
+    def _on_verdict(self, peer: Peer, message: wire.Message) -> None:
         if self._is_current(peer, message):
             place = message.integer("serial") - self._first
             if 0 <= place < self._sent:
                 self._verdict(self._items[place], message)
 
-    def _on_archived(self, peer: Peer, message: _wire.Message) -> None:
+    def _on_archived(self, peer: Peer, message: wire.Message) -> None:
         if self._is_current(peer, message):
             for _ in range(min(message.integer("serial") + 1 - self._first, self._sent)):
                 self._first, self._sent = self._first + 1, self._sent - 1
                 self._archived(self._items.popleft())
 
-    def _is_current(self, peer: Peer, message: _wire.Message) -> bool:
+    def _is_current(self, peer: Peer, message: wire.Message) -> bool:
         return peer == self._peer and message.text("session") == self._session

@@ -8,12 +8,13 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from poletrack.client import _wire
+from poletrack.protocol import wire
 from poletrack.stream import Solved
-from poletrack_services import internal
-from poletrack_services.ingest.feed import Feed, Item
-from poletrack_services.lifeline import TICK
-from poletrack_services.listener import Delivery, Listener, Peer
+from poletrack_services.ingest.feed import Feed
+from poletrack_services.ingest.item import Item
+from poletrack_services.runtime import internal
+from poletrack_services.runtime.listener import Delivery, Listener, Peer
+from poletrack_services.runtime.watchdog import TICK
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +26,7 @@ MAX_TRIES = 4
 _SUSPECT_AFTER = 2
 _SILENCE = 3.0
 _PLAIN_WINDOW = 2048
-_PING = _wire.encode("ping")
+_PING = wire.encode("ping")
 
 
 @dataclass(eq=False)
@@ -125,15 +126,15 @@ class Pool:
         size = max(item.feed.plan.length / _PLAIN_WINDOW, 1.0)
         return self._lease * size * 3.0 ** max(item.tries - 1, 0)
 
-    def _on_offer(self, peer: Peer, message: _wire.Message) -> None:
+    def _on_offer(self, peer: Peer, message: wire.Message) -> None:
         if peer not in self._workers:
             internal.check_release(message)
             self._workers[peer] = _Worker(peer, message.text("name")[:100])
-            self._listener.send(peer, _wire.encode("hired"))
+            self._listener.send(peer, wire.encode("hired"))
             log.info("solver %r joined", self._workers[peer].name)
         self._workers[peer].heard = time.monotonic()
 
-    def _on_solved(self, peer: Peer, message: _wire.Message) -> None:
+    def _on_solved(self, peer: Peer, message: wire.Message) -> None:
         solved, seconds = internal.decode_record(Solved, message), message.number("seconds")
         if (item := self._take_back(peer, message)) is None:
             return
@@ -145,16 +146,16 @@ class Pool:
         item.feed.pace(seconds / solved.count)
         self._settle(item.feed)
 
-    def _on_failed(self, peer: Peer, message: _wire.Message) -> None:
+    def _on_failed(self, peer: Peer, message: wire.Message) -> None:
         error = message.text("error")
         if (item := self._take_back(peer, message)) is not None:
             self._retry(item, f"its solver raised {error!r:.500}")
 
-    def _on_resign(self, peer: Peer, message: _wire.Message) -> None:
+    def _on_resign(self, peer: Peer, message: wire.Message) -> None:
         if peer in self._workers:
             self._dismiss(self._workers[peer], "left")
 
-    def _take_back(self, peer: Peer, message: _wire.Message) -> Item | None:
+    def _take_back(self, peer: Peer, message: wire.Message) -> Item | None:
         """The item that `message` answers, unless it has since gone to another solver."""
         worker = self._workers.get(peer)
         if worker is None or (item := worker.jobs.pop(message.text("job"), None)) is None:
@@ -175,10 +176,10 @@ class Pool:
         item.tries += 1
         if item.tries < MAX_TRIES:
             self.retries += 1
-            self.waiting.extendleft(reversed(item.feed.split(item)))
+            self.waiting.extendleft(reversed(item.feed.backlog.split(item)))
         else:
             log.error("gave up a window of %r after %d tries: %s", item.feed.name, item.tries, why)
-            item.feed.give_up(item)
+            item.feed.backlog.give_up(item)
             self._settle(item.feed)
 
 

@@ -5,17 +5,16 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable
 
-from poletrack._errors import InputError, SettingsError
-from poletrack.client import _wire
-from poletrack.client._connection import wait
-from poletrack.client._names import check_stream_name
+from poletrack import InputError, SettingsError
+from poletrack.config import Config
+from poletrack.protocol import check_stream_name, wait, wire
 from poletrack.stream import Plan, Stream
-from poletrack_services.config import Config
-from poletrack_services.ingest.feed import Feed, Item
+from poletrack_services.ingest.feed import Feed
+from poletrack_services.ingest.item import Item
 from poletrack_services.ingest.link import Link
 from poletrack_services.ingest.pool import CREDITS, Pool
-from poletrack_services.lifeline import TICK, Lifeline
-from poletrack_services.listener import Delivery, Listener, Peer
+from poletrack_services.runtime.listener import Delivery, Listener, Peer
+from poletrack_services.runtime.watchdog import TICK, Watchdog
 
 log = logging.getLogger(__name__)
 
@@ -29,19 +28,19 @@ _MAX_TOKEN = 100
 _MAX_COUNT = 1 << 32
 
 
-def run(config: Config, lifeline: Lifeline, compile_kernels: Callable[[], None]) -> None:
+def run(config: Config, watchdog: Watchdog, compile_kernels: Callable[[], None]) -> None:
     """Serve until told to stop, then finish what has arrived."""
     if config.band is None and not any(isinstance(x, str) for x in (config.window, config.hop)):
         Plan(Stream("any", 1.0), config.analysis)  # What fits no rate is refused now.
-    listener = Listener("ingest", config, movable=lifeline.supervised)
+    listener = Listener("ingest", config, movable=watchdog.supervised)
     try:
-        lifeline.bound(ingest=listener.address, workers=listener.address)
+        watchdog.bound(ingest=listener.address, workers=listener.address)
         compile_kernels()
         ingest = _Ingest(config, listener)
-        lifeline.ready()
-        while not lifeline.stopping:
-            ingest.step(lifeline.bell)
-            lifeline.pulse()
+        watchdog.ready()
+        while not watchdog.stopping:
+            ingest.step(watchdog.wake_up)
+            watchdog.heartbeat()
         ingest.drain()
     finally:
         listener.close()
@@ -68,10 +67,10 @@ class _Ingest:
         self._next_tick = 0.0
         self._samples, self._busy = 0, 0.0
 
-    def step(self, *bells: int) -> None:
+    def step(self, *wake_ups: int) -> None:
         """Sleep until something happens, and deal with it."""
         if not self._has_work:
-            wait([self._listener.socket, *bells], self._next_tick - time.monotonic())
+            wait([self._listener.socket, *wake_ups], self._next_tick - time.monotonic())
         started = time.monotonic()
         has_read_all = self._listener.serve(self._handlers)
         if started >= self._next_tick:
@@ -88,14 +87,14 @@ class _Ingest:
         self._handlers["end"] = self._on_end_while_draining
         log.info("stopping: no more samples are taken")
         started = time.monotonic()
-        while any(feed.can_cut or feed.unarchived for feed in self._feeds.values()):
+        while any(feed.can_cut or feed.backlog.unarchived for feed in self._feeds.values()):
             has_help = len(self._pool) and self._link.is_up
             if time.monotonic() - started > DRAIN_SECONDS / (1 if has_help else 4):
                 log.warning("stopped with windows unsolved: their senders still hold the samples")
                 return
             self.step()
 
-    def _on_open(self, peer: Peer, message: _wire.Message) -> None:
+    def _on_open(self, peer: Peer, message: wire.Message) -> None:
         name, token = message.text("stream"), message.text("token")
         if (feed := self._feeds.get(name)) is None:
             self._admit(peer, message)
@@ -119,7 +118,7 @@ class _Ingest:
             self._listener.refuse(feed.successor[0], _name_in_use(feed.name), feed.name)
             feed.successor = None
 
-    def _admit(self, peer: Peer, message: _wire.Message) -> None:
+    def _admit(self, peer: Peer, message: wire.Message) -> None:
         """Ask publish, which has the archive, whether the stream may begin or resume."""
         rate, start, token = (
             message.number("rate"),
@@ -127,22 +126,20 @@ class _Ingest:
             message.text("token"),
         )
         if rate <= 0 or not 0 < len(token) <= _MAX_TOKEN:
-            raise _wire.Refusal(
-                "malformed", "give a positive rate, and a token of 1 to 100 letters"
-            )
+            raise wire.Refusal("malformed", "give a positive rate, and a token of 1 to 100 letters")
         if len(self._feeds) >= (limit := self._config.max_streams):
-            raise _wire.Refusal("full", f"{limit} streams are open: end some, or raise max_streams")
+            raise wire.Refusal("full", f"{limit} streams are open: end some, or raise max_streams")
         is_complex, append = message.flag("complex"), message.flag("append")
         try:
             name = check_stream_name(message.text("stream"))
             plan = Plan(Stream(name, rate, start, is_complex), self._analysis)
         except (InputError, SettingsError, OverflowError) as error:
-            raise _wire.Refusal("settings", str(error)) from None
+            raise wire.Refusal("settings", str(error)) from None
         feed = self._feeds[name] = Feed(plan, token, peer, len(self._feeds) + 1)
         fields = {"token": token, "rate": rate, "start": start, "complex": is_complex}
         self._link.add(Item(feed, "open", fields=fields | {"append": append}))
 
-    def _on_verdict(self, item: Item, verdict: _wire.Message) -> None:
+    def _on_verdict(self, item: Item, verdict: wire.Message) -> None:
         feed = item.feed
         if feed.is_open or self._feeds.get(feed.name) is not feed:
             return
@@ -151,7 +148,7 @@ class _Ingest:
             self._confirm(feed)
         elif "refusal" in verdict.header:
             if feed.peer is not None:
-                refusal = _wire.Refusal("in_use", verdict.text("refusal"))
+                refusal = wire.Refusal("in_use", verdict.text("refusal"))
                 self._listener.refuse(feed.peer, refusal, feed.name)
             self._forget(feed)
         else:
@@ -160,30 +157,30 @@ class _Ingest:
     def _confirm(self, feed: Feed) -> None:
         self._tell(feed, "opened", index=feed.received, credit=feed.credit)
 
-    def _on_samples(self, peer: Peer, message: _wire.Message) -> None:
+    def _on_samples(self, peer: Peer, message: wire.Message) -> None:
         feed, samples = self._feed_of(peer, message), message.samples()
         feed.accept(message.integer("index"), samples, dropped=message.flag("dropped"))
         self._samples += len(samples)
         self._turns[feed] = None
 
-    def _on_end(self, peer: Peer, message: _wire.Message) -> None:
+    def _on_end(self, peer: Peer, message: wire.Message) -> None:
         feed = self._feed_of(peer, message)
         feed.end(message.integer("index"), complete=message.flag("complete", True))
         self._turns[feed] = None
 
-    def _on_end_while_draining(self, peer: Peer, message: _wire.Message) -> None:
+    def _on_end_while_draining(self, peer: Peer, message: wire.Message) -> None:
         """An end beyond samples that were not taken would make a gap of them for good."""
         if message.integer("index") <= self._feed_of(peer, message).expected:
             self._on_end(peer, message)
 
-    def _on_unreadable(self, peer: Peer, message: _wire.Message) -> None:
+    def _on_unreadable(self, peer: Peer, message: wire.Message) -> None:
         """Count what the sources stage has skipped."""
         self._listener.refused["unreadable"] += min(message.integer("count"), _MAX_COUNT)
 
-    def _feed_of(self, peer: Peer, message: _wire.Message) -> Feed:
+    def _feed_of(self, peer: Peer, message: wire.Message) -> Feed:
         feed = self._feeds.get(message.text("stream"))
         if feed is None or feed.peer != peer or not feed.is_open:
-            raise _wire.Refusal("not_open", "open the stream on this connection first")
+            raise wire.Refusal("not_open", "open the stream on this connection first")
         return feed
 
     def _cut(self) -> bool:
@@ -195,7 +192,8 @@ class _Ingest:
             if (cuts := cuts + 1) > _CUTS_AT_ONCE:
                 break
             feed, _ = self._turns.popitem(last=False)
-            if feed.can_cut and feed.unarchived < limit:  # Otherwise `_on_archived` calls it back.
+            # One that must wait is given its turn again by `_on_archived`.
+            if feed.can_cut and feed.backlog.unarchived < limit:
                 self._pool.waiting += feed.cut(max(self._pool.idle_count, 1))
                 self._release(feed)
                 served.add(feed)
@@ -207,18 +205,17 @@ class _Ingest:
 
     def _release(self, feed: Feed) -> None:
         """Give publish the stream's items up to the first that is still unsolved."""
-        while feed.items and feed.items[0].batch is None:
-            if feed.items[0].kind == "end":
+        while item := feed.backlog.take_ready():
+            if item.kind == "end":
                 self._report()  # Whoever sees the end can trust the metrics.
-            self._link.add(feed.items.popleft())
+            self._link.add(item)
 
     def _on_archived(self, item: Item) -> None:
         feed = item.feed
         if item.kind == "end":
             self._conclude(feed)
         elif item.kind != "open":
-            feed.unarchived -= 1
-            feed.archived = max(feed.archived, item.done)
+            feed.backlog.confirm(item)
             if feed.can_cut:
                 self._turns[feed] = None
 
@@ -232,7 +229,7 @@ class _Ingest:
             peer, message = feed.successor
             try:
                 self._admit(peer, message)
-            except _wire.Refusal as refusal:
+            except wire.Refusal as refusal:
                 self._listener.refuse(peer, refusal, feed.name)
 
     def _abandon(self, feed: Feed) -> None:
@@ -246,7 +243,7 @@ class _Ingest:
     def _tell(self, feed: Feed, kind: str, **fields: int) -> bool:
         """Send to the stream's sender, and say whether it is still there."""
         if feed.peer is not None:
-            frames = _wire.encode(kind, stream=feed.name, **fields)
+            frames = wire.encode(kind, stream=feed.name, **fields)
             if self._listener.send(feed.peer, frames) is Delivery.GONE:
                 feed.peer = None
             feed.last_contact = time.monotonic()
@@ -279,5 +276,5 @@ class _Ingest:
             self._listener.refused.clear()
 
 
-def _name_in_use(name: str) -> _wire.Refusal:
-    return _wire.Refusal("in_use", f"another sender is feeding {name!r}: choose another name")
+def _name_in_use(name: str) -> wire.Refusal:
+    return wire.Refusal("in_use", f"another sender is feeding {name!r}: choose another name")

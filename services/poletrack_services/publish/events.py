@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from poletrack._settings import Analysis
-from poletrack.stream import EVENT, EventDetector, Gap, Plan
-from poletrack_services.archive import Archive
-from poletrack_services.metrics import Metrics
+from poletrack.config import Analysis
+from poletrack.events import EVENT, EventDetector
+from poletrack.stream import Gap, Plan
+from poletrack_services.publish.archive import Archive
+from poletrack_services.runtime.metrics import Metrics
 
 log = logging.getLogger(__name__)
 

@@ -7,44 +7,43 @@ from contextlib import ExitStack
 from typing import Any
 
 from poletrack import stream
-from poletrack.client import _wire
-from poletrack.client._connection import Connection, refusal_error, wait
-from poletrack_services import internal
-from poletrack_services.archive import Archive
-from poletrack_services.config import Config
-from poletrack_services.lifeline import TICK, Lifeline
-from poletrack_services.listener import Listener
-from poletrack_services.metrics import Metrics, MetricsServer
-from poletrack_services.publish.audience import Audience
-from poletrack_services.publish.ledger import Ledger
+from poletrack.config import Config
+from poletrack.protocol import Connection, refusal_error, wait, wire
+from poletrack_services.publish.archive import Archive
+from poletrack_services.publish.streams import StreamStates
+from poletrack_services.publish.subscriptions import Subscriptions
+from poletrack_services.runtime import internal
+from poletrack_services.runtime.listener import Listener
+from poletrack_services.runtime.metrics import Metrics, MetricsServer
+from poletrack_services.runtime.watchdog import TICK, Watchdog
 
 log = logging.getLogger(__name__)
 
 _ITEMS_IN_A_COMMIT = 64
 _ITEMS_IN_A_RECEIPT = 8
 _SILENCE = 5.0
-_FAREWELL_PAUSE = 0.05
-_FAREWELL_SECONDS = 2.0
+_LAST_FETCH_PAUSE = 0.05
+_LAST_FETCH_SECONDS = 2.0
 
 
-def run(config: Config, lifeline: Lifeline) -> None:
+def run(config: Config, watchdog: Watchdog) -> None:
     """Serve until told to stop."""
     with ExitStack() as resources:
-        listener = Listener("publish", config, movable=lifeline.supervised)
+        listener = Listener("publish", config, movable=watchdog.supervised)
         resources.callback(listener.close)
         archive = Archive(config.archive)
         resources.callback(archive.close)
         link = internal.connect_to_ingest(config)
         resources.callback(link.close)
         with archive.clear_errors():
-            publish = _Publish(config, listener, archive, link, lifeline)
+            publish = _Publish(config, listener, archive, link, watchdog)
             server = MetricsServer(
-                config, publish.metrics, publish.diagnose, movable=lifeline.supervised
+                config, publish.metrics, publish.diagnose, movable=watchdog.supervised
             )
-            lifeline.bound(publish=listener.address, metrics=server.address)
-            while not lifeline.stopping:
+            watchdog.bound(publish=listener.address, metrics=server.address)
+            while not watchdog.stopping:
                 publish.step()
-                lifeline.pulse()
+                watchdog.heartbeat()
             publish.finish()
 
 
@@ -55,17 +54,17 @@ class _Publish:
         listener: Listener,
         archive: Archive,
         link: Connection,
-        lifeline: Lifeline,
+        watchdog: Watchdog,
     ) -> None:
         self.metrics = Metrics()
         self._config = config
         self._listener = listener
         self._archive = archive
         self._link = link
-        self._lifeline = lifeline
-        self._ledger = Ledger(archive, config.analysis, self.metrics)
-        self._audience = Audience(listener, archive, self._ledger.has_ended)
-        self._collect = _wire.encode(
+        self._watchdog = watchdog
+        self._streams = StreamStates(archive, config.analysis, self.metrics)
+        self._subscriptions = Subscriptions(listener, archive, self._streams.has_ended)
+        self._collect = wire.encode(
             "collect",
             release=internal.RELEASE,
             credential=internal.credential(config),
@@ -78,7 +77,7 @@ class _Publish:
         self._heard = -math.inf
         self._workers = 0
         self._next_tick = 0.0
-        self._replies: list[_wire.Frames] = []
+        self._replies: list[wire.Frames] = []
         self._receipt: dict[str, Any] = {}
         self._owed = 0
 
@@ -90,7 +89,7 @@ class _Publish:
 
     def step(self) -> None:
         """Sleep until something happens, and deal with it."""
-        sockets = [*self._link.sockets, self._listener.socket, self._lifeline.bell]
+        sockets = [*self._link.sockets, self._listener.socket, self._watchdog.wake_up]
         wait(sockets, self._next_tick - time.monotonic())
         started = time.monotonic()
         for _ in range(_ITEMS_IN_A_COMMIT):
@@ -99,31 +98,31 @@ class _Publish:
             self._handle(message)
         if started >= self._orphans_due:
             self._orphans_due = math.inf
-            self._ledger.abandon_orphans(self._session)
+            self._streams.abandon_orphans(self._session)
         self._commit()
-        self._listener.serve(self._audience.handlers)
+        self._listener.serve(self._subscriptions.handlers)
         if started >= self._next_tick:
             self._tick(started)
         self.metrics.publish_seconds.inc(time.monotonic() - started)
 
     def finish(self) -> None:
         """Let the subscribers that are a step behind fetch the last messages."""
-        self._ledger.commit(is_last=True)
-        deadline = time.monotonic() + _FAREWELL_SECONDS
-        while wait([self._listener.socket], _FAREWELL_PAUSE) and time.monotonic() < deadline:
-            self._listener.serve(self._audience.handlers)
+        self._streams.commit(is_last=True)
+        deadline = time.monotonic() + _LAST_FETCH_SECONDS
+        while wait([self._listener.socket], _LAST_FETCH_PAUSE) and time.monotonic() < deadline:
+            self._listener.serve(self._subscriptions.handlers)
 
-    def _handle(self, message: _wire.Message) -> None:
+    def _handle(self, message: wire.Message) -> None:
         match message.type:
             case "windows" | "gap" | "end":
-                self._ledger.enter(message)
+                self._streams.enter(message)
                 self._owe_receipt(message)
             case "open":
                 serial, verdict = (
                     message.integer("serial"),
-                    self._ledger.open(message, self._session),
+                    self._streams.open(message, self._session),
                 )
-                reply = _wire.encode("verdict", session=self._session, serial=serial, **verdict)
+                reply = wire.encode("verdict", session=self._session, serial=serial, **verdict)
                 self._replies.append(reply)
                 self._owe_receipt(message)
             case "figures":
@@ -136,7 +135,7 @@ class _Publish:
                 self._link.send(self._collect)
             case "linked":
                 if not self._session:
-                    self._lifeline.ready()
+                    self._watchdog.ready()
                 self._session = message.text("session")
                 self._orphans_due = time.monotonic() + self._config.abandon_after
                 self.metrics.links.inc()
@@ -146,23 +145,23 @@ class _Publish:
             case "refused":
                 raise refusal_error(message)
 
-    def _owe_receipt(self, item: _wire.Message) -> None:
+    def _owe_receipt(self, item: wire.Message) -> None:
         """One receipt covers several items, except for those that a sender is waiting on."""
         self._receipt = {"session": self._session, "serial": item.integer("serial")}
         self._owed += _ITEMS_IN_A_RECEIPT if item.type in ("open", "end") else 1
 
     def _send_receipt(self) -> None:
-        self._link.send(_wire.encode("archived", **self._receipt))
+        self._link.send(wire.encode("archived", **self._receipt))
         self._owed = 0
 
     def _commit(self) -> None:
         """Archive, then publish, then acknowledge."""
-        if topics := self._ledger.commit():
-            self._audience.announce(topics)
+        if topics := self._streams.commit():
+            self._subscriptions.announce(topics)
         now = time.time()
-        for arrival in self._ledger.arrivals:
+        for arrival in self._streams.arrivals:
             self.metrics.latency.observe(max(now - arrival, 0.0))
-        self._ledger.arrivals.clear()
+        self._streams.arrivals.clear()
         for reply in self._replies:
             self._link.send(reply)
         self._replies.clear()
@@ -172,7 +171,7 @@ class _Publish:
     def _tick(self, now: float) -> None:
         is_behind = self._archive.trim(self._config.retain_age, self._config.retain_size)
         self._next_tick = now + (TICK / 8 if is_behind else TICK)
-        self._audience.check(now)
+        self._subscriptions.check(now)
         if self._owed:
             self._send_receipt()
         if self._is_welcome and now > self._heard + 4 * TICK:

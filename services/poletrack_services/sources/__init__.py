@@ -4,17 +4,17 @@ import importlib.util
 import threading
 from contextlib import closing
 
-from poletrack._errors import SettingsError
-from poletrack.client import _wire
+from poletrack import SettingsError
+from poletrack.config import Config, GnuRadioSource, MqttSource
+from poletrack.protocol import wire
 from poletrack.stream import Plan, Stream
-from poletrack_services import internal
-from poletrack_services.config import Config, GnuRadioSource, MqttSource
-from poletrack_services.lifeline import TICK, Lifeline
+from poletrack_services.runtime import internal
+from poletrack_services.runtime.watchdog import TICK, Watchdog
 from poletrack_services.sources import gnuradio
 from poletrack_services.sources.relay import Reader, Relay
 
 
-def run(config: Config, lifeline: Lifeline) -> None:
+def run(config: Config, watchdog: Watchdog) -> None:
     """Give each source a thread until told to stop, then end the streams."""
     for source in config.sources:
         is_complex = source.dtype.startswith("complex")
@@ -27,19 +27,19 @@ def run(config: Config, lifeline: Lifeline) -> None:
     ]
     for thread in threads:
         thread.start()
-    lifeline.ready()
+    watchdog.ready()
     reported = 0
     with closing(internal.connect_to_ingest(config)) as ingest:
-        while not lifeline.stopping and all(thread.is_alive() for thread in threads):
-            lifeline.pulse()
+        while not watchdog.stopping and all(thread.is_alive() for thread in threads):
+            watchdog.heartbeat()
             ingest.receive(TICK)
             count = sum(relay.unreadable for relay in relays) - reported
-            if count and ingest.send(_wire.encode("unreadable", count=count)):
+            if count and ingest.send(wire.encode("unreadable", count=count)):
                 reported += count
     stop.set()
     for thread in threads:
         thread.join()
-    if not lifeline.stopping:
+    if not watchdog.stopping:
         raise RuntimeError("a source's thread has died")
 
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import zmq
 
-from poletrack._errors import InputError, SettingsError
-from poletrack.client._connection import new_socket, receive_frames, wait
-from poletrack_services.config import GnuRadioSource
+from poletrack import InputError, SettingsError
+from poletrack.config import GnuRadioSource
+from poletrack.protocol import new_socket, receive_frames, wait
 from poletrack_services.sources.relay import Chunk, raw_samples
 
 MAX_MESSAGE_BYTES = 1 << 26

@@ -10,9 +10,9 @@ import numpy as np
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
-from poletrack._errors import InputError, SettingsError
-from poletrack.client._names import split_host_port
-from poletrack_services.config import MqttSource
+from poletrack import InputError, SettingsError
+from poletrack.config import MqttSource
+from poletrack.protocol import split_host_port
 from poletrack_services.sources.relay import Chunk, raw_samples
 
 log = logging.getLogger(__name__)

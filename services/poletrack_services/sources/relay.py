@@ -7,11 +7,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from poletrack._errors import InputError, PoletrackError
+from poletrack import InputError, PoletrackError
 from poletrack.client import Sender
-from poletrack.client._wire import MAX_INDEX
-from poletrack_services.config import Config, Source
-from poletrack_services.listener import local_address
+from poletrack.config import Config, Source
+from poletrack.protocol import wire
+from poletrack_services.runtime.listener import local_address
 
 log = logging.getLogger(__name__)
 
@@ -76,7 +76,7 @@ class Relay:
 
     def _send(self, chunk: Chunk) -> None:
         start = self._position if chunk.start is None else chunk.start
-        if self._sender is not None and not 0 <= start - self._position < MAX_INDEX // 4:
+        if self._sender is not None and not 0 <= start - self._position < wire.MAX_INDEX // 4:
             log.warning("the source of %r has restarted", self._source.stream)
             self._end()
         if self._sender is None:

@@ -163,7 +163,7 @@ def _date_order(dates: Sequence[re.Match[str]]) -> str:
             return "mdy"
         if any(int(date[1]) > 12 for date in unclear):
             return "dmy"
-    raise InputError(f"the date {unclear[0][0]!r} is ambiguous; give --date-order dmy, mdy or ymd")
+    raise InputError(f"the date {unclear[0][0]!r} is ambiguous; give `date_order` dmy, mdy or ymd")
 
 
 def _clock_seconds(

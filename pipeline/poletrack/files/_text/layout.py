@@ -153,5 +153,6 @@ def _decimal(columns: dict[int, list[str]], given: str | None) -> tuple[str, dic
 
 def _unclear(cell: str) -> InputError:
     return InputError(
-        f"the mark in {cell!r} may be for decimals or thousands; give --decimal , or --decimal ."
+        f"the mark in {cell!r} may be for decimals or thousands; "
+        "give `decimal=','` or `decimal='.'`"
     )

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
@@ -74,6 +75,8 @@ def read(request: Request) -> Source:
             return (block.real.sum(axis=1) for block in table.blocks(stamped))
 
         source = on_grid(source, stamps, unit, request)
+        if clock and unit and timing.is_dated([columns[n] for n in clock], source.start):
+            source = replace(source, is_dated=True)
     if stated and source.rate == stated[0] and not (clock or request.rate):
         request.notices.append(f"the rate is {stated[0]:.9g} Hz, from {stated[1][:60]!r}")
     return source

@@ -79,5 +79,5 @@ def _is_one_number(sample: Sequence[str], top: str) -> bool:
         return True
     raise InputError(
         f"{sample[0].strip()[:40]!r} may be one number or two; "
-        "give --decimal , for one or --decimal . for two"
+        "give `decimal=','` for one or `decimal='.'` for two"
     )

@@ -32,7 +32,7 @@ def clock_columns(columns: dict[int, Column], top: np.ndarray, request: Request)
             if wanted in (column.title, f"{column.name} ({column.unit})", str(column.position)):
                 return [number]
         titles = listing(column.title for column in columns.values())
-        raise InputError(f"it has no column {wanted!r}; give --time-column one of {titles}")
+        raise InputError(f"it has no column {wanted!r}; give `time_column` one of {titles}")
 
     named = [n for n, column in columns.items() if is_named_clock(column, top[:, n])]
     moments = {n: c.parse for n, c in columns.items() if isinstance(c.parse, Moments)}
@@ -56,7 +56,7 @@ def clock_columns(columns: dict[int, Column], top: np.ndarray, request: Request)
     if not (likely and looks_like_clock(values, strictly=True)):
         return []
     title = columns[first].title
-    request.notices.append(f"{title!r} rises steadily, so it is not a channel (see --time-column)")
+    request.notices.append(f"{title!r} rises steadily, so it is not a channel (see `time_column`)")
     return [first]
 
 
@@ -91,7 +91,7 @@ def unit(
             return None
         raise InputError(
             f"{column.title!r} is in {column.unit!r}, which is not a known unit of time; "
-            "give --rate HZ, or --time-unit (ns, us, ms, s, min, h or d)"
+            "give `rate=HZ`, or `time_unit` (ns, us, ms, s, min, h or d)"
         )
     # A stated rate settles what a bare number counts.
     if source.rate and not (stated or request.time_unit):
@@ -99,6 +99,11 @@ def unit(
         units = _names.TIME_UNITS.values()
         return next((unit for unit in units if abs(step * unit * source.rate - 1) < 0.2), None)
     return _names.stamp_unit(column.title, values.real, stated, request, rate_known=known)
+
+
+def is_dated(clock: Sequence[Column], start: float) -> bool:
+    has_date = any(isinstance(column.parse, Moments) and column.parse.has_date for column in clock)
+    return (has_date and start != 0) or _names.is_unix_time(clock[0].name, start)
 
 
 def refuse_two_paces(clocks: dict[int, Column], top: np.ndarray) -> None:
@@ -109,7 +114,7 @@ def refuse_two_paces(clocks: dict[int, Column], top: np.ndarray) -> None:
         if alike and right > left + 1 and not math.isclose(*paces, rel_tol=0.01):
             raise InputError(
                 f"its columns {one.position} and {other.position} both hold time, at different "
-                "rates; choose one with --time-column, and its channels with --channel"
+                "rates; choose one with `time_column`, and its channels with `channel`"
             )
 
 

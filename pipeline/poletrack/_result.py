@@ -1,0 +1,162 @@
+"""What `track` returns."""
+
+import html
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from poletrack import offline
+from poletrack._errors import InputError
+from poletrack.stream import Plan
+from poletrack.tables import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_LISTED = 12
+
+
+class Result:
+    """The tracks and events of some recordings. `track` makes it.
+
+    The tables are numpy structured arrays, so ``pandas.DataFrame(result.tracks)`` works.
+
+    Attributes
+    ----------
+    rows
+        A row for each mode of each window, as from `analyze`, for every channel.
+    tracks
+        A line for each track: `stream`, `track`, the times `start` and `stop` of its first and last
+        row, its number of `rows`, robust weighted means of `frequency` and `damping`, their
+        `damping_ratio`, the medians of `amplitude` and `snr_db`, and `frequency_std` and
+        `damping_std`, which are those of the means.
+    events
+        Bursts, coincidences and shifts.
+    gaps
+        Where samples are missing: `stream`, `start` and `stop` in seconds, how many are `missing`,
+        and `is_filled` for short holes that were fitted across.
+    notes
+        What was assumed or chosen, and hints where little was found.
+
+    Examples
+    --------
+    >>> t = np.arange(4000) / 1000
+    >>> hum, noise = np.cos(2 * np.pi * 50 * t), np.random.default_rng(0).normal(0, 0.1, len(t))
+    >>> result = poletrack.track(hum + noise, 1000)
+    >>> print(np.std((result.synthesize() - hum)[:3900]) < 0.02)
+    True
+    >>> figure = result.plot("hum.png")
+    """
+
+    def __init__(
+        self,
+        lengths: Mapping[Plan, int],
+        tables: offline.Tables,
+        summaries: offline.Summaries,
+        sketches: offline.Sketches,
+        notes: list[str],
+        is_flat: bool,
+    ) -> None:
+        self.rows, self.events, self.gaps = tables.rows(), tables.events(), tables.gaps()
+        self.tracks, self.notes = summaries.table(), notes
+        self._lengths, self._sketches, self._is_flat = lengths, sketches.by_name, is_flat
+        self._plans = {plan.stream.name: plan for plan in lengths}
+
+    def plot(
+        self, path: str | os.PathLike[str] | None = None, *, stream: str | Sequence[str] = ()
+    ) -> "Figure":
+        """Draw the tracks over a spectrogram, with their damping and amplitude below.
+
+        Parameters
+        ----------
+        path
+            A .png, .svg or .pdf file to write. Without one, the figure is pyplot's to show.
+        stream
+            The name of one stream or several, among the first six. By default all six.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from poletrack import plots
+
+        names = [plan.stream.name for plan in self._chosen(stream)] if stream else self._sketches
+        if unsketched := [name for name in names if name not in self._sketches]:
+            raise InputError(
+                f"only the first {offline.MOST_SKETCHES} streams can be drawn, and not "
+                f"{unsketched[0]!r}: choose it with `channel` in the call of `track`"
+            )
+        with plots.open_figure(path) as figure:
+            plots.draw_tracks(figure, [self._sketches[name] for name in names])
+        return figure
+
+    def synthesize(
+        self, track: int | Sequence[int] | None = None, *, stream: str | Sequence[str] = ()
+    ) -> np.ndarray:
+        """Return the sum of the tracks at the times of the input's samples.
+
+        Parameters
+        ----------
+        track
+            The number of one track, or several. By default all.
+        stream
+            The name of one stream, or several. By default all.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of the shape (time, channels), or (time,) if the input was flat or `stream` is one name.
+            It is zero where no window reaches.
+        """
+        plans = self._chosen(stream)
+        if len({(self._lengths[plan], plan.stream.rate) for plan in plans}) > 1:
+            raise InputError("the streams differ in length or rate: choose one with `stream`")
+        models = offline.syntheses(plans, self.rows, None if track is None else np.ravel(track))
+        samples = np.column_stack([one.samples(0, self._lengths[plans[0]]) for one in models])
+        return samples[:, 0] if self._is_flat or isinstance(stream, str) else samples
+
+    def __repr__(self) -> str:
+        text = [self._headline()]
+        if len(self.tracks):
+            headings, lines, caption = self._listing()
+            names, _, units = zip(*(heading.partition("\n") for heading in headings), strict=True)
+            table = [["stream", *names], ["", *units], *lines]
+            widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+            text += ["  ".join(map(str.rjust, line, widths)) for line in table] + [caption]
+        return "\n".join(text + [f"note: {printable(note)}" for note in self.notes])
+
+    def _repr_html_(self) -> str:
+        def cells(tag: str, texts: Sequence[str]) -> str:
+            escaped = (html.escape(text).replace("\n", "<br>") for text in texts)
+            return "".join(f"<{tag}>{text}</{tag}>" for text in escaped)
+
+        parts = [cells("p", [self._headline()])]
+        if len(self.tracks):
+            headings, lines, caption = self._listing()
+            head = f"<thead><tr>{cells('th', ['stream', *headings])}</tr></thead>"
+            body = "".join(f"<tr>{cells('td', line)}</tr>" for line in lines)
+            parts += [f"<table>{head}<tbody>{body}</tbody></table>", cells("p", [caption])]
+        parts.append(cells("p", [f"note: {printable(note)}" for note in self.notes]))
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+    def _headline(self) -> str:
+        counts = {"stream": len(self._plans), "track": len(self.tracks), "row": len(self.rows)}
+        counts |= Counter(self.events["kind"].tolist()) + Counter(gap=len(self.gaps))
+        first = next(iter(self._lengths))
+        listed = ", ".join(
+            f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items()
+        )
+        return f"Result: {listed}; window {first.window}, hop {first.hop}"
+
+    def _listing(self) -> offline.Listing:
+        return offline.list_tracks(self.tracks, list(self._lengths), _MOST_LISTED)
+
+    def _chosen(self, stream: str | Sequence[str]) -> list[Plan]:
+        names = [stream] if isinstance(stream, str) else list(stream) or list(self._plans)
+        if unknown := [name for name in names if name not in self._plans]:
+            known = ", ".join(list(self._plans)[:_MOST_LISTED])
+            raise InputError(f"there is no stream {unknown[0]!r}: choose from {known}")
+        return [self._plans[name] for name in names]

@@ -1,0 +1,189 @@
+"""`track` and `analyze`: a recording from its samples to its tracks, in one call."""
+
+import inspect
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from poletrack import offline
+from poletrack._result import Result
+from poletrack._samples import as_samples
+from poletrack._settings import MAX_MISSING
+from poletrack._signal import Signal
+from poletrack.config import load_config
+from poletrack.files import is_time_series, open_recordings, read
+from poletrack.stream import StreamOptions
+from poletrack.tables import TRACK, with_stream
+
+_INPUT_OPTIONS = set(inspect.signature(read).parameters) - {"path", "rate"}
+
+
+def track(
+    source: Any,
+    rate: float | None = None,
+    *,
+    config: str | os.PathLike[str] | None = None,
+    workers: int = 1,
+    progress: bool | Callable[[int, int | None], None] = False,
+    **settings: Any,
+) -> Result:
+    """Follow the oscillations in recordings, and find their events.
+
+    Parameters
+    ----------
+    source
+        A path, a `Signal`, an array of the shape (time,) or (time, channels), or an object of
+        pandas, xarray or gwpy, whose rate, start and names are used. Or a list of any of them but
+        arrays.
+    rate
+        Samples a second, where the source does not say or is wrong.
+    config
+        A TOML file of settings. The keywords override it.
+    workers
+        Threads that solve windows. The rows do not depend on them.
+    progress
+        Whether to show the share done on standard error. Or a function, which is given the samples
+        that are done and all that there are.
+    **settings
+        The keys of the config, with a dict for each table: the options of `analyze`, and
+        `baseline`, `burst`, `coincidence`, `shift` and `scheduler`. Also the options of `read`,
+        such as `channel` and `span`. Durations and frequencies may be astropy quantities.
+
+    Returns
+    -------
+    Result
+        Rows, tracks, events and gaps, which can be printed, plotted and turned back into samples.
+
+    Examples
+    --------
+    >>> t = np.arange(4000) / 1000
+    >>> noise = np.random.default_rng(0).normal(0, 0.01, len(t))
+    >>> result = poletrack.track(np.exp(-0.5 * t) * np.cos(2 * np.pi * 50 * t) + noise, 1000)
+    >>> line = result.tracks[0]
+    >>> print(line["frequency"].round(2), line["damping"].round(2), line["rows"])
+    50.0 0.5 30
+    """
+    source = list(source) if isinstance(source, Iterator) else source  # as from a glob
+    options = {name: settings.pop(name) for name in _INPUT_OPTIONS & set(settings)}
+    is_default = type(workers) is int and workers == 1  # and then the config's holds
+    workers = workers.item() if isinstance(workers, np.integer) else workers
+    chosen = load_config(config, workers=None if is_default else workers, **settings)
+    notes: list[str] = []
+    with (
+        open_recordings(_sources(source), notes.append, rate=rate, **options) as recordings,
+        offline.open_pool(chosen.workers, chosen.scheduler) as pool,
+    ):
+        planned = offline.plan_recordings(recordings, chosen.analysis, notes.append)
+        plans = [plan for each in planned.values() for plan in each]
+        kept = offline.Tables(), offline.Summaries(plans), offline.Sketches(plans)
+        show = _ProgressLine() if progress is True else progress or None
+        tally = offline.run(planned, pool, [one.add for one in kept], events=True, progress=show)
+    notes += tally.conclude()
+    is_flat = len(plans) == 1 and not _is_collection(source) and np.ndim(source) == 1
+    return Result(tally.lengths(), *kept, notes, is_flat)
+
+
+def analyze(
+    samples: ArrayLike,
+    rate: float,
+    *,
+    window: int | str | None = None,
+    hop: int | str | None = None,
+    band: tuple[float, float] | None = None,
+    whiten: bool = False,
+    false_alarm: float = 0.01,
+    max_modes: int | None = None,
+    max_missing: float = MAX_MISSING,
+    stream: str = "samples",
+    start: float = 0.0,
+    **unknown: Any,
+) -> np.ndarray:
+    """Follow the oscillations in one channel, and return their rows alone.
+
+    Parameters
+    ----------
+    samples
+        One channel, real or complex. NaN and infinity are missing samples.
+    rate
+        Samples a second.
+    window, hop
+        A window's length, and the step to the next: a count of samples, or a duration such as
+        ``"20ms"``. By default 256 samples (more under a narrow band), and half a window.
+        ``window="auto"`` chooses both from the samples.
+    band
+        Report only modes from ``band[0]`` to ``band[1]`` Hz, and decimate to suit.
+    whiten
+        Flatten the stream by its own running spectrum, steady lines included: for bursts.
+    false_alarm
+        The chance that a window of pure noise yields any mode.
+    max_modes
+        Report only so many modes a window, those of the highest `snr_db`.
+    max_missing
+        The share of a window that may be missing, in short holes. With 0, no window spans one.
+    stream, start
+        The name for the ``stream`` column, and the time of the first sample in seconds.
+
+    Returns
+    -------
+    numpy.ndarray
+        A structured array with a row for each mode of each window, by time and then by frequency.
+        It is empty if the recording is shorter than a window.
+
+    Examples
+    --------
+    >>> t = np.arange(500) / 1000
+    >>> rows = poletrack.analyze(np.cos(2 * np.pi * (100 * t + 20 * t**2)), 1000, window="200ms")
+    >>> rows["frequency"].round(), rows["chirp_rate"].round()
+    (array([104., 108., 112., 116.]), array([40., 40., 40., 40.]))
+    """
+    options = StreamOptions.of(
+        {"window": window, "hop": hop, "band": band, "whiten": whiten}
+        | {"false_alarm": false_alarm, "max_modes": max_modes, "max_missing": max_missing}
+        | {"stream": stream, "start": start},
+        unknown,
+    )
+    signal = Signal(as_samples(samples), rate, options.start, [options.stream])
+    tables = offline.Tables()
+    if len(signal):
+        with open_recordings([signal], _ignore) as recordings, offline.open_pool(1, None) as pool:
+            offline.run(offline.plain_plans(recordings, options, _ignore), pool, [tables.add])
+    return np.concatenate((with_stream(options.stream, np.empty(0, TRACK)), tables.rows()))
+
+
+def _ignore(note: str) -> None:
+    pass
+
+
+def _is_collection(source: Any) -> bool:
+    """Whether it holds several recordings, and is not itself the samples of one."""
+    if not isinstance(source, list | tuple | Mapping):
+        return False
+    first = next(iter(source.values() if isinstance(source, Mapping) else source), None)
+    if isinstance(source, Mapping):
+        return is_time_series(first)
+    has_clock = is_time_series(first) or hasattr(first, "iloc") or hasattr(first, "coords")
+    return has_clock or isinstance(first, str | os.PathLike | Signal)
+
+
+def _sources(source: Any) -> list[Any]:
+    if not _is_collection(source):
+        return [source]
+    return list(source.values() if isinstance(source, Mapping) else source)
+
+
+class _ProgressLine:
+    """One line that is written over, which works on a terminal and in a notebook alike."""
+
+    def __init__(self) -> None:
+        self._shown = ""
+
+    def __call__(self, done: int, total: int | None) -> None:
+        text = f"{100 * done // total}%" if total else f"{done:,} samples"
+        if text != self._shown:
+            self._shown = text
+            sys.stderr.write(f"\ranalysing: {text}" + "\n" * (done == total))
+            sys.stderr.flush()

@@ -1,0 +1,157 @@
+"""Every setting, from a TOML file and from keywords or flags of the same names."""
+
+import codecs
+import os
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, ByteSize, Field, model_validator
+
+from poletrack._errors import SettingsError
+from poletrack._settings import Analysis, Duration, Settings
+from poletrack.protocol import (
+    DEFAULT_INGEST,
+    DEFAULT_PUBLISH,
+    check_address,
+    check_stream_name,
+    is_loopback,
+    split_host_port,
+)
+
+MAX_CONFIG_BYTES = 4 << 20
+
+
+def _check_host_port(text: str) -> str:
+    split_host_port(text)
+    return text
+
+
+Address = Annotated[str, AfterValidator(check_address)]
+HostPort = Annotated[str, AfterValidator(_check_host_port)]
+
+
+class Source(Settings):
+    """A stream that the service fetches by itself."""
+
+    stream: Annotated[str, AfterValidator(check_stream_name)]
+    rate: Annotated[float, Field(gt=0, strict=True)]
+    dtype: Literal["int16", "int32", "float32", "float64", "complex64", "complex128"] = "float32"
+    backlog: Duration = 10.0
+
+
+class GnuRadioSource(Source):
+    """A ZeroMQ PUB or PUSH sink of a GNU Radio flowgraph."""
+
+    address: Address
+    socket: Literal["pub", "push"] = "pub"
+    tags: bool
+    key: str = ""
+
+
+class MqttSource(Source):
+    """A topic on an MQTT broker."""
+
+    broker: HostPort
+    topic: Annotated[str, Field(pattern=r"^[^#+\x00]+$")]
+    payload: Literal["json", "raw", "indexed"] = "json"
+    username: str | None = None
+    password_file: Path | None = None
+    tls: bool = False
+    ca_file: Path | None = None
+
+
+class Config(Analysis):
+    """Every setting. One file serves `run` and `analyze`; each takes the keys that it needs."""
+
+    workers: Annotated[int, Field(ge=0, le=1024, strict=True)] | None = None
+    scheduler: str | None = None
+
+    ingest: Address = DEFAULT_INGEST
+    publish: Address = DEFAULT_PUBLISH
+    metrics: HostPort = "127.0.0.1:7552"
+
+    archive: Path = Path("poletrack.sqlite")
+    retain_age: Duration | None = None
+    retain_size: Annotated[ByteSize, Field(ge=1_000_000)] | None = None
+
+    lease: Duration = 5.0
+    abandon_after: Duration = 30.0
+    max_streams: Annotated[int, Field(ge=1, strict=True)] = 10_000
+
+    log_level: Literal["info", "warning", "error"] = "info"
+
+    key: Path | None = None
+    clients: Path | None = None
+    insecure: bool = False
+
+    gnuradio: tuple[GnuRadioSource, ...] = ()
+    mqtt: tuple[MqttSource, ...] = ()
+
+    @property
+    def analysis(self) -> Analysis:
+        """The settings that decide the rows and events."""
+        return Analysis(**{name: getattr(self, name) for name in Analysis.model_fields})
+
+    @property
+    def sources(self) -> tuple[GnuRadioSource | MqttSource, ...]:
+        return self.gnuradio + self.mqtt
+
+    def check_exposure(self, setting: str) -> None:
+        """Refuse to listen beyond this machine without keys, unless the user insists."""
+        address: str = getattr(self, setting)
+        if self.key or self.insecure or address.startswith("ipc://"):
+            return
+        if not is_loopback(split_host_port(address.removeprefix("tcp://"))[0]):
+            raise SettingsError(
+                f"{setting} on {address} would be open to other machines: set 'key' and 'clients'"
+                " (see `poletrack keys --help`), or set `insecure=True` on a network that you trust"
+            )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.key is None) != (self.clients is None):
+            raise ValueError(
+                "'key' and 'clients' go together: the service's secret key, and the folder of"
+                " the public keys that it admits"
+            )
+        if self.ingest == self.publish and not self.ingest.endswith(("*", ":0")):
+            raise ValueError(f"'ingest' and 'publish' are both {self.ingest}: change one")
+        names = [source.stream for source in self.sources]
+        if twice := {name for name in names if names.count(name) > 1}:
+            raise ValueError(f"two sources feed the stream {min(twice)!r}: rename one")
+        return self
+
+
+def load_config(path: str | os.PathLike[str] | None, /, **settings: Any) -> Config:
+    """Read the file at `path`, if any, and override it with the `settings` that are not None."""
+    values = {} if path is None else _read(Path(path))
+    given = {name: value for name, value in settings.items() if value is not None}
+    for name, value in given.items():
+        is_table = isinstance(value, dict) and isinstance(values.get(name), dict)
+        values[name] = values[name] | value if is_table else value
+    return Config.checked(values)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_CONFIG_BYTES + 1)
+    except OSError as error:
+        raise SettingsError(f"cannot read the config {path}: {error.strerror}") from None
+    if len(data) > MAX_CONFIG_BYTES:
+        raise SettingsError(f"{path} is too large to be a config: give a TOML file")
+    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        table = tomllib.loads(data.decode("utf-16" if is_utf16 else "utf-8-sig"))
+    except UnicodeDecodeError:
+        raise SettingsError(f"the config {path} is not UTF-8 text: save it as UTF-8") from None
+    except (ValueError, RecursionError) as error:
+        raise SettingsError(f"the config {path} is not valid TOML: {error}") from None
+
+    # A key may be spelt like its flag: false-alarm for false_alarm.
+    values = {key.replace("-", "_"): value for key, value in table.items()}
+    if len(values) < len(table):
+        twice = next(key for key in table if "-" in key and key.replace("-", "_") in table)
+        raise SettingsError(f"the config {path} sets {twice!r} twice, with - and with _: keep one")
+    return values

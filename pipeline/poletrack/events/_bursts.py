@@ -1,0 +1,295 @@
+"""Bursts: clusters of rows that are strong and soon over.
+
+Rows that touch in time and frequency form a cluster. One that outlasts `longest` is a steady line,
+which from then on only soaks up its own rows. Strong clusters that overlap in time, such as the
+harmonics of one impulse, are one burst. A cluster that has died down ends where a new onset begins,
+and what is far weaker and comes soon after a burst is its echo.
+"""
+
+import math
+from bisect import bisect_left, bisect_right
+from dataclasses import dataclass, field
+from operator import attrgetter
+from statistics import quantiles
+
+import numpy as np
+
+from poletrack._settings import BurstSettings
+from poletrack.events._records import Event, Row, Timing
+from poletrack.stream import Plan
+
+_LONGEST = 20
+"""The default for `longest`, in window lengths."""
+_MOST_ROWS = 10_000
+"""A cluster with more rows is steady, whatever `longest` says."""
+_LINE_PATIENCE = 8
+"""Window lengths for which a steady line may go unseen."""
+_LINE_REACH = 2.0
+"""Bins on either side of a steady line in which other modes are its sidebands."""
+_TONE_SPREAD = 0.5
+"""Bins between the quartiles of the frequencies that a faint tone is found at."""
+_ABOVE_LINE = 10.0
+"""A mode that is this many dB above a line is not part of it."""
+_DIED_DOWN = 10.0
+"""The dB by which a cluster has fallen from its peak, and then rises again, at a new onset."""
+_ECHO = 15.0
+"""What is this many dB weaker than a burst, in its wake, is its echo. The margin grows by as much
+again for each time that the burst's own duration has passed."""
+_WAKE = 2.0
+"""Durations of a burst, after it, in which its echoes may come."""
+
+
+@dataclass(frozen=True, slots=True)
+class Burst:
+    """A burst's event, and what is needed to compare it with others."""
+
+    event: Event
+    window: float
+    """The window's length in seconds, which limits how well time and frequency are known."""
+    observed: float
+    """The seconds of its stream that had been analysed when it ended."""
+
+
+@dataclass(slots=True, eq=False)
+class _Cluster:
+    first: float
+    last: float
+    rows: list[Row] = field(default_factory=list)
+    levels: list[float] = field(default_factory=list)
+    """Those of its rows."""
+    peak: float = -math.inf
+    is_cut: bool = False
+    """Whether it ended at a new onset, and so joins nothing that comes later."""
+
+    def add(self, row: Row, level: float) -> None:
+        self.rows.append(row)
+        self.levels.append(level)
+        self.last, self.peak = row.time, max(self.peak, level)
+
+    def core(self) -> tuple[float, float]:
+        """The times of the first and the last row that are not far below its peak."""
+        loud = [
+            row.time
+            for row, level in zip(self.rows, self.levels, strict=True)
+            if level > self.peak - _ECHO
+        ]
+        return loud[0], loud[-1]
+
+    def loudest(self, start: float, stop: float) -> float:
+        """The highest level of the rows from `start` to `stop`."""
+        time = attrgetter("time")
+        span = slice(
+            bisect_left(self.rows, start, key=time), bisect_right(self.rows, stop, key=time)
+        )
+        return max(self.levels[span], default=-math.inf)
+
+
+@dataclass(slots=True)
+class _Line:
+    row: Row
+    """The latest."""
+    level: float
+    """The recent peak of its rows' levels."""
+
+
+class BurstFinder:
+    """Find the bursts of one stream, whose samples begin at the time `start`."""
+
+    def __init__(self, plan: Plan, settings: BurstSettings, start: float) -> None:
+        self._name, self._lead = plan.stream.name, plan.lead / plan.stream.rate
+        self._window, self._hop, self._patience = Timing.of(plan)
+        self._longest = settings.longest or _LONGEST * max(self._window, self._hop)
+        self._least_energy = 10 ** (settings.snr_db / 10)
+        self._lines: dict[int, _Line] = {}  # by track
+        self._growing: list[_Cluster] = []
+        self._held: list[_Cluster] = []  # strong and over, but a growing cluster may yet join them
+        self._wake: tuple[Event, float] | None = None
+        """The last burst that was no echo, and its end."""
+        self._run_start = self._origin = start + self._lead
+
+    def push(self, windows: list[list[Row]], until: float) -> list[Burst]:
+        """Take the rows of some windows, and return the bursts known to be over at `until`."""
+        bursts = []
+        for rows in windows:
+            if self._growing or self._held:
+                bursts += self._advance(rows[0].time)
+            for row in rows:
+                if not self._joins_line(row):
+                    self._join_cluster(row)
+        if self._growing or self._held:
+            bursts += self._advance(until)
+        return bursts
+
+    def interrupt(self, last: float, resumed: float) -> list[Burst]:
+        """End a run of windows at the time `last`. Samples come again at `resumed`."""
+        # What sounded from one end of the run to the other is not known to be short.
+        begin = self._run_start + self._window / 2 + self._patience
+        self._growing = [c for c in self._growing if c.first > begin or c.last < last - self._hop]
+        bursts = self._advance(math.inf)
+        self._origin += resumed + self._lead - max(last, self._run_start)
+        self._run_start = resumed + self._lead
+        return bursts
+
+    def _joins_line(self, row: Row) -> bool:
+        line, level = self._lines.get(row.track), row.level(self._window)
+        if line is None or level > line.level + _ABOVE_LINE:
+            oldest = row.time - _LINE_PATIENCE * self._patience
+            self._lines = {k: line for k, line in self._lines.items() if line.row.time >= oldest}
+            near = (line for line in self._lines.values() if self._belongs(row, level, line))
+            if (line := next(near, None)) is None:
+                return False
+            line = self._lines[row.track] = _Line(row, line.level)
+        # The level sinks by 1 dB in a window's length, so one poor fit does not lower it.
+        line.level = max(level, line.level - (row.time - line.row.time) / self._window)
+        line.row = row
+        return True
+
+    def _belongs(self, row: Row, level: float, line: _Line) -> bool:
+        reach = _LINE_REACH / self._window + abs(line.row.chirp_rate) * self._patience
+        is_near = abs(row.frequency - line.row.frequency) <= reach
+        return is_near and level <= line.level + _ABOVE_LINE
+
+    def _join_cluster(self, row: Row) -> None:
+        level = row.level(self._window)
+        loudest = max(self._growing, key=attrgetter("peak"), default=None)
+        if loudest and self._is_new_onset(loudest, row.time, level):
+            self._cut(row.time)
+        touched = [cluster for cluster in self._growing if self._touches(row, cluster)]
+        self._growing = [cluster for cluster in self._growing if cluster not in touched]
+        cluster = _merged(touched) if touched else _Cluster(row.time, row.time)
+        cluster.add(row, level)
+        if row.time - cluster.first <= self._longest and len(cluster.rows) <= _MOST_ROWS:
+            self._growing.append(cluster)
+            return
+        recent = [old for old in cluster.rows if old.time >= row.time - self._patience]
+        level = max(old.level(self._window) for old in recent)
+        self._lines |= {old.track: _Line(old, level) for old in recent}
+        if self._lull(cluster, row.time) < cluster.peak - _ECHO and self._is_strong(cluster):
+            self._hold(cluster)  # Only its echo has lasted.
+
+    def _lull(self, cluster: _Cluster, now: float) -> float:
+        """A cluster's level in the last quarter of its life, up to a window before `now`."""
+        stop = min(now - self._window, cluster.last)
+        return cluster.loudest(stop - max((stop - cluster.first) / 4, self._patience), stop)
+
+    def _is_new_onset(self, cluster: _Cluster, now: float, level: float) -> bool:
+        rise = _DIED_DOWN if level > cluster.peak - _ECHO else 2 * _DIED_DOWN  # Echoes swell too.
+        lull = self._lull(cluster, now)
+        if not -math.inf < lull < level - rise:
+            return False
+        return lull < cluster.loudest(cluster.first, now - self._window) - _DIED_DOWN
+
+    def _cut(self, now: float) -> None:
+        """End the clusters that have died down. Their last windows held the new onset."""
+        for cluster in list(self._growing):
+            if (
+                self._lull(cluster, now)
+                < cluster.loudest(cluster.first, now - self._window) - _DIED_DOWN / 2
+            ):
+                self._growing.remove(cluster)
+                cluster.is_cut = True
+                if self._is_strong(cluster):
+                    self._hold(cluster)
+        for cluster in self._held:
+            cluster.is_cut = True
+
+    def _touches(self, row: Row, cluster: _Cluster) -> bool:
+        width = self._half_width(row)
+        for old in reversed(cluster.rows):
+            if old.time < row.time - self._patience:
+                break
+            apart = abs(row.frequency - old.frequency)
+            if old.track == row.track or apart <= width + self._half_width(old):
+                return True
+        return False
+
+    def _half_width(self, row: Row) -> float:
+        """Of a mode's spectrum, in Hz: from the window, the decay and the sweep."""
+        sweep = abs(row.chirp_rate) * self._window / 2
+        return 1 / self._window + abs(row.damping) / (2 * math.pi) + sweep
+
+    def _advance(self, now: float) -> list[Burst]:
+        # The cluster that got a row last is at the end, so they are in order of `last`.
+        while self._growing and self._growing[0].last < now - self._patience:
+            cluster = self._growing.pop(0)
+            if self._is_strong(cluster):
+                self._hold(cluster)
+        bursts = []
+        while self._held and not any(self._may_join(self._held[0], c) for c in self._growing):
+            cluster = self._held.pop(0)
+            burst = self._describe(cluster)
+            if not self._is_echo(burst.event, cluster):
+                bursts.append(burst)
+        return bursts
+
+    def _is_echo(self, event: Event, cluster: _Cluster) -> bool:
+        """Whether it lies in the wake of a far stronger burst."""
+        if self._wake:
+            call, end = self._wake
+            delay, reach = max(cluster.first - end, 0) / call.duration, 1 / self._window
+            if event.snr_db < call.snr_db - _ECHO * (1 + delay) and delay <= _WAKE:
+                return call.frequency_low - reach <= event.frequency <= call.frequency_high + reach
+        self._wake = event, cluster.last
+        return False
+
+    def _is_strong(self, cluster: _Cluster) -> bool:
+        rows = cluster.rows
+        if any(row.energy >= self._least_energy for row in rows):
+            return True
+        # A tone at the limit of detection comes and goes, and its glimpses must not add up.
+        if cluster.last - cluster.first > self._patience:
+            lower, _, upper = quantiles((row.frequency for row in rows), method="inclusive")
+            if upper - lower < _TONE_SPREAD / self._window:
+                return False
+        return self._energy(rows) >= self._least_energy
+
+    def _hold(self, cluster: _Cluster) -> None:
+        while self._held and self._joins(self._held[-1], cluster):
+            cluster = _merged([self._held.pop(), cluster])
+        self._held.append(cluster)
+
+    def _joins(self, over: _Cluster, later: _Cluster) -> bool:
+        """Their loud parts must overlap: an echo does not tie one call to the next."""
+        return self._may_join(over, later) and later.core()[0] <= over.core()[1] + self._patience
+
+    def _may_join(self, over: _Cluster, later: _Cluster) -> bool:
+        if over.is_cut and later.last > over.last + self._patience:
+            return False
+        is_short = later.last - min(over.first, later.first) <= self._longest
+        return is_short and later.first <= over.last + self._patience
+
+    def _energy(self, rows: list[Row]) -> float:
+        """Over the noise variance. Each sample counts once, however many windows hold it."""
+        energies = [row.energy for row in rows]
+        return max(max(energies), sum(energies) * min(self._hop / self._window, 1))
+
+    def _describe(self, cluster: _Cluster) -> Burst:
+        rows, origin = cluster.rows, cluster.first
+        energies = [row.energy for row in rows]
+        centres = np.array([row.centre(self._window) for row in rows])
+        times = centres + [row.time - origin for row in rows]
+        reaches = self._window / 2 - abs(centres)
+        event = Event(
+            "burst",
+            self._name,
+            time=origin + float(np.average(times, weights=energies)),
+            duration=float((times + reaches).max() - (times - reaches).min()),
+            frequency=float(np.average([row.frequency for row in rows], weights=energies)),
+            snr_db=10 * math.log10(self._energy(rows)),
+            frequency_low=min(row.frequency for row in rows),
+            frequency_high=max(row.frequency for row in rows),
+        )
+        return Burst(event, self._window, max(cluster.last - self._origin, self._window))
+
+
+def _merged(clusters: list[_Cluster]) -> _Cluster:
+    if len(clusters) == 1:
+        return clusters[0]
+    merged = _Cluster(min(cluster.first for cluster in clusters), 0.0)
+    merged.is_cut = any(cluster.is_cut for cluster in clusters)
+    pairs = (
+        pair for cluster in clusters for pair in zip(cluster.rows, cluster.levels, strict=True)
+    )
+    for row, level in sorted(pairs, key=lambda pair: pair[0].time):
+        merged.add(row, level)
+    return merged

@@ -1,0 +1,96 @@
+"""One detector for all streams, which `analyze` and the service drive in the same way."""
+
+from dataclasses import dataclass
+from itertools import groupby
+from operator import attrgetter, itemgetter
+from typing import Any
+
+import numpy as np
+
+from poletrack._settings import Analysis
+from poletrack.events._bursts import Burst, BurstFinder
+from poletrack.events._coincidence import Coincidences
+from poletrack.events._records import EVENT, Event, Row
+from poletrack.events._shifts import ShiftFinder
+from poletrack.stream import Gap, Plan
+from poletrack.tables import TRACK
+
+_NO_EVENTS = np.empty(0, EVENT)
+_ROW_COLUMNS = itemgetter(*map((TRACK.names or ()).index, Row._fields))
+
+
+@dataclass(slots=True)
+class _Watched:
+    plan: Plan
+    until: float
+    bursts: BurstFinder | None
+    shifts: ShiftFinder | None
+
+
+class EventDetector:
+    """Turn rows into `EVENT` tables.
+
+    Which events come does not depend on how a stream's rows are batched, nor on how the streams
+    are interleaved. Only their order does.
+    """
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+        self._streams: dict[str, _Watched] = {}
+        self._coincidences = Coincidences(analysis.coincidence) if analysis.coincidence else None
+
+    def open(self, plan: Plan, state: dict[str, Any] | None = None) -> None:
+        """Begin a stream, or go on from its `state`, which is ignored if the settings differ."""
+        analysis = self._analysis
+        until = max(plan.stream.start, state["until"]) if state else plan.stream.start
+        bursts = BurstFinder(plan, analysis.burst, until) if analysis.burst.enabled else None
+        shifts = None
+        if analysis.baseline is not None:
+            shifts = ShiftFinder(plan, analysis.shift, analysis.baseline, until)
+            if state and state["shifts"]:
+                shifts.restore(state["shifts"], skipped=until - state["until"])
+        self._streams[plan.stream.name] = _Watched(plan, until, bursts, shifts)
+
+    def state(self, name: str) -> dict[str, Any]:
+        """What an open stream must keep over a restart, as plain data: above all its baseline."""
+        stream = self._streams[name]
+        return {"until": stream.until, "shifts": stream.shifts.state() if stream.shifts else None}
+
+    def push(self, name: str, rows: np.ndarray, until: float) -> np.ndarray:
+        """Take the `TRACK` rows, if any, of the windows up to the one whose time is `until`."""
+        stream = self._streams[name]
+        stream.until = until
+        windows = _by_window(rows) if len(rows) else []
+        bursts = stream.bursts.push(windows, until) if stream.bursts else []
+        shifts = stream.shifts.push(windows, until) if stream.shifts else []
+        return self._table(bursts, shifts)
+
+    def gap(self, name: str, gap: Gap) -> np.ndarray:
+        """Take a gap, in its place among the rows."""
+        stream = self._streams[name]
+        last, resumed = stream.until, max(stream.plan.seconds(gap.stop), stream.until)
+        stream.until = resumed
+        bursts = stream.bursts.interrupt(last, resumed) if stream.bursts else []
+        shifts = stream.shifts.interrupt(resumed - last) if stream.shifts else []
+        return self._table(bursts, shifts)
+
+    def close(self, name: str) -> np.ndarray:
+        """End a stream. Its bursts can still coincide with those of streams that come later."""
+        events = self.gap(name, Gap(0, 0, "end"))
+        del self._streams[name]
+        return events
+
+    def _table(self, bursts: list[Burst], shifts: list[Event]) -> np.ndarray:
+        if not bursts and not shifts:
+            return _NO_EVENTS
+        events = []
+        for burst in bursts:
+            events.append(burst.event)
+            if self._coincidences:
+                events += self._coincidences.add(burst)
+        return np.array(events + shifts, EVENT)
+
+
+def _by_window(rows: np.ndarray) -> list[list[Row]]:
+    records = map(Row._make, map(_ROW_COLUMNS, rows.tolist()))
+    return [list(window) for _, window in groupby(records, attrgetter("time"))]

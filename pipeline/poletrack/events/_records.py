@@ -1,0 +1,75 @@
+"""What the detectors read and write, one record at a time."""
+
+import math
+from typing import NamedTuple, Self, get_type_hints
+
+import numpy as np
+
+from poletrack.stream import Plan
+
+
+class Timing(NamedTuple):
+    """A stream's windows, in seconds."""
+
+    window: float
+    hop: float
+    patience: float
+    """Rows are consecutive if no further apart than this, so that their windows touch."""
+
+    @classmethod
+    def of(cls, plan: Plan) -> Self:
+        window, hop = plan.window / plan.stream.rate, plan.hop / plan.stream.rate
+        return cls(window, hop, max(window, hop) + hop / 2)
+
+
+class Row(NamedTuple):
+    """The columns of a track's row that events depend on."""
+
+    track: int
+    time: float
+    frequency: float
+    frequency_std: float
+    damping: float
+    damping_std: float
+    amplitude: float
+    chirp_rate: float
+    snr_db: float
+
+    @property
+    def energy(self) -> float:
+        """Over the noise variance."""
+        return 10 ** (self.snr_db / 10)
+
+    def level(self, window: float) -> float:
+        """Its mean square over a window of that length in dB, which the noise has no part in."""
+        x = abs(self.damping) * window or 1e-300
+        swell = x + math.log(-math.expm1(-2 * x) / (2 * x))  # log(sinh(x) / x)
+        return 20 * math.log10(self.amplitude or 1e-300) + 10 * swell / math.log(10)
+
+    def centre(self, window: float) -> float:
+        """The seconds from `time` to the centre of the mode's energy in a window of that length."""
+        x = self.damping * window
+        return window / 2 * (1 / x - 1 / math.tanh(x) if abs(x) > 1e-3 else -x / 3)
+
+
+class Event(NamedTuple):
+    """A row of the events table. A column that does not apply to its kind is NaN or empty."""
+
+    kind: str
+    stream: str
+    time: float
+    duration: float
+    frequency: float
+    snr_db: float
+    frequency_low: float = math.nan
+    frequency_high: float = math.nan
+    false_alarm_rate: float = math.nan
+    is_upper_limit: bool = False
+    change: str = ""
+    damping: float = math.nan
+    baseline_frequency: float = math.nan
+    baseline_damping: float = math.nan
+
+
+EVENT = np.dtype([(n, object if t is str else t) for n, t in get_type_hints(Event).items()])
+"""The events table. Its text columns hold Python strings."""

@@ -1,0 +1,199 @@
+"""Samples in memory: arrays, a `Signal`, and the objects of pandas, xarray and gwpy.
+
+Each is known by its attributes, so that none of those libraries is imported.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from poletrack._errors import InputError
+from poletrack._quantities import in_unit
+from poletrack._samples import as_numbers, as_rate
+from poletrack._signal import Signal
+from poletrack.files import _names
+from poletrack.files._clock import looks_like_clock
+from poletrack.files._grid import on_grid
+from poletrack.files._source import Request, Source, block_rows, listing, sliced
+
+_HEAD = 4096
+
+
+class _Clock(NamedTuple):
+    name: str
+    stamps: np.ndarray
+    unit: float | None = None
+    """In seconds, if it is stated."""
+
+
+def read(samples: Any, request: Request) -> Source:
+    if isinstance(samples, Signal):
+        return _signal(samples)
+    if is_time_series(samples):
+        return _time_series(samples, request)
+    if hasattr(samples, "coords"):
+        return _xarray(samples, request)
+    if hasattr(samples, "iloc"):
+        return _pandas(samples, request)
+    if isinstance(samples, Mapping):
+        return _table({str(name): column for name, column in samples.items()}, None, request)
+    if fields := getattr(getattr(samples, "dtype", None), "names", None):
+        return _table({name: samples[name] for name in fields}, None, request)
+    return _array(as_numbers(samples))
+
+
+def is_time_series(samples: Any) -> bool:
+    """Whether it is a series of gwpy's."""
+    return hasattr(type(samples), "sample_rate") and hasattr(type(samples), "t0")
+
+
+def _array(array: np.ndarray) -> Source:
+    if array.ndim not in (1, 2) or not array.size:
+        raise InputError(f"its shape is {array.shape}; give (time,) or (time, channels)")
+    if array.ndim == 2 and array.shape[1] > len(array):
+        raise InputError(
+            f"its shape is {array.shape}, which is read as (time, channels); pass its transpose"
+        )
+    columns = list(array.reshape(len(array), -1).T)
+    return _columns([str(k) for k in range(len(columns))], columns)
+
+
+def _signal(signal: Signal) -> Source:
+    signal_columns = zip(signal.names, signal.samples.T, strict=True)
+    columns = [one.real if name in signal._real_names else one for name, one in signal_columns]
+    return replace(
+        _columns(signal.names, columns),
+        rate=signal.rate,
+        start=signal.start,
+        is_dated=signal._is_dated,
+        names=signal.names,
+        groups={name.partition(":")[2]: [k] for k, name in enumerate(signal.names)},
+    )
+
+
+def _time_series(series: Any, request: Request) -> Source:
+    name = str(series.name or "samples")
+    source = replace(_columns([name], [as_numbers(series)]), names=[name])
+    try:
+        return replace(source, rate=as_rate(series.sample_rate), start=in_unit(series.t0, "s"))
+    except ValueError:  # Its times are uneven.
+        return _timed(source, _Clock("time", series.times.to_value("s"), 1.0), request)
+
+
+def _pandas(frame: Any, request: Request) -> Source:
+    if frame.ndim == 1:
+        frame = frame.to_frame("samples" if frame.name is None else frame.name)
+    labels = _names.unique([str(label) for label in frame.columns])
+    columns = {label: _values(frame.iloc[:, k]) for k, label in enumerate(labels)}
+    return _table(columns, _Clock(str(frame.index.name or "index"), _values(frame.index)), request)
+
+
+def _values(column: Any) -> np.ndarray:
+    """A column of pandas, with NaN for what is missing, and with dates in UTC."""
+    if column.dtype.kind == "M":
+        return column.to_numpy(dtype=getattr(column.dtype, "base", column.dtype))
+    if column.dtype.kind in "biuf" and not isinstance(column.dtype, np.dtype):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    return column.to_numpy()
+
+
+def _xarray(data: Any, request: Request) -> Source:
+    if not data.sizes:
+        raise InputError("it has no dimensions; give it one of time")
+
+    def suits(dimension: Any) -> tuple[bool, bool, int]:
+        is_time = data[dimension].dtype.kind in "mM" or _names.names_time(str(dimension))
+        return dimension == request.time_column, is_time, data.sizes[dimension]
+
+    time = max(data.sizes, key=suits)
+    is_dataset, columns = hasattr(data, "data_vars"), {}
+    for array in data.data_vars.values() if is_dataset else [data]:
+        if time not in array.dims:
+            continue
+        others = [dimension for dimension in array.dims if dimension != time]
+        if len(others) > 1:
+            raise InputError(f"it has the dimensions {array.dims}; stack all but time into one")
+        if not others:
+            columns[str(array.name or "samples")] = array.values
+        else:
+            prefix = f"{array.name}:" if is_dataset else ""
+            labels = _names.unique([f"{prefix}{label}" for label in array[others[0]].values])
+            columns |= zip(labels, array.transpose(others[0], time).values, strict=True)
+    unit = _names.unit_seconds(str(data[time].attrs.get("units", "")).partition(" since")[0])
+    return _table(columns, _Clock(str(time), data[time].values, unit), request)
+
+
+def _table(table: Mapping[str, Any], index: _Clock | None, request: Request) -> Source:
+    """Named columns. Their clock is the column that holds time, or else the `index`."""
+    columns = {name: np.asanyarray(column) for name, column in table.items()}
+    if len({column.shape for column in columns.values()}) != 1:
+        raise InputError("give it one or more columns, all of the same length")
+    clock = _take_clock(columns, index, request)
+    numbers = {name: as_numbers(c) for name, c in columns.items() if c.dtype.kind in "biufc"}
+    if not numbers or any(column.ndim != 1 for column in numbers.values()):
+        raise InputError(f"it has no flat column of numbers (found: {listing(table)})")
+    if others := [name for name in columns if name not in numbers]:
+        request.notices.append(f"columns that are not numbers are left out: {listing(others)}")
+    source = replace(_columns(list(numbers), list(numbers.values())), names=list(numbers))
+    return _timed(source, clock, request) if clock and source.length else source
+
+
+def _take_clock(
+    columns: dict[str, np.ndarray], index: _Clock | None, request: Request
+) -> _Clock | None:
+    """Find the clock. If it is one of the `columns`, it is removed from them."""
+    if (wanted := request.time_column) == "none":
+        return None
+    if wanted in columns:
+        return _Clock(wanted, columns.pop(wanted))
+    if wanted and not (index and index.name == wanted):
+        raise InputError(
+            f"it has no column {wanted!r}; give `time_column` one of {listing(columns)}"
+        )
+    if not (wanted or (index and index.stamps.dtype.kind in "mM")):
+        for name, column in columns.items():
+            is_named = column.dtype.kind in "iuf" and _names.names_time(name)
+            if column.dtype.kind in "mM" or (is_named and looks_like_clock(column[:_HEAD])):
+                return _Clock(name, columns.pop(name))
+    return index if index and index.stamps.dtype.kind in "iufmM" else None
+
+
+def _columns(labels: Sequence[str], columns: Sequence[np.ndarray]) -> Source:
+    def rows(wanted: slice) -> np.ndarray:
+        block = np.array([column[wanted] for column in columns]).T
+        return block.astype(complex if block.dtype.kind == "c" else float, copy=False)
+
+    length = len(columns[0])
+    are_complex = [k for k, column in enumerate(columns) if column.dtype.kind == "c"]
+    return Source(labels, length, sliced(rows, length, len(columns)), are_complex)
+
+
+def _timed(source: Source, clock: _Clock, request: Request) -> Source:
+    name, values, unit = clock
+    origin, kind = 0.0, values.dtype.kind
+    if kind in "mM":
+        # Seconds since 1970 would have too few digits left for a fast clock.
+        first = values[np.isnat(values).argmin()]
+        zero = np.datetime64(0, "s") if kind == "M" else np.timedelta64(0, "s")
+        second = np.timedelta64(1, "s")
+        origin, values, unit = float((first - zero) / second), (values - first) / second, 1.0
+    elif kind not in "iuf":
+        raise InputError(f"{name!r} holds no times; convert it to numbers or to dates")
+    elif hasattr(values, "to_value"):
+        values, unit = np.array(in_unit(values, "s")), 1.0
+    if kind not in "mM":
+        unit, known = unit or _names.unit_seconds(name), request.rate is not None
+        counts_rows = kind in "iu" and np.array_equal(values, np.arange(len(values)))
+        if counts_rows and not (unit or request.time_unit):
+            return source
+        unit = _names.stamp_unit(name, values[:_HEAD], unit, request, rate_known=known)
+    step = block_rows(len(source.labels))
+
+    def stamps() -> Iterator[np.ndarray]:
+        return (values[k : k + step].astype(float) for k in range(0, len(values), step))
+
+    placed = on_grid(source, stamps, unit, request)
+    start = origin + placed.start
+    return replace(placed, start=start, is_dated=kind == "M" or _names.is_unix_time(name, start))

@@ -1,0 +1,123 @@
+"""A plan for each channel of some recordings, with windows that are chosen by looking at them."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from poletrack._errors import SettingsError
+from poletrack._limits import MAX_WINDOW
+from poletrack._settings import AUTO, Analysis
+from poletrack.files import Recording
+from poletrack.offline._steps import Plans
+from poletrack.offline._tally import refuse_if_all_short
+from poletrack.stream import EXCERPT, SURVEYED_CHANNELS, Choice, Plan, choose_window
+
+Note = Callable[[str], None]
+
+_FEWEST_IN_WINDOW = 3  # With fewer cycles, a window confuses a wave with drift.
+_FEWEST_IN_ALL = 2
+_LEAST_SHARE = 0.5  # Of the power. A square wave's fundamental has 0.81, and a sawtooth's 0.61.
+_POOR_SHARE, _FAR = 0.2, 4  # Of the best concentration, and of the length that would be chosen.
+
+
+def plain_plans(recordings: Sequence[Recording], analysis: Analysis, note: Note) -> Plans:
+    """The plans that a live stream would have, once an automatic window has been chosen."""
+    # Bursts must be seen alike to be compared, so then the first recording chooses for all.
+    first = _definite(recordings[0], analysis, note)
+    plans = {}
+    for one in recordings:
+        is_alike = one is recordings[0] or analysis.coincidence
+        settings = first if is_alike else _definite(one, analysis, note)
+        plans[one] = [Plan(stream, settings) for stream in one.channels]
+    return plans
+
+
+def plan_recordings(
+    recordings: Sequence[Recording], analysis: Analysis, note: Note, *, may_widen: bool = True
+) -> Plans:
+    """Plan every channel, refuse what is too short, and `note` where a window suits badly."""
+    plans = dict(plain_plans(recordings, analysis, note))
+    refuse_if_all_short([(plans[one][0], one.length) for one in recordings])
+    for recording in recordings if may_widen else ():
+        usual = plans[recording][0].window
+        plans[recording] = _widened(recording, plans[recording])
+        if names := [plan.stream.name for plan in plans[recording] if plan.window != usual]:
+            which = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
+            note(
+                f"the wave in {which} is too slow for windows of {usual} samples, "
+                f"so all {recording.length} are taken as one window"
+            )
+        elif analysis.window is None and (better := _better_window(recording, plans[recording][0])):
+            note(
+                f"the default window of {usual} samples suits {recording.channels[0].name} badly; "
+                f"`window='auto'` would choose `window={better.window}, hop={better.hop}`"
+            )
+    return plans
+
+
+def _definite(recording: Recording, analysis: Analysis, note: Note) -> Analysis:
+    if analysis.window != AUTO:
+        return analysis
+    choice, first = _choice_for(recording, analysis), recording.channels[0]
+    window, hop = choice.window, analysis.hop or choice.hop
+    is_clear = choice.concentration or window == recording.length
+    note(
+        f"for {first.name}, auto chose `window={window}, hop={hop!r}` ({window / first.rate:.3g} s)"
+        + ("" if is_clear else ", since no oscillation stands out")
+    )
+    return analysis.model_copy(update={"window": window, "hop": hop})
+
+
+def _choice_for(recording: Recording, analysis: Analysis) -> Choice:
+    """Choose a window from the start of a recording."""
+    if recording.length is None:
+        raise SettingsError(
+            "`window='auto'` has to read the samples twice, which a pipe does not allow: "
+            "save them to a file, or give `window` a length"
+        )
+    step = -(-len(recording.channels) // SURVEYED_CHANNELS)
+    channels = recording.read(EXCERPT, step)
+    return choose_window(channels, recording.channels[0].rate, analysis.band)
+
+
+def _better_window(recording: Recording, plan: Plan) -> Choice | None:
+    """The automatic choice, if the plan's window is far from it and suits the signal poorly."""
+    if recording.length is None or plan.analysis.whiten:
+        return None
+    choice = _choice_for(recording, plan.analysis)
+    if not choice.concentration or 1 / _FAR < choice.window / plan.window < _FAR:
+        return None
+    nearest = min(choice.concentration, key=lambda length: abs(np.log(length / plan.window)))
+    # A line that is steady and clear gains from a longer window, but has no need of one.
+    is_clear = choice.window > plan.window >= choice.least
+    return choice if choice.concentration[nearest] < _POOR_SHARE and not is_clear else None
+
+
+def _widened(recording: Recording, plans: Sequence[Plan]) -> Sequence[Plan]:
+    """Take whole each channel that is mostly one wave, too slow for the default window.
+
+    That is what a scope's screen holds. Nothing changes if the user has shaped the windows, or if
+    the recording is too long for one.
+    """
+    analysis, length = plans[0].analysis, recording.length or 0
+    chosen = analysis.window or analysis.hop or analysis.band or analysis.whiten
+    if chosen or not plans[0].window < length <= MAX_WINDOW:
+        return plans
+    whole = Analysis.checked(analysis.model_dump() | {"window": length})
+    return [
+        Plan(plan.stream, whole) if _is_slow_wave(samples, plan.window) else plan
+        for plan, samples in zip(plans, recording.read(), strict=True)
+    ]
+
+
+def _is_slow_wave(samples: np.ndarray, window: int) -> bool:
+    if not np.isfinite(samples).all() or (samples == samples[0]).all():
+        return False
+    wave = samples - samples.mean()
+    wave /= abs(wave).max()
+    power = abs(np.fft.fft(wave, 4 * len(wave))) ** 2
+    frequency = abs(np.fft.fftfreq(len(power))[power.argmax()])
+    sides = 1 if np.iscomplexobj(wave) else 2
+    share = sides * power.max() / (len(wave) * np.vdot(wave, wave).real)
+    is_slow = _FEWEST_IN_ALL / len(wave) <= frequency < _FEWEST_IN_WINDOW / window
+    return bool(is_slow and share >= _LEAST_SHARE)

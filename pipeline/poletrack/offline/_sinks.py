@@ -1,0 +1,77 @@
+"""What can be kept of a run: its tables, a line for each track, and sketches for a picture."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from poletrack.events import EVENT
+from poletrack.offline._steps import Events, Found, Step
+from poletrack.stream import Gap, Holes, Plan, Sketch, Summary
+from poletrack.tables import GAP, TRACK, with_stream
+
+MOST_SKETCHES = 6
+
+
+class Tables:
+    """Every row, event and gap, in the order in which they came."""
+
+    def __init__(self) -> None:
+        self._rows = [with_stream("", np.empty(0, TRACK))]
+        self._gaps = [with_stream("", np.empty(0, GAP))]
+        self._events = [np.empty(0, EVENT)]
+
+    def add(self, step: Step) -> None:
+        plan, item = step
+        if isinstance(item, Found):
+            self._rows.append(with_stream(plan.stream.name, item.rows))
+        elif isinstance(item, Events):
+            self._events.append(item.table)
+        elif isinstance(item, Gap | Holes):
+            missing = item.samples if isinstance(item, Holes) else item.stop - item.start
+            gap = (
+                plan.seconds(item.start),
+                plan.seconds(item.stop),
+                missing,
+                isinstance(item, Holes),
+            )
+            self._gaps.append(with_stream(plan.stream.name, np.array([gap], GAP)))
+
+    def rows(self) -> np.ndarray:
+        return np.concatenate(self._rows)
+
+    def gaps(self) -> np.ndarray:
+        return np.concatenate(self._gaps)
+
+    def events(self) -> np.ndarray:
+        return np.concatenate(self._events)
+
+
+class Summaries:
+    """A line for each track of each stream."""
+
+    def __init__(self, plans: Sequence[Plan]) -> None:
+        self._summaries = {plan: Summary(plan) for plan in plans}
+
+    def add(self, step: Step) -> None:
+        plan, item = step
+        if isinstance(item, Found) and len(item.rows):
+            self._summaries[plan].add(item.rows)
+
+    def table(self) -> np.ndarray:
+        pairs = self._summaries.items()
+        return np.concatenate([with_stream(plan.stream.name, one.table()) for plan, one in pairs])
+
+
+class Sketches:
+    """A `Sketch` of each of the first few streams."""
+
+    def __init__(self, plans: Sequence[Plan]) -> None:
+        self.by_name = {plan.stream.name: Sketch(plan) for plan in plans[:MOST_SKETCHES]}
+
+    def add(self, step: Step) -> None:
+        plan, item = step
+        if isinstance(item, Found) and (sketch := self.by_name.get(plan.stream.name)):
+            sketch.add(item.batch, item.rows)
+        elif isinstance(item, Events):
+            for sketch in self.by_name.values():
+                sketch.mark(item.table)

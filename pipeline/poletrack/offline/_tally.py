@@ -1,0 +1,126 @@
+"""Counts of what a run found, and the hints that follow from them."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from poletrack._errors import InputError
+from poletrack._limits import MIN_WINDOW
+from poletrack.offline._steps import End, Events, Found, Step
+from poletrack.stream import Gap, Holes, Plan
+
+_MOST_NOTES = 8
+_FEWEST_WINDOWS = 5
+
+
+@dataclass
+class _Counts:
+    samples: int = 0
+    """How far the stream has been analysed."""
+    windows: int = 0
+    rows: int = 0
+    gaps: int = 0
+    missing: int = 0
+    filled: int = 0
+    """Missing samples in short holes, besides those in gaps."""
+    left_out: int = 0
+    """Windows that lacked too many."""
+    events: int = 0
+
+
+class Tally:
+    """Counts the steps of a run."""
+
+    def __init__(self, plans: Sequence[Plan]) -> None:
+        self.events: Counter[str] = Counter()
+        self.samples = 0
+        """Those of all streams that have been analysed."""
+        self._streams = {plan: _Counts() for plan in plans}
+
+    def add(self, step: Step) -> None:
+        plan, item = step
+        counts = self._streams[plan]
+        reached = counts.samples
+        match item:
+            case Found(batch, rows):
+                counts.windows += len(batch)
+                counts.rows += len(rows)
+                reached = (batch.first + len(batch) - 1) * plan.hop
+            case Gap(start, reached):
+                counts.gaps += 1
+                counts.missing += reached - start
+            case Holes():
+                counts.filled += item.samples
+                counts.left_out += item.windows
+            case Events(table):
+                self.events.update(table["kind"].tolist())
+                counts.events += int((table["stream"] == plan.stream.name).sum())
+            case End(length):
+                reached = length
+        self.samples += reached - counts.samples
+        counts.samples = reached
+
+    def lengths(self) -> dict[Plan, int]:
+        return {plan: counts.samples for plan, counts in self._streams.items()}
+
+    def conclude(self) -> list[str]:
+        """The hints at the end of a run. Only now is a pipe known to have been too short."""
+        refuse_if_all_short([(plan, counts.samples) for plan, counts in self._streams.items()])
+        notes = [note for each in self._streams.items() for note in _notes(*each)]
+        if (more := len(notes) - _MOST_NOTES) > 0:
+            notes[_MOST_NOTES:] = [f"{more} more notes like these are left out"]
+        return notes
+
+
+def refuse_if_all_short(sized: Sequence[tuple[Plan, int | None]]) -> None:
+    """Raise unless some stream, of these plans and lengths, may fill a window."""
+    if all(length is not None and length < plan.window for plan, length in sized):
+        plan, length = sized[0]
+        raise InputError(_too_short(plan, length or 0))
+
+
+def _too_short(plan: Plan, length: int) -> str:
+    cure = "give a shorter `window`, or fit it whole with `find_modes`"
+    if length < MIN_WINDOW:
+        cure = f"the least that can be analysed is {MIN_WINDOW}"
+    name = plan.stream.name
+    return f"{name} has {length} samples, so it is shorter than a window of {plan.window}; {cure}"
+
+
+def _notes(plan: Plan, counts: _Counts) -> Iterator[str]:
+    name, is_default = plan.stream.name, plan.analysis.window is None
+    if counts.gaps:
+        gaps = "a gap" if counts.gaps == 1 else f"{counts.gaps} gaps"
+        yield f"{name} lacks {counts.missing:,} of its {counts.samples:,} samples, in {gaps}"
+    if counts.filled:
+        yield f"{name} lacks {counts.filled:,} samples in short holes, which were fitted across"
+    if counts.left_out:
+        yield f"{counts.left_out:,} windows of {name} are left out: they lack over `max_missing`"
+    if counts.missing == counts.samples:
+        return
+    if counts.samples < plan.window:
+        yield _too_short(plan, counts.samples)
+    elif not counts.windows:
+        needed = plan.window + 2 * plan.lead
+        takers = "a window and its filters need" if plan.lead else "a window needs"
+        yield f"{name} lacks the {needed} unbroken samples that {takers}; give a shorter `window`"
+    elif counts.rows <= _by_chance(plan, counts) and not counts.events:
+        found = "no more modes than noise would give" if counts.rows else "no modes"
+        yield (
+            f"{name} has {found} in {counts.windows:,} windows of {plan.window} samples; try a "
+            f"longer `window` (such as {4 * plan.window}) for weak or slow oscillations, a shorter "
+            "one for brief ones, a `band` round the frequency you expect, or a larger "
+            "`false_alarm`"
+        )
+    elif is_default and plan.window < counts.samples and counts.windows < _FEWEST_WINDOWS:
+        yield (
+            f"{name} fills only {counts.windows} of the default windows of {plan.window} samples; "
+            f"to follow an oscillation that changes, try `window={plan.window // 4}`"
+        )
+
+
+def _by_chance(plan: Plan, counts: _Counts) -> float:
+    """The most rows that noise is likely to give, rounded so that a lone row is not dismissed."""
+    expected = plan.analysis.false_alarm * counts.windows
+    return expected + 2 * math.sqrt(expected) if expected >= 1 else 0

@@ -1,0 +1,101 @@
+"""Recordings as windows of their own: each channel whole, or a few excerpts of it."""
+
+import numpy as np
+
+from poletrack._errors import InputError
+from poletrack._limits import MIN_WINDOW
+from poletrack._settings import Analysis
+from poletrack.files import Recording
+from poletrack.offline._planning import Note
+from poletrack.stream import Stream, WholeWindow, longest_window
+
+_LEAST_EXCERPT = 4
+_MOST_EXCERPTS = 8
+
+
+def fit_whole(recording: Recording, analysis: Analysis, note: Note) -> dict[Stream, WholeWindow]:
+    """Fit each channel that can be one window."""
+    first = recording.channels[0]
+    most = longest_window(first, analysis)
+    channels = recording.read(most + 1)
+    if (length := recording.length or len(channels[0])) > most:
+        stop = first.start + most // 4 / first.rate
+        raise InputError(
+            f"{first.name} has {length:,} samples, and one window holds {most:,}; choose a part, "
+            f"such as `span=({first.start:.13g}, {stop:.13g})`, set a narrow `band`, or follow all "
+            "of it with `track`"
+        )
+    if length < MIN_WINDOW:
+        raise InputError(
+            f"{first.name} has {length} samples, so it is shorter than a window, "
+            f"which needs at least {MIN_WINDOW}"
+        )
+    windows, problems = {}, []
+    for stream, samples in zip(recording.channels, channels, strict=True):
+        # A column that ends before the others is whole all the same.
+        known = np.flatnonzero(np.isfinite(samples))
+        if len(known) >= MIN_WINDOW and known[-1] == len(known) - 1:
+            windows[stream] = WholeWindow(samples[: len(known)], stream.rate, analysis)
+        else:
+            time = stream.start + np.isfinite(samples).argmin() / stream.rate
+            problems.append(
+                f"{stream.name} has a gap at {time:.13g} s, and a window cannot span one; "
+                "choose a part with `span`, or use `track`"
+            )
+    _refuse_or_note(problems, bool(windows), note)
+    return windows
+
+
+def excerpts(recording: Recording, length: int, note: Note) -> dict[str, list[np.ndarray]]:
+    """Up to eight windows of that `length` without a gap, evenly spread over each channel."""
+    pickers = {channel.name: _Picker(length) for channel in recording.channels}
+    for block in recording.blocks():
+        for picker, samples in zip(pickers.values(), block, strict=True):
+            picker.push(samples)
+    found = {name: picker.windows for name, picker in pickers.items() if picker.windows}
+    problems = [
+        f"{name} is shorter than a window: the tests need {_LEAST_EXCERPT} samples in a row with "
+        "none missing"
+        for name in pickers
+        if name not in found
+    ]
+    _refuse_or_note(problems, bool(found), note)
+    return found
+
+
+def _refuse_or_note(problems: list[str], is_any_usable: bool, note: Note) -> None:
+    if not is_any_usable:
+        raise InputError(problems[0])
+    for problem in problems:
+        note(problem)
+
+
+class _Picker:
+    """Keeps a few whole windows, evenly spread over a channel of unknown length."""
+
+    def __init__(self, length: int) -> None:
+        self._length, self._seen, self._stride = length, 0, 1
+        self._kept: list[np.ndarray] = []
+        self._rest = self._longest_rest = np.empty(0)
+
+    @property
+    def windows(self) -> list[np.ndarray]:
+        """The windows, or if none is whole, the longest stretch without a gap."""
+        return self._kept or [self._longest_rest] * (len(self._longest_rest) >= _LEAST_EXCERPT)
+
+    def push(self, block: np.ndarray) -> None:
+        samples = np.concatenate([self._rest, block])
+        gaps = np.flatnonzero(~np.isfinite(samples))
+        for start, stop in zip([0, *(gaps + 1)], [*gaps, len(samples)], strict=True):
+            while stop - start >= self._length:
+                self._offer(samples[start : start + self._length])
+                start += self._length
+            self._rest = samples[start:stop]
+            self._longest_rest = max(self._longest_rest, self._rest, key=len)
+
+    def _offer(self, window: np.ndarray) -> None:
+        if self._seen % self._stride == 0:
+            self._kept.append(window.copy())
+        if len(self._kept) > _MOST_EXCERPTS:
+            self._kept, self._stride = self._kept[::2], 2 * self._stride
+        self._seen += 1

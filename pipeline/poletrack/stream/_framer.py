@@ -1,0 +1,241 @@
+"""The ingest side of a stream: find its gaps, filter it, learn its noise and cut its windows."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from numpy.typing import ArrayLike
+
+from poletrack._errors import InputError
+from poletrack._samples import as_samples
+from poletrack.modes import WHITE
+from poletrack.stream._background import LEAST_PAST, MEMORY, learn_background
+from poletrack.stream._buffer import Buffer
+from poletrack.stream._filters import BandFilter, WhiteningFilter
+from poletrack.stream._holes import Filler, Silencer, stretches
+from poletrack.stream._plan import Plan
+from poletrack.stream._work import Batch, Gap, Holes
+
+_NO_GAIN = np.empty(0)
+_REPORT_SPAN = 32
+"""Window lengths after which filled holes are reported, even if more keep coming."""
+
+Piece = Batch | Gap | Holes
+
+
+class Framer:
+    """Turn chunks of samples into batches of windows and gaps, whatever the size of the chunks.
+
+    `position` is the index of the next sample expected. `on_hole` is called with the start and stop
+    of each stretch that is missing, filled or not.
+    """
+
+    def __init__(
+        self, plan: Plan, position: int = 0, on_hole: Callable[[int, int], None] | None = None
+    ) -> None:
+        self.plan, self.position = plan, position
+        self._on_hole = on_hole or (lambda start, stop: None)
+        self._silencer = Silencer(plan.window) if plan.analysis.whiten else None
+        self._filler = Filler(plan, position)
+        self._index = position  # of the next sample to come out of the filler
+        self._holes = np.empty((0, 2), np.int64)  # those filled that a window may yet hold
+        self._report: Holes | None = None
+        self._band = None
+        if plan.decimation > 1:
+            self._band = BandFilter(plan.decimation, plan.shift, plan.stream.is_complex)
+        self._whitening = WhiteningFilter(plan) if plan.analysis.whiten else None
+        self._buffer = Buffer(plan.is_complex)  # the filtered runs, end to end
+        self._background = WHITE
+        self._relearn_at = LEAST_PAST * plan.length
+        self._gap: tuple[int, str] | None = None  # the start and cause of a gap that is still open
+        rate = plan.stream.rate / plan.decimation
+        whole = (-0.5 if plan.is_complex else 0.0, 0.5)
+        band = plan.analysis.band
+        self._edges = (float(band[0] / rate), float(band[1] / rate)) if band else whole
+        self._begin_run()
+
+    def push(
+        self, samples: ArrayLike, index: int | None = None, *, fill: bool = True
+    ) -> list[Piece]:
+        """Take samples that begin at `index`. A jump in the index, NaN and infinity are missing.
+
+        Without `fill`, a jump is a gap however short it is.
+        """
+        samples = as_samples(samples)
+        if samples.dtype.kind == "c" and not self.plan.stream.is_complex and len(samples):
+            raise InputError(
+                "complex samples came in a stream that began as real: make every chunk complex"
+            )
+        if index is not None and index < self.position:
+            raise InputError(f"sample {index} came again: the next one is {self.position}")
+        found: list[Piece] = []
+        jump = 0 if index is None else index - self.position
+        self.position += jump + len(samples)
+        if jump > (self._filler.longest if fill else 0):
+            found += self._flush()
+            found += self._miss(jump, "missing samples")
+            self._filler.restart(self._index)
+        elif jump:
+            samples = np.concatenate((np.full(jump, np.nan), samples))
+        if not len(samples):
+            return found
+        if self._silencer:
+            samples = self._silencer.push(samples)
+        return found + self._split(self._filler.push(samples))
+
+    def finish(self) -> list[Piece]:
+        """End the stream. Samples after the last whole window make no window."""
+        return [*self._flush(), *self._end_run(), *self._close_gap(), *self._take_report()]
+
+    def _flush(self) -> list[Piece]:
+        found = self._split(self._filler.push(self._silencer.flush())) if self._silencer else []
+        return found + self._split(self._filler.flush())
+
+    def _split(self, samples: np.ndarray) -> list[Piece]:
+        """Take what the filler passed on, in runs between the gaps that are left."""
+        filled, self._filler.filled = deque(self._filler.filled), []
+        first = self._index
+        found: list[Piece] = []
+        finite = np.isfinite(samples)
+        edges = [] if finite.all() else (np.flatnonzero(np.diff(finite)) + 1).tolist()
+        if filled:
+            self._holes = np.concatenate((self._holes, filled))
+        for start, stop in pairwise([0, *edges, len(samples)] if len(samples) else []):
+            if not finite[start]:
+                found += self._miss(stop - start, "samples are not finite")
+                continue
+            found += self._close_gap()
+            while filled and filled[0][0] < first + stop:
+                hole = filled.popleft()
+                if self._ends_report(*hole):
+                    found += self._take(samples[self._index - first : hole[0] - first])
+                    found += self._take_report()
+                self._note_hole(*hole)
+            found += self._take(samples[self._index - first : stop])
+        if self._ends_report(self._index, 0):
+            found += self._take_report()
+        return found
+
+    def _ends_report(self, start: int, stop: int) -> bool:
+        """Whether a hole there would be too far from those that are yet to be reported."""
+        plan, report = self.plan, self._report
+        return report is not None and (
+            start > report.stop + plan.window + plan.lead
+            or stop > report.start + _REPORT_SPAN * plan.window
+        )
+
+    def _note_hole(self, start: int, stop: int) -> None:
+        self._on_hole(start, stop)
+        report = self._report or Holes(start, stop, 0, 0)
+        self._report = replace(report, stop=stop, samples=report.samples + stop - start)
+
+    def _take_report(self) -> list[Holes]:
+        report, self._report = self._report, None
+        return [report] if report else []
+
+    def _miss(self, count: int, reason: str) -> list[Piece]:
+        found: list[Piece] = [*self._end_run(), *self._take_report()]
+        self._gap = self._gap or (self._index, reason)
+        self._index += count
+        return found
+
+    def _close_gap(self) -> list[Gap]:
+        if self._gap is None:
+            return []
+        (start, reason), self._gap = self._gap, None
+        self._begin_run()
+        self._on_hole(start, self._index)
+        return [Gap(start, self._index, reason)]
+
+    def _begin_run(self) -> None:
+        index = self._index
+        for stage in (self._band, self._whitening):
+            index = stage.begin_run(index) if stage else index
+        self._offset = (
+            self._buffer.stop - index
+        )  # from a decimated index to its place on the buffer
+        self._next = self._first_window_from(index)
+
+    def _end_run(self) -> list[Batch]:
+        return self._cut(self._whitening.end_run()) if self._whitening and not self._gap else []
+
+    def _take(self, samples: np.ndarray) -> list[Batch]:
+        self._index += len(samples)
+        if self.plan.stream.is_complex:
+            samples = samples.astype(np.complex128, copy=False)
+        for stage in (self._band, self._whitening):
+            samples = stage.push(samples) if stage else samples
+        return self._cut(samples)
+
+    def _cut(self, filtered: np.ndarray) -> list[Batch]:
+        plan, buffer = self.plan, self._buffer
+        buffer.append(filtered)
+        batches = []
+        while (end := plan.first_sample(self._next) + plan.length + self._offset) <= buffer.stop:
+            if end >= self._relearn_at:
+                self._relearn(end)
+            # A batch shares one background and one gain, so it ends where either changes.
+            beyond = min(buffer.stop + 1, self._relearn_at) - plan.length - self._offset
+            gain = _NO_GAIN
+            if self._whitening:
+                half = plan.length // 2
+                gain, change = self._whitening.gain_at(plan.first_sample(self._next) + half)
+                beyond = int(min(beyond, change - half))
+            batches += self._whole_enough(self._batch(self._first_window_from(beyond), gain))
+        buffer.forget(end - MEMORY * plan.length)
+        return batches
+
+    def _whole_enough(self, batch: Batch) -> list[Batch]:
+        """The parts of `batch` in which no window lacks more than `max_missing`."""
+        plan = self.plan
+        self._holes = holes = self._holes[self._holes[:, 1] > batch.first * plan.hop]
+        if not len(holes):
+            return [batch]
+        starts = (batch.first + np.arange(len(batch))) * plan.hop
+        before = np.cumsum(np.diff(holes), dtype=float).repeat(2)[:-1]
+        lacking = np.diff(
+            np.interp((starts, starts + plan.window), holes.ravel(), [0, *before]), axis=0
+        )[0]
+        is_kept = lacking < plan.analysis.max_missing * plan.window + 1e-6
+        if lost := len(batch) - int(is_kept.sum()):
+            report = self._report or Holes(int(holes[-1, 0]), int(holes[-1, 1]), 0, 0)
+            self._report = replace(report, windows=report.windows + lost)
+        return [batch[start:stop] for start, stop in stretches(is_kept).tolist()]
+
+    def _relearn(self, end: int) -> None:
+        """Learn from the samples up to `end`: often at first, and then twice in each `MEMORY`."""
+        plan = self.plan
+        past = self._buffer.read(end - MEMORY * plan.length, end)
+        self._background = learn_background(past, plan.length, shifted=plan.shift != 0)
+        wait = min(len(past), MEMORY * plan.length // 2)
+        self._relearn_at = end + (LEAST_PAST * plan.length if self._background is WHITE else wait)
+
+    def _batch(self, stop: int, gain: np.ndarray) -> Batch:
+        plan, first, self._next = self.plan, self._next, stop
+        begin = plan.first_sample(first)
+        span = self._buffer.read(begin + self._offset, self._buffer.stop)
+        step, uneven = divmod(plan.hop, plan.decimation)
+        if uneven or stop - first == 1:
+            starts = (plan.first_sample(k) - begin for k in range(first, stop))
+            windows = np.array([span[start : start + plan.length] for start in starts])
+        else:  # overlapping windows share their memory
+            span = span[: (stop - first - 1) * step + plan.length].copy()
+            strides = (step * span.itemsize, span.itemsize)
+            windows = as_strided(span, (stop - first, plan.length), strides)
+        return Batch(
+            first=first,
+            samples=windows,
+            overlapping=int(2 * plan.hop <= plan.window + 1),
+            false_alarm=plan.analysis.false_alarm,
+            low=self._edges[0],
+            high=self._edges[1],
+            **self._background._asdict(),
+            gain=gain,
+        )
+
+    def _first_window_from(self, index: int) -> int:
+        """The first window that begins at or after a decimated sample."""
+        return max((index - 1) * self.plan.decimation // self.plan.hop + 1, 0)

@@ -1,6 +1,0 @@
-"""Events from tracks: bursts, their coincidences between streams, and shifts from a baseline."""
-
-from poletrack.stream.events._detector import EventDetector
-from poletrack.stream.events._records import EVENT
-
-__all__ = ["EVENT", "EventDetector"]

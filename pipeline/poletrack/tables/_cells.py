@@ -1,0 +1,37 @@
+"""Numbers, times and names, written for people."""
+
+import math
+from datetime import UTC, datetime, timedelta
+
+_LONG_CLOCK = 1e6
+"""Seconds. A clock that reads more is GPS or Unix time, and has too many digits to show."""
+
+
+def printable(text: str) -> str:
+    """Return `text` with its control characters written as escapes."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def rounded(value: float, digits: int) -> str:
+    """Write a value to so many significant digits, as 1200 and not as 1.2e+03."""
+    return format(float(f"{value:.{digits}g}"), ".9g")
+
+
+def with_error(value: float, std: float, std_digits: int = 2) -> str:
+    """Write a value with the digits that its standard deviation supports."""
+    if not (0 < std < math.inf and value and math.isfinite(value)):
+        return f"{value:.6g}"
+    decimals = std_digits - 1 - math.floor(math.log10(float(f"{std:.{std_digits}g}")))
+    if -6 <= decimals <= 7:
+        return " ± ".join(f"{round(x, decimals):z.{max(decimals, 0)}f}" for x in (value, std))
+    digits = math.floor(math.log10(abs(value))) + decimals + 1
+    return f"{rounded(value, min(max(digits, 1), 9))} ± {rounded(std, std_digits)}"
+
+
+def clock_origin(first: float, is_dated: bool = False) -> tuple[int, str]:
+    """The whole second from which to count the times after `first`, and its name, or 0 and ""."""
+    origin = math.floor(first)
+    if is_dated:
+        moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=origin)
+        return origin, f"{moment:%Y-%m-%d %H:%M:%S} UTC"
+    return (origin, str(origin)) if abs(first) > _LONG_CLOCK else (0, "")

@@ -1,0 +1,61 @@
+"""The files that a run is written to. Each is complete only if its block ends without an error."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+from poletrack.tables import ROW, with_stream
+from poletrack_services.cli.console import note
+
+if TYPE_CHECKING:
+    from poletrack.offline import Sink, Step
+    from poletrack.stream import Plan
+
+_Item = TypeVar("_Item")
+
+
+@contextmanager
+def rows(path: Path | None) -> Iterator["Sink"]:
+    from poletrack.files import open_table
+    from poletrack.offline import Found
+
+    def take(step: "Step") -> None:
+        plan, item = step
+        if isinstance(item, Found) and len(item.rows):
+            table.write(with_stream(plan.stream.name, item.rows))
+
+    with open_table(path, ROW) as table:
+        yield take
+
+
+@contextmanager
+def events(path: Path) -> Iterator["Sink"]:
+    from poletrack.events import EVENT
+    from poletrack.files import open_table
+    from poletrack.offline import Events
+
+    def take(step: "Step") -> None:
+        if isinstance(item := step[1], Events):
+            table.write(item.table)
+
+    with open_table(path, EVENT) as table:
+        yield take
+
+
+@contextmanager
+def picture(path: Path, plans: Sequence["Plan"]) -> Iterator["Sink"]:
+    from poletrack import plots
+    from poletrack.offline import MOST_SKETCHES, Sketches
+
+    with plots.open_figure(path) as figure:
+        sketches = Sketches(first_few(plans, MOST_SKETCHES))
+        yield sketches.add
+        plots.draw_tracks(figure, list(sketches.by_name.values()))
+
+
+def first_few(streams: Sequence[_Item], most: int) -> Sequence[_Item]:
+    """The streams that a picture has room for."""
+    if len(streams) > most:
+        note(f"the plot shows {most} of {len(streams)} streams; choose with `channel`")
+    return streams[:most]

@@ -1,0 +1,104 @@
+"""The items of one stream that are cut but not yet passed on: each window once, or as a gap."""
+
+from collections import deque
+from typing import TYPE_CHECKING, Any
+
+from poletrack.stream import Batch, Gap, Holes
+from poletrack_services.ingest.item import Item
+
+if TYPE_CHECKING:
+    from poletrack_services.ingest.feed import Feed
+
+
+class Backlog:
+    """In stream order. `feed` resumes after the sample `done`, if that is not 0."""
+
+    def __init__(self, feed: "Feed", done: int = 0) -> None:
+        self.unarchived, self.archived = 0, done
+        """How many items publish has yet to archive, and the `done` of the last that it has."""
+        self._feed, self._plan = feed, feed.plan
+        self.next_window = -(-done // self._plan.hop)
+        self._items: deque[Item] = deque()
+        self._holes: list[Holes] = []
+        self._is_resuming = done > 0
+
+    def add_windows(self, batch: Batch, arrivals: list[float], most: int) -> list[Item]:
+        """Add the windows that are new, as items of at `most` so many, and return those."""
+        known = max(self.next_window - batch.first, 0)
+        if known >= len(batch):
+            return []
+        self._cover_restart(batch.first + known)
+        parts = (slice(k, k + most) for k in range(known, len(batch), most))
+        items = [self._windows(batch[part], arrivals[part]) for part in parts]
+        for item in items:
+            self._append(item)
+        self.next_window = batch.first + len(batch)
+        return items
+
+    def add_holes(self, holes: Holes) -> None:
+        if holes.stop > self.archived:
+            self._holes.append(holes)
+
+    def add_gap(self, gap: Gap, reason: str) -> None:
+        if gap.stop <= self.archived:
+            return
+        plan = self._plan
+        first_spoilt = (gap.start - plan.window) // plan.hop + 1
+        self._cover_restart(first_spoilt)
+        after = max(-(-gap.stop // plan.hop), self.next_window)
+        fields = {"start": gap.start, "stop": gap.stop, "windows": after - self.next_window}
+        self._append(Item(self._feed, "gap", gap.stop, fields | {"reason": reason}))
+        self.next_window = after
+
+    def add_end(self, fields: dict[str, Any]) -> None:
+        self._append(Item(self._feed, "end", fields=fields))
+
+    def take_ready(self) -> Item | None:
+        """Remove the first item, unless it is still to be solved."""
+        return self._items.popleft() if self._items and self._items[0].batch is None else None
+
+    def confirm(self, item: Item) -> None:
+        """Note that publish has archived `item`."""
+        self.unarchived -= 1
+        self.archived = max(self.archived, item.done)
+
+    def split(self, item: Item) -> list[Item]:
+        """Replace `item` by one item for each of its windows."""
+        assert item.batch is not None
+        parts = [self._windows(item.batch[k : k + 1], [t]) for k, t in enumerate(item.arrivals)]
+        parts[0].holes = item.holes
+        place = self._items.index(item)
+        del self._items[place]
+        for part in reversed(parts):
+            part.tries = item.tries
+            self._items.insert(place, part)
+        self.unarchived += len(parts) - 1
+        return parts
+
+    def give_up(self, item: Item) -> None:
+        """Turn windows that no solver could solve into a gap."""
+        assert item.batch is not None
+        lost = self._lost(item.batch.first, item.batch.first + len(item.batch), "unsolvable")
+        item.kind, item.fields, item.batch = lost.kind, lost.fields, None
+
+    def _cover_restart(self, first: int) -> None:
+        """Report the windows before `first` that a filter's new warm-up has cost."""
+        if self._is_resuming and first > self.next_window:
+            self._append(self._lost(self.next_window, first, "restart"))
+            self.next_window = first
+        self._is_resuming = False
+
+    def _windows(self, batch: Batch, arrivals: list[float]) -> Item:
+        done = (batch.first + len(batch) - 1) * self._plan.hop + 1
+        return Item(self._feed, "windows", done, batch=batch, arrivals=arrivals)
+
+    def _lost(self, first: int, stop: int, reason: str) -> Item:
+        last_start = (stop - 1) * self._plan.hop
+        fields = {"start": first * self._plan.hop, "stop": last_start + self._plan.window}
+        fields["windows"] = stop - first
+        return Item(self._feed, "gap", last_start + 1, fields | {"reason": reason})
+
+    def _append(self, item: Item) -> None:
+        item.holes, self._holes = self._holes, []
+        self._items.append(item)
+        self.unarchived += 1

@@ -1,0 +1,31 @@
+"""What ingest has to tell publish."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from poletrack.stream import Batch, Holes, Solved
+
+if TYPE_CHECKING:
+    from poletrack_services.ingest.feed import Feed
+
+
+@dataclass(eq=False)
+class Item:
+    """One thing to tell publish: windows, a gap, or the opening or the end of a stream.
+
+    Once it is archived, every window that starts before the sample `done` is accounted for. That
+    one number lets publish drop repeats, ingest resume, and the sender forget.
+    """
+
+    feed: "Feed"
+    kind: str
+    done: int = 0
+    fields: dict[str, Any] = field(default_factory=dict)
+    batch: Batch | None = None
+    """The windows, for as long as they are unsolved."""
+    solved: Solved | None = None
+    arrivals: list[float] = field(default_factory=list)
+    """When each window's last sample arrived."""
+    holes: list[Holes] = field(default_factory=list)
+    """Filled holes to report first. They have no `done` of their own, so they ride on an item."""
+    tries: int = 0

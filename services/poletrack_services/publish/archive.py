@@ -1,0 +1,296 @@
+"""The archive: every published message, and what each stream needs to carry on, in SQLite."""
+
+import fcntl
+import os
+import sqlite3
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgpack
+
+from poletrack import InputError, ServiceError
+
+VERSION = 1
+
+_APPLICATION_ID = int.from_bytes(b"pole")
+_PAGE_MESSAGES = 1000
+_PAGE_BYTES = 1 << 20
+_LOG_PAGES = 4000
+_FLUSH_SECONDS = 0.5
+_TRIM_STEP = 256
+_NAMES_STEP = 32
+_TRIM_SECONDS = 0.02
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE archive (
+    id TEXT NOT NULL,           -- tells this archive's numbers from another's
+    expired INTEGER NOT NULL    -- the last number that retention has removed
+);
+INSERT INTO archive VALUES (lower(hex(randomblob(8))), 0);
+CREATE TABLE messages (
+    number INTEGER PRIMARY KEY,
+    stored REAL NOT NULL,       -- Unix time, never decreasing
+    stream TEXT NOT NULL,       -- empty if the message concerns several streams
+    type TEXT NOT NULL,
+    header BLOB NOT NULL,       -- the two frames of the wire format
+    data BLOB NOT NULL
+);
+CREATE INDEX messages_by_stream ON messages (stream);
+CREATE TABLE streams (
+    name TEXT PRIMARY KEY,
+    token TEXT NOT NULL,        -- identifies the sender
+    session TEXT NOT NULL,      -- identifies the ingest process that serves it
+    status TEXT NOT NULL,       -- open, ended or abandoned
+    rate REAL NOT NULL,
+    start REAL NOT NULL,
+    is_complex INTEGER NOT NULL,
+    done INTEGER NOT NULL,      -- windows that start before this sample are accounted for
+    next_track INTEGER NOT NULL,
+    tracks BLOB,                -- the open tracks, for the release that wrote them
+    updated REAL NOT NULL
+);
+CREATE TABLE baselines (name TEXT PRIMARY KEY, state BLOB NOT NULL);
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+
+
+@dataclass
+class StreamRecord:
+    """A row of the table ``streams``."""
+
+    name: str
+    token: str
+    session: str
+    status: str
+    rate: float
+    start: float
+    is_complex: bool
+    done: int = 0
+    next_track: int = 0
+    tracks: bytes | None = None
+    updated: float = 0.0
+
+
+_COLUMNS = [column.name for column in fields(StreamRecord)]
+_SAVE_STREAM = (
+    f"INSERT INTO streams VALUES ({', '.join(f':{name}' for name in _COLUMNS)})"
+    f" ON CONFLICT (name) DO UPDATE SET {', '.join(f'{name} = :{name}' for name in _COLUMNS[1:])}"
+)
+
+
+class Page(NamedTuple):
+    frames: list[bytes]
+    """A header and a data frame for each message."""
+    last: int
+    """The number up to which the archive was read."""
+
+
+class Archive:
+    """One process writes. What it writes lasts from `commit` on, whole or not at all."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._clock = 0.0
+        self._topics: set[str] = set()
+        with ExitStack() as resources, self.clear_errors():
+            if path.is_dir():
+                raise InputError(f"the archive {path} is a folder: name a file")
+            lock = resources.enter_context(Path(f"{path.resolve()}-lock").open("a"))
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise ServiceError(
+                    f"another service is writing to {path}: choose another --archive"
+                ) from None
+            self._db = sqlite3.connect(path.resolve())
+            resources.callback(self._db.close)
+            self._prepare()
+            self.id, self.expired = self._db.execute("SELECT id, expired FROM archive").fetchone()
+            newest = "SELECT number, stored FROM messages ORDER BY number DESC LIMIT 1"
+            self.head, self._clock = self._db.execute(newest).fetchone() or (self.expired, 0.0)
+            resources.enter_context(_flushing(Path(f"{path.resolve()}-wal")))
+            self.close = resources.pop_all().close
+
+    @contextmanager
+    def clear_errors(self) -> Iterator[None]:
+        """Turn a failure of the disk or of SQLite into an error that says what to do."""
+        try:
+            yield
+        except sqlite3.DatabaseError as error:
+            name = getattr(error, "sqlite_errorname", "")
+            if name in ("SQLITE_NOTADB", "SQLITE_CORRUPT"):
+                raise self._foreign() from None
+            cure = "free some disk space or set retain_size"
+            if not name.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+                cure = "check its permissions and that no other program is writing to it"
+            raise ServiceError(
+                f"cannot write to the archive {self.path}: {error}. What was published is safe:"
+                f" {cure}, then start again"
+            ) from None
+        except OSError as error:
+            raise ServiceError(
+                f"cannot use the archive {self.path}: {error.strerror}; choose another --archive"
+            ) from None
+
+    def now(self) -> float:
+        """Unix time, held still while the system's clock is behind what is stored."""
+        self._clock = max(self._clock, time.time())
+        return self._clock
+
+    def append(self, topic: str, header: dict[str, Any], data: bytes = b"") -> None:
+        """Number a message and add it, for the subscribers of `topic` or, if that is empty, all."""
+        self.head += 1
+        self._topics.add(topic)
+        packed = msgpack.packb(header | {"number": self.head})
+        self._db.execute(
+            "INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?)",
+            (self.head, self.now(), topic, header["type"], packed, data),
+        )
+
+    def save_stream(self, record: StreamRecord) -> None:
+        record.updated = self.now()
+        self._db.execute(_SAVE_STREAM, vars(record))
+
+    def save_baseline(self, name: str, state: Any) -> None:
+        self._db.execute("REPLACE INTO baselines VALUES (?, ?)", (name, msgpack.packb(state)))
+
+    def commit(self) -> set[str]:
+        """Make what was written last, and return the topics that have new messages."""
+        self._db.commit()
+        topics, self._topics = self._topics, set()
+        return topics
+
+    def stream(self, name: str) -> StreamRecord | None:
+        row = self._db.execute("SELECT * FROM streams WHERE name = ?", (name,)).fetchone()
+        return row and StreamRecord(*row)
+
+    def open_streams(self) -> list[StreamRecord]:
+        rows = self._db.execute("SELECT * FROM streams WHERE status = 'open'")
+        return [StreamRecord(*row) for row in rows]
+
+    def baseline(self, name: str) -> Any:
+        row = self._db.execute("SELECT state FROM baselines WHERE name = ?", (name,)).fetchone()
+        return row and msgpack.unpackb(row[0], strict_map_key=False)
+
+    def read(self, after: int, stream: str | None) -> Page:
+        """A bounded run of the messages that follow the number `after`."""
+        if after >= self.head:
+            return Page([], self.head)
+        select = "SELECT number, header, data FROM messages WHERE number > :after"
+        if stream is not None:
+            select = f"{select} AND stream = :stream UNION ALL {select} AND stream = ''"
+        rows = self._db.execute(f"{select} ORDER BY number", {"after": after, "stream": stream})
+        frames: list[bytes] = []
+        size = 0
+        for number, header, data in rows:
+            frames += header, data
+            size += len(header) + len(data)
+            if size >= _PAGE_BYTES or len(frames) >= 2 * _PAGE_MESSAGES:
+                rows.close()
+                return Page(frames, number)
+        return Page(frames, self.head)
+
+    def last_before(self, moment: float) -> int:
+        """The number of the last message that was stored before `moment`."""
+        low, high = self.expired, self.head
+        while low < high:
+            middle = (low + high + 1) // 2
+            stored = self._value("SELECT stored FROM messages WHERE number = ?", [middle])
+            low, high = (middle, high) if stored is None or stored < moment else (low, middle - 1)
+        return low
+
+    @property
+    def size(self) -> int:
+        """The bytes in use."""
+        pages = self._value("PRAGMA page_count") - self._value("PRAGMA freelist_count")
+        return pages * self._value("PRAGMA page_size")
+
+    def trim(self, age: float | None, size: int | None) -> bool:
+        """Remove some messages that are too old or too many, and say whether more should go."""
+        too_old = self.expired if age is None else self.last_before(self.now() - age)
+        deadline = time.monotonic() + _TRIM_SECONDS
+        while time.monotonic() < deadline:
+            if self.expired < too_old:
+                self.expired = min(self.expired + _TRIM_STEP, too_old)
+            elif size is not None and self.expired < self.head and self.size > size:
+                if not self._forget_names():
+                    self.expired += min(_TRIM_STEP, (self.head - self.expired) // 16 + 1)
+            else:
+                break
+            self._db.execute("DELETE FROM messages WHERE number <= ?", [self.expired])
+        if not self._db.in_transaction:
+            return False
+        self._db.execute("UPDATE archive SET expired = ?", [self.expired])
+        self._db.commit()
+        self._db.executescript("PRAGMA incremental_vacuum(1024)")
+        return time.monotonic() >= deadline
+
+    def _forget_names(self) -> bool:
+        """Remove the oldest of the names without messages, if names are crowding messages out."""
+        if self._value("SELECT count(*) FROM streams") <= self.head - self.expired:
+            return False
+        names = self._db.execute(
+            "SELECT name FROM streams WHERE status != 'open'"
+            " AND NOT EXISTS (SELECT 1 FROM messages WHERE stream = name) ORDER BY rowid LIMIT ?",
+            [_NAMES_STEP],
+        ).fetchall()
+        self._db.executemany("DELETE FROM streams WHERE name = ?", names)
+        self._db.executemany("DELETE FROM baselines WHERE name = ?", names)
+        return bool(names)
+
+    def _prepare(self) -> None:
+        if not self._value("SELECT count(*) FROM sqlite_master"):
+            self._db.execute("PRAGMA auto_vacuum = INCREMENTAL")
+            self._db.executescript(_SCHEMA)
+        if self._value("PRAGMA application_id") != _APPLICATION_ID:
+            raise self._foreign()
+        if (version := self._value("PRAGMA user_version")) != VERSION:
+            raise InputError(
+                f"the archive {self.path} has version {version}, and this release reads version"
+                f" {VERSION}: upgrade poletrack, or choose another --archive"
+            )
+        # A commit survives the death of any process, and does not wait for the disk.
+        self._db.execute("PRAGMA journal_mode = WAL")
+        self._db.execute("PRAGMA synchronous = NORMAL")
+        self._db.execute(f"PRAGMA wal_autocheckpoint = {_LOG_PAGES}")
+        self._db.execute(f"PRAGMA journal_size_limit = {_LOG_PAGES * 5000}")
+
+    def _value(self, query: str, parameters: Sequence[Any] = ()) -> Any:
+        row = self._db.execute(query, parameters).fetchone()
+        return row and row[0]
+
+    def _foreign(self) -> InputError:
+        return InputError(
+            f"{self.path} is not a poletrack archive, or is damaged: choose another --archive"
+        )
+
+
+@contextmanager
+def _flushing(log: Path) -> Iterator[None]:
+    """Have a thread wait for the disk on behalf of the commits.
+
+    That bounds what a power cut can take, and leaves a checkpoint little to wait for.
+    """
+    is_over = threading.Event()
+
+    def flush() -> None:
+        while not is_over.wait(_FLUSH_SECONDS):
+            # SQLite holds no locks on this file, and reports a failing disk by itself.
+            with suppress(OSError), log.open("rb") as file:
+                os.fsync(file)
+
+    thread = threading.Thread(target=flush, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        thread.join()

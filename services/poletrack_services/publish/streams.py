@@ -1,0 +1,220 @@
+"""What publish knows of each stream, and how an item from ingest becomes archived messages."""
+
+import logging
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import msgpack
+
+from poletrack import SettingsError
+from poletrack.config import Analysis
+from poletrack.protocol import wire
+from poletrack.stream import Gap, Holes, Linker, Plan, Solved, Stream
+from poletrack_services.publish.archive import Archive, StreamRecord
+from poletrack_services.publish.events import Events
+from poletrack_services.runtime import internal
+from poletrack_services.runtime.metrics import Metrics
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(eq=False)
+class _Live:
+    record: StreamRecord
+    plan: Plan
+    linker: Linker
+    may_have_windows: bool
+
+
+class StreamStates:
+    """An item may come twice and takes effect once, since a stream's state is committed with it."""
+
+    def __init__(self, archive: Archive, analysis: Analysis, metrics: Metrics) -> None:
+        self.arrivals: list[float] = []
+        """When each window that was entered had arrived. The owner empties this."""
+        self._archive = archive
+        self._analysis = analysis
+        self._metrics = metrics
+        self._live: dict[str, _Live] = {}
+        self._changed: set[_Live] = set()
+        self._events = Events(archive, analysis, metrics)
+        for record in archive.open_streams():
+            try:
+                self._load(record)
+            except SettingsError as error:
+                log.warning("cannot resume %r with these settings: %s", record.name, error)
+                self._write_end(record, "abandoned", complete=False)
+
+    def has_ended(self, name: str | None) -> bool:
+        """Whether the stream `name` has been and gone; without a name, whether all have."""
+        if name is None:
+            return not self._live and self._archive.head > 0
+        return name not in self._live and self._archive.stream(name) is not None
+
+    def open(self, item: wire.Message, session: str) -> dict[str, Any]:
+        """Begin or resume a stream. The verdict has its `done`, a `refusal`, or else `ended`."""
+        name, token, start = item.text("stream"), item.text("token"), item.number("start")
+        rate, is_complex = item.number("rate"), item.flag("complex")
+        live = self._live.get(name)
+        old = self._archive.stream(name) if live is None else live.record
+        if old is not None and old.token == token:
+            if (old.rate, old.is_complex) != (rate, is_complex):
+                return {"refusal": f"{name!r} began with another rate or kind of samples"}
+            return self._resume(old, session)
+
+        if old is not None:
+            reached = old.start + old.done / old.rate
+            if item.flag("append"):
+                window = Plan(Stream(name, rate, 0.0, is_complex), self._analysis).window / rate
+                start = max(start, reached + window + self._archive.now() - old.updated)
+            elif start < reached:
+                return {
+                    "refusal": f"the archive already holds a stream {name!r}, up to {reached:.6f}"
+                    " s: choose another name (--stream), carry it on (--append), or start later"
+                }
+            if live is not None:
+                self._end(live, "abandoned", complete=False)
+        record = StreamRecord(name, token, session, "open", rate, start, is_complex)
+        record.next_track = 0 if old is None else old.next_track
+        self._begin(record)
+        return {"done": 0}
+
+    def enter(self, item: wire.Message) -> None:
+        """Take in windows, a gap or an end."""
+        if (live := self._live.get(item.text("stream"))) is None:
+            return
+        if item.type == "end" or item.integer("done") > live.record.done:
+            for holes in item.header.get("holes", ()):
+                self._write_holes(live, Holes(*holes))
+        if item.type == "end":
+            status = "abandoned" if item.flag("abandoned") else "ended"
+            self._end(live, status, complete=item.flag("complete"))
+        elif (done := item.integer("done")) > live.record.done:
+            (self._enter_gap if item.type == "gap" else self._enter_windows)(live, item)
+            live.record.done = done
+            self._changed.add(live)
+
+    def abandon_orphans(self, session: str) -> None:
+        """End the streams whose senders have not come back to the present ingest process."""
+        for live in [live for live in self._live.values() if live.record.session != session]:
+            self._end(live, "abandoned", complete=False)
+
+    def commit(self, *, is_last: bool = False) -> set[str]:
+        """Make everything entered so far last, and return the topics that have new messages."""
+        for live in self._changed:
+            live.record.tracks = msgpack.packb([_geometry(live.plan), live.linker.state()])
+            self._archive.save_stream(live.record)
+        self._changed.clear()
+        self._events.save(only_if_due=not is_last)
+        return self._archive.commit()
+
+    def _resume(self, record: StreamRecord, session: str) -> dict[str, Any]:
+        if record.status == "ended":
+            return {"ended": True}
+        record.session = session
+        if record.status == "abandoned":
+            record.status = "open"
+            self._begin(record)
+        self._changed.add(self._live[record.name])
+        return {"done": record.done}
+
+    def _begin(self, record: StreamRecord) -> None:
+        live = self._load(record)
+        self._changed.add(live)
+        self._write(
+            record.name,
+            "start",
+            rate=record.rate,
+            start=record.start,
+            complex=bool(record.is_complex),
+            window=live.plan.window,
+            hop=live.plan.hop,
+        )
+        log.info("stream %r began at %g Hz", record.name, record.rate)
+
+    def _load(self, record: StreamRecord) -> _Live:
+        stream = Stream(record.name, record.rate, record.start, bool(record.is_complex))
+        plan = Plan(stream, self._analysis)
+        geometry, tracks = msgpack.unpackb(record.tracks) if record.tracks else (None, None)
+        linker = Linker(plan, record.next_track, tracks if geometry == _geometry(plan) else None)
+        live = self._live[record.name] = _Live(record, plan, linker, record.done > 0)
+        self._events.open(plan)
+        return live
+
+    def _enter_windows(self, live: _Live, item: wire.Message) -> None:
+        solved, arrivals = internal.decode_record(Solved, item), item.header["arrivals"]
+        live.may_have_windows = True
+        plan, last = live.plan, solved.first + solved.count - 1
+        try:
+            rows = live.linker.push(solved)
+        except Exception:  # Were publish to die of these modes, it would be sent them again.
+            log.exception("cannot link the modes of %r", live.record.name)
+            gap = Gap(solved.first * plan.hop, last * plan.hop + plan.window, "unsolvable")
+            live.linker = Linker(plan, live.linker.next_track)
+            self._write_gap(live, gap, solved.count)
+            return
+        live.record.next_track = live.linker.next_track
+        if len(rows):
+            latency = max(time.time() - arrivals[0], 0.0)
+            self._write(live.record.name, "tracks", rows.tobytes(), latency=latency)
+        self._events.push(plan, rows, last)
+        self.arrivals += arrivals
+        self._metrics.count_windows(solved, len(rows), item.number("seconds"))
+
+    def _enter_gap(self, live: _Live, item: wire.Message) -> None:
+        gap = Gap(item.integer("start"), item.integer("stop"), item.text("reason"))
+        self._write_gap(live, gap, item.integer("windows"))
+
+    def _write_gap(self, live: _Live, gap: Gap, windows: int) -> None:
+        self._events.gap(live.plan, gap)
+        self._report_gap(live, gap, windows)
+
+    def _write_holes(self, live: _Live, holes: Holes) -> None:
+        """Tracks and events go on across them."""
+        gap = Gap(holes.start, holes.stop, "missing")
+        self._report_gap(live, gap, holes.windows, filled=holes.samples)
+
+    def _report_gap(self, live: _Live, gap: Gap, windows: int, **fields: int) -> None:
+        self._write(
+            live.record.name,
+            "gap",
+            start=gap.start,
+            stop=gap.stop,
+            time=live.plan.seconds(gap.start),
+            duration=(gap.stop - gap.start) / live.record.rate,
+            windows=windows,
+            reason=gap.reason,
+            **fields,
+        )
+        self._metrics.gaps.labels(gap.reason).inc()
+        self._metrics.lost_windows.inc(windows)
+
+    def _end(self, live: _Live, status: str, *, complete: bool) -> None:
+        del self._live[live.record.name]
+        self._changed.discard(live)
+        self._events.close(live.plan)
+        if complete and not live.may_have_windows:
+            log.warning(
+                "stream %r gave no window: one takes %d samples without a gap",
+                live.record.name,
+                live.plan.window + 2 * live.plan.lead,
+            )
+        self._write_end(live.record, status, complete=complete)
+
+    def _write_end(self, record: StreamRecord, status: str, *, complete: bool) -> None:
+        record.status = status
+        self._archive.save_stream(record)
+        self._write(record.name, "end", complete=complete)
+        if complete:
+            log.info("stream %r ended", record.name)
+        else:
+            log.warning("stream %r broke off: its sender failed or vanished", record.name)
+
+    def _write(self, name: str, kind: str, data: bytes = b"", /, **fields: Any) -> None:
+        self._archive.append(name, {"type": kind, "stream": name, **fields}, data)
+
+
+def _geometry(plan: Plan) -> list[Any]:
+    """What must be unchanged for a linker's saved state to mean the same."""
+    return [internal.RELEASE, plan.window, plan.hop, plan.decimation, plan.shift]

@@ -1,0 +1,83 @@
+"""Serving subscribers. Each reads the archive at its own pace, so none can hold up another."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from poletrack.protocol import wire
+from poletrack_services.publish.archive import Archive
+from poletrack_services.runtime.listener import Listener, Peer
+
+_HOLD_SECONDS = 2.0
+
+
+class _Request(NamedTuple):
+    asked_after: int | None
+    after: int
+    stream: str | None
+    until_end: bool
+    deadline: float
+
+
+class Subscriptions:
+    """Answers each ``fetch`` with one ``page``, as soon as there is news."""
+
+    def __init__(
+        self, listener: Listener, archive: Archive, has_ended: Callable[[str | None], bool]
+    ) -> None:
+        self.handlers = {"fetch": self._on_fetch}
+        self._listener = listener
+        self._archive = archive
+        self._has_ended = has_ended
+        self._held: dict[Peer, _Request] = {}
+
+    def announce(self, topics: set[str]) -> None:
+        """Answer those who wait for one of `topics`."""
+        for peer, request in list(self._held.items()):
+            if request.stream is None or request.stream in topics or "" in topics:
+                self._answer(peer, request)
+
+    def check(self, now: float) -> None:
+        """Send an empty page to those who have waited long, to show that the service lives."""
+        for peer, request in list(self._held.items()):
+            if now >= request.deadline:
+                self._answer(peer, request)
+
+    def _on_fetch(self, peer: Peer, message: wire.Message) -> None:
+        archive = self._archive
+        given = {key for key, value in message.header.items() if value is not None}
+        stream = message.text("stream") if "stream" in given else None
+        asked_after = message.integer("after") if "after" in given else None
+        deadline = time.monotonic() + _HOLD_SECONDS
+        if "archive" in given and message.text("archive") != archive.id:
+            after = 0
+        elif asked_after is not None:
+            after = min(asked_after, archive.head)
+        elif "since" in given:
+            after, deadline = archive.last_before(message.number("since")), 0.0
+        else:
+            after, deadline = archive.head, 0.0
+        self._answer(
+            peer, _Request(asked_after, after, stream, message.flag("until_end"), deadline)
+        )
+
+    def _answer(self, peer: Peer, request: _Request) -> None:
+        archive = self._archive
+        frames, last = archive.read(request.after, request.stream)
+        expired = max(archive.expired - request.after, 0)
+        ended = request.until_end and last == archive.head and self._has_ended(request.stream)
+        if not (frames or expired or ended) and time.monotonic() < request.deadline:
+            self._held[peer] = request._replace(after=last)
+            return
+        self._held.pop(peer, None)
+        page = wire.encode(
+            "page",
+            *frames,
+            after=request.asked_after,
+            last=last,
+            expired=expired,
+            ended=ended,
+            archive=archive.id,
+            clock=archive.now(),
+        )
+        self._listener.send(peer, page)

@@ -1,0 +1,1 @@
+"""What runs the stages: the supervisor, its children, their watchdogs, sockets and metrics."""

@@ -1,0 +1,187 @@
+"""The listening side of the wire: binding safely, admitting clients, and answering them."""
+
+import enum
+import errno
+import logging
+import os
+import socket
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import zmq
+
+from poletrack import ServiceError, SettingsError
+from poletrack.config import Config
+from poletrack.protocol import (
+    new_socket,
+    read_key_pair,
+    read_public_key,
+    receive_frames,
+    send_frames,
+    wire,
+)
+
+log = logging.getLogger(__name__)
+
+Peer = bytes
+Handler = Callable[[Peer, wire.Message], None]
+
+_MESSAGES_AT_ONCE = 256
+_BACKLOG = 4096
+
+
+class Delivery(enum.Enum):
+    QUEUED = enum.auto()
+    FULL = enum.auto()
+    GONE = enum.auto()
+
+
+class Listener:
+    """The ROUTER socket of the stage `stage`, bound to the setting of the same name.
+
+    With `movable`, a default address that another service has taken gives way to a free port.
+    """
+
+    def __init__(self, stage: str, config: Config, *, movable: bool) -> None:
+        config.check_exposure(stage)
+        address: str = getattr(config, stage)
+        self.refused: Counter[str] = Counter()
+        """How many messages were refused, by code. The owner takes the counts from here."""
+        self._welcome = wire.encode("welcome", stage=stage)
+        self.socket = new_socket(zmq.ROUTER, address)
+        self.socket.router_mandatory = 1
+        self.socket.maxmsgsize = wire.MAX_FRAME_BYTES
+        self.socket.backlog = _BACKLOG
+        with ExitStack() as on_failure:
+            on_failure.callback(self.socket.close)
+            if config.key is not None and config.clients is not None:
+                _require_keys(self.socket, config.key, config.clients)
+            try:
+                self.address = self._bind(address)
+            except (zmq.ZMQError, OSError) as error:
+                if not (movable and may_move(stage, error, config)):
+                    raise bind_error(stage, address, error) from None
+                self.address = self._bind("tcp://127.0.0.1:*")
+            on_failure.pop_all()
+
+    def serve(self, handlers: Mapping[str, Handler]) -> bool:
+        """Hand the waiting messages to their handlers, and say whether all were read."""
+        for _ in range(_MESSAGES_AT_ONCE):
+            if (frames := receive_frames(self.socket)) is None:
+                return True
+            peer, *frames = frames
+            if frames == [b""]:
+                self.send(peer, self._welcome)
+                continue
+            message = None
+            try:
+                message = wire.decode(frames)
+                if message.type not in handlers:
+                    raise wire.Refusal("unknown_type", f"{message.type!r:.40} is not served here")
+                handlers[message.type](peer, message)
+            except wire.Refusal as refusal:
+                self.refuse(peer, refusal, message and message.header.get("stream"))
+        return False
+
+    def refuse(self, peer: Peer, refusal: wire.Refusal, stream: object) -> None:
+        self.refused[refusal.code] += 1
+        if refusal.code != "not_open":
+            log.warning("refused a message: %s", refusal)
+        about = {"stream": stream[:1000]} if isinstance(stream, str) else {}
+        self.send(peer, wire.encode("refused", code=refusal.code, message=str(refusal), **about))
+
+    def send(self, peer: Peer, frames: wire.Frames) -> Delivery:
+        try:
+            send_frames(self.socket, [peer, *frames])
+        except zmq.Again:
+            return Delivery.FULL
+        except zmq.ZMQError as error:
+            if error.errno != zmq.EHOSTUNREACH:
+                raise
+            return Delivery.GONE
+        return Delivery.QUEUED
+
+    def close(self) -> None:
+        """Send what is queued, and stop listening."""
+        self.socket.close(linger=500)
+        if self.address.startswith("ipc://") and not self.address.startswith("ipc://@"):
+            with suppress(OSError):
+                Path(self.address.removeprefix("ipc://")).unlink()
+
+    def _bind(self, address: str) -> str:
+        scheme, _, place = address.partition("://")
+        if address == "ipc://*":
+            place = f"{tempfile.gettempdir()}/poletrack-{os.urandom(8).hex()}"
+        elif scheme == "ipc":
+            _check_ipc_is_free(place)
+        elif place.startswith("localhost:"):
+            place = place.replace("localhost", "127.0.0.1")
+        self.socket.bind(f"{scheme}://{place}")
+        return self.socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+
+def may_move(setting: str, error: zmq.ZMQError | OSError, config: Config) -> bool:
+    """Whether `error` only says that the default address of `setting` is taken."""
+    movable = error.errno == errno.EADDRINUSE and setting not in config.model_fields_set
+    if movable:
+        log.warning("the default %s address is in use: taking a free port instead", setting)
+    return movable
+
+
+def bind_error(setting: str, address: str, error: zmq.ZMQError | OSError) -> ServiceError:
+    cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+    return ServiceError(f"cannot listen on {address}: {cause}; choose another --{setting}")
+
+
+def local_address(address: str) -> str:
+    """The address by which this machine reaches a socket that is bound to `address`."""
+    for anywhere, here in (("*", "127.0.0.1"), ("0.0.0.0", "127.0.0.1"), ("[::]", "[::1]")):
+        address = address.replace(f"tcp://{anywhere}:", f"tcp://{here}:")
+    return address
+
+
+def _check_ipc_is_free(path: str) -> None:
+    """ZeroMQ would delete whatever is at `path`: another service's socket, or a user's file."""
+    if not Path(path).exists():
+        return
+    if not Path(path).is_socket():
+        raise OSError(errno.EEXIST, path)
+    with socket.socket(socket.AF_UNIX) as probe:
+        if probe.connect_ex(path) == 0:
+            raise OSError(errno.EADDRINUSE, path)
+
+
+def _require_keys(router: zmq.Socket, key: Path, clients: Path) -> None:
+    from zmq.auth.thread import ThreadAuthenticator
+
+    own = read_key_pair(key)
+    if not clients.is_dir():
+        raise SettingsError(f"clients = {str(clients)!r} must be a folder of public .key files")
+    authenticator = ThreadAuthenticator(router.context)
+    authenticator.configure_curve_callback("*", _Allowlist(own.public, clients))
+    authenticator.start()
+    router.curve_publickey, router.curve_secretkey = own
+    router.curve_server = True
+
+
+class _Allowlist:
+    """Admits the service's own stages, and whoever has a key in `folder` when they connect."""
+
+    def __init__(self, own_key: bytes, folder: Path) -> None:
+        self._own_key = own_key
+        self._folder = folder
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        if key == self._own_key:
+            return True
+        for path in self._folder.glob("*.key"):
+            try:
+                if read_public_key(path) == key:
+                    return True
+            except SettingsError as error:
+                log.warning("%s", error)
+        log.warning("turned away the unlisted key %s", key.decode())
+        return False

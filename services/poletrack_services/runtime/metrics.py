@@ -1,0 +1,161 @@
+"""The Prometheus metrics of the whole service, and the HTTP server for them and for its health."""
+
+import socket
+import threading
+from collections.abc import Callable, Mapping
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from socketserver import ThreadingTCPServer
+from typing import Any
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+)
+from prometheus_client.exposition import choose_encoder
+
+from poletrack.config import Config
+from poletrack.protocol import split_host_port
+from poletrack.stream import Solved
+from poletrack_services.runtime.listener import bind_error, may_move
+
+_LATENCY_BUCKETS = [float(f"{step}e{power}") for power in range(-4, 2) for step in (1, 2, 3, 5, 7)]
+
+# Every label value exists from the start, so that alerts see the first increase.
+_GAP_REASONS = ("missing", "overload", "restart", "unsolvable")
+_REFUSALS = (
+    "malformed",
+    "too_large",
+    "version",
+    "unknown_type",
+    "order",
+    "settings",
+    "in_use",
+    "full",
+    "unreadable",
+)
+
+
+class Metrics:
+    """Publish holds them all: solvers send their timings, and ingest sends its figures."""
+
+    def __init__(self) -> None:
+        disable_created_metrics()
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        self.latency = Histogram(
+            "poletrack_latency_seconds",
+            "From the arrival of a window's last sample to the publication of its rows.",
+            buckets=_LATENCY_BUCKETS,
+            registry=self.registry,
+        )
+        counter, gauge = self._counter, self._gauge
+        seconds = counter("stage_seconds", "Time spent at work.", stage=())
+        self._ingest_seconds = seconds.labels("ingest")
+        self._solve_seconds = seconds.labels("solve")
+        self.publish_seconds = seconds.labels("publish")
+        self._samples = counter("samples", "Samples accepted.")
+        self._windows = counter("windows", "Windows solved and archived.")
+        self.lost_windows = counter("lost_windows", "Windows that gaps have cost.")
+        self._rows = counter("rows", "Rows published.")
+        poles = counter("poles", "Poles found.", **{"class": ()})
+        self._signal_poles, self._noise_poles = poles.labels("signal"), poles.labels("noise")
+        self._fallbacks = counter("fallbacks", "Windows that were searched more than once.")
+        self.gaps = counter("gaps", "Gap messages published.", reason=_GAP_REASONS)
+        self.events = counter("events", "Events published.", kind=("burst", "coincidence", "shift"))
+        self._refused = counter("refused", "Messages refused.", code=_REFUSALS)
+        self._retries = counter("retries", "Jobs taken from a solver that died, hung or failed.")
+        self.links = counter("ingest_links", "Times that publish has connected to ingest.")
+        self._queue_depth = gauge("queue_depth", "Windows that wait for a solver or are in one.")
+        self._workers = gauge("workers", "Solvers connected.")
+        self._streams = gauge("streams", "Streams open.")
+        self.archive_bytes = gauge("archive_bytes", "Bytes in use in the archive.")
+        self.healthy = gauge("healthy", "1 if /health answers 200, and 0 otherwise.")
+
+    def count_windows(self, solved: Solved, rows: int, seconds: float) -> None:
+        self._windows.inc(solved.count)
+        self._rows.inc(rows)
+        self._signal_poles.inc(solved.signal_poles)
+        self._noise_poles.inc(solved.noise_poles)
+        self._fallbacks.inc(solved.fallbacks)
+        self._solve_seconds.inc(seconds)
+
+    def count_ingest(self, figures: Mapping[str, Any]) -> None:
+        self._samples.inc(figures["samples"])
+        self._ingest_seconds.inc(figures["seconds"])
+        self._retries.inc(figures["retries"])
+        self._queue_depth.set(figures["queue"])
+        self._workers.set(figures["workers"])
+        self._streams.set(figures["streams"])
+        self.count_refusals(figures["refused"])
+
+    def count_refusals(self, counts: Mapping[str, int]) -> None:
+        for code, count in counts.items():
+            self._refused.labels(code).inc(count)
+
+    def _counter(self, name: str, meaning: str, **label: tuple[str, ...]) -> Counter:
+        counter = Counter(f"poletrack_{name}", meaning, list(label), registry=self.registry)
+        for value in next(iter(label.values()), ()):
+            counter.labels(value)
+        return counter
+
+    def _gauge(self, name: str, meaning: str) -> Gauge:
+        return Gauge(f"poletrack_{name}", meaning, registry=self.registry)
+
+
+class MetricsServer(ThreadingTCPServer):
+    """Serves ``/metrics`` and ``/health`` from a thread. `diagnose` names a fault, if any."""
+
+    allow_reuse_address = daemon_threads = True
+
+    def __init__(
+        self, config: Config, metrics: Metrics, diagnose: Callable[[], str | None], *, movable: bool
+    ) -> None:
+        config.check_exposure("metrics")
+        self.metrics, self.diagnose = metrics, diagnose
+        metrics.healthy.set_function(lambda: diagnose() is None)
+        host, port = split_host_port(config.metrics)
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        try:
+            super().__init__(("" if host == "*" else host, port), _Handler)
+        except OSError as error:
+            if not (movable and may_move("metrics", error, config)):
+                raise bind_error("metrics", config.metrics, error) from None
+            super().__init__((host, 0), _Handler)
+        host, port = self.socket.getsockname()[:2]
+        self.address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+        threading.Thread(target=self.serve_forever, args=[3600], daemon=True).start()
+
+    def handle_error(self, request: object, client_address: object) -> None:
+        """A client that hangs up is not worth a traceback."""
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: MetricsServer
+    timeout = 10
+
+    def do_GET(self) -> None:
+        path = self.path.partition("?")[0]
+        if path in ("/", "/metrics"):
+            encode, content_type = choose_encoder(self.headers.get("Accept", ""))
+            self._answer(HTTPStatus.OK, encode(self.server.metrics.registry), content_type)
+        elif path in ("/health", "/healthz"):
+            fault = self.server.diagnose()
+            status = HTTPStatus.OK if fault is None else HTTPStatus.SERVICE_UNAVAILABLE
+            self._answer(status, f"{fault or 'ok'}\n".encode())
+        else:
+            self._answer(HTTPStatus.NOT_FOUND, b"ask for /metrics or /health\n")
+
+    def _answer(self, status: HTTPStatus, body: bytes, content_type: str = "text/plain") -> None:
+        self.send_response(status)
+        self.send_header("Content-Type", content_type)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, format: str, *args: object) -> None:
+        pass

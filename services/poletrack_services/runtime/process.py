@@ -1,0 +1,48 @@
+"""Setting up a process of the service: its log and its limits."""
+
+import logging
+import resource
+import time
+from contextlib import suppress
+
+_WANTED_OPEN_FILES = 1 << 16
+_QUIET_SECONDS = 10.0
+_LINES_BEFORE_QUIET = 10
+
+
+def prepare(role: str, level: str) -> None:
+    """Log to standard error under the name `role`, and make room for many connections."""
+    handler = logging.StreamHandler()
+    layout = f"%(asctime)s {role} %(levelname)s %(message)s"
+    handler.setFormatter(logging.Formatter(layout, "%Y-%m-%dT%H:%M:%S%z"))
+    handler.addFilter(_Throttle())
+    logger = logging.getLogger("poletrack_services")
+    logger.handlers = [handler]
+    logger.setLevel(level.upper())
+    allow_many_sockets()
+
+
+def allow_many_sockets() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _WANTED_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _WANTED_OPEN_FILES)
+    if 0 <= soft < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+class _Throttle(logging.Filter):
+    """Pass only a few lines of each kind at a time, so that no client can flood the log."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: dict[str, tuple[float, int]] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        now = time.monotonic()
+        since, count = self._seen.get(record.msg, (now, 0))
+        if now - since > _QUIET_SECONDS:
+            since, count = now, 0
+        self._seen[record.msg] = since, count + 1
+        if count + 1 == _LINES_BEFORE_QUIET:
+            record.msg += " (more lines like this are left out for a while)"
+        return count < _LINES_BEFORE_QUIET

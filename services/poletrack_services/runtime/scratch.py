@@ -1,0 +1,37 @@
+"""A service for the length of one block of code, as the demo and the benchmarks need."""
+
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from poletrack.config import load_config
+from poletrack_services.runtime.supervisor import supervise
+from poletrack_services.runtime.watchdog import Watchdog
+
+
+@contextmanager
+def scratch_service(**settings: Any) -> Iterator[dict[str, str]]:
+    """Run the real stages on free loopback ports and a temporary archive. Yield the addresses."""
+    watchdog = Watchdog(hears_signals=False)
+    ready: Future[Any] = Future()
+    with TemporaryDirectory() as folder, ThreadPoolExecutor(1) as thread:
+        config = load_config(
+            None,
+            ingest="tcp://127.0.0.1:*",
+            publish="tcp://127.0.0.1:*",
+            metrics="127.0.0.1:*",
+            archive=Path(folder) / "archive.sqlite",
+            log_level="warning",
+            **settings,
+        )
+        service: Future[Any] = thread.submit(supervise, config, watchdog, ready.set_result)
+        try:
+            wait([ready, service], return_when=FIRST_COMPLETED)
+            if ready.done():
+                yield ready.result()
+        finally:
+            watchdog.stop()
+            service.result()

@@ -1,0 +1,219 @@
+"""Running all the stages as child processes, restarting them, and stopping them in order."""
+
+import json
+import logging
+import math
+import os
+import selectors
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from poletrack import InputError, PoletrackError, ServiceError
+from poletrack.config import Config
+from poletrack_services.runtime.watchdog import TICK, Watchdog
+
+log = logging.getLogger(__name__)
+
+_STOP_ORDER = {"sources": 15.0, "ingest": 25.0, "solve": 2.0, "publish": 5.0}
+"""Each role, and the seconds that it gets to finish."""
+
+_STARTING_SECONDS = 120.0
+_SETTLED_AFTER = 10.0
+_QUICK_RESTARTS = 10
+_LONGEST_PAUSE = 10.0
+
+
+def default_workers() -> int:
+    """One solver for each core that we may use, less one for the other stages."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max((cores or 1) - 1, 1)
+
+
+def supervise(
+    config: Config, watchdog: Watchdog, on_ready: Callable[[dict[str, str]], None]
+) -> None:
+    """Run the service until `watchdog` says stop. `on_ready` gets its real addresses."""
+    for setting in ("ingest", "publish", "metrics"):
+        config.check_exposure(setting)
+    supervisor = _Supervisor(config, watchdog)
+    try:
+        if supervisor.start():
+            on_ready(supervisor.addresses)
+            supervisor.watch(until=lambda: watchdog.stopping)
+        supervisor.stop()
+    finally:
+        supervisor.kill()
+
+
+@dataclass(eq=False)
+class _Child:
+    """One place in the service, and the process that fills it now."""
+
+    role: str
+    process: subprocess.Popen[bytes] | None = None
+    is_ready: bool = False
+    is_wanted: bool = True
+    started: float = 0.0
+    deadline: float = math.inf
+    """When to kill the process if it stays silent, or to start one if there is none."""
+    early_deaths: int = 0
+    unread: bytes = field(default=b"", repr=False)
+
+    def tell(self, line: str) -> None:
+        """The first line is the config, and any other asks the process to stop."""
+        assert self.process is not None
+        assert self.process.stdin is not None
+        with suppress(BrokenPipeError):
+            self.process.stdin.write(f"{line}\n".encode())
+            self.process.stdin.flush()
+
+
+class _Supervisor:
+    """A child that crashes or hangs is restarted. One that reports an error stops the service."""
+
+    def __init__(self, config: Config, watchdog: Watchdog) -> None:
+        self.addresses: dict[str, str] = {}
+        self._config = config
+        self._watchdog = watchdog
+        self._children: list[_Child] = []
+        self._selector = selectors.DefaultSelector()
+        self._selector.register(watchdog.wake_up, selectors.EVENT_READ)
+        self._is_starting = True
+
+    def start(self) -> bool:
+        """Start the stages, and say whether all were ready before anybody asked to stop."""
+
+        def reach(condition: Callable[[], object]) -> bool:
+            self.watch(until=lambda: self._watchdog.stopping or bool(condition()))
+            return not self._watchdog.stopping
+
+        ingest = self._add("ingest")
+        if not reach(lambda: self.addresses):
+            return False
+        self._add("publish")
+        # Ingest compiles the kernels, so that the solvers find them in the cache.
+        if not reach(lambda: ingest.is_ready):
+            return False
+        workers = self._config.workers
+        for _ in range(default_workers() if workers is None else workers):
+            self._add("solve")
+        if self._config.sources:
+            self._add("sources")
+        is_up = reach(lambda: all(child.is_ready for child in self._children))
+        self._is_starting = False
+        return is_up
+
+    def watch(self, until: Callable[[], bool]) -> None:
+        while not until():
+            # Were we suspended while waiting (Ctrl-Z), the children's heartbeats are still unread.
+            listened_since = time.monotonic()
+            for key, _ in self._selector.select(TICK):
+                if key.data is None:
+                    self._selector.unregister(key.fd)
+                else:
+                    self._listen(key.data, key.fd)
+            for child in self._children:
+                if child.process is None:
+                    if time.monotonic() >= child.deadline:
+                        self._spawn(child)
+                elif listened_since >= child.deadline:
+                    log.error("%s (pid %d) is stuck: killing it", child.role, child.process.pid)
+                    child.process.kill()
+                    child.deadline = math.inf
+
+    def stop(self) -> None:
+        """Stop from the top of the pipeline down, so that what is in flight gets archived."""
+        self._is_starting = False
+        for role, seconds in _STOP_ORDER.items():
+            self._stop_role([child for child in self._children if child.role == role], seconds)
+
+    def kill(self) -> None:
+        for child in self._children:
+            if child.process is not None:
+                child.process.kill()
+                self._reap(child)
+        self._selector.close()
+
+    def _stop_role(self, children: list[_Child], seconds: float) -> None:
+        for child in children:
+            child.is_wanted, child.deadline = False, math.inf
+            if child.process is None:
+                continue
+            if child.is_ready:
+                child.tell("stop")
+                child.deadline = time.monotonic() + seconds
+            else:
+                child.process.kill()
+        self.watch(until=lambda: all(child.process is None for child in children))
+
+    def _add(self, role: str) -> _Child:
+        self._children.append(child := _Child(role))
+        self._spawn(child)
+        return child
+
+    def _spawn(self, child: _Child) -> None:
+        # A session of its own keeps Ctrl-C from the child: the supervisor decides the order.
+        child.process = process = subprocess.Popen(
+            [sys.executable, "-P", "-m", f"{__package__}.child", child.role],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            start_new_session=True,
+        )
+        assert process.stdout is not None
+        child.is_ready, child.unread = False, b""
+        child.started = time.monotonic()
+        child.deadline = child.started + _STARTING_SECONDS
+        self._selector.register(process.stdout, selectors.EVENT_READ, child)
+        child.tell(self._config.model_dump_json(exclude_unset=True))
+
+    def _listen(self, child: _Child, descriptor: int) -> None:
+        if not (data := os.read(descriptor, 1 << 16)):
+            self._on_exit(child)
+            return
+        *lines, child.unread = (child.unread + data).split(b"\n")
+        for line in lines:
+            self._hear(child, json.loads(line))
+
+    def _hear(self, child: _Child, report: dict[str, Any]) -> None:
+        if "error" in report:
+            kind: type[PoletrackError] = InputError if report["is_input"] else ServiceError
+            raise kind(report["error"])
+        if "heartbeat" in report and child.is_wanted:
+            child.deadline = time.monotonic() + report["heartbeat"]
+        if "signalled" in report and not self._watchdog.stopping:
+            child.tell("stop")
+        if "ready" in report:
+            child.is_ready = True
+        if "bound" in report:
+            # A restarted stage must listen where its predecessor did, also for a wildcard.
+            self.addresses |= report["bound"]
+            real = {key: value for key, value in self.addresses.items() if key != "workers"}
+            self._config = self._config.model_copy(update=real)
+
+    def _on_exit(self, child: _Child) -> None:
+        pid, status = self._reap(child)
+        child.deadline = math.inf
+        if not child.is_wanted:
+            return
+        fate = f"was ended by signal {-status}" if status < 0 else f"exited with status {status}"
+        if self._is_starting and not child.is_ready:
+            raise ServiceError(f"the {child.role} stage {fate} while starting")
+        is_early = time.monotonic() - child.started < _SETTLED_AFTER
+        child.early_deaths = child.early_deaths + 1 if is_early else 0
+        pause = min(max(child.early_deaths - _QUICK_RESTARTS, 0) * 0.5, _LONGEST_PAUSE)
+        child.deadline = time.monotonic() + pause
+        log.warning("%s (pid %d) %s: restarting it", child.role, pid, fate)
+
+    def _reap(self, child: _Child) -> tuple[int, int]:
+        process, child.process = child.process, None
+        assert process is not None
+        assert process.stdout is not None
+        self._selector.unregister(process.stdout)
+        with suppress(BrokenPipeError), process:
+            process.wait()
+        return process.pid, process.returncode

@@ -1,0 +1,42 @@
+"""The four stages of the service, each to be run in a process of its own."""
+
+from collections.abc import Callable
+from enum import StrEnum
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from poletrack.config import Config
+    from poletrack_services.runtime.watchdog import Watchdog
+
+
+class Role(StrEnum):
+    ingest = "ingest"
+    solve = "solve"
+    publish = "publish"
+    sources = "sources"
+
+
+def run_stage(
+    role: Role, config: "Config", watchdog: "Watchdog", compile_kernels: Callable[[], None]
+) -> None:
+    """Run a stage until `watchdog` says stop. Each imports only what it needs."""
+    match role:
+        case Role.ingest:
+            from poletrack_services import ingest
+
+            ingest.run(config, watchdog, compile_kernels)
+        case Role.solve:
+            from poletrack_services import solve
+            from poletrack_services.runtime import internal
+
+            connection = internal.connect_to_ingest(config)
+            compile_kernels()
+            solve.run(connection, watchdog)
+        case Role.publish:
+            from poletrack_services import publish
+
+            publish.run(config, watchdog)
+        case Role.sources:
+            from poletrack_services import sources
+
+            sources.run(config, watchdog)
