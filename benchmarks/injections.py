@@ -145,7 +145,7 @@ class Noise:
     def poletrack(self, strain: np.ndarray) -> np.ndarray:
         framer, linker = Framer(self.plan), Linker(self.plan)
         work = [*framer.push(strain), *framer.finish()]
-        rows = [linker.push(solve(batch)) for batch in work if isinstance(batch, Batch)]
+        rows = [linker.push(solve(batch)).rows for batch in work if isinstance(batch, Batch)]
         detector = EventDetector(self.plan.analysis)
         detector.open(self.plan)
         events = detector.push("strain", np.concatenate(rows), self.duration)

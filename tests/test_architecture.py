@@ -13,6 +13,7 @@ LAYERS = [
     {"_samples", "_settings"},
     {"_signal", "pade", "protocol"},
     {"client", "config", "modes"},
+    {"ambient", "joint"},
     {"stream"},
     {"events", "files", "plots"},
     {"offline"},

@@ -18,11 +18,11 @@ from numba.core.compiler import Compiler
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
-_LAYERS = ("pade", "modes", "stream")
-"""The packages with kernels. Each may call the kernels of those before it, and the shared ones."""
+_CALLEES = {"modes": ("pade",), "ambient": ("pade", "modes"), "stream": ("pade", "modes")}
+"""The packages whose kernels those of a package may call."""
 
 _SHARED = ("_jit", "_lanes", "_limits", "_simd")
-"""The modules outside those packages that a kernel may use."""
+"""The modules outside the packages that any kernel may use."""
 
 
 def kernel(function: _Function) -> _Function:
@@ -146,7 +146,7 @@ def on_first_compilation(announce: Callable[[], None]) -> Iterator[None]:
 @cache
 def _cache_folder(package: Path) -> Path | None:
     library = Path(__file__).parent
-    below = _LAYERS[: _LAYERS.index(package.name)] if package.name in _LAYERS else ()
+    below = _CALLEES.get(package.name, ())
     folders = {package, *(library / name for name in below)} - {library}
     paths = [library / f"{name}.py" for name in _SHARED]
     paths += [path for folder in sorted(folders) for path in sorted(folder.glob("*.py"))]

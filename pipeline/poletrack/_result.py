@@ -38,6 +38,9 @@ class Result:
     gaps
         Where samples are missing: `stream`, `start` and `stop` in seconds, how many are `missing`,
         and `is_filled` for short holes that were fitted across.
+    shapes
+        With `joint`, each row's complex amplitude in each channel, in the input's units. It is NaN
+        where a channel lacked the window. Otherwise None.
     notes
         What was assumed or chosen, and hints where little was found.
 
@@ -61,6 +64,7 @@ class Result:
         is_flat: bool,
     ) -> None:
         self.rows, self.events, self.gaps = tables.rows(), tables.events(), tables.gaps()
+        self.shapes = tables.shapes(list(lengths))
         self.tracks, self.notes = summaries.table(), notes
         self._lengths, self._sketches, self._is_flat = lengths, sketches.by_name, is_flat
         self._plans = {plan.stream.name: plan for plan in lengths}
@@ -83,7 +87,11 @@ class Result:
         """
         from poletrack import plots
 
-        names = [plan.stream.name for plan in self._chosen(stream)] if stream else self._sketches
+        names = (
+            [plan.stream.name for plan in self._chosen(stream)]
+            if np.size(stream)
+            else self._sketches
+        )
         if unsketched := [name for name in names if name not in self._sketches]:
             raise InputError(
                 f"only the first {offline.MOST_SKETCHES} streams can be drawn, and not "
@@ -108,15 +116,22 @@ class Result:
         Returns
         -------
         numpy.ndarray
-            Of the shape (time, channels), or (time,) if the input was flat or `stream` is one name.
+            Of the shape (time, channels), or (time,) for a flat input or one named channel.
             It is zero where no window reaches.
         """
         plans = self._chosen(stream)
         if len({(self._lengths[plan], plan.stream.rate) for plan in plans}) > 1:
             raise InputError("the streams differ in length or rate: choose one with `stream`")
-        models = offline.syntheses(plans, self.rows, None if track is None else np.ravel(track))
+        numbers = None if track is None else np.ravel(track)
+        if numbers is not None and numbers.dtype.names:
+            raise InputError("give the numbers of tracks, as in result.tracks[0]['track']")
+        models = offline.syntheses(plans, self.rows, self.shapes, numbers)
         samples = np.column_stack([one.samples(0, self._lengths[plans[0]]) for one in models])
-        return samples[:, 0] if self._is_flat or isinstance(stream, str) else samples
+        return (
+            samples[:, 0]
+            if len(models) == 1 and (self._is_flat or isinstance(stream, str))
+            else samples
+        )
 
     def __repr__(self) -> str:
         text = [self._headline()]
@@ -155,7 +170,7 @@ class Result:
         return offline.list_tracks(self.tracks, list(self._lengths), _MOST_LISTED)
 
     def _chosen(self, stream: str | Sequence[str]) -> list[Plan]:
-        names = [stream] if isinstance(stream, str) else list(stream) or list(self._plans)
+        names = np.ravel(stream).tolist() or list(self._plans)
         if unknown := [name for name in names if name not in self._plans]:
             known = ", ".join(list(self._plans)[:_MOST_LISTED])
             raise InputError(f"there is no stream {unknown[0]!r}: choose from {known}")

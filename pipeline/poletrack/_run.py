@@ -50,8 +50,9 @@ def track(
         that are done and all that there are.
     **settings
         The keys of the config, with a dict for each table: the options of `analyze`, and
-        `baseline`, `burst`, `coincidence`, `shift` and `scheduler`. Also the options of `read`,
-        such as `channel` and `span`. Durations and frequencies may be astropy quantities.
+        `joint`, `baseline`, `burst`, `coincidence`, `shift` and `scheduler`. Also
+        the options of `read`, such as `channel` and `span`. Durations and frequencies may be
+        astropy quantities.
 
     Returns
     -------
@@ -98,6 +99,7 @@ def analyze(
     false_alarm: float = 0.01,
     max_modes: int | None = None,
     max_missing: float = MAX_MISSING,
+    ambient: bool = False,
     stream: str = "samples",
     start: float = 0.0,
     **unknown: Any,
@@ -124,6 +126,9 @@ def analyze(
         Report only so many modes a window, those of the highest `snr_db`.
     max_missing
         The share of a window that may be missing, in short holes. With 0, no window spans one.
+    ambient
+        The modes are driven by random forces, so take their damping from the correlations. `window`
+        is then the span that is averaged, by default the whole recording, and `hop` a tenth of it.
     stream, start
         The name for the ``stream`` column, and the time of the first sample in seconds.
 
@@ -143,7 +148,7 @@ def analyze(
     options = StreamOptions.of(
         {"window": window, "hop": hop, "band": band, "whiten": whiten}
         | {"false_alarm": false_alarm, "max_modes": max_modes, "max_missing": max_missing}
-        | {"stream": stream, "start": start},
+        | {"ambient": ambient, "stream": stream, "start": start},
         unknown,
     )
     signal = Signal(as_samples(samples), rate, options.start, [options.stream])
@@ -172,7 +177,12 @@ def _is_collection(source: Any) -> bool:
 def _sources(source: Any) -> list[Any]:
     if not _is_collection(source):
         return [source]
-    return list(source.values() if isinstance(source, Mapping) else source)
+    if not isinstance(source, Mapping):
+        return list(source)
+    views = [series.view() for series in source.values()]
+    for view, key in zip(views, source, strict=True):
+        view.name = str(key)
+    return views
 
 
 class _ProgressLine:

@@ -111,10 +111,14 @@ class CoincidenceSettings(Settings):
 
 
 class ShiftSettings(Settings):
-    """The least changes that are worth an event, as shares of the baseline's values."""
+    """The least changes that are worth an event, as shares of the baseline's values.
+
+    `least_damping_ratio` is a limit, which needs no baseline.
+    """
 
     damping: Annotated[float, Field(strict=True, gt=0)] = 0.1
     frequency: Annotated[float, Field(strict=True, gt=0)] = 0.005
+    least_damping_ratio: Annotated[float, Field(strict=True, gt=0, lt=1)] | None = None
 
 
 class Analysis(Settings):
@@ -127,6 +131,8 @@ class Analysis(Settings):
     false_alarm: Annotated[float, Field(gt=0, lt=1)] = 0.01
     max_modes: Count | None = None
     max_missing: Annotated[float, Field(ge=0, le=0.5)] = MAX_MISSING
+    joint: bool = False
+    ambient: bool = False
     baseline: Duration | None = None
     burst: BurstSettings = BurstSettings()
     coincidence: CoincidenceSettings | None = None
@@ -139,12 +145,20 @@ class Analysis(Settings):
                 "window = 'auto' is for recordings: give a live stream a length, such as the one "
                 "that `poletrack analyze --window auto` prints for a recording of it"
             )
+        if self.ambient and self.window is None:
+            raise SettingsError(
+                "`ambient` needs a `window` in a live stream: the span to average, such as '10min'"
+            )
 
     @model_validator(mode="after")
     def _consistent_events(self) -> Self:
         if self.coincidence and not self.burst.enabled:
             raise ValueError("coincidences are made of bursts: enable [burst], or drop the table")
-        if self.shift != ShiftSettings() and self.baseline is None:
+        if self.ambient and (self.whiten or self.coincidence):
+            other = "whiten" if self.whiten else "[coincidence]"
+            raise ValueError(f"{other} is for bursts, which 'ambient' averages away: drop one")
+        limit_only = ShiftSettings(least_damping_ratio=self.shift.least_damping_ratio)
+        if self.shift != limit_only and self.baseline is None:
             raise ValueError("[shift] needs a 'baseline': the duration to learn from, as in '60s'")
         return self
 

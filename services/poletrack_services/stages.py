@@ -17,7 +17,7 @@ class Role(StrEnum):
 
 
 def run_stage(
-    role: Role, config: "Config", watchdog: "Watchdog", compile_kernels: Callable[[], None]
+    role: Role, config: "Config", watchdog: "Watchdog", compile_kernels: Callable[[bool], None]
 ) -> None:
     """Run a stage until `watchdog` says stop. Each imports only what it needs."""
     match role:
@@ -30,7 +30,7 @@ def run_stage(
             from poletrack_services.runtime import internal
 
             connection = internal.connect_to_ingest(config)
-            compile_kernels()
+            compile_kernels(config.ambient)
             solve.run(connection, watchdog)
         case Role.publish:
             from poletrack_services import publish

@@ -141,7 +141,7 @@ def test_a_long_sketch_keeps_a_tone_at_its_time_and_frequency():
     for batch in Framer(plan).push(samples):
         rows = np.zeros(len(batch), TRACK)
         rows["time"] = [plan.time(batch.first + k) for k in range(len(batch))]
-        sketch.add(batch, rows)
+        sketch.add(batch, rows, [])
     assert sketch.rows["time"][[0, -1]] == pytest.approx([7, 407], abs=1.5)
     levels, (first, last) = sketch.spectrogram()
     loud = levels.max(axis=0) > levels.max() - 10
@@ -198,3 +198,9 @@ def test_the_rows_and_tracks_are_those_of_track(cli, hum, tones, tmp_path):
         assert written.column("stream") == table["stream"].tolist()
         for name in table.dtype.names[1:]:
             np.testing.assert_array_equal(written[name], table[name])
+
+
+def test_a_narrow_band_gets_a_default_window_that_fits(cli, hum):
+    result = cli("analyze", hum, "--band", 48, 52)
+    assert "--window 1000" in result.err
+    assert result["frequency"] == pytest.approx([50] * 5, abs=0.01)

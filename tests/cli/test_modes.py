@@ -81,3 +81,13 @@ def test_the_dominant_modes_are_marked(on_terminal, tmp_path):
     np.save(tmp_path / "a.npy", waves + 1e-3 * np.random.default_rng(16).standard_normal(400))
     marked = re.findall(r"\* +([\d.]+) ±", on_terminal("modes", tmp_path / "a.npy", "--rate", 400))
     assert [round(float(frequency)) for frequency in marked] == [30, 110]
+
+
+def test_a_band_keeps_a_brief_ring_down_in_a_long_window():
+    time = np.arange(20_000) / 1000
+    noise = 0.01 * np.random.default_rng(17).standard_normal(len(time))
+    ring = 5 * np.exp(-30 * time) * np.cos(2 * np.pi * 83 * time)
+    (mode,) = poletrack.find_modes(poletrack.Signal(ring + noise, 1000), band=(80, 90))
+    assert (mode["frequency"], mode["damping"], mode["amplitude"]) == pytest.approx(
+        (83, 30, 5), rel=0.01
+    )

@@ -37,7 +37,7 @@ def test_impossible_options_are_named(nowhere, options, cause):
 @pytest.mark.parametrize(
     ("chunk", "options", "cause"),
     [
-        (np.zeros((4, 2)), {}, "one channel at a time"),
+        (np.zeros((4, 2)), {}, "a chunk has 2 channels, and the stream 's' has 1"),
         (["a"], {}, "real or complex numbers"),
         ([[1], [1, 2]], {}, "flat sequence"),
         ([1j], {}, "began with real samples"),

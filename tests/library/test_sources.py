@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import soundfile
 import xarray as xr
+from astropy.table import Table
 
 import poletrack
 from poletrack import InputError, SettingsError, Signal
@@ -28,6 +29,11 @@ SOURCES = {
     "index of deltas": (pd.DataFrame(AB, index=pd.to_timedelta(7 + T, "s")), 7),
     "column of dates": (pd.DataFrame({"at": DATES, "site": "north"} | AB), NOON.timestamp()),
     "column of time": (pd.DataFrame({"time (ms)": 2 * np.arange(len(T))} | AB), 0),
+    "dates as text": (
+        pd.DataFrame(AB, index=DATES.tz_convert("Asia/Tokyo").astype(str)),
+        NOON.timestamp(),
+    ),
+    "astropy": (Table({"time": 1000 * T * u.ms} | AB), 0),
     "nullable": (pd.DataFrame(AB, index=T).convert_dtypes(), 0),
     "list of series": ([pd.Series(x, T, name=name) for name, x in AB.items()], 0),
     "dict": ({"t": T} | AB, 0),
@@ -56,14 +62,15 @@ def test_gwpy(tmp_path):
 import numpy as np, poletrack
 from gwpy.timeseries import TimeSeries, TimeSeriesDict
 tone = np.cos(2 * np.pi * 50 * np.arange(1000) / 500)
-pair = TimeSeriesDict({k: TimeSeries(tone, t0=1e9, sample_rate=500, name=k) for k in ("H1", "L1")})
+pair = TimeSeriesDict({k: TimeSeries(tone, t0=1e9, sample_rate=500) for k in ("H1", "L1")})
 result = poletrack.track(pair, window=1000)
 result.plot("pair.png")
 print(*result.rows["stream"], *result.rows["time"], *result.rows["frequency"].round(6))
-print(poletrack.track(pair["L1"]).synthesize().shape)
+one = pair["L1"]
+print(poletrack.track(one).synthesize().shape, poletrack.find_modes(one)["frequency"].round())
 """
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
-    assert printed == "H1 L1 1000000000.999 1000000000.999 50.0 50.0\n(1000,)\n"
+    assert printed == "H1 L1 1000000000.999 1000000000.999 50.0 50.0\n(1000,) [50.]\n"
 
 
 def test_an_array_needs_a_rate_and_time_along_its_first_axis():

@@ -50,3 +50,10 @@ def test_a_given_hop_ends_a_lone_row():
     np.testing.assert_allclose(abs(samples[np.isin(TIMES, [-3, -1, 1, 3])]), [0, 1, 0.5, 0])
     with pytest.raises(InputError, match="'damping' is not a finite"):
         poletrack.synthesize(table.assign(damping=np.nan), TIMES)
+
+
+def test_a_pause_stays_silent():
+    t = np.arange(8000) / 1000
+    tone = np.sin(2 * np.pi * 87 * t) * (abs(t - 3.35) > 0.35)
+    result = poletrack.track(tone + np.random.default_rng(0).normal(0, 0.01, len(t)), 1000)
+    assert abs(result.synthesize()[3200:3500]).max() < 0.05

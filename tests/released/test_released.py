@@ -42,7 +42,9 @@ def test_a_released_baseline_is_resumed():
     since = np.arange(12_000) / 1000 % 2
     noise = 0.01 * np.random.default_rng(1).standard_normal(len(since))
     events = [
-        detector.push("bell", linker.push(solve(batch)), plan.time(batch.first + len(batch) - 1))
+        detector.push(
+            "bell", linker.push(solve(batch)).rows, plan.time(batch.first + len(batch) - 1)
+        )
         for batch in Framer(plan).push(np.exp(-5 * since) * np.sin(100 * np.pi * since) + noise)
     ]
     (shift,) = (event for event in np.concatenate(events) if event["kind"] == "shift")

@@ -65,7 +65,7 @@ def test_tracks_that_an_earlier_release_stored_go_on():
     first = Linker(plan, next_track=7)
     first.push(solve(batch[:2]))
     stored = {name: values for name, values in first.state().items() if "split" not in name}
-    later = Linker(plan, first.next_track, stored).push(solve(batch[2:]))
+    later = Linker(plan, first.next_track, stored).push(solve(batch[2:])).rows
     assert set(later["track"]) == {7}
 
 

@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from numbers import Real
@@ -13,12 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from poletrack._errors import InputError, PoletrackError, ServiceError, SettingsError
-from poletrack._samples import as_rate, as_samples
+from poletrack._limits import MAX_CHANNELS
+from poletrack._samples import as_numbers, as_rate
 from poletrack.client._outbox import Outbox, Piece
 from poletrack.protocol import (
     DEFAULT_INGEST,
     Connection,
     KeyFile,
+    check_channel_names,
     check_stream_name,
     refusal_error,
     wire,
@@ -47,6 +49,9 @@ class Sender:
         The time of the first sample, in seconds.
     append
         If the name was used before, carry its clock on instead of being refused.
+    channels
+        The names of the columns, if chunks have the shape (time, channels). The service must be
+        `joint` to take such chunks. By default they are ``stream:0``, ``stream:1`` and so on.
     backlog
         For a source that cannot wait: never block in `send`, hold at most this many seconds of
         unsent samples, and drop the oldest beyond that. Subscribers get a gap.
@@ -70,6 +75,7 @@ class Sender:
         *,
         start: float = 0.0,
         append: bool = False,
+        channels: Sequence[str] | None = None,
         backlog: float | None = None,
         timeout: float = 20.0,
         key: KeyFile | None = None,
@@ -86,6 +92,10 @@ class Sender:
             "start": float(start),
             "append": bool(append),
         }
+        if channels is not None:
+            self._opening["channels"] = check_channel_names(
+                channels if isinstance(channels, str) else list(channels)
+            )
         self._backlog = None if backlog is None else _positive("backlog", backlog) * rate
         self._timeout = _positive("timeout", timeout)
         self._outbox = Outbox()
@@ -102,6 +112,7 @@ class Sender:
     def send(self, chunk: ArrayLike, *, index: int | None = None) -> None:
         """Send real or complex samples. Block while the service is behind, unless with `backlog`.
 
+        A chunk has the shape (time,), or for a joint service (time, channels).
         `index` numbers the chunk's first sample, from 0. If it skips ahead, the samples between
         are missing, as are NaN and infinity. The first chunk decides whether the stream is complex.
         """
@@ -112,6 +123,7 @@ class Sender:
         samples = _as_wire_samples(chunk)
         start = self._position if index is None else self._checked_index(index)
         if len(samples):
+            self._settle_channels(samples)
             self._settle_kind(samples.dtype.kind == "c")
         self._position = start
         for offset in range(0, max(len(samples), 1), _COPY_SIZE):
@@ -164,6 +176,23 @@ class Sender:
             )
         return int(index)
 
+    def _settle_channels(self, samples: np.ndarray) -> None:
+        """The first chunk decides how many there are, unless they were named."""
+        width = samples.size // len(samples)
+        if self._is_complex is None and samples.ndim == 2 and width > 1:
+            self._opening.setdefault(
+                "channels", [f"{self._stream[:100]}:{k}" for k in range(width)]
+            )
+        if width != self._width:
+            raise InputError(
+                f"a chunk has {width} channels, and the stream {self._stream!r} has {self._width}: "
+                "give each chunk the shape (time, channels), with the same channels"
+            )
+
+    @property
+    def _width(self) -> int:
+        return len(self._opening.get("channels", ())) or 1
+
     def _settle_kind(self, is_complex: bool) -> None:
         if self._is_complex is None:
             self._is_complex = is_complex
@@ -213,6 +242,10 @@ class Sender:
                 self._welcomed = True
                 self._open()
             case "opened":
+                if message.header.get("channels", 1) != self._width:
+                    raise ServiceError(
+                        "the service's release takes one channel a stream: upgrade it"
+                    )
                 self._credit, self._end_sent = message.integer("credit"), False
                 self._was_opened = True
                 self._outbox.rewind(message.integer("index"))
@@ -251,6 +284,14 @@ def _as_float(value: object) -> float:
 
 def _as_wire_samples(chunk: ArrayLike) -> np.ndarray:
     """Keep a type that the wire has, and widen any other as the solver would."""
-    if type(chunk) is np.ndarray and chunk.ndim == 1 and chunk.dtype.str in wire.SAMPLE_TYPES:
-        return chunk
-    return as_samples(chunk)
+    samples = as_numbers(chunk)
+    if samples.ndim not in (1, 2) or (len(samples) and not samples.size):
+        raise InputError(f"a chunk has the shape {samples.shape}: give (time,) or (time, channels)")
+    if samples.ndim == 2 and samples.shape[1] > MAX_CHANNELS:
+        raise InputError(
+            f"a chunk has the shape {samples.shape}, which is read as (time, channels), and a "
+            f"stream has at most {MAX_CHANNELS}: pass its transpose, or fewer"
+        )
+    if samples.dtype.str in wire.SAMPLE_TYPES:
+        return samples
+    return samples.astype(complex if samples.dtype.kind == "c" else float)

@@ -30,7 +30,8 @@ class Subscriber:
     outlive a restart, and miss nothing. A message is a dict with a ``type``:
 
     ``start``    a stream begins: ``rate``, ``start``, ``complex``, ``window``, ``hop``
-    ``tracks``   ``rows``, a table like that of `analyze`, and their ``latency`` in seconds
+    ``tracks``   ``rows``, a table like that of `analyze`, and their ``latency`` in seconds;
+                 if the service is joint, also ``shapes``, rows by ``channels``
     ``gap``      no rows from ``time`` for ``duration`` seconds, and the ``reason``; or, with
                  ``filled``, so many missing samples in that span, which were fitted across
     ``event``    ``kind``, ``time``, ``duration``, ``frequency``, ``snr_db`` and more
@@ -149,6 +150,9 @@ class Subscriber:
             message = msgpack.unpackb(header)
             if message["type"] == "tracks":
                 message["rows"] = with_stream(message["stream"], np.frombuffer(data, TRACK))
+                if "shapes" in message:
+                    shapes = np.frombuffer(message["shapes"], "<c16")
+                    message["shapes"] = shapes.reshape(len(message["rows"]), -1).copy()
             elif message["type"] == "end":
                 self._request["until_end"] = bool(self._until_end)
             self._ready.append(message)

@@ -125,6 +125,8 @@ class Config(Analysis):
 
 def load_config(path: str | os.PathLike[str] | None, /, **settings: Any) -> Config:
     """Read the file at `path`, if any, and override it with the `settings` that are not None."""
+    if not isinstance(path, str | os.PathLike | None):
+        raise SettingsError("`config` is the path of a TOML file: give other settings as keywords")
     values = {} if path is None else _read(Path(path))
     given = {name: value for name, value in settings.items() if value is not None}
     for name, value in given.items():

@@ -10,6 +10,7 @@ import numpy as np
 from poletrack._settings import Analysis
 from poletrack.events._bursts import Burst, BurstFinder
 from poletrack.events._coincidence import Coincidences
+from poletrack.events._low_damping import LowDampingFinder
 from poletrack.events._records import EVENT, Event, Row
 from poletrack.events._shifts import ShiftFinder
 from poletrack.stream import Gap, Plan
@@ -25,6 +26,7 @@ class _Watched:
     until: float
     bursts: BurstFinder | None
     shifts: ShiftFinder | None
+    low_damping: LowDampingFinder | None
 
 
 class EventDetector:
@@ -43,18 +45,26 @@ class EventDetector:
         """Begin a stream, or go on from its `state`, which is ignored if the settings differ."""
         analysis = self._analysis
         until = max(plan.stream.start, state["until"]) if state else plan.stream.start
-        bursts = BurstFinder(plan, analysis.burst, until) if analysis.burst.enabled else None
+        has_bursts = analysis.burst.enabled and not analysis.ambient
+        bursts = BurstFinder(plan, analysis.burst, until) if has_bursts else None
         shifts = None
         if analysis.baseline is not None:
             shifts = ShiftFinder(plan, analysis.shift, analysis.baseline, until)
             if state and state["shifts"]:
                 shifts.restore(state["shifts"], skipped=until - state["until"])
-        self._streams[plan.stream.name] = _Watched(plan, until, bursts, shifts)
+        low_damping = None
+        if limit := analysis.shift.least_damping_ratio:
+            low_damping = LowDampingFinder(plan, limit, state.get("low_damping") if state else None)
+        self._streams[plan.stream.name] = _Watched(plan, until, bursts, shifts, low_damping)
 
     def state(self, name: str) -> dict[str, Any]:
         """What an open stream must keep over a restart, as plain data: above all its baseline."""
         stream = self._streams[name]
-        return {"until": stream.until, "shifts": stream.shifts.state() if stream.shifts else None}
+        return {
+            "until": stream.until,
+            "shifts": stream.shifts and stream.shifts.state(),
+            "low_damping": stream.low_damping and stream.low_damping.state(),
+        }
 
     def push(self, name: str, rows: np.ndarray, until: float) -> np.ndarray:
         """Take the `TRACK` rows, if any, of the windows up to the one whose time is `until`."""
@@ -63,6 +73,7 @@ class EventDetector:
         windows = _by_window(rows) if len(rows) else []
         bursts = stream.bursts.push(windows, until) if stream.bursts else []
         shifts = stream.shifts.push(windows, until) if stream.shifts else []
+        shifts += stream.low_damping.push(windows) if stream.low_damping else []
         return self._table(bursts, shifts)
 
     def gap(self, name: str, gap: Gap) -> np.ndarray:

@@ -56,7 +56,7 @@ def begins_anew(rows: list[Row], row: Row, timing: Timing) -> bool:
     recent = list(takewhile(lambda old: old.time >= since, reversed(rows)))
     if row.damping > 3 * row.damping_std + _LEAST_DECAY / timing.window and (
         all(row.amplitude < old.amplitude for old in recent)
-        or _follows(rows[-1], row, timing.window)
+        or follows(rows[-1], row, timing.window)
     ):
         return False  # it still rings
     levels = [old.snr_db for old in recent]
@@ -70,7 +70,7 @@ def read(rows: list[Row], timing: Timing) -> Reading | None:
     """Sum up consecutive rows of one mode by their most precise undisturbed run, if any."""
     runs: list[list[Row]] = []
     for row in rows:
-        if runs and _follows(runs[-1][-1], row, timing.window):
+        if runs and follows(runs[-1][-1], row, timing.window):
             runs[-1].append(row)
         else:
             runs.append([row])
@@ -82,7 +82,14 @@ def read(rows: list[Row], timing: Timing) -> Reading | None:
     return min(readings, key=lambda r: r.damping.std * (1 if r.is_confirmed else 3), default=None)
 
 
-def _follows(row: Row, then: Row, window: float) -> bool:
+def read_ambient(rows: list[Row]) -> Reading:
+    """The last row stands for all: their windows overlap, but not those of two readings."""
+    row = rows[-1]
+    estimates = Estimate(row.frequency, row.frequency_std), Estimate(row.damping, row.damping_std)
+    return Reading(rows[0].time, row.time, *estimates, row.amplitude, row.snr_db, len(rows) > 1)
+
+
+def follows(row: Row, then: Row, window: float) -> bool:
     """Whether `then` is the mode of `row`, a little later and undisturbed."""
     slack = 3 * math.hypot(row.damping_std, then.damping_std)
     if min(row.amplitude, then.amplitude) <= 0 or slack > max(abs(row.damping), 2 / window):

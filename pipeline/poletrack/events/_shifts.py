@@ -14,7 +14,7 @@ from pydantic import TypeAdapter
 from poletrack._settings import ShiftSettings
 from poletrack.events._baseline import RECURRING, Mode
 from poletrack.events._growth import Growth, extend
-from poletrack.events._readings import Reading, begins_anew, read
+from poletrack.events._readings import Reading, begins_anew, read, read_ambient
 from poletrack.events._records import Event, Row, Timing
 from poletrack.stream import Plan
 
@@ -53,7 +53,9 @@ class ShiftFinder:
     def __init__(self, plan: Plan, settings: ShiftSettings, baseline: float, start: float) -> None:
         self._name, self._timing = plan.stream.name, Timing.of(plan)
         self._settings, self._baseline = settings, baseline
-        self._key = [_FORMAT, *self._timing, baseline, *(plan.analysis.band or ())]
+        self._key: list[Any] = [_FORMAT, *self._timing, baseline, *(plan.analysis.band or ())]
+        self._is_ambient = plan.analysis.ambient
+        self._key += ["ambient"] * self._is_ambient + ["joint"] * plan.analysis.joint
         self._state = _State(start + baseline, start + baseline)
         self._active: list[Mode] = []  # with a reading in progress, by their latest row
 
@@ -103,10 +105,11 @@ class ShiftFinder:
         return events
 
     def _mode_of(self, row: Row) -> Mode | None:
-        """The mode within a bin of `row`, unless a louder row of this window has taken it."""
+        """The mode at `row`, unless a louder row of this window has taken it."""
         modes = self._state.modes
         mode = min(modes, key=lambda mode: abs(mode.frequency - row.frequency), default=None)
-        if mode and abs(mode.frequency - row.frequency) <= 1 / self._timing.window:
+        reach = 1 / self._timing.window + self._is_ambient * row.damping / (3 * math.pi)
+        if mode and abs(mode.frequency - row.frequency) <= reach:
             return mode if mode.seen < row.time else None
         if len(modes) == _MOST_MODES:
             idle = [mode for mode in modes if not mode.rows]
@@ -120,7 +123,7 @@ class ShiftFinder:
         events = []
         if mode.rows:
             self._active.remove(mode)
-            if begins_anew(mode.rows, row, self._timing):
+            if self._begins_anew(mode.rows, row):
                 events += self._conclude(mode)
         self._active.append(mode)
         mode.rows.append(row)
@@ -129,6 +132,11 @@ class ShiftFinder:
         if growth and growth.is_sustained(self._timing):
             events += self._if_unusual(growth, mode)
         return events
+
+    def _begins_anew(self, rows: list[Row], row: Row) -> bool:
+        if self._is_ambient:
+            return row.time - rows[0].time + self._timing.hop / 2 > self._timing.window
+        return begins_anew(rows, row, self._timing)
 
     def _if_unusual(self, growth: Growth, mode: Mode) -> list[Event]:
         state, row = self._state, growth.last
@@ -150,7 +158,7 @@ class ShiftFinder:
         rows, mode.rows = mode.rows, []
         if rows[0].time <= state.quiet_until and mode.seen - rows[0].time > self._timing.patience:
             mode.is_known = True  # even if it is too weak or too unsteady to be read
-        reading = read(rows, self._timing)
+        reading = read_ambient(rows) if self._is_ambient else read(rows, self._timing)
         if reading is None or not (reading.is_confirmed or self._may_trust(mode, reading)):
             return []
         mode.recent = [*mode.recent[1 - RECURRING :], reading]

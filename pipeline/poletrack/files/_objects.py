@@ -3,8 +3,10 @@
 Each is known by its attributes, so that none of those libraries is imported.
 """
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +37,8 @@ def read(samples: Any, request: Request) -> Source:
         return _time_series(samples, request)
     if hasattr(samples, "coords"):
         return _xarray(samples, request)
+    if hasattr(samples, "colnames"):  # a table of astropy's
+        return _table({name: _astropy(samples[name]) for name in samples.colnames}, None, request)
     if hasattr(samples, "iloc"):
         return _pandas(samples, request)
     if isinstance(samples, Mapping):
@@ -78,7 +82,7 @@ def _time_series(series: Any, request: Request) -> Source:
     source = replace(_columns([name], [as_numbers(series)]), names=[name])
     try:
         return replace(source, rate=as_rate(series.sample_rate), start=in_unit(series.t0, "s"))
-    except ValueError:  # Its times are uneven.
+    except (AttributeError, ValueError):  # Its times are uneven.
         return _timed(source, _Clock("time", series.times.to_value("s"), 1.0), request)
 
 
@@ -97,6 +101,33 @@ def _values(column: Any) -> np.ndarray:
     if column.dtype.kind in "biuf" and not isinstance(column.dtype, np.dtype):
         return column.to_numpy(dtype=float, na_value=np.nan)
     return column.to_numpy()
+
+
+def _astropy(column: Any) -> Any:
+    if hasattr(column, "datetime64"):
+        return column.utc.datetime64
+    return (
+        column.quantity if getattr(column, "unit", None) and hasattr(column, "quantity") else column
+    )
+
+
+def _dates(name: str, texts: np.ndarray) -> np.ndarray:
+    """Read ISO 8601. Other ways of writing a date may be ambiguous."""
+    try:
+        moments = [datetime.fromisoformat(text.strip()) for text in texts]
+    except (AttributeError, ValueError):
+        raise InputError(
+            f"{name!r} holds text that is not an ISO date; convert it to dates or numbers, "
+            "or give `time_column='none'` and a `rate`"
+        ) from None
+    in_utc = (one.astimezone(UTC).replace(tzinfo=None) if one.tzinfo else one for one in moments)
+    return np.array(list(in_utc), "datetime64[us]")
+
+
+def _is_written_time(name: str, column: np.ndarray) -> bool:
+    if column.dtype.kind not in "OU" or not column.size or not isinstance(column.flat[0], str):
+        return False
+    return _names.names_time(name) or bool(re.match(r"\s*\d{4}-\d\d-\d\d", column.flat[0]))
 
 
 def _xarray(data: Any, request: Request) -> Source:
@@ -155,9 +186,12 @@ def _take_clock(
     if not (wanted or (index and index.stamps.dtype.kind in "mM")):
         for name, column in columns.items():
             is_named = column.dtype.kind in "iuf" and _names.names_time(name)
-            if column.dtype.kind in "mM" or (is_named and looks_like_clock(column[:_HEAD])):
+            is_date = column.dtype.kind in "mM" or _is_written_time(name, column)
+            if is_date or (is_named and looks_like_clock(np.asarray(column[:_HEAD]))):
                 return _Clock(name, columns.pop(name))
-    return index if index and index.stamps.dtype.kind in "iufmM" else None
+    if index and (index.stamps.dtype.kind in "iufmM" or _is_written_time(*index[:2])):
+        return index
+    return None
 
 
 def _columns(labels: Sequence[str], columns: Sequence[np.ndarray]) -> Source:
@@ -172,6 +206,7 @@ def _columns(labels: Sequence[str], columns: Sequence[np.ndarray]) -> Source:
 
 def _timed(source: Source, clock: _Clock, request: Request) -> Source:
     name, values, unit = clock
+    values = _dates(name, values) if values.dtype.kind in "OU" else values
     origin, kind = 0.0, values.dtype.kind
     if kind in "mM":
         # Seconds since 1970 would have too few digits left for a fast clock.
@@ -192,7 +227,7 @@ def _timed(source: Source, clock: _Clock, request: Request) -> Source:
     step = block_rows(len(source.labels))
 
     def stamps() -> Iterator[np.ndarray]:
-        return (values[k : k + step].astype(float) for k in range(0, len(values), step))
+        return (np.array(values[k : k + step], float) for k in range(0, len(values), step))
 
     placed = on_grid(source, stamps, unit, request)
     start = origin + placed.start

@@ -30,6 +30,8 @@ class Recording:
     ----------
     channels
         A `Stream` for each chosen channel. All have the same rate and start.
+    name
+        That of their joint stream: what their names have before a colon.
     length
         Samples in each channel, missing ones included. None for a pipe.
     notices
@@ -46,10 +48,26 @@ class Recording:
         request: Request,
     ) -> None:
         self.channels = channels
+        stems = {one.name.partition(":")[0] for one in channels}
+        self.name = (
+            channels[0].name
+            if len(channels) == 1
+            else stems.pop()
+            if len(stems) == 1
+            else "samples"
+        )
         self.length = source.length if kept is None or source.length is None else len(kept)
         self.notices = [f"{title}: {notice}" for notice in request.notices]
         self._title, self._source, self._columns, self._kept = title, source, columns, kept
         self._cleanup = request.cleanup
+
+    def streams(self, joint: bool) -> list["Stream"]:
+        """A stream for each channel, or the one `joint` stream of them all."""
+        if not joint:
+            return self.channels
+        names = tuple(one.name for one in self.channels)
+        is_complex = any(one.is_complex for one in self.channels)
+        return [replace(self.channels[0], name=self.name, is_complex=is_complex, channels=names)]
 
     def blocks(self, size: int = 2**16) -> Iterator[list[np.ndarray]]:
         """Yield one array for each channel, float64 or complex128, with NaN for missing samples.
@@ -182,7 +200,9 @@ def open_recordings(
             for notice in recordings[-1].notices:
                 note(notice)
         names = iter(_names.unique([one.name for each in recordings for one in each.channels]))
-        for recording in recordings:
+        joint_names = _names.unique([recording.name for recording in recordings])
+        for recording, name in zip(recordings, joint_names, strict=True):
+            recording.name = name
             recording.channels = [replace(one, name=next(names)) for one in recording.channels]
         yield recordings
 

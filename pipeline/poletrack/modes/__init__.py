@@ -9,8 +9,9 @@ from poletrack.modes._describe import (
     put_physical,
 )
 from poletrack.modes._fit import Fit
+from poletrack.modes._linalg import backward, cholesky, forward
 from poletrack.modes._tuning import MAX_ORDER
-from poletrack.modes._window import ALL_ONSETS, EARLY_ONSETS, WHITE, Noise, examine
+from poletrack.modes._window import ALL_ONSETS, EARLY_ONSETS, WHITE, WHOLE_WINDOW, Noise, examine
 
 __all__ = [
     "ALL_ONSETS",
@@ -20,9 +21,13 @@ __all__ = [
     "OSCILLATION",
     "SAMPLE_MODE",
     "WHITE",
+    "WHOLE_WINDOW",
     "Fit",
     "Noise",
+    "backward",
+    "cholesky",
     "examine",
+    "forward",
     "keep_strongest",
     "levinson",
     "put_physical",

@@ -28,6 +28,8 @@ SAMPLE_MODE = np.dtype(
         ("window", "<i8"),
         ("kind", "<i8"),
         ("group", "<i8"),  # a number that such modes share with their merged row; otherwise 0
+        ("start", "<i8"),  # the samples that were fitted: all, or one side of an onset
+        ("stop", "<i8"),
         ("frequency", "<f8"),  # cycles a sample
         ("frequency_std", "<f8"),
         ("damping", "<f8"),  # nepers a sample

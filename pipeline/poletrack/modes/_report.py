@@ -43,6 +43,7 @@ def report(work: Workspace, start: int, at: float, rows: np.ndarray) -> int:
                 length, decimation = decimate(work, TARGET, line, 2 * LOCAL_BINS)
                 work.poles[0] = math.exp(min(line.exponent[1].real * decimation / work.count, 9.0))
                 nearest_pole_tests(work.band[:length], work.poles[:1], work.tests[found:])
+            rows[found].start, rows[found].stop = start, start + work.count + work.order
             found += 1
     if is_whole and found:
         samples, mean = work.band[: work.count], 0.0

@@ -6,7 +6,7 @@ from poletrack.offline._planning import plain_plans, plan_recordings
 from poletrack.offline._pools import Pool, open_pool
 from poletrack.offline._sinks import MOST_SKETCHES, Sketches, Summaries, Tables
 from poletrack.offline._steps import Events, Found, Plans, Step
-from poletrack.offline._synthesis import syntheses
+from poletrack.offline._synthesis import refuse_ambient, syntheses
 from poletrack.offline._windows import excerpts, fit_whole
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "open_pool",
     "plain_plans",
     "plan_recordings",
+    "refuse_ambient",
     "run",
     "syntheses",
 ]

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from poletrack._errors import SettingsError
-from poletrack._limits import MAX_WINDOW
+from poletrack._limits import MAX_WINDOW, MIN_WINDOW
 from poletrack._settings import AUTO, Analysis
 from poletrack.files import Recording
 from poletrack.offline._steps import Plans
 from poletrack.offline._tally import refuse_if_all_short
-from poletrack.stream import EXCERPT, SURVEYED_CHANNELS, Choice, Plan, choose_window
+from poletrack.stream import EXCERPT, SURVEYED_CHANNELS, Choice, Plan, choose_window, most_samples
 
 Note = Callable[[str], None]
 
@@ -28,7 +28,7 @@ def plain_plans(recordings: Sequence[Recording], analysis: Analysis, note: Note)
     for one in recordings:
         is_alike = one is recordings[0] or analysis.coincidence
         settings = first if is_alike else _definite(one, analysis, note)
-        plans[one] = [Plan(stream, settings) for stream in one.channels]
+        plans[one] = [Plan(stream, settings) for stream in one.streams(analysis.joint)]
     return plans
 
 
@@ -37,6 +37,9 @@ def plan_recordings(
 ) -> Plans:
     """Plan every channel, refuse what is too short, and `note` where a window suits badly."""
     plans = dict(plain_plans(recordings, analysis, note))
+    may_widen &= not analysis.ambient
+    for recording in recordings if may_widen else ():
+        plans[recording] = _shortened(recording, plans[recording], note)
     refuse_if_all_short([(plans[one][0], one.length) for one in recordings])
     for recording in recordings if may_widen else ():
         usual = plans[recording][0].window
@@ -56,6 +59,8 @@ def plan_recordings(
 
 
 def _definite(recording: Recording, analysis: Analysis, note: Note) -> Analysis:
+    if analysis.ambient and analysis.window in (None, AUTO):
+        return analysis.model_copy(update={"window": _ambient_window(recording, analysis, note)})
     if analysis.window != AUTO:
         return analysis
     choice, first = _choice_for(recording, analysis), recording.channels[0]
@@ -66,6 +71,19 @@ def _definite(recording: Recording, analysis: Analysis, note: Note) -> Analysis:
         + ("" if is_clear else ", since no oscillation stands out")
     )
     return analysis.model_copy(update={"window": window, "hop": hop})
+
+
+def _ambient_window(recording: Recording, analysis: Analysis, note: Note) -> int:
+    """The whole recording, or as much as one window holds."""
+    if recording.length is None:
+        raise SettingsError(
+            "`ambient` needs a `window` for a pipe: the span to average, such as '10min'"
+        )
+    stream = recording.streams(analysis.joint)[0]
+    window = min(recording.length, most_samples(stream, analysis))
+    if window < recording.length:
+        note(f"{stream.name} is more than one ambient window holds, so it has `window={window}`")
+    return max(window, MIN_WINDOW)
 
 
 def _choice_for(recording: Recording, analysis: Analysis) -> Choice:
@@ -93,6 +111,20 @@ def _better_window(recording: Recording, plan: Plan) -> Choice | None:
     return choice if choice.concentration[nearest] < _POOR_SHARE and not is_clear else None
 
 
+def _shortened(recording: Recording, plans: Sequence[Plan], note: Note) -> Sequence[Plan]:
+    """A narrow band lengthens the default window, but not beyond what the recording can fill."""
+    plan, length = plans[0], recording.length or 0
+    is_default = plan.analysis.band and not (plan.analysis.window or plan.analysis.whiten)
+    if not (is_default and 4 * MIN_WINDOW <= length < plan.window + 2 * plan.lead and plan.lead):
+        return plans
+    note(
+        f"{plan.stream.name} is too short for this band's default window, "
+        f"so it has `window={length // 4}`"
+    )
+    shorter = plan.analysis.model_copy(update={"window": length // 4})
+    return [Plan(each.stream, shorter) for each in plans]
+
+
 def _widened(recording: Recording, plans: Sequence[Plan]) -> Sequence[Plan]:
     """Take whole each channel that is mostly one wave, too slow for the default window.
 
@@ -100,7 +132,7 @@ def _widened(recording: Recording, plans: Sequence[Plan]) -> Sequence[Plan]:
     the recording is too long for one.
     """
     analysis, length = plans[0].analysis, recording.length or 0
-    chosen = analysis.window or analysis.hop or analysis.band or analysis.whiten
+    chosen = analysis.window or analysis.hop or analysis.band or analysis.whiten or analysis.joint
     if chosen or not plans[0].window < length <= MAX_WINDOW:
         return plans
     whole = Analysis.checked(analysis.model_dump() | {"window": length})

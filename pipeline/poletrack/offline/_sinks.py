@@ -17,6 +17,7 @@ class Tables:
 
     def __init__(self) -> None:
         self._rows = [with_stream("", np.empty(0, TRACK))]
+        self._shapes: list[np.ndarray] = []
         self._gaps = [with_stream("", np.empty(0, GAP))]
         self._events = [np.empty(0, EVENT)]
 
@@ -24,20 +25,34 @@ class Tables:
         plan, item = step
         if isinstance(item, Found):
             self._rows.append(with_stream(plan.stream.name, item.rows))
+            self._shapes += [item.shapes] * plan.analysis.joint
         elif isinstance(item, Events):
             self._events.append(item.table)
-        elif isinstance(item, Gap | Holes):
-            missing = item.samples if isinstance(item, Holes) else item.stop - item.start
-            gap = (
-                plan.seconds(item.start),
-                plan.seconds(item.stop),
-                missing,
-                isinstance(item, Holes),
-            )
-            self._gaps.append(with_stream(plan.stream.name, np.array([gap], GAP)))
+        elif isinstance(item, Gap):
+            self._add_gap(plan, plan.stream.name, item, item.stop - item.start, False)
+        elif isinstance(item, Holes):
+            name = plan.stream.name if item.channel is None else plan.stream.channel(item.channel)
+            self._add_gap(plan, name, item, item.samples, item.channel is None)
+
+    def _add_gap(
+        self, plan: Plan, name: str, span: Gap | Holes, missing: int, is_filled: bool
+    ) -> None:
+        gap = plan.seconds(span.start), plan.seconds(span.stop), missing, is_filled
+        self._gaps.append(with_stream(name, np.array([gap], GAP)))
 
     def rows(self) -> np.ndarray:
         return np.concatenate(self._rows)
+
+    def shapes(self, plans: Sequence[Plan]) -> np.ndarray | None:
+        """One for each row, if joint. Those of a stream with fewer channels end in NaN."""
+        if not plans[0].analysis.joint:
+            return None
+        width = max(plan.stream.width for plan in plans)
+        padded = (
+            np.pad(part, [(0, 0), (0, width - part.shape[1])], constant_values=np.nan)
+            for part in self._shapes
+        )
+        return np.concatenate([np.empty((0, width), complex), *padded])
 
     def gaps(self) -> np.ndarray:
         return np.concatenate(self._gaps)
@@ -71,7 +86,7 @@ class Sketches:
     def add(self, step: Step) -> None:
         plan, item = step
         if isinstance(item, Found) and (sketch := self.by_name.get(plan.stream.name)):
-            sketch.add(item.batch, item.rows)
+            sketch.add(item.batch, item.rows, item.shapes)
         elif isinstance(item, Events):
             for sketch in self.by_name.values():
                 sketch.mark(item.table)

@@ -13,13 +13,13 @@ from poletrack.files import Recording
 from poletrack.offline._pools import Pool
 from poletrack.stream import (
     Batch,
-    Framer,
     Gap,
     Holes,
     Linker,
     Piece,
     Plan,
     Solved,
+    open_framer,
     solve,
 )
 
@@ -32,10 +32,11 @@ _BLOCK_SAMPLES = 2**20
 
 @dataclass(frozen=True)
 class Found:
-    """Some consecutive windows, and their rows."""
+    """Some consecutive windows, their rows, and if joint the rows' shapes."""
 
     batch: Batch
     rows: np.ndarray
+    shapes: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def steps(plans: Plans, pool: Pool, *, together: bool = False) -> Generator[Step
             if isinstance(item, Batch):
                 if plan not in linkers:
                     linkers[plan] = Linker(plan)
-                yield plan, Found(item, linkers[plan].push(next(solved)))
+                yield plan, Found(item, *linkers[plan].push(next(solved)))
             else:
                 if isinstance(item, End):
                     linkers.pop(plan, None)
@@ -104,10 +105,12 @@ def solve_all(batches: list[Batch]) -> list[Solved]:
 
 
 def _cut(recording: Recording, plans: Sequence[Plan]) -> Iterator[_Work]:
-    framers = [Framer(plan) for plan in plans]
+    framers = [open_framer(plan) for plan in plans]
     # With a short hop, a whole block would be cut into many times its own size.
-    step = min(plan.hop for plan in plans) * max(1024 // len(plans), 16)
-    for block in recording.blocks(min(step, _BLOCK_SAMPLES // len(plans) + 1)):
+    width, plan = len(recording.channels), min(plans, key=lambda plan: plan.hop)
+    step = plan.hop * max(min(1024, 16 * _BLOCK_SAMPLES // plan.window) // width, 1)
+    for block in recording.blocks(min(step, _BLOCK_SAMPLES // width + 1)):
+        block = [np.column_stack(block)] if plan.analysis.joint else block
         for framer, samples in zip(framers, block, strict=True):
             yield from _pieces(framer.plan, framer.push(samples))
     for framer in framers:
@@ -126,7 +129,7 @@ def _pieces(plan: Plan, items: Iterable[Piece]) -> Iterator[_Work]:
 
 
 def _cost(plan: Plan) -> int:
-    return plan.length + 1000
+    return (plan.length + 1000) * plan.stream.width
 
 
 def _time(work: _Work) -> float:

@@ -3,15 +3,20 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from poletrack._errors import InputError
 from poletrack._limits import MIN_WINDOW
 from poletrack.offline._steps import End, Events, Found, Step
+from poletrack.offline._stirred import stirred_frequency
 from poletrack.stream import Gap, Holes, Plan
 
 _MOST_NOTES = 8
 _FEWEST_WINDOWS = 5
+_KEPT_ROWS = 200_000
+"""Of all streams, in which to look for stirred modes."""
 
 
 @dataclass
@@ -27,6 +32,9 @@ class _Counts:
     left_out: int = 0
     """Windows that lacked too many."""
     events: int = 0
+    absent: Counter[int] = field(default_factory=Counter)
+    """The samples in the gaps of single channels of a joint stream."""
+    first_rows: list[np.ndarray] = field(default_factory=list)
 
 
 class Tally:
@@ -37,6 +45,7 @@ class Tally:
         self.samples = 0
         """Those of all streams that have been analysed."""
         self._streams = {plan: _Counts() for plan in plans}
+        self._rows_to_keep = min(_KEPT_ROWS // len(plans), _KEPT_ROWS // 16)
 
     def add(self, step: Step) -> None:
         plan, item = step
@@ -44,12 +53,16 @@ class Tally:
         reached = counts.samples
         match item:
             case Found(batch, rows):
+                if counts.rows < self._rows_to_keep and not plan.analysis.ambient:
+                    counts.first_rows.append(rows[: self._rows_to_keep - counts.rows])
                 counts.windows += len(batch)
                 counts.rows += len(rows)
                 reached = (batch.first + len(batch) - 1) * plan.hop
             case Gap(start, reached):
                 counts.gaps += 1
                 counts.missing += reached - start
+            case Holes(channel=int(channel)):
+                counts.absent[channel] += item.samples
             case Holes():
                 counts.filled += item.samples
                 counts.left_out += item.windows
@@ -68,9 +81,22 @@ class Tally:
         """The hints at the end of a run. Only now is a pipe known to have been too short."""
         refuse_if_all_short([(plan, counts.samples) for plan, counts in self._streams.items()])
         notes = [note for each in self._streams.items() for note in _notes(*each)]
+        notes = [*self._stirred(), *notes]
         if (more := len(notes) - _MOST_NOTES) > 0:
             notes[_MOST_NOTES:] = [f"{more} more notes like these are left out"]
         return notes
+
+    def _stirred(self) -> Iterator[str]:
+        for plan, counts in self._streams.items():
+            if counts.first_rows and (
+                frequency := stirred_frequency(plan, np.concatenate(counts.first_rows))
+            ):
+                yield (
+                    f"the track at {frequency:.3g} Hz in {plan.stream.name} swells and fades as if "
+                    "stirred by random forces, so its damping is not the mode's; "
+                    "`ambient=True` gives that"
+                )
+                return
 
 
 def refuse_if_all_short(sized: Sequence[tuple[Plan, int | None]]) -> None:
@@ -97,6 +123,8 @@ def _notes(plan: Plan, counts: _Counts) -> Iterator[str]:
         yield f"{name} lacks {counts.filled:,} samples in short holes, which were fitted across"
     if counts.left_out:
         yield f"{counts.left_out:,} windows of {name} are left out: they lack over `max_missing`"
+    for channel, count in counts.absent.items():
+        yield f"{plan.stream.channel(channel)} lacks {count:,} samples; the other channels went on"
     if counts.missing == counts.samples:
         return
     if counts.samples < plan.window:
@@ -105,6 +133,9 @@ def _notes(plan: Plan, counts: _Counts) -> Iterator[str]:
         needed = plan.window + 2 * plan.lead
         takers = "a window and its filters need" if plan.lead else "a window needs"
         yield f"{name} lacks the {needed} unbroken samples that {takers}; give a shorter `window`"
+    elif plan.analysis.ambient:
+        if not counts.rows:
+            yield f"{name} has no ambient modes; a `window` needs hundreds of a mode's cycles"
     elif counts.rows <= _by_chance(plan, counts) and not counts.events:
         found = "no more modes than noise would give" if counts.rows else "no modes"
         yield (

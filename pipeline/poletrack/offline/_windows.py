@@ -1,5 +1,7 @@
 """Recordings as windows of their own: each channel whole, or a few excerpts of it."""
 
+from typing import Any
+
 import numpy as np
 
 from poletrack._errors import InputError
@@ -7,15 +9,16 @@ from poletrack._limits import MIN_WINDOW
 from poletrack._settings import Analysis
 from poletrack.files import Recording
 from poletrack.offline._planning import Note
-from poletrack.stream import Stream, WholeWindow, longest_window
+from poletrack.stream import Stream, WholeChannels, WholeWindow, longest_window
 
 _LEAST_EXCERPT = 4
 _MOST_EXCERPTS = 8
 
 
-def fit_whole(recording: Recording, analysis: Analysis, note: Note) -> dict[Stream, WholeWindow]:
-    """Fit each channel that can be one window."""
-    first = recording.channels[0]
+def fit_whole(recording: Recording, analysis: Analysis, note: Note) -> dict[Stream, Any]:
+    """A `WholeWindow` of each channel that can be one, or if joint or ambient `WholeChannels`."""
+    streams = recording.streams(analysis.joint)
+    first = streams[0]
     most = longest_window(first, analysis)
     channels = recording.read(most + 1)
     if (length := recording.length or len(channels[0])) > most:
@@ -30,6 +33,9 @@ def fit_whole(recording: Recording, analysis: Analysis, note: Note) -> dict[Stre
             f"{first.name} has {length} samples, so it is shorter than a window, "
             f"which needs at least {MIN_WINDOW}"
         )
+    if analysis.joint or analysis.ambient:
+        parts = [np.column_stack(channels)] if analysis.joint else [x[:, None] for x in channels]
+        return {one: WholeChannels(x, one, analysis) for one, x in zip(streams, parts, strict=True)}
     windows, problems = {}, []
     for stream, samples in zip(recording.channels, channels, strict=True):
         # A column that ends before the others is whole all the same.

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from poletrack.plots._style import COLOURS, INK, MUTED, TimeAxis, frequency_axis, literal
-from poletrack.stream import Stream, WholeWindow
+from poletrack.stream import Stream, WholeWindow, dominant
 
 _SIGNAL, _ZERO = COLOURS[:2]
 _DATA, _RESIDUAL = "#74808c", "#a5c8e8"
@@ -20,7 +20,7 @@ def draw_modes(figure: Figure, windows: Sequence[tuple[Stream, WholeWindow]]) ->
     grid = figure.add_gridspec(2 * len(windows), 2, width_ratios=[1, 1.9])
     for number, (stream, window) in enumerate(windows):
         plane, wave, tests, spectrum = (figure.add_subplot(grid[4 * number + k]) for k in range(4))
-        found = window.modes()
+        found = window.modes
         _draw_plane(plane, window.poles, window.fit.zeros)
         _draw_tests(tests, window.poles)
         _draw_fit(wave, stream, window, len(found))
@@ -93,7 +93,9 @@ def _draw_spectrum(axes: Axes, stream: Stream, window: WholeWindow, found: np.nd
     axes.plot(frequencies, rest - top, color=_RESIDUAL, linewidth=0.7, label="residual")
     axes.plot(frequencies, data - top, color=_DATA, linewidth=1.6, alpha=0.6, label="samples")
     axes.plot(frequencies, model - top, color=_SIGNAL, linewidth=0.9, label="fit")
-    leading = np.sort(found[window.dominant(found)], order="snr_db")[::-1]["frequency"] * scale
+    leading = (
+        np.sort(found[dominant(found, window.duration)], order="snr_db")[::-1]["frequency"] * scale
+    )
     heights = np.interp(leading, frequencies, data) - top + 4
     axes.plot(leading, heights, "v", color=INK, ms=4.5, label="dominant mode")
     labelled: list[float] = []

@@ -11,6 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from poletrack.plots._lines import Line, Smoothed, lines_and_strays, smoothed_damping
+from poletrack.plots._shapes import draw_shapes
 from poletrack.plots._style import COLOURS, INK, MUTED, TimeAxis, frequency_axis, literal
 from poletrack.stream import MOST_MARKS, Sketch, overlap
 
@@ -23,16 +24,22 @@ _MAIN_WEIGHT = 0.15
 
 
 def draw_tracks(figure: Figure, sketches: Sequence[Sketch]) -> None:
-    """Size the figure for the streams, and give each its three panels."""
+    """Size the figure for the streams, and give each its panels."""
     across = 2 if len(sketches) == 4 else min(len(sketches), 3)
     down = -(-len(sketches) // across)
-    figure.set_size_inches(10 if across == 1 else 6.2 * across, 7.4 * down)
-    grid = figure.add_gridspec(3 * down, across, height_ratios=[2.4, 1.3, 1] * down)
+    heights = [2.4, 1.3, 1] + [1.2] * any(sketch.plan.stream.width > 1 for sketch in sketches)
+    figure.set_size_inches(10 if across == 1 else 6.2 * across, 1.58 * sum(heights) * down)
+    grid = figure.add_gridspec(len(heights) * down, across, height_ratios=heights * down)
     for number, sketch in enumerate(sketches):
-        row, column = divmod(number, across)
-        top = figure.add_subplot(grid[3 * row, column])
-        below = [figure.add_subplot(grid[3 * row + k, column], sharex=top) for k in (1, 2)]
-        _Panels(sketch, top, *below).draw(legend_columns=6 if across == 1 else 4)
+        row, column = len(heights) * (number // across), number % across
+        top = figure.add_subplot(grid[row, column])
+        below = [figure.add_subplot(grid[row + k, column], sharex=top) for k in (1, 2)]
+        panels = _Panels(sketch, top, *below)
+        panels.draw(legend_columns=6 if across == 1 else 4)
+        if sketch.plan.stream.width > 1:
+            draw_shapes(
+                figure.add_subplot(grid[row + 3, column]), sketch.plan.stream, panels.shapes()
+            )
     figure.align_ylabels()
 
 
@@ -89,6 +96,12 @@ class _Panels:
             borderpad=0,
         )
 
+    def shapes(self) -> list[np.ndarray]:
+        """That of each line's strongest row."""
+        known = self._sketch.shapes
+        rows = ([known[track["track"][0]] for track in line.tracks] for line in self._lines)
+        return [max(each, key=lambda row: row[0])[1] for each in rows]
+
     def _frequency_limits(self) -> tuple[float, float]:
         """The part of the band that holds the lines, with a margin, or all if that is most."""
         floor, ceiling = self._sketch.band
@@ -97,6 +110,8 @@ class _Panels:
         ranges = [np.percentile(line.rows["frequency"], [1, 99]) for line in self._lines]
         low, high = np.min(ranges), np.max(ranges)
         margin = max((high - low) / 4, _LEAST_BINS / 2 * self._bin)
+        if self._plan.analysis.ambient:  # Such a mode is many bins wide.
+            margin = max(margin, np.median(self._lines[0].rows["damping"]))
         low, high = max(low - margin, floor), min(high + margin, ceiling)
         if high - low > 0.7 * (ceiling - floor):
             return floor, ceiling

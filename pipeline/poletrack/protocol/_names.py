@@ -8,6 +8,7 @@ DEFAULT_INGEST = "tcp://127.0.0.1:7550"
 DEFAULT_PUBLISH = "tcp://127.0.0.1:7551"
 
 MAX_NAME = 200
+_MAX_CHANNEL_BYTES = 1 << 15
 _MAX_IPC_PATH = 107
 
 
@@ -18,6 +19,17 @@ def check_stream_name(name: object) -> str:
             f"a stream's name is 1 to {MAX_NAME} printable characters, not {name!r:.60}"
         )
     return name
+
+
+def check_channel_names(names: object) -> tuple[str, ...]:
+    """Return `names` if the channels of one stream may be called so."""
+    if not (isinstance(names, list | tuple) and names):
+        raise SettingsError(f"channels are a list of one or more names, not {names!r:.60}")
+    if sum(len(check_stream_name(name).encode()) + 3 for name in names) > _MAX_CHANNEL_BYTES:
+        raise SettingsError(
+            f"the channels' names take over {_MAX_CHANNEL_BYTES} bytes: shorten them"
+        )
+    return tuple(names)
 
 
 def check_address(address: object) -> str:

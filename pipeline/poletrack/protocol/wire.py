@@ -64,14 +64,18 @@ class Message:
             raise self._bad(key, "true or false")
         return value
 
-    def samples(self) -> np.ndarray:
-        """The array of a ``samples`` message."""
+    def samples(self, channels: int = 1) -> np.ndarray:
+        """The array of a ``samples`` message: time by `channels`, or flat for one."""
         dtype = SAMPLE_TYPES.get(self.text("dtype"))
         if dtype is None:
             raise self._bad("dtype", f"one of {', '.join(SAMPLE_TYPES)}")
-        if len(self.frames) != 1 or len(self.frames[0]) % dtype.itemsize:
-            raise Refusal("malformed", f"send one frame of whole {dtype.str} items after a header")
-        return np.frombuffer(self.frames[0], dtype)
+        if len(self.frames) != 1 or len(self.frames[0]) % (dtype.itemsize * channels):
+            each = f", as many for each of {channels} channels," if channels > 1 else ""
+            raise Refusal(
+                "malformed", f"send one frame of whole {dtype.str} items{each} after a header"
+            )
+        samples = np.frombuffer(self.frames[0], dtype)
+        return samples if channels == 1 else samples.reshape(-1, channels)
 
     def _bad(self, key: str, wanted: str) -> Refusal:
         return Refusal("malformed", f"{key!r} of a {self.type!r:.40} message must be {wanted}")

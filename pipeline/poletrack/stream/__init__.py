@@ -7,20 +7,17 @@ from poletrack._jit import on_first_compilation
 from poletrack._limits import MAX_WINDOW, MIN_WINDOW
 from poletrack.stream._auto import EXCERPT, SURVEYED_CHANNELS, Choice, choose_window
 from poletrack.stream._framer import Framer, Piece
+from poletrack.stream._joint_framer import open_framer
 from poletrack.stream._linker import Linker
-from poletrack.stream._plan import Plan, Stream
+from poletrack.stream._plan import Plan, Stream, longest_window, most_samples
 from poletrack.stream._sketch import MOST_MARKS, Sketch
 from poletrack.stream._solve import SOLVED_MODE, solve
 from poletrack.stream._summary import Summary, overlap, robust_means
 from poletrack.stream._synthesis import Synthesis, synthesize
 from poletrack.stream._tracker import StreamOptions, Tracker
 from poletrack.stream._warm_up import compile_kernels
-from poletrack.stream._whole import (
-    WholeWindow,
-    classify_poles,
-    find_modes,
-    longest_window,
-)
+from poletrack.stream._whole import WholeWindow, classify_poles, dominant, find_modes
+from poletrack.stream._whole_channels import WholeChannels
 from poletrack.stream._work import Batch, Gap, Holes, Solved
 
 __all__ = [
@@ -45,13 +42,17 @@ __all__ = [
     "Summary",
     "Synthesis",
     "Tracker",
+    "WholeChannels",
     "WholeWindow",
     "choose_window",
     "classify_poles",
     "compile_kernels",
+    "dominant",
     "find_modes",
     "longest_window",
+    "most_samples",
     "on_first_compilation",
+    "open_framer",
     "overlap",
     "robust_means",
     "solve",

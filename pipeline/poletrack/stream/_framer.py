@@ -1,5 +1,6 @@
 """The ingest side of a stream: find its gaps, filter it, learn its noise and cut its windows."""
 
+import sys
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
@@ -49,13 +50,20 @@ class Framer:
         self._whitening = WhiteningFilter(plan) if plan.analysis.whiten else None
         self._buffer = Buffer(plan.is_complex)  # the filtered runs, end to end
         self._background = WHITE
-        self._relearn_at = LEAST_PAST * plan.length
+        # An ambient window is its own background.
+        self._relearn_at = sys.maxsize if plan.analysis.ambient else LEAST_PAST * plan.length
+        self._memory = (1 if plan.analysis.ambient else MEMORY) * plan.length
         self._gap: tuple[int, str] | None = None  # the start and cause of a gap that is still open
         rate = plan.stream.rate / plan.decimation
         whole = (-0.5 if plan.is_complex else 0.0, 0.5)
         band = plan.analysis.band
         self._edges = (float(band[0] / rate), float(band[1] / rate)) if band else whole
         self._begin_run()
+
+    @property
+    def settled(self) -> int:
+        """The first window that may yet come out."""
+        return max(self._next, self._index // self.plan.hop) if self._gap else self._next
 
     def push(
         self, samples: ArrayLike, index: int | None = None, *, fill: bool = True
@@ -185,7 +193,7 @@ class Framer:
                 gain, change = self._whitening.gain_at(plan.first_sample(self._next) + half)
                 beyond = int(min(beyond, change - half))
             batches += self._whole_enough(self._batch(self._first_window_from(beyond), gain))
-        buffer.forget(end - MEMORY * plan.length)
+        buffer.forget(end - self._memory)
         return batches
 
     def _whole_enough(self, batch: Batch) -> list[Batch]:
@@ -228,6 +236,7 @@ class Framer:
         return Batch(
             first=first,
             samples=windows,
+            ambient=int(plan.analysis.ambient),
             overlapping=int(2 * plan.hop <= plan.window + 1),
             false_alarm=plan.analysis.false_alarm,
             low=self._edges[0],

@@ -19,10 +19,17 @@ _LEAST_ORDER, _ORDER_A_SAMPLE = 24, 4
 """The model's order, and what each sample of the longest hole adds to it."""
 _MOST_ROUNDS = 12
 
+_AMBIENT_SPAN = 4096
+"""The samples that stand for a window, where that is minutes long."""
+
 
 def stretches(flags: np.ndarray) -> np.ndarray:
     """The start and stop of each run of true values, as rows."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def longest_hole(plan: Plan) -> int:
+    return min(int(plan.analysis.max_missing * plan.window), _LONGEST_HOLE)
 
 
 class Filler:
@@ -33,11 +40,11 @@ class Filler:
     """
 
     def __init__(self, plan: Plan, position: int) -> None:
-        self.longest = min(int(plan.analysis.max_missing * plan.window), _LONGEST_HOLE)
+        self.longest = longest_hole(plan)
         self.filled: list[tuple[int, int]] = []
         """The holes that were filled, for the caller to take."""
-        self._past, self._block = plan.window, plan.window // 2
-        self._ahead = self.longest + plan.window // 4
+        span = min(plan.window, _AMBIENT_SPAN) if plan.analysis.ambient else plan.window
+        self._past, self._block, self._ahead = span, span // 2, self.longest + span // 4
         self._is_complex = plan.stream.is_complex
         self.restart(position)
 

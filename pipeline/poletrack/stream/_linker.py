@@ -1,19 +1,31 @@
 """The publish side of a stream: link each window's modes into tracks, in physical units."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from poletrack.modes import put_physical
+from poletrack.joint import mac
 from poletrack.stream._choice import choose_rows
 from poletrack.stream._motion import STATE, advance, link_costs, survivors
 from poletrack.stream._plan import Plan
+from poletrack.stream._solve import physical
 from poletrack.stream._work import Solved
 from poletrack.tables import TRACK
 
 _PATIENCE = 4
 """Windows that a track may miss, beyond those that a single bad sample spoils."""
+
+
+_UNLIKE = 70.0
+"""The cost of orthogonal shapes. It outweighs the reward of any track."""
+
+
+class Linked(NamedTuple):
+    rows: np.ndarray
+    """Of the type `TRACK`."""
+    shapes: np.ndarray
+    """If joint, one for each row. Otherwise empty."""
 
 
 class Linker:
@@ -29,6 +41,10 @@ class Linker:
         self._states = np.zeros(0, STATE)
         self._hop = plan.hop / plan.window
         self._patience = _PATIENCE + math.ceil(plan.window / plan.hop)
+        self._shapes: dict[int, np.ndarray] = {}  # the latest of each open track, if joint
+        state = dict(state or {})
+        for track, shape in state.pop("shapes", ()):
+            self._shapes[track] = np.frombuffer(shape, complex)
         if state and set(state) <= set(STATE.names or ()):  # An earlier release kept fewer fields.
             self._states = np.zeros(len(state["track"]), STATE)
             for name, values in state.items():
@@ -36,33 +52,47 @@ class Linker:
 
     def state(self) -> dict[str, Any]:
         """The open tracks as plain data, for a `Linker` of the same plan to go on with."""
-        return {name: self._states[name].tolist() for name in STATE.names or ()}
+        state = {name: self._states[name].tolist() for name in STATE.names or ()}
+        shapes = [[track, shape.tobytes()] for track, shape in self._shapes.items()]
+        return state | {"shapes": shapes} if shapes else state
 
-    def push(self, solved: Solved) -> np.ndarray:
-        """Return the `TRACK` rows of the modes that are to be reported."""
+    def push(self, solved: Solved) -> Linked:
+        """Return the modes that are to be reported."""
         plan, modes = self.plan, np.require(solved.modes, requirements=["C", "A", "W"])
-        windows = modes["window"]
+        windows, shapes = modes["window"], solved.shapes
         tracks = np.full(len(modes), -1)
         start = 0
         for stop in [*(np.flatnonzero(windows[1:] != windows[:-1]) + 1).tolist(), len(modes)]:
             if stop > start:
-                self._link(int(windows[start]), modes[start:stop], tracks[start:stop])
+                self._link(modes[start:stop], shapes[start:stop], tracks[start:stop])
             start = stop
-        modes, tracks = modes[tracks >= 0], tracks[tracks >= 0]
+        is_kept = tracks >= 0
+        rows = physical(modes[is_kept], TRACK, plan.stream, plan.decimation, plan.is_complex)
+        rows["track"], rows["time"] = tracks[is_kept], plan.time(windows[is_kept])  # type: ignore[arg-type]
+        return Linked(rows, shapes[is_kept] if plan.analysis.joint else shapes)
 
-        rows = np.empty(len(modes), TRACK)
-        put_physical(rows, modes, float(plan.stream.rate / plan.decimation))
-        rows["track"], rows["time"] = tracks, plan.time(modes["window"])  # type: ignore[arg-type]
-        if plan.is_complex and not plan.stream.is_complex:
-            rows["snr_db"] += 10 * math.log10(2)  # the mirror image holds as much energy again
-        return rows
-
-    def _link(self, window: int, modes: np.ndarray, tracks: np.ndarray) -> None:
+    def _link(self, modes: np.ndarray, shapes: np.ndarray, tracks: np.ndarray) -> None:
+        window = int(modes[0]["window"])
         geometry = (window, self._hop, self.plan.length)
         states = survivors(self._states, window - self._patience - 1)
         chosen = choose_rows(states, modes, *geometry, self.plan.analysis.max_modes or len(modes))
         costs = link_costs(states, modes, chosen, *geometry)
+        if len(shapes):
+            costs = self._with_shapes(costs, states["track"].tolist(), shapes)
         rows, columns = self._assign(costs)
         self._states, self.next_track = advance(
             states, modes, chosen, costs, rows, columns, tracks, *geometry, self.next_track
         )
+        if len(shapes):
+            self._shapes |= zip(tracks.tolist(), shapes, strict=True)
+            self._shapes = {
+                k: self._shapes[k] for k in self._states["track"].tolist() if k in self._shapes
+            }
+
+    def _with_shapes(self, costs: np.ndarray, tracks: list[int], shapes: np.ndarray) -> np.ndarray:
+        """A link is worth the less, the less alike the track's last shape and the mode's are."""
+        unknown = np.full(shapes.shape[1], np.nan, complex)
+        last = np.array([self._shapes.get(track, unknown) for track in tracks]).reshape(
+            -1, len(unknown)
+        )
+        return np.minimum(costs + _UNLIKE * (1 - mac(last, shapes)), 0.0)

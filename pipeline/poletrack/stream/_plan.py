@@ -4,13 +4,19 @@ import math
 from dataclasses import dataclass
 
 from poletrack._errors import SettingsError
-from poletrack._limits import MAX_WINDOW, MIN_WINDOW
+from poletrack._limits import MAX_CHANNELS, MAX_WINDOW, MIN_WINDOW
 from poletrack._samples import as_rate
 from poletrack._settings import Analysis, seconds
 
 DEFAULT_WINDOW = 256
 MAX_SPAN = 2**24
 """The most input samples in a window or a hop."""
+
+MAX_AMBIENT = 2**18
+"""The most samples in an ambient window, after a band's decimation."""
+
+MAX_VALUES = 1_900_000
+"""In all the channels of a joint window. Two windows fit the largest message."""
 
 BAND_LEAD = 10
 """Decimated samples on either side of the band filter's centre."""
@@ -21,16 +27,28 @@ _PASSBAND, _STOPBAND = 0.3, 0.75
 """The band filter's edges, measured from its centre, as shares of the decimated rate."""
 _LEAST_DECIMATED = 64
 
+_AMBIENT_HOPS = 10
+"""In a window. It is long, and an alarm should not wait for half of it."""
+
 
 @dataclass(frozen=True)
 class Stream:
-    """One channel of samples. `start` is the time of sample 0: Unix time if it `is_dated`."""
+    """A sequence of samples. `start` is the time of sample 0: Unix time if it `is_dated`."""
 
     name: str
     rate: float
     start: float = 0.0
     is_complex: bool = False
     is_dated: bool = False
+    channels: tuple[str, ...] = ()
+    """The names of a joint stream's channels."""
+
+    @property
+    def width(self) -> int:
+        return len(self.channels) or 1
+
+    def channel(self, number: int) -> str:
+        return self.channels[number] if self.channels else self.name
 
 
 class Plan:
@@ -49,14 +67,26 @@ class Plan:
             self.window = max(DEFAULT_WINDOW, DEFAULT_WINDOW // 2 * decimation)
         else:
             self.window = self._count("window", analysis.window, MIN_WINDOW)
-        self.hop = self.window // 2 if analysis.hop is None else self._count("hop", analysis.hop, 1)
-        most = min(self.window // _LEAST_DECIMATED, self.hop)
-        self.decimation, self.shift = band_decimation(stream, analysis, most)
+        self.hop = self.window // (_AMBIENT_HOPS if analysis.ambient else 2)
+        if analysis.hop is not None:
+            self.hop = self._count("hop", analysis.hop, 1)
+        if analysis.ambient:  # Its transform picks the band, without a filter's lead.
+            self.decimation, self.shift = least_decimation(
+                stream, analysis, self.window, MAX_AMBIENT
+            )
+        else:
+            most = min(self.window // _LEAST_DECIMATED, self.hop)
+            self.decimation, self.shift = band_decimation(stream, analysis, most)
         self.length = self.window // self.decimation
-        if self.length > MAX_WINDOW:
+        if stream.width > MAX_CHANNELS:
+            raise SettingsError(
+                f"{stream.name} has {stream.width:,} channels, and `joint` takes "
+                f"{MAX_CHANNELS}: choose some with `channel`"
+            )
+        if self.length > (limit := most_samples(stream, analysis)):
             raise SettingsError(
                 f"window = {analysis.window!r} leaves {self.length:,} samples to solve, and the "
-                f"limit is {MAX_WINDOW:,}: shorten the window, or set a narrower band"
+                f"limit is {limit:,}: shorten the window, or set a narrower band"
             )
         self.is_complex = stream.is_complex or self.shift != 0
         lead = BAND_LEAD * (self.decimation > 1) + WHITENING_LEAD * self.length * analysis.whiten
@@ -106,3 +136,27 @@ def band_decimation(stream: Stream, analysis: Analysis, most: int) -> tuple[int,
         return decimation, centre if decimation > 1 else 0.0
     # The offset and the band's mirror image would pass the filter, so the samples stay real.
     return max(int(min(_PASSBAND / high, most)), 1), 0.0
+
+
+def least_decimation(
+    stream: Stream, analysis: Analysis, count: int, most: int
+) -> tuple[int, float]:
+    """As `band_decimation`, but no more than leaves at `most` so many of `count` samples."""
+    needed = max(-(-count // most), 1)
+    decimation, shift = band_decimation(stream, analysis, needed)
+    if decimation < needed:  # Real samples may have to be shifted, which takes more decimation.
+        return band_decimation(
+            stream, analysis, max(min(MAX_SPAN // MAX_WINDOW, count // 1024), needed)
+        )
+    return decimation, shift
+
+
+def most_samples(stream: Stream, analysis: Analysis) -> int:
+    """In each channel of a window, after a band's decimation."""
+    return min(MAX_AMBIENT if analysis.ambient else MAX_WINDOW, MAX_VALUES // stream.width)
+
+
+def longest_window(stream: Stream, analysis: Analysis) -> int:
+    """The most input samples that can be one window, under the band if there is one."""
+    decimation = band_decimation(stream, analysis, MAX_SPAN // MAX_WINDOW)[0]
+    return min(most_samples(stream, analysis) * decimation, MAX_SPAN)

@@ -13,6 +13,8 @@ MOST_MARKS = 20
 _COLUMNS = 1024
 _LEAST_BINS, _MOST_BINS = 256, 2048
 _MOST_ROWS = 100_000
+_MOST_CHANNELS = 16
+"""Of a joint stream, whose spectra are added up."""
 
 
 class Sketch:
@@ -31,15 +33,17 @@ class Sketch:
         """Only rows of every so many windows are kept."""
         self.marks: dict[str, list[tuple[float, str]]] = defaultdict(list)
         """The time and the label of each event, by kind."""
+        self.shapes: dict[int, tuple[float, np.ndarray]] = {}
+        """If joint, the `snr_db` and the shape of each track's strongest row."""
         self._bins = min(max(plan.length, _LEAST_BINS), _MOST_BINS)
         self._power = np.zeros((_COLUMNS, self._bins), np.float32)
         self._counts = np.zeros(_COLUMNS)
         self._per_column = 1
-        self._scale = 0.0
+        self._scales = np.zeros(plan.stream.width)
         self._rows = [np.empty(0, TRACK)]
         self._row_count = 0
 
-    def add(self, batch: Batch, rows: np.ndarray) -> None:
+    def add(self, batch: Batch, rows: np.ndarray, shapes: np.ndarray) -> None:
         self.windows = batch.first + len(batch)
         rate = self.plan.stream.rate / self.plan.decimation
         self.band = (batch.low * rate, batch.high * rate)
@@ -47,8 +51,16 @@ class Sketch:
             self._fold()
         columns = np.arange(batch.first, self.windows) // self._per_column
         starts = np.flatnonzero(np.diff(columns, prepend=-1))
-        self._power[columns[starts]] += self._summed_spectra(batch, starts)
+        channels = batch.samples.swapaxes(0, 1) if batch.is_joint else [batch.samples]
+        for channel, samples in enumerate(channels[:_MOST_CHANNELS]):
+            spectra = self._summed_spectra(batch, self._scaled(samples, channel), starts)
+            self._power[columns[starts]] += spectra
         self._counts[columns[starts]] += np.diff(starts, append=len(batch))
+        for track, snr_db, shape in zip(
+            rows["track"].tolist(), rows["snr_db"], shapes, strict=False
+        ):
+            if snr_db > self.shapes.get(track, (-np.inf,))[0]:
+                self.shapes[track] = snr_db, shape.copy()
         self._keep(rows)
 
     def _keep(self, rows: np.ndarray) -> None:
@@ -59,6 +71,9 @@ class Sketch:
             self.stride *= 2
             self._rows = [self._thinned(self.rows)]
             self._row_count = len(self._rows[0])
+            self.shapes = {
+                k: self.shapes[k] for k in self.shapes.keys() & self._rows[0]["track"].tolist()
+            }
 
     def mark(self, events: np.ndarray) -> None:
         """Note the events that involve this stream, up to one more of a kind than can be shown."""
@@ -80,18 +95,22 @@ class Sketch:
         first = self.plan.time(0) - hop / 2
         return levels, (first, first + used * self._per_column * hop)
 
-    def _summed_spectra(self, batch: Batch, starts: np.ndarray) -> np.ndarray:
-        """The power across the band, over each run of windows. A pixel keeps its highest bin."""
-        samples, is_complex = batch.samples, self.plan.is_complex
-        if not is_complex:
+    def _scaled(self, samples: np.ndarray, channel: int) -> np.ndarray:
+        """In units of the channel's first swing, so that each has a like say."""
+        samples = np.nan_to_num(samples) if self.plan.analysis.joint else samples
+        if not self.plan.is_complex:
             samples = samples - samples.mean(axis=1, keepdims=True)
-        self._scale = self._scale or float(abs(samples).max())
+        self._scales[channel] = self._scales[channel] or abs(samples).max()
+        return samples / (self._scales[channel] or 1)
+
+    def _summed_spectra(self, batch: Batch, samples: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """The power across the band, over each run of windows. A pixel keeps its highest bin."""
         length = samples.shape[1]
         size = max(2 * length, int(min(self._bins / (batch.high - batch.low), 16 * length)))
         size = 1 << (size - 1).bit_length()
-        tapered = samples / (self._scale or 1) * np.blackman(length)
+        tapered = samples * np.blackman(length)
         with np.errstate(all="ignore"):  # A picture can bear a level beyond single precision.
-            if is_complex:
+            if self.plan.is_complex:
                 spectra = scipy.fft.fft(tapered.astype(np.complex64), size)
             else:
                 spectra = scipy.fft.rfft(tapered.astype(np.float32), size)

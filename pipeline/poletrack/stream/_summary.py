@@ -41,8 +41,8 @@ class Summary:
 
 
 def overlap(plan: Plan) -> float:
-    """The rows that count as one. Those of windows half a length apart are all but independent."""
-    return max(plan.window / plan.hop / 2, 1.0)
+    """The rows that count as one. Those half a window apart are independent, unless ambient."""
+    return max(plan.window / plan.hop / (1 if plan.analysis.ambient else 2), 1.0)
 
 
 def robust_means(

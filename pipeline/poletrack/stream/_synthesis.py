@@ -13,6 +13,9 @@ from poletrack.stream._plan import Plan
 _WAVE = np.dtype(
     [(name, float) for name in ("time", "frequency", "damping", "amplitude", "phase", "chirp_rate")]
 )
+_MOST_MISSED = 2
+"""Windows without a row that a track is carried across. Over more, it may have paused."""
+
 _OVERSHOOT = 2.0
 """A row of a track grows to at most this times its amplitude, unless the next row is larger."""
 
@@ -70,11 +73,17 @@ def synthesize(
 
 
 class Synthesis:
-    """The sum of a stream's tracks at its own samples, to be taken in blocks."""
+    """The sum of a stream's tracks at its own samples, to be taken in blocks.
 
-    def __init__(self, plan: Plan, rows: np.ndarray) -> None:
+    For one channel of a joint stream, `amplitudes` is its column of the shapes.
+    """
+
+    def __init__(self, plan: Plan, rows: np.ndarray, amplitudes: np.ndarray | None = None) -> None:
         self._rate, self._is_complex = plan.stream.rate, plan.stream.is_complex
         waves, hop = _checked(rows)[0], plan.hop / self._rate
+        if amplitudes is not None:
+            known = np.nan_to_num(amplitudes)
+            waves["amplitude"], waves["phase"] = abs(known), np.angle(known)
         # Phases need more digits of time than a GPS clock leaves.
         windows = np.rint((rows["time"] - plan.time(0)) / hop).astype(np.int64)
         waves["time"] = plan.centre(windows) / self._rate
@@ -133,10 +142,10 @@ def _checked(table: Any) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def _continues(rows: np.ndarray, later: np.ndarray, hop: float) -> np.ndarray:
-    """Whether each row fades into the later one: in the next window, or in phase after a miss."""
+    """Whether each row fades into the later one: in the next window, or in phase soon after."""
     half = (later["time"] - rows["time"]) / 2
     lag = _phase(rows, half) - _phase(later, -half)
-    return (half < 0.75 * hop) | (np.cos(lag) > 0.9)
+    return (half < 0.75 * hop) | ((np.cos(lag) > 0.9) & (2 * half < (_MOST_MISSED + 1.5) * hop))
 
 
 def _phase(row: np.ndarray | np.void, u: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ class Tracker:
 
     Parameters
     ----------
-    rate, window, hop, band, whiten, false_alarm, max_modes, max_missing, stream, start
+    rate, window, hop, band, whiten, false_alarm, max_modes, max_missing, ambient, stream, start
         As for `analyze`, except that `window` cannot be ``"auto"``.
 
     Attributes
@@ -55,6 +55,7 @@ class Tracker:
         false_alarm: float = 0.01,
         max_modes: int | None = None,
         max_missing: float = MAX_MISSING,
+        ambient: bool = False,
         stream: str = "samples",
         start: float = 0.0,
         **unknown: Any,
@@ -62,7 +63,7 @@ class Tracker:
         self._options = StreamOptions.of(
             {"window": window, "hop": hop, "band": band, "whiten": whiten}
             | {"false_alarm": false_alarm, "max_modes": max_modes, "max_missing": max_missing}
-            | {"stream": stream, "start": start},
+            | {"ambient": ambient, "stream": stream, "start": start},
             unknown,
         )
         self._rate = as_rate(rate)
@@ -98,7 +99,9 @@ class Tracker:
 
     def _link(self, work: list[Piece]) -> list[np.ndarray]:
         assert self._stages is not None
-        return [self._stages[1].push(solve(batch)) for batch in work if isinstance(batch, Batch)]
+        return [
+            self._stages[1].push(solve(batch)).rows for batch in work if isinstance(batch, Batch)
+        ]
 
     def _table(self, rows: list[np.ndarray]) -> np.ndarray:
         joined = np.concatenate(rows) if rows else np.empty(0, TRACK)

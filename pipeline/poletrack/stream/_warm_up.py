@@ -6,8 +6,11 @@ from poletrack.stream._tracker import Tracker
 from poletrack.stream._whole import find_modes
 
 
-def compile_kernels() -> None:
+def compile_kernels(ambient: bool = False) -> None:
     """Compile the kernels, or load them from the cache, by analysing a few made-up windows."""
+    if ambient:
+        noise = np.random.default_rng(0).standard_normal(1024)
+        Tracker(1.0, window=1024, ambient=True).push(np.cos(np.arange(1024)) + noise)
     k = np.arange(160)
     tone = np.exp(0.7j * k) + 0.1 * np.cumsum(np.random.default_rng(0).standard_normal(len(k)))
     for samples in (tone, tone.real):

@@ -1,6 +1,7 @@
 """A short recording, taken as one window: `find_modes` and `classify_poles`."""
 
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,17 +10,15 @@ from poletrack._errors import InputError
 from poletrack._limits import MAX_WINDOW, MIN_WINDOW
 from poletrack._samples import as_rate, as_samples, first_not_finite
 from poletrack._settings import Analysis
-from poletrack.modes import Fit, keep_strongest, put_physical
+from poletrack._signal import Signal
+from poletrack.modes import Fit, keep_strongest
 from poletrack.stream._filters import BandFilter
-from poletrack.stream._plan import BAND_LEAD, MAX_SPAN, Stream, band_decimation
-from poletrack.stream._solve import band_share, in_band
+from poletrack.stream._plan import BAND_LEAD, Stream, least_decimation
+from poletrack.stream._solve import band_share, in_band, physical
 from poletrack.tables import MODE
 
 _DOMINANT = 1e-3
 """The least share of the strongest mode's energy that a dominant one has."""
-
-_LEAST_DECIMATED = 100 * BAND_LEAD
-"""Samples that a band leaves. Its filter then costs a ring-down only its first hundredth."""
 
 
 def find_modes(
@@ -37,14 +36,14 @@ def find_modes(
     samples
         From 16 to 16,384 finite samples, real or complex, or more under a narrow `band`.
     rate
-        Samples a second.
+        Samples a second. By default 1, or that of a `Signal` or a gwpy series.
     false_alarm
         The chance that a window of white noise yields any mode. One window cannot tell the colour
         of its noise from its modes; `analyze` learns that from the stream.
     max_modes
         Report only so many modes, those of the highest `snr_db`.
     band
-        Report only modes from ``band[0]`` to ``band[1]`` Hz, and decimate long samples to suit.
+        Report only modes from ``band[0]`` to ``band[1]`` Hz, and decimate more than 16,384 samples.
 
     Returns
     -------
@@ -63,7 +62,7 @@ def find_modes(
     array([100., 102.])
     """
     analysis = _checked(false_alarm, max_modes, band)
-    return WholeWindow(as_samples(samples), as_rate(rate), analysis).modes()
+    return WholeWindow(*_with_rate(samples, rate), analysis).modes
 
 
 def classify_poles(
@@ -91,7 +90,7 @@ def classify_poles(
     array([-20.,  20.])
     """
     analysis = _checked(false_alarm, None, None)
-    return WholeWindow(as_samples(samples), as_rate(rate), analysis).poles
+    return WholeWindow(*_with_rate(samples, rate), analysis).poles
 
 
 class WholeWindow:
@@ -99,49 +98,32 @@ class WholeWindow:
 
     Attributes
     ----------
+    modes
+        The `MODE` table, at the time 0 of the first sample.
     fit, rate, delay
         The fit of the samples that the band leaves, their rate, and the seconds to the first.
     """
 
     def __init__(self, samples: np.ndarray, rate: float, analysis: Analysis) -> None:
-        self.analysis, self._is_complex = analysis, samples.dtype.kind == "c"
-        decimation, shift = 1, 0.0
-        if analysis.band:
-            stream = Stream("", rate, 0.0, self._is_complex)
-            decimation, shift = band_decimation(stream, analysis, len(samples) // _LEAST_DECIMATED)
+        self.analysis, self.duration = analysis, len(samples) / rate
+        stream = Stream("", rate, 0.0, samples.dtype.kind == "c")
+        # The filter costs a ring-down its first samples, so it decimates no more than it must.
+        decimation, shift = least_decimation(stream, analysis, len(samples), MAX_WINDOW)
         _check(samples, decimation)
-        self.rate, self._lead = rate / decimation, 0
+        self.rate, lead = rate / decimation, BAND_LEAD * (decimation > 1)
+        self.delay = lead / self.rate
         if decimation > 1:
-            samples = BandFilter(decimation, shift, self._is_complex).push(samples)
-            self._lead = BAND_LEAD
-        self.delay = self._lead / self.rate
-        share = band_share(*self._edges, samples.dtype.kind == "c") if analysis.band else 1.0
-        self.fit = Fit(samples, analysis.false_alarm, -float(self._lead), share)
-
-    def modes(self) -> np.ndarray:
-        """The `MODE` table, at the time 0 of the first sample."""
+            samples = BandFilter(decimation, shift, stream.is_complex).push(samples)
+        is_complex = samples.dtype.kind == "c"
+        edges = [edge / self.rate for edge in analysis.band or ()]
+        share = band_share(edges[0], edges[1], is_complex) if edges else 1.0
+        self.fit = Fit(samples, analysis.false_alarm, -float(lead), share)
         modes = self.fit.modes
-        if self.analysis.band:
-            modes = in_band(modes, *self._edges, 0.0)
-        if self.analysis.max_modes:
-            chosen = np.ones(len(modes), np.bool_)
-            keep_strongest(modes, chosen, self.analysis.max_modes)
-            modes = modes[chosen]
-        table = np.zeros(len(modes), MODE)
-        put_physical(table, modes, self.rate)
-        if self.fit.samples.dtype.kind == "c" and not self._is_complex:
-            table["snr_db"] += 10 * np.log10(2)  # The mirror image holds as much energy again.
-        return table
-
-    def dominant(self, modes: np.ndarray) -> np.ndarray:
-        """Which of its `modes` are near the strongest, and make a peak above the others' skirts."""
-        energy = 10 ** ((modes["snr_db"] - modes["snr_db"].max(initial=0)) / 10)
-        half_width = np.maximum(
-            abs(modes["damping"]) / (2 * np.pi), self.rate / len(self.fit.samples) / 2
-        )
-        apart = np.subtract.outer(modes["frequency"], modes["frequency"])
-        spectra = energy * half_width / (half_width**2 + apart**2)  # of each (column) at each (row)
-        return (spectra.diagonal() >= spectra.max(axis=1, initial=0)) & (energy >= _DOMINANT)
+        if edges:
+            modes = modes[in_band(modes, edges[0], edges[1], 0.0)]
+        if analysis.max_modes:
+            modes = modes[strongest(modes, analysis.max_modes)]
+        self.modes = physical(modes, MODE, stream, decimation, is_complex)
 
     @cached_property
     def poles(self) -> np.ndarray:
@@ -153,15 +135,30 @@ class WholeWindow:
         table["frequency"] = low + (table["frequency"] - low) % self.rate
         return np.sort(table[table["frequency"] <= high], order="frequency")
 
-    @property
-    def _edges(self) -> tuple[float, float]:
-        assert self.analysis.band is not None
-        return self.analysis.band[0] / self.rate, self.analysis.band[1] / self.rate
+
+def strongest(modes: np.ndarray, most: int | None) -> np.ndarray:
+    """Which of one window's `SAMPLE_MODE` rows `max_modes` keeps."""
+    chosen = np.ones(len(modes), np.bool_)
+    keep_strongest(modes, chosen, most or len(modes))
+    return chosen
 
 
-def longest_window(stream: Stream, analysis: Analysis) -> int:
-    """The most samples that can be one window, under the band if there is one."""
-    return MAX_WINDOW * band_decimation(stream, analysis, MAX_SPAN // MAX_WINDOW)[0]
+def dominant(modes: np.ndarray, duration: float) -> np.ndarray:
+    """Which modes of a window are near the strongest, and make a peak above the others' skirts."""
+    energy = 10 ** ((modes["snr_db"] - modes["snr_db"].max(initial=0)) / 10)
+    half_width = np.maximum(abs(modes["damping"]) / (2 * np.pi), 0.5 / duration)
+    apart = np.subtract.outer(modes["frequency"], modes["frequency"])
+    spectra = energy * half_width / (half_width**2 + apart**2)  # of each (column) at each (row)
+    return (spectra.diagonal() >= spectra.max(axis=1, initial=0)) & (energy >= _DOMINANT)
+
+
+def _with_rate(samples: Any, rate: float) -> tuple[np.ndarray, float]:
+    """A `Signal` of one channel, or a series of gwpy's, has its own in place of the default."""
+    rate = as_rate(rate)
+    own = getattr(samples, "sample_rate", None)
+    if isinstance(samples, Signal) and len(samples.names) == 1:
+        samples, own = samples.samples[:, 0], samples.rate
+    return as_samples(samples), as_rate(own) if own is not None and rate == 1 else rate
 
 
 def _check(samples: np.ndarray, decimation: int) -> None:

@@ -1,5 +1,7 @@
 """The columns of the tables that users get. A table is a numpy structured array."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 MODE_COLUMNS = (
@@ -33,6 +35,18 @@ SUMMARY = np.dtype(
 GAP = np.dtype([("start", "<f8"), ("stop", "<f8"), ("missing", "<i8"), ("is_filled", "?")])
 """The stretches of a stream in which samples are missing."""
 
+SHAPE = np.dtype(
+    [
+        ("stream", "O"),
+        ("track", "<i8"),
+        ("time", "<f8"),
+        ("channel", "O"),
+        ("amplitude", "<f8"),
+        ("phase", "<f8"),
+    ]
+)
+"""Mode shapes, as files hold them."""
+
 
 def with_stream(name: str, rows: np.ndarray) -> np.ndarray:
     """Return `rows` with a first column ``stream`` that holds `name`."""
@@ -44,3 +58,13 @@ def with_stream(name: str, rows: np.ndarray) -> np.ndarray:
 
 ROW = with_stream("", np.empty(0, TRACK)).dtype
 """The columns of the rows that users get."""
+
+
+def shape_table(rows: np.ndarray, shapes: np.ndarray, channels: Sequence[str]) -> np.ndarray:
+    """A line for each channel of each of the `rows`, which have a ``stream`` column."""
+    table = np.empty((len(rows), len(channels)), SHAPE)
+    table["stream"], table["time"] = rows["stream"][:, None], rows["time"][:, None]
+    has_tracks = "track" in (rows.dtype.names or ())
+    table["track"] = (rows["track"] if has_tracks else np.arange(len(rows)))[:, None]
+    table["channel"], table["amplitude"], table["phase"] = channels, abs(shapes), np.angle(shapes)
+    return table.ravel()

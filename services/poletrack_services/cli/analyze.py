@@ -15,6 +15,7 @@ from poletrack_services.cli.options import (
     InputOptions,
     OutputFile,
     PlotFile,
+    ShapesFile,
     check_outputs,
 )
 
@@ -33,6 +34,7 @@ def analyze(
     tracks: Annotated[
         Path | None, Option(metavar="FILE", help="Write a line for each track here.")
     ] = None,
+    shapes: ShapesFile = None,
     workers: Annotated[
         int | None, Option(metavar="N", help="Solve in this many threads. [default: 1]")
     ] = None,
@@ -48,9 +50,10 @@ def analyze(
     from poletrack.files import open_table
 
     config = analysis.load(workers=workers, scheduler=scheduler)
-    check_outputs(files, output, plot, events, tracks)
-    if config.baseline and not events:
-        note("a baseline serves only to find shifts; add `events=FILE` to get them")
+    check_outputs(files, output, plot, events, tracks, shapes)
+    outputs.check_shapes(shapes, config.joint)
+    if (config.baseline or config.shift.least_damping_ratio) and not events:
+        note("a baseline or a limit serves only to find shifts; add `events=FILE` to get them")
     terminal = None if str(tracks) == "-" else screen(output)
     with ExitStack() as stack:
         enter = stack.enter_context
@@ -64,11 +67,13 @@ def analyze(
             sinks.append(enter(outputs.picture(plot, plans)))
         if events:
             sinks.append(enter(outputs.events(events)))
+        if shapes:
+            sinks.append(enter(outputs.shapes(shapes)))
         if tracks:
             tracks_file = enter(open_table(tracks, summaries.table().dtype))
         if output or not (terminal or str(tracks) == "-"):
             sinks.append(enter(outputs.rows(output)))
-        compile_kernels()
+        compile_kernels(config.ambient)
         with progress_bar() as progress:
             wanted = events is not None
             tally = offline.run(

@@ -52,9 +52,9 @@ def announcing_compilation() -> Iterator[None]:
         yield
 
 
-def compile_kernels() -> None:
+def compile_kernels(ambient: bool = False) -> None:
     """Have every kernel in the cache, so that workers started afterwards need not compile."""
     from poletrack import stream
 
     with announcing_compilation():
-        stream.compile_kernels()
+        stream.compile_kernels(ambient)

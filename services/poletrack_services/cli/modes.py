@@ -6,21 +6,25 @@ from typing import TYPE_CHECKING, Annotated, TextIO
 import numpy as np
 from typer import Option
 
-from poletrack.tables import rounded, with_error, with_stream
+from poletrack import SettingsError
+from poletrack.tables import SHAPE, rounded, shape_table, with_error, with_stream
 from poletrack_services.cli.console import announcing_compilation, note
 from poletrack_services.cli.display import screen, show_table
 from poletrack_services.cli.options import (
+    Ambient,
     Band,
     InputFile,
     InputOptions,
+    Joint,
     OutputFile,
     PlotFile,
+    ShapesFile,
     check_outputs,
 )
-from poletrack_services.cli.outputs import first_few
+from poletrack_services.cli.outputs import check_shapes, first_few
 
 if TYPE_CHECKING:
-    from poletrack.stream import Stream, WholeWindow
+    from poletrack.stream import Stream, WholeChannels, WholeWindow
 
 _MOST_PLOTTED = 4
 
@@ -29,6 +33,8 @@ def modes(
     file: InputFile,
     source: InputOptions,
     band: Band = None,
+    joint: Joint = None,
+    ambient: Ambient = None,
     false_alarm: Annotated[
         float, Option(metavar="P", help="Chance that pure noise yields a mode.")
     ] = 0.01,
@@ -39,6 +45,7 @@ def modes(
         bool, Option("--explain", help="List every pole, and why it was kept or rejected.")
     ] = False,
     output: OutputFile = None,
+    shapes: ShapesFile = None,
     plot: PlotFile = None,
 ) -> None:
     """Find the modes of a short recording, taken as one window.
@@ -48,9 +55,16 @@ def modes(
     from poletrack.config import Analysis
     from poletrack.files import open_table
     from poletrack.offline import fit_whole
+    from poletrack.stream import dominant
 
-    check_outputs([file], output, plot)
-    analysis = Analysis.checked({"false_alarm": false_alarm, "max_modes": max_modes, "band": band})
+    check_outputs([file], output, plot, shapes)
+    check_shapes(shapes, bool(joint))
+    if explain and (joint or ambient):
+        raise SettingsError("`explain` lists the poles of one struck channel: drop it")
+    analysis = Analysis.checked(
+        {"false_alarm": false_alarm, "max_modes": max_modes, "band": band}
+        | {"joint": bool(joint), "ambient": bool(ambient)}
+    )
     terminal = screen(output)
     with ExitStack() as stack, announcing_compilation():
         if plot:
@@ -59,13 +73,19 @@ def modes(
             figure = stack.enter_context(plots.open_figure(plot))
         with source.open([file]) as (recording,):
             windows = list(fit_whole(recording, analysis, note).items())
-        tables = [(_poles if explain else _modes)(*each) for each in windows]
-        table = np.concatenate(tables)
+        table = np.concatenate([(_poles if explain else _modes)(*each) for each in windows])
         if output or not terminal:
             stack.enter_context(open_table(output, table.dtype)).write(table)
+        if shapes:
+            stream, window = windows[0]
+            lines = shape_table(table, window.shapes, stream.channels)
+            stack.enter_context(open_table(shapes, SHAPE)).write(lines)
         if plot:
-            plots.draw_modes(figure, first_few(windows, _MOST_PLOTTED))
-    if not len(table):
+            draw = plots.draw_channels if joint or ambient else plots.draw_modes
+            draw(figure, first_few(windows, _MOST_PLOTTED))
+    if not len(table) and ambient:
+        note("no modes were found; a recording needs hundreds of an ambient mode's cycles")
+    elif not len(table):
         note(
             "no modes were found; `explain` tells why, `span=(FROM, TO)` takes a part in which "
             "they are steady, and `track` follows modes that change"
@@ -73,12 +93,12 @@ def modes(
     elif terminal and explain:
         _show_poles(terminal, table)
     elif terminal:
-        dominant = [window.dominant(one) for (_, window), one in zip(windows, tables, strict=True)]
-        _show_modes(terminal, table, np.concatenate(dominant))
+        marks = [dominant(window.modes, window.duration) for _, window in windows]
+        _show_modes(terminal, table, np.concatenate(marks))
 
 
-def _modes(stream: "Stream", window: "WholeWindow") -> np.ndarray:
-    table = window.modes()
+def _modes(stream: "Stream", window: "WholeWindow | WholeChannels") -> np.ndarray:
+    table = window.modes.copy()
     table["time"] += stream.start
     return with_stream(stream.name, table)
 

@@ -35,6 +35,17 @@ EventsFile = Annotated[
 PlotFile = Annotated[
     Path | None, Option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
 ]
+ShapesFile = Annotated[
+    Path | None, Option("--shapes", metavar="FILE", help="Write the mode shapes of --joint here.")
+]
+Joint = Annotated[
+    bool | None,
+    Option("--joint/--no-joint", help="Take the channels as one stream, with shared modes."),
+]
+Ambient = Annotated[
+    bool | None,
+    Option("--ambient/--no-ambient", help="The modes are stirred by random forces, not struck."),
+]
 Band = Annotated[
     tuple[float, float] | None,
     Option(metavar="LOW HIGH", help="Look only between these frequencies, in Hz."),
@@ -122,6 +133,8 @@ class AnalysisOptions:
         float | None,
         Option(metavar="SHARE", help="How much of a window may be missing. [default: 0.1]"),
     ] = None
+    joint: Joint = None
+    ambient: Ambient = None
     baseline: Annotated[
         str | None,
         Option(metavar="DURATION", help="Learn the modes for this long, then report shifts."),

@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from poletrack.tables import ROW, with_stream
+from poletrack import SettingsError
+from poletrack.tables import ROW, SHAPE, shape_table, with_stream
 from poletrack_services.cli.console import note
 
 if TYPE_CHECKING:
@@ -41,6 +42,26 @@ def events(path: Path) -> Iterator["Sink"]:
 
     with open_table(path, EVENT) as table:
         yield take
+
+
+@contextmanager
+def shapes(path: Path) -> Iterator["Sink"]:
+    from poletrack.files import open_table
+    from poletrack.offline import Found
+
+    def take(step: "Step") -> None:
+        plan, item = step
+        if isinstance(item, Found) and len(item.rows):
+            named = with_stream(plan.stream.name, item.rows)
+            table.write(shape_table(named, item.shapes, plan.stream.channels))
+
+    with open_table(path, SHAPE) as table:
+        yield take
+
+
+def check_shapes(path: Path | None, is_joint: bool) -> None:
+    if path and not is_joint:
+        raise SettingsError("only joint channels have shapes: add `joint`, or drop `shapes`")
 
 
 @contextmanager

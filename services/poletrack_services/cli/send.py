@@ -3,23 +3,24 @@
 import heapq
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from operator import itemgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+import numpy as np
 from typer import Argument, Option
 
-from poletrack.protocol import DEFAULT_INGEST
+from poletrack import ServiceError
+from poletrack.protocol import DEFAULT_INGEST, Connection
 from poletrack_services.cli.connecting import Key, ServerKey
 from poletrack_services.cli.console import say
 from poletrack_services.cli.options import InputOptions
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from poletrack.client import Sender
     from poletrack.files import Recording
+    from poletrack.stream import Stream
 
 _REALTIME_STEP = 0.01
 _STEP_SAMPLES = 8192
@@ -41,6 +42,13 @@ def send(
     append: Annotated[
         bool, Option("--append", help="If the name was used before, carry its clock on.")
     ] = False,
+    joint: Annotated[
+        bool | None,
+        Option(
+            "--joint/--no-joint",
+            help="Send a file's channels as one stream. [default: as the service]",
+        ),
+    ] = None,
     timeout: Annotated[
         float, Option(metavar="SECONDS", help="Give up on a service that is silent so long.")
     ] = 20.0,
@@ -49,7 +57,8 @@ def send(
 ) -> None:
     """Feed recordings or a pipe to a running service.
 
-    Each channel is a stream. The status is 0 once all is in the archive. To feed a microphone:
+    Each channel is a stream, or for a joint service each file. The status is 0 once all is in the
+    archive. To feed a microphone:
 
     \b
       arecord -t raw -f S16_LE -r 8000 | poletrack send - --dtype int16 --rate 8000 --stream mic
@@ -60,18 +69,22 @@ def send(
     allow_many_sockets()
     with ExitStack() as stack:
         recordings = stack.enter_context(source.open(files))
-        names = _names(recordings, stream)
+        if joint is None and any(len(recording.channels) > 1 for recording in recordings):
+            joint = _is_joint(Connection(to, "ingest", key, server_key), timeout)
+        groups = [recording.streams(bool(joint)) for recording in recordings]
+        names = _names(groups, stream)
         unused = iter(names)
         turns = []
-        for recording in recordings:
+        for recording, group in zip(recordings, groups, strict=True):
             senders = []
-            for channel in recording.channels:
+            for channel in group:
                 sender = Sender(
                     to,
                     next(unused),
                     channel.rate,
                     start=channel.start,
                     append=append,
+                    channels=channel.channels or None,
                     timeout=timeout,
                     key=key,
                     server_key=server_key,
@@ -92,13 +105,26 @@ def send(
     say(f"sent {count:,} samples of {_describe(names)}")
 
 
-def _names(recordings: "list[Recording]", stream: str | None) -> list[str]:
-    names = [channel.name for recording in recordings for channel in recording.channels]
+def _is_joint(connection: Connection, timeout: float) -> bool:
+    """Ask the service, which says so in its welcome."""
+    deadline = time.monotonic() + timeout
+    with closing(connection):
+        while (left := deadline - time.monotonic()) > 0:
+            if welcome := connection.receive(min(left, 1.0)):
+                return welcome.flag("joint")
+    raise ServiceError(
+        f"no service has answered at {connection.address} for {timeout:g} s: "
+        "start `poletrack run`, or check the address"
+    )
+
+
+def _names(groups: "list[list[Stream]]", stream: str | None) -> list[str]:
+    names = [one.name for group in groups for one in group]
     if stream is None:
         return names
     if len(names) == 1:
         return [stream]
-    labels = [name.split(":", 1)[-1] for name in names] if len(recordings) == 1 else names
+    labels = [name.split(":", 1)[-1] for name in names] if len(groups) == 1 else names
     return [f"{stream}:{label}" for label in labels]
 
 
@@ -115,6 +141,7 @@ def _chunks(
     rate, position = recording.channels[0].rate, 0
     step = max(int(rate * _REALTIME_STEP), 1) if realtime else _STEP_SAMPLES
     for block in recording.blocks():
+        block = [np.column_stack(block)] if len(senders) < len(block) else block
         for start in range(0, len(block[0]), step):
             chunks = [samples[start : start + step] for samples in block]
             position += len(chunks[0])

@@ -10,7 +10,7 @@ from poletrack import ServiceError
 from poletrack.protocol import DEFAULT_PUBLISH
 from poletrack_services.cli.connecting import Key, OnlyStream, PublishAddress, Replay, ServerKey
 from poletrack_services.cli.console import say
-from poletrack_services.cli.options import EventsFile, OutputFile, check_outputs
+from poletrack_services.cli.options import EventsFile, OutputFile, ShapesFile, check_outputs
 
 if TYPE_CHECKING:
     from poletrack.client import Subscriber
@@ -27,6 +27,7 @@ def subscribe(
     ] = False,
     output: OutputFile = None,
     events: EventsFile = None,
+    shapes: ShapesFile = None,
     key: Key = None,
     server_key: ServerKey = None,
 ) -> None:
@@ -39,9 +40,9 @@ def subscribe(
 
     from poletrack.client import Subscriber
     from poletrack.files import open_table
-    from poletrack.tables import ROW
+    from poletrack.tables import ROW, SHAPE, shape_table
 
-    check_outputs([], output, events)
+    check_outputs([], output, events, shapes)
     broken: set[str] = set()
     with ExitStack() as stack, suppress(KeyboardInterrupt):
         subscriber = stack.enter_context(
@@ -52,13 +53,24 @@ def subscribe(
             from poletrack.events import EVENT
 
             happenings = stack.enter_context(open_table(events, EVENT))
+        if shapes is not None:
+            shapes_file = stack.enter_context(open_table(shapes, SHAPE))
         for message in _messages(subscriber, address, stream):
             match message["type"]:
                 case "tracks":
                     tracks.write(message["rows"])
+                    if shapes is not None and "shapes" in message:
+                        shapes_file.write(
+                            shape_table(message["rows"], message["shapes"], message["channels"])
+                        )
                 case "event" if events is not None:
                     row = tuple(message[column] for column in EVENT.names or ())
                     happenings.write(np.array([row], EVENT))
+                case "gap" if "channel" in message:
+                    say(
+                        f"note: {message['channel']} has a gap of {message['duration']:g} s"
+                        f" at {message['time']:.6f} s (the other channels went on)"
+                    )
                 case "gap" if "filled" in message:
                     say(
                         f"note: {message['stream']} lacks {message['filled']:,} samples in the"

@@ -40,6 +40,7 @@ def synthesize(
         if recording.length is None:
             raise poletrack.InputError("the samples are read twice, so give a file and not a pipe")
         planned = offline.plan_recordings([recording], config.analysis, note)
+        offline.refuse_ambient(plans := planned[recording])
         with open_samples(output, recording.channels, recording.length) as write:
             compile_kernels()
             tables = offline.Tables()
@@ -47,7 +48,7 @@ def synthesize(
                 offline.run(planned, pool, [tables.add], progress=progress)
             if not len(rows := tables.rows()):
                 note("no tracks were found; `track` suggests what to change")
-            syntheses = offline.syntheses(planned[recording], rows, track or None)
+            syntheses = offline.syntheses(plans, rows, tables.shapes(plans), track or None)
             done = 0
             for block in recording.blocks():
                 start, done = done, done + len(block[0])

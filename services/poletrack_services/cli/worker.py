@@ -27,6 +27,6 @@ def worker(
     from poletrack_services import solve
     from poletrack_services.runtime.watchdog import Watchdog
 
-    compile_kernels()
+    compile_kernels(ambient=True)  # The service may ask for either kind of window.
     say(f"connecting to {connect}")
     solve.run(connection, Watchdog())

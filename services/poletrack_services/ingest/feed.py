@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from poletrack.protocol import wire
-from poletrack.stream import Batch, Framer, Gap, Holes, Piece, Plan
+from poletrack.stream import Batch, Gap, Holes, Piece, Plan, open_framer
 from poletrack_services.ingest.backlog import Backlog
 from poletrack_services.ingest.inbox import Chunk, Inbox
 from poletrack_services.ingest.item import Item
@@ -40,10 +40,10 @@ class Feed:
         """Another sender's request for this name, to be heard when this stream is over."""
         self.backlog = Backlog(self)
         self.is_open = self.is_closed = False
-        self._largest_job = max(_JOB_SAMPLES // plan.length, 1)
+        self._largest_job = max(_JOB_SAMPLES // (plan.length * plan.stream.width), 1)
         self._job_size = min(_FIRST_JOB, self._largest_job)
         share = min(8 * self._largest_job * plan.hop, _SHARED_CREDIT // stream_count, _MOST_CREDIT)
-        self._inbox = Inbox(max(share, _LEAST_CREDIT))
+        self._inbox = Inbox(max(min(share, _MOST_CREDIT // plan.stream.width), _LEAST_CREDIT))
         self.received = 0
         self.expected = 0
         """The index that follows the last sample accepted."""
@@ -53,7 +53,7 @@ class Feed:
         """Begin, or resume a stream whose windows before the sample `done` are archived."""
         self.is_open, self.backlog = True, Backlog(self, done)
         self.received = self.expected = self.keep
-        self._framer = Framer(self.plan, self.received)
+        self._framer = open_framer(self.plan, self.received)
 
     def reconnect(self, peer: Peer) -> None:
         """Forget what is not cut yet: the sender sends it again."""
@@ -146,7 +146,7 @@ class Feed:
             log.exception("cannot cut the samples of %r", self.name)
             start = min(self.backlog.next_window * self.plan.hop, chunks[0].start)
             self.backlog.add_gap(Gap(start, self.received, ""), "unsolvable")
-            self._framer = Framer(self.plan, self.received)
+            self._framer = open_framer(self.plan, self.received)
             return []
         jobs = []
         for piece in pieces:

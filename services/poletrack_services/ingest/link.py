@@ -61,6 +61,8 @@ class Link:
         while self._sent < min(len(self._items), _IN_FLIGHT):
             item = self._items[self._sent]
             fields = {"serial": self._first + self._sent, "stream": item.feed.name, **item.fields}
+            if channels := item.feed.plan.stream.channels:
+                fields["channels"] = channels
             if item.holes:
                 fields["holes"] = [astuple(holes) for holes in item.holes]
             if item.solved is None:

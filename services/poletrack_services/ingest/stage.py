@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from poletrack import InputError, SettingsError
 from poletrack.config import Config
-from poletrack.protocol import check_stream_name, wait, wire
+from poletrack.protocol import check_channel_names, check_stream_name, wait, wire
 from poletrack.stream import Plan, Stream
 from poletrack_services.ingest.feed import Feed
 from poletrack_services.ingest.item import Item
@@ -28,14 +28,14 @@ _MAX_TOKEN = 100
 _MAX_COUNT = 1 << 32
 
 
-def run(config: Config, watchdog: Watchdog, compile_kernels: Callable[[], None]) -> None:
+def run(config: Config, watchdog: Watchdog, compile_kernels: Callable[[bool], None]) -> None:
     """Serve until told to stop, then finish what has arrived."""
     if config.band is None and not any(isinstance(x, str) for x in (config.window, config.hop)):
         Plan(Stream("any", 1.0), config.analysis)  # What fits no rate is refused now.
     listener = Listener("ingest", config, movable=watchdog.supervised)
     try:
         watchdog.bound(ingest=listener.address, workers=listener.address)
-        compile_kernels()
+        compile_kernels(config.ambient)
         ingest = _Ingest(config, listener)
         watchdog.ready()
         while not watchdog.stopping:
@@ -130,14 +130,30 @@ class _Ingest:
         if len(self._feeds) >= (limit := self._config.max_streams):
             raise wire.Refusal("full", f"{limit} streams are open: end some, or raise max_streams")
         is_complex, append = message.flag("complex"), message.flag("append")
+        channels = self._channels(message)
         try:
             name = check_stream_name(message.text("stream"))
-            plan = Plan(Stream(name, rate, start, is_complex), self._analysis)
+            plan = Plan(Stream(name, rate, start, is_complex, channels=channels), self._analysis)
         except (InputError, SettingsError, OverflowError) as error:
             raise wire.Refusal("settings", str(error)) from None
         feed = self._feeds[name] = Feed(plan, token, peer, len(self._feeds) + 1)
         fields = {"token": token, "rate": rate, "start": start, "complex": is_complex}
         self._link.add(Item(feed, "open", fields=fields | {"append": append}))
+
+    def _channels(self, message: wire.Message) -> tuple[str, ...]:
+        names = message.header.get("channels")
+        if names is None:
+            return ()
+        if not self._config.joint:
+            raise wire.Refusal(
+                "settings",
+                "this service takes one channel a stream: set `joint` in its config, or open a "
+                "stream for each channel",
+            )
+        try:
+            return check_channel_names(names)
+        except SettingsError as error:
+            raise wire.Refusal("settings", str(error)) from None
 
     def _on_verdict(self, item: Item, verdict: wire.Message) -> None:
         feed = item.feed
@@ -155,10 +171,13 @@ class _Ingest:
             self._conclude(feed)
 
     def _confirm(self, feed: Feed) -> None:
-        self._tell(feed, "opened", index=feed.received, credit=feed.credit)
+        self._tell(
+            feed, "opened", index=feed.received, credit=feed.credit, channels=feed.plan.stream.width
+        )
 
     def _on_samples(self, peer: Peer, message: wire.Message) -> None:
-        feed, samples = self._feed_of(peer, message), message.samples()
+        feed = self._feed_of(peer, message)
+        samples = message.samples(feed.plan.stream.width)
         feed.accept(message.integer("index"), samples, dropped=message.flag("dropped"))
         self._samples += len(samples)
         self._turns[feed] = None

@@ -86,7 +86,7 @@ class StreamStates:
             return
         if item.type == "end" or item.integer("done") > live.record.done:
             for holes in item.header.get("holes", ()):
-                self._write_holes(live, Holes(*holes))
+                self._write_holes(live, Holes(*holes), item.header.get("channels"))
         if item.type == "end":
             status = "abandoned" if item.flag("abandoned") else "ended"
             self._end(live, status, complete=item.flag("complete"))
@@ -147,7 +147,7 @@ class StreamStates:
         live.may_have_windows = True
         plan, last = live.plan, solved.first + solved.count - 1
         try:
-            rows = live.linker.push(solved)
+            rows, shapes = live.linker.push(solved)
         except Exception:  # Were publish to die of these modes, it would be sent them again.
             log.exception("cannot link the modes of %r", live.record.name)
             gap = Gap(solved.first * plan.hop, last * plan.hop + plan.window, "unsolvable")
@@ -157,7 +157,11 @@ class StreamStates:
         live.record.next_track = live.linker.next_track
         if len(rows):
             latency = max(time.time() - arrivals[0], 0.0)
-            self._write(live.record.name, "tracks", rows.tobytes(), latency=latency)
+            fields: dict[str, Any] = {"latency": latency}
+            if plan.analysis.joint:
+                channels = item.header.get("channels", [live.record.name])
+                fields |= {"channels": channels, "shapes": shapes.astype("<c16").tobytes()}
+            self._write(live.record.name, "tracks", rows.tobytes(), **fields)
         self._events.push(plan, rows, last)
         self.arrivals += arrivals
         self._metrics.count_windows(solved, len(rows), item.number("seconds"))
@@ -170,12 +174,13 @@ class StreamStates:
         self._events.gap(live.plan, gap)
         self._report_gap(live, gap, windows)
 
-    def _write_holes(self, live: _Live, holes: Holes) -> None:
+    def _write_holes(self, live: _Live, holes: Holes, channels: list[str] | None) -> None:
         """Tracks and events go on across them."""
         gap = Gap(holes.start, holes.stop, "missing")
-        self._report_gap(live, gap, holes.windows, filled=holes.samples)
+        own = {"channel": channels[holes.channel]} if channels and holes.channel is not None else {}
+        self._report_gap(live, gap, holes.windows, filled=holes.samples, **own)
 
-    def _report_gap(self, live: _Live, gap: Gap, windows: int, **fields: int) -> None:
+    def _report_gap(self, live: _Live, gap: Gap, windows: int, **fields: Any) -> None:
         self._write(
             live.record.name,
             "gap",
@@ -217,4 +222,6 @@ class StreamStates:
 
 def _geometry(plan: Plan) -> list[Any]:
     """What must be unchanged for a linker's saved state to mean the same."""
-    return [internal.RELEASE, plan.window, plan.hop, plan.decimation, plan.shift]
+    return [internal.RELEASE, plan.window, plan.hop, plan.decimation, plan.shift] + [
+        kind for kind in ("joint", "ambient") if getattr(plan.analysis, kind)
+    ]

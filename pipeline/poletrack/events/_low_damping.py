@@ -1,0 +1,96 @@
+"""The alarm for a mode whose damping ratio is surely below a limit. It needs no baseline."""
+
+import math
+from typing import Any
+
+from poletrack.events._readings import follows
+from poletrack.events._records import Event, Row, Timing
+from poletrack.stream import Plan
+
+_SURE, _CLEAR = 3.0, 2.0
+"""Standard deviations below the limit that raise the alarm, and above it that end it."""
+
+_PLAINLY_DAMPED = 4.0
+"""An ambient row whose damping is so many standard deviations is no harmonic, and no noise."""
+
+_STRONG_DB = 25.0
+"""Nor is one that is so strong, once it has lasted for a window without seeming a harmonic."""
+
+_SAME_MODE = 0.02
+"""The share of its frequency that a mode may move by, beyond its own width, and keep its alarm."""
+
+
+class LowDampingFinder:
+    """Raise one event for each mode, and another only after it has been clear of the limit."""
+
+    def __init__(self, plan: Plan, limit: float, state: dict[str, Any] | None = None) -> None:
+        self._name, self._timing, self._limit = plan.stream.name, Timing.of(plan), limit
+        self._is_ambient = plan.analysis.ambient
+        self._raised: list[float] = []  # the frequencies of the modes that are in alarm
+        self._runs: dict[int, tuple[float, Row]] = {}  # by track: since when, and the last row
+        if state and state["limit"] == limit:
+            self._raised = list(state["raised"])
+            self._runs = {row[0]: (since, Row(*row)) for since, row in state["runs"]}
+
+    def state(self) -> dict[str, Any]:
+        runs = [[since, list(row)] for since, row in self._runs.values()]
+        return {"limit": self._limit, "raised": list(self._raised), "runs": runs}
+
+    def push(self, windows: list[list[Row]]) -> list[Event]:
+        events = []
+        for rows in windows:
+            oldest = rows[0].time - self._timing.patience
+            self._runs = {k: run for k, run in self._runs.items() if run[1].time >= oldest}
+            self._raised = [
+                frequency for frequency in self._raised if not self._has_recovered(frequency, rows)
+            ]
+            for row in rows:
+                if self._is_measured(row) and self._margin(row) < -_SURE:
+                    events += self._raise(row)
+        return events
+
+    def _is_measured(self, row: Row) -> bool:
+        """Whether its damping is that of a mode. Any line at all has next to none."""
+        since, last = self._runs.get(row.track, (row.time, None))
+        if self._is_ambient:
+            is_mode = row.damping > 0  # A harmonic is marked by none.
+        else:  # Only a free decay, or a growth, shows it: the amplitudes must bear it out.
+            is_mode = abs(row.damping) > _SURE * row.damping_std
+            since = since if last and follows(last, row, self._timing.window) else row.time
+        if not is_mode:
+            self._runs.pop(row.track, None)
+            return False
+        self._runs[row.track] = since, row
+        if not self._is_ambient:
+            return row.time - since >= 3 * max(self._timing.window, self._timing.hop)
+        has_lasted = row.time - since > self._timing.window and row.snr_db > _STRONG_DB
+        return has_lasted or row.damping > _PLAINLY_DAMPED * row.damping_std
+
+    def _margin(self, row: Row) -> float:
+        """The standard deviations by which its damping is above the limit."""
+        least = self._limit * math.hypot(row.damping, 2 * math.pi * row.frequency)
+        return (row.damping - least) / (row.damping_std or 1e-300)
+
+    def _is_at(self, row: Row, frequency: float) -> bool:
+        reach = _SAME_MODE * abs(frequency) + abs(row.damping) / math.pi + 1 / self._timing.window
+        return abs(row.frequency - frequency) <= reach
+
+    def _has_recovered(self, frequency: float, rows: list[Row]) -> bool:
+        near = [row for row in rows if self._is_at(row, frequency)]
+        return bool(near) and all(
+            self._margin(row) > _CLEAR and self._is_settled(row) for row in near
+        )
+
+    def _is_settled(self, row: Row) -> bool:
+        """One wild row, as at an onset, is no recovery."""
+        since = self._runs.get(row.track, (row.time,))[0]
+        return row.time - since >= self._timing.window
+
+    def _raise(self, row: Row) -> list[Event]:
+        for k, frequency in enumerate(self._raised):
+            if self._is_at(row, frequency):
+                self._raised[k] = row.frequency
+                return []
+        self._raised.append(row.frequency)
+        event = Event("shift", self._name, row.time, self._timing.window, row.frequency, row.snr_db)
+        return [event._replace(change="low_damping", damping=row.damping)]

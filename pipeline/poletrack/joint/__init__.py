@@ -1,0 +1,5 @@
+"""One window of several channels, whose modes share their poles and differ in their shapes."""
+
+from poletrack.joint._search import find_joint_modes, mac
+
+__all__ = ["find_joint_modes", "mac"]

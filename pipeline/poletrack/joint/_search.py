@@ -1,0 +1,258 @@
+"""The search: the modes of one mixture of the channels after another, each time fitted to all.
+
+The first mixture is the principal one. Each later one points at the highest peak that the fit has
+left, so that a mode which is weak in every channel is found with the gain of all of them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammainccinv
+
+from poletrack.joint._fit import JointFit, Window
+from poletrack.modes import (
+    EARLY_ONSETS,
+    MERGED,
+    OSCILLATION,
+    SAMPLE_MODE,
+    WHITE,
+    WHOLE_WINDOW,
+    Noise,
+    examine,
+)
+
+_MOST_MIXTURES = 8
+_MOST_MODES = 64
+
+_GATE = 0.65
+"""The share of its evidence that a damped mode shows in a periodogram."""
+
+_PLAIN = 30.0
+"""A mode with so many times the support that it needs is kept without a fit that lacks it."""
+
+_ALIKE = 0.9
+"""The modal assurance criterion above which two shapes are one."""
+
+_CLOSE = 2.0
+"""Bins within which modes of one shape may be the pieces of one line."""
+
+_RESOLUTION = 1e-7
+"""Of a channel's swing. Normal equations keep no more."""
+
+
+class _Peak(NamedTuple):
+    cycles: float
+    mixture: np.ndarray
+
+
+def mac(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The modal assurance criterion of each row of `a` with each of `b`, where both are known.
+
+    It is 1 for shapes that differ only by a factor, and 0 for orthogonal ones.
+    """
+    a_known, b_known = np.isfinite(a), np.isfinite(b)
+    a, b = (np.nan_to_num(x) for x in (a, b))
+    a, b = (x / np.maximum(abs(x).max(axis=1, keepdims=True), 1e-300) for x in (a, b))
+    norms = (abs(a) ** 2 @ b_known.T) * (a_known @ abs(b.T) ** 2)
+    return np.where(norms > 0, abs(a.conj() @ b.T) ** 2 / np.maximum(norms, 1e-300), 1.0)
+
+
+def find_joint_modes(
+    samples: np.ndarray,
+    at: float,
+    false_alarm: float,
+    *,
+    share: float = 1.0,
+    noise: Noise = WHITE,
+    onsets: int = WHOLE_WINDOW,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `SAMPLE_MODE` rows, less amplitude and phase, and their shapes at the sample `at`.
+
+    `samples` has a row for each channel, which is finite and not constant. So have the `taps` of
+    `noise`, unless the channels share them. The other arguments are those of `examine`.
+    """
+    taps = np.broadcast_to(noise.taps, (len(samples), noise.taps.shape[-1]))
+    scales = abs(samples).max(axis=1)
+    own = taps if samples.dtype.kind == "c" else taps.real
+    pairs = zip(samples / scales[:, None], own, strict=True)
+    filtered = np.column_stack([np.convolve(channel, tap, "valid") for channel, tap in pairs])
+    flat = noise._replace(taps=WHITE.taps, level=0.0)
+    search = _Search(filtered, at - taps.shape[1] + 1, share, flat, onsets)
+    rows, shapes = search.run(false_alarm)
+    lags = np.arange(taps.shape[1])
+    steady = np.exp(-2j * np.pi * np.outer(rows["frequency"], lags))
+    damped = (steady * np.exp(np.outer(rows["damping"], lags))) @ taps.T
+    # A mode at a zero of a filter cannot be seen through it. What is found there counts as steady.
+    gains = np.where(abs(damped) > abs(steady @ taps.T) / 2, damped, steady @ taps.T)
+    return rows, shapes * scales / np.where(gains == 0, 1, gains)
+
+
+class _Search:
+    def __init__(
+        self, samples: np.ndarray, at: float, share: float, noise: Noise, onsets: int
+    ) -> None:
+        self._length, self._at, self._share = len(samples), at, share
+        self._noise, self._onsets = noise, onsets
+        self._is_complex = samples.dtype.kind == "c"
+        centred = samples if self._is_complex else samples - samples.mean(axis=0)
+        self._floors = _RESOLUTION * abs(centred).max(axis=0) + 1e-15
+        power = abs(np.fft.fft(centred * np.hanning(len(samples))[:, None], axis=0)) ** 2
+        self._levels = np.maximum(np.sqrt(np.median(power, axis=0) / len(samples)), self._floors)
+        self._samples, self._first = centred, 0
+        self._rows, self._merged = np.empty(0, SAMPLE_MODE), np.empty(0, SAMPLE_MODE)
+        self._origins = np.empty(0, int)  # the mixture in which each mode was found
+
+    def run(self, false_alarm: float) -> tuple[np.ndarray, np.ndarray]:
+        count, channels = self._samples.shape
+        # Summed over the channels, a peak of noise has a gamma distribution, not an exponential.
+        chance = min(false_alarm / 2 / count, 0.01)
+        self._threshold = gammainccinv(channels, chance)
+        self._gate = self._threshold + (1 - _GATE) * math.log(chance)
+        # A real mixture can choose half as many of its numbers to suit the noise.
+        freedom = channels if self._is_complex else (channels + 1) / 2
+        steered = max(count * math.exp(-gammainccinv(freedom, chance)), 1e-200)
+        white = self._samples / self._levels
+        principal = np.linalg.eigh(white.T @ white.conj())[1][:, -1]
+        found = self._examine(principal, false_alarm / (2 if channels > 1 else 1))
+        if len(found):  # It has also chosen the side of an onset.
+            self._first, stop = found["start"][0], found["stop"][0]
+            self._samples = self._samples[self._first : stop]
+        self._onsets = min(self._onsets, EARLY_ONSETS)
+        self._fit = JointFit(self._window(), np.empty((0, 2), complex))
+        self._add(found, 0)
+        fruitless: list[float] = []
+        for number in range(1, min(2 * channels - 1, _MOST_MIXTURES)):
+            if (peak := self._highest_peak(fruitless)) is None:
+                break
+            if not self._add(self._examine(peak.mixture, steered), number, peak.cycles):
+                fruitless.append(peak.cycles)
+        return self._describe()
+
+    def _window(self) -> Window:
+        times = (self._first + np.arange(len(self._samples)) - self._at) / self._length
+        return Window(self._samples / self._levels, times)
+
+    def _examine(self, mixture: np.ndarray, false_alarm: float) -> np.ndarray:
+        mixed = (self._samples / self._levels) @ mixture.conj()
+        options = {"share": self._share, "noise": self._noise, "onsets": self._onsets}
+        return examine(mixed[None], self._at - self._first, false_alarm, **options).modes  # type: ignore[arg-type]
+
+    def _add(self, found: np.ndarray, origin: int, aim: float | None = None) -> bool:
+        """Fit those rows that are new beside the others, and say whether any of them is kept.
+
+        The row nearest the frequency `aim` is tried even if it is close to a mode that is known.
+        """
+        found["group"] += (found["group"] > 0) * origin * 2 * _MOST_MODES
+        self._merged = np.concatenate((self._merged, found[found["kind"] == MERGED]))
+        found = found[found["kind"] != MERGED]
+        errors = np.hypot(found["damping_std"], 2 * np.pi * found["frequency_std"]) * self._length
+        new = self._exponents(found)
+        apart = abs(new[:, :1] - self._fit.exponents[:, 0]).min(axis=1, initial=np.inf)
+        is_apart = apart > np.minimum(3 * errors, np.pi) + 0.01
+        if aim is not None and len(found):
+            is_apart[abs(found["frequency"] - aim).argmin()] = True
+        is_new = np.flatnonzero(is_apart)[: _MOST_MODES - len(self._rows)]
+        if len(is_new):
+            self._rows = np.concatenate((self._rows, found[is_new]))
+            self._origins = np.r_[self._origins, [origin] * len(is_new)]
+            self._refit(np.concatenate((self._fit.exponents, new[is_new])))
+            while len(self._rows) and self._drop_weakest():
+                pass
+        if len(is_new) or origin == 0:  # Only now is each channel's noise known.
+            variances = (abs(self._fit.residual) ** 2).sum(axis=0) / self._fit.dof
+            self._levels = np.maximum(np.sqrt(variances) * self._levels, self._floors)
+            self._refit(self._fit.exponents)
+        return origin in self._origins
+
+    def _exponents(self, rows: np.ndarray) -> np.ndarray:
+        p1 = (2j * np.pi * rows["frequency"] - rows["damping"]) * self._length
+        return np.column_stack((p1, 1j * np.pi * rows["chirp_rate"] * self._length**2))
+
+    def _refit(self, exponents: np.ndarray) -> None:
+        self._fit = JointFit(self._window(), exponents).refined(self._rows["kind"] == OSCILLATION)
+
+    def _drop_weakest(self) -> bool:
+        """Drop a mode that the others can stand in for, or another mixture's view of a line."""
+        fit, are_pieces, origins = self._fit, self._are_pieces(), self._origins
+        # The first mixture was not chosen for its noise, so its modes have been tested already.
+        needed = fit.noises() * np.where(origins == 0, 1, 2) * self._threshold + 1e-300
+        margins = fit.supports() / needed
+        # The pieces of a line have passed their mixture's test together, though each alone may not.
+        margins[(are_pieces & (origins[:, None] == origins)).sum(axis=1) > 1] = np.inf
+        margins[(are_pieces & (origins[:, None] > origins)).any(axis=1)] = 0
+        weakest = len(margins) - 1 - int(margins[::-1].argmin())
+        if margins[weakest] > _PLAIN:
+            return False
+        others = np.arange(len(margins)) != weakest
+        is_free = self._rows["kind"][others] == OSCILLATION
+        without = JointFit(fit.window, fit.exponents[others]).refined(is_free)
+        if margins[weakest] >= 1 and without.rss - fit.rss >= needed[weakest]:
+            return False
+        self._fit, self._rows, self._origins = without, self._rows[others], origins[others]
+        return True
+
+    def _are_pieces(self) -> np.ndarray:
+        """For each two modes, whether they are close and have one shape."""
+        p1, shapes = self._fit.exponents[:, 0], self._fit.shapes
+        reach = 2 * np.pi * _CLOSE + np.minimum.outer(abs(p1.real), abs(p1.real))
+        return (abs(np.subtract.outer(p1.imag, p1.imag)) < reach) & (mac(shapes, shapes) > _ALIKE)
+
+    def _highest_peak(self, fruitless: list[float]) -> _Peak | None:
+        """Of the residual, or of its first quarter, where a damped mode has its energy."""
+        residual, best, peak = self._fit.residual, self._gate, None
+        for span in (len(residual), len(residual) // 4):
+            bins = np.fft.fft(residual[:span], 2 * span, axis=0)
+            cycles = np.fft.fftfreq(2 * span)
+            colour = self._noise.colour[(cycles % 1 * len(self._noise.colour)).astype(int)]
+            power = (abs(bins) ** 2).sum(axis=1) / (span * colour * (2 if self._is_complex else 1))
+            power[: 0 if self._is_complex else 1] = power[
+                2 * span if self._is_complex else span :
+            ] = 0
+            for old in fruitless:
+                power[abs(cycles - old) * span < _CLOSE] = 0
+            if power.max() > best:
+                best, k = power.max(), power.argmax()
+                outer = np.outer(bins[k], bins[k].conj())
+                peak = _Peak(
+                    cycles[k], np.linalg.eigh(outer if self._is_complex else outer.real)[1][:, -1]
+                )
+        return peak
+
+    def _describe(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, fit = self._rows, self._fit
+        if not len(rows):
+            return rows, fit.shapes
+        p1, cycle, noises = fit.exponents[:, 0], 2 * np.pi * self._length, fit.noises() + 1e-300
+        snr = np.maximum(fit.energies() / noises, 1e-30)
+        # As for one channel, the Jacobian understates a weak mode's errors.
+        variances = (
+            fit.variances(rows["kind"] == OSCILLATION)
+            * (noises * (1 + 12 / np.maximum(snr, 10)))[:, None]
+        )
+        stds = np.minimum(np.sqrt(abs(variances)), cycle / 2)
+        rows["frequency"], rows["frequency_std"] = p1.imag / cycle, stds[:, 1] / cycle
+        rows["damping"], rows["damping_std"] = -p1.real / self._length, stds[:, 0] / self._length
+        rows["chirp_rate"] = 2 * fit.exponents[:, 1].imag / (cycle * self._length)
+        rows["snr_db"] = 10 * np.log10(snr / 2 if self._is_complex else snr)
+        shapes = fit.shapes * np.exp(fit.levels)[:, None]
+        merged, its_shapes = self._merge()
+        rows, shapes = np.concatenate((rows, merged)), np.concatenate((shapes, its_shapes))
+        is_inside = self._is_complex | ((rows["frequency"] > 0) & (rows["frequency"] <= 0.5))
+        kept = np.flatnonzero(is_inside & np.isin(rows["kind"], (OSCILLATION, MERGED)))
+        kept = kept[rows["frequency"][kept].argsort(kind="stable")]
+        return rows[kept], shapes[kept] * self._levels
+
+    def _merge(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and shapes of the lines that close modes of one shape may be."""
+        fit, are_pieces = self._fit, mac(self._fit.shapes, self._fit.shapes) > _ALIKE
+        kept, shapes = [], [fit.shapes[:0]]
+        for k, group in enumerate(self._merged["group"]):
+            members = self._rows["group"] == group
+            if members.sum() > 1 and are_pieces[members][:, members].all():
+                line = fit.waves[:, members] @ fit.shapes[members]
+                window = fit.window._replace(samples=line if self._is_complex else line.real)
+                one = JointFit(window, self._exponents(self._merged[k : k + 1]))
+                kept.append(k)
+                shapes.append(one.shapes * np.exp(one.levels))
+        return self._merged[kept], np.concatenate(shapes)

@@ -1,0 +1,123 @@
+"""The channels of a joint stream, each framed by itself, and their windows put side by side."""
+
+from collections import deque
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from poletrack._errors import InputError
+from poletrack._samples import as_numbers
+from poletrack.stream._framer import Framer, Piece
+from poletrack.stream._holes import longest_hole, stretches
+from poletrack.stream._plan import Plan
+from poletrack.stream._work import Batch, Gap, Holes
+
+
+def open_framer(plan: Plan, position: int = 0) -> "Framer | JointFramer":
+    return (JointFramer if plan.analysis.joint else Framer)(plan, position)
+
+
+class JointFramer:
+    """As `Framer`, for samples of the shape (time, channels).
+
+    A window comes out once every channel has given it or is past it. One that lacks it is NaN.
+    So the stream has a gap only where all its channels have. A channel's own gap is `Holes`.
+    """
+
+    def __init__(self, plan: Plan, position: int = 0) -> None:
+        self.plan, self.position = plan, position
+        self._framers = [Framer(plan, position) for _ in range(plan.stream.width)]
+        self._waiting: list[deque[Batch]] = [deque() for _ in self._framers]
+        self._gaps: deque[Gap] = deque()  # of all channels, and yet to be passed on
+        self._last_gap: Gap | None = None
+        self._present, self._is_dropped = position, False  # the end of the last row with a sample
+
+    def push(
+        self, samples: ArrayLike, index: int | None = None, *, fill: bool = True
+    ) -> list[Piece]:
+        samples = as_numbers(samples)
+        if samples.size != len(samples) * len(self._framers):
+            raise InputError(
+                f"a chunk of the shape {samples.shape} came in a stream of "
+                f"{len(self._framers)} channels"
+            )
+        samples = samples.reshape(len(samples), len(self._framers))
+        first = self.position if index is None else index
+        pieces = [
+            one.push(x, index, fill=fill) for one, x in zip(self._framers, samples.T, strict=True)
+        ]
+        self._is_dropped |= first > self.position and not fill
+        self.position = first + len(samples)
+        for start, stop in (stretches(np.isfinite(samples).any(axis=1)) + first).tolist():
+            self._note_absence(start, is_edge=self._present == 0)
+            self._present = stop
+        return self._take(pieces, min(framer.settled for framer in self._framers))
+
+    def finish(self) -> list[Piece]:
+        self._note_absence(self.position, is_edge=True)
+        return self._take([framer.finish() for framer in self._framers], self.position + 1)
+
+    def _note_absence(self, until: int, *, is_edge: bool) -> None:
+        """No channel has had a sample since `_present`. That is a gap, unless it can be filled."""
+        if until - self._present > (0 if is_edge or self._is_dropped else longest_hole(self.plan)):
+            self._gaps.append(Gap(self._present, until, "missing samples"))
+        self._is_dropped = False
+
+    def _take(self, pieces: list[list[Piece]], settled: int) -> list[Piece]:
+        """Queue each channel's batches, and return what lies before the window `settled`."""
+        holes: dict[Holes, None] = {}  # Those that all channels have are reported once.
+        common = {(gap.start, gap.stop) for gap in (*self._gaps, self._last_gap) if gap}
+        for channel, own in enumerate(pieces):
+            for piece in own:
+                if isinstance(piece, Batch):
+                    self._waiting[channel].append(piece)
+                elif isinstance(piece, Holes):
+                    holes[piece] = None
+                elif (piece.start, piece.stop) not in common:
+                    holes[Holes(piece.start, piece.stop, piece.stop - piece.start, 0, channel)] = (
+                        None
+                    )
+        found: list[Piece] = []
+        while self._gaps and (before := -(-self._gaps[0].start // self.plan.hop)) <= settled:
+            self._last_gap = self._gaps.popleft()
+            found += [*self._batches(before), self._last_gap]
+        return [*found, *self._batches(settled), *holes]
+
+    def _batches(self, stop: int) -> list[Batch]:
+        """The windows before `stop`, in runs within which no channel's batch changes."""
+        waiting = [batch for queue in self._waiting for batch in queue]
+        edges = {min(edge, stop) for one in waiting for edge in (one.first, one.first + len(one))}
+        joined = []
+        for first, end in pairwise(sorted(edges)):
+            parts = [_take_windows(queue, first, end) for queue in self._waiting]
+            if any(parts):
+                joined.append(_side_by_side(parts))
+        return joined
+
+
+def _take_windows(queue: deque[Batch], first: int, stop: int) -> Batch | None:
+    if not queue or queue[0].first != first:
+        return None
+    batch = queue.popleft()
+    if len(batch) > stop - first:
+        queue.appendleft(batch[stop - first :])
+    return batch[: stop - first]
+
+
+def _side_by_side(parts: list[Batch | None]) -> Batch:
+    """Each channel keeps its own filter and gain. The colour that is left is their mean."""
+    present = [part for part in parts if part]
+    model, size = present[0], max(len(part.colour) for part in present)
+    samples = np.full((len(model), len(parts), model.samples.shape[1]), np.nan, model.samples.dtype)
+    taps = np.zeros((len(parts), max(len(part.taps) for part in present)), complex)
+    gain = np.ones((len(parts), len(model.gain)))
+    for k, part in enumerate(parts):
+        if part:
+            samples[:, k], taps[k, : len(part.taps)], gain[k] = part.samples, part.taps, part.gain
+    colour = np.mean([np.broadcast_to(part.colour, size) for part in present], axis=0)
+    lines = np.any([np.broadcast_to(part.lines, size) for part in present], axis=0)
+    return replace(
+        model, samples=samples, taps=taps, level=0.0, colour=colour, lines=lines, gain=gain
+    )
