@@ -71,13 +71,14 @@ class Band:
         margin = (self.bins[-1] - self.bins[0]) / 4 - 2 * pole.real
         return bool(self.bins[0] - margin < pole.imag < self.bins[-1] + margin)
 
-    def fit(self, degree: int, *, with_pole: bool = True) -> Fitted:
+    def fit(self, degree: int, *, with_pole: bool = True, also: Sequence[Known] = ()) -> Fitted:
         """Fit a background of that `degree`, the known poles and perhaps that in question."""
-        poles = np.array([self.pole] * with_pole + [other.pole for other in self.known], complex)
+        known = [*self.known, *also]
+        poles = np.array([self.pole] * with_pole + [other.pole for other in known], complex)
         means = self._guess(poles, degree)
         unknowns, stds = means.copy(), np.full(len(means), _BACKGROUND_STD)
         stds[: 4 * len(poles) + (degree == 0)] = np.inf
-        for j, other in enumerate(self.known, start=with_pole):
+        for j, other in enumerate(known, start=with_pole):
             stds[4 * j + HALF_WIDTH] = stds[4 * j + CENTRE] = other.std
         cost, terms, variances = _whittle.fit(self.groups, unknowns, len(poles), means, stds)
         own = unknowns[: 4 * len(poles)]

@@ -55,11 +55,21 @@ class Mode:
         std = 3 * math.sqrt(abs(self.fit.variances[CENTRE]))
         return Known(self.pole, 0.1 + min(std, -self.pole.real))
 
-    def is_like(self, other: "Mode") -> bool:
-        """Whether it is what a fit in a narrower band found, within that one's errors."""
-        std = math.sqrt(abs(other.fit.variances[HALF_WIDTH]))
-        is_near = abs(self.pole - other.pole) < 0.1 + 2 * std
-        return is_near and self.fit.unknowns[HEIGHT] > 0
+    def can_stand_for(self, other: "Mode", loss: float) -> bool:
+        """Whether it is what a fit in a narrower band found, but for that `loss` of likelihood.
+
+        There a curved background may have taken the skirts, and left a peak that is too narrow.
+        """
+        apart, std = self.pole - other.pole, math.sqrt(abs(other.fit.variances[HALF_WIDTH]))
+        if not self.fit.unknowns[HEIGHT] > 0:
+            return False
+        if abs(apart) < 0.1 + 2 * std:
+            return True
+        instead = other.band.fit(2, with_pole=False, also=[Known(self.pole, 0.1)])
+        return (
+            abs(apart.imag) < -(self.pole + other.pole).real
+            and instead.cost < other.fit.cost + loss
+        )
 
 
 class Search:
@@ -129,7 +139,10 @@ class Search:
 
         It is measured against a straight background, since a curved one can make most of a peak.
         """
-        if not ((mode := self._fit(site, seed, _TESTED)) and _is_peak(mode.band, mode.fit)):
+        mode = self._fit(site, seed, _TESTED)
+        if mode and mode.pole.real < min(2 * seed.pole.real, -_TESTED[1] / 5):  # It fills its band.
+            mode = self._fit(site, seed._replace(pole=mode.pole), _TESTED)
+        if not (mode and _is_peak(mode.band, mode.fit)):
             return None
         needed = share * self._threshold
         if _evidence(mode, 1) < needed * mode.band.dispersion(mode.fit):
@@ -149,7 +162,11 @@ class Search:
             models = [(0, []), (2, []), (2, siblings)][: 3 if siblings else 2]
             fits = [self._fit(mode.site, seed, reach, *model) for model in models]
             wide = min(filter(None, fits), key=_penalised_cost, default=None)
-            if wide and wide.band.is_explained_by(wide.fit) and wide.is_like(mode):
+            if (
+                wide
+                and wide.band.is_explained_by(wide.fit)
+                and wide.can_stand_for(mode, self._threshold / 2)
+            ):
                 mode.seed, mode.band, mode.fit = seed, wide.band, wide.fit
                 return
 

@@ -7,14 +7,14 @@ from poletrack.events._readings import follows
 from poletrack.events._records import Event, Row, Timing
 from poletrack.stream import Plan
 
-_SURE, _CLEAR = 3.0, 2.0
+_SURE, _CLEAR = 2.5, 2.0
 """Standard deviations below the limit that raise the alarm, and above it that end it."""
 
 _PLAINLY_DAMPED = 4.0
-"""An ambient row whose damping is so many standard deviations is no harmonic, and no noise."""
+"""A row whose damping is so many standard deviations is no harmonic, and no noise."""
 
 _STRONG_DB = 25.0
-"""Nor is one that is so strong, once it has lasted for a window without seeming a harmonic."""
+"""Nor is an ambient one that is so strong, once it has lasted for a window without seeming a harmonic."""
 
 _SAME_MODE = 0.02
 """The share of its frequency that a mode may move by, beyond its own width, and keep its alarm."""
@@ -55,7 +55,7 @@ class LowDampingFinder:
         if self._is_ambient:
             is_mode = row.damping > 0  # A harmonic is marked by none.
         else:  # Only a free decay, or a growth, shows it: the amplitudes must bear it out.
-            is_mode = abs(row.damping) > _SURE * row.damping_std
+            is_mode = abs(row.damping) > _PLAINLY_DAMPED * row.damping_std
             since = since if last and follows(last, row, self._timing.window) else row.time
         if not is_mode:
             self._runs.pop(row.track, None)
