@@ -118,7 +118,7 @@ def _score(report: Report, name: str, structure: Structure, options: dict) -> di
 
 def _noise(report: Report) -> None:
     """Windows of 6,000 samples that do not overlap, at the default `false_alarm` of 1%."""
-    rng, windows, length = report.generator("ambient noise"), report.trials(1000), 6000
+    rng, windows, length = report.generator("ambient noise"), report.trials(500), 6000
     colours = {
         "white": lambda white: white,
         "red, pole at 0.95": partial(signal.lfilter, [1], [1, -0.95], axis=0),

@@ -151,3 +151,17 @@ def test_each_call_of_the_real_bat_is_one_burst_with_a_track_along_its_sweep(rec
         followed += span > 0.7 * (call["high_freq"] - call["low_freq"])
     assert len(calls) == 11
     assert followed >= 9
+
+
+def test_a_cracked_storey_lowers_the_towers_frequencies(analyze, make):
+    tower = example("tower")
+    (event,) = analyze("structure", make("tower", "floors.csv"))
+    assert event["change"] == "frequency"
+    assert 0 < event["time"] - tower.CRACKS_AT < 4 * 600
+    for loss, column in ((0, "baseline_frequency"), (tower.LOSS, "frequency")):
+        assert min(abs(tower.modes(loss)[0] / (2 * np.pi * event[column]) - 1)) < 0.005
+
+
+def test_a_sound_tower_is_quiet():
+    tower, config = example("tower"), ROOT / "configs" / "structure.toml"
+    assert len(poletrack.track(tower.simulate(np.inf, 1), tower.RATE, config=config).events) == 0

@@ -20,6 +20,9 @@ Both are 1 for a steady line, and the second also if it starts or stops. A mode'
 _UNRESOLVED = 1 / (2 * math.pi)
 """The half width of a line whose correlation loses one neper over the window."""
 
+_WANDER = 0.04
+"""The share of its frequency that a machine's line may range over in a window."""
+
 _LAGS = 32
 
 
@@ -49,8 +52,9 @@ def _describe(spectra: Spectra, mode: Mode, row: np.ndarray) -> float:
     band, fit, length, pole = mode.band, mode.fit, spectra.length, mode.pole
     variances = fit.variances * band.dispersion(fit)
     stds = np.sqrt(np.where((variances > 0) & (variances < length**2), variances, length**2))
-    is_near = abs(band.bins - pole.imag) <= max(-4 * pole.real, 3)
-    is_harmonic = -pole.real < _UNRESOLVED or _is_steady(band.values[is_near])
+    reaches = max(-4 * pole.real, 3), max(-4 * pole.real, 3, _WANDER * abs(pole.imag))
+    lines = (band.values[abs(band.bins - pole.imag) <= reach] for reach in set(reaches))
+    is_harmonic = -pole.real < _UNRESOLVED or any(map(_is_steady, lines))
     row["kind"] = OSCILLATION
     row["frequency"], row["frequency_std"] = pole.imag / length, stds[CENTRE] / length
     row["damping"] = 0 if is_harmonic else -2 * np.pi * pole.real / length

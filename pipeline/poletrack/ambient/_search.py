@@ -58,18 +58,18 @@ class Mode:
     def can_stand_for(self, other: "Mode", loss: float) -> bool:
         """Whether it is what a fit in a narrower band found, but for that `loss` of likelihood.
 
-        There a curved background may have taken the skirts, and left a peak that is too narrow.
+        There a hump of the background may have taken the skirts, and left too narrow a peak.
         """
-        apart, std = self.pole - other.pole, math.sqrt(abs(other.fit.variances[HALF_WIDTH]))
+        std = math.sqrt(abs(other.fit.variances[HALF_WIDTH]))
         if not self.fit.unknowns[HEIGHT] > 0:
             return False
-        if abs(apart) < 0.1 + 2 * std:
+        if abs(self.pole - other.pole) < 0.1 + 2 * std:
             return True
+        hump, reach = other.band.groups.centres[other.fit.terms[-1].argmax()], 1 - self.pole.real
+        if abs(other.pole.imag - self.pole.imag) > reach or abs(hump - self.pole.imag) > 2 * reach:
+            return False
         instead = other.band.fit(2, with_pole=False, also=[Known(self.pole, 0.1)])
-        return (
-            abs(apart.imag) < -(self.pole + other.pole).real
-            and instead.cost < other.fit.cost + loss
-        )
+        return instead.cost < other.fit.cost + loss
 
 
 class Search:

@@ -14,7 +14,10 @@ _PLAINLY_DAMPED = 4.0
 """A row whose damping is so many standard deviations is no harmonic, and no noise."""
 
 _STRONG_DB = 25.0
-"""Nor is an ambient one that is so strong, once it has lasted for a window without seeming a harmonic."""
+"""Nor is an ambient one that is so strong, once it has lasted for a window."""
+
+_MEMORY = 3
+"""Windows for which a harmonic casts doubt on what is found at its frequency."""
 
 _SAME_MODE = 0.02
 """The share of its frequency that a mode may move by, beyond its own width, and keep its alarm."""
@@ -28,19 +31,27 @@ class LowDampingFinder:
         self._is_ambient = plan.analysis.ambient
         self._raised: list[float] = []  # the frequencies of the modes that are in alarm
         self._runs: dict[int, tuple[float, Row]] = {}  # by track: since when, and the last row
+        self._harmonics: dict[int, Row] = {}  # by track: the last row that was one
         if state and state["limit"] == limit:
+            self._harmonics = {row[0]: Row(*row) for row in state["harmonics"]}
             self._raised = list(state["raised"])
             self._runs = {row[0]: (since, Row(*row)) for since, row in state["runs"]}
 
     def state(self) -> dict[str, Any]:
-        runs = [[since, list(row)] for since, row in self._runs.values()]
-        return {"limit": self._limit, "raised": list(self._raised), "runs": runs}
+        return {
+            "limit": self._limit,
+            "raised": list(self._raised),
+            "runs": [[since, list(row)] for since, row in self._runs.values()],
+            "harmonics": [list(row) for row in self._harmonics.values()],
+        }
 
     def push(self, windows: list[list[Row]]) -> list[Event]:
         events = []
         for rows in windows:
             oldest = rows[0].time - self._timing.patience
             self._runs = {k: run for k, run in self._runs.items() if run[1].time >= oldest}
+            if self._is_ambient:
+                self._remember_harmonics(rows)
             self._raised = [
                 frequency for frequency in self._raised if not self._has_recovered(frequency, rows)
             ]
@@ -48,6 +59,11 @@ class LowDampingFinder:
                 if self._is_measured(row) and self._margin(row) < -_SURE:
                     events += self._raise(row)
         return events
+
+    def _remember_harmonics(self, rows: list[Row]) -> None:
+        oldest = rows[0].time - _MEMORY * self._timing.window
+        self._harmonics = {k: row for k, row in self._harmonics.items() if row.time > oldest}
+        self._harmonics |= {row.track: row for row in rows if row.damping == 0}
 
     def _is_measured(self, row: Row) -> bool:
         """Whether its damping is that of a mode. Any line at all has next to none."""
@@ -63,8 +79,12 @@ class LowDampingFinder:
         self._runs[row.track] = since, row
         if not self._is_ambient:
             return row.time - since >= 3 * max(self._timing.window, self._timing.hop)
-        has_lasted = row.time - since > self._timing.window and row.snr_db > _STRONG_DB
-        return has_lasted or row.damping > _PLAINLY_DAMPED * row.damping_std
+        if row.damping > _PLAINLY_DAMPED * row.damping_std:
+            return True
+        is_doubtful = any(self._is_at(row, line.frequency) for line in self._harmonics.values())
+        return (
+            row.time - since > self._timing.window and row.snr_db > _STRONG_DB and not is_doubtful
+        )
 
     def _margin(self, row: Row) -> float:
         """The standard deviations by which its damping is above the limit."""

@@ -127,6 +127,8 @@ class _Search:
                 break
             if not self._add(self._examine(peak.mixture, steered), number, peak.cycles):
                 fruitless.append(peak.cycles)
+        while self._join_pieces():
+            pass
         return self._describe()
 
     def _window(self) -> Window:
@@ -147,16 +149,18 @@ class _Search:
         self._merged = np.concatenate((self._merged, found[found["kind"] == MERGED]))
         found = found[found["kind"] != MERGED]
         errors = np.hypot(found["damping_std"], 2 * np.pi * found["frequency_std"]) * self._length
-        new = self._exponents(found)
-        apart = abs(new[:, :1] - self._fit.exponents[:, 0]).min(axis=1, initial=np.inf)
-        is_apart = apart > np.minimum(3 * errors, np.pi) + 0.01
+        new, known = self._exponents(found), self._fit.exponents.copy()
+        are_same = abs(new[:, :1] - known[:, 0]) < np.minimum(3 * errors, np.pi)[:, None] + 0.01
+        for k, j in np.argwhere(are_same):  # A sweep may show only in a mode's better mixtures.
+            known[j, 1] = known[j, 1] or new[k, 1]
+        is_apart = ~are_same.any(axis=1)
         if aim is not None and len(found):
             is_apart[abs(found["frequency"] - aim).argmin()] = True
         is_new = np.flatnonzero(is_apart)[: _MOST_MODES - len(self._rows)]
         if len(is_new):
             self._rows = np.concatenate((self._rows, found[is_new]))
             self._origins = np.r_[self._origins, [origin] * len(is_new)]
-            self._refit(np.concatenate((self._fit.exponents, new[is_new])))
+            self._refit(np.concatenate((known, new[is_new])))
             while len(self._rows) and self._drop_weakest():
                 pass
         if len(is_new) or origin == 0:  # Only now is each channel's noise known.
@@ -179,17 +183,37 @@ class _Search:
         needed = fit.noises() * np.where(origins == 0, 1, 2) * self._threshold + 1e-300
         margins = fit.supports() / needed
         # The pieces of a line have passed their mixture's test together, though each alone may not.
-        margins[(are_pieces & (origins[:, None] == origins)).sum(axis=1) > 1] = np.inf
+        groups = self._rows["group"]
+        margins[(are_pieces & (groups[:, None] == groups) & (groups > 0)).sum(axis=1) > 1] = np.inf
         margins[(are_pieces & (origins[:, None] > origins)).any(axis=1)] = 0
         weakest = len(margins) - 1 - int(margins[::-1].argmin())
         if margins[weakest] > _PLAIN:
             return False
-        others = np.arange(len(margins)) != weakest
-        is_free = self._rows["kind"][others] == OSCILLATION
-        without = JointFit(fit.window, fit.exponents[others]).refined(is_free)
-        if margins[weakest] >= 1 and without.rss - fit.rss >= needed[weakest]:
+        return self._drop(
+            weakest, fit.exponents, needed[weakest] if margins[weakest] >= 1 else np.inf
+        )
+
+    def _join_pieces(self) -> bool:
+        """Replace two steady modes of one shape by a sweep, if that fits as well."""
+        fit = self._fit
+        is_steady = (fit.exponents[:, 1] == 0) & (self._rows["kind"] == OSCILLATION)
+        if is_steady.sum() < 2:
             return False
-        self._fit, self._rows, self._origins = without, self._rows[others], origins[others]
+        for j, k in np.argwhere(np.triu(self._are_pieces(), 1) & np.outer(is_steady, is_steady)):
+            exponents = fit.exponents.copy()
+            exponents[j] = exponents[[j, k], 0].mean(), 1e-9j
+            if self._drop(k, exponents, fit.noises()[k] * self._threshold):
+                return True
+        return False
+
+    def _drop(self, mode: int, exponents: np.ndarray, most: float) -> bool:
+        """Refit the others from `exponents`, unless that adds more than `most` to the residual."""
+        others = np.arange(len(exponents)) != mode
+        is_free = self._rows["kind"][others] == OSCILLATION
+        without = JointFit(self._fit.window, exponents[others]).refined(is_free)
+        if without.rss - self._fit.rss > most:
+            return False
+        self._fit, self._rows, self._origins = without, self._rows[others], self._origins[others]
         return True
 
     def _are_pieces(self) -> np.ndarray:
@@ -253,6 +277,7 @@ class _Search:
                 line = fit.waves[:, members] @ fit.shapes[members]
                 window = fit.window._replace(samples=line if self._is_complex else line.real)
                 one = JointFit(window, self._exponents(self._merged[k : k + 1]))
-                kept.append(k)
-                shapes.append(one.shapes * np.exp(one.levels))
+                if one.rss < np.sum(abs(window.samples) ** 2) / 2:  # The fit may have moved them.
+                    kept.append(k)
+                    shapes.append(one.shapes * np.exp(one.levels))
         return self._merged[kept], np.concatenate(shapes)

@@ -16,9 +16,10 @@ from poletrack.tables import TRACK
 _PATIENCE = 4
 """Windows that a track may miss, beyond those that a single bad sample spoils."""
 
-
 _UNLIKE = 70.0
 """The cost of orthogonal shapes. It outweighs the reward of any track."""
+
+_NONE_DISTINCT = np.empty((0, 0), bool)
 
 
 class Linked(NamedTuple):
@@ -77,22 +78,21 @@ class Linker:
         states = survivors(self._states, window - self._patience - 1)
         chosen = choose_rows(states, modes, *geometry, self.plan.analysis.max_modes or len(modes))
         costs = link_costs(states, modes, chosen, *geometry)
+        are_distinct = _NONE_DISTINCT
         if len(shapes):
-            costs = self._with_shapes(costs, states["track"].tolist(), shapes)
-        rows, columns = self._assign(costs)
+            last = self._last_shapes(states, shapes.shape[1])
+            costs = np.minimum(costs + _UNLIKE * (1 - mac(last, shapes)), 0.0)
+            are_distinct = mac(last, last) < 0.5
+        links = (costs, *self._assign(costs), are_distinct)
         self._states, self.next_track = advance(
-            states, modes, chosen, costs, rows, columns, tracks, *geometry, self.next_track
+            states, modes, chosen, *links, tracks, *geometry, self.next_track
         )
         if len(shapes):
             self._shapes |= zip(tracks.tolist(), shapes, strict=True)
-            self._shapes = {
-                k: self._shapes[k] for k in self._states["track"].tolist() if k in self._shapes
-            }
+            still_open = self._states["track"].tolist()
+            self._shapes = {k: self._shapes[k] for k in still_open if k in self._shapes}
 
-    def _with_shapes(self, costs: np.ndarray, tracks: list[int], shapes: np.ndarray) -> np.ndarray:
-        """A link is worth the less, the less alike the track's last shape and the mode's are."""
-        unknown = np.full(shapes.shape[1], np.nan, complex)
-        last = np.array([self._shapes.get(track, unknown) for track in tracks]).reshape(
-            -1, len(unknown)
-        )
-        return np.minimum(costs + _UNLIKE * (1 - mac(last, shapes)), 0.0)
+    def _last_shapes(self, states: np.ndarray, channels: int) -> np.ndarray:
+        unknown = np.full(channels, np.nan, complex)
+        last = [self._shapes.get(track, unknown) for track in states["track"].tolist()]
+        return np.reshape(last, (-1, channels))

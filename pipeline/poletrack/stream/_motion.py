@@ -136,6 +136,7 @@ def advance(
     costs: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
+    are_distinct: np.ndarray,
     tracks: np.ndarray,
     window: int,
     hop: float,
@@ -145,6 +146,7 @@ def advance(
     """Apply the assignment of `rows` to `columns`, and write each chosen mode's track to `tracks`.
 
     Returns the states, with one more for each mode that continues no track, and the next number.
+    Tracks whose shapes `are_distinct`, a matrix that may be empty, do not disturb each other.
     """
     after = np.zeros(len(states) + len(modes), STATE)
     for i in range(len(states)):
@@ -162,7 +164,8 @@ def advance(
         if i >= 0:
             miss = abs(modes[j]["frequency"] * length - position(states[i], window, hop))
             for other in range(len(states)):
-                if other != i and _crossing(states[i], states[other], window, hop):
+                is_apart = other == i or (len(are_distinct) > 0 and are_distinct[i, other])
+                if not is_apart and _crossing(states[i], states[other], window, hop):
                     crossing = True
                     after[i]["seen"] = after[other]["seen"] = window  # a mode may stand for both
         if i < 0 or (crossing and miss > _ASTRAY):
