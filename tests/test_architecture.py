@@ -14,6 +14,7 @@ LAYERS = [
     {"_signal", "pade", "protocol"},
     {"client", "config", "modes"},
     {"ambient", "joint"},
+    {"bursts"},
     {"stream"},
     {"events", "files", "plots"},
     {"offline"},

@@ -67,12 +67,15 @@ class Result:
         self.shapes = tables.shapes(list(lengths))
         self.tracks, self.notes = summaries.table(), notes
         self._lengths, self._sketches, self._is_flat = lengths, sketches.by_name, is_flat
+        self._portraits = sketches.portraits
         self._plans = {plan.stream.name: plan for plan in lengths}
 
     def plot(
         self, path: str | os.PathLike[str] | None = None, *, stream: str | Sequence[str] = ()
     ) -> "Figure":
         """Draw the tracks over a spectrogram, with their damping and amplitude below.
+
+        The six loudest coincidences of whitened streams follow, from close up.
 
         Parameters
         ----------
@@ -98,7 +101,7 @@ class Result:
                 f"{unsketched[0]!r}: choose it with `channel` in the call of `track`"
             )
         with plots.open_figure(path) as figure:
-            plots.draw_tracks(figure, [self._sketches[name] for name in names])
+            plots.draw_tracks(figure, [self._sketches[name] for name in names], self._portraits)
         return figure
 
     def synthesize(

@@ -108,6 +108,7 @@ class CoincidenceSettings(Settings):
 
     delay: Duration
     streams: Annotated[int, Field(strict=True, ge=2, le=8)] = 2
+    snr_db: Annotated[float, Field(strict=True, ge=0, le=300)] | None = None
 
 
 class ShiftSettings(Settings):
@@ -157,6 +158,8 @@ class Analysis(Settings):
         if self.ambient and (self.whiten or self.coincidence):
             other = "whiten" if self.whiten else "[coincidence]"
             raise ValueError(f"{other} is for bursts, which 'ambient' averages away: drop one")
+        if self.coincidence and self.coincidence.snr_db is not None and not self.whiten:
+            raise ValueError("'coincidence.snr_db' is for whitened streams: set 'whiten'")
         limit_only = ShiftSettings(least_damping_ratio=self.shift.least_damping_ratio)
         if self.shift != limit_only and self.baseline is None:
             raise ValueError("[shift] needs a 'baseline': the duration to learn from, as in '60s'")

@@ -62,7 +62,15 @@ def test_gw150914_offline_and_live_one_detector_after_the_other(recordings, anal
         live = of_type("event", service.replay(None))
         assert service.stop() == 0
     (same,) = (message for message in live if message["kind"] == "coincidence")
-    for column in ("stream", "time", "duration", "frequency", "snr_db", "false_alarm_rate"):
+    for column in (
+        "stream",
+        "time",
+        "duration",
+        "frequency",
+        "snr_db",
+        "false_alarm_rate",
+        "delay",
+    ):
         assert same[column] == event[column]
 
 

@@ -2,12 +2,15 @@
 
 import csv
 import subprocess
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from live import POLETRACK, RATE, Service, of_type
+import poletrack
+from detecting import example, noise, of_kind, strike
+from live import PATIENCE, POLETRACK, RATE, Service, of_type
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -45,3 +48,34 @@ def test_the_gravitational_wave_is_one_coincidence(tmp_path, recordings):
     (coincidence,) = (event for event in events if event["kind"] == "coincidence")
     assert float(coincidence["time"]) == pytest.approx(1126259462.42, abs=0.1)
     assert {event["stream"] for event in events} == {"H1", "H1+L1"}
+
+
+@pytest.mark.parametrize("whiten", [False, True], ids=["rows", "samples"])
+def test_a_burst_and_its_background_wait_for_a_partner_across_a_restart(tmp_path, whiten):
+    config = f"whiten = {str(whiten).lower()}\n[coincidence]\ndelay = '10ms'\n"
+    streams = {
+        name: strike(strike(noise(30, seed), at, 90, 30), 20, 200, 30)
+        for seed, (name, at) in enumerate([("a", 8), ("b", 12)])
+    }
+    for name, samples in streams.items():
+        with Service(tmp_path, config, window=64, hop=32) as service:
+            service.send(name, samples)
+            messages = service.replay(None)
+            assert service.stop() == 0
+    (live,) = (event for event in of_type("event", messages) if event["kind"] == "coincidence")
+    events = poletrack.track(streams, RATE, config=tmp_path / "service.toml", window=64).events
+    (expected,) = of_kind("coincidence", events)
+    for column in ("time", "snr_db", "false_alarm_rate", "delay"):
+        assert live[column] == expected[column]
+
+
+def test_a_coincidence_needs_less_than_two_seconds_more_of_the_streams(tmp_path):
+    merger = example("merger")
+    t, random = np.arange(22 * merger.RATE) / merger.RATE, np.random.default_rng(0)
+    config = (CONFIGS / "gravitational-burst.toml").read_text()
+    with Service(tmp_path, config, window=None, hop=None) as service, ExitStack() as stack:
+        for name in ("H1", "L1"):
+            strain = merger.noise(t, random) + merger.PEAK * merger.merger(t - 20).real
+            sender = poletrack.Sender(service.ingest, name, merger.RATE, timeout=PATIENCE)
+            stack.enter_context(sender).send(strain)
+        service.wait_for_metric("poletrack_events_total coincidence", lambda count: count == 1)

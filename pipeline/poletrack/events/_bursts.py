@@ -11,10 +11,12 @@ from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field
 from operator import attrgetter
 from statistics import quantiles
+from typing import Any, Self
 
 import numpy as np
 
 from poletrack._settings import BurstSettings
+from poletrack.bursts import REACH, Trigger, extent
 from poletrack.events._records import Event, Row, Timing
 from poletrack.stream import Plan
 
@@ -47,7 +49,41 @@ class Burst:
     window: float
     """The window's length in seconds, which limits how well time and frequency are known."""
     observed: float
-    """The seconds of its stream that had been analysed when it ended."""
+    """The seconds of its stream that were analysed since its previous burst."""
+    trigger: Trigger | None = None
+    """If it was found in the samples, and not in the rows."""
+
+    @classmethod
+    def of(cls, stream: str, trigger: Trigger) -> Self:
+        """With only the time and strength in its event. Most triggers are noise."""
+        snr_db, unknown = 10 * math.log10(trigger.energy), math.nan
+        event = Event("burst", stream, trigger.time, unknown, unknown, snr_db)
+        return cls(event, trigger.span / (2 * REACH), trigger.searched, trigger)
+
+    @classmethod
+    def restored(cls, plain: list[Any]) -> Self:
+        event, window, observed, trigger = plain
+        return cls(Event(*event), window, observed, trigger and Trigger.restored(trigger))
+
+    def plain(self) -> list[Any]:
+        return [self.event[:8], self.window, self.observed, self.trigger and self.trigger.plain()]
+
+    @property
+    def band(self) -> tuple[float, float]:
+        margin = 0.5 / self.window
+        return self.event.frequency_low - margin, self.event.frequency_high + margin
+
+    @property
+    def size(self) -> int:
+        """The bytes of its trigger."""
+        return self.trigger.size if self.trigger else 0
+
+
+def template_event(stream: str, trigger: Trigger, peak: np.void) -> Event:
+    """The burst that one of a trigger's peaks describes."""
+    duration, frequency, low, high = extent(trigger, peak)
+    snr_db = 10 * math.log10(peak["energy"])
+    return Event("burst", stream, float(peak["time"]), duration, frequency, snr_db, low, high)
 
 
 @dataclass(slots=True, eq=False)
@@ -106,6 +142,7 @@ class BurstFinder:
         self._wake: tuple[Event, float] | None = None
         """The last burst that was no echo, and its end."""
         self._run_start = self._origin = start + self._lead
+        self._observed = 0.0  # the seconds analysed up to the last burst
 
     def push(self, windows: list[list[Row]], until: float) -> list[Burst]:
         """Take the rows of some windows, and return the bursts known to be over at `until`."""
@@ -220,6 +257,7 @@ class BurstFinder:
             burst = self._describe(cluster)
             if not self._is_echo(burst.event, cluster):
                 bursts.append(burst)
+                self._observed += burst.observed
         return bursts
 
     def _is_echo(self, event: Event, cluster: _Cluster) -> bool:
@@ -279,7 +317,7 @@ class BurstFinder:
             frequency_low=min(row.frequency for row in rows),
             frequency_high=max(row.frequency for row in rows),
         )
-        return Burst(event, self._window, max(cluster.last - self._origin, self._window))
+        return Burst(event, self._window, max(cluster.last - self._origin - self._observed, 0))
 
 
 def _merged(clusters: list[_Cluster]) -> _Cluster:

@@ -1,4 +1,4 @@
-"""Coincidences: bursts of different streams that agree in time and frequency.
+"""Coincidences: bursts of different streams that agree, in their template or else in their rows.
 
 A coincidence is reported as soon as its last burst is known, and is judged only by what came before
 its bursts in their own streams. So nothing waits, and the order of arrival makes no difference.
@@ -14,18 +14,22 @@ from operator import attrgetter
 
 import numpy as np
 
-from poletrack._settings import CoincidenceSettings
-from poletrack.events._bursts import Burst
+from poletrack import bursts
+from poletrack._settings import Analysis
+from poletrack.events._bursts import Burst, template_event
 from poletrack.events._records import Event
+from poletrack.events._time_shifts import chance_rate
+from poletrack.stream import ranking_of
 
-MOST_BURSTS = 100_000
-"""Bursts kept over all streams, for those that lag to coincide with."""
+MOST_BURSTS, MOST_BYTES = 100_000, 1 << 26
+"""Of the bursts that are kept over all streams, for those that lag to coincide with."""
 TIME_ERROR = 0.75
-"""Window lengths by which the times of one signal's bursts may differ, beyond its delay."""
+"""Window lengths by which the times of one signal's rows may differ, beyond its delay."""
 _BACKGROUND = 1000
 """The most bursts of each stream that are shifted in time."""
 _MOST_GROUPS = 256
 """The most groups tried for one burst, which bounds the work when very many streams agree."""
+_MOST_PORTRAITS = 16
 
 _TIME = attrgetter("burst.event.time")
 
@@ -35,119 +39,130 @@ class _Entry:
     burst: Burst
     previous: "_Entry | None"
     """The burst before this one in its stream."""
-    since: float
-    """The stream's `observed` at that burst."""
 
-    @property
-    def band(self) -> tuple[float, float]:
-        event, margin = self.burst.event, 0.5 / self.burst.window
-        return event.frequency_low - margin, event.frequency_high + margin
-
-    def history(self) -> Iterator["_Entry"]:
-        entry: _Entry | None = self
-        while entry:
-            yield entry
+    def history(self) -> list[Burst]:
+        """Its stream's bursts of its own kind, from this one backwards."""
+        past, entry = [self.burst], self.previous
+        while entry and len(past) < _BACKGROUND:
+            if (entry.burst.trigger is None) != (self.burst.trigger is None):
+                break
+            past.append(entry.burst)
             entry = entry.previous
+        return past
 
 
 class Coincidences:
     """Remember the bursts of all streams, and match each new one with them."""
 
-    def __init__(self, settings: CoincidenceSettings) -> None:
-        self._delay, self._size = settings.delay, settings.streams
+    def __init__(self, analysis: Analysis) -> None:
+        assert analysis.coincidence
+        self.portraits: deque[tuple[Event, bursts.Portrait]] = deque(maxlen=_MOST_PORTRAITS)
+        """Those of the latest coincidences of templates."""
+        self._delay, self._size = analysis.coincidence.delay, analysis.coincidence.streams
+        self._ranking = ranking_of(analysis)
         self._by_time: list[_Entry] = []
         self._by_arrival: deque[_Entry] = deque()
         self._latest: dict[str, _Entry] = {}
-        self._longest_window = 0.0
+        self._longest_window, self._bytes = 0.0, 0
+
+    def __len__(self) -> int:
+        return len(self._by_arrival)
+
+    def is_known(self, stream: str, trigger: bursts.Trigger) -> bool:
+        """Whether it comes again, as it may when a stream resumes."""
+        latest = self._latest.get(stream)
+        return latest is not None and trigger.time < _TIME(latest) + latest.burst.window
 
     def add(self, burst: Burst) -> list[Event]:
         """Return the coincidences that `burst` completes."""
-        new, event = self._remember(burst), burst.event
-        reach = self._delay + TIME_ERROR * self._longest_window
-        start = bisect_left(self._by_time, event.time - reach, key=_TIME)
-        stop = bisect_right(self._by_time, event.time + reach, key=_TIME)
-        partners = [old for old in self._by_time[start:stop] if self._agree(old, new)]
-        groups = (
-            sorted([new, *others], key=attrgetter("burst.event.stream"))
-            for others in islice(combinations(partners, self._size - 1), _MOST_GROUPS)
-            if all(self._agree(*pair) for pair in combinations(others, 2))
-        )
-        return [self._describe(group) for group in groups]
+        new, time = self.remember(burst), burst.event.time
+        windows = 2 * bursts.REACH + 1 if burst.trigger else TIME_ERROR
+        reach = self._delay + windows * self._longest_window
+        start = bisect_left(self._by_time, time - reach, key=_TIME)
+        stop = bisect_right(self._by_time, time + reach, key=_TIME)
+        partners = [old for old in self._by_time[start:stop] if self._may_agree(old, new)]
+        found = (self._judge(group) for group in self._groups(new, partners))
+        return [event for event in found if event]
 
-    def _remember(self, burst: Burst) -> _Entry:
-        previous = self._latest.get(burst.event.stream)
-        if previous and previous.burst.observed > burst.observed:
-            previous = None  # the stream was opened anew
-        entry = _Entry(burst, previous, previous.burst.observed if previous else 0.0)
+    def remember(self, burst: Burst) -> _Entry:
+        entry = _Entry(burst, self._latest.get(burst.event.stream))
         self._latest[burst.event.stream] = entry
         self._longest_window = max(self._longest_window, burst.window)
+        self._bytes += burst.size
         insort(self._by_time, entry, key=_TIME)
         self._by_arrival.append(entry)
-        if len(self._by_arrival) > MOST_BURSTS:
+        while len(self) > MOST_BURSTS or self._bytes > MOST_BYTES:
             self._forget(self._by_arrival.popleft())
         return entry
 
     def _forget(self, entry: _Entry) -> None:
         entry.previous = None
+        self._bytes -= entry.burst.size
         start = bisect_left(self._by_time, _TIME(entry), key=_TIME)
         del self._by_time[self._by_time.index(entry, start)]
         if self._latest.get(entry.burst.event.stream) is entry:
             del self._latest[entry.burst.event.stream]
 
-    def _tolerance(self, *entries: _Entry) -> float:
-        return self._delay + TIME_ERROR * max(entry.burst.window for entry in entries)
+    def _groups(self, new: _Entry, partners: list[_Entry]) -> Iterator[list[_Entry]]:
+        for others in islice(combinations(partners, self._size - 1), _MOST_GROUPS):
+            if all(self._may_agree(*pair) for pair in combinations(others, 2)):
+                yield sorted([new, *others], key=attrgetter("burst.event.stream"))
 
-    def _agree(self, one: _Entry, other: _Entry) -> bool:
+    def _tolerance(self, *group: Burst) -> float:
+        return self._delay + TIME_ERROR * max(burst.window for burst in group)
+
+    def _may_agree(self, first: _Entry, second: _Entry) -> bool:
+        one, other = first.burst, second.burst
+        if one.event.stream == other.event.stream:
+            return False
+        if one.trigger and other.trigger and self._ranking:
+            return bursts.share_a_template(one.trigger, other.trigger, self._ranking)
         return (
-            one.burst.event.stream != other.burst.event.stream
-            and abs(_TIME(one) - _TIME(other)) <= self._tolerance(one, other)
-            and max(one.band[0], other.band[0]) <= min(one.band[1], other.band[1])
+            abs(one.event.time - other.event.time) <= self._tolerance(one, other)
+            and one.band[0] <= other.band[1]
+            and other.band[0] <= one.band[1]
         )
 
-    def _describe(self, group: list[_Entry]) -> Event:
-        events = [entry.burst.event for entry in group]
-        energies = [10 ** (event.snr_db / 10) for event in events]
-        offsets = [event.time - events[0].time for event in events]
-        as_loud, seconds = _time_shifts(group, self._tolerance(*group))
-        return Event(
-            "coincidence",
-            "+".join(event.stream for event in events),
-            time=events[0].time + float(np.average(offsets, weights=energies)),
-            duration=max(event.duration for event in events),
-            frequency=float(np.average([event.frequency for event in events], weights=energies)),
-            snr_db=10 * math.log10(sum(energies)),
-            frequency_low=min(event.frequency_low for event in events),
-            frequency_high=max(event.frequency_high for event in events),
-            false_alarm_rate=(as_loud + 1) / seconds,
-            is_upper_limit=as_loud == 0,
+    def _judge(self, group: list[_Entry]) -> Event | None:
+        triggers = [entry.burst.trigger for entry in group if entry.burst.trigger]
+        if not (self._ranking and len(triggers) == len(group)):
+            return self._of_rows(group)
+        if not (match := bursts.best_match(triggers, self._ranking)):
+            return None
+        histories = [[old.trigger for old in entry.history() if old.trigger] for entry in group]
+        rate = bursts.chance_rate(histories, match, self._ranking)
+        peaks = bursts.refined(triggers, match.peaks)
+        portrait = bursts.describe(triggers, peaks)
+        parts = [
+            template_event(entry.burst.event.stream, trigger, peak)
+            for entry, trigger, peak in zip(group, triggers, peaks, strict=True)
+        ]
+        event = _joined(parts, *rate)._replace(
+            delay=portrait.arrivals[-1] - portrait.arrivals[0],
+            **{f"ringdown_{name}": value for name, value in portrait.ring_down._asdict().items()},
         )
+        self.portraits.append((event, portrait._replace(streams=[part.stream for part in parts])))
+        return event
+
+    def _of_rows(self, group: list[_Entry]) -> Event:
+        tolerance = self._tolerance(*(entry.burst for entry in group))
+        rate = chance_rate([entry.history() for entry in group], tolerance)
+        return _joined([entry.burst.event for entry in group], *rate)
 
 
-def _time_shifts(group: list[_Entry], tolerance: float) -> tuple[float, float]:
-    """Count the chance groups that are as loud, and the seconds of shifted data that hold them.
-
-    Slide each stream's past round in a circle against the others', in steps of the width within
-    which times agree. Every choice of one burst a stream then lines up at exactly one step, so the
-    shifts need not be made: it is enough to count the choices that agree in frequency. A group is
-    as loud as its weakest burst, so that a glitch in one stream does not make it loud.
-    """
-    weakest = min(entry.burst.event.snr_db for entry in group)
-    bands, spans = [], []
-    for entry in group:
-        past = list(islice(entry.history(), _BACKGROUND))
-        bands.append(np.array([old.band for old in past if old.burst.event.snr_db >= weakest]))
-        spans.append(max(entry.burst.observed - past[-1].since, 2 * tolerance))
-    width = len(group) * tolerance ** (len(group) - 1)
-    return _overlapping(bands) - 1, math.prod(spans) / width
-
-
-def _overlapping(bands: list[np.ndarray]) -> float:
-    """The number of ways to choose a (low, high) row of each array so that all of them overlap."""
-    # Such a choice has a highest low edge: all its bands cover that, and not all begin below it.
-    edges = np.unique(np.concatenate(bands)[:, 0])
-    covering, begun_below = np.ones((2, len(edges)))
-    for lows, highs in (np.sort(band, axis=0).T for band in bands):
-        ended = highs.searchsorted(edges)
-        covering *= lows.searchsorted(edges, "right") - ended
-        begun_below *= lows.searchsorted(edges) - ended
-    return float((covering - begun_below).sum())
+def _joined(events: list[Event], rate: float, is_upper_limit: bool) -> Event:
+    energies = [10 ** (event.snr_db / 10) for event in events]
+    offsets = [event.time - events[0].time for event in events]
+    return Event(
+        "coincidence",
+        "+".join(event.stream for event in events),
+        time=events[0].time + float(np.average(offsets, weights=energies)),
+        duration=max(event.duration for event in events),
+        frequency=float(np.average([event.frequency for event in events], weights=energies)),
+        snr_db=10 * math.log10(sum(energies)),
+        frequency_low=min(event.frequency_low for event in events),
+        frequency_high=max(event.frequency_high for event in events),
+        false_alarm_rate=rate,
+        is_upper_limit=is_upper_limit,
+        delay=offsets[-1],
+    )

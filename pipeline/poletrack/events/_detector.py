@@ -1,6 +1,8 @@
 """One detector for all streams, which `analyze` and the service drive in the same way."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from itertools import groupby
 from operator import attrgetter, itemgetter
 from typing import Any
@@ -8,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from poletrack._settings import Analysis
-from poletrack.events._bursts import Burst, BurstFinder
+from poletrack.bursts import Portrait, Trigger, refined
+from poletrack.events._bursts import Burst, BurstFinder, template_event
 from poletrack.events._coincidence import Coincidences
 from poletrack.events._low_damping import LowDampingFinder
 from poletrack.events._records import EVENT, Event, Row
@@ -33,19 +36,23 @@ class EventDetector:
     """Turn rows into `EVENT` tables.
 
     Which events come does not depend on how a stream's rows are batched, nor on how the streams
-    are interleaved. Only their order does.
+    are interleaved. Only their order does. `on_burst` gets each burst that may yet coincide, as
+    plain data for `recall`.
     """
 
-    def __init__(self, analysis: Analysis) -> None:
+    def __init__(
+        self, analysis: Analysis, on_burst: Callable[[list[Any]], None] | None = None
+    ) -> None:
         self._analysis = analysis
         self._streams: dict[str, _Watched] = {}
-        self._coincidences = Coincidences(analysis.coincidence) if analysis.coincidence else None
+        self._coincidences = Coincidences(analysis) if analysis.coincidence else None
+        self._on_burst = on_burst
 
     def open(self, plan: Plan, state: dict[str, Any] | None = None) -> None:
         """Begin a stream, or go on from its `state`, which is ignored if the settings differ."""
         analysis = self._analysis
         until = max(plan.stream.start, state["until"]) if state else plan.stream.start
-        has_bursts = analysis.burst.enabled and not analysis.ambient
+        has_bursts = analysis.burst.enabled and not (analysis.ambient or plan.ranking)
         bursts = BurstFinder(plan, analysis.burst, until) if has_bursts else None
         shifts = None
         if analysis.baseline is not None:
@@ -76,6 +83,34 @@ class EventDetector:
         shifts += stream.low_damping.push(windows) if stream.low_damping else []
         return self._table(bursts, shifts)
 
+    def trigger(self, name: str, trigger: Trigger) -> np.ndarray:
+        """Take what the search of the stream's whitened samples has found."""
+        if self._coincidences is None or self._coincidences.is_known(name, trigger):
+            return _NO_EVENTS
+        burst = Burst.of(name, trigger)
+        if burst.event.snr_db >= self._analysis.burst.snr_db:
+            (peak,) = refined([trigger], trigger.peaks[:1])
+            burst = replace(burst, event=template_event(name, trigger, peak))
+        return self._table([burst], [])
+
+    def recall(self, bursts: Iterable[list[Any]]) -> None:
+        """Take back the bursts from before a restart, oldest first."""
+        if self._coincidences is not None:
+            for plain in bursts:
+                self._coincidences.remember(Burst.restored(plain))
+
+    @property
+    def remembered(self) -> int:
+        """How many of the latest bursts may yet coincide."""
+        return 0 if self._coincidences is None else len(self._coincidences)
+
+    def take_portraits(self) -> list[tuple[Event, Portrait]]:
+        """Those of the latest coincidences that were found in the samples."""
+        if self._coincidences is None:
+            return []
+        portraits = self._coincidences.portraits
+        return [portraits.popleft() for _ in range(len(portraits))]
+
     def gap(self, name: str, gap: Gap) -> np.ndarray:
         """Take a gap, in its place among the rows."""
         stream = self._streams[name]
@@ -96,9 +131,12 @@ class EventDetector:
             return _NO_EVENTS
         events = []
         for burst in bursts:
-            events.append(burst.event)
-            if self._coincidences:
+            if not math.isnan(burst.event.frequency):  # Else it is too weak to stand alone.
+                events.append(burst.event)
+            if self._coincidences is not None:
                 events += self._coincidences.add(burst)
+                if self._on_burst:
+                    self._on_burst(burst.plain())
         return np.array(events + shifts, EVENT)
 
 

@@ -69,6 +69,11 @@ class Event(NamedTuple):
     damping: float = math.nan
     baseline_frequency: float = math.nan
     baseline_damping: float = math.nan
+    delay: float = math.nan
+    ringdown_frequency: float = math.nan
+    ringdown_damping: float = math.nan
+    ringdown_frequency_std: float = math.nan
+    ringdown_damping_std: float = math.nan
 
 
 EVENT = np.dtype([(n, object if t is str else t) for n, t in get_type_hints(Event).items()])

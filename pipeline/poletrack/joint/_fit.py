@@ -72,13 +72,13 @@ class JointFit:
             self._left[:count] + 1j * self._left[count:] if self.window.is_complex else self._left
         )
 
-    def refined(self, is_free: np.ndarray) -> "JointFit":
+    def refined(self, is_free: np.ndarray, converged: float = _CONVERGED) -> "JointFit":
         """The nearest best fit. A free mode has a free sweep if its p2 is not 0."""
         fit, damping = self, 1e-6
         for _ in range(_MOST_STEPS if is_free.any() else 0):
             owners, powers, units, gram, gradient = fit._equations(is_free)
             step = _inverse(gram, damping) @ gradient
-            if step @ gradient < _CONVERGED * is_free.sum() * fit.rss / fit._left.size:
+            if step @ gradient < converged * is_free.sum() * fit.rss / fit._left.size:
                 break
             change = np.zeros_like(fit.exponents)
             np.add.at(change, (owners, powers - 1), step * units)

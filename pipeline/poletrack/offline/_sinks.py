@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from poletrack.bursts import Portrait
 from poletrack.events import EVENT
 from poletrack.offline._steps import Events, Found, Step
-from poletrack.stream import Gap, Holes, Plan, Sketch, Summary
+from poletrack.stream import UNSEARCHED, Gap, Holes, Plan, Sketch, Summary
 from poletrack.tables import GAP, TRACK, with_stream
 
 MOST_SKETCHES = 6
+_MOST_PORTRAITS = 6
 
 
 class Tables:
@@ -29,7 +31,8 @@ class Tables:
         elif isinstance(item, Events):
             self._events.append(item.table)
         elif isinstance(item, Gap):
-            self._add_gap(plan, plan.stream.name, item, item.stop - item.start, False)
+            missing = (item.stop - item.start) * (item.reason != UNSEARCHED)
+            self._add_gap(plan, plan.stream.name, item, missing, False)
         elif isinstance(item, Holes):
             name = plan.stream.name if item.channel is None else plan.stream.channel(item.channel)
             self._add_gap(plan, name, item, item.samples, item.channel is None)
@@ -82,6 +85,8 @@ class Sketches:
 
     def __init__(self, plans: Sequence[Plan]) -> None:
         self.by_name = {plan.stream.name: Sketch(plan) for plan in plans[:MOST_SKETCHES]}
+        self.portraits: list[tuple[np.void, Portrait]] = []
+        """The loudest coincidences that were found in the samples."""
 
     def add(self, step: Step) -> None:
         plan, item = step
@@ -90,3 +95,6 @@ class Sketches:
         elif isinstance(item, Events):
             for sketch in self.by_name.values():
                 sketch.mark(item.table)
+            self.portraits += item.portraits
+            self.portraits.sort(key=lambda pair: -pair[0]["snr_db"])
+            del self.portraits[_MOST_PORTRAITS:]

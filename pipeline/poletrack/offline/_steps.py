@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from poletrack.events import EventDetector
+from poletrack.bursts import Portrait, Trigger
+from poletrack.events import EVENT, EventDetector
 from poletrack.files import Recording
 from poletrack.offline._pools import Pool
 from poletrack.stream import (
@@ -51,9 +52,10 @@ class Events:
     """The events that a stream's last step completed. A coincidence involves other streams too."""
 
     table: np.ndarray
+    portraits: Sequence[tuple[np.void, Portrait]] = ()
 
 
-Step = tuple[Plan, Found | Gap | Holes | End | Events]
+Step = tuple[Plan, Found | Gap | Holes | Trigger | End | Events]
 Plans = Mapping[Recording, Sequence[Plan]]
 _Work = tuple[Plan, Piece | End]
 
@@ -93,10 +95,13 @@ def with_events(plain: Iterable[Step], plans: Sequence[Plan]) -> Iterator[Step]:
             table = detector.push(
                 name, item.rows, plan.time(item.batch.first + len(item.batch) - 1)
             )
+        elif isinstance(item, Trigger):
+            table = detector.trigger(name, item)
         else:
             table = detector.gap(name, item) if isinstance(item, Gap) else detector.close(name)
         if len(table):
-            yield plan, Events(table)
+            pairs = detector.take_portraits()
+            yield plan, Events(table, [(np.array([event], EVENT)[0], one) for event, one in pairs])
 
 
 def solve_all(batches: list[Batch]) -> list[Solved]:
@@ -136,6 +141,8 @@ def _time(work: _Work) -> float:
     plan, item = work
     if isinstance(item, Batch):
         return plan.time(item.first)
+    if isinstance(item, Trigger):
+        return item.time
     return plan.seconds(item.length if isinstance(item, End) else item.start)
 
 

@@ -11,7 +11,7 @@ from poletrack._errors import InputError
 from poletrack._limits import MIN_WINDOW
 from poletrack.offline._steps import End, Events, Found, Step
 from poletrack.offline._stirred import stirred_frequency
-from poletrack.stream import Gap, Holes, Plan
+from poletrack.stream import UNSEARCHED, Gap, Holes, Plan
 
 _MOST_NOTES = 8
 _FEWEST_WINDOWS = 5
@@ -31,6 +31,8 @@ class _Counts:
     """Missing samples in short holes, besides those in gaps."""
     left_out: int = 0
     """Windows that lacked too many."""
+    unsearched: int = 0
+    """Samples that came, but too few in a row to be searched for bursts."""
     events: int = 0
     absent: Counter[int] = field(default_factory=Counter)
     """The samples in the gaps of single channels of a joint stream."""
@@ -58,6 +60,8 @@ class Tally:
                 counts.windows += len(batch)
                 counts.rows += len(rows)
                 reached = (batch.first + len(batch) - 1) * plan.hop
+            case Gap(start, reached, reason) if reason == UNSEARCHED:
+                counts.unsearched += reached - start
             case Gap(start, reached):
                 counts.gaps += 1
                 counts.missing += reached - start
@@ -119,6 +123,9 @@ def _notes(plan: Plan, counts: _Counts) -> Iterator[str]:
     if counts.gaps:
         gaps = "a gap" if counts.gaps == 1 else f"{counts.gaps} gaps"
         yield f"{name} lacks {counts.missing:,} of its {counts.samples:,} samples, in {gaps}"
+    if plan.ranking and (skipped := counts.missing + counts.unsearched):
+        seconds = [count / plan.stream.rate for count in (skipped, counts.samples)]
+        yield f"{seconds[0]:.4g} of the {seconds[1]:.4g} s of {name} were not searched for bursts"
     if counts.filled:
         yield f"{name} lacks {counts.filled:,} samples in short holes, which were fitted across"
     if counts.left_out:
@@ -136,7 +143,7 @@ def _notes(plan: Plan, counts: _Counts) -> Iterator[str]:
     elif plan.analysis.ambient:
         if not counts.rows:
             yield f"{name} has no ambient modes; a `window` needs hundreds of a mode's cycles"
-    elif counts.rows <= _by_chance(plan, counts) and not counts.events:
+    elif counts.rows <= _by_chance(plan, counts) and not (counts.events or plan.ranking):
         found = "no more modes than noise would give" if counts.rows else "no modes"
         yield (
             f"{name} has {found} in {counts.windows:,} windows of {plan.window} samples; try a "

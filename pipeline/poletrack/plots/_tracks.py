@@ -10,6 +10,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
+from poletrack.bursts import Portrait
+from poletrack.plots._coincidence import draw_coincidence
 from poletrack.plots._lines import Line, Smoothed, lines_and_strays, smoothed_damping
 from poletrack.plots._shapes import draw_shapes
 from poletrack.plots._style import COLOURS, INK, MUTED, TimeAxis, frequency_axis, literal
@@ -23,13 +25,21 @@ _MAIN_WEIGHT = 0.15
 """Lines with this share of the heaviest one's weight set the range of the damping."""
 
 
-def draw_tracks(figure: Figure, sketches: Sequence[Sketch]) -> None:
-    """Size the figure for the streams, and give each its panels."""
+def draw_tracks(
+    figure: Figure, sketches: Sequence[Sketch], portraits: Sequence[tuple[np.void, Portrait]] = ()
+) -> None:
+    """Size the figure for the streams, and give each its panels. Coincidences follow below."""
     across = 2 if len(sketches) == 4 else min(len(sketches), 3)
     down = -(-len(sketches) // across)
     heights = [2.4, 1.3, 1] + [1.2] * any(sketch.plan.stream.width > 1 for sketch in sketches)
-    figure.set_size_inches(10 if across == 1 else 6.2 * across, 1.58 * sum(heights) * down)
-    grid = figure.add_gridspec(len(heights) * down, across, height_ratios=heights * down)
+    abreast = min(len(portraits), across) or 1
+    ratios = heights * down + [3.6] * -(-len(portraits) // abreast)
+    figure.set_size_inches(10 if across == 1 else 6.2 * across, 1.58 * sum(ratios))
+    grid = figure.add_gridspec(len(ratios), across, height_ratios=ratios)
+    for number, pair in enumerate(sorted(portraits, key=lambda pair: pair[0]["time"])):
+        row, column = divmod(number, abreast)
+        place = grid[len(heights) * down + row, column if abreast > 1 else slice(None)]
+        draw_coincidence(place, *pair, sketches)
     for number, sketch in enumerate(sketches):
         row, column = len(heights) * (number // across), number % across
         top = figure.add_subplot(grid[row, column])

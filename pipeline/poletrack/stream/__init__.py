@@ -9,7 +9,7 @@ from poletrack.stream._auto import EXCERPT, SURVEYED_CHANNELS, Choice, choose_wi
 from poletrack.stream._framer import Framer, Piece
 from poletrack.stream._joint_framer import open_framer
 from poletrack.stream._linker import Linker
-from poletrack.stream._plan import Plan, Stream, longest_window, most_samples
+from poletrack.stream._plan import Plan, Stream, longest_window, most_samples, ranking_of
 from poletrack.stream._sketch import MOST_MARKS, Sketch
 from poletrack.stream._solve import SOLVED_MODE, solve
 from poletrack.stream._summary import Summary, overlap, robust_means
@@ -18,7 +18,7 @@ from poletrack.stream._tracker import StreamOptions, Tracker
 from poletrack.stream._warm_up import compile_kernels
 from poletrack.stream._whole import WholeWindow, classify_poles, dominant, find_modes
 from poletrack.stream._whole_channels import WholeChannels
-from poletrack.stream._work import Batch, Gap, Holes, Solved
+from poletrack.stream._work import UNSEARCHED, Batch, Gap, Holes, Solved
 
 __all__ = [
     "EXCERPT",
@@ -27,6 +27,7 @@ __all__ = [
     "MOST_MARKS",
     "SOLVED_MODE",
     "SURVEYED_CHANNELS",
+    "UNSEARCHED",
     "Batch",
     "Choice",
     "Framer",
@@ -54,6 +55,7 @@ __all__ = [
     "on_first_compilation",
     "open_framer",
     "overlap",
+    "ranking_of",
     "robust_means",
     "solve",
     "synthesize",

@@ -12,19 +12,20 @@ from numpy.typing import ArrayLike
 
 from poletrack._errors import InputError
 from poletrack._samples import as_samples
+from poletrack.bursts import Search, Trigger
 from poletrack.modes import WHITE
 from poletrack.stream._background import LEAST_PAST, MEMORY, learn_background
 from poletrack.stream._buffer import Buffer
 from poletrack.stream._filters import BandFilter, WhiteningFilter
 from poletrack.stream._holes import Filler, Silencer, stretches
 from poletrack.stream._plan import Plan
-from poletrack.stream._work import Batch, Gap, Holes
+from poletrack.stream._work import UNSEARCHED, Batch, Gap, Holes
 
 _NO_GAIN = np.empty(0)
 _REPORT_SPAN = 32
 """Window lengths after which filled holes are reported, even if more keep coming."""
 
-Piece = Batch | Gap | Holes
+Piece = Batch | Gap | Holes | Trigger
 
 
 class Framer:
@@ -58,6 +59,12 @@ class Framer:
         whole = (-0.5 if plan.is_complex else 0.0, 0.5)
         band = plan.analysis.band
         self._edges = (float(band[0] / rate), float(band[1] / rate)) if band else whole
+        self._search = None
+        if self._whitening and plan.ranking:
+            edges, least = (self._edges[0] * rate, self._edges[1] * rate), plan.ranking.floor
+            self._search = Search(
+                edges, rate, plan.length, plan.stream.start, least, self._whitening.whitening_at
+            )
         self._begin_run()
 
     @property
@@ -159,24 +166,42 @@ class Framer:
         return [Gap(start, self._index, reason)]
 
     def _begin_run(self) -> None:
-        index = self._index
-        for stage in (self._band, self._whitening):
-            index = stage.begin_run(index) if stage else index
-        self._offset = (
-            self._buffer.stop - index
-        )  # from a decimated index to its place on the buffer
+        self._run_start, self._is_searching = self._index, False
+        index = self._band.begin_run(self._index) if self._band else self._index
+        if self._search:
+            self._search.begin_run(index)
+        index = self._whitening.begin_run(index) if self._whitening else index
+        self._offset = self._buffer.stop - index  # from a decimated index to its place there
         self._next = self._first_window_from(index)
 
-    def _end_run(self) -> list[Batch]:
-        return self._cut(self._whitening.end_run()) if self._whitening and not self._gap else []
+    def _end_run(self) -> list[Piece]:
+        if not self._whitening or self._gap:
+            return []
+        found = self._use(self._whitening.end_run())
+        if self._search and self._is_searching:
+            found += self._search.push(self._whitening.tail()) + self._search.end_run()
+        elif self._search and self._index > self._run_start:
+            found.append(Gap(self._run_start, self._index, UNSEARCHED))
+        return found
 
-    def _take(self, samples: np.ndarray) -> list[Batch]:
+    def _take(self, samples: np.ndarray) -> list[Piece]:
         self._index += len(samples)
         if self.plan.stream.is_complex:
             samples = samples.astype(np.complex128, copy=False)
         for stage in (self._band, self._whitening):
             samples = stage.push(samples) if stage else samples
-        return self._cut(samples)
+        return self._use(samples)
+
+    def _use(self, filtered: np.ndarray) -> list[Piece]:
+        """Search for bursts, and cut windows."""
+        triggers = []
+        if self._search and self._whitening and self._whitening.head is not None:
+            head = [] if self._is_searching else [self._whitening.head]
+            triggers, self._is_searching = (
+                self._search.push(np.concatenate([*head, filtered])),
+                True,
+            )
+        return [*triggers, *self._cut(filtered)]
 
     def _cut(self, filtered: np.ndarray) -> list[Batch]:
         plan, buffer = self.plan, self._buffer

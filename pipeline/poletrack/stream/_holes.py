@@ -139,6 +139,19 @@ def interpolated(samples: np.ndarray) -> np.ndarray:
     return np.where(is_missing, series if samples.dtype.kind == "c" else series.real, samples)
 
 
+def predicted(samples: np.ndarray, count: int) -> np.ndarray:
+    """The likeliest `count` samples to follow these."""
+    scale = np.abs(samples).max() or 1.0
+    mean = (samples / scale).mean()
+    series = np.concatenate((samples / scale - mean, np.zeros(count, complex)))
+    order = min(len(samples) // 4, _LONGEST_HOLE)
+    weights = -_burg(series[: len(samples)].copy(), order)[0][:0:-1]
+    for k in range(len(samples), len(series)):
+        series[k] = weights @ series[k - order : k]
+    following = (series[len(samples) :] + mean) * scale
+    return following if samples.dtype.kind == "c" else following.real
+
+
 @kernel
 def _burg(series: Complexes, order: int) -> tuple[Complexes, float]:
     """The prediction-error filter by Burg's method, and the variance that it leaves."""

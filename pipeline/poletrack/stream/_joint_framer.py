@@ -75,7 +75,7 @@ class JointFramer:
                     self._waiting[channel].append(piece)
                 elif isinstance(piece, Holes):
                     holes[piece] = None
-                elif (piece.start, piece.stop) not in common:
+                elif isinstance(piece, Gap) and (piece.start, piece.stop) not in common:
                     holes[Holes(piece.start, piece.stop, piece.stop - piece.start, 0, channel)] = (
                         None
                     )

@@ -83,7 +83,8 @@ class Linker:
             last = self._last_shapes(states, shapes.shape[1])
             costs = np.minimum(costs + _UNLIKE * (1 - mac(last, shapes)), 0.0)
             are_distinct = mac(last, last) < 0.5
-        links = (costs, *self._assign(costs), are_distinct)
+        rows, columns = self._assign(costs)
+        links = costs, rows, columns, are_distinct
         self._states, self.next_track = advance(
             states, modes, chosen, *links, tracks, *geometry, self.next_track
         )

@@ -7,6 +7,7 @@ from poletrack._errors import SettingsError
 from poletrack._limits import MAX_CHANNELS, MAX_WINDOW, MIN_WINDOW
 from poletrack._samples import as_rate
 from poletrack._settings import Analysis, seconds
+from poletrack.bursts import MOST_LENGTH, Ranking
 
 DEFAULT_WINDOW = 256
 MAX_SPAN = 2**24
@@ -92,6 +93,8 @@ class Plan:
         lead = BAND_LEAD * (self.decimation > 1) + WHITENING_LEAD * self.length * analysis.whiten
         self.lead = lead * self.decimation
         """Input samples that the filters need on either side of a window."""
+        self.ranking = ranking_of(analysis) if self.length <= MOST_LENGTH else None
+        """That of coincidences, if bursts are searched for in the samples and not in the rows."""
 
     def seconds(self, index: float) -> float:
         """The stream's clock at an input sample."""
@@ -117,6 +120,16 @@ class Plan:
                 f"give from {least} to {MAX_SPAN:,}"
             )
         return math.floor(count + 0.5)
+
+
+def ranking_of(analysis: Analysis) -> Ranking | None:
+    """None unless the settings ask for bursts to be searched for in whitened samples."""
+    settings = analysis.coincidence
+    if not (settings and analysis.whiten) or analysis.joint:
+        return None
+    cap = 10 ** (analysis.burst.snr_db / 10)
+    least = settings.streams * cap if settings.snr_db is None else 10 ** (settings.snr_db / 10)
+    return Ranking(cap, least, settings.streams, settings.delay)
 
 
 def band_decimation(stream: Stream, analysis: Analysis, most: int) -> tuple[int, float]:

@@ -10,6 +10,9 @@ from poletrack._limits import MAX_WINDOW, MIN_WINDOW
 from poletrack.modes import MAX_ORDER, Noise
 from poletrack.stream._plan import MAX_AMBIENT
 
+UNSEARCHED = "unsearched"
+"""The reason of a gap whose samples came, but were too few between two others to be whitened."""
+
 
 @dataclass(frozen=True)
 class Gap:

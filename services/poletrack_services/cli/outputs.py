@@ -72,7 +72,7 @@ def picture(path: Path, plans: Sequence["Plan"]) -> Iterator["Sink"]:
     with plots.open_figure(path) as figure:
         sketches = Sketches(first_few(plans, MOST_SKETCHES))
         yield sketches.add
-        plots.draw_tracks(figure, list(sketches.by_name.values()))
+        plots.draw_tracks(figure, list(sketches.by_name.values()), sketches.portraits)
 
 
 def first_few(streams: Sequence[_Item], most: int) -> Sequence[_Item]:

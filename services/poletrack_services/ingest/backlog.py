@@ -3,6 +3,9 @@
 from collections import deque
 from typing import TYPE_CHECKING, Any
 
+import msgpack
+
+from poletrack.bursts import Trigger
 from poletrack.stream import Batch, Gap, Holes
 from poletrack_services.ingest.item import Item
 
@@ -49,6 +52,10 @@ class Backlog:
         fields = {"start": gap.start, "stop": gap.stop, "windows": after - self.next_window}
         self._append(Item(self._feed, "gap", gap.stop, fields | {"reason": reason}))
         self.next_window = after
+
+    def add_trigger(self, trigger: Trigger) -> None:
+        self._items.append(Item(self._feed, "trigger", frames=(msgpack.packb(trigger.plain()),)))
+        self.unarchived += 1
 
     def add_end(self, fields: dict[str, Any]) -> None:
         self._append(Item(self._feed, "end", fields=fields))

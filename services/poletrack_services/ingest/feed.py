@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from poletrack.bursts import LAG, Trigger
 from poletrack.protocol import wire
-from poletrack.stream import Batch, Gap, Holes, Piece, Plan, open_framer
+from poletrack.stream import UNSEARCHED, Batch, Gap, Holes, Piece, Plan, open_framer
 from poletrack_services.ingest.backlog import Backlog
 from poletrack_services.ingest.inbox import Chunk, Inbox
 from poletrack_services.ingest.item import Item
@@ -68,7 +69,8 @@ class Feed:
     @property
     def keep(self) -> int:
         """The first sample that a new ingest process would ask for."""
-        return max(self.backlog.archived - self.plan.lead, 0)
+        unsearched = LAG * self.plan.window if self.plan.ranking else 0
+        return max(self.backlog.archived - self.plan.lead - unsearched, 0)
 
     @property
     def can_cut(self) -> bool:
@@ -152,6 +154,10 @@ class Feed:
         for piece in pieces:
             if isinstance(piece, Holes):
                 self.backlog.add_holes(piece)
+            elif isinstance(piece, Trigger):
+                self.backlog.add_trigger(piece)
+            elif isinstance(piece, Gap) and piece.reason == UNSEARCHED:
+                self.backlog.add_gap(piece, UNSEARCHED)
             elif isinstance(piece, Gap):
                 is_drop = chunks[0].follows_drop and piece.start < chunks[0].start
                 self.backlog.add_gap(piece, "overload" if is_drop else "missing")

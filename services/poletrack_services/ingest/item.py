@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False)
 class Item:
-    """One thing to tell publish: windows, a gap, or the opening or the end of a stream.
+    """One thing to tell publish: windows, a gap, a trigger, or the opening or the end of a stream.
 
     Once it is archived, every window that starts before the sample `done` is accounted for. That
     one number lets publish drop repeats, ingest resume, and the sender forget.
@@ -28,4 +28,5 @@ class Item:
     """When each window's last sample arrived."""
     holes: list[Holes] = field(default_factory=list)
     """Filled holes to report first. They have no `done` of their own, so they ride on an item."""
+    frames: tuple[bytes, ...] = ()
     tries: int = 0

@@ -66,7 +66,7 @@ class Link:
             if item.holes:
                 fields["holes"] = [astuple(holes) for holes in item.holes]
             if item.solved is None:
-                frames = wire.encode(item.kind, done=item.done, **fields)
+                frames = wire.encode(item.kind, *item.frames, done=item.done, **fields)
             else:
                 frames = internal.encode_record(
                     item.kind, item.solved, done=item.done, arrivals=item.arrivals, **fields

@@ -61,6 +61,9 @@ PRAGMA user_version = {VERSION};
 COMMIT;
 """
 
+_BURSTS = "CREATE TABLE IF NOT EXISTS bursts (number INTEGER PRIMARY KEY, state BLOB NOT NULL)"
+"""Those that may yet coincide. A release that does not know this table is not troubled by it."""
+
 
 @dataclass
 class StreamRecord:
@@ -162,6 +165,15 @@ class Archive:
     def save_baseline(self, name: str, state: Any) -> None:
         self._db.execute("REPLACE INTO baselines VALUES (?, ?)", (name, msgpack.packb(state)))
 
+    def save_burst(self, burst: Any, most: int) -> None:
+        """Add one, and keep only the latest `most`."""
+        added = self._db.execute("INSERT INTO bursts (state) VALUES (?)", [msgpack.packb(burst)])
+        self._db.execute("DELETE FROM bursts WHERE number <= ? - ?", [added.lastrowid, most])
+
+    def bursts(self) -> Iterator[Any]:
+        rows = self._db.execute("SELECT state FROM bursts ORDER BY number").fetchall()
+        return (msgpack.unpackb(state) for (state,) in rows)
+
     def commit(self) -> set[str]:
         """Make what was written last, and return the topics that have new messages."""
         self._db.commit()
@@ -221,7 +233,7 @@ class Archive:
             if self.expired < too_old:
                 self.expired = min(self.expired + _TRIM_STEP, too_old)
             elif size is not None and self.expired < self.head and self.size > size:
-                if not self._forget_names():
+                if not (self._forget_bursts(size // 4) or self._forget_names()):
                     self.expired += min(_TRIM_STEP, (self.head - self.expired) // 16 + 1)
             else:
                 break
@@ -232,6 +244,13 @@ class Archive:
         self._db.commit()
         self._db.executescript("PRAGMA incremental_vacuum(1024)")
         return time.monotonic() >= deadline
+
+    def _forget_bursts(self, size: int) -> bool:
+        """Remove the older half of the bursts, if they take more than that `size`."""
+        if self._value("SELECT total(length(state)) FROM bursts") <= size:
+            return False
+        self._db.execute("DELETE FROM bursts WHERE number <= (SELECT avg(number) FROM bursts)")
+        return True
 
     def _forget_names(self) -> bool:
         """Remove the oldest of the names without messages, if names are crowding messages out."""
@@ -257,6 +276,7 @@ class Archive:
                 f"the archive {self.path} has version {version}, and this release reads version"
                 f" {VERSION}: upgrade poletrack, or choose another --archive"
             )
+        self._db.execute(_BURSTS)
         # A commit survives the death of any process, and does not wait for the disk.
         self._db.execute("PRAGMA journal_mode = WAL")
         self._db.execute("PRAGMA synchronous = NORMAL")

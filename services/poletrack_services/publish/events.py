@@ -1,4 +1,4 @@
-"""The event detector inside publish: its events become messages, and its baselines last."""
+"""The event detector inside publish: its events become messages, and its memory lasts."""
 
 import logging
 import time
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from poletrack.bursts import Trigger
 from poletrack.config import Analysis
 from poletrack.events import EVENT, EventDetector
 from poletrack.stream import Gap, Plan
@@ -25,7 +26,11 @@ class Events:
     def __init__(self, archive: Archive, analysis: Analysis, metrics: Metrics) -> None:
         self._archive = archive
         self._metrics = metrics
-        self._detector = EventDetector(analysis)
+        self._detector = EventDetector(analysis, self._keep)
+        try:
+            self._detector.recall(archive.bursts() if analysis.coincidence else ())
+        except (LookupError, TypeError, ValueError):
+            log.warning("earlier bursts cannot coincide any more: another release wrote them")
         self._unsaved: set[str] = set()
         self._next_save = 0.0
 
@@ -38,6 +43,9 @@ class Events:
 
     def push(self, plan: Plan, rows: np.ndarray, last_window: int) -> None:
         self._detect(plan, self._detector.push, rows, plan.time(last_window))
+
+    def trigger(self, plan: Plan, trigger: Trigger) -> None:
+        self._detect(plan, self._detector.trigger, trigger)
 
     def gap(self, plan: Plan, gap: Gap) -> None:
         self._detect(plan, self._detector.gap, gap)
@@ -75,6 +83,9 @@ class Events:
             topic = "" if event["kind"] == "coincidence" else event["stream"]
             self._archive.append(topic, {"type": "event", **event})
             self._metrics.events.labels(event["kind"]).inc()
+
+    def _keep(self, burst: list[Any]) -> None:
+        self._archive.save_burst(burst, self._detector.remembered)
 
     def _save(self, name: str) -> None:
         self._unsaved.discard(name)

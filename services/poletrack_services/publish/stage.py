@@ -114,7 +114,7 @@ class _Publish:
 
     def _handle(self, message: wire.Message) -> None:
         match message.type:
-            case "windows" | "gap" | "end":
+            case "windows" | "gap" | "trigger" | "end":
                 self._streams.enter(message)
                 self._owe_receipt(message)
             case "open":

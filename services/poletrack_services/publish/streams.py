@@ -8,6 +8,7 @@ from typing import Any
 import msgpack
 
 from poletrack import SettingsError
+from poletrack.bursts import Trigger
 from poletrack.config import Analysis
 from poletrack.protocol import wire
 from poletrack.stream import Gap, Holes, Linker, Plan, Solved, Stream
@@ -81,9 +82,11 @@ class StreamStates:
         return {"done": 0}
 
     def enter(self, item: wire.Message) -> None:
-        """Take in windows, a gap or an end."""
+        """Take in windows, a gap, a trigger or an end."""
         if (live := self._live.get(item.text("stream"))) is None:
             return
+        if item.type == "trigger":
+            self._events.trigger(live.plan, Trigger.restored(msgpack.unpackb(item.frames[0])))
         if item.type == "end" or item.integer("done") > live.record.done:
             for holes in item.header.get("holes", ()):
                 self._write_holes(live, Holes(*holes), item.header.get("channels"))

@@ -26,7 +26,7 @@ from poletrack_services.runtime.listener import bind_error, may_move
 _LATENCY_BUCKETS = [float(f"{step}e{power}") for power in range(-4, 2) for step in (1, 2, 3, 5, 7)]
 
 # Every label value exists from the start, so that alerts see the first increase.
-_GAP_REASONS = ("missing", "overload", "restart", "unsolvable")
+_GAP_REASONS = ("missing", "overload", "restart", "unsearched", "unsolvable")
 _REFUSALS = (
     "malformed",
     "too_large",
