@@ -8,6 +8,7 @@ import logging
 import time
 from functools import partial
 from importlib.util import find_spec
+from itertools import product
 
 import numpy as np
 from scipy import signal
@@ -166,7 +167,10 @@ def _alarm(report: Report) -> None:
 
 
 def _ring_downs(report: Report) -> None:
-    """The frame, struck at the top, for 10 s, with the same noise in every channel."""
+    """The frame, struck at the top, for 10 s, with the same noise in every channel.
+
+    A mode is the strongest row within 2% of its frequency, in each stream that has one.
+    """
     rng, structure, time = report.generator("ring-downs"), frame(), np.arange(512) / 50
     poles = 2 * np.pi * structure.frequencies * (1j - structure.ratios)
     clean = (np.exp(np.outer(time, poles)).imag * structure.shapes[-1]) @ structure.shapes.T
@@ -175,9 +179,10 @@ def _ring_downs(report: Report) -> None:
         samples = clean + 0.01 * rng.standard_normal(clean.shape)
         for joint, found in errors.items():
             rows = poletrack.track(samples, 50, window=len(time), joint=joint).rows
-            apart = abs(rows["frequency"][:, None] / structure.frequencies - 1)
-            ratios = rows["damping"] / -poles.real[apart.argmin(axis=1)]
-            found += list(ratios[apart.min(axis=1) < 0.02] - 1)
+            for stream, pole in product(set(rows["stream"]), poles):
+                is_near = abs(2 * np.pi * rows["frequency"] / pole.imag - 1) < 0.02
+                if len(near := rows[is_near & (rows["stream"] == stream)]):
+                    found.append(near["damping"][near["snr_db"].argmax()] / -pole.real - 1)
     single, joint = (float(np.sqrt(np.mean(np.square(found)))) for found in errors.values())
     report.table(
         ("error of damping: single channels", "joint"), [[f"{single:.1%}", f"{joint:.1%}"]]

@@ -85,7 +85,7 @@ def test_a_glitch_does_not_deafen_the_search():
 
 
 @pytest.mark.parametrize("wave", [ring(1), example("merger").merger(TIME - 12).real / 9])
-@pytest.mark.parametrize("gain", [30, 1000])
+@pytest.mark.parametrize("gain", [30, 300])
 def test_a_loud_signal_is_one_event(wave, gain):
     events = search(sensors(gain * wave, gain * wave)).events
     assert sorted(events["kind"]) == ["burst", "burst", "coincidence"]

@@ -1,6 +1,7 @@
 """The matched filters of one stream, block by block, and the triggers that their peaks make."""
 
 import math
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ LAG = BLOCK + 2 * REACH
 """Window lengths before the latest whitened sample that triggers which are yet to come may need."""
 
 _STRIDE = BLOCK - LONGEST - 1
-"""The window lengths that a block gives peaks for. One is spare, for the whitening to spread in."""
+"""The window lengths that a block gives peaks for. One is spare, for its ends to fade in."""
 
 _ECHO = (12, 100.0)
 """Within so many window lengths of a peak with so many times the energy, a trigger is its echo."""
@@ -31,8 +32,8 @@ _LEAKAGE = 2e-3
 _MOST_PEAKS, _LEAST_SHARE = 64, 0.5
 """The peaks that a trigger keeps, and the least share of its energy that they have."""
 
-_RISEN = 0.8
-"""A block's own level of noise, times this, is believed if it is above the whitening's."""
+_RISEN, _RISEN_BLOCKS = 0.9, 4
+"""Noise has risen if its level, times this, has been above the whitening's for so many blocks."""
 
 _GAIN_POINTS = 32
 
@@ -62,7 +63,8 @@ class Search:
         self._bank = bank(*band, rate, length)
         self._band, self._rate, self._length, self._start = band, rate, length, start
         self._least, self._whitening_at = least, whitening_at
-        self._searched = 0.0
+        self._fade = np.hanning(length + 2)[1 : length // 2 + 1]
+        self._searched, self._levels = 0.0, deque([1.0], _RISEN_BLOCKS)
         self._whitening: Whitening | None = None
         self.begin_run(0)
 
@@ -111,6 +113,8 @@ class Search:
         """Those `bins` of the transform of `count` samples, in which noise has a variance of 1."""
         assert self._whitening
         samples = self._samples[first - self._origin :][:count] / self._whitening.level
+        samples[: len(self._fade)] *= self._fade  # What is loud outside the band must not leak in.
+        samples[-len(self._fade) :] *= self._fade[::-1]
         values = scipy.fft.fft(samples, count, norm="ortho")[bins % count]
         return (values / np.maximum(abs(values) / 1e12, 1)).astype(np.complex64)
 
@@ -119,7 +123,8 @@ class Search:
         bank, size = self._bank, BLOCK * self._length
         spectrum = self._transform(self._block, size, bank.bins)
         power = abs(scipy.fft.ifft(spectrum, norm="ortho")) ** 2
-        spectrum /= math.sqrt(max(_RISEN * np.median(power) / math.log(2), 1))
+        self._levels.append(_RISEN * float(np.median(power)) / math.log(2))
+        spectrum /= math.sqrt(max(min(self._levels), 1))
         excess = 2 * float(np.vdot(spectrum, spectrum).real - len(spectrum))
         least, found = math.sqrt(max(self._least, _LEAKAGE * excess)), []
         for group, filters in zip(bank.groups, self._filters, strict=True):
