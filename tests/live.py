@@ -1,5 +1,7 @@
 """Real services for the tests to talk to."""
 
+import shutil
+import socket
 import subprocess
 import sys
 import threading
@@ -11,6 +13,7 @@ from contextlib import contextmanager, suppress
 import msgpack
 import numpy as np
 import psutil
+import pytest
 import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -196,6 +199,19 @@ class Peer:
 
     def __exit__(self, *_):
         self._context.destroy(linger=0)
+
+
+@contextmanager
+def broker(folder):
+    """Debian's mosquitto, on the port that is yielded."""
+    if not (program := shutil.which("mosquitto") or shutil.which("/usr/sbin/mosquitto")):
+        pytest.skip("needs the mosquitto broker")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    (folder / "broker.conf").write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\n")
+    with Command("-c", folder / "broker.conf", program=[program]) as running:
+        running.wait_for("running")
+        yield port
 
 
 def tone(windows, seed=0):

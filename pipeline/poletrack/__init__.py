@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from poletrack._result import Result
     from poletrack._run import analyze, track
     from poletrack._signal import Signal
-    from poletrack.client import Sender, Subscriber
+    from poletrack.client import Sender, Subscriber, export, status
     from poletrack.files import read
     from poletrack.stream import Tracker, classify_poles, find_modes, synthesize
 
@@ -30,9 +30,11 @@ __all__ = [
     "Tracker",
     "analyze",
     "classify_poles",
+    "export",
     "find_modes",
     "pade",
     "read",
+    "status",
     "synthesize",
     "track",
 ]
@@ -45,8 +47,10 @@ _HOMES = {
     "Tracker": "stream",
     "analyze": "_run",
     "classify_poles": "stream",
+    "export": "client",
     "find_modes": "stream",
     "read": "files",
+    "status": "client",
     "synthesize": "stream",
     "track": "_run",
 }

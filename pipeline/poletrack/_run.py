@@ -78,7 +78,7 @@ def track(
         open_recordings(_sources(source), notes.append, rate=rate, **options) as recordings,
         offline.open_pool(chosen.workers, chosen.scheduler) as pool,
     ):
-        planned = offline.plan_recordings(recordings, chosen.analysis, notes.append)
+        planned = offline.plan_recordings(recordings, chosen, notes.append)
         plans = [plan for each in planned.values() for plan in each]
         kept = offline.Tables(), offline.Summaries(plans), offline.Sketches(plans)
         show = _ProgressLine() if progress is True else progress or None

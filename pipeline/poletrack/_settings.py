@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from numbers import Integral, Real
-from typing import Annotated, Any, Self, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
     BaseModel,
@@ -74,6 +74,7 @@ def _count(value: object) -> int:
     return min(int(value), 2**31)
 
 
+Positive = Annotated[float, Field(strict=True, gt=1e-9, lt=1e9)]
 Count = Annotated[int, PlainValidator(_count)]
 Band = Annotated[tuple[float, float], BeforeValidator(lambda band: in_unit(band, "Hz"))]
 Duration = Annotated[float, PlainValidator(seconds)]
@@ -122,6 +123,22 @@ class ShiftSettings(Settings):
     least_damping_ratio: Annotated[float, Field(strict=True, gt=0, lt=1)] | None = None
 
 
+class PipeSettings(Settings):
+    """The pipe whose leaks are to be placed, in metres and seconds."""
+
+    length: Positive
+    wave_speed: Positive
+    head: Positive
+    diameter: Positive
+    ends: Literal["reservoir-valve", "reservoir-reservoir"] = "reservoir-valve"
+
+    @property
+    def harmonics(self) -> list[float]:
+        """The first three frequencies at which it rings. Higher ones are weak after a pulse."""
+        quarters = (1, 3, 5) if self.ends == "reservoir-valve" else (2, 4, 6)
+        return [quarter * self.wave_speed / (4 * self.length) for quarter in quarters]
+
+
 class Analysis(Settings):
     """How a stream is analysed, offline or live."""
 
@@ -138,6 +155,11 @@ class Analysis(Settings):
     burst: BurstSettings = BurstSettings()
     coincidence: CoincidenceSettings | None = None
     shift: ShiftSettings = ShiftSettings()
+    pipe: PipeSettings | None = None
+
+    def for_stream(self, name: str) -> "Analysis":
+        """The settings of the stream of that name."""
+        return self
 
     def check_live(self) -> None:
         """Refuse what can be settled only with a whole recording at hand."""
@@ -163,6 +185,16 @@ class Analysis(Settings):
         limit_only = ShiftSettings(least_damping_ratio=self.shift.least_damping_ratio)
         if self.shift != limit_only and self.baseline is None:
             raise ValueError("[shift] needs a 'baseline': the duration to learn from, as in '60s'")
+        return self
+
+    @model_validator(mode="after")
+    def _consistent_pipe(self) -> Self:
+        if self.pipe and (self.baseline is None or self.ambient):
+            raise ValueError("[pipe] needs ring-downs: give it a 'baseline', and no 'ambient'")
+        if self.pipe and self.band:
+            first, *_, last = self.pipe.harmonics
+            if not self.band[0] < first < last < self.band[1]:
+                raise ValueError(f"[pipe] rings from {first:.3g} to {last:.3g} Hz: widen 'band'")
         return self
 
     @field_validator("window")

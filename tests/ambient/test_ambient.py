@@ -80,6 +80,14 @@ def test_a_dead_and_a_missing_channel_do_not_stop_the_rest():
     assert result.gaps[["start", "stop"]].tolist() == [(1000, 1800)]
 
 
+def test_a_channel_that_sticks_midway_counts_as_missing():
+    samples = floors()
+    samples[9000:, 2] = 0
+    result = identify(samples)
+    assert len(result.rows) == 5
+    assert np.isnan(result.shapes[:, 2]).all()
+
+
 def test_lost_samples_hardly_change_the_damping():
     samples = floors()
     whole = identify(samples).rows

@@ -175,3 +175,17 @@ def test_the_rate_is_that_of_time_shifts_made_one_by_one():
     rate, is_upper_limit = chance_rate([one, other], match, ranking)
     assert rate == pytest.approx(count / (len(lags) * seconds), rel=0.01)
     assert not is_upper_limit
+
+
+def test_sensors_that_stick_leave_a_gap_and_no_burst():
+    streams = sensors(ring(0), ring(0))
+    for samples in streams.values():
+        samples[6 * RATE : 18 * RATE] = samples[6 * RATE]
+    result = search(streams)
+    assert set(result.events["kind"]) == {"silent", "resumed"}
+    assert result.gaps["stop"].tolist() == [18, 18]
+
+
+def test_a_quick_train_of_knocks_is_no_line():
+    knocks = sum(ring(20, 12 + k / 8) for k in range(10))
+    assert len(coincidences(sensors(knocks, knocks))) >= 1

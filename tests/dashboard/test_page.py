@@ -3,12 +3,15 @@
 import re
 import shutil
 import socket
+import time
 
 import numpy as np
 import pytest
 
 import poletrack
-from live import Command, Service
+from detecting import ROOT
+from live import PATIENCE, Command, Service
+from piping import FRICTION, leak, pulses
 from poletrack_services.cli import main
 
 MARKUP = "z <img src=x onerror=alert(1)> $$x$$"
@@ -85,3 +88,28 @@ def test_a_port_in_use_is_status_1(capsys, tmp_path):
         listen = f"127.0.0.1:{taken.getsockname()[1]}"
         assert main(["watch", "--from", f"ipc://{tmp_path}/p", "--listen", listen]) == 1
     assert "another --listen" in capsys.readouterr().err
+
+
+def test_a_leak_among_fifty_streams_is_on_the_first_screen_and_a_click_shows_it(page, tmp_path):
+    config = (ROOT / "configs" / "pipe-leak.toml").read_text()
+    with Service(tmp_path, config, window=None, hop=None) as service:
+        for k in range(50):
+            stages = {41: [(12, 0), (10, leak(350, 0.001))], 7: [(10, 0)]}.get(k, [(1, 0)])
+            options = {"start": time.time() - 1500, "timeout": PATIENCE}
+            with poletrack.Sender(service.ingest, f"main-{k:02}", 10, **options) as sender:
+                sender.send(pulses(*stages, seed=k))
+        with Command("watch", "--from", service.publish, "--listen", "127.0.0.1:0") as watch:
+            page.goto(re.search(r"http://\S+", watch.wait_for("ready"))[0])
+            alarm = page.get_by_text(re.compile(r"a leak of .* at 3[45]\d ± \d+ m"))
+            assert alarm.bounding_box()["y"] < 100
+            for line, count in ((page.get_by_role("gridcell", name="main-07"), 0), (alarm, 2)):
+                line.click()
+                shown = f"{COLUMN.format('events', 'kind')}.length == {count}"
+                page.wait_for_function(
+                    f"{shown} && {COLUMN.format('courses', 'times')}.length == 3"
+                )
+            page.screenshot(path=tmp_path / "leak.png")
+            baselines = page.evaluate(COLUMN.format("baselines", "damping"))
+            latest = page.evaluate(COLUMN.format("courses", "dampings") + ".map(x => x.at(-2))")
+    assert baselines == pytest.approx(FRICTION, rel=0.05)
+    assert latest == pytest.approx(FRICTION + leak(350, 0.001), rel=0.05)

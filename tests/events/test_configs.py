@@ -102,7 +102,7 @@ def test_a_simulated_grid_that_turns_unstable(analyze, make):
 
 
 def test_a_leak_is_one_shift(analyze, make):
-    (event,) = analyze("pipe-leak", make("pipe", "head.csv --leak-at 840"))
+    (event,) = of_kind("shift", analyze("pipe-leak", make("pipe", "head.csv --leak-at 840")))
     assert event["change"] == "damping"
     assert 840 < event["time"] < 840 + 4 * 60
     assert event["damping"] > 1.2 * event["baseline_damping"]

@@ -1,5 +1,7 @@
 """The alarm for a damping ratio below a limit."""
 
+from itertools import accumulate
+
 import numpy as np
 import pytest
 from benchmarks._structures import swinging_grid
@@ -56,3 +58,14 @@ def test_without_ambient_only_a_free_decay_is_judged(damping, count):
     samples = strike(noise(8, level=0.005), 1, 50, damping)
     events = poletrack.track(samples, 1000, shift={"least_damping_ratio": 0.005}).events
     assert np.sum(events["change"] == "low_damping") == count
+
+
+@pytest.mark.parametrize("ratio", [0.001, 0, -0.001])
+def test_a_mode_that_suddenly_loses_all_its_damping_is_no_harmonic(ratio):
+    for seed in range(4):
+        poles = np.exp(2 * np.pi * 0.3 / RATE * (1j - np.repeat([0.1, ratio], 15 * MINUTE)))
+        forces, noise = np.random.default_rng(seed).standard_normal((2, len(poles)))
+        swings = accumulate(
+            zip(poles, forces, strict=True), lambda x, y: x * y[0] + y[1], initial=0j
+        )
+        assert list(alarms(np.imag(list(swings))[1:] + 0.5 * noise)["change"]) == ["low_damping"]

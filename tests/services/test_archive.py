@@ -12,7 +12,7 @@ from poletrack_services.publish.archive import Archive, StreamRecord
 
 def fill(archive, count, topic="a", size=0):
     for _ in range(count):
-        archive.append(topic, {"type": "tracks"}, bytes(size))
+        archive.append(topic, {"type": "gap"}, bytes(size))
     archive.commit()
 
 
@@ -90,11 +90,11 @@ def test_other_files_are_refused_and_left_alone(tmp_path):
         other.execute("CREATE TABLE theirs (x)")
     Archive(tmp_path / "newer").close()
     with closing(sqlite3.connect(tmp_path / "newer")) as newer:
-        newer.execute("PRAGMA user_version = 2")
+        newer.execute("PRAGMA user_version = 3")
     for name, cause in [
         ("text", "not a poletrack"),
         ("other", "not a pole"),
-        ("newer", "version 2"),
+        ("newer", "version 3"),
     ]:
         before = (tmp_path / name).read_bytes()
         with pytest.raises(InputError, match=cause):

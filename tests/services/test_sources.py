@@ -2,9 +2,8 @@
 
 import json
 import random
-import shutil
-import socket
 import struct
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -13,13 +12,12 @@ import pytest
 import zmq
 
 import poletrack
-from live import Command, Service, assert_same, of_type, offline, rows, tone
+from live import Service, assert_same, broker, of_type, offline, rows, tone
 from poletrack.config import GnuRadioSource, MqttSource
 from poletrack_services.sources import gnuradio, mqtt
 
 CAPTURES = Path(__file__).with_name("gnuradio")
 MANIFEST = json.loads((CAPTURES / "manifest.json").read_text())
-MOSQUITTO = shutil.which("mosquitto") or shutil.which("/usr/sbin/mosquitto")
 
 
 def captured(run):
@@ -103,11 +101,11 @@ def test_bad_mqtt_payloads_are_refused(payload):
         mqtt.parse(payload, source)
 
 
-def read_until(service, name, time):
-    """A source's stream never ends by itself: read it up to the window at `time`."""
+def read_until(service, name, last):
+    """A source's stream never ends by itself: read it up to the window at `last`."""
     with poletrack.Subscriber(service.publish, name, replay=True) as reader:
         messages = []
-        while not (of_type("tracks", messages[-1:]) and messages[-1]["rows"]["time"][-1] >= time):
+        while not (of_type("tracks", messages[-1:]) and messages[-1]["rows"]["time"][-1] >= last):
             messages.append(reader.receive())
     return messages
 
@@ -141,22 +139,18 @@ def test_gnuradio_sinks_feed_the_service(tmp_path):
     assert service.log.count("ended") == 4
 
 
-@pytest.mark.skipif(MOSQUITTO is None, reason="needs the mosquitto broker")
 def test_mqtt_repeats_are_dropped_and_losses_are_gaps(tmp_path):
     from paho.mqtt import publish
 
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    (tmp_path / "broker.conf").write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\n")
-    config = toml("mqtt", stream="m", rate=1000, broker=f"127.0.0.1:{port}", topic="pump/1")
     samples = tone(39)
     payloads = [
         json.dumps({"index": 500 + k, "samples": samples[k : k + 512].tolist()})
         for k in (0, 512, 1024, 512, *range(2048, len(samples), 512))
     ]
     samples[1536:2048] = np.nan
-    with Command("-c", tmp_path / "broker.conf", program=[MOSQUITTO]) as broker:
-        broker.wait_for("running")
+    with ExitStack() as stack:
+        port = stack.enter_context(broker(tmp_path))
+        config = toml("mqtt", stream="m", rate=1000, broker=f"127.0.0.1:{port}", topic="pump/1")
         with Service(tmp_path, config) as service:
             service.wait_for("subscribed")
             messages = [("pump/1", payload, 1) for payload in ["junk", *payloads]]
@@ -165,8 +159,27 @@ def test_mqtt_repeats_are_dropped_and_losses_are_gaps(tmp_path):
             expected = offline("m", samples)
             received = read_until(service, "m", expected["time"][-1])
             service.wait_for_metric("poletrack_refused_total unreadable", lambda count: count == 1)
-            broker.stop()
+            stack.close()
             service.wait_for("lost the broker")
     assert_same(rows(received), expected)
     assert [(gap["start"], gap["stop"]) for gap in of_type("gap", received)] == [(1536, 2048)]
     assert "skipped a message" in service.log
+
+
+def test_rows_carry_the_dates_of_the_payloads_or_else_of_their_arrival(tmp_path):
+    from paho.mqtt import publish
+
+    noon, payload = 1_772_366_400, {"samples": tone(1).tolist()}
+    dates = ["2026-03-01T13:00+01:00", noon + 0.3, noon + 3600, None]
+    with broker(tmp_path) as port:
+        source = {"stream": "m", "rate": 1000, "broker": f"127.0.0.1:{port}", "topic": "t"}
+        with Service(tmp_path, toml("mqtt", **source, dates=True)) as service:
+            service.wait_for("subscribed")
+            now, messages = (
+                time.time(),
+                [("t", json.dumps(payload | {"time": x}), 1) for x in dates],
+            )
+            publish.multiple(messages, "127.0.0.1", port)
+            times = np.unique(rows(read_until(service, "m", now - 1))["time"])
+    assert times[:-1] - noon == pytest.approx([0.1275, 0.2555, 0.3835, 3600.1275], abs=1e-5)
+    assert now - 1 < times[-1] < time.time()

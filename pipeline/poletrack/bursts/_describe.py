@@ -21,6 +21,9 @@ _OVERSAMPLING = 4
 _LEAST_ENERGY = 16.0
 """Of a ring-down that is reported."""
 
+_BLUR = 0.04
+"""The share of its damping by which the filters may move a pole, however loud it is."""
+
 _PADE_SAMPLES = 16
 
 
@@ -192,4 +195,5 @@ def _ring_down(
     if not (is_inside and 2 * fit.energies()[0] / _OVERSAMPLING >= _LEAST_ENERGY):
         return RingDown()
     stds = np.sqrt(fit.variances(is_free)[0, :2] * _OVERSAMPLING / 2) / span
+    stds = np.hypot(stds, _BLUR * pole.real)
     return RingDown(pole.imag / (2 * np.pi), -pole.real, stds[1] / (2 * np.pi), stds[0])

@@ -167,7 +167,9 @@ class Search:
             return False
         is_own = (peaks["pole"] == peak["pole"]).all(axis=1) & (abs(apart) <= REACH + 1)
         before, after = (apart < 0) & (ratios > 0.2), (apart > 0) & (ratios > 0.5)
-        lasts = max(np.sum(is_own & before), np.sum(is_own & after))
+        frequency, damping = peak["pole"]
+        is_narrow = 0 < damping < max(abs(frequency) * math.pi / 20, self._rate / self._length)
+        lasts = is_narrow * max(np.sum(is_own & before), np.sum(is_own & after))
         return bool(lasts < REACH and ratios[abs(apart) <= _ECHO[0]].max() < _ECHO[1])
 
     def _trigger(self, best: int) -> Trigger:

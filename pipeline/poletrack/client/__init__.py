@@ -1,6 +1,8 @@
 """The two ends of the wire that users hold: `Sender` and `Subscriber`."""
 
+from poletrack.client._export import export, open_archive
 from poletrack.client._sender import Sender
-from poletrack.client._subscriber import Subscriber
+from poletrack.client._status import status
+from poletrack.client._subscriber import Subscriber, latest_messages
 
-__all__ = ["Sender", "Subscriber"]
+__all__ = ["Sender", "Subscriber", "export", "latest_messages", "open_archive", "status"]

@@ -42,13 +42,15 @@ class Sender:
         The service's ingest address.
     stream
         The stream's name. A name has one clock, which never runs backwards: it can be used again
-        only once its sender is gone, and only with a later `start` or with `append`.
+        only once its sender is gone, and only with a later `start`, `append` or `reset_clock`.
     rate
         Samples a second.
     start
         The time of the first sample, in seconds.
     append
         If the name was used before, carry its clock on instead of being refused.
+    reset_clock
+        If the name was used before, take `start` even if it is earlier. That mends a wrong clock.
     channels
         The names of the columns, if chunks have the shape (time, channels). The service must be
         `joint` to take such chunks. By default they are ``stream:0``, ``stream:1`` and so on.
@@ -75,6 +77,7 @@ class Sender:
         *,
         start: float = 0.0,
         append: bool = False,
+        reset_clock: bool = False,
         channels: Sequence[str] | None = None,
         backlog: float | None = None,
         timeout: float = 20.0,
@@ -91,6 +94,7 @@ class Sender:
             "rate": rate,
             "start": float(start),
             "append": bool(append),
+            "reset_clock": bool(reset_clock),
         }
         if channels is not None:
             self._opening["channels"] = check_channel_names(

@@ -29,7 +29,8 @@ class Subscriber:
     A subscriber reads the archive at its own pace, so it may start before the service, stall, or
     outlive a restart, and miss nothing. A message is a dict with a ``type``:
 
-    ``start``    a stream begins: ``rate``, ``start``, ``complex``, ``window``, ``hop``
+    ``start``    a stream begins, or its settings have ``changed``: ``rate``, ``start``,
+                 ``complex``, ``window``, ``hop``
     ``tracks``   ``rows``, a table like that of `analyze`, and their ``latency`` in seconds;
                  if the service is joint, also ``shapes``, rows by ``channels``
     ``gap``      no rows from ``time`` for ``duration`` seconds, and the ``reason``; or, with
@@ -78,7 +79,7 @@ class Subscriber:
         self._created = time.monotonic()
         self._asked = -math.inf
         self._ready: deque[dict[str, Any]] = deque()
-        self._ended = self._answered = False
+        self._ended = self._answered = self._is_level = False
         self._connection = Connection(address, "publish", key, server_key)
 
     @property
@@ -140,7 +141,7 @@ class Subscriber:
                 self._fetch()
 
     def _read(self, page: wire.Message) -> None:
-        if not self._request.keys() & {"after", "since"}:
+        if not self._request.keys() & {"after", "since", "latest"}:
             # Only now is the service's clock known: ask from the moment that we were made.
             self._request["since"] = page.number("clock") - (time.monotonic() - self._created)
             return
@@ -157,5 +158,20 @@ class Subscriber:
                 self._request["until_end"] = bool(self._until_end)
             self._ready.append(message)
         self._request.pop("since", None)
+        self._request.pop("latest", None)
+        self._is_level |= page.flag("level")
         self._request |= {"after": page.integer("last"), "archive": page.text("archive")}
         self._ended = page.flag("ended")
+
+
+def latest_messages(stream: str, count: int, timeout: float, **where: Any) -> list[dict[str, Any]]:
+    """About the latest `count` of a stream, which must come within `timeout` seconds."""
+    messages, deadline = [], time.monotonic() + timeout
+    with Subscriber(stream=stream, **where) as reader:
+        reader._request |= {"latest": count}
+        while not reader._is_level or reader._ready:
+            if (message := reader.receive(0.02)) is not None:
+                messages.append(message)
+            elif time.monotonic() > deadline:
+                raise ServiceError(f"the service has not answered for {timeout:g} s")
+    return messages

@@ -3,8 +3,11 @@
 import codecs
 import os
 import tomllib
+from fnmatch import fnmatchcase
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, ByteSize, Field, model_validator
 
@@ -18,6 +21,7 @@ from poletrack.protocol import (
     is_loopback,
     split_host_port,
 )
+from poletrack.tables import KINDS
 
 MAX_CONFIG_BYTES = 4 << 20
 
@@ -27,6 +31,15 @@ def _check_host_port(text: str) -> str:
     return text
 
 
+def _check_url(url: str) -> str:
+    parts = urlsplit(url)
+    is_plain = url.isascii() and url.isprintable() and " " not in url
+    if not (parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and is_plain):
+        raise ValueError("give an address such as 'https://example.org/hook'")
+    return url
+
+
+Topic = Annotated[str, Field(pattern=r"^[^#+\x00]+$")]
 Address = Annotated[str, AfterValidator(check_address)]
 HostPort = Annotated[str, AfterValidator(_check_host_port)]
 
@@ -38,6 +51,7 @@ class Source(Settings):
     rate: Annotated[float, Field(gt=0, strict=True)]
     dtype: Literal["int16", "int32", "float32", "float64", "complex64", "complex128"] = "float32"
     backlog: Duration = 10.0
+    dates: bool = False
 
 
 class GnuRadioSource(Source):
@@ -49,16 +63,40 @@ class GnuRadioSource(Source):
     key: str = ""
 
 
-class MqttSource(Source):
-    """A topic on an MQTT broker."""
+class Login(Settings):
+    """How to get into an MQTT broker."""
 
-    broker: HostPort
-    topic: Annotated[str, Field(pattern=r"^[^#+\x00]+$")]
-    payload: Literal["json", "raw", "indexed"] = "json"
     username: str | None = None
     password_file: Path | None = None
     tls: bool = False
     ca_file: Path | None = None
+
+
+class MqttSource(Source, Login):
+    """A topic on an MQTT broker."""
+
+    broker: HostPort
+    topic: Topic
+    payload: Literal["json", "raw", "indexed"] = "json"
+
+
+class Notify(Login):
+    """Where alarms are sent: to a webhook, or to a topic on an MQTT broker."""
+
+    url: Annotated[str, AfterValidator(_check_url)] | None = None
+    broker: HostPort | None = None
+    topic: Topic | None = None
+    kinds: tuple[str, ...] = KINDS[1:]
+
+    @model_validator(mode="after")
+    def _one_target(self) -> Self:
+        if (self.url is None) == (self.broker is None) or (self.broker is None) != (not self.topic):
+            raise ValueError("give either 'url', or 'broker' and 'topic'")
+        if self.url and self.model_fields_set & set(Login.model_fields):
+            raise ValueError("the login's keys are for a broker: put a webhook's in its 'url'")
+        if unknown := set(self.kinds) - set(KINDS):
+            raise ValueError(f"{min(unknown)!r} is no kind of event: they are {', '.join(KINDS)}")
+        return self
 
 
 class Config(Analysis):
@@ -87,11 +125,31 @@ class Config(Analysis):
 
     gnuradio: tuple[GnuRadioSource, ...] = ()
     mqtt: tuple[MqttSource, ...] = ()
+    notify: tuple[Notify, ...] = ()
+
+    streams: tuple[dict[str, Any], ...] = ()
+
+    @cached_property
+    def analyses(self) -> list[tuple[str, Analysis]]:
+        """The settings that decide the rows and events, each after the glob of its streams."""
+        top = self.model_dump(include=set(Analysis.model_fields))
+        return [*(_of_streams(top, table) for table in self.streams), ("*", Analysis(**top))]
 
     @property
     def analysis(self) -> Analysis:
-        """The settings that decide the rows and events."""
-        return Analysis(**{name: getattr(self, name) for name in Analysis.model_fields})
+        """Those of a stream that no [[streams]] matches."""
+        return self.analyses[-1][1]
+
+    def for_stream(self, name: str) -> Analysis:
+        return next(analysis for glob, analysis in self.analyses if fnmatchcase(name, glob))
+
+    def check_live(self) -> None:
+        for _, analysis in self.analyses:
+            analysis.check_live()
+
+    def has(self, setting: str) -> bool:
+        """Whether any stream may have that setting."""
+        return any(getattr(analysis, setting) for _, analysis in self.analyses)
 
     @property
     def sources(self) -> tuple[GnuRadioSource | MqttSource, ...]:
@@ -120,7 +178,26 @@ class Config(Analysis):
         names = [source.stream for source in self.sources]
         if twice := {name for name in names if names.count(name) > 1}:
             raise ValueError(f"two sources feed the stream {min(twice)!r}: rename one")
+        globs = [glob for glob, _ in self.analyses[:-1]]
+        if twice := {glob for glob in globs if globs.count(glob) > 1}:
+            raise ValueError(f"two [[streams]] match {min(twice)!r}: join them")
         return self
+
+
+def _of_streams(top: dict[str, Any], table: dict[str, Any]) -> tuple[str, Analysis]:
+    own = {key.replace("-", "_"): value for key, value in table.items()}
+    if not isinstance(glob := own.pop("match", None), str):
+        raise ValueError("each [[streams]] needs 'match': a stream's name, or a glob like 'pipe-*'")
+    try:
+        return glob, Analysis.checked(_overridden(top, own))
+    except SettingsError as error:
+        raise ValueError(f"in the [[streams]] that match {glob!r}: {error}") from None
+
+
+def _overridden(values: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """A table is overridden key by key."""
+    tables = (name for name in given if all(type(x.get(name)) is dict for x in (values, given)))
+    return values | given | {name: values[name] | given[name] for name in tables}
 
 
 def load_config(path: str | os.PathLike[str] | None, /, **settings: Any) -> Config:
@@ -129,10 +206,7 @@ def load_config(path: str | os.PathLike[str] | None, /, **settings: Any) -> Conf
         raise SettingsError("`config` is the path of a TOML file: give other settings as keywords")
     values = {} if path is None else _read(Path(path))
     given = {name: value for name, value in settings.items() if value is not None}
-    for name, value in given.items():
-        is_table = isinstance(value, dict) and isinstance(values.get(name), dict)
-        values[name] = values[name] | value if is_table else value
-    return Config.checked(values)
+    return Config.checked(_overridden(values, given))
 
 
 def _read(path: Path) -> dict[str, Any]:

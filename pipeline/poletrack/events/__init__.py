@@ -1,6 +1,7 @@
-"""Events from tracks: bursts, their coincidences between streams, and shifts from a baseline."""
+"""Events: bursts, their coincidences between streams, shifts, leaks and silences."""
 
 from poletrack.events._detector import EventDetector
-from poletrack.events._records import EVENT
+from poletrack.events._watch import Watch
+from poletrack.tables import EVENT
 
-__all__ = ["EVENT", "EventDetector"]
+__all__ = ["EVENT", "EventDetector", "Watch"]

@@ -58,6 +58,13 @@ class Mode:
         self.learnt += 1
         self.is_known, self.frequency, self.cusums = True, reading.frequency.value, None
 
+    def move(self, seconds: float) -> None:
+        """Follow a correction of the clock."""
+        self.seen += seconds
+        self.recent = [
+            x._replace(start=x.start + seconds, time=x.time + seconds) for x in self.recent
+        ]
+
     def forget(self) -> None:
         """Make room for a new baseline."""
         self.is_known |= bool(self.recent)

@@ -17,8 +17,9 @@ import numpy as np
 
 from poletrack._settings import BurstSettings
 from poletrack.bursts import REACH, Trigger, extent
-from poletrack.events._records import Event, Row, Timing
+from poletrack.events._records import Row, Timing
 from poletrack.stream import Plan
+from poletrack.tables import Event
 
 _LONGEST = 20
 """The default for `longest`, in window lengths."""

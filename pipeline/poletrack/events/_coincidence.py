@@ -7,7 +7,7 @@ its bursts in their own streams. So nothing waits, and the order of arrival make
 import math
 from bisect import bisect_left, bisect_right, insort
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import combinations, islice
 from operator import attrgetter
@@ -17,9 +17,9 @@ import numpy as np
 from poletrack import bursts
 from poletrack._settings import Analysis
 from poletrack.events._bursts import Burst, template_event
-from poletrack.events._records import Event
 from poletrack.events._time_shifts import chance_rate
 from poletrack.stream import ranking_of
+from poletrack.tables import Event
 
 MOST_BURSTS, MOST_BYTES = 100_000, 1 << 26
 """Of the bursts that are kept over all streams, for those that lag to coincide with."""
@@ -29,7 +29,9 @@ _BACKGROUND = 1000
 """The most bursts of each stream that are shifted in time."""
 _MOST_GROUPS = 256
 """The most groups tried for one burst, which bounds the work when very many streams agree."""
-_MOST_PORTRAITS = 16
+
+_RESENT = 100
+"""The most window lengths that a stream resumes before its last trigger."""
 
 _TIME = attrgetter("burst.event.time")
 
@@ -54,10 +56,11 @@ class _Entry:
 class Coincidences:
     """Remember the bursts of all streams, and match each new one with them."""
 
-    def __init__(self, analysis: Analysis) -> None:
+    def __init__(
+        self, analysis: Analysis, on_portrait: Callable[[Event, bursts.Portrait], None]
+    ) -> None:
         assert analysis.coincidence
-        self.portraits: deque[tuple[Event, bursts.Portrait]] = deque(maxlen=_MOST_PORTRAITS)
-        """Those of the latest coincidences of templates."""
+        self._on_portrait = on_portrait
         self._delay, self._size = analysis.coincidence.delay, analysis.coincidence.streams
         self._ranking = ranking_of(analysis)
         self._by_time: list[_Entry] = []
@@ -71,7 +74,10 @@ class Coincidences:
     def is_known(self, stream: str, trigger: bursts.Trigger) -> bool:
         """Whether it comes again, as it may when a stream resumes."""
         latest = self._latest.get(stream)
-        return latest is not None and trigger.time < _TIME(latest) + latest.burst.window
+        return (
+            latest is not None
+            and -1 < (_TIME(latest) - trigger.time) / latest.burst.window < _RESENT
+        )
 
     def add(self, burst: Burst) -> list[Event]:
         """Return the coincidences that `burst` completes."""
@@ -141,7 +147,7 @@ class Coincidences:
             delay=portrait.arrivals[-1] - portrait.arrivals[0],
             **{f"ringdown_{name}": value for name, value in portrait.ring_down._asdict().items()},
         )
-        self.portraits.append((event, portrait._replace(streams=[part.stream for part in parts])))
+        self._on_portrait(event, portrait._replace(streams=[part.stream for part in parts]))
         return event
 
     def _of_rows(self, group: list[_Entry]) -> Event:

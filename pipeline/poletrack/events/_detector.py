@@ -2,34 +2,20 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from itertools import groupby
-from operator import attrgetter, itemgetter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from poletrack._settings import Analysis
 from poletrack.bursts import Portrait, Trigger, refined
-from poletrack.events._bursts import Burst, BurstFinder, template_event
+from poletrack.events._bursts import Burst, template_event
 from poletrack.events._coincidence import Coincidences
-from poletrack.events._low_damping import LowDampingFinder
-from poletrack.events._records import EVENT, Event, Row
-from poletrack.events._shifts import ShiftFinder
-from poletrack.stream import Gap, Plan
-from poletrack.tables import TRACK
+from poletrack.events._watch import Watch
+from poletrack.stream import Gap, Plan, Silence, ranking_of
+from poletrack.tables import EVENT, Event
 
 _NO_EVENTS = np.empty(0, EVENT)
-_ROW_COLUMNS = itemgetter(*map((TRACK.names or ()).index, Row._fields))
-
-
-@dataclass(slots=True)
-class _Watched:
-    plan: Plan
-    until: float
-    bursts: BurstFinder | None
-    shifts: ShiftFinder | None
-    low_damping: LowDampingFinder | None
 
 
 class EventDetector:
@@ -41,105 +27,80 @@ class EventDetector:
     """
 
     def __init__(
-        self, analysis: Analysis, on_burst: Callable[[list[Any]], None] | None = None
+        self, settings: Analysis, on_burst: Callable[[list[Any]], None] | None = None
     ) -> None:
-        self._analysis = analysis
-        self._streams: dict[str, _Watched] = {}
-        self._coincidences = Coincidences(analysis) if analysis.coincidence else None
-        self._on_burst = on_burst
+        self.streams: dict[str, Watch] = {}
+        """Those that are open."""
+        self.portraits: list[tuple[Event, Portrait]] = []
+        """Those of the coincidences that the latest call found in the samples."""
+        self._settings, self._on_burst = settings, on_burst
+        self._groups: dict[object, Coincidences] = {}
 
-    def open(self, plan: Plan, state: dict[str, Any] | None = None) -> None:
-        """Begin a stream, or go on from its `state`, which is ignored if the settings differ."""
-        analysis = self._analysis
-        until = max(plan.stream.start, state["until"]) if state else plan.stream.start
-        has_bursts = analysis.burst.enabled and not (analysis.ambient or plan.ranking)
-        bursts = BurstFinder(plan, analysis.burst, until) if has_bursts else None
-        shifts = None
-        if analysis.baseline is not None:
-            shifts = ShiftFinder(plan, analysis.shift, analysis.baseline, until)
-            if state and state["shifts"]:
-                shifts.restore(state["shifts"], skipped=until - state["until"])
-        low_damping = None
-        if limit := analysis.shift.least_damping_ratio:
-            low_damping = LowDampingFinder(plan, limit, state.get("low_damping") if state else None)
-        self._streams[plan.stream.name] = _Watched(plan, until, bursts, shifts, low_damping)
+    def open(self, plan: Plan, state: dict[str, Any] | None = None, *, reset: bool = False) -> None:
+        """Begin a stream, or go on from its `state`. With `reset`, its clock may have gone back."""
+        self.streams[plan.stream.name] = Watch(plan, state, reset=reset)
 
     def state(self, name: str) -> dict[str, Any]:
         """What an open stream must keep over a restart, as plain data: above all its baseline."""
-        stream = self._streams[name]
-        return {
-            "until": stream.until,
-            "shifts": stream.shifts and stream.shifts.state(),
-            "low_damping": stream.low_damping and stream.low_damping.state(),
-        }
+        return self.streams[name].state()
 
     def push(self, name: str, rows: np.ndarray, until: float) -> np.ndarray:
         """Take the `TRACK` rows, if any, of the windows up to the one whose time is `until`."""
-        stream = self._streams[name]
-        stream.until = until
-        windows = _by_window(rows) if len(rows) else []
-        bursts = stream.bursts.push(windows, until) if stream.bursts else []
-        shifts = stream.shifts.push(windows, until) if stream.shifts else []
-        shifts += stream.low_damping.push(windows) if stream.low_damping else []
-        return self._table(bursts, shifts)
+        return self._table(name, *self.streams[name].push(rows, until))
 
     def trigger(self, name: str, trigger: Trigger) -> np.ndarray:
         """Take what the search of the stream's whitened samples has found."""
-        if self._coincidences is None or self._coincidences.is_known(name, trigger):
+        analysis = self.streams[name].plan.analysis
+        if (group := self._group(analysis)) is None or group.is_known(name, trigger):
             return _NO_EVENTS
         burst = Burst.of(name, trigger)
-        if burst.event.snr_db >= self._analysis.burst.snr_db:
+        if burst.event.snr_db >= analysis.burst.snr_db:
             (peak,) = refined([trigger], trigger.peaks[:1])
             burst = replace(burst, event=template_event(name, trigger, peak))
-        return self._table([burst], [])
+        return self._table(name, [burst], [])
 
-    def recall(self, bursts: Iterable[list[Any]]) -> None:
-        """Take back the bursts from before a restart, oldest first."""
-        if self._coincidences is not None:
-            for plain in bursts:
-                self._coincidences.remember(Burst.restored(plain))
-
-    @property
-    def remembered(self) -> int:
-        """How many of the latest bursts may yet coincide."""
-        return 0 if self._coincidences is None else len(self._coincidences)
-
-    def take_portraits(self) -> list[tuple[Event, Portrait]]:
-        """Those of the latest coincidences that were found in the samples."""
-        if self._coincidences is None:
-            return []
-        portraits = self._coincidences.portraits
-        return [portraits.popleft() for _ in range(len(portraits))]
+    def silence(self, name: str, silence: Silence) -> np.ndarray:
+        """Take the beginning or the end of one, no later than the rows that follow it."""
+        return self._table(name, [], self.streams[name].take_silence(silence))
 
     def gap(self, name: str, gap: Gap) -> np.ndarray:
         """Take a gap, in its place among the rows."""
-        stream = self._streams[name]
-        last, resumed = stream.until, max(stream.plan.seconds(gap.stop), stream.until)
-        stream.until = resumed
-        bursts = stream.bursts.interrupt(last, resumed) if stream.bursts else []
-        shifts = stream.shifts.interrupt(resumed - last) if stream.shifts else []
-        return self._table(bursts, shifts)
+        return self._table(name, *self.streams[name].interrupt(gap))
 
     def close(self, name: str) -> np.ndarray:
         """End a stream. Its bursts can still coincide with those of streams that come later."""
         events = self.gap(name, Gap(0, 0, "end"))
-        del self._streams[name]
+        del self.streams[name]
         return events
 
-    def _table(self, bursts: list[Burst], shifts: list[Event]) -> np.ndarray:
-        if not bursts and not shifts:
+    def recall(self, bursts: Iterable[list[Any]]) -> None:
+        """Take back the bursts from before a restart, oldest first."""
+        for burst in map(Burst.restored, bursts):
+            if (group := self._group(self._settings.for_stream(burst.event.stream))) is not None:
+                group.remember(burst)
+
+    @property
+    def remembered(self) -> int:
+        """How many of the latest bursts may yet coincide."""
+        return sum(map(len, self._groups.values()))
+
+    def _group(self, analysis: Analysis) -> Coincidences | None:
+        """The streams that can coincide are those with the same settings for it."""
+        if analysis.coincidence is None:
+            return None
+        if (key := (analysis.coincidence, ranking_of(analysis))) not in self._groups:
+            self._groups[key] = Coincidences(analysis, lambda *pair: self.portraits.append(pair))
+        return self._groups[key]
+
+    def _table(self, name: str, bursts: list[Burst], others: list[Event]) -> np.ndarray:
+        if not bursts and not others:
             return _NO_EVENTS
-        events = []
+        events, self.portraits = [], []
         for burst in bursts:
             if not math.isnan(burst.event.frequency):  # Else it is too weak to stand alone.
                 events.append(burst.event)
-            if self._coincidences is not None:
-                events += self._coincidences.add(burst)
+            if (group := self._group(self.streams[name].plan.analysis)) is not None:
+                events += group.add(burst)
                 if self._on_burst:
                     self._on_burst(burst.plain())
-        return np.array(events + shifts, EVENT)
-
-
-def _by_window(rows: np.ndarray) -> list[list[Row]]:
-    records = map(Row._make, map(_ROW_COLUMNS, rows.tolist()))
-    return [list(window) for _, window in groupby(records, attrgetter("time"))]
+        return np.array(events + others, EVENT)

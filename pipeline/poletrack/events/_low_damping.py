@@ -4,8 +4,9 @@ import math
 from typing import Any
 
 from poletrack.events._readings import follows
-from poletrack.events._records import Event, Row, Timing
+from poletrack.events._records import Row, Timing
 from poletrack.stream import Plan
+from poletrack.tables import Event
 
 _SURE, _CLEAR = 2.5, 2.0
 """Standard deviations below the limit that raise the alarm, and above it that end it."""
@@ -17,7 +18,10 @@ _STRONG_DB = 25.0
 """Nor is an ambient one that is so strong, once it has lasted for a window."""
 
 _MEMORY = 3
-"""Windows for which a harmonic casts doubt on what is found at its frequency."""
+"""Windows for which a harmonic, or a mode, is remembered at its frequency."""
+
+_SWELL = 1.3
+"""A mode that loses its damping swells by more than this."""
 
 _SAME_MODE = 0.02
 """The share of its frequency that a mode may move by, beyond its own width, and keep its alarm."""
@@ -32,7 +36,9 @@ class LowDampingFinder:
         self._raised: list[float] = []  # the frequencies of the modes that are in alarm
         self._runs: dict[int, tuple[float, Row]] = {}  # by track: since when, and the last row
         self._harmonics: dict[int, Row] = {}  # by track: the last row that was one
+        self._modes: dict[int, Row] = {}  # by track: the last row that was plainly damped
         if state and state["limit"] == limit:
+            self._modes = {row[0]: Row(*row) for row in state["modes"]}
             self._harmonics = {row[0]: Row(*row) for row in state["harmonics"]}
             self._raised = list(state["raised"])
             self._runs = {row[0]: (since, Row(*row)) for since, row in state["runs"]}
@@ -42,8 +48,13 @@ class LowDampingFinder:
             "limit": self._limit,
             "raised": list(self._raised),
             "runs": [[since, list(row)] for since, row in self._runs.values()],
+            "modes": [list(row) for row in self._modes.values()],
             "harmonics": [list(row) for row in self._harmonics.values()],
         }
+
+    def forget_rows(self) -> None:
+        """Keep only what does not depend on the clock."""
+        self._runs, self._harmonics, self._modes = {}, {}, {}
 
     def push(self, windows: list[list[Row]]) -> list[Event]:
         events = []
@@ -51,19 +62,34 @@ class LowDampingFinder:
             oldest = rows[0].time - self._timing.patience
             self._runs = {k: run for k, run in self._runs.items() if run[1].time >= oldest}
             if self._is_ambient:
-                self._remember_harmonics(rows)
+                self._remember(rows)
             self._raised = [
                 frequency for frequency in self._raised if not self._has_recovered(frequency, rows)
             ]
             for row in rows:
-                if self._is_measured(row) and self._margin(row) < -_SURE:
+                is_low = self._is_measured(row) and self._margin(row) < -_SURE
+                if is_low or self._is_a_mode_run_away(row, rows):
                     events += self._raise(row)
         return events
 
-    def _remember_harmonics(self, rows: list[Row]) -> None:
+    def _remember(self, rows: list[Row]) -> None:
         oldest = rows[0].time - _MEMORY * self._timing.window
         self._harmonics = {k: row for k, row in self._harmonics.items() if row.time > oldest}
         self._harmonics |= {row.track: row for row in rows if row.damping == 0}
+        self._modes = {k: row for k, row in self._modes.items() if row.time > oldest}
+        self._modes |= {row.track: row for row in rows if _is_plainly_damped(row)}
+
+    def _is_a_mode_run_away(self, row: Row, rows: list[Row]) -> bool:
+        """Whether a strong line with next to no damping stands alone where a mode just was."""
+        is_low = row.damping == 0 or self._margin(row) < -_SURE
+        return (is_low and row.snr_db > _STRONG_DB) and any(
+            abs(row.frequency - mode.frequency) < mode.damping / (2 * math.pi)
+            and row.amplitude > _SWELL * mode.amplitude
+            and not any(
+                x.damping > mode.damping / 2 and self._is_at(x, mode.frequency) for x in rows
+            )
+            for mode in self._modes.values()
+        )
 
     def _is_measured(self, row: Row) -> bool:
         """Whether its damping is that of a mode. Any line at all has next to none."""
@@ -79,7 +105,7 @@ class LowDampingFinder:
         self._runs[row.track] = since, row
         if not self._is_ambient:
             return row.time - since >= 3 * max(self._timing.window, self._timing.hop)
-        if row.damping > _PLAINLY_DAMPED * row.damping_std:
+        if _is_plainly_damped(row):
             return True
         is_doubtful = any(self._is_at(row, line.frequency) for line in self._harmonics.values())
         return (
@@ -114,3 +140,7 @@ class LowDampingFinder:
         self._raised.append(row.frequency)
         event = Event("shift", self._name, row.time, self._timing.window, row.frequency, row.snr_db)
         return [event._replace(change="low_damping", damping=row.damping)]
+
+
+def _is_plainly_damped(row: Row) -> bool:
+    return row.damping > _PLAINLY_DAMPED * row.damping_std

@@ -1,9 +1,7 @@
-"""What the detectors read and write, one record at a time."""
+"""What the detectors read, one record at a time."""
 
 import math
-from typing import NamedTuple, Self, get_type_hints
-
-import numpy as np
+from typing import NamedTuple, Self
 
 from poletrack.stream import Plan
 
@@ -50,31 +48,3 @@ class Row(NamedTuple):
         """The seconds from `time` to the centre of the mode's energy in a window of that length."""
         x = self.damping * window
         return window / 2 * (1 / x - 1 / math.tanh(x) if abs(x) > 1e-3 else -x / 3)
-
-
-class Event(NamedTuple):
-    """A row of the events table. A column that does not apply to its kind is NaN or empty."""
-
-    kind: str
-    stream: str
-    time: float
-    duration: float
-    frequency: float
-    snr_db: float
-    frequency_low: float = math.nan
-    frequency_high: float = math.nan
-    false_alarm_rate: float = math.nan
-    is_upper_limit: bool = False
-    change: str = ""
-    damping: float = math.nan
-    baseline_frequency: float = math.nan
-    baseline_damping: float = math.nan
-    delay: float = math.nan
-    ringdown_frequency: float = math.nan
-    ringdown_damping: float = math.nan
-    ringdown_frequency_std: float = math.nan
-    ringdown_damping_std: float = math.nan
-
-
-EVENT = np.dtype([(n, object if t is str else t) for n, t in get_type_hints(Event).items()])
-"""The events table. Its text columns hold Python strings."""

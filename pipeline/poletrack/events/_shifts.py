@@ -11,12 +11,13 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from poletrack._settings import ShiftSettings
 from poletrack.events._baseline import RECURRING, Mode
 from poletrack.events._growth import Growth, extend
 from poletrack.events._readings import Reading, begins_anew, read, read_ambient
-from poletrack.events._records import Event, Row, Timing
+from poletrack.events._records import Row, Timing
+from poletrack.events._silence import Presence
 from poletrack.stream import Plan
+from poletrack.tables import Event
 
 _FORMAT = 1
 """Of the saved state."""
@@ -42,17 +43,22 @@ class _State:
     shifted_at: float = -math.inf
     modes: list[Mode] = field(default_factory=list)
     growths: list[Growth] = field(default_factory=list)
+    former: list[tuple[float, float]] = field(default_factory=list)
+    """The baseline's modes before the latest event."""
+    admit_until: float = -math.inf
+    """Until then, a mode that is not known may be one that other settings did not show."""
 
 
 _PLAIN = TypeAdapter(_State)
 
 
 class ShiftFinder:
-    """Learn the modes of one stream for `baseline` seconds from `start`, and then watch them."""
+    """Learn the modes of one stream for its `baseline` from `start`, and then watch them."""
 
-    def __init__(self, plan: Plan, settings: ShiftSettings, baseline: float, start: float) -> None:
+    def __init__(self, plan: Plan, start: float, presence: Presence) -> None:
+        baseline = plan.analysis.baseline or 0.0
         self._name, self._timing = plan.stream.name, Timing.of(plan)
-        self._settings, self._baseline = settings, baseline
+        self._settings, self._baseline, self._presence = plan.analysis.shift, baseline, presence
         self._key: list[Any] = [_FORMAT, *self._timing, baseline, *(plan.analysis.band or ())]
         self._is_ambient = plan.analysis.ambient
         self._key += ["ambient"] * self._is_ambient + ["joint"] * plan.analysis.joint
@@ -62,28 +68,48 @@ class ShiftFinder:
     def state(self) -> dict[str, Any]:
         return {"key": self._key, "memory": _PLAIN.dump_python(self._state, by_alias=True)}
 
-    def restore(self, saved: dict[str, Any], skipped: float) -> None:
-        """Go on from a state of the same settings, `skipped` seconds after it."""
-        if list(saved["key"]) != self._key:
-            return
-        self._state = _PLAIN.validate_python(saved["memory"])
-        active = [mode for mode in self._state.modes if mode.rows]
-        if skipped:
-            for mode in active:
-                mode.rows = []
-            self._postpone(skipped)
-        else:
+    def restore(self, saved: dict[str, Any], now: float, skipped: float) -> bool:
+        """Go on `skipped` seconds after a state, unless its dampings meant something else."""
+        key = list(saved["key"])
+        if key[0] != _FORMAT or ("ambient" in key) != self._is_ambient:
+            return False
+        self._state = state = _PLAIN.validate_python(saved["memory"])
+        active = [mode for mode in state.modes if mode.rows]
+        if key == self._key and not skipped:
             self._active = sorted(active, key=lambda mode: (mode.seen, -mode.rows[-1].snr_db))
+            return True
+        for mode in active:
+            mode.rows = []
+        self._postpone(skipped)
+        if skipped < 0:  # The clock has been set back.
+            state.shifted_at, state.growths = state.shifted_at + skipped, []
+            for mode in state.modes:
+                mode.move(skipped)
+        if key != self._key:
+            state.admit_until = now + self._baseline
+            state.quiet_until = min(state.quiet_until, state.admit_until)
+        return True
+
+    def is_learning(self, now: float) -> bool:
+        return now <= self._state.quiet_until
+
+    @property
+    def former_modes(self) -> list[tuple[float, float]]:
+        return self._state.former
+
+    def modes(self) -> list[tuple[float, float]]:
+        """The usual frequency and damping of each mode that has been learnt."""
+        return sorted(mode.usual() for mode in self._state.modes if mode.is_learnt)
 
     def push(self, windows: list[list[Row]], until: float) -> list[Event]:
         """Take the rows of some windows, and return the shifts that are certain at `until`."""
         events = []
         for rows in windows:
-            events += self._advance(rows[0].time)
+            events += self._advance(rows[0].time) + self._check_presence(rows[0].time)
             for row in sorted(rows, key=attrgetter("snr_db"), reverse=True):
                 if mode := self._mode_of(row):
                     events += self._take(mode, row)
-        return events + self._advance(until) if self._active else events
+        return events + (self._advance(until) if self._active else []) + self._check_presence(until)
 
     def interrupt(self, skipped: float) -> list[Event]:
         """Finish the readings in progress. The seconds `skipped` do not count as baseline."""
@@ -91,7 +117,13 @@ class ShiftFinder:
         self._postpone(skipped)
         return events
 
+    def _check_presence(self, now: float) -> list[Event]:
+        has_shifted = self._state.shifted_at > -math.inf
+        return self._presence.check(now, -math.inf if has_shifted else self._state.quiet_until)
+
     def _postpone(self, seconds: float) -> None:
+        self._presence.postpone(seconds)
+        self._state.admit_until += seconds
         self._state.quiet_until += seconds
         self._state.learn_until += seconds
 
@@ -128,6 +160,9 @@ class ShiftFinder:
         self._active.append(mode)
         mode.rows.append(row)
         mode.seen = row.time
+        if mode.is_known:
+            is_learning = row.time <= max(self._state.learn_until, self._state.admit_until)
+            events += self._presence.hear(row, is_learning=is_learning)
         growth = extend(self._state.growths, row, self._timing)
         if growth and growth.is_sustained(self._timing):
             events += self._if_unusual(growth, mode)
@@ -171,6 +206,8 @@ class ShiftFinder:
             mode.learn(reading)
             if state.shifted_at == -math.inf:
                 mode.peak = max(mode.peak, reading.amplitude)
+        elif not mode.is_known and reading.start <= state.admit_until:
+            mode.learn(reading)
         elif not mode.is_known:
             mode.frequency = reading.frequency.value
             return self._if_new(mode)
@@ -221,6 +258,7 @@ class ShiftFinder:
         snr_db: float,
     ) -> Event:
         usual, old.is_growing = old.usual(), change == "growth"
+        self._state.former = self.modes() or self._state.former
         self._relearn(time, _SETTLING * (time - start))
         event = Event("shift", self._name, time, time - start, frequency, snr_db, damping=damping)
         return event._replace(change=change, baseline_frequency=usual[0], baseline_damping=usual[1])

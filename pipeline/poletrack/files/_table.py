@@ -6,7 +6,7 @@ import math
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -36,11 +36,14 @@ class TableWriter:
 
 
 @contextmanager
-def open_table(path: str | os.PathLike[str] | None, columns: np.dtype) -> Iterator[TableWriter]:
+def open_table(
+    path: str | os.PathLike[str] | None, columns: np.dtype, *, is_live: bool = False
+) -> Iterator[TableWriter]:
     """Open a table in the format that the extension names, or CSV on standard output for None.
 
     `columns` is a structured dtype of numbers, booleans and text of any width. Numbers keep every
-    digit. A file is replaced only when the block ends without an exception.
+    digit. A file is replaced only when the block ends without an exception. One that
+    `is_live` grows as it is written, unless it is Parquet, which cannot be read before its end.
     """
     names = list(columns.names or ())
     if path is None or str(path) == "-":
@@ -50,7 +53,8 @@ def open_table(path: str | os.PathLike[str] | None, columns: np.dtype) -> Iterat
     if suffix not in FORMATS:
         known = ", ".join(filter(None, FORMATS))
         raise InputError(f"cannot write a table as {suffix}: end {path} with one of {known}")
-    with replacing(path) as draft, FORMATS[suffix](draft, columns) as write:
+    place = nullcontext(Path(path)) if is_live and suffix != ".parquet" else replacing(path)
+    with place as draft, FORMATS[suffix](draft, columns) as write:
         yield TableWriter(names, write)
 
 

@@ -1,6 +1,6 @@
 """A plan for each channel of some recordings, with windows that are chosen by looking at them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -20,29 +20,40 @@ _LEAST_SHARE = 0.5  # Of the power. A square wave's fundamental has 0.81, and a 
 _POOR_SHARE, _FAR = 0.2, 4  # Of the best concentration, and of the length that would be chosen.
 
 
-def plain_plans(recordings: Sequence[Recording], analysis: Analysis, note: Note) -> Plans:
+def plain_plans(recordings: Sequence[Recording], settings: Analysis, note: Note) -> Plans:
     """The plans that a live stream would have, once an automatic window has been chosen."""
-    # Bursts must be seen alike to be compared, so then the first recording chooses for all.
-    first = _definite(recordings[0], analysis, note)
-    plans = {}
+    plans: dict[Recording, list[Plan]] = {}
+    chosen: dict[tuple[Analysis, Recording | None], Analysis] = {}
     for one in recordings:
-        is_alike = one is recordings[0] or analysis.coincidence
-        settings = first if is_alike else _definite(one, analysis, note)
-        plans[one] = [Plan(stream, settings) for stream in one.streams(analysis.joint)]
+        is_joint = settings.for_stream(one.streams(True)[0].name).joint
+        for stream in one.streams(is_joint):
+            analysis = settings.for_stream(stream.name)
+            if analysis.joint != is_joint:
+                raise SettingsError(
+                    f"`joint` is for a whole recording, and not for {stream.name!r}"
+                )
+            # Bursts must be seen alike to be compared, so then the first recording chooses for all.
+            if (key := (analysis, None if analysis.coincidence else one)) not in chosen:
+                chosen[key] = _definite(one, analysis, note)
+            plans.setdefault(one, []).append(Plan(stream, chosen[key]))
     return plans
 
 
 def plan_recordings(
-    recordings: Sequence[Recording], analysis: Analysis, note: Note, *, may_widen: bool = True
+    recordings: Sequence[Recording], settings: Analysis, note: Note, *, may_widen: bool = True
 ) -> Plans:
     """Plan every channel, refuse what is too short, and `note` where a window suits badly."""
-    plans = dict(plain_plans(recordings, analysis, note))
-    may_widen &= not analysis.ambient
-    for recording in recordings if may_widen else ():
+    plans = dict(plain_plans(recordings, settings, note))
+    for hint in _idle_settings([plan for each in plans.values() for plan in each]):
+        note(hint)
+    analyses = {one: {plan.analysis for plan in plans[one]} for one in recordings if may_widen}
+    free = [one for one, each in analyses.items() if len(each) == 1 and not each.pop().ambient]
+    for recording in free:
         plans[recording] = _shortened(recording, plans[recording], note)
-    refuse_if_all_short([(plans[one][0], one.length) for one in recordings])
-    for recording in recordings if may_widen else ():
-        usual = plans[recording][0].window
+    refuse_if_all_short([(plan, one.length) for one in recordings for plan in plans[one]])
+    for recording in free:
+        first = plans[recording][0]
+        usual, is_default = first.window, settings.for_stream(first.stream.name).window is None
         plans[recording] = _widened(recording, plans[recording])
         if names := [plan.stream.name for plan in plans[recording] if plan.window != usual]:
             which = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
@@ -50,12 +61,23 @@ def plan_recordings(
                 f"the wave in {which} is too slow for windows of {usual} samples, "
                 f"so all {recording.length} are taken as one window"
             )
-        elif analysis.window is None and (better := _better_window(recording, plans[recording][0])):
+        elif is_default and (better := _better_window(recording, first)):
             note(
                 f"the default window of {usual} samples suits {recording.channels[0].name} badly; "
                 f"`window='auto'` would choose `window={better.window}, hop={better.hop}`"
             )
     return plans
+
+
+def _idle_settings(plans: Sequence[Plan]) -> Iterator[str]:
+    """Hints on settings that cannot do here what they are for."""
+    if len(plans) > 1 and all(plan.analysis.joint and plan.stream.width == 1 for plan in plans):
+        yield "`joint` joins the channels of one recording: make these the columns of one table"
+    for plan in [plan for plan in plans if plan.analysis.coincidence][:1]:
+        if plan.analysis.whiten and not plan.ranking:
+            yield "bursts are made of rows, as `joint` or this long `window` rules out the samples"
+        if plan.analysis.coincidence and len(plans) < (count := plan.analysis.coincidence.streams):
+            yield f"a coincidence takes {count} streams, and there are only {len(plans)}"
 
 
 def _definite(recording: Recording, analysis: Analysis, note: Note) -> Analysis:

@@ -27,7 +27,9 @@ class Tables:
         plan, item = step
         if isinstance(item, Found):
             self._rows.append(with_stream(plan.stream.name, item.rows))
-            self._shapes += [item.shapes] * plan.analysis.joint
+            self._shapes.append(
+                item.shapes if plan.analysis.joint else np.empty((len(item.rows), 0))
+            )
         elif isinstance(item, Events):
             self._events.append(item.table)
         elif isinstance(item, Gap):
@@ -48,11 +50,11 @@ class Tables:
 
     def shapes(self, plans: Sequence[Plan]) -> np.ndarray | None:
         """One for each row, if joint. Those of a stream with fewer channels end in NaN."""
-        if not plans[0].analysis.joint:
+        if not any(plan.analysis.joint for plan in plans):
             return None
         width = max(plan.stream.width for plan in plans)
         padded = (
-            np.pad(part, [(0, 0), (0, width - part.shape[1])], constant_values=np.nan)
+            np.pad(part + 0j, [(0, 0), (0, width - part.shape[1])], constant_values=np.nan)
             for part in self._shapes
         )
         return np.concatenate([np.empty((0, width), complex), *padded])

@@ -1,6 +1,7 @@
 """Cut here, solve on a pool, link here in order. The rows do not depend on the pool."""
 
 import heapq
+import math
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
@@ -17,8 +18,10 @@ from poletrack.stream import (
     Gap,
     Holes,
     Linker,
+    Liveness,
     Piece,
     Plan,
+    Silence,
     Solved,
     open_framer,
     solve,
@@ -55,9 +58,9 @@ class Events:
     portraits: Sequence[tuple[np.void, Portrait]] = ()
 
 
-Step = tuple[Plan, Found | Gap | Holes | Trigger | End | Events]
+Step = tuple[Plan, Found | Gap | Holes | Trigger | Silence | End | Events]
 Plans = Mapping[Recording, Sequence[Plan]]
-_Work = tuple[Plan, Piece | End]
+_Work = tuple[Plan, Piece | Silence | End]
 
 
 def steps(plans: Plans, pool: Pool, *, together: bool = False) -> Generator[Step, None, None]:
@@ -95,12 +98,14 @@ def with_events(plain: Iterable[Step], plans: Sequence[Plan]) -> Iterator[Step]:
             table = detector.push(
                 name, item.rows, plan.time(item.batch.first + len(item.batch) - 1)
             )
+        elif isinstance(item, Silence):
+            table = detector.silence(name, item)
         elif isinstance(item, Trigger):
             table = detector.trigger(name, item)
         else:
             table = detector.gap(name, item) if isinstance(item, Gap) else detector.close(name)
         if len(table):
-            pairs = detector.take_portraits()
+            pairs = detector.portraits
             yield plan, Events(table, [(np.array([event], EVENT)[0], one) for event, one in pairs])
 
 
@@ -110,13 +115,14 @@ def solve_all(batches: list[Batch]) -> list[Solved]:
 
 
 def _cut(recording: Recording, plans: Sequence[Plan]) -> Iterator[_Work]:
-    framers = [open_framer(plan) for plan in plans]
+    framers, livenesses = [open_framer(plan) for plan in plans], [Liveness(plan) for plan in plans]
     # With a short hop, a whole block would be cut into many times its own size.
     width, plan = len(recording.channels), min(plans, key=lambda plan: plan.hop)
     step = plan.hop * max(min(1024, 16 * _BLOCK_SAMPLES // plan.window) // width, 1)
     for block in recording.blocks(min(step, _BLOCK_SAMPLES // width + 1)):
         block = [np.column_stack(block)] if plan.analysis.joint else block
-        for framer, samples in zip(framers, block, strict=True):
+        for framer, liveness, samples in zip(framers, livenesses, block, strict=True):
+            yield from ((framer.plan, one) for one in liveness.push(samples, framer.position))
             yield from _pieces(framer.plan, framer.push(samples))
     for framer in framers:
         yield from _pieces(framer.plan, framer.finish())
@@ -143,6 +149,8 @@ def _time(work: _Work) -> float:
         return plan.time(item.first)
     if isinstance(item, Trigger):
         return item.time
+    if isinstance(item, Silence):
+        return -math.inf
     return plan.seconds(item.length if isinstance(item, End) else item.start)
 
 

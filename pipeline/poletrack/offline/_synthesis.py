@@ -30,5 +30,5 @@ def syntheses(
 
 
 def refuse_ambient(plans: Sequence[Plan]) -> None:
-    if plans[0].analysis.ambient:
+    if any(plan.analysis.ambient for plan in plans):
         raise SettingsError("an ambient mode has no phase to make samples from: drop `ambient`")

@@ -1,6 +1,7 @@
 """The wire format, connections and keys, which the clients and the service share."""
 
 from poletrack.protocol import wire
+from poletrack.protocol._archive import APPLICATION_ID, ARCHIVE_VERSION, ROWS_A_MESSAGE
 from poletrack.protocol._connection import (
     Connection,
     new_socket,
@@ -21,8 +22,11 @@ from poletrack.protocol._names import (
 )
 
 __all__ = [
+    "APPLICATION_ID",
+    "ARCHIVE_VERSION",
     "DEFAULT_INGEST",
     "DEFAULT_PUBLISH",
+    "ROWS_A_MESSAGE",
     "Connection",
     "KeyFile",
     "check_address",

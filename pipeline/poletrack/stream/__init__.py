@@ -9,6 +9,7 @@ from poletrack.stream._auto import EXCERPT, SURVEYED_CHANNELS, Choice, choose_wi
 from poletrack.stream._framer import Framer, Piece
 from poletrack.stream._joint_framer import open_framer
 from poletrack.stream._linker import Linker
+from poletrack.stream._liveness import NO_SAMPLES, Liveness, Silence
 from poletrack.stream._plan import Plan, Stream, longest_window, most_samples, ranking_of
 from poletrack.stream._sketch import MOST_MARKS, Sketch
 from poletrack.stream._solve import SOLVED_MODE, solve
@@ -25,6 +26,7 @@ __all__ = [
     "MAX_WINDOW",
     "MIN_WINDOW",
     "MOST_MARKS",
+    "NO_SAMPLES",
     "SOLVED_MODE",
     "SURVEYED_CHANNELS",
     "UNSEARCHED",
@@ -34,8 +36,10 @@ __all__ = [
     "Gap",
     "Holes",
     "Linker",
+    "Liveness",
     "Piece",
     "Plan",
+    "Silence",
     "Sketch",
     "Solved",
     "Stream",

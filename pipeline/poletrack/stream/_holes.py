@@ -95,28 +95,30 @@ class Filler:
 
 
 class Silencer:
-    """Turn each run of `least` or more exact zeros into NaN. Zeros are held until it can tell."""
+    """Turn each run of `least` or more zeros or repeats into NaN, holding them until it knows."""
 
     def __init__(self, least: int) -> None:
-        self._least, self._zeros = least, 0
+        self._least, self._held, self._is_long = least, np.empty(0), False
+        self._last: complex = np.nan
 
     def push(self, samples: np.ndarray) -> np.ndarray:
         if not len(samples):
             return samples
-        goes_on = self._zeros >= self._least
+        is_dead = (samples == 0) | (samples == np.concatenate(([self._last], samples[:-1])))
+        is_dead = np.concatenate((np.ones(len(self._held), bool), is_dead))
+        goes_on, self._last = self._is_long, samples[-1]
         samples = np.concatenate((self.flush(), samples))
         kept = len(samples)
-        for start, stop in stretches(samples == 0).tolist():
-            is_long = stop - start >= self._least or (goes_on and start == 0)
-            if is_long:
-                samples[start:stop] = np.nan
-            if stop == len(samples):
-                self._zeros, kept = (self._least, stop) if is_long else (stop - start, start)
+        for start, stop in stretches(is_dead).tolist():
+            if stop - start >= self._least or (goes_on and start == 0):
+                samples[start:stop], self._is_long = np.nan, stop == len(samples)
+            elif stop == len(samples):
+                self._held, kept = samples[start:], start
         return samples[:kept]
 
     def flush(self) -> np.ndarray:
-        held, self._zeros = self._zeros % self._least, 0
-        return np.zeros(held)
+        held, self._held, self._is_long = self._held, np.empty(0), False
+        return held
 
 
 def interpolated(samples: np.ndarray) -> np.ndarray:

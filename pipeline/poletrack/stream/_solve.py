@@ -15,11 +15,15 @@ from poletrack.modes import (
     examine,
     put_physical,
 )
+from poletrack.stream._holes import stretches
 from poletrack.stream._plan import Stream
 from poletrack.stream._work import Batch, Solved
 
 SOLVED_MODE = SAMPLE_MODE
 """A mode at its window's centre, in units of one decimated sample."""
+
+_STUCK = 0.05
+"""An ambient channel that keeps one value for this share of a window counts as absent."""
 
 NO_SHAPES = np.empty((0, 0), complex)
 
@@ -61,6 +65,10 @@ def solve_channels(
     samples = np.atleast_2d(batch.samples[window])
     is_present = np.isfinite(samples).all(axis=1)
     is_alive = is_present & (samples != samples[:, :1]).any(axis=1)
+    if batch.ambient:  # The spectrum of a channel that sticks midway is no longer the modes'.
+        for k in np.flatnonzero(is_alive):
+            stuck = np.diff(stretches(samples[k, 1:] == samples[k, :-1])).max(initial=0)
+            is_present[k] = is_alive[k] = stuck < _STUCK * samples.shape[1]
     if not is_alive.any():
         return np.empty(0, SAMPLE_MODE), np.empty((0, len(samples)), complex)
     if batch.ambient:

@@ -11,15 +11,31 @@ from poletrack.tables._columns import (
     shape_table,
     with_stream,
 )
+from poletrack.tables._events import (
+    EVENT,
+    KINDS,
+    Event,
+    as_event,
+    clock_text,
+    in_words,
+    looks_dated,
+)
 
 __all__ = [
+    "EVENT",
     "GAP",
+    "KINDS",
     "MODE",
     "ROW",
     "SHAPE",
     "SUMMARY",
     "TRACK",
+    "Event",
+    "as_event",
     "clock_origin",
+    "clock_text",
+    "in_words",
+    "looks_dated",
     "printable",
     "rounded",
     "shape_table",

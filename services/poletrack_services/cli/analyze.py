@@ -51,14 +51,14 @@ def analyze(
 
     config = analysis.load(workers=workers, scheduler=scheduler)
     check_outputs(files, output, plot, events, tracks, shapes)
-    outputs.check_shapes(shapes, config.joint)
-    if (config.baseline or config.shift.least_damping_ratio) and not events:
+    outputs.check_shapes(shapes, config.has("joint"))
+    if (config.has("baseline") or config.shift.least_damping_ratio) and not events:
         note("a baseline or a limit serves only to find shifts; add `events=FILE` to get them")
     terminal = None if str(tracks) == "-" else screen(output)
     with ExitStack() as stack:
         enter = stack.enter_context
         recordings = enter(source.open(files))
-        planned = offline.plan_recordings(recordings, config.analysis, note, may_widen=not events)
+        planned = offline.plan_recordings(recordings, config, note, may_widen=not events)
         plans = [plan for each in planned.values() for plan in each]
         pool = enter(offline.open_pool(config.workers, config.scheduler))
         summaries = offline.Summaries(plans)
@@ -73,7 +73,7 @@ def analyze(
             tracks_file = enter(open_table(tracks, summaries.table().dtype))
         if output or not (terminal or str(tracks) == "-"):
             sinks.append(enter(outputs.rows(output)))
-        compile_kernels(config.ambient)
+        compile_kernels(config.has("ambient"))
         with progress_bar() as progress:
             wanted = events is not None
             tally = offline.run(

@@ -64,5 +64,5 @@ class ServiceOptions:
         if file is not None and analysis.config is not None:
             raise BadParameter("give the config once: as CONFIG or as --config")
         config = replace(analysis, config=file or analysis.config).load(**asdict(self), **flags)
-        config.analysis.check_live()
+        config.check_live()
         return config

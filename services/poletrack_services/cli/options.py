@@ -30,7 +30,9 @@ OutputFile = Annotated[
 ]
 EventsFile = Annotated[
     Path | None,
-    Option("--events", metavar="FILE", help="Write bursts, coincidences and shifts here."),
+    Option(
+        "--events", metavar="FILE", help="Write the events here: bursts, shifts, leaks and more."
+    ),
 ]
 PlotFile = Annotated[
     Path | None, Option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")

@@ -52,6 +52,8 @@ def shapes(path: Path) -> Iterator["Sink"]:
     def take(step: "Step") -> None:
         plan, item = step
         if isinstance(item, Found) and len(item.rows):
+            if not plan.analysis.joint:
+                return
             named = with_stream(plan.stream.name, item.rows)
             table.write(shape_table(named, item.shapes, plan.stream.channels))
 

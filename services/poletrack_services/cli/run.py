@@ -1,5 +1,6 @@
 """``poletrack run``: the live service, supervised."""
 
+from functools import partial
 from typing import Annotated
 
 from typer import Option
@@ -20,12 +21,13 @@ def run(
     """Run the live service: all stages, supervised.
 
     A line that starts with `ready` names the addresses once samples are accepted. The port * picks
-    a free one. Ctrl-C or SIGTERM finishes the work in flight, and stops.
+    a free one. Ctrl-C or SIGTERM finishes the work in flight, and stops. SIGHUP reloads CONFIG.
     """
     from poletrack_services.runtime import process
     from poletrack_services.runtime.supervisor import supervise
     from poletrack_services.runtime.watchdog import Watchdog, announce_ready
 
-    config = service.load(file, analysis, workers=workers)
+    load = partial(service.load, file, analysis, workers=workers)
+    config = load()
     process.prepare("supervisor", config.log_level)
-    supervise(config, Watchdog(), announce_ready)
+    supervise(config, Watchdog(on_hang_up=lambda: None), announce_ready, load)

@@ -4,6 +4,7 @@ import heapq
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
+from fnmatch import fnmatchcase
 from operator import itemgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -42,6 +43,9 @@ def send(
     append: Annotated[
         bool, Option("--append", help="If the name was used before, carry its clock on.")
     ] = False,
+    reset_clock: Annotated[
+        bool, Option("--reset-clock", help="Take the start even if the name has had a later one.")
+    ] = False,
     joint: Annotated[
         bool | None,
         Option(
@@ -69,9 +73,10 @@ def send(
     allow_many_sockets()
     with ExitStack() as stack:
         recordings = stack.enter_context(source.open(files))
+        globs = [["*", bool(joint)]]
         if joint is None and any(len(recording.channels) > 1 for recording in recordings):
-            joint = _is_joint(Connection(to, "ingest", key, server_key), timeout)
-        groups = [recording.streams(bool(joint)) for recording in recordings]
+            globs = _joint_globs(Connection(to, "ingest", key, server_key), timeout)
+        groups = [one.streams(_is_joint(one, stream, globs)) for one in recordings]
         names = _names(groups, stream)
         unused = iter(names)
         turns = []
@@ -84,6 +89,7 @@ def send(
                     channel.rate,
                     start=channel.start,
                     append=append,
+                    reset_clock=reset_clock,
                     channels=channel.channels or None,
                     timeout=timeout,
                     key=key,
@@ -105,13 +111,18 @@ def send(
     say(f"sent {count:,} samples of {_describe(names)}")
 
 
-def _is_joint(connection: Connection, timeout: float) -> bool:
-    """Ask the service, which says so in its welcome."""
+def _is_joint(recording: "Recording", stream: str | None, globs: list[list]) -> bool:
+    name = stream or recording.streams(True)[0].name
+    return next((is_joint for glob, is_joint in globs if fnmatchcase(name, glob)), False)
+
+
+def _joint_globs(connection: Connection, timeout: float) -> list[list]:
+    """Ask the service which streams are joint. It says so in its welcome."""
     deadline = time.monotonic() + timeout
     with closing(connection):
         while (left := deadline - time.monotonic()) > 0:
             if welcome := connection.receive(min(left, 1.0)):
-                return welcome.flag("joint")
+                return welcome.header.get("joint") or []
     raise ServiceError(
         f"no service has answered at {connection.address} for {timeout:g} s: "
         "start `poletrack run`, or check the address"

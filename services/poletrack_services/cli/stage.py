@@ -1,12 +1,13 @@
 """``poletrack stage``: one stage in this process, alone or under the supervisor."""
 
+from functools import partial
 from typing import Annotated
 
 from typer import Argument
 
 from poletrack import SettingsError
 from poletrack_services.cli.connecting import ConfigFile, ServiceOptions
-from poletrack_services.cli.console import compile_kernels
+from poletrack_services.cli.console import compile_kernels, note
 from poletrack_services.cli.options import AnalysisOptions
 from poletrack_services.stages import Role, run_stage
 
@@ -28,4 +29,5 @@ def stage(
     if role is Role.sources and not config.sources:
         raise SettingsError("the config names no source: add [[gnuradio]] or [[mqtt]] to it")
     process.prepare(role, config.log_level)
-    run_stage(role, config, Watchdog(), compile_kernels)
+    cannot_reload = partial(note, "a stage alone reads its config only once: restart every stage")
+    run_stage(role, config, Watchdog(on_hang_up=cannot_reload), compile_kernels)

@@ -1,5 +1,6 @@
 """``poletrack subscribe``: the tracks and events of a running service."""
 
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, Annotated, Any
@@ -33,14 +34,14 @@ def subscribe(
 ) -> None:
     """Write the tracks and events of a running service.
 
-    The tables are those of `analyze`. Gaps are reported on standard error. A file appears at the
-    end, or at Ctrl-C.
+    The tables are those of `analyze`. Gaps and alarms are reported on standard error. Events are
+    written as they come, and other files appear at the end, or at Ctrl-C.
     """
     import numpy as np
 
     from poletrack.client import Subscriber
     from poletrack.files import open_table
-    from poletrack.tables import ROW, SHAPE, shape_table
+    from poletrack.tables import EVENT, ROW, SHAPE, as_event, shape_table
 
     check_outputs([], output, events, shapes)
     broken: set[str] = set()
@@ -50,9 +51,7 @@ def subscribe(
         )
         tracks = stack.enter_context(open_table(output, ROW))
         if events is not None:
-            from poletrack.events import EVENT
-
-            happenings = stack.enter_context(open_table(events, EVENT))
+            happenings = stack.enter_context(open_table(events, EVENT, is_live=True))
         if shapes is not None:
             shapes_file = stack.enter_context(open_table(shapes, SHAPE))
         for message in _messages(subscriber, address, stream):
@@ -63,9 +62,11 @@ def subscribe(
                         shapes_file.write(
                             shape_table(message["rows"], message["shapes"], message["channels"])
                         )
-                case "event" if events is not None:
-                    row = tuple(message[column] for column in EVENT.names or ())
-                    happenings.write(np.array([row], EVENT))
+                case "event":
+                    if events is not None:
+                        happenings.write(np.array([as_event(message)], EVENT))
+                    if message["kind"] != "burst":
+                        say(_alarm(message))
                 case "gap" if "channel" in message:
                     say(
                         f"note: {message['channel']} has a gap of {message['duration']:g} s"
@@ -85,11 +86,21 @@ def subscribe(
                     say(f"note: {message['count']:,} messages have already left the archive")
                 case "start":
                     broken.discard(message["stream"])
+                    if changed := message.get("changed"):
+                        say(f"note: {message['stream']} has new settings: {', '.join(changed)}")
                 case "end" if not message["complete"]:
                     broken.add(message["stream"])
                     say(f"note: {message['stream']} broke off: its sender failed or vanished")
     if subscriber.finished and stream in broken:
         raise ServiceError(f"the stream {stream!r} is incomplete; its rows so far are written")
+
+
+def _alarm(message: dict[str, Any]) -> str:
+    from poletrack.tables import as_event, clock_text, in_words, looks_dated
+
+    event = as_event(message)
+    when = clock_text(event.time, looks_dated(event.time, time.time()))
+    return f"{event.kind} in {event.stream} at {when}: {in_words(event)}"
 
 
 def _messages(

@@ -39,7 +39,7 @@ def synthesize(
     with source.open([file]) as (recording,):
         if recording.length is None:
             raise poletrack.InputError("the samples are read twice, so give a file and not a pipe")
-        planned = offline.plan_recordings([recording], config.analysis, note)
+        planned = offline.plan_recordings([recording], config, note)
         offline.refuse_ambient(plans := planned[recording])
         with open_samples(output, recording.channels, recording.length) as write:
             compile_kernels()

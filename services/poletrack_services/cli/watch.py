@@ -28,7 +28,7 @@ def watch(
     key: Key = None,
     server_key: ServerKey = None,
 ) -> None:
-    """Serve a live page of a stream's frequency, damping, latency and gaps."""
+    """Serve a live page: every stream's state and alarms, and one stream's modes and events."""
     from poletrack.client import Subscriber
 
     host, port = split_host_port(listen)
@@ -41,10 +41,9 @@ def watch(
         raise SettingsError("watch needs bokeh: pip install 'poletrack[watch]'")
     subscriber = Subscriber(address, stream, replay, key=key, server_key=server_key)
     with subscriber, suppress(KeyboardInterrupt):
-        from poletrack_services.dashboard import History, serving
+        from poletrack_services.dashboard import History, feed, serving
 
         recent = History(history)
         with serving(recent, host, port, is_local=is_loopback(host)) as url:
             say(f"ready: open {url} (Ctrl-C stops)")
-            for message in subscriber:
-                recent.add(message)
+            feed(recent, subscriber, stream, address=address, key=key, server_key=server_key)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 POINT = np.dtype(
-    [(name, "f8") for name in ("time", "frequency", "damping", "amplitude", "snr_db", "latency")]
-    + [("track", "i8")]
+    [(name, "f8") for name in ("time", "frequency", "damping", "damping_std", "amplitude")]
+    + [("snr_db", "f8"), ("latency", "f8"), ("track", "i8")]
 )
 _ALL_ROWS = 1_000_000  # Shared out among the streams when there are many.
 _MOST_STREAMS = 10_000
@@ -33,6 +33,8 @@ class View:
 @dataclass
 class _Stream:
     version: int = 0
+    number: int = 0
+    """That of its latest message."""
     parts: deque[np.ndarray] = field(default_factory=deque)
     count: int = 0
     gaps: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_MOST_MARKS))
@@ -52,20 +54,29 @@ class History:
     """Keeps the latest `rows` rows of each stream. The stream silent for longest goes first."""
 
     def __init__(self, rows: int) -> None:
-        self._rows = rows
+        self.rows = rows
         self._streams: dict[str, _Stream] = {}
         self._version = 0
-        self._lock = threading.Lock()
+        self._status: dict[str, dict[str, Any]] = {}
+        self._wanted: dict[str, None] = {}
+        self._lock = threading.RLock()
 
     def add(self, message: dict[str, Any]) -> None:
         """Take a message of a `Subscriber`."""
+        if message.get("kind") == "coincidence" and "+" in message["stream"]:
+            for name in set(message["stream"].split("+")) & set(self.names()):
+                self.add(message | {"stream": name})
+            return
         if "stream" not in message:
             return
         with self._lock:
-            stream = self._streams.pop(message["stream"], None)
-            if stream is None or message["type"] == "start":
+            stream = self._streams.get(message["stream"])
+            if stream and message.get("number", math.inf) <= stream.number:
+                return
+            if stream is None or (message["type"] == "start" and not message.get("changed")):
                 stream = _Stream()
-            self._streams[message["stream"]] = stream
+            self._streams.pop(message["stream"], None)
+            self._streams[message["stream"]], stream.number = stream, message.get("number", 0)
             if len(self._streams) > _MOST_STREAMS:
                 del self._streams[next(iter(self._streams))]
             stream.version = self._version = self._version + 1
@@ -77,9 +88,35 @@ class History:
                     stream.gaps.append((start, start + message["duration"]))
                     stream.gap_count += 1
                 case "event":
-                    stream.events.append((stream.since_origin(message["time"]), message["kind"]))
+                    stream.events.append((stream.since_origin(message["time"]), _label(message)))
+                case "start":
+                    stream.state = "running"
                 case "end":
                     stream.state = "ended" if message["complete"] else "broke off"
+
+    def replace(self, name: str, messages: list[dict[str, Any]]) -> None:
+        """Take a stream's latest messages from the archive, in place of those that came live."""
+        with self._lock:
+            self._streams.pop(name, None)
+            for message in messages:
+                self.add(message)
+
+    def want(self, name: str) -> None:
+        """Ask for a stream's past."""
+        with self._lock:
+            self._wanted[name] = None
+
+    def take_wanted(self) -> str | None:
+        with self._lock:
+            return self._wanted.popitem()[0] if self._wanted else None
+
+    def set_status(self, streams: list[dict[str, Any]]) -> None:
+        self._status = {one["stream"]: one for one in streams}
+
+    @property
+    def status(self) -> dict[str, dict[str, Any]]:
+        """What the service last said of each stream."""
+        return self._status
 
     def names(self) -> list[str]:
         with self._lock:
@@ -101,11 +138,11 @@ class History:
             )
 
     def _limit(self) -> int:
-        return min(self._rows, _ALL_ROWS // len(self._streams))
+        return min(self.rows, _ALL_ROWS // len(self._streams))
 
     def _add_rows(self, stream: _Stream, rows: np.ndarray, latency: float) -> None:
         points = np.empty(len(rows), POINT)
-        for name in ("frequency", "damping", "amplitude", "snr_db", "track"):
+        for name in ("frequency", "damping", "damping_std", "amplitude", "snr_db", "track"):
             points[name] = rows[name]
         points["time"] = rows["time"] - rows["time"][0] + stream.since_origin(rows["time"][0])
         points["latency"] = latency
@@ -116,3 +153,9 @@ class History:
             stream.count -= min(len(oldest), excess)
             if len(oldest) > excess:
                 stream.parts.appendleft(oldest[excess:].copy())
+
+
+def _label(event: dict[str, Any]) -> str:
+    if math.isfinite(position := event.get("position", math.nan)):
+        return f"leak at {position:.0f} m"
+    return f"{event['kind']} {event.get('change', '')}".replace("_", " ").strip()

@@ -1,21 +1,34 @@
-"""What one browser tab shows: frequency, damping and latency of the stream that it has chosen."""
+"""What one browser tab shows: all streams, and the frequency, damping and latency of one."""
 
 from typing import Any
 
 import numpy as np
 from bokeh.document import Document
 from bokeh.layouts import column, row
-from bokeh.models import ColumnDataSource, DataRange1d, HoverTool
+from bokeh.models import (
+    BasicTicker,
+    BasicTickFormatter,
+    ColumnDataSource,
+    DataRange1d,
+    DatetimeTicker,
+    DatetimeTickFormatter,
+    HoverTool,
+    Range1d,
+)
+from bokeh.models.annotations import LabelSet
 from bokeh.models.widgets import Div, Select
 from bokeh.palettes import Category10_10
 from bokeh.plotting import figure
 
+from poletrack_services.dashboard import damping
 from poletrack_services.dashboard.history import POINT, History, View
+from poletrack_services.dashboard.overview import Overview
 
+_MOST_LABELS = 12
 _REFRESH_MS = 250
 _TOOLTIPS = [
     ("track", "@track"),
-    ("time", "@time{0.000000} s"),
+    ("time", "@seconds{0.000000} s"),
     ("frequency", "@frequency{%.7g} Hz"),
     ("damping", "@damping{%.4g} 1/s"),
     ("amplitude", "@amplitude{%.4g}"),
@@ -26,11 +39,18 @@ _TOOLTIPS = [
 class Page:
     def __init__(self, document: Document, history: History) -> None:
         self._history, self._version = history, 0
-        self._points = ColumnDataSource(_columns(np.empty(0, POINT)), name="points")
+        self._points = ColumnDataSource(_columns(np.empty(0, POINT), []), name="points")
         self._gaps = ColumnDataSource({"start": [], "stop": []}, name="gaps")
-        self._events = ColumnDataSource({"time": [], "kind": []}, name="events")
-        self._choice = Select(title="stream", width=320)
-        self._choice.on_change("value", lambda attr, old, new: self._draw(newer_than=0))
+        self._events = ColumnDataSource({"time": [], "kind": [], "label": []}, name="events")
+        self._courses = ColumnDataSource(
+            {"times": [], "dampings": [], "colour": []}, name="courses"
+        )
+        self._baselines = ColumnDataSource({"damping": [], "colour": []}, name="baselines")
+        self._damping_range, self._limits = Range1d(start=0, end=1), (0.0, 1.0)
+        self._overview = Overview(lambda name: self._choice.update(value=name))
+        self._known: tuple[bool, Any] = False, []
+        self._choice = Select(title="stream", width=220)
+        self._choice.on_change("value", lambda attr, old, new: self._choose(new))
         self._status = Div(
             text="waiting for a stream",
             render_as_text=True,
@@ -44,13 +64,14 @@ class Page:
             self._panel(time, "damping", "damping (1/s)"),
             self._panel(time, "latency", "latency (ms)"),
         ]
+        self._decorate(*panels[:2])
         panels[2].update(sizing_mode="stretch_width", height=160)
         panels[2].y_range.start = 0
-        self._time_axis = panels[2].xaxis
-        self._time_axis.axis_label = "time (s)"
+        self._time_axes = [panel.xaxis[0] for panel in panels]
         document.title = "poletrack"
         top = row(self._choice, self._status, margin=(8, 0, 4, 80))
-        document.add_root(column(top, *panels, sizing_mode="stretch_both"))
+        stream = column(top, *panels, sizing_mode="stretch_both")
+        document.add_root(row(self._overview.table, stream, sizing_mode="stretch_both"))
         document.add_periodic_callback(self._refresh, _REFRESH_MS)
         self._refresh()
 
@@ -71,7 +92,8 @@ class Page:
         panel.vstrip("start", "stop", source=self._gaps, color="#ffe8a8", alpha=0.7)
         marks = panel.vspan("time", source=self._events, line_color="#343a40", line_dash="dashed")
         colour = "#868e96" if field == "latency" else "colour"
-        dots = panel.scatter("time", field, source=self._points, size=4, color=colour, alpha=0.85)
+        dots = panel.scatter("time", field, source=self._points, size=4, color=colour)
+        dots.glyph.update(line_alpha=0, fill_alpha=0.25 if field == "damping" else 0.85)
         formats: Any = {f"@{name}": "printf" for name in ("frequency", "damping", "amplitude")}
         panel.add_tools(
             HoverTool(renderers=[dots], tooltips=_TOOLTIPS, formatters=formats, visible=False),
@@ -79,31 +101,87 @@ class Page:
         )
         return panel
 
+    def _decorate(self, top: Any, middle: Any) -> None:
+        labels = LabelSet(x="time", y=6, y_units="screen", text="label", source=self._events)
+        labels.update(angle=np.pi / 2, x_offset=-3, text_font_size="12px", text_color="#343a40")
+        labels.update(background_fill_color="white", background_fill_alpha=0.8)
+        top.add_layout(labels)
+        middle.y_range = self._damping_range
+        middle.hspan(
+            "damping", source=self._baselines, line_color="colour", line_dash="dotted", line_width=2
+        )
+        middle.multi_line("times", "dampings", source=self._courses, color="colour", line_width=2)
+
+    def _choose(self, name: str) -> None:
+        self._history.want(name)
+        self._draw(newer_than=0)
+
     def _refresh(self) -> None:
-        if (names := self._history.names()) != self._choice.options:
+        self._overview.show(list(self._history.status.values()))
+        if (
+            names := sorted({*self._history.names(), *self._overview.names})
+        ) != self._choice.options:
             self._choice.update(options=names)
         if names and self._choice.value not in names:
-            self._choice.value = names[0]
+            self._choice.value = (self._overview.names or names)[0]
         self._draw(newer_than=self._version)
 
     def _draw(self, newer_than: int) -> None:
-        if (view := self._history.view(self._choice.value, newer_than)) is None:
+        status = self._history.status.get(self._choice.value, {})
+        known = status.get("dated", False), status.get("former_modes") or status.get("modes", [])
+        view = self._history.view(self._choice.value, newer_than if known == self._known else 0)
+        if view is None:
             return
-        self._version = view.version
-        self._points.data = _columns(view.points)
-        self._gaps.data = {"start": [a for a, _ in view.gaps], "stop": [b for _, b in view.gaps]}
+        if known[0] != self._known[0]:
+            self._set_clock(known[0])
+        self._version, self._known, (is_dated, modes) = view.version, known, known
+
+        def place(seconds: Any) -> Any:
+            return 1e3 * (np.asarray(seconds) + view.origin) if is_dated else np.asarray(seconds)
+
+        self._points.data = _columns(view.points, modes) | {"time": place(view.points["time"])}
+        starts, stops = place(np.reshape(view.gaps, (-1, 2))).T
+        self._gaps.data = {"start": starts, "stop": stops}
+        kinds = [kind for _, kind in view.events]
+        labels = [kind if kinds.count(kind) <= _MOST_LABELS else "" for kind in kinds]
         self._events.data = {
-            "time": [t for t, _ in view.events],
-            "kind": [k for _, k in view.events],
+            "time": place([t for t, _ in view.events]),
+            "kind": kinds,
+            "label": labels,
         }
-        self._time_axis.axis_label = f"time (s from {view.origin})" if view.origin else "time (s)"
+        self._draw_damping(view.points, modes, place)
+        origin = "UTC" if is_dated else f"s from {view.origin}" if view.origin else "s"
+        self._time_axes[-1].axis_label = f"time ({origin})"
         self._status.text = _status(view)
 
+    def _draw_damping(self, points: np.ndarray, modes: list[list[float]], place: Any) -> None:
+        lines = damping.courses(points, modes)
+        colours = list(Category10_10[: len(lines)])
+        times, dampings = [place(line.times) for line in lines], [line.dampings for line in lines]
+        self._courses.data = {"times": times, "dampings": dampings, "colour": colours}
+        self._baselines.data = {"damping": [line.baseline for line in lines], "colour": colours}
+        low, high = damping.limits(points, lines)
+        # A range that followed every row would undo the user's zoom.
+        if abs(np.subtract((low, high), self._limits)).max() > (high - low) / 8:
+            self._limits = low, high
+            self._damping_range.update(start=low, end=high, reset_start=low, reset_end=high)
 
-def _columns(points: np.ndarray) -> dict[str, Any]:
+    def _set_clock(self, is_dated: bool) -> None:
+        for axis in self._time_axes:
+            if is_dated:
+                formatter = DatetimeTickFormatter(minutes="%H:%M", days="%F", context="%F")
+                formatter.update(context_which="start", hours="%H:%M", minsec="%T", seconds="%T")
+                axis.update(ticker=DatetimeTicker(), formatter=formatter)
+            else:
+                axis.update(ticker=BasicTicker(), formatter=BasicTickFormatter())
+
+
+def _columns(points: np.ndarray, modes: list[list[float]]) -> dict[str, Any]:
+    """Rows have the colour of their mode of the baseline, or without one that of their track."""
     columns: dict[str, Any] = {name: points[name].astype(float) for name in POINT.names or ()}
-    columns["latency"] = 1e3 * points["latency"]
-    columns["colour"] = [Category10_10[track % 10] for track in points["track"].tolist()]
+    columns["latency"], columns["seconds"] = 1e3 * points["latency"], columns["time"]
+    numbers = damping.owners(points, modes) if modes else points["track"]
+    columns["colour"] = [Category10_10[k % 10] if k >= 0 else "#adb5bd" for k in numbers.tolist()]
     return columns
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import msgpack
 
 from poletrack.bursts import Trigger
-from poletrack.stream import Batch, Gap, Holes
+from poletrack.stream import Batch, Gap, Holes, Silence
 from poletrack_services.ingest.item import Item
 
 if TYPE_CHECKING:
@@ -54,8 +54,10 @@ class Backlog:
         self.next_window = after
 
     def add_trigger(self, trigger: Trigger) -> None:
-        self._items.append(Item(self._feed, "trigger", frames=(msgpack.packb(trigger.plain()),)))
-        self.unarchived += 1
+        self._append_aside(Item(self._feed, "trigger", frames=(msgpack.packb(trigger.plain()),)))
+
+    def add_silence(self, silence: Silence) -> None:
+        self._append_aside(Item(self._feed, "silence", fields={"silence": silence}))
 
     def add_end(self, fields: dict[str, Any]) -> None:
         self._append(Item(self._feed, "end", fields=fields))
@@ -107,5 +109,9 @@ class Backlog:
 
     def _append(self, item: Item) -> None:
         item.holes, self._holes = self._holes, []
+        self._append_aside(item)
+
+    def _append_aside(self, item: Item) -> None:
+        """One that has no `done`, and so cannot carry holes."""
         self._items.append(item)
         self.unarchived += 1

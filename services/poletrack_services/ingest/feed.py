@@ -9,7 +9,7 @@ import numpy as np
 
 from poletrack.bursts import LAG, Trigger
 from poletrack.protocol import wire
-from poletrack.stream import UNSEARCHED, Batch, Gap, Holes, Piece, Plan, open_framer
+from poletrack.stream import UNSEARCHED, Batch, Gap, Holes, Liveness, Piece, Plan, open_framer
 from poletrack_services.ingest.backlog import Backlog
 from poletrack_services.ingest.inbox import Chunk, Inbox
 from poletrack_services.ingest.item import Item
@@ -21,6 +21,9 @@ _JOB_SECONDS = 0.04
 """Enough that a message costs little beside its solving, and little enough to take turns often."""
 _JOB_SAMPLES = 1 << 14
 _FIRST_JOB = 4
+
+_LOT_SECONDS, _LOTS = 1.0, 2
+"""Samples that come within so long are one lot, and the next is overdue after so many of those."""
 
 _LEAST_CREDIT = 1 << 11
 _MOST_CREDIT = 1 << 20
@@ -50,11 +53,14 @@ class Feed:
         """The index that follows the last sample accepted."""
         self._ending: tuple[int, dict[str, Any]] | None = None
 
-    def open(self, done: int) -> None:
+    def open(self, done: int, silences: list[str]) -> None:
         """Begin, or resume a stream whose windows before the sample `done` are archived."""
         self.is_open, self.backlog = True, Backlog(self, done)
         self.received = self.expected = self.keep
         self._framer = open_framer(self.plan, self.received)
+        self._liveness = Liveness(self.plan, self.received, silences)
+        self._heard = self._lot_began = time.monotonic()
+        self._lot = 0
 
     def reconnect(self, peer: Peer) -> None:
         """Forget what is not cut yet: the sender sends it again."""
@@ -94,6 +100,21 @@ class Feed:
         self._inbox.add(Chunk(start, samples, time.time(), wire.cost(len(samples)), dropped))
         if len(samples):
             self.expected = start + len(samples)
+            self._heard = now = time.monotonic()
+            is_together = now - self._lot_began < _LOT_SECONDS
+            self._lot = len(samples) + self._lot * is_together
+            self._lot_began = self._lot_began if is_together else now
+
+    def notice_stall(self, now: float, patience: float) -> bool:
+        """Report samples that are overdue, and say whether that is news."""
+        if self.can_cut or self.is_ending:
+            self._heard = now  # The sender may be waiting for us.
+        # A logger that sends an hour at a time is not silent in between.
+        if now < self._heard + max(patience, _LOTS * self._lot / self.plan.stream.rate):
+            return False
+        for silence in (silences := self._liveness.stall()):
+            self.backlog.add_silence(silence)
+        return bool(silences)
 
     def end(self, length: int, *, complete: bool) -> None:
         self._check_order(length)
@@ -115,6 +136,8 @@ class Feed:
             samples = np.concatenate([chunk.samples for chunk in chunks], dtype=dtype)
         self.received = chunks[0].start + len(samples)
         start, fill = chunks[0].start, not chunks[0].follows_drop
+        for silence in self._liveness.push(samples, start):
+            self.backlog.add_silence(silence)
         return self._queue(lambda: self._framer.push(samples, start, fill=fill), chunks)
 
     def pace(self, seconds: float) -> None:
@@ -137,7 +160,7 @@ class Feed:
         jobs = self._queue(
             lambda: framer.push(nothing.samples, length) + framer.finish(), [nothing]
         )
-        self.backlog.add_end(fields)
+        self.backlog.add_end(fields | {"length": length})
         return jobs
 
     def _queue(self, cut: Callable[[], list[Piece]], chunks: list[Chunk]) -> list[Item]:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False)
 class Item:
-    """One thing to tell publish: windows, a gap, a trigger, or the opening or the end of a stream.
+    """One thing to tell publish: windows, a gap, a trigger, a silence, an opening or an end.
 
     Once it is archived, every window that starts before the sample `done` is accounted for. That
     one number lets publish drop repeats, ingest resume, and the sender forget.

@@ -38,7 +38,7 @@ class Link:
         }
         self._listener = listener
         self._credential = internal.credential(config).encode()
-        self._analysis = config.analysis.model_dump_json()
+        self._analysis = internal.settings_digest(config)
         self._verdict, self._archived = on_verdict, on_archived
         self._session = os.urandom(8).hex()
         self._archive: str | None = None

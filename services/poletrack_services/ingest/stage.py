@@ -6,13 +6,14 @@ from collections import OrderedDict
 from collections.abc import Callable
 
 from poletrack import InputError, SettingsError
-from poletrack.config import Config
+from poletrack.config import Analysis, Config
 from poletrack.protocol import check_channel_names, check_stream_name, wait, wire
 from poletrack.stream import Plan, Stream
 from poletrack_services.ingest.feed import Feed
 from poletrack_services.ingest.item import Item
 from poletrack_services.ingest.link import Link
 from poletrack_services.ingest.pool import CREDITS, Pool
+from poletrack_services.runtime.checks import check_plans
 from poletrack_services.runtime.listener import Delivery, Listener, Peer
 from poletrack_services.runtime.watchdog import TICK, Watchdog
 
@@ -30,12 +31,11 @@ _MAX_COUNT = 1 << 32
 
 def run(config: Config, watchdog: Watchdog, compile_kernels: Callable[[bool], None]) -> None:
     """Serve until told to stop, then finish what has arrived."""
-    if config.band is None and not any(isinstance(x, str) for x in (config.window, config.hop)):
-        Plan(Stream("any", 1.0), config.analysis)  # What fits no rate is refused now.
+    check_plans(config)
     listener = Listener("ingest", config, movable=watchdog.supervised)
     try:
         watchdog.bound(ingest=listener.address, workers=listener.address)
-        compile_kernels(config.ambient)
+        compile_kernels(config.has("ambient"))
         ingest = _Ingest(config, listener)
         watchdog.ready()
         while not watchdog.stopping:
@@ -49,7 +49,6 @@ def run(config: Config, watchdog: Watchdog, compile_kernels: Callable[[bool], No
 class _Ingest:
     def __init__(self, config: Config, listener: Listener) -> None:
         self._config = config
-        self._analysis = config.analysis
         self._listener = listener
         self._pool = Pool(listener, config.lease, self._release)
         self._link = Link(listener, config, self._on_verdict, self._on_archived)
@@ -129,38 +128,25 @@ class _Ingest:
             raise wire.Refusal("malformed", "give a positive rate, and a token of 1 to 100 letters")
         if len(self._feeds) >= (limit := self._config.max_streams):
             raise wire.Refusal("full", f"{limit} streams are open: end some, or raise max_streams")
-        is_complex, append = message.flag("complex"), message.flag("append")
-        channels = self._channels(message)
+        is_complex = message.flag("complex")
+        clock = {key: message.flag(key) for key in ("append", "reset_clock")}
         try:
             name = check_stream_name(message.text("stream"))
-            plan = Plan(Stream(name, rate, start, is_complex, channels=channels), self._analysis)
+            analysis = self._config.for_stream(name)
+            channels = _channels(message, analysis)
+            plan = Plan(Stream(name, rate, start, is_complex, channels=channels), analysis)
         except (InputError, SettingsError, OverflowError) as error:
             raise wire.Refusal("settings", str(error)) from None
         feed = self._feeds[name] = Feed(plan, token, peer, len(self._feeds) + 1)
         fields = {"token": token, "rate": rate, "start": start, "complex": is_complex}
-        self._link.add(Item(feed, "open", fields=fields | {"append": append}))
-
-    def _channels(self, message: wire.Message) -> tuple[str, ...]:
-        names = message.header.get("channels")
-        if names is None:
-            return ()
-        if not self._config.joint:
-            raise wire.Refusal(
-                "settings",
-                "this service takes one channel a stream: set `joint` in its config, or open a "
-                "stream for each channel",
-            )
-        try:
-            return check_channel_names(names)
-        except SettingsError as error:
-            raise wire.Refusal("settings", str(error)) from None
+        self._link.add(Item(feed, "open", fields=fields | clock))
 
     def _on_verdict(self, item: Item, verdict: wire.Message) -> None:
         feed = item.feed
         if feed.is_open or self._feeds.get(feed.name) is not feed:
             return
         if "done" in verdict.header:
-            feed.open(verdict.integer("done"))
+            feed.open(verdict.integer("done"), verdict.header["silences"])
             self._confirm(feed)
         elif "refusal" in verdict.header:
             if feed.peer is not None:
@@ -273,6 +259,8 @@ class _Ingest:
         self._pool.check(now)
         idle_heartbeat = min(_IDLE_HEARTBEAT, self._config.abandon_after)
         for feed in self._feeds.values():
+            if feed.is_open and feed.notice_stall(now, self._config.abandon_after):
+                self._release(feed)
             if feed.peer is not None:
                 is_awaited = feed.can_cut or feed.is_ending or not feed.is_open
                 if now > feed.last_contact + (_HEARTBEAT if is_awaited else idle_heartbeat):
@@ -293,6 +281,17 @@ class _Ingest:
         ):
             self._samples, self._busy, self._pool.retries = 0, 0.0, 0
             self._listener.refused.clear()
+
+
+def _channels(message: wire.Message, analysis: Analysis) -> tuple[str, ...]:
+    if (names := message.header.get("channels")) is None:
+        return ()
+    if not analysis.joint:
+        raise SettingsError(
+            "this service takes one channel for this stream: set `joint` in its config, or open "
+            "a stream for each channel"
+        )
+    return check_channel_names(names)
 
 
 def _name_in_use(name: str) -> wire.Refusal:

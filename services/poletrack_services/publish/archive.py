@@ -5,7 +5,7 @@ import os
 import sqlite3
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -14,55 +14,17 @@ from typing import Any, NamedTuple
 import msgpack
 
 from poletrack import InputError, ServiceError
+from poletrack.protocol import APPLICATION_ID, ARCHIVE_VERSION, ROWS_A_MESSAGE
+from poletrack_services.publish import schema
 
-VERSION = 1
-
-_APPLICATION_ID = int.from_bytes(b"pole")
 _PAGE_MESSAGES = 1000
 _PAGE_BYTES = 1 << 20
 _LOG_PAGES = 4000
 _FLUSH_SECONDS = 0.5
+_MIGRATED_SHARE = 0.8
 _TRIM_STEP = 256
 _NAMES_STEP = 32
 _TRIM_SECONDS = 0.02
-
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE archive (
-    id TEXT NOT NULL,           -- tells this archive's numbers from another's
-    expired INTEGER NOT NULL    -- the last number that retention has removed
-);
-INSERT INTO archive VALUES (lower(hex(randomblob(8))), 0);
-CREATE TABLE messages (
-    number INTEGER PRIMARY KEY,
-    stored REAL NOT NULL,       -- Unix time, never decreasing
-    stream TEXT NOT NULL,       -- empty if the message concerns several streams
-    type TEXT NOT NULL,
-    header BLOB NOT NULL,       -- the two frames of the wire format
-    data BLOB NOT NULL
-);
-CREATE INDEX messages_by_stream ON messages (stream);
-CREATE TABLE streams (
-    name TEXT PRIMARY KEY,
-    token TEXT NOT NULL,        -- identifies the sender
-    session TEXT NOT NULL,      -- identifies the ingest process that serves it
-    status TEXT NOT NULL,       -- open, ended or abandoned
-    rate REAL NOT NULL,
-    start REAL NOT NULL,
-    is_complex INTEGER NOT NULL,
-    done INTEGER NOT NULL,      -- windows that start before this sample are accounted for
-    next_track INTEGER NOT NULL,
-    tracks BLOB,                -- the open tracks, for the release that wrote them
-    updated REAL NOT NULL
-);
-CREATE TABLE baselines (name TEXT PRIMARY KEY, state BLOB NOT NULL);
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {VERSION};
-COMMIT;
-"""
-
-_BURSTS = "CREATE TABLE IF NOT EXISTS bursts (number INTEGER PRIMARY KEY, state BLOB NOT NULL)"
-"""Those that may yet coincide. A release that does not know this table is not troubled by it."""
 
 
 @dataclass
@@ -97,9 +59,17 @@ class Page(NamedTuple):
 
 
 class Archive:
-    """One process writes. What it writes lasts from `commit` on, whole or not at all."""
+    """One process writes. What it writes lasts from `commit` on, whole or not at all.
 
-    def __init__(self, path: Path) -> None:
+    One of an earlier version is migrated within `most_bytes`, calling `on_progress` meanwhile.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        most_bytes: int | None = None,
+        on_progress: Callable[[], None] = lambda: None,
+    ) -> None:
         self.path = path
         self._clock = 0.0
         self._topics: set[str] = set()
@@ -113,12 +83,17 @@ class Archive:
                 raise ServiceError(
                     f"another service is writing to {path}: choose another --archive"
                 ) from None
-            self._db = sqlite3.connect(path.resolve())
-            resources.callback(self._db.close)
-            self._prepare()
-            self.id, self.expired = self._db.execute("SELECT id, expired FROM archive").fetchone()
+            self.db = sqlite3.connect(path.resolve())
+            resources.callback(self.db.close)
+
+            def has_room() -> bool:
+                on_progress()
+                return most_bytes is None or self.size < _MIGRATED_SHARE * most_bytes
+
+            self._prepare(has_room)
+            self.id, self.expired = self.db.execute("SELECT id, expired FROM archive").fetchone()
             newest = "SELECT number, stored FROM messages ORDER BY number DESC LIMIT 1"
-            self.head, self._clock = self._db.execute(newest).fetchone() or (self.expired, 0.0)
+            self.head, self._clock = self.db.execute(newest).fetchone() or (self.expired, 0.0)
             resources.enter_context(_flushing(Path(f"{path.resolve()}-wal")))
             self.close = resources.pop_all().close
 
@@ -152,44 +127,49 @@ class Archive:
         """Number a message and add it, for the subscribers of `topic` or, if that is empty, all."""
         self.head += 1
         self._topics.add(topic)
-        packed = msgpack.packb(header | {"number": self.head})
-        self._db.execute(
+        packed = msgpack.packb(header := header | {"number": self.head})
+        schema.tabulate(self.db, header, data)
+        self.db.execute(
             "INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?)",
             (self.head, self.now(), topic, header["type"], packed, data),
         )
 
     def save_stream(self, record: StreamRecord) -> None:
         record.updated = self.now()
-        self._db.execute(_SAVE_STREAM, vars(record))
+        self.db.execute(_SAVE_STREAM, vars(record))
 
     def save_baseline(self, name: str, state: Any) -> None:
-        self._db.execute("REPLACE INTO baselines VALUES (?, ?)", (name, msgpack.packb(state)))
+        self.db.execute("REPLACE INTO baselines VALUES (?, ?)", (name, msgpack.packb(state)))
 
     def save_burst(self, burst: Any, most: int) -> None:
         """Add one, and keep only the latest `most`."""
-        added = self._db.execute("INSERT INTO bursts (state) VALUES (?)", [msgpack.packb(burst)])
-        self._db.execute("DELETE FROM bursts WHERE number <= ? - ?", [added.lastrowid, most])
+        added = self.db.execute("INSERT INTO bursts (state) VALUES (?)", [msgpack.packb(burst)])
+        self.db.execute("DELETE FROM bursts WHERE number <= ? - ?", [added.lastrowid, most])
 
     def bursts(self) -> Iterator[Any]:
-        rows = self._db.execute("SELECT state FROM bursts ORDER BY number").fetchall()
+        rows = self.db.execute("SELECT state FROM bursts ORDER BY number").fetchall()
         return (msgpack.unpackb(state) for (state,) in rows)
 
     def commit(self) -> set[str]:
         """Make what was written last, and return the topics that have new messages."""
-        self._db.commit()
+        self.db.commit()
         topics, self._topics = self._topics, set()
         return topics
 
     def stream(self, name: str) -> StreamRecord | None:
-        row = self._db.execute("SELECT * FROM streams WHERE name = ?", (name,)).fetchone()
+        row = self.db.execute("SELECT * FROM streams WHERE name = ?", (name,)).fetchone()
         return row and StreamRecord(*row)
 
     def open_streams(self) -> list[StreamRecord]:
-        rows = self._db.execute("SELECT * FROM streams WHERE status = 'open'")
+        rows = self.db.execute("SELECT * FROM streams WHERE status = 'open'")
+        return [StreamRecord(*row) for row in rows]
+
+    def latest_streams(self, count: int) -> list[StreamRecord]:
+        rows = self.db.execute("SELECT * FROM streams ORDER BY updated DESC LIMIT ?", [count])
         return [StreamRecord(*row) for row in rows]
 
     def baseline(self, name: str) -> Any:
-        row = self._db.execute("SELECT state FROM baselines WHERE name = ?", (name,)).fetchone()
+        row = self.db.execute("SELECT state FROM baselines WHERE name = ?", (name,)).fetchone()
         return row and msgpack.unpackb(row[0], strict_map_key=False)
 
     def read(self, after: int, stream: str | None) -> Page:
@@ -199,7 +179,7 @@ class Archive:
         select = "SELECT number, header, data FROM messages WHERE number > :after"
         if stream is not None:
             select = f"{select} AND stream = :stream UNION ALL {select} AND stream = ''"
-        rows = self._db.execute(f"{select} ORDER BY number", {"after": after, "stream": stream})
+        rows = self.db.execute(f"{select} ORDER BY number", {"after": after, "stream": stream})
         frames: list[bytes] = []
         size = 0
         for number, header, data in rows:
@@ -209,6 +189,11 @@ class Archive:
                 rows.close()
                 return Page(frames, number)
         return Page(frames, self.head)
+
+    def before_latest(self, stream: str, count: int) -> int:
+        """The number that the stream's latest `count` messages follow."""
+        query = "SELECT number FROM messages WHERE stream = ? ORDER BY number DESC LIMIT 1 OFFSET ?"
+        return self._value(query, [stream, count]) or self.expired
 
     def last_before(self, moment: float) -> int:
         """The number of the last message that was stored before `moment`."""
@@ -237,54 +222,57 @@ class Archive:
                     self.expired += min(_TRIM_STEP, (self.head - self.expired) // 16 + 1)
             else:
                 break
-            self._db.execute("DELETE FROM messages WHERE number <= ?", [self.expired])
-        if not self._db.in_transaction:
+            self.db.execute("DELETE FROM messages WHERE number <= ?", [self.expired])
+            self.db.execute("DELETE FROM events WHERE number <= ?", [self.expired])
+            self.db.execute("DELETE FROM rows WHERE id < ?", [(self.expired + 1) * ROWS_A_MESSAGE])
+        if not self.db.in_transaction:
             return False
-        self._db.execute("UPDATE archive SET expired = ?", [self.expired])
-        self._db.commit()
-        self._db.executescript("PRAGMA incremental_vacuum(1024)")
+        self.db.execute("UPDATE archive SET expired = ?", [self.expired])
+        self.db.commit()
+        self.db.executescript("PRAGMA incremental_vacuum(1024)")
         return time.monotonic() >= deadline
 
     def _forget_bursts(self, size: int) -> bool:
         """Remove the older half of the bursts, if they take more than that `size`."""
         if self._value("SELECT total(length(state)) FROM bursts") <= size:
             return False
-        self._db.execute("DELETE FROM bursts WHERE number <= (SELECT avg(number) FROM bursts)")
+        self.db.execute("DELETE FROM bursts WHERE number <= (SELECT avg(number) FROM bursts)")
         return True
 
     def _forget_names(self) -> bool:
         """Remove the oldest of the names without messages, if names are crowding messages out."""
         if self._value("SELECT count(*) FROM streams") <= self.head - self.expired:
             return False
-        names = self._db.execute(
+        names = self.db.execute(
             "SELECT name FROM streams WHERE status != 'open'"
             " AND NOT EXISTS (SELECT 1 FROM messages WHERE stream = name) ORDER BY rowid LIMIT ?",
             [_NAMES_STEP],
         ).fetchall()
-        self._db.executemany("DELETE FROM streams WHERE name = ?", names)
-        self._db.executemany("DELETE FROM baselines WHERE name = ?", names)
+        self.db.executemany("DELETE FROM streams WHERE name = ?", names)
+        self.db.executemany("DELETE FROM baselines WHERE name = ?", names)
         return bool(names)
 
-    def _prepare(self) -> None:
+    def _prepare(self, has_room: Callable[[], bool]) -> None:
         if not self._value("SELECT count(*) FROM sqlite_master"):
-            self._db.execute("PRAGMA auto_vacuum = INCREMENTAL")
-            self._db.executescript(_SCHEMA)
-        if self._value("PRAGMA application_id") != _APPLICATION_ID:
+            self.db.execute("PRAGMA auto_vacuum = INCREMENTAL")
+            self.db.executescript(schema.VERSION_1)
+        if self._value("PRAGMA application_id") != APPLICATION_ID:
             raise self._foreign()
-        if (version := self._value("PRAGMA user_version")) != VERSION:
+        if (version := self._value("PRAGMA user_version")) not in (1, ARCHIVE_VERSION):
             raise InputError(
-                f"the archive {self.path} has version {version}, and this release reads version"
-                f" {VERSION}: upgrade poletrack, or choose another --archive"
+                f"the archive {self.path} has version {version}, and this release reads up to"
+                f" {ARCHIVE_VERSION}: upgrade poletrack, or choose another --archive"
             )
-        self._db.execute(_BURSTS)
         # A commit survives the death of any process, and does not wait for the disk.
-        self._db.execute("PRAGMA journal_mode = WAL")
-        self._db.execute("PRAGMA synchronous = NORMAL")
-        self._db.execute(f"PRAGMA wal_autocheckpoint = {_LOG_PAGES}")
-        self._db.execute(f"PRAGMA journal_size_limit = {_LOG_PAGES * 5000}")
+        self.db.execute("PRAGMA journal_mode = WAL")
+        self.db.execute("PRAGMA synchronous = NORMAL")
+        self.db.execute(f"PRAGMA wal_autocheckpoint = {_LOG_PAGES}")
+        self.db.execute(f"PRAGMA journal_size_limit = {_LOG_PAGES * 5000}")
+        if version < ARCHIVE_VERSION:
+            schema.migrate(self.db, has_room)
 
     def _value(self, query: str, parameters: Sequence[Any] = ()) -> Any:
-        row = self._db.execute(query, parameters).fetchone()
+        row = self.db.execute(query, parameters).fetchone()
         return row and row[0]
 
     def _foreign(self) -> InputError:

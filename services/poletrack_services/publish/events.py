@@ -1,6 +1,7 @@
 """The event detector inside publish: its events become messages, and its memory lasts."""
 
 import logging
+import sqlite3
 import time
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +9,13 @@ from typing import Any
 import numpy as np
 
 from poletrack.bursts import Trigger
-from poletrack.config import Analysis
-from poletrack.events import EVENT, EventDetector
-from poletrack.stream import Gap, Plan
+from poletrack.config import Config
+from poletrack.events import EventDetector, Watch
+from poletrack.stream import Gap, Plan, Silence
+from poletrack.tables import EVENT, Event
+from poletrack_services.publish.alarms import Alarms
 from poletrack_services.publish.archive import Archive
+from poletrack_services.publish.notifiers import Notifiers
 from poletrack_services.runtime.metrics import Metrics
 
 log = logging.getLogger(__name__)
@@ -23,23 +27,33 @@ _SHARE_FOR_SAVING = 0.05
 class Events:
     """A baseline is saved now and then, and always with an event, so that none is raised twice."""
 
-    def __init__(self, archive: Archive, analysis: Analysis, metrics: Metrics) -> None:
+    def __init__(self, archive: Archive, config: Config, metrics: Metrics) -> None:
+        self.alarms = Alarms(archive, metrics)
+        self.notifiers = Notifiers(archive, config.notify, metrics)
         self._archive = archive
         self._metrics = metrics
-        self._detector = EventDetector(analysis, self._keep)
+        self._detector = EventDetector(config, self._keep)
         try:
-            self._detector.recall(archive.bursts() if analysis.coincidence else ())
+            self._detector.recall(archive.bursts() if config.has("coincidence") else ())
         except (LookupError, TypeError, ValueError):
             log.warning("earlier bursts cannot coincide any more: another release wrote them")
         self._unsaved: set[str] = set()
         self._next_save = 0.0
 
-    def open(self, plan: Plan) -> None:
+    @property
+    def watches(self) -> dict[str, Watch]:
+        return self._detector.streams
+
+    def open(self, plan: Plan, *, reset: bool = False) -> dict[str, Any]:
+        """Return the state that the stream had, if any."""
+        name = plan.stream.name
+        state = self._archive.baseline(name)
         try:
-            self._detector.open(plan, self._archive.baseline(plan.stream.name))
+            self._detector.open(plan, state, reset=reset)
         except (LookupError, TypeError, ValueError):
-            log.warning("%r learns its baseline again: another release wrote it", plan.stream.name)
+            log.warning("%r learns its baseline again: another release wrote it", name)
             self._detector.open(plan)
+        return state or {}
 
     def push(self, plan: Plan, rows: np.ndarray, last_window: int) -> None:
         self._detect(plan, self._detector.push, rows, plan.time(last_window))
@@ -47,11 +61,14 @@ class Events:
     def trigger(self, plan: Plan, trigger: Trigger) -> None:
         self._detect(plan, self._detector.trigger, trigger)
 
+    def silence(self, plan: Plan, silence: Silence) -> None:
+        self._detect(plan, self._detector.silence, silence)
+
     def gap(self, plan: Plan, gap: Gap) -> None:
         self._detect(plan, self._detector.gap, gap)
 
     def close(self, plan: Plan) -> None:
-        self._save(plan.stream.name)
+        self.save_now(plan.stream.name)
         self._publish(self._guarded(plan, self._detector.close))
 
     def save(self, *, only_if_due: bool) -> None:
@@ -59,34 +76,37 @@ class Events:
         started = time.monotonic()
         if not only_if_due or started >= self._next_save:
             for name in list(self._unsaved):
-                self._save(name)
+                self.save_now(name)
             spent = time.monotonic() - started
             self._next_save = started + max(_SAVE_EVERY, spent / _SHARE_FOR_SAVING)
+
+    def save_now(self, name: str) -> None:
+        self._unsaved.discard(name)
+        self._archive.save_baseline(name, self._detector.state(name))
 
     def _detect(self, plan: Plan, step: Callable[..., np.ndarray], *arguments: Any) -> None:
         self._unsaved.add(plan.stream.name)
         if len(events := self._guarded(plan, step, *arguments)):
             self._publish(events)
-            self._save(plan.stream.name)
+            self.save_now(plan.stream.name)
 
     def _guarded(self, plan: Plan, step: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
         try:
             return step(plan.stream.name, *arguments)
+        except sqlite3.Error:
+            raise
         except Exception:  # Were publish to die of these rows, it would be sent them again.
             log.exception("cannot look for events in %r", plan.stream.name)
             self.open(plan)
             return np.empty(0, EVENT)
 
     def _publish(self, events: np.ndarray) -> None:
-        for row in events.tolist():
-            event = dict(zip(EVENT.names or (), row, strict=True))
-            topic = "" if event["kind"] == "coincidence" else event["stream"]
-            self._archive.append(topic, {"type": "event", **event})
-            self._metrics.events.labels(event["kind"]).inc()
+        for event in map(Event._make, events.tolist()):
+            topic = "" if event.kind == "coincidence" else event.stream
+            self._archive.append(topic, {"type": "event", **event._asdict()})
+            self._metrics.events.labels(event.kind).inc()
+            self.alarms.add(event)
+            self.notifiers.add(event, self._archive.head)
 
     def _keep(self, burst: list[Any]) -> None:
         self._archive.save_burst(burst, self._detector.remembered)
-
-    def _save(self, name: str) -> None:
-        self._unsaved.discard(name)
-        self._archive.save_baseline(name, self._detector.state(name))

@@ -6,14 +6,18 @@ import time
 from contextlib import ExitStack
 from typing import Any
 
+import msgpack
+
 from poletrack import stream
 from poletrack.config import Config
 from poletrack.protocol import Connection, refusal_error, wait, wire
 from poletrack_services.publish.archive import Archive
+from poletrack_services.publish.events import Events
+from poletrack_services.publish.status import describe_streams
 from poletrack_services.publish.streams import StreamStates
 from poletrack_services.publish.subscriptions import Subscriptions
 from poletrack_services.runtime import internal
-from poletrack_services.runtime.listener import Listener
+from poletrack_services.runtime.listener import Listener, Peer
 from poletrack_services.runtime.metrics import Metrics, MetricsServer
 from poletrack_services.runtime.watchdog import TICK, Watchdog
 
@@ -21,6 +25,7 @@ log = logging.getLogger(__name__)
 
 _ITEMS_IN_A_COMMIT = 64
 _ITEMS_IN_A_RECEIPT = 8
+_EXPIRE_EVERY = 60.0
 _SILENCE = 5.0
 _LAST_FETCH_PAUSE = 0.05
 _LAST_FETCH_SECONDS = 2.0
@@ -31,7 +36,7 @@ def run(config: Config, watchdog: Watchdog) -> None:
     with ExitStack() as resources:
         listener = Listener("publish", config, movable=watchdog.supervised)
         resources.callback(listener.close)
-        archive = Archive(config.archive)
+        archive = Archive(config.archive, config.retain_size, watchdog.heartbeat)
         resources.callback(archive.close)
         link = internal.connect_to_ingest(config)
         resources.callback(link.close)
@@ -62,13 +67,15 @@ class _Publish:
         self._archive = archive
         self._link = link
         self._watchdog = watchdog
-        self._streams = StreamStates(archive, config.analysis, self.metrics)
+        self._events = Events(archive, config, self.metrics)
+        self._streams = StreamStates(archive, config, self._events, self.metrics)
         self._subscriptions = Subscriptions(listener, archive, self._streams.has_ended)
+        self._handlers = self._subscriptions.handlers | {"status": self._on_status}
         self._collect = wire.encode(
             "collect",
             release=internal.RELEASE,
             credential=internal.credential(config),
-            analysis=config.analysis.model_dump_json(),
+            analysis=internal.settings_digest(config),
             archive=archive.id,
         )
         self._is_welcome = False
@@ -76,7 +83,7 @@ class _Publish:
         self._orphans_due = math.inf
         self._heard = -math.inf
         self._workers = 0
-        self._next_tick = 0.0
+        self._next_tick = self._next_expiry = 0.0
         self._replies: list[wire.Frames] = []
         self._receipt: dict[str, Any] = {}
         self._owed = 0
@@ -100,7 +107,7 @@ class _Publish:
             self._orphans_due = math.inf
             self._streams.abandon_orphans(self._session)
         self._commit()
-        self._listener.serve(self._subscriptions.handlers)
+        self._listener.serve(self._handlers)
         if started >= self._next_tick:
             self._tick(started)
         self.metrics.publish_seconds.inc(time.monotonic() - started)
@@ -108,13 +115,14 @@ class _Publish:
     def finish(self) -> None:
         """Let the subscribers that are a step behind fetch the last messages."""
         self._streams.commit(is_last=True)
+        self._events.notifiers.turn()
         deadline = time.monotonic() + _LAST_FETCH_SECONDS
         while wait([self._listener.socket], _LAST_FETCH_PAUSE) and time.monotonic() < deadline:
-            self._listener.serve(self._subscriptions.handlers)
+            self._listener.serve(self._handlers)
 
     def _handle(self, message: wire.Message) -> None:
         match message.type:
-            case "windows" | "gap" | "trigger" | "end":
+            case "windows" | "gap" | "trigger" | "silence" | "end":
                 self._streams.enter(message)
                 self._owe_receipt(message)
             case "open":
@@ -145,6 +153,11 @@ class _Publish:
             case "refused":
                 raise refusal_error(message)
 
+    def _on_status(self, peer: Peer, message: wire.Message) -> None:
+        events = self._events
+        streams = describe_streams(self._archive, events.watches, events.alarms.by_stream())
+        self._listener.send(peer, wire.encode("status", msgpack.packb(streams)))
+
     def _owe_receipt(self, item: wire.Message) -> None:
         """One receipt covers several items, except for those that a sender is waiting on."""
         self._receipt = {"session": self._session, "serial": item.integer("serial")}
@@ -158,6 +171,7 @@ class _Publish:
         """Archive, then publish, then acknowledge."""
         if topics := self._streams.commit():
             self._subscriptions.announce(topics)
+        self._events.notifiers.turn()
         now = time.time()
         for arrival in self._streams.arrivals:
             self.metrics.latency.observe(max(now - arrival, 0.0))
@@ -172,6 +186,9 @@ class _Publish:
         is_behind = self._archive.trim(self._config.retain_age, self._config.retain_size)
         self._next_tick = now + (TICK / 8 if is_behind else TICK)
         self._subscriptions.check(now)
+        if now >= self._next_expiry:
+            self._next_expiry = now + _EXPIRE_EVERY
+            self._events.alarms.expire()
         if self._owed:
             self._send_receipt()
         if self._is_welcome and now > self._heard + 4 * TICK:

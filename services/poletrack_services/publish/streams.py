@@ -2,6 +2,7 @@
 
 import logging
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,13 +10,15 @@ import msgpack
 
 from poletrack import SettingsError
 from poletrack.bursts import Trigger
-from poletrack.config import Analysis
+from poletrack.config import Config
 from poletrack.protocol import wire
-from poletrack.stream import Gap, Holes, Linker, Plan, Solved, Stream
+from poletrack.stream import NO_SAMPLES, Gap, Holes, Linker, Plan, Silence, Solved, Stream
+from poletrack.tables import looks_dated
 from poletrack_services.publish.archive import Archive, StreamRecord
 from poletrack_services.publish.events import Events
 from poletrack_services.runtime import internal
 from poletrack_services.runtime.metrics import Metrics
+from poletrack_services.runtime.process import ALWAYS
 
 log = logging.getLogger(__name__)
 
@@ -31,18 +34,18 @@ class _Live:
 class StreamStates:
     """An item may come twice and takes effect once, since a stream's state is committed with it."""
 
-    def __init__(self, archive: Archive, analysis: Analysis, metrics: Metrics) -> None:
+    def __init__(self, archive: Archive, config: Config, events: Events, metrics: Metrics) -> None:
         self.arrivals: list[float] = []
         """When each window that was entered had arrived. The owner empties this."""
         self._archive = archive
-        self._analysis = analysis
+        self._config = config
         self._metrics = metrics
         self._live: dict[str, _Live] = {}
         self._changed: set[_Live] = set()
-        self._events = Events(archive, analysis, metrics)
+        self._events = events
         for record in archive.open_streams():
             try:
-                self._load(record)
+                self._load(record, is_new=False)
             except SettingsError as error:
                 log.warning("cannot resume %r with these settings: %s", record.name, error)
                 self._write_end(record, "abandoned", complete=False)
@@ -64,34 +67,42 @@ class StreamStates:
                 return {"refusal": f"{name!r} began with another rate or kind of samples"}
             return self._resume(old, session)
 
+        reset = item.flag("reset_clock")
         if old is not None:
             reached = old.start + old.done / old.rate
-            if item.flag("append"):
-                window = Plan(Stream(name, rate, 0.0, is_complex), self._analysis).window / rate
+            if reset:
+                reset = start < reached
+            elif item.flag("append"):
+                window = self._plan(Stream(name, rate, 0.0, is_complex)).window / rate
                 start = max(start, reached + window + self._archive.now() - old.updated)
             elif start < reached:
                 return {
                     "refusal": f"the archive already holds a stream {name!r}, up to {reached:.6f}"
-                    " s: choose another name (--stream), carry it on (--append), or start later"
+                    " s: choose another name (--stream), carry it on (--append), start later, or"
+                    " mend its clock (--reset-clock)"
                 }
             if live is not None:
                 self._end(live, "abandoned", complete=False)
         record = StreamRecord(name, token, session, "open", rate, start, is_complex)
         record.next_track = 0 if old is None else old.next_track
-        self._begin(record)
-        return {"done": 0}
+        self._load(record, reset=reset)
+        return self._verdict(record)
 
     def enter(self, item: wire.Message) -> None:
-        """Take in windows, a gap, a trigger or an end."""
+        """Take in windows, a gap, a trigger, a silence or an end."""
         if (live := self._live.get(item.text("stream"))) is None:
             return
         if item.type == "trigger":
             self._events.trigger(live.plan, Trigger.restored(msgpack.unpackb(item.frames[0])))
+        elif item.type == "silence":
+            self._events.silence(live.plan, Silence(*item.header["silence"]))
         if item.type == "end" or item.integer("done") > live.record.done:
             for holes in item.header.get("holes", ()):
                 self._write_holes(live, Holes(*holes), item.header.get("channels"))
         if item.type == "end":
             status = "abandoned" if item.flag("abandoned") else "ended"
+            if not item.flag("complete"):
+                self._fall_silent(live, item.integer("length"))
             self._end(live, status, complete=item.flag("complete"))
         elif (done := item.integer("done")) > live.record.done:
             (self._enter_gap if item.type == "gap" else self._enter_windows)(live, item)
@@ -101,7 +112,11 @@ class StreamStates:
     def abandon_orphans(self, session: str) -> None:
         """End the streams whose senders have not come back to the present ingest process."""
         for live in [live for live in self._live.values() if live.record.session != session]:
+            self._fall_silent(live, live.record.done)
             self._end(live, "abandoned", complete=False)
+        for source in self._config.sources:
+            if (record := self._archive.stream(source.stream)) and record.status == "ended":
+                self._miss_source(record)
 
     def commit(self, *, is_last: bool = False) -> set[str]:
         """Make everything entered so far last, and return the topics that have new messages."""
@@ -118,32 +133,66 @@ class StreamStates:
         record.session = session
         if record.status == "abandoned":
             record.status = "open"
-            self._begin(record)
+            self._load(record)
         self._changed.add(self._live[record.name])
-        return {"done": record.done}
+        return self._verdict(record)
 
-    def _begin(self, record: StreamRecord) -> None:
-        live = self._load(record)
+    def _verdict(self, record: StreamRecord) -> dict[str, Any]:
+        ongoing = self._events.watches[record.name].silences.ongoing
+        return {"done": record.done, "silences": list(ongoing)}
+
+    def _fall_silent(self, live: _Live, index: int) -> None:
+        self._events.silence(live.plan, Silence(NO_SAMPLES, index, index))
+
+    def _miss_source(self, record: StreamRecord) -> None:
+        """Its stream ended when the service stopped, and should have begun again by now."""
+        with suppress(SettingsError):
+            plan = self._plan(
+                Stream(record.name, record.rate, record.start, bool(record.is_complex))
+            )
+            self._events.open(plan)
+            self._events.silence(plan, Silence(NO_SAMPLES, record.done, record.done))
+            self._events.close(plan)
+
+    def _plan(self, stream: Stream) -> Plan:
+        return Plan(stream, self._config.for_stream(stream.name))
+
+    def _load(self, record: StreamRecord, *, is_new: bool = True, reset: bool = False) -> None:
+        """Make a stream live, and announce it if it `is_new` or its settings have changed."""
+        name = record.name
+        plan = self._plan(Stream(name, record.rate, record.start, bool(record.is_complex)))
+        geometry, tracks = msgpack.unpackb(record.tracks) if record.tracks else (None, None)
+        linker = Linker(plan, record.next_track, tracks if geometry == _geometry(plan) else None)
+        live = self._live[name] = _Live(record, plan, linker, record.done > 0)
+        before, watch = self._events.open(plan, reset=reset), self._events.watches[name]
+        summary = watch.summary()
+        settings = summary["settings"]
+        # The first release saved no settings, but its tracks have the window and the hop.
+        old = settings | ({"window": geometry[1], "hop": geometry[2]} if geometry else {})
+        old = before.get("summary", {}).get("settings", old)
+        changed = sorted(key for key in old | settings if old.get(key) != settings.get(key))
+        if not (is_new or changed):
+            return
+        baseline = "kept" if watch.kept_baseline else "new" if plan.analysis.baseline else "none"
         self._changed.add(live)
         self._write(
-            record.name,
+            name,
             "start",
             rate=record.rate,
             start=record.start,
             complex=bool(record.is_complex),
-            window=live.plan.window,
-            hop=live.plan.hop,
+            window=plan.window,
+            hop=plan.hop,
+            dated=looks_dated(record.start, self._archive.now()),
+            baseline=baseline,
+            changed=changed,
         )
-        log.info("stream %r began at %g Hz", record.name, record.rate)
-
-    def _load(self, record: StreamRecord) -> _Live:
-        stream = Stream(record.name, record.rate, record.start, bool(record.is_complex))
-        plan = Plan(stream, self._analysis)
-        geometry, tracks = msgpack.unpackb(record.tracks) if record.tracks else (None, None)
-        linker = Linker(plan, record.next_track, tracks if geometry == _geometry(plan) else None)
-        live = self._live[record.name] = _Live(record, plan, linker, record.done > 0)
-        self._events.open(plan)
-        return live
+        if is_new:
+            log.info("stream %r began at %g Hz", name, record.rate)
+        if changed or reset:
+            self._events.save_now(name)
+            what = ", ".join(changed + ["clock"] * reset)
+            log.warning("%r has changed its %s; baseline: %s", name, what, baseline, extra=ALWAYS)
 
     def _enter_windows(self, live: _Live, item: wire.Message) -> None:
         solved, arrivals = internal.decode_record(Solved, item), item.header["arrivals"]

@@ -53,6 +53,8 @@ class Subscriptions:
             after = 0
         elif asked_after is not None:
             after = min(asked_after, archive.head)
+        elif "latest" in given and stream is not None:
+            after, deadline = archive.before_latest(stream, message.integer("latest")), 0.0
         elif "since" in given:
             after, deadline = archive.last_before(message.number("since")), 0.0
         else:
@@ -77,6 +79,7 @@ class Subscriptions:
             last=last,
             expired=expired,
             ended=ended,
+            level=last == archive.head,
             archive=archive.id,
             clock=archive.now(),
         )

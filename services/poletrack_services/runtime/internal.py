@@ -40,6 +40,12 @@ def credential(config: Config) -> str:
     return hashlib.sha256(read_key_pair(config.key).secret).hexdigest() if config.key else ""
 
 
+def settings_digest(config: Config) -> str:
+    """What ingest and publish must have in common."""
+    texts = [(glob, analysis.model_dump_json()) for glob, analysis in config.analyses]
+    return hashlib.sha256(repr(texts).encode()).hexdigest()
+
+
 def encode_record(kind: str, record: Any, **fields: Any) -> wire.Frames:
     """A message that carries a `Batch` or a `Solved`, with each array as a raw frame."""
     scalars, arrays, frames = {}, [], []

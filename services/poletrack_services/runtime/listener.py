@@ -50,7 +50,8 @@ class Listener:
         address: str = getattr(config, stage)
         self.refused: Counter[str] = Counter()
         """How many messages were refused, by code. The owner takes the counts from here."""
-        self._welcome = wire.encode("welcome", stage=stage, joint=config.joint)
+        joint = [[glob, one.joint] for glob, one in config.analyses] if config.has("joint") else []
+        self._welcome = wire.encode("welcome", stage=stage, joint=joint)
         self.socket = new_socket(zmq.ROUTER, address)
         self.socket.router_mandatory = 1
         self.socket.maxmsgsize = wire.MAX_FRAME_BYTES

@@ -21,6 +21,7 @@ from prometheus_client.exposition import choose_encoder
 from poletrack.config import Config
 from poletrack.protocol import split_host_port
 from poletrack.stream import Solved
+from poletrack.tables import KINDS
 from poletrack_services.runtime.listener import bind_error, may_move
 
 _LATENCY_BUCKETS = [float(f"{step}e{power}") for power in range(-4, 2) for step in (1, 2, 3, 5, 7)]
@@ -66,7 +67,10 @@ class Metrics:
         self._signal_poles, self._noise_poles = poles.labels("signal"), poles.labels("noise")
         self._fallbacks = counter("fallbacks", "Windows that were searched more than once.")
         self.gaps = counter("gaps", "Gap messages published.", reason=_GAP_REASONS)
-        self.events = counter("events", "Events published.", kind=("burst", "coincidence", "shift"))
+        self.events = counter("events", "Events published.", kind=KINDS)
+        labels, meaning = ["stream", "kind", "change"], "1 for each alarm that stands."
+        self.alarm = Gauge("poletrack_alarm", meaning, labels, registry=self.registry)
+        self.unsent = gauge("unsent_alarms", "Events that wait for a webhook or a broker.")
         self._refused = counter("refused", "Messages refused.", code=_REFUSALS)
         self._retries = counter("retries", "Jobs taken from a solver that died, hung or failed.")
         self.links = counter("ingest_links", "Times that publish has connected to ingest.")

@@ -5,6 +5,9 @@ import resource
 import time
 from contextlib import suppress
 
+ALWAYS = {"is_alarm": True}
+"""As the ``extra`` of a line of the log, it keeps that from being left out."""
+
 _WANTED_OPEN_FILES = 1 << 16
 _QUIET_SECONDS = 10.0
 _LINES_BEFORE_QUIET = 10
@@ -38,6 +41,8 @@ class _Throttle(logging.Filter):
         self._seen: dict[str, tuple[float, int]] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
+        if hasattr(record, "is_alarm"):
+            return True
         now = time.monotonic()
         since, count = self._seen.get(record.msg, (now, 0))
         if now - since > _QUIET_SECONDS:

@@ -8,19 +8,22 @@ import selectors
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from poletrack import InputError, PoletrackError, ServiceError
 from poletrack.config import Config
+from poletrack_services.runtime.process import ALWAYS
 from poletrack_services.runtime.watchdog import TICK, Watchdog
 
 log = logging.getLogger(__name__)
 
 _STOP_ORDER = {"sources": 15.0, "ingest": 25.0, "solve": 2.0, "publish": 5.0}
 """Each role, and the seconds that it gets to finish."""
+
+_ADDRESSES = ("ingest", "publish", "metrics")
 
 _STARTING_SECONDS = 120.0
 _SETTLED_AFTER = 10.0
@@ -35,19 +38,65 @@ def default_workers() -> int:
 
 
 def supervise(
-    config: Config, watchdog: Watchdog, on_ready: Callable[[dict[str, str]], None]
+    config: Config,
+    watchdog: Watchdog,
+    on_ready: Callable[[dict[str, str]], None],
+    load: Callable[[], Config] | None = None,
 ) -> None:
-    """Run the service until `watchdog` says stop. `on_ready` gets its real addresses."""
-    for setting in ("ingest", "publish", "metrics"):
+    """Run the service until `watchdog` says stop. `on_ready` gets its real addresses.
+
+    After a SIGHUP it takes the config from `load`.
+    """
+    for setting in _ADDRESSES:
         config.check_exposure(setting)
     supervisor = _Supervisor(config, watchdog)
     try:
         if supervisor.start():
             on_ready(supervisor.addresses)
-            supervisor.watch(until=lambda: watchdog.stopping)
+        while not watchdog.stopping:
+            supervisor.watch(until=lambda: watchdog.stopping or watchdog.is_hung_up)
+            watchdog.is_hung_up = False
+            if load and not watchdog.stopping:
+                config = _reload(supervisor, config, load)
         supervisor.stop()
     finally:
         supervisor.kill()
+
+
+def _reload(supervisor: "_Supervisor", old: Config, load: Callable[[], Config]) -> Config:
+    """Return the config that runs afterwards."""
+    from poletrack_services.runtime.checks import check_reload  # It loads the whole library.
+
+    is_touched = False
+    try:
+        check_reload(new := load())
+        changed = {key for key in Config.model_fields if getattr(new, key) != getattr(old, key)}
+        is_touched = True
+        supervisor.change(new, changed)
+    except PoletrackError as error:
+        log.error("refused the new config, and the old one runs on: %s", error, extra=ALWAYS)
+        if is_touched:
+            supervisor.change(old, changed)
+        return old
+    places = (f"; {key}={supervisor.addresses.get(key)}" for key in _ADDRESSES if key in changed)
+    what = ", ".join(sorted(changed)) or "nothing"
+    log.warning("reloaded the config, with changes to %s%s", what, "".join(places), extra=ALWAYS)
+    return new
+
+
+def _roles_to_restart(changed: set[str]) -> set[str]:
+    """Sources and solvers wait for an ingest that is away, so they go on unless they must not."""
+    roles: set[str] = set()
+    for key in changed:
+        if key in ("ingest", "key", "clients", "log_level"):
+            roles |= set(_STOP_ORDER)
+        elif key in ("notify", "retain_age", "retain_size", "publish", "metrics"):
+            roles.add("publish")
+        elif key in ("gnuradio", "mqtt"):
+            roles.add("sources")
+        else:
+            roles |= {"solve"} if key == "workers" else {"ingest", "publish"}
+    return roles
 
 
 @dataclass(eq=False)
@@ -86,27 +135,38 @@ class _Supervisor:
         self._is_starting = True
 
     def start(self) -> bool:
-        """Start the stages, and say whether all were ready before anybody asked to stop."""
+        """Start the stages that do not run. Say whether all were ready before a request to stop."""
 
         def reach(condition: Callable[[], object]) -> bool:
             self.watch(until=lambda: self._watchdog.stopping or bool(condition()))
             return not self._watchdog.stopping
 
-        ingest = self._add("ingest")
-        if not reach(lambda: self.addresses):
+        self._is_starting, running = True, {child.role for child in self._children}
+        if "ingest" not in running:
+            self.addresses.pop("ingest", None)
+            self._add("ingest")
+        if not reach(lambda: "ingest" in self.addresses):
             return False
-        self._add("publish")
+        if "publish" not in running:
+            self._add("publish")
         # Ingest compiles the kernels, so that the solvers find them in the cache.
-        if not reach(lambda: ingest.is_ready):
+        if not reach(lambda: any(x.is_ready for x in self._children if x.role == "ingest")):
             return False
-        workers = self._config.workers
-        for _ in range(default_workers() if workers is None else workers):
+        workers = default_workers() if self._config.workers is None else self._config.workers
+        for _ in range(workers * ("solve" not in running)):
             self._add("solve")
-        if self._config.sources:
+        if self._config.sources and "sources" not in running:
             self._add("sources")
         is_up = reach(lambda: all(child.is_ready for child in self._children))
         self._is_starting = False
         return is_up
+
+    def change(self, config: Config, changed: set[str]) -> None:
+        """Restart the stages that the `changed` keys matter to."""
+        self.stop(_roles_to_restart(changed))
+        kept = {key: getattr(self._config, key) for key in _ADDRESSES if key not in changed}
+        self._config = config.model_copy(update=kept)
+        self.start()
 
     def watch(self, until: Callable[[], bool]) -> None:
         while not until():
@@ -126,11 +186,13 @@ class _Supervisor:
                     child.process.kill()
                     child.deadline = math.inf
 
-    def stop(self) -> None:
+    def stop(self, roles: Collection[str] = tuple(_STOP_ORDER)) -> None:
         """Stop from the top of the pipeline down, so that what is in flight gets archived."""
         self._is_starting = False
         for role, seconds in _STOP_ORDER.items():
-            self._stop_role([child for child in self._children if child.role == role], seconds)
+            if role in roles:
+                self._stop_role([child for child in self._children if child.role == role], seconds)
+        self._children = [child for child in self._children if child.role not in roles]
 
     def kill(self) -> None:
         for child in self._children:
@@ -180,7 +242,7 @@ class _Supervisor:
             self._hear(child, json.loads(line))
 
     def _hear(self, child: _Child, report: dict[str, Any]) -> None:
-        if "error" in report:
+        if "error" in report and (child.is_wanted or self._watchdog.stopping):
             kind: type[PoletrackError] = InputError if report["is_input"] else ServiceError
             raise kind(report["error"])
         if "heartbeat" in report and child.is_wanted:

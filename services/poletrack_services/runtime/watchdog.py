@@ -6,7 +6,9 @@ import os
 import signal
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 TICK = 0.25
@@ -17,19 +19,26 @@ _HEARTBEAT_EVERY = 1.0
 
 
 class Watchdog:
-    """The watchdog of a stage that runs alone. A signal to end sets `stopping`."""
+    """The watchdog of a stage that runs alone. A signal to end sets `stopping`.
+
+    SIGHUP is one, unless there is `on_hang_up` to call. Then it sets `is_hung_up`.
+    """
 
     supervised = False
 
-    def __init__(self, *, hears_signals: bool = True) -> None:
-        self.stopping = False
+    def __init__(
+        self, *, hears_signals: bool = True, on_hang_up: Callable[[], None] | None = None
+    ) -> None:
+        self.stopping = self.is_hung_up = False
         self._addresses: dict[str, str] = {}
         self.wake_up, self._waker = os.pipe()
         """A descriptor that becomes readable with `stopping`, to wake a sleeping loop."""
         if hears_signals:
             signal.signal(signal.SIGINT, self._on_signal)
             signal.signal(signal.SIGTERM, self._on_signal)
-            if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # Not under nohup.
+            if on_hang_up:
+                signal.signal(signal.SIGHUP, partial(self._on_hang_up, on_hang_up))
+            elif signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # Not under nohup.
                 signal.signal(signal.SIGHUP, self._on_signal)
 
     def stop(self) -> None:
@@ -51,6 +60,10 @@ class Watchdog:
     def _report_ready(self) -> None:
         announce_ready(self._addresses)
 
+    def _on_hang_up(self, react: Callable[[], None], *_: object) -> None:
+        self.is_hung_up = True
+        react()
+
     def _on_signal(self, *_: object) -> None:
         if self.stopping:
             raise KeyboardInterrupt
@@ -68,7 +81,7 @@ class SupervisedWatchdog(Watchdog):
 
     def __init__(self) -> None:
         self._reports = os.dup(1)
-        super().__init__()
+        super().__init__(on_hang_up=lambda: None)
         os.dup2(2, 1)
         self._promised = 0.0
         threading.Thread(target=self._follow_supervisor, daemon=True).start()

@@ -1,24 +1,20 @@
 """The sources stage: it fetches the streams named in the config, and sends them to ingest."""
 
-import importlib.util
 import threading
 from contextlib import closing
 
-from poletrack import SettingsError
 from poletrack.config import Config, GnuRadioSource, MqttSource
 from poletrack.protocol import wire
-from poletrack.stream import Plan, Stream
 from poletrack_services.runtime import internal
+from poletrack_services.runtime.checks import check_plans
 from poletrack_services.runtime.watchdog import TICK, Watchdog
-from poletrack_services.sources import gnuradio
+from poletrack_services.sources import gnuradio, mqtt
 from poletrack_services.sources.relay import Reader, Relay
 
 
 def run(config: Config, watchdog: Watchdog) -> None:
     """Give each source a thread until told to stop, then end the streams."""
-    for source in config.sources:
-        is_complex = source.dtype.startswith("complex")
-        Plan(Stream(source.stream, source.rate, 0.0, is_complex), config.analysis)  # Fail now.
+    check_plans(config)
     stop = threading.Event()
     relays = [Relay(source, config) for source in config.sources]
     threads = [
@@ -46,8 +42,4 @@ def run(config: Config, watchdog: Watchdog) -> None:
 def _reader(source: GnuRadioSource | MqttSource) -> Reader:
     if isinstance(source, GnuRadioSource):
         return gnuradio.Reader(source)
-    if importlib.util.find_spec("paho") is None:
-        raise SettingsError("MQTT sources need an extra: pip install 'poletrack[mqtt]'")
-    from poletrack_services.sources import mqtt
-
     return mqtt.Reader(source)

@@ -4,16 +4,20 @@ import json
 import logging
 import queue
 import zlib
-from typing import Any
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from paho.mqtt.client import Client, MQTTMessage
-from paho.mqtt.enums import CallbackAPIVersion
 
 from poletrack import InputError, SettingsError
 from poletrack.config import MqttSource
 from poletrack.protocol import split_host_port
+from poletrack_services.runtime.broker import new_client
 from poletrack_services.sources.relay import Chunk, raw_samples
+
+if TYPE_CHECKING:
+    from paho.mqtt.client import Client, MQTTMessage
 
 log = logging.getLogger(__name__)
 
@@ -31,16 +35,10 @@ class Reader:
         self._source = source
         self._payloads: queue.Queue[bytes] = queue.Queue(_QUEUED)
         self._recent: dict[tuple[int, int], None] = {}
-        self._client = client = Client(CallbackAPIVersion.VERSION2)
+        self._client = client = new_client(source)
         try:
-            if source.username is not None:
-                file = source.password_file
-                password = file.read_text().rstrip("\r\n") if file else None
-                client.username_pw_set(source.username, password)
-            if source.tls or source.ca_file:
-                client.tls_set(str(source.ca_file) if source.ca_file else None)
             client.connect_async(*split_host_port(source.broker))
-        except (OSError, ValueError) as error:
+        except ValueError as error:
             raise SettingsError(f"cannot set up the source of {source.stream!r}: {error}") from None
         client.on_connect = self._on_connect
         client.on_connect_fail = self._on_connect_fail
@@ -72,13 +70,15 @@ class Reader:
     def close(self) -> None:
         self._client.disconnect()
 
-    def _on_connect(self, client: Client, data: Any, flags: Any, reason: Any, *_: Any) -> None:
+    def _on_connect(self, client: "Client", data: Any, flags: Any, reason: Any, *_: Any) -> None:
         if reason.is_failure:
             log.error("the broker %s turned us away: %s", self._source.broker, reason)
         else:
             client.subscribe(self._source.topic, qos=1)
 
-    def _on_subscribe(self, client: Client, data: Any, number: int, reasons: Any, *_: Any) -> None:
+    def _on_subscribe(
+        self, client: "Client", data: Any, number: int, reasons: Any, *_: Any
+    ) -> None:
         if reasons[0].is_failure:
             log.error("the broker refused the topic %r: %s", self._source.topic, reasons[0])
         else:
@@ -87,11 +87,11 @@ class Reader:
     def _on_connect_fail(self, *_: Any) -> None:
         log.warning("cannot reach the broker %s: trying again", self._source.broker)
 
-    def _on_disconnect(self, client: Client, data: Any, flags: Any, reason: Any, *_: Any) -> None:
+    def _on_disconnect(self, client: "Client", data: Any, flags: Any, reason: Any, *_: Any) -> None:
         if reason.is_failure:
             log.warning("lost the broker %s: messages are lost meanwhile", self._source.broker)
 
-    def _on_message(self, client: Client, data: Any, message: MQTTMessage) -> None:
+    def _on_message(self, client: "Client", data: Any, message: "MQTTMessage") -> None:
         if not message.retain:  # A retained message is of unknown age.
             self._payloads.put(bytes(message.payload))
 
@@ -106,21 +106,33 @@ def parse(payload: bytes, source: MqttSource) -> Chunk:
         start = int.from_bytes(payload[:_INDEX_BYTES], "little")
         return Chunk(start, raw_samples(payload, source.dtype, _INDEX_BYTES))
     try:
-        return _parse_json(json.loads(payload), is_complex=source.dtype.startswith("complex"))
+        chunk = _parse_json(json.loads(payload), is_complex=source.dtype.startswith("complex"))
     except (ValueError, TypeError, LookupError, OverflowError, RecursionError):
         raise InputError(
             'a JSON payload is a number, a list of samples, or {"index": 0, "samples": [...]}:'
             " for binary ones, set 'payload'"
         ) from None
+    return chunk._replace(time=_date(chunk.time) if source.dates else None)
+
+
+def _date(stamp: Any) -> float | None:
+    with suppress(TypeError, ValueError):
+        if isinstance(stamp, str):
+            moment = datetime.fromisoformat(stamp)
+            stamp = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        if stamp is None or 1e8 < stamp < 1e10:
+            return stamp
+    raise InputError(f"the time {stamp!r:.40} is no date: give Unix seconds, or ISO 8601 text")
 
 
 def _parse_json(value: Any, *, is_complex: bool) -> Chunk:
-    start = None
+    start = stamp = None
     if isinstance(value, dict):
+        stamp = value.get("time")
         start, value = value.get("index"), value["samples"]
     samples = np.atleast_1d(np.array(value, np.float64))  # null becomes NaN, which is a gap.
     if samples.shape[1:] != ((2,) if is_complex else ()):
         raise ValueError
     if start is not None and (type(start) is not int or start < 0):
         raise ValueError
-    return Chunk(start, samples.view(np.complex128).ravel() if is_complex else samples)
+    return Chunk(start, samples.view(np.complex128).ravel() if is_complex else samples, stamp)

@@ -16,6 +16,7 @@ from poletrack_services.runtime.listener import local_address
 log = logging.getLogger(__name__)
 
 _PATIENCE = 0.05
+_STATED_SLACK, _ARRIVAL_SLACK = 2.0, 60.0
 _RETRY_SECONDS = 5.0
 
 
@@ -23,6 +24,8 @@ class Chunk(NamedTuple):
     start: int | None
     """The source's own index of the first sample, if it states one."""
     samples: np.ndarray
+    time: float | None = None
+    """The Unix time of the first sample, if it states one."""
 
 
 class Reader(Protocol):
@@ -36,7 +39,7 @@ class Relay:
     """The first sample heard is the stream's sample 0.
 
     If the source's index goes back, the source has restarted: the stream ends, and a new one
-    carries its name and its clock on.
+    carries its name and its clock on. With `dates`, so does one whose clock has gone astray.
     """
 
     def __init__(self, source: Source, config: Config) -> None:
@@ -46,6 +49,7 @@ class Relay:
         self._config = config
         self._sender: Sender | None = None
         self._origin = self._position = 0
+        self._start = 0.0
         self._paused_until = 0.0
 
     def run(self, reader: Reader, stop: threading.Event) -> None:
@@ -79,19 +83,33 @@ class Relay:
         if self._sender is not None and not 0 <= start - self._position < wire.MAX_INDEX // 4:
             log.warning("the source of %r has restarted", self._source.stream)
             self._end()
+        date = self._date(chunk, start) if self._source.dates else 0.0
         if self._sender is None:
-            self._origin = start
+            self._origin, self._start = start, date
             self._sender = Sender(
                 local_address(self._config.ingest),
                 self._source.stream,
                 self._source.rate,
-                append=True,
+                start=date,
+                append=not self._source.dates,
+                reset_clock=self._source.dates,
                 backlog=self._source.backlog,
                 key=self._config.key,
                 server_key=self._config.key,
             )
         self._sender.send(chunk.samples, index=start - self._origin)
         self._position = start + len(chunk.samples)
+
+    def _date(self, chunk: Chunk, start: int) -> float:
+        """That of its first sample. If the stream's clock is too far from it, the stream ends."""
+        rate, seconds = self._source.rate, len(chunk.samples) / self._source.rate
+        date, slack = chunk.time, max(_STATED_SLACK, 2 / rate)
+        if date is None:  # Its arrival stands in, which a busy network makes late.
+            date, slack = time.time() - seconds, max(_ARRIVAL_SLACK, 2 * seconds)
+        if self._sender and abs(off := date - self._start - (start - self._origin) / rate) > slack:
+            log.warning("the clock of %r is %.3g s off: it begins anew", self._source.stream, -off)
+            self._end()
+        return date
 
     def _end(self) -> None:
         sender, self._sender = self._sender, None

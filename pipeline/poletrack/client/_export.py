@@ -1,0 +1,181 @@
+"""Reading an archive's rows and events, also while a service writes to it."""
+
+import math
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import NamedTuple
+
+import msgpack
+import numpy as np
+
+from poletrack._errors import InputError, SettingsError
+from poletrack.protocol import APPLICATION_ID, ARCHIVE_VERSION, ROWS_A_MESSAGE
+from poletrack.tables import EVENT, TRACK, as_event, with_stream
+
+Moment = float | str | datetime
+
+_PAGE = 512
+"""Messages in one read. A long one would keep the service from emptying its log."""
+
+
+class History(NamedTuple):
+    """The tables of `track`, from an archive."""
+
+    rows: np.ndarray
+    events: np.ndarray
+
+
+def export(
+    archive: str | os.PathLike[str],
+    *,
+    stream: str | None = None,
+    span: tuple[Moment, Moment] | None = None,
+    band: tuple[float, float] | None = None,
+) -> History:
+    """Read the rows and events that a service has archived.
+
+    Parameters
+    ----------
+    archive
+        The service's SQLite file, of this release or an earlier one. It is not changed.
+    stream
+        Only this stream, and the coincidences that it is part of.
+    span
+        From one time on the streams' clocks up to another: seconds, or dates such as
+        ``"2026-03-01T12:00"``, which are in UTC unless they say otherwise.
+    band
+        Only these frequencies, in Hz. Events without a frequency are kept.
+
+    Returns
+    -------
+    rows, events : numpy.ndarray
+        Stream by stream, and in the order of their publication.
+
+    Examples
+    --------
+    >>> rows, events = poletrack.export("poletrack.sqlite", stream="pump")  # doctest: +SKIP
+    """
+    with open_archive(archive, stream, span, band) as reader:
+        none = with_stream("", np.empty(0, TRACK))
+        return History(np.concatenate([none, *reader.rows()]), reader.events())
+
+
+@contextmanager
+def open_archive(
+    path: str | os.PathLike[str],
+    stream: str | None = None,
+    span: tuple[Moment, Moment] | None = None,
+    band: tuple[float, float] | None = None,
+) -> Iterator["ArchiveReader"]:
+    if not Path(path).is_file():
+        raise InputError(f"there is no archive {path}: name the service's `archive` file")
+    try:
+        uri = f"{Path(path).resolve().as_uri()}?mode=ro"
+        with closing(sqlite3.connect(uri, uri=True, timeout=30)) as db:
+            yield ArchiveReader(db, stream, _limits("span", span), _limits("band", band))
+    except sqlite3.DatabaseError as error:
+        raise InputError(f"cannot read {path} as a poletrack archive: {error}") from None
+
+
+class ArchiveReader:
+    """The tables say which messages are wanted, and the values come from those."""
+
+    def __init__(
+        self,
+        db: sqlite3.Connection,
+        stream: str | None,
+        span: tuple[float, float],
+        band: tuple[float, float],
+    ) -> None:
+        self._db, self._stream, self._span, self._band = db, stream, span, band
+        (version,) = self._column("PRAGMA user_version")
+        if self._column("PRAGMA application_id") != [APPLICATION_ID]:
+            raise sqlite3.DatabaseError("it is another program's")
+        if version > ARCHIVE_VERSION:
+            raise sqlite3.DatabaseError(f"it has version {version}, so upgrade poletrack")
+        self._has_tables = version > 1
+        self._untabled = self._column("SELECT untabled FROM archive")[0] if version > 1 else 2**62
+        self._names = self._column("SELECT name FROM streams ORDER BY name")
+        if stream is not None and stream not in self._names:
+            known = ", ".join(map(repr, self._names[:5])) or "none"
+            raise InputError(f"the archive has no stream {stream!r}; it has {known}, among others")
+
+    def open_streams(self) -> list[tuple[str, float, bool]]:
+        """The name and rate of each, and whether it is complex."""
+        query = "SELECT name, rate, is_complex FROM streams WHERE status = 'open'"
+        return self._db.execute(query).fetchall()
+
+    def rows(self) -> Iterator[np.ndarray]:
+        """In pieces."""
+        old = "SELECT number FROM messages WHERE stream = ? AND number <= ? AND type = 'tracks'"
+        new = (
+            f"SELECT DISTINCT id / {ROWS_A_MESSAGE} FROM rows"
+            " WHERE stream = ? AND time >= ? AND time < ?"
+        )
+        for name in self._names if self._stream is None else [self._stream]:
+            numbers = self._column(old, name, self._untabled)
+            numbers += self._column(new, name, *self._span) if self._has_tables else []
+            for page in self._pages("data", numbers):
+                rows = np.frombuffer(b"".join(page), TRACK)
+                yield with_stream(name, rows[self._is_wanted(rows)])
+
+    def events(self) -> np.ndarray:
+        old = "SELECT number FROM messages WHERE number <= ? AND type = 'event'"
+        new = (
+            "SELECT number FROM events WHERE time >= ?1 AND time < ?2"
+            " AND (?3 IS NULL OR stream = ?3 OR kind = 'coincidence')"
+        )
+        numbers = self._column(old, self._untabled)
+        numbers += self._column(new, *self._span, self._stream) if self._has_tables else []
+        every = (
+            as_event(msgpack.unpackb(x)) for page in self._pages("header", numbers) for x in page
+        )
+        events = np.array(
+            [event for event in every if self._is_of(event.kind, event.stream)], EVENT
+        )
+        return events[self._is_wanted(events)]
+
+    def _is_of(self, kind: str, name: str) -> bool:
+        is_shared = kind == "coincidence" and f"+{self._stream}+" in f"+{name}+"
+        return self._stream in (None, name) or is_shared
+
+    def _is_wanted(self, table: np.ndarray) -> np.ndarray:
+        is_outside = (table["frequency"] < self._band[0]) | (table["frequency"] > self._band[1])
+        return (self._span[0] <= table["time"]) & (table["time"] < self._span[1]) & ~is_outside
+
+    def _pages(self, column: str, numbers: list[int]) -> Iterator[list[bytes]]:
+        numbers.sort()
+        for page in (numbers[k : k + _PAGE] for k in range(0, len(numbers), _PAGE)):
+            places = ", ".join("?" * len(page))
+            query = f"SELECT {column} FROM messages WHERE number IN ({places}) ORDER BY number"
+            yield self._column(query, *page)
+
+    def _column(self, query: str, *parameters: object) -> list:
+        return [value for (value,) in self._db.execute(query, parameters)]
+
+
+def _limits(name: str, pair: tuple[Moment, Moment] | None) -> tuple[float, float]:
+    if pair is None:
+        return -math.inf, math.inf
+    with suppress(TypeError, ValueError, OverflowError):
+        low, high = map(_number, pair)
+        if low < high:
+            return low, high
+    what = (
+        "times in seconds, or dates such as 2026-03-01T12:00" if name == "span" else "frequencies"
+    )
+    raise SettingsError(f"`{name}` is not valid: give two {what}, the lower first")
+
+
+def _number(value: Moment) -> float:
+    if isinstance(value, str | np.datetime64):
+        with suppress(ValueError):
+            return float(str(value))
+        value = datetime.fromisoformat(str(value))
+    if isinstance(value, datetime):
+        return value.replace(tzinfo=value.tzinfo or UTC).timestamp()
+    return float(value)

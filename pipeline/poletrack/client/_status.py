@@ -1,0 +1,58 @@
+"""Asking a service how its streams are."""
+
+import time
+from contextlib import closing
+from typing import Any
+
+import msgpack
+
+from poletrack._errors import ServiceError
+from poletrack.protocol import DEFAULT_PUBLISH, Connection, KeyFile, refusal_error, wire
+
+
+def status(
+    address: str = DEFAULT_PUBLISH,
+    *,
+    timeout: float = 10.0,
+    key: KeyFile | None = None,
+    server_key: KeyFile | None = None,
+) -> list[dict[str, Any]]:
+    """The state of each stream of a running service, in order of their names.
+
+    Parameters
+    ----------
+    address
+        The service's publish address.
+    timeout
+        Seconds after which no answer raises `ServiceError`.
+    key, server_key
+        For a service with keys: the files of your secret key and of its public key.
+
+    Returns
+    -------
+    list of dict
+        ``stream``; its ``state``: running, silent, ended or broke off; ``last_sample``, on its own
+        clock, and whether that is ``dated``; ``rate``; its ``settings``; its ``baseline``: none,
+        learning or learnt; that one's ``modes``, as frequency and damping, and the
+        ``former_modes`` before a shift that stands; and its ``alarms``, which are events.
+
+    Examples
+    --------
+    >>> [one["stream"] for one in poletrack.status() if one["alarms"]]  # doctest: +SKIP
+    ['north main']
+    """
+    deadline = time.monotonic() + timeout
+    with closing(Connection(address, "publish", key, server_key)) as connection:
+        while (left := deadline - time.monotonic()) > 0:
+            if (message := connection.receive(min(left, 1.0))) is None:
+                continue
+            if message.type == "welcome":
+                connection.send(wire.encode("status"))
+            elif message.type == "status":
+                return msgpack.unpackb(message.frames[0])
+            elif message.type == "refused":
+                raise refusal_error(message)
+    raise ServiceError(
+        f"no service has answered at {address} for {timeout:g} s: "
+        "start `poletrack run`, or check the address"
+    )

@@ -1,0 +1,138 @@
+"""Leaks: the damping of a pipe's harmonics in each ring-down, against that when it was sound."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from poletrack.events._cusum import Cusum
+from poletrack.events._leak_fit import fit_leak
+from poletrack.events._readings import Estimate, Reading, begins_anew, read
+from poletrack.events._records import Row, Timing
+from poletrack.stream import Plan
+from poletrack.tables import Event
+
+_RECENT = 6
+"""The ring-downs that measure a change."""
+_LEAST_LEARNT, _MOST_LEARNT = 4, 64
+_SURE = 5.0
+"""Standard deviations of a change."""
+_REACH = 0.12
+"""The share of its frequency by which a harmonic may be off that of the pipe's settings."""
+
+
+@dataclass(slots=True)
+class _Harmonic:
+    rows: list[Row] = field(default_factory=list)
+    """Those of the ring-down in progress."""
+    recent: list[Reading] = field(default_factory=list)
+    sound: list[Estimate] = field(default_factory=list)
+    """The dampings without a leak."""
+    reported: list[Estimate] = field(default_factory=list)
+    """Those of the leak that was last reported, if it is still there."""
+
+
+@dataclass(slots=True)
+class _State:
+    learn_until: float
+    harmonics: list[_Harmonic]
+
+
+_PLAIN = TypeAdapter(_State)
+
+
+class LeakFinder:
+    """Learn a sound pipe for `baseline` seconds from `start`, and then watch it.
+
+    A change that is no placed leak becomes the sound state. A leak does not, so one that grows is
+    reported again, with its whole area.
+    """
+
+    def __init__(self, plan: Plan, start: float) -> None:
+        pipe, baseline = plan.analysis.pipe, plan.analysis.baseline
+        assert pipe and baseline  # noqa: PT018
+        self._name, self._timing, self._pipe = plan.stream.name, Timing.of(plan), pipe
+        self._tolerance, self._frequencies = plan.analysis.shift.damping, pipe.harmonics
+        self._state = _State(start + baseline, [_Harmonic() for _ in pipe.harmonics])
+
+    def state(self) -> dict[str, Any]:
+        return {"frequencies": self._frequencies, "memory": _PLAIN.dump_python(self._state)}
+
+    def restore(self, saved: dict[str, Any], skipped: float) -> None:
+        """Go on `skipped` seconds after a state, unless that is of a pipe with other harmonics."""
+        if np.allclose(saved["frequencies"], self._frequencies, rtol=_REACH, atol=0):
+            self._state = _PLAIN.validate_python(saved["memory"])
+            if skipped:
+                self.interrupt(skipped)
+
+    def interrupt(self, skipped: float) -> None:
+        self._state.learn_until += skipped
+        for harmonic in self._state.harmonics:
+            harmonic.rows = []
+
+    def push(self, windows: list[list[Row]]) -> list[Event]:
+        events = []
+        for rows in windows:
+            has_news = False
+            for frequency, harmonic in zip(self._frequencies, self._state.harmonics, strict=True):
+                near = (row for row in rows if abs(row.frequency / frequency - 1) < _REACH)
+                row = max(near, key=lambda row: row.snr_db, default=None)
+                if harmonic.rows and self._is_over(harmonic.rows, row, rows[0].time):
+                    has_news |= self._conclude(harmonic)
+                harmonic.rows += [row] if row else []
+            events += self._judge(rows[0].time) if has_news else []
+        return events
+
+    def _is_over(self, rows: list[Row], row: Row | None, now: float) -> bool:
+        is_late = now - rows[-1].time > self._timing.patience
+        return is_late or bool(row and begins_anew(rows, row, self._timing))
+
+    def _conclude(self, harmonic: _Harmonic) -> bool:
+        """Take the reading of its ring-down, and say whether that is one to judge."""
+        reading, harmonic.rows = read(harmonic.rows, self._timing), []
+        if not reading or reading.damping.value < _SURE * reading.damping.std:
+            return False
+        if reading.start <= self._state.learn_until or len(harmonic.sound) < _LEAST_LEARNT:
+            harmonic.sound = [*harmonic.sound[1 - _MOST_LEARNT :], reading.damping]
+            return False
+        harmonic.recent = [*harmonic.recent[1 - _RECENT :], reading]
+        return True
+
+    def _judge(self, now: float) -> list[Event]:
+        every = self._state.harmonics
+        if min(len(one.recent) for one in every) < _RECENT:
+            return []
+        if not any(self._has_left(one, one.reported or one.sound) for one in every):
+            return []
+        dampings = [[reading.damping for reading in one.recent] for one in every]
+        (new, new_stds), (old, old_stds) = map(_levels, (dampings, [one.sound for one in every]))
+        is_leaking = any(self._has_left(one, one.sound) for one in every)
+        leak = is_leaking and fit_leak(self._pipe, new - old, np.hypot(new_stds, old_stds))
+        most = int((new - old).argmax())
+        first, last = every[most].recent[0], every[most].recent[-1]
+        for one, latest in zip(every, dampings, strict=True):
+            one.recent = []
+            if leak and leak.change != "or_friction":
+                one.reported = latest
+            else:
+                one.sound, one.reported = latest, []
+        if not leak:
+            return []
+        event = Event("leak", self._name, now, now - first.start, last.frequency.value, last.snr_db)
+        return [event._replace(damping=new[most], baseline_damping=old[most], **leak._asdict())]
+
+    def _has_left(self, harmonic: _Harmonic, before: list[Estimate]) -> bool:
+        """Whether its damping has changed surely and by enough, in all its recent ring-downs."""
+        dampings = [reading.damping for reading in harmonic.recent]
+        (new, old), stds = _levels([dampings, before])
+        is_large = abs(new - old) > max(self._tolerance * old, _SURE * np.hypot(*stds))
+        return bool(is_large) and all((value - old) / (new - old) > 0.5 for value, _ in dampings)
+
+
+def _levels(samples: list[list[Estimate]]) -> tuple[np.ndarray, np.ndarray]:
+    """The robust mean of each list, and its standard deviation."""
+    learnt = [Cusum.learnt(each) for each in samples]
+    own = [np.median([std for _, std in each]) for each in samples]
+    scatters = np.maximum([one.scatter for one in learnt], own)
+    return np.array([one.value for one in learnt]), scatters / np.sqrt([len(x) for x in samples])

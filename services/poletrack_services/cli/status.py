@@ -1,0 +1,48 @@
+"""``poletrack status``: how the streams of a running service are."""
+
+import sys
+from typing import Any
+
+from poletrack.protocol import DEFAULT_PUBLISH
+from poletrack_services.cli.connecting import Key, PublishAddress, ServerKey
+from poletrack_services.cli.console import note
+
+_HEADINGS = ("stream", "state", "last sample", "settings", "baseline", "alarms")
+_SHOWN = ("window", "hop", "band", "whiten", "joint", "ambient")
+
+
+def status(
+    address: PublishAddress = DEFAULT_PUBLISH, key: Key = None, server_key: ServerKey = None
+) -> None:
+    """Show a line for each stream: its state, last sample, settings, baseline and alarms."""
+    from poletrack import client
+
+    lines = [_cells(one) for one in client.status(address, key=key, server_key=server_key)]
+    if not lines:
+        note("the service has had no stream yet")
+        return
+    widths = [max(map(len, column)) for column in zip(_HEADINGS, *lines, strict=True)]
+    for line in (_HEADINGS, *lines):
+        sys.stdout.write("  ".join(map(str.ljust, line, widths)).rstrip() + "\n")
+
+
+def _cells(stream: dict[str, Any]) -> tuple[str, ...]:
+    from poletrack.tables import as_event, clock_text, in_words, printable
+
+    settings = [_setting(name, stream["settings"].get(name)) for name in _SHOWN]
+    alarms = (f"{alarm['kind']}: {in_words(as_event(alarm))}" for alarm in stream["alarms"])
+    count = len(stream["modes"]) if stream["baseline"] == "learnt" else None
+    return (
+        printable(stream["stream"]),
+        stream["state"],
+        clock_text(stream["last_sample"], stream["dated"]),
+        ", ".join([f"{stream['rate']:g} Hz", *filter(None, settings)]),
+        stream["baseline"] if count is None else f"{count} mode{'s' * (count != 1)}",
+        "; ".join(alarms) or "none",
+    )
+
+
+def _setting(name: str, value: Any) -> str:
+    if isinstance(value, list):
+        return f"{name} {value[0]:g} to {value[1]:g}"
+    return "" if not value else name if value is True else f"{name} {value}"

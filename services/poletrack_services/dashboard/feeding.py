@@ -1,0 +1,29 @@
+"""Keeping a `History` up to date from a service."""
+
+import time
+from contextlib import suppress
+from typing import Any
+
+from poletrack import ServiceError
+from poletrack.client import Subscriber, latest_messages, status
+from poletrack_services.dashboard.history import History
+
+_STATUS_EVERY, _PATIENCE = 1.0, 3.0
+
+
+def feed(history: History, subscriber: Subscriber, stream: str | None, **where: Any) -> None:
+    """Run for ever. `where` has the service's address and the keys."""
+    due = 0.0
+    while True:
+        if message := subscriber.receive(0.1):
+            history.add(message)
+        if not subscriber.answered:
+            continue
+        with suppress(ServiceError):  # The subscriber waits for a service that is away.
+            if name := history.take_wanted():
+                history.replace(name, latest_messages(name, history.rows, _PATIENCE, **where))
+            if (started := time.monotonic()) > due:
+                due = started + _STATUS_EVERY + _PATIENCE
+                every = status(**where, timeout=_PATIENCE)
+                history.set_status([one for one in every if stream in (None, one["stream"])])
+                due = started + max(_STATUS_EVERY, 20 * (time.monotonic() - started))

@@ -1,0 +1,70 @@
+"""The table of all streams, with those in alarm first."""
+
+from collections.abc import Callable
+from typing import Any
+
+from bokeh.models import ColumnDataSource
+from bokeh.models.widgets import DataTable, StringFormatter, TableColumn
+
+from poletrack.tables import as_event, in_words
+
+_URGENCY = {"leak": 0, "silent": 1, "shift": 2, "coincidence": 3}
+_ALARMED, _RUNNING, _OVER = "#c92a2a", "#212529", "#868e96"
+_WIDTHS = {"stream": 130, "state": 70, "alarm": 300}
+
+
+class Overview:
+    """A click on a line calls `on_choice` with its stream's name."""
+
+    def __init__(self, on_choice: Callable[[str], None]) -> None:
+        self._shown = _columns([])
+        self._source = ColumnDataSource(self._shown, name="overview")
+        self._source.selected.on_change("indices", lambda attr, old, new: self._choose(new))
+        self._on_choice = on_choice
+        text = StringFormatter(text_color={"field": "colour"})
+        self.table = DataTable(
+            source=self._source,
+            columns=[
+                TableColumn(field=k, title=k, width=w, formatter=text) for k, w in _WIDTHS.items()
+            ],
+            index_position=None,
+            sortable=False,
+            reorderable=False,
+            width=sum(_WIDTHS.values()),
+            sizing_mode="stretch_height",
+        )
+
+    def show(self, streams: list[dict[str, Any]]) -> None:
+        if (columns := _columns(streams)) != self._shown:
+            self._shown = columns
+            self._source.selected.indices = []
+            self._source.data = dict(columns)
+
+    @property
+    def names(self) -> list[str]:
+        return self._shown["stream"]
+
+    def _choose(self, indices: list[int]) -> None:
+        if indices and indices[0] < len(self.names):
+            self._on_choice(self.names[indices[0]])
+
+
+def worst_alarm(stream: dict[str, Any]) -> dict[str, Any] | None:
+    return min(stream["alarms"], key=_urgency, default=None)
+
+
+def _urgency(alarm: dict[str, Any] | None) -> int:
+    return _URGENCY.get(alarm["kind"], len(_URGENCY)) if alarm else len(_URGENCY) + 1
+
+
+def _columns(streams: list[dict[str, Any]]) -> dict[str, Any]:
+    columns: dict[str, Any] = {"stream": [], "state": [], "alarm": [], "colour": []}
+    for one in sorted(streams, key=lambda one: _urgency(worst_alarm(one))):
+        alarm, is_running = worst_alarm(one), one["state"] == "running"
+        columns["stream"].append(one["stream"])
+        columns["state"].append(
+            "learning" if is_running and one["baseline"] == "learning" else one["state"]
+        )
+        columns["alarm"].append(in_words(as_event(alarm)) if alarm else "")
+        columns["colour"].append(_ALARMED if alarm else _RUNNING if is_running else _OVER)
+    return columns

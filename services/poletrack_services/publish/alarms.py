@@ -1,0 +1,59 @@
+"""The alarms that stand: each stream's latest event of each kind and change, but for bursts."""
+
+import logging
+from typing import Any
+
+import msgpack
+
+from poletrack.tables import Event, in_words
+from poletrack_services.publish.archive import Archive
+from poletrack_services.runtime.metrics import Metrics
+from poletrack_services.runtime.process import ALWAYS
+
+log = logging.getLogger(__name__)
+
+_STANDS = 7 * 86_400.0
+"""Seconds. A silence stands until its stream resumes."""
+
+
+class Alarms:
+    def __init__(self, archive: Archive, metrics: Metrics) -> None:
+        self._archive, self._db, self._gauge = archive, archive.db, metrics.alarm
+        for key in self._db.execute("SELECT stream, kind, change FROM alarms"):
+            self._gauge.labels(*key).set(1)
+
+    def add(self, event: Event) -> None:
+        if event.kind == "burst":
+            return
+        level = logging.INFO if event.kind == "resumed" else logging.WARNING
+        log.log(level, "%s in %r: %s", event.kind, event.stream, in_words(event), extra=ALWAYS)
+        if event.kind == "resumed":
+            self._remove(event.stream, "silent", event.change)
+            return
+        key, now = (event.stream, event.kind, event.change), self._archive.now()
+        packed = msgpack.packb(event._asdict() | {"stored": now})
+        self._db.execute("REPLACE INTO alarms VALUES (?, ?, ?, ?, ?)", (*key, now, packed))
+        self._gauge.labels(*key).set(1)
+
+    def by_stream(self) -> dict[str, list[dict[str, Any]]]:
+        """The latest first. A coincidence is with each of its streams."""
+        found: dict[str, list[dict[str, Any]]] = {}
+        for (packed,) in self._db.execute("SELECT event FROM alarms ORDER BY stored DESC"):
+            event = msgpack.unpackb(packed)
+            is_shared = event["kind"] == "coincidence"
+            for name in event["stream"].split("+") if is_shared else [event["stream"]]:
+                found.setdefault(name, []).append(event)
+        return found
+
+    def expire(self) -> None:
+        old = (
+            "SELECT stream, kind, change FROM alarms WHERE stored < ?"
+            " AND (kind != 'silent' OR stream NOT IN (SELECT name FROM streams))"
+        )
+        for key in self._db.execute(old, [self._archive.now() - _STANDS]).fetchall():
+            self._remove(*key)
+
+    def _remove(self, *key: str) -> None:
+        query = "DELETE FROM alarms WHERE (stream, kind, change) = (?, ?, ?)"
+        if self._db.execute(query, key).rowcount:
+            self._gauge.remove(*key)

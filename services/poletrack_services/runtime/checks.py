@@ -1,0 +1,37 @@
+"""What can be found wrong with a config before any stage runs on it."""
+
+from poletrack import SettingsError
+from poletrack.client import open_archive
+from poletrack.config import Config
+from poletrack.stream import Plan, Stream
+from poletrack_services.runtime.broker import new_client
+
+
+def check_plans(config: Config) -> None:
+    """Refuse settings that fit no rate, or not that of their source."""
+    for _, analysis in config.analyses:
+        has_times = any(isinstance(x, str) for x in (analysis.window, analysis.hop))
+        if analysis.band is None and not has_times:
+            Plan(Stream("any", 1.0), analysis)
+    for source in config.sources:
+        _check_stream(config, source.stream, source.rate, source.dtype.startswith("complex"))
+
+
+def check_reload(config: Config) -> None:
+    """Refuse also what would end a stream that is open, or stop a stage."""
+    check_plans(config)
+    for setting in ("ingest", "publish", "metrics"):
+        config.check_exposure(setting)
+    for login in (*config.mqtt, *(target for target in config.notify if target.broker)):
+        new_client(login)
+    if config.archive.exists():
+        with open_archive(config.archive) as archive:
+            for name, rate, is_complex in archive.open_streams():
+                _check_stream(config, name, rate, bool(is_complex))
+
+
+def _check_stream(config: Config, name: str, rate: float, is_complex: bool) -> None:
+    try:
+        Plan(Stream(name, rate, 0.0, is_complex), config.for_stream(name))
+    except SettingsError as error:
+        raise SettingsError(f"for the stream {name!r}: {error}") from None
