@@ -51,6 +51,19 @@ groups:
         annotations:
           summary: Streams are open, but no samples arrive.
 
+      - alert: PoletrackAlarm
+        expr: poletrack_alarm{kind=~"leak|silent"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.kind }} in {{ $labels.stream }}. `poletrack status` has the details."
+
+      - alert: PoletrackCannotNotify
+        expr: poletrack_unsent_alarms > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: A webhook or broker does not take the alarms. They are kept, and the log says why.
+
       - alert: PoletrackEvent
         expr: increase(poletrack_events_total{kind=~"shift|coincidence"}[5m]) > 0
         labels: {severity: info}

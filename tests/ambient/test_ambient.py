@@ -84,7 +84,7 @@ def test_a_channel_that_sticks_midway_counts_as_missing():
     samples = floors()
     samples[9000:, 2] = 0
     result = identify(samples)
-    assert len(result.rows) == 5
+    assert np.array_equal(result.rows, identify(np.delete(samples, 2, axis=1)).rows)
     assert np.isnan(result.shapes[:, 2]).all()
 
 

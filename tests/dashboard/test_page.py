@@ -102,7 +102,7 @@ def test_a_leak_among_fifty_streams_is_on_the_first_screen_and_a_click_shows_it(
             page.goto(re.search(r"http://\S+", watch.wait_for("ready"))[0])
             alarm = page.get_by_text(re.compile(r"a leak of .* at 3[45]\d ± \d+ m"))
             assert alarm.bounding_box()["y"] < 100
-            for line, count in ((page.get_by_role("gridcell", name="main-07"), 0), (alarm, 2)):
+            for line, count in ((page.locator(".slick-cell", has_text="main-07"), 0), (alarm, 2)):
                 line.click()
                 shown = f"{COLUMN.format('events', 'kind')}.length == {count}"
                 page.wait_for_function(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import poletrack
+from benchmarks import _pipes
 from detecting import ROOT, of_kind
 from piping import RATE, leak, pulses
 from poletrack import SettingsError
@@ -18,20 +19,10 @@ def events(head, rate=RATE, **settings):
 
 @pytest.fixture
 def replay(recordings):
-    """Pulses of uneven force and timing, in noise, with 1% of the samples lost."""
-    ring_downs = np.load(recordings / "pipe" / "tsnet_ringdowns.npz")
-
-    def run(*names):
-        random, head = np.random.default_rng(len(names[-1])), np.zeros(2400 * len(names) + 800)
-        for k, name in enumerate(names):
-            wave = ring_downs[name] - ring_downs[name][0]
-            wave *= random.uniform(0.6, 1.4) * np.minimum(np.arange(len(wave))[::-1] / 80, 1)
-            head[2400 * k + random.integers(400) :][: len(wave)] += wave
-        head += 60 + 0.02 * random.standard_normal(len(head))
-        return events(np.where(random.random(len(head)) < 0.01, np.nan, head), 40)
-
-    with ring_downs:
-        yield run
+    with np.load(recordings / "pipe" / "tsnet_ringdowns.npz") as file:
+        ring_downs = dict(file)
+    random = np.random.default_rng(0)
+    return lambda *names: events(_pipes.replay([ring_downs[x] for x in names], random), _pipes.RATE)
 
 
 @pytest.mark.parametrize("share", [0.0003, 0.001])

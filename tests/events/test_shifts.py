@@ -111,13 +111,14 @@ def test_a_restart_at_any_time_changes_nothing():
     assert as_set(of_kind("shift", *events, detector.close("a"))) == as_set(shifts(rows))
 
 
-def test_a_baseline_of_other_settings_is_learnt_again():
+def test_a_baseline_outlasts_other_settings_unless_its_dampings_meant_something_else():
     rows = blows((10, HARMONICS), (12, scaled(damping=0.7)))
     before, after = pieces(rows, [10, 22])
     detector = detector_for("a", baseline=8)
     detector.push("a", *before)
-    for baseline, count in ((8, 1), (9, 0)):
-        resumed = detector_for("a", state=saved(detector), baseline=baseline)
+    ambient = {"ambient": True, "window": 256, "hop": 128}
+    for settings, count in (({}, 1), ({"baseline": 9, "band": (9, 400)}, 1), (ambient, 0)):
+        resumed = detector_for("a", state=saved(detector), **{"baseline": 8} | settings)
         assert len(of_kind("shift", resumed.push("a", *after))) == count
 
 

@@ -33,7 +33,7 @@ def test_a_pipe_that_no_longer_rings_is_silent_for_one_cause(level, change):
     head = np.concatenate([pulses((12, 0)), pause, pulses((2, 0))])
     (_, first, lost), (_, second, back) = silences(head, 10, config=ROOT / "configs/pipe-leak.toml")
     assert first == second == change
-    assert 720 < lost < 720 + 180
+    assert 720 < lost < 720 + 240
     assert back == pytest.approx(1320, abs=10)
 
 

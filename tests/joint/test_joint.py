@@ -56,8 +56,8 @@ def test_a_shape_is_each_channels_amplitude_and_phase_at_the_rows_time(kind, set
 
 def test_whitening_leaves_a_burst_its_shape():
     t = np.arange(8000) / RATE
-    burst = np.exp(-((t - 80) ** 2)) * np.cos(2 * np.pi * 7 * t)
-    samples = (burst[:, None] + [0.05, 0.1] * noise((len(t), 2))) * [1, -30]
+    burst = np.exp(-((4 * (t - 80)) ** 2)) * np.cos(2 * np.pi * 7 * t)
+    samples = (burst[:, None] + [0.02, 0.04] * noise((len(t), 2))) * [1, -30]
     result = poletrack.track(samples, RATE, window=128, joint=True, whiten=True)
     first, second = result.shapes[result.rows["snr_db"].argmax()]
     assert second / first == pytest.approx(-30, rel=0.1)

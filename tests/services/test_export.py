@@ -81,7 +81,7 @@ def test_a_released_archive_opens_whole_with_its_baseline(released, tmp_path):
         messages = db.execute("SELECT * FROM messages").fetchall()
     before = poletrack.export(released)
     assert np.median(before.rows["damping"]) == pytest.approx(3, rel=0.05)
-    assert len(before.events) > 10
+    assert set(before.events["kind"]) == {"burst"}
     since = np.arange(12_000) / RATE % 2
     bell = np.exp(-5 * since) * np.sin(100 * np.pi * since)
     with Service(tmp_path, baseline="20s") as service:

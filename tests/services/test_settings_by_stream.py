@@ -105,8 +105,8 @@ def test_a_reload_refuses_what_is_bad_and_keeps_the_baseline_for_a_leak_just_aft
             sender.send(head[7200:])
         messages = service.replay("main")
         assert service.stop() == 0
-    starts = [(x["hop"], x["changed"], x["baseline"]) for x in of_type("start", messages)]
-    assert starts == [(30, [], "new"), (20, ["hop"], "kept")]
+    starts = [(x["hop"], x.get("changed"), x.get("baseline")) for x in of_type("start", messages)]
+    assert starts == [(30, None, None), (20, ["hop"], "kept")]
     shift, found = of_type("event", messages)
     assert (shift["change"], found["position"]) == ("damping", pytest.approx(350, abs=15))
 

@@ -163,7 +163,9 @@ class Search:
             (peaks["time"] - peak["time"]) / self._length,
             peaks["energy"] / peak["energy"],
         )
-        if peak["time"] <= self._owned or ratios[abs(apart) <= REACH].max() > 1:
+        # In a train of like bursts, one that has given way to a later must not hide the next.
+        is_beaten = (abs(apart) <= REACH) & (ratios > np.where(apart < -1, 2, 1))
+        if peak["time"] <= self._owned or is_beaten.any():
             return False
         is_own = (peaks["pole"] == peak["pole"]).all(axis=1) & (abs(apart) <= REACH + 1)
         before, after = (apart < 0) & (ratios > 0.2), (apart > 0) & (ratios > 0.5)

@@ -12,7 +12,7 @@ NO_MODES = "no_modes"
 _PLAIN_DB = 20.0
 """A row of this strength is no false alarm."""
 _PAUSES, _WINDOWS = 3, 8
-"""Modes have gone after so many times their longest pause in the baseline, or so many windows."""
+"""Modes have gone after so many times their longest pause in the baseline, and so many windows."""
 
 
 class Silences:
@@ -79,6 +79,6 @@ class Presence:
 
     def check(self, now: float, learnt_at: float) -> list[Event]:
         window = max(self._timing.window, self._timing.hop)
-        due = self._heard + max(_PAUSES * self._longest_pause, _WINDOWS * window)
+        due = self._heard + _PAUSES * self._longest_pause + _WINDOWS * window
         due = learnt_at if due < learnt_at else due
         return self._silences.begin(NO_MODES, self._heard, due) if now > due else []

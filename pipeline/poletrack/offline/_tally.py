@@ -142,7 +142,7 @@ def _notes(plan: Plan, counts: _Counts) -> Iterator[str]:
         yield f"{name} lacks the {needed} unbroken samples that {takers}; give a shorter `window`"
     elif plan.analysis.ambient:
         if not counts.rows:
-            yield f"{name} has no ambient modes: lengthen `window`, or drop `ambient` if it is struck"
+            yield f"{name} has no ambient modes: lengthen `window`, or drop `ambient`"
     elif counts.rows <= _by_chance(plan, counts) and not (counts.events or plan.ranking):
         found = "no more modes than noise would give" if counts.rows else "no modes"
         yield (

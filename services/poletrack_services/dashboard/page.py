@@ -56,12 +56,13 @@ class Page:
             render_as_text=True,
             disable_math=True,
             align="end",
+            sizing_mode="stretch_width",
             styles={"font-size": "14px", "color": "#343a40", "padding": "0 0 6px 12px"},
         )
         time = DataRange1d(range_padding=0.02)
         panels = [
             self._panel(time, "frequency", "frequency (Hz)"),
-            self._panel(time, "damping", "damping (1/s)"),
+            self._panel(time, "damping", "damping (1/s); dotted: baseline"),
             self._panel(time, "latency", "latency (ms)"),
         ]
         self._decorate(*panels[:2])
@@ -69,7 +70,7 @@ class Page:
         panels[2].y_range.start = 0
         self._time_axes = [panel.xaxis[0] for panel in panels]
         document.title = "poletrack"
-        top = row(self._choice, self._status, margin=(8, 0, 4, 80))
+        top = row(self._choice, self._status, margin=(8, 0, 4, 80), sizing_mode="stretch_width")
         stream = column(top, *panels, sizing_mode="stretch_both")
         document.add_root(row(self._overview.table, stream, sizing_mode="stretch_both"))
         document.add_periodic_callback(self._refresh, _REFRESH_MS)

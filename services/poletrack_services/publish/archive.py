@@ -164,9 +164,13 @@ class Archive:
         rows = self.db.execute("SELECT * FROM streams WHERE status = 'open'")
         return [StreamRecord(*row) for row in rows]
 
-    def latest_streams(self, count: int) -> list[StreamRecord]:
-        rows = self.db.execute("SELECT * FROM streams ORDER BY updated DESC LIMIT ?", [count])
-        return [StreamRecord(*row) for row in rows]
+    def notable_streams(self, count: int) -> list[StreamRecord]:
+        """Those that are open, and up to `count` others: those in alarm, and then the latest."""
+        query = (
+            "SELECT * FROM streams WHERE status != 'open'"
+            " ORDER BY name IN (SELECT stream FROM alarms) DESC, updated DESC LIMIT ?"
+        )
+        return self.open_streams() + [StreamRecord(*row) for row in self.db.execute(query, [count])]
 
     def baseline(self, name: str) -> Any:
         row = self.db.execute("SELECT state FROM baselines WHERE name = ?", (name,)).fetchone()

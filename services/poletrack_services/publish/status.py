@@ -3,20 +3,20 @@
 from typing import Any
 
 from poletrack.events import Watch
+from poletrack.stream import NO_SAMPLES
 from poletrack.tables import looks_dated
 from poletrack_services.publish.archive import Archive, StreamRecord
 
-_MOST_STREAMS = 20_000
-_STATES = {"open": "running", "ended": "ended", "abandoned": "broke off"}
+_MOST_ENDED = 1000
 
 
 def describe_streams(
     archive: Archive, watches: dict[str, Watch], alarms: dict[str, list[dict[str, Any]]]
 ) -> list[dict[str, Any]]:
-    """Those that were last heard from, by name. `watches` has the open ones."""
+    """Those that are open or in alarm, and the latest others. `watches` has the open ones."""
     return [
         _describe(archive, record, watches.get(record.name), alarms.get(record.name, []))
-        for record in sorted(archive.latest_streams(_MOST_STREAMS), key=lambda one: one.name)
+        for record in sorted(archive.notable_streams(_MOST_ENDED), key=lambda one: one.name)
     ]
 
 
@@ -24,11 +24,15 @@ def _describe(
     archive: Archive, record: StreamRecord, watch: Watch | None, alarms: list[dict[str, Any]]
 ) -> dict[str, Any]:
     summary = watch.summary() if watch else (archive.baseline(record.name) or {}).get("summary", {})
-    is_silent = record.status == "open" and any(alarm["kind"] == "silent" for alarm in alarms)
+    silences = {alarm["change"] for alarm in alarms if alarm["kind"] == "silent"}
+    if record.status == "open":
+        state = "silent" if silences else "running"
+    else:
+        state = "broke off" if record.status == "abandoned" or NO_SAMPLES in silences else "ended"
     has_shifted = any(alarm["kind"] in ("shift", "leak") for alarm in alarms)
     return {
         "stream": record.name,
-        "state": "silent" if is_silent else _STATES[record.status],
+        "state": state,
         "last_sample": record.start + record.done / record.rate,
         "dated": looks_dated(record.start, record.updated),
         "rate": record.rate,

@@ -13,7 +13,6 @@ from poletrack.bursts import Trigger
 from poletrack.config import Config
 from poletrack.protocol import wire
 from poletrack.stream import NO_SAMPLES, Gap, Holes, Linker, Plan, Silence, Solved, Stream
-from poletrack.tables import looks_dated
 from poletrack_services.publish.archive import Archive, StreamRecord
 from poletrack_services.publish.events import Events
 from poletrack_services.runtime import internal
@@ -183,9 +182,7 @@ class StreamStates:
             complex=bool(record.is_complex),
             window=plan.window,
             hop=plan.hop,
-            dated=looks_dated(record.start, self._archive.now()),
-            baseline=baseline,
-            changed=changed,
+            **({"changed": changed, "baseline": baseline} if changed else {}),
         )
         if is_new:
             log.info("stream %r began at %g Hz", name, record.rate)
