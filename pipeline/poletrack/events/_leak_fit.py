@@ -34,34 +34,40 @@ class Leak(NamedTuple):
 
 def fit_leak(pipe: PipeSettings, extra: np.ndarray, stds: np.ndarray) -> Leak | None:
     """The leak that explains the `extra` damping of the harmonics, or None if none does."""
-    weights = 1 / (stds**2 + (_MODEL_ERROR * abs(extra).max()) ** 2) / _CAUTION**2
     is_symmetric = pipe.ends == "reservoir-reservoir"
     places = _PLACES * pipe.length / (2 if is_symmetric else 1)
     patterns = np.sin(2 * np.pi / pipe.wave_speed * np.outer(places, pipe.harmonics)) ** 2
-    norms = patterns**2 @ weights
-    sizes = np.maximum(patterns @ (weights * extra) / norms, 0)
-    misfits = (extra - sizes[:, None] * patterns) ** 2 @ weights
-    best, friction = misfits.argmin(), max(weights @ extra / weights.sum(), 0)
     bore = math.pi * pipe.diameter**2 / 4
     to_area = bore * pipe.length * math.sqrt(2 * _GRAVITY * pipe.head) / pipe.wave_speed**2
-    if (of_friction := (extra - friction) ** 2 @ weights) < misfits[best] + _SURE:
-        if of_friction > 2 * _SURE or not friction:
-            return None
+    model_error = _MODEL_ERROR * abs(extra).max()
+
+    cautious = np.hypot(stds, _CAUTION * model_error)
+    of_leak = _fit(patterns, extra, cautious)[1].min()
+    (friction,), (of_friction,), _ = _fit(np.ones((1, len(extra))), extra, cautious)
+    if of_friction < of_leak + _SURE:
         # The harmonics have half of their pressure squared at the middle, and all at the valve.
-        return Leak(
-            "or_friction", math.nan, 1.5 * friction * to_area, math.nan, friction * to_area / 2
-        )
-    if misfits[best] > _SURE:
+        area = friction * to_area
+        is_fit = friction > 0 and of_friction < 2 * _SURE
+        return Leak("or_friction", math.nan, 1.5 * area, math.nan, area / 2) if is_fit else None
+    if of_leak > _SURE:
         return None
-    odds = np.exp((misfits[best] - misfits) / 2 * _CAUTION**2)
+
+    sizes, misfits, size_stds = _fit(patterns, extra, np.hypot(stds, model_error))
+    best, odds = misfits.argmin(), np.exp((misfits.min() - misfits) / 2)
     apart, odds = places - places[best], odds / odds.sum()
     is_ambiguous = is_symmetric or odds[abs(apart) > _NEAR * pipe.length].sum() > _DOUBT
     spread = np.ptp(np.quantile(sizes, [0.16, 0.84], weights=odds, method="inverted_cdf")) / 2
-    size_std = math.hypot(spread, norms[best] ** -0.5 / _CAUTION)
     return Leak(
         "ambiguous" if is_ambiguous else "",
         float(places[best]),
         float(sizes[best] * to_area),
         math.sqrt(odds @ apart**2),
-        size_std * to_area,
+        math.hypot(spread, size_stds[best]) * to_area,
     )
+
+
+def _fit(patterns: np.ndarray, extra: np.ndarray, stds: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each pattern: its best size of 0 or more, the chi-squared, and the size's error."""
+    norms = patterns**2 @ stds**-2
+    sizes = np.maximum(patterns @ (extra / stds**2) / norms, 0)
+    return sizes, (extra - sizes[:, None] * patterns) ** 2 @ stds**-2, norms**-0.5
