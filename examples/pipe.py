@@ -62,7 +62,7 @@ def water_hammer(drawn: np.ndarray, orifice: np.ndarray) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("output", help="the CSV file to write")
-    parser.add_argument("--pulses", type=int, default=22, help="one a minute (default: 20)")
+    parser.add_argument("--pulses", type=int, default=22, help="one a minute (default: 22)")
     parser.add_argument("--leak-at", type=float, default=math.inf, metavar="SECONDS")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()

@@ -16,7 +16,7 @@ import numpy as np
 
 from poletrack import bursts
 from poletrack._settings import Analysis
-from poletrack.events._bursts import Burst, template_event
+from poletrack.events._burst import Burst, template_event
 from poletrack.events._time_shifts import chance_rate
 from poletrack.stream import ranking_of
 from poletrack.tables import Event

@@ -9,7 +9,7 @@ import numpy as np
 
 from poletrack._settings import Analysis
 from poletrack.bursts import Portrait, Trigger, refined
-from poletrack.events._bursts import Burst, template_event
+from poletrack.events._burst import Burst, template_event
 from poletrack.events._coincidence import Coincidences
 from poletrack.events._watch import Watch
 from poletrack.stream import Gap, Plan, Silence, ranking_of

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from poletrack.events._bursts import Burst
+from poletrack.events._burst import Burst
 
 
 def chance_rate(histories: Sequence[Sequence[Burst]], tolerance: float) -> tuple[float, bool]:

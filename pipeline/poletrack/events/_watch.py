@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from poletrack.events._bursts import Burst, BurstFinder
+from poletrack.events._burst import Burst
+from poletrack.events._clusters import BurstFinder
 from poletrack.events._leaks import LeakFinder
 from poletrack.events._low_damping import LowDampingFinder
 from poletrack.events._records import Row, Timing

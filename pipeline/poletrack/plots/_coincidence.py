@@ -37,7 +37,7 @@ def _span(portrait: Portrait) -> tuple[float, float]:
     """That of nearly all the fit's energy, with a margin."""
     energy = np.cumsum((abs(portrait.fits) ** 2).sum(axis=0))
     first, last = portrait.times[energy.searchsorted(energy[-1] * np.array([0.02, 0.98]))]
-    margin = max((last - first) / 3, np.ptp(portrait.times) / 20)
+    margin = max((last - first) / 3, 40 * (portrait.times[1] - portrait.times[0]))
     return first - margin, last + margin
 
 
@@ -45,7 +45,7 @@ def _title(event: np.void) -> str:
     bound = "<" if event["is_upper_limit"] else "≈"
     return (
         f"{event['time']:.3f} s: SNR {10 ** (event['snr_db'] / 20):.1f}, delay "
-        f"{1e3 * event['delay']:.3g} ms, by chance {bound} {event['false_alarm_rate']:.0e} Hz"
+        f"{1e3 * event['delay']:.3g} ms, by chance {bound} {event['false_alarm_rate']:.1g} Hz"
     )
 
 

@@ -36,10 +36,6 @@ def draw_tracks(
     ratios = heights * down + [3.6] * -(-len(portraits) // abreast)
     figure.set_size_inches(10 if across == 1 else 6.2 * across, 1.58 * sum(ratios))
     grid = figure.add_gridspec(len(ratios), across, height_ratios=ratios)
-    for number, pair in enumerate(sorted(portraits, key=lambda pair: pair[0]["time"])):
-        row, column = divmod(number, abreast)
-        place = grid[len(heights) * down + row, column if abreast > 1 else slice(None)]
-        draw_coincidence(place, *pair, sketches)
     for number, sketch in enumerate(sketches):
         row, column = len(heights) * (number // across), number % across
         top = figure.add_subplot(grid[row, column])
@@ -51,6 +47,10 @@ def draw_tracks(
                 figure.add_subplot(grid[row + 3, column]), sketch.plan.stream, panels.shapes()
             )
     figure.align_ylabels()
+    for number, pair in enumerate(sorted(portraits, key=lambda pair: pair[0]["time"])):
+        row, column = divmod(number, abreast)
+        place = grid[len(heights) * down + row, column if abreast > 1 else slice(None)]
+        draw_coincidence(place, *pair, sketches)
 
 
 class _Panels:

@@ -21,6 +21,8 @@ _PAGE_MESSAGES = 1000
 _PAGE_BYTES = 1 << 20
 _LOG_PAGES = 4000
 _FLUSH_SECONDS = 0.5
+_LOCK_SECONDS = 45.0
+"""How long another program may hold the write lock. Meanwhile senders wait."""
 _MIGRATED_SHARE = 0.8
 _TRIM_STEP = 256
 _NAMES_STEP = 32
@@ -83,7 +85,7 @@ class Archive:
                 raise ServiceError(
                     f"another service is writing to {path}: choose another --archive"
                 ) from None
-            self.db = sqlite3.connect(path.resolve())
+            self.db = sqlite3.connect(path.resolve(), timeout=_LOCK_SECONDS)
             resources.callback(self.db.close)
 
             def has_room() -> bool:

@@ -15,7 +15,6 @@ from typing import Any
 
 from poletrack import InputError, PoletrackError, ServiceError
 from poletrack.config import Config
-from poletrack_services.runtime.process import ALWAYS
 from poletrack_services.runtime.watchdog import TICK, Watchdog
 
 log = logging.getLogger(__name__)
@@ -57,46 +56,15 @@ def supervise(
             supervisor.watch(until=lambda: watchdog.stopping or watchdog.is_hung_up)
             watchdog.is_hung_up = False
             if load and not watchdog.stopping:
-                config = _reload(supervisor, config, load)
+                from poletrack_services.runtime.reloading import reload  # It loads the solver.
+
+                addresses = dict(supervisor.addresses)
+                config = reload(config, load, supervisor.restart)
+                if supervisor.addresses != addresses:
+                    on_ready(supervisor.addresses)
         supervisor.stop()
     finally:
         supervisor.kill()
-
-
-def _reload(supervisor: "_Supervisor", old: Config, load: Callable[[], Config]) -> Config:
-    """Return the config that runs afterwards."""
-    from poletrack_services.runtime.checks import check_reload  # It loads the whole library.
-
-    is_touched = False
-    try:
-        check_reload(new := load())
-        changed = {key for key in Config.model_fields if getattr(new, key) != getattr(old, key)}
-        is_touched = True
-        supervisor.change(new, changed)
-    except PoletrackError as error:
-        log.error("refused the new config, and the old one runs on: %s", error, extra=ALWAYS)
-        if is_touched:
-            supervisor.change(old, changed)
-        return old
-    places = (f"; {key}={supervisor.addresses.get(key)}" for key in _ADDRESSES if key in changed)
-    what = ", ".join(sorted(changed)) or "nothing"
-    log.warning("reloaded the config, with changes to %s%s", what, "".join(places), extra=ALWAYS)
-    return new
-
-
-def _roles_to_restart(changed: set[str]) -> set[str]:
-    """Sources and solvers wait for an ingest that is away, so they go on unless they must not."""
-    roles: set[str] = set()
-    for key in changed:
-        if key in ("ingest", "key", "clients", "log_level"):
-            roles |= set(_STOP_ORDER)
-        elif key in ("notify", "retain_age", "retain_size", "publish", "metrics"):
-            roles.add("publish")
-        elif key in ("gnuradio", "mqtt"):
-            roles.add("sources")
-        else:
-            roles |= {"solve"} if key == "workers" else {"ingest", "publish"}
-    return roles
 
 
 @dataclass(eq=False)
@@ -128,6 +96,7 @@ class _Supervisor:
     def __init__(self, config: Config, watchdog: Watchdog) -> None:
         self.addresses: dict[str, str] = {}
         self._config = config
+        self._bound: dict[tuple[str, str], str] = {}  # by setting, and the address asked for
         self._watchdog = watchdog
         self._children: list[_Child] = []
         self._selector = selectors.DefaultSelector()
@@ -143,9 +112,9 @@ class _Supervisor:
 
         self._is_starting, running = True, {child.role for child in self._children}
         if "ingest" not in running:
-            self.addresses.pop("ingest", None)
+            self.addresses["ingest"] = ""
             self._add("ingest")
-        if not reach(lambda: "ingest" in self.addresses):
+        if not reach(lambda: self.addresses["ingest"]):
             return False
         if "publish" not in running:
             self._add("publish")
@@ -161,11 +130,9 @@ class _Supervisor:
         self._is_starting = False
         return is_up
 
-    def change(self, config: Config, changed: set[str]) -> None:
-        """Restart the stages that the `changed` keys matter to."""
-        self.stop(_roles_to_restart(changed))
-        kept = {key: getattr(self._config, key) for key in _ADDRESSES if key not in changed}
-        self._config = config.model_copy(update=kept)
+    def restart(self, config: Config, roles: set[str]) -> None:
+        self.stop(roles)
+        self._config = config
         self.start()
 
     def watch(self, until: Callable[[], bool]) -> None:
@@ -231,7 +198,9 @@ class _Supervisor:
         child.started = time.monotonic()
         child.deadline = child.started + _STARTING_SECONDS
         self._selector.register(process.stdout, selectors.EVENT_READ, child)
-        child.tell(self._config.model_dump_json(exclude_unset=True))
+        asked = ((key, getattr(self._config, key)) for key in _ADDRESSES)
+        real = {pair[0]: self._bound[pair] for pair in asked if pair in self._bound}
+        child.tell(self._config.model_copy(update=real).model_dump_json(exclude_unset=True))
 
     def _listen(self, child: _Child, descriptor: int) -> None:
         if not (data := os.read(descriptor, 1 << 16)):
@@ -254,8 +223,8 @@ class _Supervisor:
         if "bound" in report:
             # A restarted stage must listen where its predecessor did, also for a wildcard.
             self.addresses |= report["bound"]
-            real = {key: value for key, value in self.addresses.items() if key != "workers"}
-            self._config = self._config.model_copy(update=real)
+            for key in report["bound"].keys() & set(_ADDRESSES):
+                self._bound[key, getattr(self._config, key)] = report["bound"][key]
 
     def _on_exit(self, child: _Child) -> None:
         pid, status = self._reap(child)
