@@ -71,3 +71,8 @@ def test_between_two_reservoirs_the_mirror_place_fits_too():
 def test_a_band_that_misses_the_harmonics_is_refused():
     with pytest.raises(SettingsError, match=r"rings from 1 to 5 Hz: widen 'band'"):
         events(np.zeros(999), pipe={"length": 250})
+
+
+def test_a_pipe_of_the_wrong_length_gets_a_note():
+    notes = poletrack.track(pulses((12, 0)), RATE, config=CONFIG, pipe={"length": 700}).notes
+    assert [note for note in notes if "too few ring-downs at 0.357 or 1.07" in note]

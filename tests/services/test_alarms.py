@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import poletrack
-from live import PATIENCE, Command, Service, broker, of_type, tone
+from live import PATIENCE, Command, Peer, Service, broker, of_type, tone
 from poletrack_services.cli import main
 
 FLAT = np.concatenate([tone(8), np.full(6000, 4.0)])
@@ -133,3 +133,24 @@ def test_a_wrong_clock_can_be_mended(service, name):
     service.send(name, tone(2), start=now, reset_clock=True)
     (stream,) = (one for one in poletrack.status(service.publish) if one["stream"] == name)
     assert (stream["dated"], stream["last_sample"] - now) == (True, pytest.approx(0.384, abs=0.01))
+
+
+def test_after_a_restart_each_stream_is_awaited_for_as_long_as_it_may_pause(tmp_path):
+    source = (
+        f"[[gnuradio]]\nstream = 'mute'\nrate = 9.0\ntags = false\naddress = 'ipc://{tmp_path}/x'"
+    )
+    with Service(tmp_path) as service, Peer(service.ingest) as peer:
+        for name, rate in (("quick", 10_000), ("logger", 1)):
+            peer.say("open", stream=name, token=name, rate=rate)
+            assert peer.hear()["type"] == "opened"
+            peer.say("samples", tone(1).tobytes(), stream=name, index=0, dtype="<f8")
+        service.wait_for_metric("poletrack_windows_total", lambda count: count == 2)
+        assert service.stop() == 0
+    with Service(tmp_path, f"abandon_after = '0.5s'\n{source}") as service:
+        service.wait_for("silent in", count=2)
+        streams = poletrack.status(service.publish)
+    assert {one["stream"]: len(one["alarms"]) for one in streams} == {
+        "logger": 0,
+        "mute": 1,
+        "quick": 1,
+    }

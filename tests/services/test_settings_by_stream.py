@@ -111,13 +111,17 @@ def test_a_reload_refuses_what_is_bad_and_keeps_the_baseline_for_a_leak_just_aft
     assert (shift["change"], found["position"]) == ("damping", pytest.approx(350, abs=15))
 
 
-def test_a_baseline_outlasts_a_clock_that_is_set_back(tmp_path):
+def test_a_baseline_serves_a_pipe_that_is_added_and_outlasts_a_clock_that_is_set_back(tmp_path):
     config = (ROOT / "configs" / "pipe-leak.toml").read_text()
-    with Service(tmp_path, config, window=None, hop=None) as service:
-        for start, head in ((1.7e9, pulses((12, 0))), (0, pulses((9, leak(350, 0.001))))):
+    for text, start, head in (
+        (config.partition("[pipe]")[0] + "[burst]\nenabled = false", 1.7e9, pulses((12, 0))),
+        (config, 0, pulses((9, leak(350, 0.001)), (9, 0))),
+    ):
+        with Service(tmp_path, text, window=None, hop=None) as service:
             options = {"start": start, "reset_clock": True, "timeout": PATIENCE}
             with poletrack.Sender(service.ingest, "main", 10, **options) as sender:
                 sender.send(head)
-        events = poletrack.export(tmp_path / "poletrack.sqlite").events
-    assert list(events["kind"]) == ["shift", "leak"]
-    assert of_kind("leak", events)["time"] < 540
+            (stream,) = poletrack.status(service.publish)
+    (event,) = of_kind("leak", poletrack.export(tmp_path / "poletrack.sqlite").events)
+    assert 0 < event["duration"] < event["time"] < 540
+    assert "leak" not in [alarm["kind"] for alarm in stream["alarms"]], "it has been repaired"

@@ -34,7 +34,8 @@ def status(
         ``stream``; its ``state``: running, silent, ended or broke off; ``last_sample``, on its own
         clock, and whether that is ``dated``; ``rate``; its ``settings``; its ``baseline``: none,
         learning or learnt; that one's ``modes``, as frequency and damping, and the
-        ``former_modes`` before a shift that stands; and its ``alarms``, which are events.
+        ``former_modes`` before a shift that stands; its ``alarms``, which are events; and a
+        ``warning`` if it cannot be watched as its settings ask.
 
     Examples
     --------

@@ -75,6 +75,13 @@ class Mode:
         cusums = self.cusums or (self._cusums() if self.samples else None)
         return (cusums[0].value, cusums[1].value) if cusums else (math.nan, math.nan)
 
+    def dampings(self) -> list[Estimate]:
+        """Those that were learnt, or once they have been summed up, as many of their like."""
+        if self.samples or not self.cusums:
+            return [damping for _, damping in self.samples]
+        usual = Estimate(self.cusums[1].value, self.cusums[1].scatter)
+        return [usual] * min(self.learnt, _MOST_SAMPLES)
+
     def test(self, reading: Reading, settings: ShiftSettings, window: float) -> str | None:
         """Test a reading against the baseline, and name the change if that makes one certain."""
         if self.cusums is None:

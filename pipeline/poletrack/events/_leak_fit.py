@@ -19,6 +19,8 @@ _MODEL_ERROR, _CAUTION = 0.06, 2.0
 many times as much is allowed for in telling a leak from friction."""
 _SURE = 9.0
 """The chi-squared by which a leak must beat friction, and beyond which neither fits."""
+_BIAS = 0.01
+"""Of a place, as a share of the length: a leak also adds to the flow, and so to the friction."""
 _PLACES = np.linspace(0.02, 1, 981)
 _NEAR, _DOUBT = 0.1, 0.05
 """A place is ambiguous if that much probability lies beyond that share of the length from it."""
@@ -61,7 +63,7 @@ def fit_leak(pipe: PipeSettings, extra: np.ndarray, stds: np.ndarray) -> Leak | 
         "ambiguous" if is_ambiguous else "",
         float(places[best]),
         float(sizes[best] * to_area),
-        math.sqrt(odds @ apart**2),
+        math.hypot(math.sqrt(odds @ apart**2), _BIAS * pipe.length),
         math.hypot(spread, size_stds[best]) * to_area,
     )
 

@@ -59,17 +59,43 @@ class LeakFinder:
     def state(self) -> dict[str, Any]:
         return {"frequencies": self._frequencies, "memory": _PLAIN.dump_python(self._state)}
 
-    def restore(self, saved: dict[str, Any], skipped: float) -> None:
+    def restore(self, saved: dict[str, Any], skipped: float) -> bool:
         """Go on `skipped` seconds after a state, unless that is of a pipe with other harmonics."""
-        if np.allclose(saved["frequencies"], self._frequencies, rtol=_REACH, atol=0):
-            self._state = _PLAIN.validate_python(saved["memory"])
-            if skipped:
-                self.interrupt(skipped)
+        if not np.allclose(saved["frequencies"], self._frequencies, rtol=_REACH, atol=0):
+            return False
+        self._state = _PLAIN.validate_python(saved["memory"])
+        if skipped:
+            self.interrupt(skipped)
+        return True
+
+    def adopt(self, modes: list[tuple[float, list[Estimate]]], now: float) -> None:
+        """Take the sound state from the frequencies and dampings of a baseline, if it has them."""
+        for frequency, harmonic in zip(self._frequencies, self._state.harmonics, strict=True):
+            near = (dampings for at, dampings in modes if abs(at / frequency - 1) < _REACH)
+            harmonic.sound = harmonic.sound or max(near, key=len, default=[])
+        if not self._unheard():
+            self._state.learn_until = now
+
+    @property
+    def is_leaking(self) -> bool:
+        return bool(self._state.harmonics[0].reported)
+
+    def warning(self, now: float) -> str:
+        if now <= self._state.learn_until or not (unheard := self._unheard()):
+            return ""
+        places = " or ".join(f"{frequency:.3g}" for frequency in unheard)
+        return f"too few ring-downs at {places} Hz to look for leaks: check the pulses and [pipe]"
+
+    def _unheard(self) -> list[float]:
+        pairs = zip(self._frequencies, self._state.harmonics, strict=True)
+        return [frequency for frequency, one in pairs if len(one.sound) < _LEAST_LEARNT]
 
     def interrupt(self, skipped: float) -> None:
         self._state.learn_until += skipped
         for harmonic in self._state.harmonics:
             harmonic.rows = []
+            if skipped < 0:  # The clock has been set back.
+                harmonic.recent = []
 
     def push(self, windows: list[list[Row]]) -> list[Event]:
         events = []

@@ -13,7 +13,7 @@ from pydantic import TypeAdapter
 
 from poletrack.events._baseline import RECURRING, Mode
 from poletrack.events._growth import Growth, extend
-from poletrack.events._readings import Reading, begins_anew, read, read_ambient
+from poletrack.events._readings import Estimate, Reading, begins_anew, read, read_ambient
 from poletrack.events._records import Row, Timing
 from poletrack.events._silence import Presence
 from poletrack.stream import Plan
@@ -92,6 +92,10 @@ class ShiftFinder:
 
     def is_learning(self, now: float) -> bool:
         return now <= self._state.quiet_until
+
+    def dampings(self) -> list[tuple[float, list[Estimate]]]:
+        """The frequency of each mode of the baseline, and the dampings that it has learnt."""
+        return [(mode.frequency, mode.dampings()) for mode in self._state.modes]
 
     @property
     def former_modes(self) -> list[tuple[float, float]]:

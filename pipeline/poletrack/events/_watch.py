@@ -42,8 +42,9 @@ class Watch:
                 self.kept_baseline = self._shifts.restore(state["shifts"], self.until, skipped)
         if analysis.pipe:
             self._leaks = LeakFinder(plan, self.until)
-            if state.get("leaks"):
-                self._leaks.restore(state["leaks"], skipped)
+            is_restored = state.get("leaks") and self._leaks.restore(state["leaks"], skipped)
+            if self._shifts and self.kept_baseline and not is_restored:
+                self._leaks.adopt(self._shifts.dampings(), self.until)
         if limit := analysis.shift.least_damping_ratio:
             self._low_damping = LowDampingFinder(plan, limit, state.get("low_damping"))
             if reset:
@@ -71,8 +72,18 @@ class Watch:
             "last_sample": self.until + plan.window / plan.stream.rate / 2 * self._has_windows,
             "baseline": "learning" if is_learning else "learnt" if shifts else "none",
             "modes": shifts.modes() if shifts else [],
+            "warning": self.warning,
             "former_modes": shifts.former_modes if shifts else [],
         }
+
+    @property
+    def warning(self) -> str:
+        """Why the stream is not being watched as its settings ask, if it is not."""
+        return self._leaks.warning(self.until) if self._leaks else ""
+
+    @property
+    def is_leaking(self) -> bool:
+        return bool(self._leaks and self._leaks.is_leaking)
 
     def push(self, rows: np.ndarray, until: float) -> tuple[list[Burst], list[Event]]:
         self.until, self._has_windows = until, True

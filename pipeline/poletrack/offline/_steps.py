@@ -56,6 +56,7 @@ class Events:
 
     table: np.ndarray
     portraits: Sequence[tuple[np.void, Portrait]] = ()
+    warning: str = ""
 
 
 Step = tuple[Plan, Found | Gap | Holes | Trigger | Silence | End | Events]
@@ -94,6 +95,8 @@ def with_events(plain: Iterable[Step], plans: Sequence[Plan]) -> Iterator[Step]:
         name = plan.stream.name
         if isinstance(item, Holes):
             continue
+        if isinstance(item, End) and (warning := detector.streams[name].warning):
+            yield plan, Events(np.empty(0, EVENT), warning=warning)
         if isinstance(item, Found):
             table = detector.push(
                 name, item.rows, plan.time(item.batch.first + len(item.batch) - 1)

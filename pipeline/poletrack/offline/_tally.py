@@ -34,6 +34,7 @@ class _Counts:
     unsearched: int = 0
     """Samples that came, but too few in a row to be searched for bursts."""
     events: int = 0
+    warning: str = ""
     absent: Counter[int] = field(default_factory=Counter)
     """The samples in the gaps of single channels of a joint stream."""
     first_rows: list[np.ndarray] = field(default_factory=list)
@@ -71,6 +72,7 @@ class Tally:
                 counts.filled += item.samples
                 counts.left_out += item.windows
             case Events(table):
+                counts.warning = item.warning or counts.warning
                 self.events.update(table["kind"].tolist())
                 counts.events += int((table["stream"] == plan.stream.name).sum())
             case End(length):
@@ -120,6 +122,8 @@ def _too_short(plan: Plan, length: int) -> str:
 
 def _notes(plan: Plan, counts: _Counts) -> Iterator[str]:
     name, is_default = plan.stream.name, plan.analysis.window is None
+    if counts.warning:
+        yield f"{name} has {counts.warning}"
     if counts.gaps:
         gaps = "a gap" if counts.gaps == 1 else f"{counts.gaps} gaps"
         yield f"{name} lacks {counts.missing:,} of its {counts.samples:,} samples, in {gaps}"

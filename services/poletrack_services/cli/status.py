@@ -38,7 +38,7 @@ def _cells(stream: dict[str, Any]) -> tuple[str, ...]:
         clock_text(stream["last_sample"], stream["dated"]),
         ", ".join([f"{stream['rate']:g} Hz", *filter(None, settings)]),
         stream["baseline"] if count is None else f"{count} mode{'s' * (count != 1)}",
-        "; ".join(alarms) or "none",
+        "; ".join(filter(None, [*alarms, stream["warning"]])) or "none",
     )
 
 

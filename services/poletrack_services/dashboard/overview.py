@@ -65,6 +65,6 @@ def _columns(streams: list[dict[str, Any]]) -> dict[str, Any]:
         columns["state"].append(
             "learning" if is_running and one["baseline"] == "learning" else one["state"]
         )
-        columns["alarm"].append(in_words(as_event(alarm)) if alarm else "")
+        columns["alarm"].append(in_words(as_event(alarm)) if alarm else one["warning"])
         columns["colour"].append(_ALARMED if alarm else _RUNNING if is_running else _OVER)
     return columns

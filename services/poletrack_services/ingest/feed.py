@@ -25,6 +25,8 @@ _FIRST_JOB = 4
 _LOT_SECONDS, _LOTS = 1.0, 2
 """Samples that come within so long are one lot, and the next is overdue after so many of those."""
 
+_LONGEST_PAUSE = 2 * 86_400.0
+
 _LEAST_CREDIT = 1 << 11
 _MOST_CREDIT = 1 << 20
 _SHARED_CREDIT = 1 << 23
@@ -105,12 +107,16 @@ class Feed:
             self._lot = len(samples) + self._lot * is_together
             self._lot_began = self._lot_began if is_together else now
 
+    @property
+    def pause(self) -> float:
+        """The seconds that may pass without samples, as for a logger that sends an hour at once."""
+        return min(_LOTS * self._lot / self.plan.stream.rate, _LONGEST_PAUSE)
+
     def notice_stall(self, now: float, patience: float) -> bool:
         """Report samples that are overdue, and say whether that is news."""
         if self.can_cut or self.is_ending:
             self._heard = now  # The sender may be waiting for us.
-        # A logger that sends an hour at a time is not silent in between.
-        if now < self._heard + max(patience, _LOTS * self._lot / self.plan.stream.rate):
+        if now < self._heard + max(patience, self.pause):
             return False
         for silence in (silences := self._liveness.stall()):
             self.backlog.add_silence(silence)

@@ -61,6 +61,8 @@ class Link:
         while self._sent < min(len(self._items), _IN_FLIGHT):
             item = self._items[self._sent]
             fields = {"serial": self._first + self._sent, "stream": item.feed.name, **item.fields}
+            if item.kind == "windows":
+                fields["pause"] = item.feed.pause
             if channels := item.feed.plan.stream.channels:
                 fields["channels"] = channels
             if item.holes:

@@ -35,6 +35,11 @@ class Alarms:
         self._db.execute("REPLACE INTO alarms VALUES (?, ?, ?, ?, ?)", (*key, now, packed))
         self._gauge.labels(*key).set(1)
 
+    def clear_leak(self, stream: str) -> None:
+        log.info("the leak that was placed in %r no longer shows", stream, extra=ALWAYS)
+        for change in ("", "ambiguous"):
+            self._remove(stream, "leak", change)
+
     def by_stream(self) -> dict[str, list[dict[str, Any]]]:
         """The latest first. A coincidence is with each of its streams."""
         found: dict[str, list[dict[str, Any]]] = {}

@@ -15,6 +15,7 @@ import msgpack
 
 from poletrack import InputError, ServiceError
 from poletrack.protocol import APPLICATION_ID, ARCHIVE_VERSION, ROWS_A_MESSAGE
+from poletrack.stream import Stream
 from poletrack_services.publish import schema
 
 _PAGE_MESSAGES = 1000
@@ -23,6 +24,7 @@ _LOG_PAGES = 4000
 _FLUSH_SECONDS = 0.5
 _LOCK_SECONDS = 45.0
 """How long another program may hold the write lock. Meanwhile senders wait."""
+_RECENT_SECONDS = 3 * 86_400.0
 _MIGRATED_SHARE = 0.8
 _TRIM_STEP = 256
 _NAMES_STEP = 32
@@ -44,6 +46,15 @@ class StreamRecord:
     next_track: int = 0
     tracks: bytes | None = None
     updated: float = 0.0
+
+    @property
+    def stream(self) -> Stream:
+        return Stream(self.name, self.rate, self.start, bool(self.is_complex))
+
+    def saved(self) -> tuple[Any, Any, float]:
+        """What `tracks` holds: the linker's geometry and state, and how long the sender pauses."""
+        geometry, tracks, *pause = msgpack.unpackb(self.tracks) if self.tracks else (None, None)
+        return geometry, tracks, pause[0] if pause else 0.0
 
 
 _COLUMNS = [column.name for column in fields(StreamRecord)]
@@ -164,6 +175,15 @@ class Archive:
 
     def open_streams(self) -> list[StreamRecord]:
         rows = self.db.execute("SELECT * FROM streams WHERE status = 'open'")
+        return [StreamRecord(*row) for row in rows]
+
+    def abandoned_streams(self) -> list[StreamRecord]:
+        """The recent ones that have no alarm for it yet."""
+        rows = self.db.execute(
+            "SELECT * FROM streams WHERE status = 'abandoned' AND updated > ?"
+            " AND name NOT IN (SELECT stream FROM alarms WHERE change = 'no_samples')",
+            [self.now() - _RECENT_SECONDS],
+        )
         return [StreamRecord(*row) for row in rows]
 
     def notable_streams(self, count: int) -> list[StreamRecord]:

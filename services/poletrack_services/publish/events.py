@@ -56,7 +56,13 @@ class Events:
         return state or {}
 
     def push(self, plan: Plan, rows: np.ndarray, last_window: int) -> None:
+        name, watch = plan.stream.name, self.watches[plan.stream.name]
+        was_leaking, warned = watch.is_leaking, watch.warning
         self._detect(plan, self._detector.push, rows, plan.time(last_window))
+        if was_leaking and not watch.is_leaking:
+            self.alarms.clear_leak(name)
+        if watch.warning and not warned:
+            log.warning("%r has %s", name, watch.warning)
 
     def trigger(self, plan: Plan, trigger: Trigger) -> None:
         self._detect(plan, self._detector.trigger, trigger)

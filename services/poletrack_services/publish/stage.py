@@ -12,6 +12,7 @@ from poletrack import stream
 from poletrack.config import Config
 from poletrack.protocol import Connection, refusal_error, wait, wire
 from poletrack_services.publish.archive import Archive
+from poletrack_services.publish.awaited import Awaited
 from poletrack_services.publish.events import Events
 from poletrack_services.publish.status import describe_streams
 from poletrack_services.publish.streams import StreamStates
@@ -69,6 +70,7 @@ class _Publish:
         self._watchdog = watchdog
         self._events = Events(archive, config, self.metrics)
         self._streams = StreamStates(archive, config, self._events, self.metrics)
+        self._awaited = Awaited(archive, config, self._events)
         self._subscriptions = Subscriptions(listener, archive, self._streams.has_ended)
         self._handlers = self._subscriptions.handlers | {"status": self._on_status}
         self._collect = wire.encode(
@@ -106,6 +108,7 @@ class _Publish:
         if started >= self._orphans_due:
             self._orphans_due = math.inf
             self._streams.abandon_orphans(self._session)
+            self._awaited.take_stock()
         self._commit()
         self._listener.serve(self._handlers)
         if started >= self._next_tick:
@@ -186,6 +189,7 @@ class _Publish:
         is_behind = self._archive.trim(self._config.retain_age, self._config.retain_size)
         self._next_tick = now + (TICK / 8 if is_behind else TICK)
         self._subscriptions.check(now)
+        self._awaited.check(now)
         if now >= self._next_expiry:
             self._next_expiry = now + _EXPIRE_EVERY
             self._events.alarms.expire()

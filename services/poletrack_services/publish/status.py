@@ -39,6 +39,7 @@ def _describe(
         "settings": {},
         "baseline": "none",
         "modes": [],
+        "warning": "",
         **summary,
         "former_modes": summary.get("former_modes", []) if has_shifted else [],
         "alarms": alarms,

@@ -2,7 +2,6 @@
 
 import logging
 import time
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +27,8 @@ class _Live:
     plan: Plan
     linker: Linker
     may_have_windows: bool
+    pause: float
+    """The seconds for which its sender may send nothing."""
 
 
 class StreamStates:
@@ -61,6 +62,8 @@ class StreamStates:
         rate, is_complex = item.number("rate"), item.flag("complex")
         live = self._live.get(name)
         old = self._archive.stream(name) if live is None else live.record
+        if old is not None and not old.token:  # It is a source that had never been heard.
+            old = None
         if old is not None and old.token == token:
             if (old.rate, old.is_complex) != (rate, is_complex):
                 return {"refusal": f"{name!r} began with another rate or kind of samples"}
@@ -101,7 +104,8 @@ class StreamStates:
         if item.type == "end":
             status = "abandoned" if item.flag("abandoned") else "ended"
             if not item.flag("complete"):
-                self._fall_silent(live, item.integer("length"))
+                length = item.integer("length")
+                self._events.silence(live.plan, Silence(NO_SAMPLES, length, length))
             self._end(live, status, complete=item.flag("complete"))
         elif (done := item.integer("done")) > live.record.done:
             (self._enter_gap if item.type == "gap" else self._enter_windows)(live, item)
@@ -111,20 +115,19 @@ class StreamStates:
     def abandon_orphans(self, session: str) -> None:
         """End the streams whose senders have not come back to the present ingest process."""
         for live in [live for live in self._live.values() if live.record.session != session]:
-            self._fall_silent(live, live.record.done)
             self._end(live, "abandoned", complete=False)
-        for source in self._config.sources:
-            if (record := self._archive.stream(source.stream)) and record.status == "ended":
-                self._miss_source(record)
 
     def commit(self, *, is_last: bool = False) -> set[str]:
         """Make everything entered so far last, and return the topics that have new messages."""
         for live in self._changed:
-            live.record.tracks = msgpack.packb([_geometry(live.plan), live.linker.state()])
-            self._archive.save_stream(live.record)
+            self._save(live)
         self._changed.clear()
         self._events.save(only_if_due=not is_last)
         return self._archive.commit()
+
+    def _save(self, live: _Live) -> None:
+        live.record.tracks = msgpack.packb([_geometry(live.plan), live.linker.state(), live.pause])
+        self._archive.save_stream(live.record)
 
     def _resume(self, record: StreamRecord, session: str) -> dict[str, Any]:
         if record.status == "ended":
@@ -140,29 +143,15 @@ class StreamStates:
         ongoing = self._events.watches[record.name].silences.ongoing
         return {"done": record.done, "silences": list(ongoing)}
 
-    def _fall_silent(self, live: _Live, index: int) -> None:
-        self._events.silence(live.plan, Silence(NO_SAMPLES, index, index))
-
-    def _miss_source(self, record: StreamRecord) -> None:
-        """Its stream ended when the service stopped, and should have begun again by now."""
-        with suppress(SettingsError):
-            plan = self._plan(
-                Stream(record.name, record.rate, record.start, bool(record.is_complex))
-            )
-            self._events.open(plan)
-            self._events.silence(plan, Silence(NO_SAMPLES, record.done, record.done))
-            self._events.close(plan)
-
     def _plan(self, stream: Stream) -> Plan:
         return Plan(stream, self._config.for_stream(stream.name))
 
     def _load(self, record: StreamRecord, *, is_new: bool = True, reset: bool = False) -> None:
         """Make a stream live, and announce it if it `is_new` or its settings have changed."""
         name = record.name
-        plan = self._plan(Stream(name, record.rate, record.start, bool(record.is_complex)))
-        geometry, tracks = msgpack.unpackb(record.tracks) if record.tracks else (None, None)
+        plan, (geometry, tracks, pause) = self._plan(record.stream), record.saved()
         linker = Linker(plan, record.next_track, tracks if geometry == _geometry(plan) else None)
-        live = self._live[name] = _Live(record, plan, linker, record.done > 0)
+        live = self._live[name] = _Live(record, plan, linker, record.done > 0, pause)
         before, watch = self._events.open(plan, reset=reset), self._events.watches[name]
         summary = watch.summary()
         settings = summary["settings"]
@@ -186,6 +175,7 @@ class StreamStates:
         )
         if is_new:
             log.info("stream %r began at %g Hz", name, record.rate)
+        reset = reset and before.get("until", record.start) > record.start
         if changed or reset:
             self._events.save_now(name)
             what = ", ".join(changed + ["clock"] * reset)
@@ -193,7 +183,7 @@ class StreamStates:
 
     def _enter_windows(self, live: _Live, item: wire.Message) -> None:
         solved, arrivals = internal.decode_record(Solved, item), item.header["arrivals"]
-        live.may_have_windows = True
+        live.may_have_windows, live.pause = True, item.number("pause")
         plan, last = live.plan, solved.first + solved.count - 1
         try:
             rows, shapes = live.linker.push(solved)
@@ -247,6 +237,7 @@ class StreamStates:
     def _end(self, live: _Live, status: str, *, complete: bool) -> None:
         del self._live[live.record.name]
         self._changed.discard(live)
+        live.record.tracks = msgpack.packb([*live.record.saved()[:2], live.pause])
         self._events.close(live.plan)
         if complete and not live.may_have_windows:
             log.warning(

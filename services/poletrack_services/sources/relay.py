@@ -93,7 +93,7 @@ class Relay:
                 start=date,
                 append=not self._source.dates,
                 reset_clock=self._source.dates,
-                backlog=self._source.backlog,
+                backlog=max(self._source.backlog, 3 * len(chunk.samples) / self._source.rate),
                 key=self._config.key,
                 server_key=self._config.key,
             )

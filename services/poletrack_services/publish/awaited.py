@@ -1,0 +1,43 @@
+"""The streams that a restart has cut off, and the sources: each is silent once it is overdue."""
+
+import time
+from contextlib import suppress
+
+from poletrack import SettingsError
+from poletrack.config import Config
+from poletrack.stream import NO_SAMPLES, Plan, Silence
+from poletrack_services.publish.archive import Archive, StreamRecord
+from poletrack_services.publish.events import Events
+
+
+class Awaited:
+    def __init__(self, archive: Archive, config: Config, events: Events) -> None:
+        self._archive, self._config, self._events = archive, config, events
+        self._due: dict[str, float] = {}
+
+    def take_stock(self) -> None:
+        """Call `abandon_after` seconds after a restart, when the other streams have come back."""
+        archive, began = self._archive, time.monotonic() - self._config.abandon_after
+        records = archive.abandoned_streams()
+        for source in self._config.sources:
+            start = archive.now() * source.dates
+            unheard = StreamRecord(source.stream, "", "", "ended", source.rate, start, False)
+            records.append(archive.stream(source.stream) or unheard)
+            if records[-1] is unheard:
+                archive.save_stream(unheard)
+        self._due = {record.name: began + record.saved()[2] for record in records}
+
+    def check(self, now: float) -> None:
+        for name in self._due.keys() & self._events.watches.keys():
+            del self._due[name]
+        for name in [name for name, due in self._due.items() if due <= now]:
+            del self._due[name]
+            if (record := self._archive.stream(name)) and self._is_missed(record):
+                with suppress(SettingsError):
+                    self._events.open(plan := Plan(record.stream, self._config.for_stream(name)))
+                    self._events.silence(plan, Silence(NO_SAMPLES, record.done, record.done))
+                    self._events.close(plan)
+
+    def _is_missed(self, record: StreamRecord) -> bool:
+        sources = (source.stream for source in self._config.sources)
+        return record.status == "abandoned" or record.name in sources
