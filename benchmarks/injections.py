@@ -88,11 +88,12 @@ def run(report: Report) -> None:
 def _cost(search: Callable[[np.ndarray, float], object], noises: Sequence["Noise"]) -> float:
     """Processor seconds for a second of strain at 4096 Hz."""
     strains = [strain for noise in noises if noise.rate == 4096 for strain in noise.strains]
-    search(strains[0], 4096.0)  # compiles and imports
-    start = time.process_time()
-    for strain in strains:
+    costs = []
+    for strain in 3 * strains:
+        start = time.process_time()
         search(strain, 4096.0)
-    return (time.process_time() - start) / (sum(map(len, strains)) / 4096)
+        costs.append((time.process_time() - start) / (len(strain) / 4096))
+    return float(np.median(costs))
 
 
 def _threshold(search: Any, noises: Sequence["Noise"]) -> float:
