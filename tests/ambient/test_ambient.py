@@ -113,7 +113,7 @@ def test_a_tracker_gives_the_same_rows_in_any_chunks_and_keeps_no_more_as_it_goe
 @pytest.mark.parametrize(
     ("name", "rate", "band", "frequencies", "ratios"),
     [
-        ("palisaden_first800s.npy", 100, (1, 3), [1.882, 2.421, 2.689], None),
+        ("palisaden_first800s.npy", 100, (1, 3), [1.882, 2.421, 2.689], [0.0158, 0.0139, 0.0146]),
         (
             "owt_parked.csv",
             None,
@@ -124,12 +124,12 @@ def test_a_tracker_gives_the_same_rows_in_any_chunks_and_keeps_no_more_as_it_goe
     ],
 )
 def test_the_real_structures(recordings, name, rate, band, frequencies, ratios):
-    """The building's published frequencies, and the turbine's modes by pyOMA2's SSI-cov."""
+    """The building's frequencies are published. The other figures are pyOMA2's SSI-cov's."""
     rows = identify(recordings / "structure" / name, rate, band=band).rows
     assert len(rows) <= len(frequencies) + 1
     nearest = rows[abs(rows["frequency"][:, None] - frequencies).argmin(axis=0)]
     assert nearest["frequency"] == pytest.approx(frequencies, rel=0.01)
-    assert ratios is None or nearest["damping_ratio"] == pytest.approx(ratios, abs=0.005)
+    assert nearest["damping_ratio"] == pytest.approx(ratios, abs=0.005)
 
 
 def test_a_stirred_track_gets_a_note_and_a_tone_or_a_ring_down_none():
