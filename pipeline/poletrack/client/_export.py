@@ -5,7 +5,7 @@ import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from poletrack._errors import InputError, SettingsError
 from poletrack.protocol import APPLICATION_ID, ARCHIVE_VERSION, ROWS_A_MESSAGE
-from poletrack.tables import EVENT, TRACK, as_event, with_stream
+from poletrack.tables import EVENT, TRACK, as_event, unix_time, with_stream
 
 Moment = float | str | datetime
 
@@ -175,7 +175,5 @@ def _number(value: Moment) -> float:
     if isinstance(value, str | np.datetime64):
         with suppress(ValueError):
             return float(str(value))
-        value = datetime.fromisoformat(str(value))
-    if isinstance(value, datetime):
-        return value.replace(tzinfo=value.tzinfo or UTC).timestamp()
-    return float(value)
+        return unix_time(str(value))
+    return unix_time(value) if isinstance(value, datetime) else float(value)

@@ -224,10 +224,7 @@ class Sender:
                 if is_done():
                     return
                 if (patience := min(deadline - time.monotonic(), 1.0)) <= 0:
-                    raise ServiceError(
-                        f"no service has answered at {self._connection.address} for {timeout:g} s:"
-                        " start `poletrack run`, or check the address"
-                    )
+                    raise self._connection.unanswered(timeout)
         except PoletrackError as error:
             self._failure = error
             raise

@@ -1,12 +1,10 @@
 """Asking a service how its streams are."""
 
-import time
 from contextlib import closing
 from typing import Any
 
 import msgpack
 
-from poletrack._errors import ServiceError
 from poletrack.protocol import DEFAULT_PUBLISH, Connection, KeyFile, refusal_error, wire
 
 
@@ -42,18 +40,12 @@ def status(
     >>> [one["stream"] for one in poletrack.status() if one["alarms"]]  # doctest: +SKIP
     ['north main']
     """
-    deadline = time.monotonic() + timeout
     with closing(Connection(address, "publish", key, server_key)) as connection:
-        while (left := deadline - time.monotonic()) > 0:
-            if (message := connection.receive(min(left, 1.0))) is None:
-                continue
+        for message in connection.answers(timeout):
             if message.type == "welcome":
                 connection.send(wire.encode("status"))
             elif message.type == "status":
                 return msgpack.unpackb(message.frames[0])
             elif message.type == "refused":
                 raise refusal_error(message)
-    raise ServiceError(
-        f"no service has answered at {address} for {timeout:g} s: "
-        "start `poletrack run`, or check the address"
-    )
+    raise connection.unanswered(timeout)

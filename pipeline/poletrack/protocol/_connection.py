@@ -2,6 +2,8 @@
 
 import math
 import os
+import time
+from collections.abc import Iterator
 from functools import cache
 
 import zmq
@@ -127,6 +129,20 @@ class Connection:
                     " address, as shown on the line that starts with 'ready'"
                 )
         return message
+
+    def answers(self, timeout: float) -> Iterator[wire.Message]:
+        """Those that come within `timeout` seconds."""
+        deadline = time.monotonic() + timeout
+        while (left := deadline - time.monotonic()) > 0:
+            if (message := self.receive(min(left, 1.0))) is not None:
+                yield message
+
+    def unanswered(self, timeout: float) -> ServiceError:
+        """The exception for having waited so long in vain."""
+        return ServiceError(
+            f"no service has answered at {self.address} for {timeout:g} s: "
+            "start `poletrack run`, or check the address"
+        )
 
     @property
     def sockets(self) -> list[zmq.Socket | int]:

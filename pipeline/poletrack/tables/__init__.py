@@ -19,6 +19,7 @@ from poletrack.tables._events import (
     clock_text,
     in_words,
     looks_dated,
+    unix_time,
 )
 
 __all__ = [
@@ -39,6 +40,7 @@ __all__ = [
     "printable",
     "rounded",
     "shape_table",
+    "unix_time",
     "with_error",
     "with_stream",
 ]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, get_type_hints
 
 import numpy as np
 
-from poletrack.tables._cells import printable
+from poletrack.tables._cells import clock_origin, printable
 
 KINDS = ("burst", "coincidence", "shift", "leak", "silent", "resumed")
 
@@ -82,8 +82,14 @@ def in_words(event: Event) -> str:
 def clock_text(seconds: float, is_dated: bool) -> str:
     """A time on a stream's clock."""
     if is_dated and 0 <= seconds < 1e11:
-        return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S} UTC"
+        return clock_origin(seconds, is_dated)[1]
     return f"{seconds:.3f} s"
+
+
+def unix_time(date: str | datetime) -> float:
+    """That of a date or of its ISO 8601 text, which is in UTC unless it says otherwise."""
+    moment = datetime.fromisoformat(date) if isinstance(date, str) else date
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 def looks_dated(seconds: float, now: float) -> bool:

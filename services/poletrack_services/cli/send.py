@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 from typer import Argument, Option
 
-from poletrack import ServiceError
 from poletrack.protocol import DEFAULT_INGEST, Connection
 from poletrack_services.cli.connecting import Key, ServerKey
 from poletrack_services.cli.console import say
@@ -118,15 +117,10 @@ def _is_joint(recording: "Recording", stream: str | None, globs: list[list]) -> 
 
 def _joint_globs(connection: Connection, timeout: float) -> list[list]:
     """Ask the service which streams are joint. It says so in its welcome."""
-    deadline = time.monotonic() + timeout
     with closing(connection):
-        while (left := deadline - time.monotonic()) > 0:
-            if welcome := connection.receive(min(left, 1.0)):
-                return welcome.header.get("joint") or []
-    raise ServiceError(
-        f"no service has answered at {connection.address} for {timeout:g} s: "
-        "start `poletrack run`, or check the address"
-    )
+        if (welcome := next(connection.answers(timeout), None)) is None:
+            raise connection.unanswered(timeout)
+    return welcome.header.get("joint") or []
 
 
 def _names(groups: "list[list[Stream]]", stream: str | None) -> list[str]:

@@ -7,13 +7,14 @@ from poletrack import PoletrackError
 from poletrack.config import Config
 from poletrack_services.runtime.checks import check_reload
 from poletrack_services.runtime.process import ALWAYS
+from poletrack_services.stages import Role
 
 log = logging.getLogger(__name__)
 
 Restart = Callable[[Config, set[str]], None]
 """Stops the stages of some roles, and starts them on a config."""
 
-_EVERY_ROLE = {"sources", "ingest", "solve", "publish"}
+_EVERY_ROLE = {role.value for role in Role}
 _ROLES = {
     **dict.fromkeys(("ingest", "key", "clients", "log_level"), _EVERY_ROLE),
     **{key: {"publish"} for key in ("notify", "retain_age", "retain_size", "publish", "metrics")},

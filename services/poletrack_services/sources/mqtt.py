@@ -5,7 +5,6 @@ import logging
 import queue
 import zlib
 from contextlib import suppress
-from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from poletrack import InputError, SettingsError
 from poletrack.config import MqttSource
 from poletrack.protocol import split_host_port
+from poletrack.tables import unix_time
 from poletrack_services.runtime.broker import new_client
 from poletrack_services.sources.relay import Chunk, raw_samples
 
@@ -118,8 +118,7 @@ def parse(payload: bytes, source: MqttSource) -> Chunk:
 def _date(stamp: Any) -> float | None:
     with suppress(TypeError, ValueError):
         if isinstance(stamp, str):
-            moment = datetime.fromisoformat(stamp)
-            stamp = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+            stamp = unix_time(stamp)
         if stamp is None or 1e8 < stamp < 1e10:
             return stamp
     raise InputError(f"the time {stamp!r:.40} is no date: give Unix seconds, or ISO 8601 text")
