@@ -19,5 +19,7 @@ HEALTHCHECK --start-period=3m \
     CMD ["python", "-c", "import urllib.request as u; u.urlopen('http://127.0.0.1:7552/health')"]
 
 # These addresses reach beyond the container, so they need --key and --clients, or --insecure.
+ENV POLETRACK_INGEST=tcp://0.0.0.0:7550 POLETRACK_PUBLISH=tcp://0.0.0.0:7551 \
+    POLETRACK_METRICS=0.0.0.0:7552
 ENTRYPOINT ["poletrack"]
-CMD ["run", "--ingest=tcp://0.0.0.0:7550", "--publish=tcp://0.0.0.0:7551", "--metrics=0.0.0.0:7552"]
+CMD ["run"]

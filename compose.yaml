@@ -5,13 +5,7 @@
 services:
   poletrack:
     build: .
-    command:
-      - run
-      - /etc/poletrack/service.toml
-      - --ingest=tcp://0.0.0.0:7550
-      - --publish=tcp://0.0.0.0:7551
-      - --metrics=0.0.0.0:7552
-      - --insecure
+    command: [run, /etc/poletrack/service.toml, --insecure]
     ports:
       - 127.0.0.1:7550-7552:7550-7552
     volumes:

@@ -1,5 +1,6 @@
 """Real services for the tests to talk to."""
 
+import json
 import shutil
 import socket
 import subprocess
@@ -98,7 +99,11 @@ class Service(Command):
         (folder / "service.toml").write_text(config)
         defaults = {"ingest": ANY_PORT, "publish": ANY_PORT, "window": WINDOW, "hop": HOP}
         settings = defaults | {"metrics": "127.0.0.1:0", "workers": 1} | settings
-        flags = [f"--{key}={value}" for key, value in settings.items() if value is not None]
+        flags = [
+            f"--{key.replace('_', '-')}={value}"
+            for key, value in settings.items()
+            if value is not None
+        ]
         super().__init__("run", "service.toml", *flags, cwd=folder)
 
     def __enter__(self):
@@ -132,6 +137,13 @@ class Service(Command):
             for sample in family.samples
         }
 
+    def kill(self):
+        """Every process at once, as a crash of the machine would."""
+        for process in [*self.process.children(), self.process]:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+        self.finish()
+
     def wait_for_metric(self, name, is_reached):
         deadline = time.monotonic() + PATIENCE
         while not is_reached(value := self.metrics()[name]):
@@ -139,13 +151,13 @@ class Service(Command):
             time.sleep(0.02)  # Metrics can only be polled.
 
     @contextmanager
-    def more_solvers(self, count):
+    def more_solvers(self, count, key=None, server_key=None):
         """Add solvers in threads of this process, which has the kernels loaded already."""
         from poletrack_services import solve
 
         watchdogs = [_ThreadWatchdog() for _ in range(count)]
         with ThreadPoolExecutor(count + 1) as threads:
-            connections = (Connection(self.ingest, "ingest", None, None) for _ in watchdogs)
+            connections = (Connection(self.ingest, "ingest", key, server_key) for _ in watchdogs)
             solving = threads.map(solve.run, connections, watchdogs)
             try:
                 assert all(watchdog.is_hired.wait(PATIENCE) for watchdog in watchdogs)
@@ -201,17 +213,85 @@ class Peer:
         self._context.destroy(linger=0)
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]
+
+
 @contextmanager
-def broker(folder):
+def broker(folder, settings="allow_anonymous true", port=None):
     """Debian's mosquitto, on the port that is yielded."""
     if not (program := shutil.which("mosquitto") or shutil.which("/usr/sbin/mosquitto")):
         pytest.skip("needs the mosquitto broker")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    (folder / "broker.conf").write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\n")
+    port = port or free_port()
+    user = psutil.Process().username()
+    (folder / "broker.conf").write_text(f"user {user}\nlistener {port} 127.0.0.1\n{settings}\n")
     with Command("-c", folder / "broker.conf", program=[program]) as running:
         running.wait_for("running")
         yield port
+
+
+class Forwarder:
+    """As `ssh -L`: it accepts, and hangs up if `target`, a port, does not or is None."""
+
+    def __init__(self, target):
+        self.target, self.accepted = target, threading.Semaphore(0)
+        self._server, self._ends = socket.create_server(("127.0.0.1", 0)), []
+        self.port = self._server.getsockname()[1]
+        threading.Thread(target=self._serve, daemon=True).start()
+
+    def _serve(self):
+        with suppress(OSError):
+            while True:
+                near = self._server.accept()[0]
+                self.accepted.release()
+                try:
+                    far = socket.create_connection(("127.0.0.1", self.target or 0))
+                except OSError:
+                    near.close()
+                    continue
+                self._ends += near, far
+                for ends in ((near, far), (far, near)):
+                    threading.Thread(target=self._copy, args=ends, daemon=True).start()
+
+    def _copy(self, source, sink):
+        with suppress(OSError):
+            while data := source.recv(1 << 16):
+                sink.sendall(data)
+        self._shut(sink)
+
+    def _shut(self, *ends):
+        for end in ends:
+            with suppress(OSError):
+                end.shutdown(socket.SHUT_RDWR)
+
+    def cut(self):
+        self._shut(*self._ends)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._shut(self._server, *self._ends)
+        for end in (self._server, *self._ends):
+            end.close()
+
+
+def port_of(address):
+    return int(address.rpartition(":")[2])
+
+
+def toml(table, **settings):
+    return f"[[{table}]]\n" + "".join(f"{k} = {json.dumps(v)}\n" for k, v in settings.items())
+
+
+def read_until(service, name, last):
+    """A source's stream never ends by itself: read it up to the window at `last`."""
+    with poletrack.Subscriber(service.publish, name, replay=True) as reader:
+        messages = []
+        while not (of_type("tracks", messages[-1:]) and messages[-1]["rows"]["time"][-1] >= last):
+            messages.append(reader.receive(PATIENCE))
+    return messages
 
 
 def tone(windows, seed=0):

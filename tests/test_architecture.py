@@ -8,7 +8,8 @@ import pytest
 LIBRARY = Path(__file__).parents[1] / "pipeline" / "poletrack"
 SERVICES = Path(__file__).parents[1] / "services" / "poletrack_services"
 LAYERS = [
-    {"_errors", "_jit", "_limits", "tables"},
+    {"_errors", "_kernel_cache", "_limits", "_snapshot", "tables"},
+    {"_jit"},
     {"_lanes", "_output", "_quantities", "_simd"},
     {"_samples", "_settings"},
     {"_signal", "pade", "protocol"},

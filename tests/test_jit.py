@@ -23,7 +23,7 @@ CALLEE = "from poletrack._jit import kernel\n@kernel\ndef value():\n    return {
 
 
 @pytest.mark.parametrize("home", ["home", "caller.py/not a folder"])
-def test_a_kernel_is_cached_until_a_callee_changes(tmp_path, home):
+def test_a_kernel_is_cached_until_it_is_damaged_or_a_callee_changes(tmp_path, home):
     (tmp_path / "caller.py").write_text(CALLER)
     places = {"NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": tmp_path / home, "TMPDIR": tmp_path}
 
@@ -33,6 +33,14 @@ def test_a_kernel_is_cached_until_a_callee_changes(tmp_path, home):
 
     (tmp_path / "callee.py").write_text(CALLEE.format(1))
     assert run() == ["compiling", "2"]
+    assert run() == ["2"]
+    for suffix, damage in [
+        ("nbi", lambda _: b""),
+        ("nbc", lambda x: x[:900] + bytes(64) + x[964:]),
+    ]:
+        for path in tmp_path.rglob(f"*.{suffix}"):
+            path.write_bytes(damage(path.read_bytes()))
+        assert run() == ["compiling", "2"]
     assert run() == ["2"]
     (tmp_path / "callee.py").write_text(CALLEE.format(21))
     assert run() == ["compiling", "42"]

@@ -13,7 +13,14 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: No solver is connected, or ingest is away. /health says which.
+          summary: No solver is connected, ingest is away, or a source is set up wrongly. See /health.
+
+      - alert: PoletrackSourceDown
+        expr: poletrack_source_up == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The source of {{ $labels.stream }} is away or refuses us. The log has the cause."
 
       - alert: PoletrackLosingWindows
         expr: increase(poletrack_gaps_total{reason!="missing"}[5m]) > 0

@@ -1,13 +1,7 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled."""
 
-import hashlib
-import inspect
-import os
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -16,20 +10,13 @@ from numba.core import event
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
+from poletrack._kernel_cache import open_cache
+
 _Function = TypeVar("_Function", bound=Callable[..., object])
-
-_CALLEES = {"modes": ("pade",), "ambient": ("pade", "modes"), "stream": ("pade", "modes")}
-"""The packages whose kernels those of a package may call."""
-
-_SHARED = ("_jit", "_lanes", "_limits", "_simd")
-"""The modules outside the packages that any kernel may use."""
 
 
 def kernel(function: _Function) -> _Function:
     """Compile `function` on first use, and cache it on disk wherever that is possible.
-
-    numba misses edits to a callee in another file, so each package's cache folder is named after
-    the text of all the kernels that it can reach.
 
     Fast math stays off. numba optimises a callee again inside each caller, so the copies would
     round differently, and which of them runs depends on whether they came from the cache.
@@ -100,21 +87,15 @@ class _Deferring(_Linking):
 
 
 def _compiled(function: _Function, compiler: type[_Linking], *, allocates: bool) -> _Function:
-    folder = _cache_folder(Path(inspect.getfile(function)).parent)
-    compile_lazily = numba.njit(  # type: ignore[call-overload]
-        cache=folder is not None and compiler is _Linking,
+    compiled = numba.njit(  # type: ignore[call-overload]
         nogil=True,
         error_model="numpy",
         pipeline_class=compiler,
         no_cfunc_wrapper=True,
         _nrt=allocates,
-    )
-    users_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-    numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
-    try:
-        compiled = compile_lazily(function)
-    finally:
-        numba.config.CACHE_DIR = users_folder  # type: ignore[attr-defined]
+    )(function)
+    if compiler is _Linking and (cache := open_cache(function)):
+        compiled._cache = cache
 
     # numba would compile a kernel again for each constant that another kernel passes to it.
     if resolve := getattr(compiled, "get_call_template", None):
@@ -141,40 +122,3 @@ def on_first_compilation(announce: Callable[[], None]) -> Iterator[None]:
 
     with event.install_listener("numba:compile", Listener()):
         yield
-
-
-@cache
-def _cache_folder(package: Path) -> Path | None:
-    library = Path(__file__).parent
-    below = _CALLEES.get(package.name, ())
-    folders = {package, *(library / name for name in below)} - {library}
-    paths = [library / f"{name}.py" for name in _SHARED]
-    paths += [path for folder in sorted(folders) for path in sorted(folder.glob("*.py"))]
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
-    for root in _cache_roots():
-        folder = root / f"{package.name}-{digest[:16]}"
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return folder
-    return None
-
-
-def _cache_roots() -> Iterator[Path]:
-    """Folders to try, in order. The cache holds machine code, so none is open to other users."""
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        yield Path(chosen)
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
-    if home.is_absolute():
-        yield home / "poletrack"
-    if hasattr(os, "getuid"):
-        try:
-            private = Path(tempfile.gettempdir()) / f"poletrack-{os.getuid()}"
-            private.mkdir(mode=0o700, exist_ok=True)
-            status = private.lstat()
-        except OSError:
-            return
-        if status.st_uid == os.getuid() and not status.st_mode & 0o077:
-            yield private

@@ -1,7 +1,11 @@
+from contextlib import closing
+from http.client import HTTPConnection
+from urllib.parse import urlsplit
+
 import numpy as np
 
 from poletrack.tables import TRACK
-from poletrack_services.dashboard import History
+from poletrack_services.dashboard import History, serving
 
 
 def tracks(stream, times):
@@ -30,3 +34,18 @@ def test_a_stream_that_starts_again_starts_empty():
     history.add({"type": "expired", "count": 3})
     history.add({"type": "start", "stream": "a"})
     assert (len(history.view("a").points), history.view("a").state) == (0, "running")
+
+
+def test_a_local_page_answers_only_to_a_loopback_name_on_any_port():
+    with serving(History(10), "127.0.0.1", 0, is_local=True) as url:
+
+        def status(**headers):
+            with closing(HTTPConnection(urlsplit(url).netloc)) as connection:
+                connection.request("GET", "/static/js/bokeh.min.js", headers=headers)
+                with connection.getresponse() as answer:
+                    answer.read()
+                    return answer.status
+
+        assert status() == status(Host="localhost:9", Origin="http://localhost:9") == 200
+        assert status(Host="rebound.example", Origin="http://rebound.example") == 403
+        assert status(Origin="http://other.example") == status(Origin="http://localhost:9") == 403

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import poletrack
 from poletrack.config import Analysis
-from poletrack.stream import Batch, Gap, Plan, Stream, open_framer
+from poletrack.stream import Batch, Cutter, Gap, Plan, Stream
 
 RATE = 50.0
 TIME = np.arange(512) / RATE
@@ -115,7 +115,7 @@ def test_the_windows_and_gaps_do_not_depend_on_the_chunks(cuts):
     plan = Plan(stream, Analysis.checked({"window": 64, "joint": True}))
 
     def frame_by(cuts):
-        framer = open_framer(plan)
+        framer = Cutter(plan)
         pieces = [piece for part in np.split(samples, sorted(cuts)) for piece in framer.push(part)]
         pieces += framer.finish()
         windows = np.concatenate([piece.samples for piece in pieces if isinstance(piece, Batch)])

@@ -8,12 +8,18 @@ import pytest
 from live import Service, of_type, tone
 from poletrack import InputError, ServiceError
 from poletrack_services.publish.archive import Archive, StreamRecord
+from poletrack_services.publish.retention import Retention
 
 
 def fill(archive, count, topic="a", size=0):
     for _ in range(count):
         archive.append(topic, {"type": "gap"}, bytes(size))
     archive.commit()
+
+
+def trim(archive, age=None):
+    while Retention(archive, age).trim():
+        pass
 
 
 def numbers(page):
@@ -38,25 +44,23 @@ def test_what_is_not_committed_is_not_numbered(tmp_path):
 
 
 def test_retention_by_size_keeps_the_newest_and_shrinks_the_file(tmp_path):
-    with closing(Archive(tmp_path / "a")) as archive:
+    with closing(Archive(tmp_path / "a", 1_000_000)) as archive:
         fill(archive, 3000, size=1000)
-        while archive.trim(None, 1_000_000):
-            pass
-        assert 800_000 < archive.size <= 1_000_000
+        trim(archive)
+        assert 400_000 < archive.size <= 500_000  # The rest is for the log and the reserve.
         assert numbers(archive.read(0, None)) == list(range(archive.expired + 1, 3001))
-    assert (tmp_path / "a").stat().st_size < 1_100_000
+    assert (tmp_path / "a").stat().st_size < 550_000
 
 
 def test_the_names_of_past_streams_do_not_crowd_out_the_messages(tmp_path):
-    with closing(Archive(tmp_path / "a")) as archive:
+    with closing(Archive(tmp_path / "a", 1_750_000)) as archive:
         for k in range(2000):
             status = "ended" if k else "open"
             archive.save_stream(StreamRecord(f"s{k}", "t", "i", status, 1, 0, False))
             archive.save_baseline(f"s{k}", bytes(1000))
             fill(archive, 3, f"s{k}", size=100)
-        while archive.trim(None, 1_000_000):
-            pass
-        assert archive.size <= 1_000_000
+        trim(archive)
+        assert archive.size <= 1_010_000
         assert archive.head - archive.expired > 300
         assert [bool(archive.stream(name)) for name in ("s0", "s1", "s1999")] == [True, False, True]
 
@@ -67,10 +71,10 @@ def test_retention_by_age_and_numbers_carry_on_from_an_empty_archive(tmp_path, m
         for hour in range(4):
             monkeypatch.setattr(time, "time", lambda hour=hour: now + 3600 * hour)
             fill(archive, 10)
-        archive.trim(5400, None)
+        trim(archive, 5400)
         assert numbers(archive.read(0, None)) == list(range(21, 41))
         monkeypatch.setattr(time, "time", lambda: now + 1e6)
-        archive.trim(5400, None)
+        trim(archive, 5400)
     with closing(Archive(tmp_path / "a")) as archive:
         fill(archive, 1)
         assert numbers(archive.read(0, None)) == [41]

@@ -2,12 +2,13 @@
 
 import shutil
 import stat
+from contextlib import closing
 
 import pytest
 
-from live import RATE, Peer, Service, assert_same, offline, rows, tone
+from live import PATIENCE, RATE, Forwarder, Peer, Service, assert_same, offline, port_of, rows, tone
 from poletrack import Sender, ServiceError, SettingsError, Subscriber
-from poletrack.protocol import Connection
+from poletrack.protocol import Connection, wire
 from poletrack_services import solve
 from poletrack_services.cli import main
 from poletrack_services.runtime.watchdog import Watchdog
@@ -58,3 +59,45 @@ def test_only_a_listed_key_may_send_subscribe_or_solve(tmp_path):
         assert {message["stream"] for message in everything} == {"s", "after"}
         assert service.log.count("joined") == 1
         assert service.stop() == 0
+
+
+def test_a_key_has_the_roles_of_its_folders_and_its_subscriber_outlasts_a_removal(tmp_path, caplog):
+    for name in ("service", "send", "subscribe", "solve"):
+        assert main(["keys", str(tmp_path / name)]) == 0
+        (tmp_path / "clients" / name).mkdir(parents=True)
+        shutil.copy(tmp_path / f"{name}.key", tmp_path / "clients" / name)
+
+    def keys(name):
+        return {"key": tmp_path / f"{name}.key_secret", "server_key": tmp_path / "service.key"}
+
+    with (
+        Service(tmp_path, key="service.key_secret", clients="clients", workers=0) as service,
+        Forwarder(port_of(service.publish)) as tunnel,
+        Subscriber(f"tcp://127.0.0.1:{tunnel.port}", replay=True, **keys("subscribe")) as reader,
+    ):
+        with pytest.raises(ServiceError, match="may not send"):
+            service.send("s", tone(1), **keys("solve"))
+        with pytest.raises(ServiceError, match="may not solve"):
+            solve.run(
+                Connection(service.ingest, "ingest", **keys("send")), Watchdog(hears_signals=False)
+            )
+        with pytest.raises(ServiceError, match="did not let us in"):
+            service.send("s", tone(1), **keys("subscribe"))
+        with pytest.raises(ServiceError, match="did not let us in"):
+            service.replay("s", **keys("send"))
+        with closing(Connection(service.ingest, "ingest", **keys("solve"))) as impostor:
+            answers = impostor.answers(PATIENCE)
+            assert next(answers).type == "welcome"
+            impostor.send(wire.encode("collect"))
+            assert next(answers).header["code"] == "forbidden"
+
+        with service.more_solvers(1, **keys("solve")):
+            service.send("before", tone(1), **keys("send"))
+            assert [reader.receive()["type"] for _ in range(3)] == ["start", "tracks", "end"]
+            (tmp_path / "clients/subscribe/subscribe.key").unlink()
+            tunnel.cut()
+            service.send("meanwhile", tone(1), **keys("send"))
+        while "did not let us in" not in caplog.text:
+            assert reader.receive(0.1) is None
+        shutil.copy(tmp_path / "subscribe.key", tmp_path / "clients/subscribe")
+        assert reader.receive(PATIENCE)["stream"] == "meanwhile"

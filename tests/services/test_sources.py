@@ -4,7 +4,7 @@ import json
 import random
 import struct
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +12,21 @@ import pytest
 import zmq
 
 import poletrack
-from live import Service, assert_same, broker, of_type, offline, rows, tone
+from live import (
+    PATIENCE,
+    Service,
+    assert_same,
+    broker,
+    of_type,
+    offline,
+    read_until,
+    rows,
+    toml,
+    tone,
+)
 from poletrack.config import GnuRadioSource, MqttSource
 from poletrack_services.sources import gnuradio, mqtt
+from poletrack_services.sources.reader import LOSS
 
 CAPTURES = Path(__file__).with_name("gnuradio")
 MANIFEST = json.loads((CAPTURES / "manifest.json").read_text())
@@ -32,10 +44,6 @@ def captured(run):
     ]
     samples = np.fromfile(CAPTURES / f"expected_{'c64' if dtype.kind == 'c' else 'f32'}.bin", dtype)
     return GnuRadioSource(**source), messages, samples
-
-
-def toml(table, **settings):
-    return f"[[{table}]]\n" + "".join(f"{k} = {json.dumps(v)}\n" for k, v in settings.items())
 
 
 @pytest.mark.parametrize("run", MANIFEST)
@@ -99,15 +107,6 @@ def test_bad_mqtt_payloads_are_refused(payload):
     source = MqttSource(stream="s", rate=1.0, broker="localhost:1", topic="t")
     with pytest.raises(poletrack.InputError, match="JSON payload"):
         mqtt.parse(payload, source)
-
-
-def read_until(service, name, last):
-    """A source's stream never ends by itself: read it up to the window at `last`."""
-    with poletrack.Subscriber(service.publish, name, replay=True) as reader:
-        messages = []
-        while not (of_type("tracks", messages[-1:]) and messages[-1]["rows"]["time"][-1] >= last):
-            messages.append(reader.receive())
-    return messages
 
 
 def test_gnuradio_sinks_feed_the_service(tmp_path):
@@ -183,3 +182,73 @@ def test_rows_carry_the_dates_of_the_payloads_or_else_of_their_arrival(tmp_path)
             times = np.unique(rows(read_until(service, "m", now - 1))["time"])
     assert times[:-1] - noon == pytest.approx([0.1275, 0.2555, 0.3835, 3600.1275], abs=1e-5)
     assert now - 1 < times[-1] < time.time()
+
+
+def tagged(start, count, *stamps):
+    """A message of GNU Radio 3.10 with float32 items, and an rx_time for each (index, seconds)."""
+    tags = b"".join(
+        struct.pack("<Q", index)
+        + b"\x02\x00\x07rx_time"
+        + struct.pack(">BIBQBd", 0x0C, 2, 0x0B, 1_700_000_000 + int(at), 0x04, at % 1)
+        + b"\x01"
+        for index, at in stamps
+    )
+    return struct.pack("<HBQQ", 0x5FF0, 1, start, len(stamps)) + tags + bytes(4 * count)
+
+
+@contextmanager
+def sink_and_reader(**settings):
+    with zmq.Context() as context, context.socket(zmq.PUSH) as sink:
+        sink.bind("tcp://127.0.0.1:*")
+        given = {"stream": "s", "rate": 1000.0, "socket": "push", "tags": True} | settings
+        source = GnuRadioSource(address=sink.last_endpoint.decode(), **given)
+        with closing(gnuradio.GnuRadioReader(source, least_gap=26)) as reader:
+            yield sink, reader
+
+
+def next_chunk(reader):
+    while (chunk := reader.read(PATIENCE)) is None:
+        pass
+    return chunk
+
+
+@pytest.mark.parametrize(
+    ("first", "stamp", "expected"),
+    [
+        ([(0, 0.25)], (140, 0.39), [(0, 100), (100, 40), (140, 60)]),
+        ([(0, 0.25)], (140, 1.39), [(0, 100), (100, 40), (1140, 60)]),
+        ([(0, 0.25)], (100, 0.1), [(0, 100), (126, 100)]),
+        ([], (140, 1.39), [(0, 100), (100, 40), (166, 60)]),
+    ],
+    ids=["retuned", "overflow", "clock set back", "first time heard"],
+)
+def test_a_jump_in_the_radios_time_is_a_gap(first, stamp, expected):
+    with sink_and_reader() as (sink, reader):
+        sink.send(tagged(0, 100, *first))
+        sink.send(tagged(100, 100, stamp))
+        chunks = [next_chunk(reader) for _ in expected]
+    assert [(chunk.start, len(chunk.samples)) for chunk in chunks] == expected
+
+
+def test_a_wrong_dtype_is_named():
+    with sink_and_reader(dtype="int16") as (sink, reader):
+        sink.send(tagged(0, 100))
+        sink.send(tagged(100, 100))
+        next_chunk(reader)
+        with pytest.raises(poletrack.InputError, match=r"items have 4 bytes.*'dtype'"):
+            next_chunk(reader)
+    with sink_and_reader(dtype="complex64") as (sink, reader):
+        for start in range(0, 1200, 100):
+            sink.send(tagged(start, 100))
+            next_chunk(reader)
+        assert "items have 4 bytes" in reader.fault
+
+
+def test_a_sink_without_tags_that_goes_away_is_a_loss():
+    with sink_and_reader(tags=False) as (sink, reader):
+        sink.send(bytes(400))
+        next_chunk(reader)
+        assert reader.is_up
+        sink.close()
+        assert next_chunk(reader) is LOSS
+        assert not reader.is_up

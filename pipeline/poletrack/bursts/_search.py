@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from poletrack._snapshot import Resumable, portable
 from poletrack.bursts._templates import BLOCK, LONGEST, bank
 from poletrack.bursts._trigger import PEAK, Trigger
 
@@ -38,6 +39,7 @@ _RISEN, _RISEN_BLOCKS = 0.9, 4
 _GAIN_POINTS = 32
 
 
+@portable
 class Whitening(NamedTuple):
     gain: np.ndarray
     """In each bin of a block's transform, without the notches of lines."""
@@ -45,11 +47,24 @@ class Whitening(NamedTuple):
     """The standard deviation of the noise that it leaves."""
 
 
-class Search:
+class Search(Resumable):
     """Search runs of whitened samples at `rate`, where sample 0 is at the time `start`.
 
     A trigger has the energy `least` or more. `whitening_at` takes the index of a sample.
     """
+
+    _STATE = (
+        "_searched",
+        "_levels",
+        "_first",
+        "_stop",
+        "_judged",
+        "_block",
+        "_origin",
+        "_samples",
+        "_peaks",
+        "_owned",
+    )
 
     def __init__(
         self,

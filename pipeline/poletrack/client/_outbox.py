@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poletrack.protocol.wire import cost
+from poletrack.protocol.wire import cost, held_bytes
 
 _MAX_KEPT_BYTES = 64 << 20
-_BYTES_OF_A_PIECE = 256
+_MOST_EXCUSED = 1 << 23
 
 
 class Piece(NamedTuple):
@@ -31,15 +31,27 @@ class Outbox:
 
     def __init__(self) -> None:
         self.unsent_count = 0
-        self.dropped_until = 0
-        """Where the latest hole ends that `shed` has made."""
+        self.dropped = range(0)
+        """The latest hole that `shed` has made."""
+        self._excused = 0
         self._unsent: deque[Piece] = deque()
         self._in_flight: deque[Piece] = deque()
         self._kept: deque[Piece] = deque()
         self._credit_used = 0
         self._kept_bytes = 0
 
-    def add(self, piece: Piece) -> None:
+    @property
+    def oldest(self) -> int:
+        """The index before which nothing is held."""
+        return next((x[0].start for x in (self._kept, self._in_flight, self._unsent) if x), 0)
+
+    @property
+    def is_received(self) -> bool:
+        return not (self._unsent or self._in_flight)
+
+    def add(self, piece: Piece, *, is_excused: bool = False) -> None:
+        """One that `is_excused` comes in a rush after a break, and is no sign of overload."""
+        self._excused = min(self._excused + is_excused * len(piece.samples), _MOST_EXCUSED)
         self._unsent.append(piece)
         self.unsent_count += len(piece.samples)
 
@@ -61,10 +73,11 @@ class Outbox:
             self._credit_used -= cost(len(self._in_flight[0].samples))
             self._keep(self._in_flight.popleft())
         while self._kept and (self._kept[0].stop <= keep or self._kept_bytes > _MAX_KEPT_BYTES):
-            self._kept_bytes -= _size(self._kept.popleft())
+            self._kept_bytes -= held_bytes(self._kept.popleft().samples)
 
     def rewind(self, position: int) -> None:
         """Count every sample from `position` on as unsent, and the others as received."""
+        excused = self._excused - self.unsent_count
         pieces = [*self._kept, *self._in_flight, *self._unsent]
         for queue in (self._kept, self._in_flight, self._unsent):
             queue.clear()
@@ -75,17 +88,21 @@ class Outbox:
                 self._keep(received)
             if len(unsent.samples):
                 self.add(unsent)
+        self._excused = max(excused + self.unsent_count, 0)  # Those that are to be sent again.
 
     def shed(self, limit: int) -> None:
-        """If more than `limit` samples are unsent, drop the oldest of them.
+        """If more than `limit` samples are unsent and not excused, drop the oldest of them.
 
         Half of them go at once. Many small holes would spoil far more windows than one large one.
         """
-        excess = self.unsent_count - limit // 2 if self.unsent_count > limit else 0
+        self._excused = min(self._excused, self.unsent_count)
+        if self.unsent_count <= limit + self._excused:
+            return
+        excess, first = self.unsent_count - limit // 2, self._unsent[0].start
         while excess > 0:
             dropped = self._take(excess)
             excess -= len(dropped.samples)
-            self.dropped_until = dropped.stop
+            self.dropped = range(first, dropped.stop)
 
     def _take(self, count: int) -> Piece:
         """Remove up to `count` samples of the first unsent piece."""
@@ -99,8 +116,4 @@ class Outbox:
 
     def _keep(self, piece: Piece) -> None:
         self._kept.append(piece)
-        self._kept_bytes += _size(piece)
-
-
-def _size(piece: Piece) -> int:
-    return piece.samples.nbytes + _BYTES_OF_A_PIECE
+        self._kept_bytes += held_bytes(piece.samples)

@@ -105,7 +105,7 @@ class Sender:
         self._outbox = Outbox()
         self._position = 0
         self._is_complex: bool | None = None
-        self._welcomed = self._was_opened = False
+        self._welcomed = self._was_opened = self._is_excused = False
         self._credit = 0  # Zero while the stream is not open on this connection.
         self._ending: wire.Frames | None = None
         self._end_sent = self._ended = False
@@ -133,7 +133,7 @@ class Sender:
         for offset in range(0, max(len(samples), 1), _COPY_SIZE):
             if len(part := samples[offset : offset + _COPY_SIZE]):
                 self._position += len(part)
-                self._outbox.add(Piece(start + offset, part.copy()))
+                self._outbox.add(Piece(start + offset, part.copy()), is_excused=self._is_excused)
             if self._backlog is None:
                 self._exchange(lambda: not self._outbox.unsent_count, self._timeout)
             else:
@@ -265,7 +265,7 @@ class Sender:
                 "index": piece.start,
                 "dtype": piece.samples.dtype.str,
             }
-            if 0 < piece.start == self._outbox.dropped_until:
+            if 0 < piece.start == self._outbox.dropped.stop:
                 header["dropped"] = True
             self._connection.send(wire.encode("samples", piece.samples.tobytes(), **header))
         if self._ending is not None and not self._outbox.unsent_count and not self._end_sent:

@@ -80,12 +80,18 @@ class Subscriber:
         self._asked = -math.inf
         self._ready: deque[dict[str, Any]] = deque()
         self._ended = self._answered = self._is_level = False
+        self._known: bool | None = None
         self._connection = Connection(address, "publish", key, server_key)
 
     @property
     def answered(self) -> bool:
         """Whether the service has answered yet."""
         return self._answered
+
+    @property
+    def known(self) -> bool | None:
+        """Whether the service has heard of `stream`, or None if it has not said."""
+        return self._known
 
     @property
     def finished(self) -> bool:
@@ -135,7 +141,7 @@ class Subscriber:
         if message.type == "welcome":
             self._fetch()
         elif message.type == "page" and message.header["after"] == self._request.get("after"):
-            self._answered = True
+            self._answered, self._known = True, message.header.get("known")
             self._read(message)
             if not self._ended:
                 self._fetch()

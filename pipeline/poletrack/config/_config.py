@@ -78,6 +78,7 @@ class MqttSource(Source, Login):
     broker: HostPort
     topic: Topic
     payload: Literal["json", "raw", "indexed"] = "json"
+    client_id: Annotated[str, Field(min_length=1, max_length=200)] | None = None
 
 
 class Notify(Login):
@@ -154,6 +155,11 @@ class Config(Analysis):
     @property
     def sources(self) -> tuple[GnuRadioSource | MqttSource, ...]:
         return self.gnuradio + self.mqtt
+
+    @property
+    def spools(self) -> Path:
+        """The folder in which MQTT sources keep the samples that may have to be sent again."""
+        return Path(f"{self.archive}-mqtt")
 
     def check_exposure(self, setting: str) -> None:
         """Refuse to listen beyond this machine without keys, unless the user insists."""

@@ -15,10 +15,13 @@ from statistics import quantiles
 import numpy as np
 
 from poletrack._settings import BurstSettings
+from poletrack._snapshot import Resumable, portable
 from poletrack.events._burst import Burst
 from poletrack.events._records import Row, Timing
 from poletrack.stream import Plan
 from poletrack.tables import Event
+
+portable(Event)
 
 _LONGEST = 20
 """The default for `longest`, in window lengths."""
@@ -41,6 +44,7 @@ _WAKE = 2.0
 """Durations of a burst, after it, in which its echoes may come."""
 
 
+@portable
 @dataclass(slots=True, eq=False)
 class _Cluster:
     first: float
@@ -75,6 +79,7 @@ class _Cluster:
         return max(self.levels[span], default=-math.inf)
 
 
+@portable
 @dataclass(slots=True)
 class _Line:
     row: Row
@@ -83,8 +88,10 @@ class _Line:
     """The recent peak of its rows' levels."""
 
 
-class BurstFinder:
+class BurstFinder(Resumable):
     """Find the bursts of one stream, whose samples begin at the time `start`."""
+
+    _STATE = ("_lines", "_growing", "_held", "_wake", "_run_start", "_origin", "_observed")
 
     def __init__(self, plan: Plan, settings: BurstSettings, start: float) -> None:
         self._name, self._lead = plan.stream.name, plan.lead / plan.stream.rate

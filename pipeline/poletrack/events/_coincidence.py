@@ -30,9 +30,6 @@ _BACKGROUND = 1000
 _MOST_GROUPS = 256
 """The most groups tried for one burst, which bounds the work when very many streams agree."""
 
-_RESENT = 100
-"""The most window lengths that a stream resumes before its last trigger."""
-
 _TIME = attrgetter("burst.event.time")
 
 
@@ -70,14 +67,6 @@ class Coincidences:
 
     def __len__(self) -> int:
         return len(self._by_arrival)
-
-    def is_known(self, stream: str, trigger: bursts.Trigger) -> bool:
-        """Whether it comes again, as it may when a stream resumes."""
-        latest = self._latest.get(stream)
-        return (
-            latest is not None
-            and -1 < (_TIME(latest) - trigger.time) / latest.burst.window < _RESENT
-        )
 
     def add(self, burst: Burst) -> list[Event]:
         """Return the coincidences that `burst` completes."""

@@ -51,7 +51,7 @@ class EventDetector:
     def trigger(self, name: str, trigger: Trigger) -> np.ndarray:
         """Take what the search of the stream's whitened samples has found."""
         analysis = self.streams[name].plan.analysis
-        if (group := self._group(analysis)) is None or group.is_known(name, trigger):
+        if analysis.coincidence is None:
             return _NO_EVENTS
         burst = Burst.of(name, trigger)
         if burst.event.snr_db >= analysis.burst.snr_db:

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple, Self
 
+from poletrack._snapshot import portable
 from poletrack.stream import Plan
 
 
@@ -20,6 +21,7 @@ class Timing(NamedTuple):
         return cls(window, hop, max(window, hop) + hop / 2)
 
 
+@portable
 class Row(NamedTuple):
     """The columns of a track's row that events depend on."""
 

@@ -35,6 +35,13 @@ class Watch:
         self.kept_baseline, self._has_windows = False, self.until > start
         geometry = {"window": plan.window, "hop": plan.hop}
         self._settings = analysis.model_dump(mode="json", exclude_defaults=True) | geometry
+        self._burst_key = repr((geometry, analysis.band, analysis.burst))
+        key, snapshot = state.get("bursts") or (None, b"")
+        if self._bursts and key == self._burst_key:
+            try:
+                self._bursts.restore(snapshot)
+            except ValueError:
+                self._bursts = BurstFinder(plan, analysis.burst, self.until)
         if analysis.baseline is not None:
             self._presence = Presence(self.silences, Timing.of(plan), state.get("presence"))
             self._shifts = ShiftFinder(plan, self.until, self._presence)
@@ -54,6 +61,7 @@ class Watch:
     def state(self) -> dict[str, Any]:
         return {
             "until": self.until,
+            "bursts": self._bursts and [self._burst_key, self._bursts.snapshot()],
             # A baseline outlasts a run that has none.
             "shifts": self._shifts.state() if self._shifts else self._saved_shifts,
             "presence": self._shifts and self._presence.state(),

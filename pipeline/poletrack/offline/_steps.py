@@ -15,15 +15,14 @@ from poletrack.files import Recording
 from poletrack.offline._pools import Pool
 from poletrack.stream import (
     Batch,
+    Cutter,
     Gap,
     Holes,
     Linker,
-    Liveness,
     Piece,
     Plan,
     Silence,
     Solved,
-    open_framer,
     solve,
 )
 
@@ -118,21 +117,20 @@ def solve_all(batches: list[Batch]) -> list[Solved]:
 
 
 def _cut(recording: Recording, plans: Sequence[Plan]) -> Iterator[_Work]:
-    framers, livenesses = [open_framer(plan) for plan in plans], [Liveness(plan) for plan in plans]
+    cutters = [Cutter(plan) for plan in plans]
     # With a short hop, a whole block would be cut into many times its own size.
     width, plan = len(recording.channels), min(plans, key=lambda plan: plan.hop)
     step = plan.hop * max(min(1024, 16 * _BLOCK_SAMPLES // plan.window) // width, 1)
     for block in recording.blocks(min(step, _BLOCK_SAMPLES // width + 1)):
         block = [np.column_stack(block)] if plan.analysis.joint else block
-        for framer, liveness, samples in zip(framers, livenesses, block, strict=True):
-            yield from ((framer.plan, one) for one in liveness.push(samples, framer.position))
-            yield from _pieces(framer.plan, framer.push(samples))
-    for framer in framers:
-        yield from _pieces(framer.plan, framer.finish())
-        yield framer.plan, End(framer.position)
+        for cutter, samples in zip(cutters, block, strict=True):
+            yield from _pieces(cutter.plan, cutter.push(samples))
+    for cutter in cutters:
+        yield from _pieces(cutter.plan, cutter.finish())
+        yield cutter.plan, End(cutter.position)
 
 
-def _pieces(plan: Plan, items: Iterable[Piece]) -> Iterator[_Work]:
+def _pieces(plan: Plan, items: Iterable[Piece | Silence]) -> Iterator[_Work]:
     """Split batches so that none is more than a task."""
     most = max(_TASK_COST // _cost(plan), 1)
     for item in items:

@@ -1,33 +1,38 @@
 """The connecting side of the wire, shared by senders, subscribers and the service's own stages."""
 
+import logging
 import math
 import os
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
+from typing import cast
 
 import zmq
-from zmq.utils.monitor import parse_monitor_message
 
 from poletrack._errors import PoletrackError, ServiceError, SettingsError
 from poletrack.protocol import wire
+from poletrack.protocol._handshakes import Handshakes
 from poletrack.protocol._keys import KeyFile, read_key_pair, read_public_key
 from poletrack.protocol._names import check_address
+
+log = logging.getLogger("poletrack")
 
 # Plain integers: arithmetic on pyzmq's enums costs more than sending a frame.
 _NOW = int(zmq.DONTWAIT)
 _NOW_WITH_MORE = int(zmq.DONTWAIT | zmq.SNDMORE)
-_READABLE = int(zmq.POLLIN)
+_READABLE, _WRITABLE, _EVENTS = int(zmq.POLLIN), int(zmq.POLLOUT), int(zmq.EVENTS)
 
-_REJECTIONS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-_HANG_UPS_BEFORE_GIVING_UP = 10
+_UNACKNOWLEDGED_MS = 30_000
+_REDIAL_SECONDS = 1.0
 
 
 @cache
 def _context(pid: int) -> zmq.Context:
     """One context for each process, since a forked child cannot use its parent's."""
     context = zmq.Context()
-    context.set(zmq.MAX_SOCKETS, 1 << 15)
+    context.set(zmq.MAX_SOCKETS, min(1 << 15, context.get(zmq.SOCKET_LIMIT)))
     return context
 
 
@@ -40,6 +45,7 @@ def new_socket(kind: int, address: str) -> zmq.Socket:
     socket.tcp_keepalive_idle = 10
     socket.tcp_keepalive_intvl = 5
     socket.tcp_keepalive_cnt = 4
+    socket.tcp_maxrt = _UNACKNOWLEDGED_MS  # Keepalive pauses while data is unacknowledged.
     return socket
 
 
@@ -69,6 +75,8 @@ class Connection:
 
     Nothing is queued while the service is away. Whoever holds a connection therefore says
     everything again that is still unanswered when the next ``welcome`` arrives.
+
+    To be turned away is an error at first. Once the service has let us in, we keep trying.
     """
 
     def __init__(
@@ -80,13 +88,11 @@ class Connection:
             raise SettingsError("give both keys: your own secret one and the service's public one")
         keys = key and server_key and (*read_key_pair(key), read_public_key(server_key))
         self._has_keys = bool(keys)
-        self._hang_ups = 0
+        self._was_welcome = self._is_turned_away = False
+        self._redial_at = math.inf
         try:
             self.socket = new_socket(zmq.DEALER, address)
-            self._handshakes: zmq.Socket | None = self.socket.get_monitor_socket(
-                _REJECTIONS | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL,
-                f"inproc://{os.urandom(8).hex()}",
-            )
+            self._handshakes: Handshakes | None = Handshakes(self.socket, address)
         except zmq.ZMQError as error:
             raise ServiceError(f"cannot open a socket: {error}; raise `ulimit -n`") from None
         if keys:
@@ -123,6 +129,7 @@ class Connection:
             raise ServiceError(f"cannot read the answer from {self.address}: {error}") from None
         if message.type == "welcome":
             self._stop_watching_handshakes()
+            self._was_welcome, self._is_turned_away, self._redial_at = True, False, math.inf
             if (stage := message.header.get("stage")) != self._stage:
                 raise SettingsError(
                     f"{self.address} is the service's {stage} address: give its {self._stage}"
@@ -139,6 +146,8 @@ class Connection:
 
     def unanswered(self, timeout: float) -> ServiceError:
         """The exception for having waited so long in vain."""
+        if self._is_turned_away:
+            return ServiceError(self._rejection())
         return ServiceError(
             f"no service has answered at {self.address} for {timeout:g} s: "
             "start `poletrack run`, or check the address"
@@ -147,29 +156,43 @@ class Connection:
     @property
     def sockets(self) -> list[zmq.Socket | int]:
         """What to `wait` for before calling `receive`."""
-        return [self.socket] if self._handshakes is None else [self.socket, self._handshakes]
+        return [self.socket] if self._handshakes is None else [self.socket, self._handshakes.socket]
 
     def close(self, linger: float = 0.0) -> None:
         self._stop_watching_handshakes()
         self.socket.close(linger=int(linger * 1000))
 
     def _check_handshakes(self) -> None:
-        while self._handshakes is not None and (frames := receive_frames(self._handshakes)):
-            # A service that rejects a key may simply hang up, but so does one that is killed.
-            self._hang_ups += 1
-            rejected = parse_monitor_message(frames)["event"] & _REJECTIONS
-            if rejected or self._hang_ups >= _HANG_UPS_BEFORE_GIVING_UP:
-                cure = (
-                    "check that it lists your public key, and that the server key is its own"
-                    if self._has_keys
-                    else "if it is a poletrack service, it needs your key and its server key"
-                )
-                raise ServiceError(f"{self.address} did not let us in: {cure}")
+        """They are watched only while the service is away, since that takes two descriptors."""
+        now = time.monotonic()
+        if self._handshakes is None:
+            if not cast(int, self.socket.get(_EVENTS)) & _WRITABLE:
+                self._handshakes = Handshakes(self.socket, self.address)
+                self._redial_at = now + _REDIAL_SECONDS  # It may have been rejected unseen.
+        elif self._handshakes.were_rejected():
+            if not self._was_welcome:
+                raise ServiceError(self._rejection())
+            if not self._is_turned_away:
+                log.warning("%s. Trying again meanwhile", self._rejection())
+            self._is_turned_away = True
+            self._redial_at = min(self._redial_at, now + _REDIAL_SECONDS)
+        if now >= self._redial_at:  # ZeroMQ gives up for good after a rejection.
+            self._redial_at = math.inf
+            with suppress(zmq.ZMQError):
+                self.socket.disconnect(self.address)
+            self.socket.connect(self.address)
+
+    def _rejection(self) -> str:
+        cure = (
+            "check that it lists your public key for this, and that the server key is its own"
+            if self._has_keys
+            else "if it is a poletrack service, it needs your key and its server key"
+        )
+        return f"{self.address} did not let us in: {cure}"
 
     def _stop_watching_handshakes(self) -> None:
         if self._handshakes is not None:
-            self.socket.disable_monitor()
-            self._handshakes.close(linger=0)
+            self._handshakes.close()
             self._handshakes = None
 
 
@@ -178,4 +201,6 @@ def refusal_error(message: wire.Message) -> PoletrackError:
     code, text = message.text("code"), f"the service refused: {message.text('message')}"
     if code == "settings":
         return SettingsError(text)
-    return ServiceError(text) if code in ("full", "version") else wire.Refusal(code, text)
+    return (
+        ServiceError(text) if code in ("full", "version", "forbidden") else wire.Refusal(code, text)
+    )

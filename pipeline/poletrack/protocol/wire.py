@@ -20,6 +20,7 @@ MAX_INDEX = 1 << 62
 SAMPLE_TYPES = {name: np.dtype(name) for name in ("<i2", "<i4", "<f4", "<f8", "<c8", "<c16")}
 
 _LEAST_COST = 64
+_BYTES_OF_A_CHUNK = 256
 
 Frames = list[bytes]
 
@@ -47,7 +48,7 @@ class Message:
         return value
 
     def number(self, key: str, default: float | None = None) -> float:
-        value: Any = self.header.get(key, default)
+        value: Any = self._given(key, default)
         if type(value) not in (int, float) or not math.isfinite(value):
             raise self._bad(key, "a finite number")
         return float(value)
@@ -59,7 +60,7 @@ class Message:
         return value
 
     def flag(self, key: str, default: bool = False) -> bool:
-        value = self.header.get(key, default)
+        value = self._given(key, default)
         if type(value) is not bool:
             raise self._bad(key, "true or false")
         return value
@@ -76,6 +77,10 @@ class Message:
             )
         samples = np.frombuffer(self.frames[0], dtype)
         return samples if channels == 1 else samples.reshape(-1, channels)
+
+    def _given(self, key: str, default: Any) -> Any:
+        """An optional field may be nil, as many languages write one that is absent."""
+        return default if (value := self.header.get(key)) is None else value
 
     def _bad(self, key: str, wanted: str) -> Refusal:
         return Refusal("malformed", f"{key!r} of a {self.type!r:.40} message must be {wanted}")
@@ -104,3 +109,8 @@ def decode(frames: Sequence[bytes]) -> Message:
 def cost(count: int) -> int:
     """The credit that a message of `count` samples takes up. Even a tiny one occupies memory."""
     return max(count, _LEAST_COST)
+
+
+def held_bytes(samples: np.ndarray) -> int:
+    """The memory in which a sender keeps a chunk for resending."""
+    return samples.nbytes + _BYTES_OF_A_CHUNK

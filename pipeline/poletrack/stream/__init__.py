@@ -6,8 +6,9 @@ Every way of running drives the same three objects: `Framer`, then `solve`, then
 from poletrack._jit import on_first_compilation
 from poletrack._limits import MAX_WINDOW, MIN_WINDOW
 from poletrack.stream._auto import EXCERPT, SURVEYED_CHANNELS, Choice, choose_window
+from poletrack.stream._cutter import Cutter
 from poletrack.stream._framer import Framer, Piece
-from poletrack.stream._joint_framer import open_framer
+from poletrack.stream._holes import longest_hole
 from poletrack.stream._linker import Linker
 from poletrack.stream._liveness import NO_SAMPLES, Liveness, Silence
 from poletrack.stream._plan import Plan, Stream, longest_window, most_samples, ranking_of
@@ -32,6 +33,7 @@ __all__ = [
     "UNSEARCHED",
     "Batch",
     "Choice",
+    "Cutter",
     "Framer",
     "Gap",
     "Holes",
@@ -54,10 +56,10 @@ __all__ = [
     "compile_kernels",
     "dominant",
     "find_modes",
+    "longest_hole",
     "longest_window",
     "most_samples",
     "on_first_compilation",
-    "open_framer",
     "overlap",
     "ranking_of",
     "robust_means",

@@ -9,8 +9,11 @@ import math
 import numpy as np
 
 from poletrack._limits import MIN_WINDOW
+from poletrack._snapshot import portable
 from poletrack.modes import MAX_ORDER, WHITE, Noise, levinson
 from poletrack.stream._floor import DYNAMIC_RANGE, noise_floor
+
+portable(Noise)
 
 LEAST_PAST, MEMORY = 8, 64
 """Window lengths of the past that the background is learnt from: at first, and at most."""

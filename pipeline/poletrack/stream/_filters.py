@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from poletrack._jit import kernel
 from poletrack._simd import dots
+from poletrack._snapshot import Resumable
 from poletrack.bursts import Whitening
 from poletrack.stream._buffer import Buffer
 from poletrack.stream._holes import predicted
@@ -34,8 +35,10 @@ _LINE = 4.0
 """Standard deviations from its neighbours' median at which a bin is a line, and is not averaged."""
 
 
-class BandFilter:
+class BandFilter(Resumable):
     """Pass the band and decimate. Aliasing does the shift in frequency; the solver unfolds it."""
+
+    _STATE = ("_buffer", "_next")
 
     def __init__(self, decimation: int, shift: float, is_complex: bool) -> None:
         self._step, self._is_complex = decimation, is_complex
@@ -69,11 +72,25 @@ class BandFilter:
         return filtered
 
 
-class WhiteningFilter:
+class WhiteningFilter(Resumable):
     """Flatten the stream by its own running spectrum, steady lines included.
 
     The first samples are held until there are enough to learn from, and are then filtered too.
     """
+
+    _STATE = (
+        "_buffer",
+        "_taps",
+        "_former",
+        "_faded_at",
+        "_due",
+        "_gains",
+        "_learnt",
+        "_first",
+        "_offset",
+        "_run_start",
+        "head",
+    )
 
     def __init__(self, plan: Plan) -> None:
         self._length, self._lead = plan.length, WHITENING_LEAD * plan.length

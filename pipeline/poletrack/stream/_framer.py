@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from poletrack._errors import InputError
 from poletrack._samples import as_samples
+from poletrack._snapshot import Resumable
 from poletrack.bursts import Search, Trigger
 from poletrack.modes import WHITE
 from poletrack.stream._background import LEAST_PAST, MEMORY, learn_background
@@ -28,12 +29,32 @@ _REPORT_SPAN = 32
 Piece = Batch | Gap | Holes | Trigger
 
 
-class Framer:
+class Framer(Resumable):
     """Turn chunks of samples into batches of windows and gaps, whatever the size of the chunks.
 
     `position` is the index of the next sample expected. `on_hole` is called with the start and stop
     of each stretch that is missing, filled or not.
     """
+
+    _STATE = (
+        "position",
+        "_silencer",
+        "_filler",
+        "_index",
+        "_holes",
+        "_report",
+        "_band",
+        "_whitening",
+        "_buffer",
+        "_background",
+        "_relearn_at",
+        "_gap",
+        "_search",
+        "_run_start",
+        "_is_searching",
+        "_offset",
+        "_next",
+    )
 
     def __init__(
         self, plan: Plan, position: int = 0, on_hole: Callable[[int, int], None] | None = None

@@ -10,6 +10,7 @@ from scipy.linalg import solveh_banded
 
 from poletrack._jit import kernel
 from poletrack._lanes import Complexes
+from poletrack._snapshot import Resumable
 from poletrack.stream._buffer import Buffer
 from poletrack.stream._plan import Plan
 
@@ -32,12 +33,14 @@ def longest_hole(plan: Plan) -> int:
     return min(int(plan.analysis.max_missing * plan.window), _LONGEST_HOLE)
 
 
-class Filler:
+class Filler(Resumable):
     """Pass samples on, with NaN only where a hole cannot be filled.
 
     Whole samples pass at once. From a hole on they are held for about one window, so what a hole is
     filled from depends on where the holes are, and not on the chunks.
     """
+
+    _STATE = ("_buffer", "_next")
 
     def __init__(self, plan: Plan, position: int) -> None:
         self.longest = longest_hole(plan)
@@ -94,8 +97,10 @@ class Filler:
         return released
 
 
-class Silencer:
+class Silencer(Resumable):
     """Turn each run of `least` or more zeros or repeats into NaN, holding them until it knows."""
+
+    _STATE = ("_held", "_is_long", "_last")
 
     def __init__(self, least: int) -> None:
         self._least, self._held, self._is_long = least, np.empty(0), False

@@ -9,22 +9,21 @@ from numpy.typing import ArrayLike
 
 from poletrack._errors import InputError
 from poletrack._samples import as_numbers
+from poletrack._snapshot import Resumable
 from poletrack.stream._framer import Framer, Piece
 from poletrack.stream._holes import longest_hole, stretches
 from poletrack.stream._plan import Plan
 from poletrack.stream._work import Batch, Gap, Holes
 
 
-def open_framer(plan: Plan, position: int = 0) -> "Framer | JointFramer":
-    return (JointFramer if plan.analysis.joint else Framer)(plan, position)
-
-
-class JointFramer:
+class JointFramer(Resumable):
     """As `Framer`, for samples of the shape (time, channels).
 
     A window comes out once every channel has given it or is past it. One that lacks it is NaN.
     So the stream has a gap only where all its channels have. A channel's own gap is `Holes`.
     """
+
+    _STATE = ("position", "_framers", "_waiting", "_gaps", "_last_gap", "_present", "_is_dropped")
 
     def __init__(self, plan: Plan, position: int = 0) -> None:
         self.plan, self.position = plan, position

@@ -1,10 +1,12 @@
 """Whether a sensor is alive: its samples keep coming, and keep changing."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from poletrack._snapshot import Resumable
 from poletrack.stream._plan import Plan
 
 NO_SAMPLES, FLAT = "no_samples", "flat"
@@ -22,14 +24,16 @@ class Silence(NamedTuple):
     is_over: bool = False
 
 
-class Liveness:
+class Liveness(Resumable):
     """Find a stream's silences from the sample `position` on, whatever the size of the chunks."""
 
-    def __init__(self, plan: Plan, position: int = 0, ongoing: Collection[str] = ()) -> None:
+    _STATE = ("_ongoing", "_last", "_value", "_flat_from", "_flat_count")
+
+    def __init__(self, plan: Plan, position: int = 0) -> None:
         rate = plan.stream.rate
         usual = min(max(_WINDOWS * plan.window, _LEAST * rate), _MOST * rate)
         self._patience = round(min(max(usual, plan.window), 2**60))
-        self._ongoing = {change for change in ongoing if change in (NO_SAMPLES, FLAT)}
+        self._ongoing: dict[str, int] = {}  # the sample at which each began
         self._last = position - 1  # the latest sample that was present
         self._value: np.ndarray | None = None
         self._flat_from, self._flat_count = position, 0
@@ -48,6 +52,10 @@ class Liveness:
         found += self._flats(indices, values) if len(indices) else []
         return sorted(found, key=lambda silence: silence.at)
 
+    def recall(self, ongoing: Mapping[str, int]) -> None:
+        """Take the silences that stand after a restart, with the samples at which they began."""
+        self._ongoing |= {change: ongoing[change] for change in ongoing.keys() & {NO_SAMPLES, FLAT}}
+
     def stall(self) -> list[Silence]:
         """Note that the next sample is overdue."""
         return self._begin(NO_SAMPLES, self._last + 1, self._last + 1)
@@ -58,7 +66,9 @@ class Liveness:
         for k in sorted({0, *long}):
             start = int(edges[k]) + 1
             found += self._begin(NO_SAMPLES, start, start + self._patience) if k in long else []
-            found += self._end(NO_SAMPLES, start, int(indices[k])) if k < len(indices) else []
+            first = max(k, int(indices.searchsorted(self._ongoing.get(NO_SAMPLES, start))))
+            if first < len(indices):
+                found += self._end(NO_SAMPLES, start, int(indices[first]))
         self._last = int(edges[-2])
         return found
 
@@ -78,10 +88,11 @@ class Liveness:
 
     def _begin(self, change: str, start: int, at: int) -> list[Silence]:
         is_news = change not in self._ongoing
-        self._ongoing.add(change)
+        self._ongoing.setdefault(change, start)
         return [Silence(change, start, at)] * is_news
 
     def _end(self, change: str, start: int, at: int) -> list[Silence]:
-        is_news = change in self._ongoing
-        self._ongoing.discard(change)
-        return [Silence(change, start, at, is_over=True)] * is_news
+        if at < self._ongoing.get(change, math.inf):  # Samples that come again end no later one.
+            return []
+        del self._ongoing[change]
+        return [Silence(change, start, at, is_over=True)]

@@ -7,6 +7,7 @@ import numpy as np
 
 from poletrack._errors import InputError
 from poletrack._limits import MAX_WINDOW, MIN_WINDOW
+from poletrack._snapshot import portable
 from poletrack.modes import MAX_ORDER, Noise
 from poletrack.stream._plan import MAX_AMBIENT
 
@@ -14,6 +15,7 @@ UNSEARCHED = "unsearched"
 """The reason of a gap whose samples came, but were too few between two others to be whitened."""
 
 
+@portable
 @dataclass(frozen=True)
 class Gap:
     """Input samples `start` to `stop` (exclusive) are missing."""
@@ -23,6 +25,7 @@ class Gap:
     reason: str
 
 
+@portable
 @dataclass(frozen=True)
 class Holes:
     """So many `samples` were missing from `start` to `stop`, in short holes that were filled."""
@@ -36,6 +39,7 @@ class Holes:
     """If this is the gap of one channel of a joint stream, which the others went on without."""
 
 
+@portable
 @dataclass(frozen=True, eq=False)
 class Batch:
     """Consecutive windows of one stream, with all that a solver needs to know."""

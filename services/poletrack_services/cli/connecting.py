@@ -1,5 +1,6 @@
 """The options of the commands that run a service or connect to one."""
 
+import os
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -61,8 +62,12 @@ class ServiceOptions:
     ] = None
 
     def load(self, file: Path | None, analysis: AnalysisOptions, **flags: object) -> "Config":
+        """An address that neither a flag nor the file gives may come from the environment."""
         if file is not None and analysis.config is not None:
             raise BadParameter("give the config once: as CONFIG or as --config")
         config = replace(analysis, config=file or analysis.config).load(**asdict(self), **flags)
         config.check_live()
-        return config
+        unset = {"ingest", "publish", "metrics"} - config.model_fields_set
+        names = {key: f"POLETRACK_{key.upper()}" for key in unset}
+        given = {key: os.environ[name] for key, name in names.items() if os.environ.get(name)}
+        return replace(self, **given).load(file, analysis, **flags) if given else config  # type: ignore[arg-type]

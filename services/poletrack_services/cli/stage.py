@@ -25,6 +25,7 @@ def stage(
     from poletrack_services.runtime import process
     from poletrack_services.runtime.watchdog import Watchdog
 
+    process.check_system()
     config = service.load(file, analysis)
     if role is Role.sources and not config.sources:
         raise SettingsError("the config names no source: add [[gnuradio]] or [[mqtt]] to it")

@@ -110,6 +110,8 @@ def _messages(
         yield first
     elif not subscriber.answered:
         say(f"waiting for a service at {address}")
+    elif subscriber.known is False:
+        say(f"waiting for the stream {stream!r}, which is unknown: `poletrack status` lists them")
     elif not subscriber.finished:
         say(f"waiting for {'a stream' if stream is None else f'the stream {stream!r}'}")
     yield from subscriber

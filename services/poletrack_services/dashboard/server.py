@@ -6,6 +6,7 @@ import socket
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from bokeh.application import Application
 from bokeh.application.handlers import FunctionHandler
@@ -14,11 +15,35 @@ from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
 from bokeh.settings import settings
 from tornado.httpserver import HTTPServer
+from tornado.httputil import HTTPMessageDelegate, HTTPServerRequest
 from tornado.ioloop import IOLoop
+from tornado.routing import Router
+from tornado.web import ErrorHandler
 
 from poletrack import ServiceError
+from poletrack.protocol import is_loopback
 from poletrack_services.dashboard.history import History
 from poletrack_services.dashboard.page import Page
+
+
+class _LoopbackOnly(Router):
+    """Keeps out the pages of other sites in the same browser.
+
+    Such a page states its own Origin, or has its own name resolve to us and states that as Host.
+    Any port will do, since a tunnel may change it.
+    """
+
+    def __init__(self, site: BokehTornado) -> None:
+        self._site = site
+
+    def find_handler(self, request: HTTPServerRequest, **_: Any) -> HTTPMessageDelegate:
+        origin = request.headers.get("Origin", f"http://{request.host}")
+        if (
+            is_loopback(request.host_name.strip("[]"))
+            and origin.partition("://")[2] == request.host
+        ):
+            return self._site.find_handler(request)
+        return self._site.get_handler_delegate(request, ErrorHandler, {"status_code": 403})
 
 
 @contextmanager
@@ -33,11 +58,7 @@ def serving(history: History, host: str, port: int, *, is_local: bool) -> Iterat
         ) from None
     listener.setblocking(False)
     port = listener.getsockname()[1]
-    # Other sites' pages in the same browser may not open the page's socket.
     name = socket.gethostname() if host in ("*", "0.0.0.0", "::") else host
-    origins = (
-        [f"{one}:{port}" for one in (name, "localhost") if ":" not in one] if is_local else ["*"]
-    )
     settings.resources = "server"
     for library in ("bokeh", "tornado"):
         logging.getLogger(library).setLevel(logging.ERROR)
@@ -50,8 +71,8 @@ def serving(history: History, host: str, port: int, *, is_local: bool) -> Iterat
 
     async def serve() -> None:
         application = Application(FunctionHandler(open_page))
-        site = BokehTornado({"/": application}, extra_websocket_origins=origins)
-        http = HTTPServer(site)
+        site = BokehTornado({"/": application}, extra_websocket_origins=["*"])
+        http = HTTPServer(_LoopbackOnly(site) if is_local else site)
         http.add_socket(listener)
         server = BaseServer(IOLoop.current(), site, http)
         server.start()

@@ -1,6 +1,7 @@
 """The items of one stream that are cut but not yet passed on: each window once, or as a gap."""
 
 from collections import deque
+from dataclasses import astuple, replace
 from typing import TYPE_CHECKING, Any
 
 import msgpack
@@ -8,22 +9,27 @@ import msgpack
 from poletrack.bursts import Trigger
 from poletrack.stream import Batch, Gap, Holes, Silence
 from poletrack_services.ingest.item import Item
+from poletrack_services.runtime.progress import Progress
 
 if TYPE_CHECKING:
     from poletrack_services.ingest.feed import Feed
 
 
 class Backlog:
-    """In stream order. `feed` resumes after the sample `done`, if that is not 0."""
+    """In stream order. What the archive has by its `progress` is left out when it is cut again.
 
-    def __init__(self, feed: "Feed", done: int = 0) -> None:
-        self.unarchived, self.archived = 0, done
+    Unless the stream resumes exactly, its filters warm up anew, which may cost windows.
+    """
+
+    def __init__(self, feed: "Feed", progress: Progress, *, is_exact: bool = True) -> None:
+        self.unarchived, self.archived = 0, progress.done
         """How many items publish has yet to archive, and the `done` of the last that it has."""
-        self._feed, self._plan = feed, feed.plan
-        self.next_window = -(-done // self._plan.hop)
+        self.snapshot_at = 0
+        """The position of the latest snapshot that publish has."""
+        self._feed, self._plan, self._progress = feed, feed.plan, progress
+        self.next_window = -(-progress.done // self._plan.hop)
         self._items: deque[Item] = deque()
-        self._holes: list[Holes] = []
-        self._is_resuming = done > 0
+        self._is_exact, self._is_warming_up = is_exact, not is_exact
 
     def add_windows(self, batch: Batch, arrivals: list[float], most: int) -> list[Item]:
         """Add the windows that are new, as items of at `most` so many, and return those."""
@@ -39,13 +45,17 @@ class Backlog:
         return items
 
     def add_holes(self, holes: Holes) -> None:
-        if holes.stop > self.archived:
-            self._holes.append(holes)
+        if not self._progress.has_holes(holes):
+            self._append(Item(self._feed, "holes", fields={"holes": astuple(holes)}))
 
     def add_gap(self, gap: Gap, reason: str) -> None:
-        if gap.stop <= self.archived:
+        plan, done = self._plan, self._progress.done
+        if gap.stop <= done:
+            # The archive has windows across this one, if the sender has forgotten those samples.
+            is_new = gap.stop < done and gap.stop + plan.lead > self.next_window * plan.hop
+            self._is_warming_up = is_new or not self._is_exact
             return
-        plan = self._plan
+        gap = replace(gap, start=max(gap.start, done))
         first_spoilt = (gap.start - plan.window) // plan.hop + 1
         self._cover_restart(first_spoilt)
         after = max(-(-gap.stop // plan.hop), self.next_window)
@@ -54,10 +64,14 @@ class Backlog:
         self.next_window = after
 
     def add_trigger(self, trigger: Trigger) -> None:
-        self._append_aside(Item(self._feed, "trigger", frames=(msgpack.packb(trigger.plain()),)))
+        if not self._progress.has_trigger(trigger):
+            self._append(Item(self._feed, "trigger", frames=(msgpack.packb(trigger.plain()),)))
 
     def add_silence(self, silence: Silence) -> None:
-        self._append_aside(Item(self._feed, "silence", fields={"silence": silence}))
+        self._append(Item(self._feed, "silence", fields={"silence": silence}))
+
+    def add_snapshot(self, position: int, snapshot: bytes) -> None:
+        self._append(Item(self._feed, "snapshot", fields={"at": position}, frames=(snapshot,)))
 
     def add_end(self, fields: dict[str, Any]) -> None:
         self._append(Item(self._feed, "end", fields=fields))
@@ -70,12 +84,13 @@ class Backlog:
         """Note that publish has archived `item`."""
         self.unarchived -= 1
         self.archived = max(self.archived, item.done)
+        if item.kind == "snapshot":
+            self.snapshot_at = item.fields["at"]
 
     def split(self, item: Item) -> list[Item]:
         """Replace `item` by one item for each of its windows."""
         assert item.batch is not None
         parts = [self._windows(item.batch[k : k + 1], [t]) for k, t in enumerate(item.arrivals)]
-        parts[0].holes = item.holes
         place = self._items.index(item)
         del self._items[place]
         for part in reversed(parts):
@@ -92,10 +107,10 @@ class Backlog:
 
     def _cover_restart(self, first: int) -> None:
         """Report the windows before `first` that a filter's new warm-up has cost."""
-        if self._is_resuming and first > self.next_window:
+        if self._is_warming_up and first > self.next_window:
             self._append(self._lost(self.next_window, first, "restart"))
             self.next_window = first
-        self._is_resuming = False
+        self._is_warming_up = False
 
     def _windows(self, batch: Batch, arrivals: list[float]) -> Item:
         done = (batch.first + len(batch) - 1) * self._plan.hop + 1
@@ -108,10 +123,5 @@ class Backlog:
         return Item(self._feed, "gap", last_start + 1, fields | {"reason": reason})
 
     def _append(self, item: Item) -> None:
-        item.holes, self._holes = self._holes, []
-        self._append_aside(item)
-
-    def _append_aside(self, item: Item) -> None:
-        """One that has no `done`, and so cannot carry holes."""
         self._items.append(item)
         self.unarchived += 1

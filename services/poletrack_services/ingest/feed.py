@@ -2,30 +2,34 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from poletrack.bursts import LAG, Trigger
 from poletrack.protocol import wire
-from poletrack.stream import UNSEARCHED, Batch, Gap, Holes, Liveness, Piece, Plan, open_framer
+from poletrack.stream import UNSEARCHED, Batch, Cutter, Gap, Holes, Piece, Plan, Silence
 from poletrack_services.ingest.backlog import Backlog
 from poletrack_services.ingest.inbox import Chunk, Inbox
 from poletrack_services.ingest.item import Item
 from poletrack_services.runtime.listener import Peer
+from poletrack_services.runtime.progress import Progress
 
 log = logging.getLogger(__name__)
 
-_JOB_SECONDS = 0.04
-"""Enough that a message costs little beside its solving, and little enough to take turns often."""
 _JOB_SAMPLES = 1 << 14
-_FIRST_JOB = 4
+_FIRST_JOB, _FIRST_GUESS = 4, 0.001
 
 _LOT_SECONDS, _LOTS = 1.0, 2
 """Samples that come within so long are one lot, and the next is overdue after so many of those."""
 
 _LONGEST_PAUSE = 2 * 86_400.0
+
+_SNAPSHOT_EVERY = 1 << 16, 1 << 24
+"""The least and the most bytes that a sender must hold from one snapshot to the next. Between
+those it is the size of the snapshot, so saving them costs about as much as saving the samples."""
+_MOST_SNAPSHOT = 1 << 25
 
 _LEAST_CREDIT = 1 << 11
 _MOST_CREDIT = 1 << 20
@@ -44,10 +48,12 @@ class Feed:
         self.last_contact = time.monotonic()
         self.successor: tuple[Peer, wire.Message] | None = None
         """Another sender's request for this name, to be heard when this stream is over."""
-        self.backlog = Backlog(self)
+        self.backlog = Backlog(self, Progress())
         self.is_open = self.is_closed = False
         self._largest_job = max(_JOB_SAMPLES // (plan.length * plan.stream.width), 1)
-        self._job_size = min(_FIRST_JOB, self._largest_job)
+        self._job_size = self._growing_job = min(_FIRST_JOB, self._largest_job)
+        self.window_seconds = _FIRST_GUESS
+        """What solving one of its windows has cost lately."""
         share = min(8 * self._largest_job * plan.hop, _SHARED_CREDIT // stream_count, _MOST_CREDIT)
         self._inbox = Inbox(max(min(share, _MOST_CREDIT // plan.stream.width), _LEAST_CREDIT))
         self.received = 0
@@ -55,12 +61,19 @@ class Feed:
         """The index that follows the last sample accepted."""
         self._ending: tuple[int, dict[str, Any]] | None = None
 
-    def open(self, done: int, silences: list[str]) -> None:
-        """Begin, or resume a stream whose windows before the sample `done` are archived."""
-        self.is_open, self.backlog = True, Backlog(self, done)
-        self.received = self.expected = self.keep
-        self._framer = open_framer(self.plan, self.received)
-        self._liveness = Liveness(self.plan, self.received, silences)
+    def open(self, progress: Progress, silences: dict[str, int], snapshot: bytes) -> None:
+        """Begin or resume: from the `snapshot` if that fits, or else from what is needed."""
+        self._cutter, is_exact = Cutter(self.plan), True
+        try:
+            self._cutter.restore(snapshot)
+        except ValueError:
+            self._cutter = Cutter(self.plan, self._first_needed(progress.done))
+            if not (is_exact := progress.done == 0):
+                log.warning("%r resumes without a snapshot, and learns its noise anew", self.name)
+        self._cutter.liveness.recall(silences)
+        self.is_open, self.backlog = True, Backlog(self, progress, is_exact=is_exact)
+        self.received = self.expected = self.backlog.snapshot_at = self._cutter.position
+        self._take_snapshot()
         self._heard = self._lot_began = time.monotonic()
         self._lot = 0
 
@@ -77,8 +90,7 @@ class Feed:
     @property
     def keep(self) -> int:
         """The first sample that a new ingest process would ask for."""
-        unsearched = LAG * self.plan.window if self.plan.ranking else 0
-        return max(self.backlog.archived - self.plan.lead - unsearched, 0)
+        return min(self.backlog.snapshot_at, self._first_needed(self.backlog.archived))
 
     @property
     def can_cut(self) -> bool:
@@ -118,7 +130,7 @@ class Feed:
             self._heard = now  # The sender may be waiting for us.
         if now < self._heard + max(patience, self.pause):
             return False
-        for silence in (silences := self._liveness.stall()):
+        for silence in (silences := self._cutter.liveness.stall()):
             self.backlog.add_silence(silence)
         return bool(silences)
 
@@ -131,8 +143,9 @@ class Feed:
         if not self.is_ending:
             self._ending = self.expected, {"complete": False, "abandoned": True}
 
-    def cut(self, shares: int) -> list[Item]:
-        """Cut about one job's worth, or less so that `shares` free solvers all get some."""
+    def cut(self, seconds: float, shares: int) -> list[Item]:
+        """Cut a job of about so many `seconds`, or less so that `shares` solvers all get some."""
+        self._job_size = max(min(int(seconds / self.window_seconds), self._growing_job), 1)
         if not self._inbox:
             return self._close()
         windows = min(self._job_size, max(-(-self.uncut_windows // shares), 1))
@@ -142,14 +155,28 @@ class Feed:
             samples = np.concatenate([chunk.samples for chunk in chunks], dtype=dtype)
         self.received = chunks[0].start + len(samples)
         start, fill = chunks[0].start, not chunks[0].follows_drop
-        for silence in self._liveness.push(samples, start):
-            self.backlog.add_silence(silence)
-        return self._queue(lambda: self._framer.push(samples, start, fill=fill), chunks)
+        jobs = self._queue(lambda: self._cutter.push(samples, start, fill=fill), chunks)
+        self._until_snapshot -= sum(wire.held_bytes(chunk.samples) for chunk in chunks)
+        if self._until_snapshot <= 0:
+            self._take_snapshot()
+        return jobs
 
     def pace(self, seconds: float) -> None:
         """Size the next jobs for windows that take so long. Dense signals take far longer."""
-        fitting = int(_JOB_SECONDS / max(seconds, 1e-6))
-        self._job_size = max(min(fitting, 2 * self._job_size, self._largest_job), 1)
+        self.window_seconds = max(seconds, 1e-6)
+        self._growing_job = min(2 * self._job_size, self._largest_job)
+
+    def _first_needed(self, done: int) -> int:
+        """The sample from which a new cutter gives all that follows `done`."""
+        unsearched = LAG * self.plan.window if self.plan.ranking else 0
+        return max(done - self.plan.lead - unsearched, 0)
+
+    def _take_snapshot(self) -> None:
+        snapshot, (least, most) = self._cutter.snapshot(), _SNAPSHOT_EVERY
+        self._until_snapshot = min(max(len(snapshot), least), most)
+        self.backlog.add_snapshot(
+            self._cutter.position, snapshot if len(snapshot) <= _MOST_SNAPSHOT else b""
+        )
 
     def _check_order(self, index: int) -> None:
         if self.is_ending:
@@ -162,14 +189,13 @@ class Feed:
         length, fields = self._ending
         nothing = Chunk(length, np.empty(0), time.time(), 0)
         self.received, self.is_closed = length, True
-        framer = self._framer
-        jobs = self._queue(
-            lambda: framer.push(nothing.samples, length) + framer.finish(), [nothing]
-        )
+        jobs = self._queue(lambda: self._cutter.finish(length), [nothing])
         self.backlog.add_end(fields | {"length": length})
         return jobs
 
-    def _queue(self, cut: Callable[[], list[Piece]], chunks: list[Chunk]) -> list[Item]:
+    def _queue(
+        self, cut: Callable[[], Sequence[Piece | Silence]], chunks: list[Chunk]
+    ) -> list[Item]:
         """Add items for what `cut` makes of `chunks`, and return those to solve."""
         try:
             pieces = cut()
@@ -177,11 +203,14 @@ class Feed:
             log.exception("cannot cut the samples of %r", self.name)
             start = min(self.backlog.next_window * self.plan.hop, chunks[0].start)
             self.backlog.add_gap(Gap(start, self.received, ""), "unsolvable")
-            self._framer = open_framer(self.plan, self.received)
+            self._cutter = Cutter(self.plan, self.received)
+            self._take_snapshot()
             return []
         jobs = []
         for piece in pieces:
-            if isinstance(piece, Holes):
+            if isinstance(piece, Silence):
+                self.backlog.add_silence(piece)
+            elif isinstance(piece, Holes):
                 self.backlog.add_holes(piece)
             elif isinstance(piece, Trigger):
                 self.backlog.add_trigger(piece)

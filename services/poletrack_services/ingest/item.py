@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from poletrack.stream import Batch, Holes, Solved
+from poletrack.stream import Batch, Solved
 
 if TYPE_CHECKING:
     from poletrack_services.ingest.feed import Feed
@@ -11,10 +11,9 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False)
 class Item:
-    """One thing to tell publish: windows, a gap, a trigger, a silence, an opening or an end.
+    """One thing to tell publish: a piece of a stream, a snapshot, an opening or an end.
 
-    Once it is archived, every window that starts before the sample `done` is accounted for. That
-    one number lets publish drop repeats, ingest resume, and the sender forget.
+    Once it is archived, every window that starts before the sample `done` is accounted for.
     """
 
     feed: "Feed"
@@ -26,7 +25,5 @@ class Item:
     solved: Solved | None = None
     arrivals: list[float] = field(default_factory=list)
     """When each window's last sample arrived."""
-    holes: list[Holes] = field(default_factory=list)
-    """Filled holes to report first. They have no `done` of their own, so they ride on an item."""
     frames: tuple[bytes, ...] = ()
     tries: int = 0

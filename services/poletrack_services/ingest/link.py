@@ -1,12 +1,12 @@
 """Ingest's end of the link to publish: numbered items, each held until it is archived."""
 
-import hmac
 import logging
 import os
 from collections import deque
 from collections.abc import Callable
-from dataclasses import astuple
 from typing import Any
+
+import msgpack
 
 from poletrack import ServiceError
 from poletrack.config import Config
@@ -35,9 +35,9 @@ class Link:
             "collect": self._on_collect,
             "verdict": self._on_verdict,
             "archived": self._on_archived,
+            "sources": self._on_sources,
         }
         self._listener = listener
-        self._credential = internal.credential(config).encode()
         self._analysis = internal.settings_digest(config)
         self._verdict, self._archived = on_verdict, on_archived
         self._session = os.urandom(8).hex()
@@ -65,8 +65,6 @@ class Link:
                 fields["pause"] = item.feed.pause
             if channels := item.feed.plan.stream.channels:
                 fields["channels"] = channels
-            if item.holes:
-                fields["holes"] = [astuple(holes) for holes in item.holes]
             if item.solved is None:
                 frames = wire.encode(item.kind, *item.frames, done=item.done, **fields)
             else:
@@ -81,6 +79,10 @@ class Link:
         """Pass ingest's figures on to the metrics, and say whether they went."""
         return self._send(wire.encode("figures", **figures))
 
+    def _on_sources(self, peer: Peer, message: wire.Message) -> None:
+        """Pass the sources' report on to the metrics."""
+        self._send([msgpack.packb(message.header), *message.frames])
+
     def _send(self, frames: wire.Frames) -> bool:
         if self._peer is None:
             return False
@@ -91,8 +93,6 @@ class Link:
         return delivery is Delivery.QUEUED
 
     def _on_collect(self, peer: Peer, message: wire.Message) -> None:
-        if not hmac.compare_digest(message.text("credential").encode(), self._credential):
-            raise wire.Refusal("settings", "publish must hold the service's own key")
         internal.check_release(message)
         if message.text("analysis") != self._analysis:
             raise wire.Refusal("settings", "ingest and publish must have the same settings")

@@ -2,7 +2,6 @@
 
 import logging
 import time
-from collections import OrderedDict
 from collections.abc import Callable
 
 from poletrack import InputError, SettingsError
@@ -13,8 +12,10 @@ from poletrack_services.ingest.feed import Feed
 from poletrack_services.ingest.item import Item
 from poletrack_services.ingest.link import Link
 from poletrack_services.ingest.pool import CREDITS, Pool
+from poletrack_services.ingest.turns import Turns
 from poletrack_services.runtime.checks import check_plans
 from poletrack_services.runtime.listener import Delivery, Listener, Peer
+from poletrack_services.runtime.progress import Progress
 from poletrack_services.runtime.watchdog import TICK, Watchdog
 
 log = logging.getLogger(__name__)
@@ -26,7 +27,10 @@ _IDLE_HEARTBEAT = 5.0
 _CUTS_AT_ONCE = 32
 _UNARCHIVED_OF_A_STREAM = 32
 _MAX_TOKEN = 100
-_MAX_COUNT = 1 << 32
+
+_LONG_JOB, _SHORT_JOB = 0.04, 0.003
+"""Seconds. A message costs little beside a long job. Jobs are short while some stream keeps up,
+since its next window may come at any moment, and must wait for those that a solver holds."""
 
 
 def run(config: Config, watchdog: Watchdog, compile_kernels: Callable[[bool], None]) -> None:
@@ -53,12 +57,11 @@ class _Ingest:
         self._pool = Pool(listener, config.lease, self._release)
         self._link = Link(listener, config, self._on_verdict, self._on_archived)
         self._feeds: dict[str, Feed] = {}
-        self._turns = OrderedDict[Feed, None]()  # The streams with something to cut, next first.
+        self._turns = Turns()  # The streams with something to cut.
         self._handlers = {
             "open": self._on_open,
             "samples": self._on_samples,
             "end": self._on_end,
-            "unreadable": self._on_unreadable,
             **self._pool.handlers,
             **self._link.handlers,
         }
@@ -145,8 +148,10 @@ class _Ingest:
         feed = item.feed
         if feed.is_open or self._feeds.get(feed.name) is not feed:
             return
-        if "done" in verdict.header:
-            feed.open(verdict.integer("done"), verdict.header["silences"])
+        if "progress" in verdict.header:
+            progress = Progress(**verdict.header["progress"])
+            feed.open(progress, verdict.header["silences"], verdict.frames[0])
+            self._release(feed)
             self._confirm(feed)
         elif "refusal" in verdict.header:
             if feed.peer is not None:
@@ -166,21 +171,17 @@ class _Ingest:
         samples = message.samples(feed.plan.stream.width)
         feed.accept(message.integer("index"), samples, dropped=message.flag("dropped"))
         self._samples += len(samples)
-        self._turns[feed] = None
+        self._turns.add(feed)
 
     def _on_end(self, peer: Peer, message: wire.Message) -> None:
         feed = self._feed_of(peer, message)
         feed.end(message.integer("index"), complete=message.flag("complete", True))
-        self._turns[feed] = None
+        self._turns.add(feed)
 
     def _on_end_while_draining(self, peer: Peer, message: wire.Message) -> None:
         """An end beyond samples that were not taken would make a gap of them for good."""
         if message.integer("index") <= self._feed_of(peer, message).expected:
             self._on_end(peer, message)
-
-    def _on_unreadable(self, peer: Peer, message: wire.Message) -> None:
-        """Count what the sources stage has skipped."""
-        self._listener.refused["unreadable"] += min(message.integer("count"), _MAX_COUNT)
 
     def _feed_of(self, peer: Peer, message: wire.Message) -> Feed:
         feed = self._feeds.get(message.text("stream"))
@@ -196,14 +197,18 @@ class _Ingest:
         while self._pool.dispatch() and self._turns and not self._link.is_full:
             if (cuts := cuts + 1) > _CUTS_AT_ONCE:
                 break
-            feed, _ = self._turns.popitem(last=False)
+            feed = self._turns.take()
             # One that must wait is given its turn again by `_on_archived`.
             if feed.can_cut and feed.backlog.unarchived < limit:
-                self._pool.waiting += feed.cut(max(self._pool.idle_count, 1))
+                is_any_idle = len(self._feeds) > len(self._turns) + 1
+                seconds = _SHORT_JOB if is_any_idle else _LONG_JOB
+                jobs = feed.cut(seconds, max(self._pool.idle_count, 1))
+                self._turns.charge(feed, feed.window_seconds * sum(len(x.arrivals) for x in jobs))
+                self._pool.waiting += jobs
                 self._release(feed)
                 served.add(feed)
                 if feed.can_cut:
-                    self._turns[feed] = None
+                    self._turns.add(feed)
         for feed in served:
             self._acknowledge(feed)
         return cuts > _CUTS_AT_ONCE
@@ -222,7 +227,7 @@ class _Ingest:
         elif item.kind != "open":
             feed.backlog.confirm(item)
             if feed.can_cut:
-                self._turns[feed] = None
+                self._turns.add(feed)
 
     def _conclude(self, feed: Feed) -> None:
         self._tell(feed, "ended")
@@ -240,7 +245,7 @@ class _Ingest:
     def _abandon(self, feed: Feed) -> None:
         if feed.is_open:
             feed.abandon()
-            self._turns[feed] = None
+            self._turns.add(feed)
 
     def _acknowledge(self, feed: Feed) -> bool:
         return self._tell(feed, "ack", received=feed.received, keep=feed.keep)

@@ -14,21 +14,21 @@ from typing import Any, NamedTuple
 import msgpack
 
 from poletrack import InputError, ServiceError
-from poletrack.protocol import APPLICATION_ID, ARCHIVE_VERSION, ROWS_A_MESSAGE
+from poletrack.protocol import APPLICATION_ID, ARCHIVE_VERSION
 from poletrack.stream import Stream
 from poletrack_services.publish import schema
+from poletrack_services.publish.snapshots import Snapshots
+from poletrack_services.publish.space import Space
 
 _PAGE_MESSAGES = 1000
 _PAGE_BYTES = 1 << 20
-_LOG_PAGES = 4000
 _FLUSH_SECONDS = 0.5
 _LOCK_SECONDS = 45.0
 """How long another program may hold the write lock. Meanwhile senders wait."""
 _RECENT_SECONDS = 3 * 86_400.0
 _MIGRATED_SHARE = 0.8
-_TRIM_STEP = 256
-_NAMES_STEP = 32
-_TRIM_SECONDS = 0.02
+_BYTES_A_BYTE = 3
+"""What a byte of a message takes in all the tables and indices."""
 
 
 @dataclass
@@ -51,10 +51,12 @@ class StreamRecord:
     def stream(self) -> Stream:
         return Stream(self.name, self.rate, self.start, bool(self.is_complex))
 
-    def saved(self) -> tuple[Any, Any, float]:
-        """What `tracks` holds: the linker's geometry and state, and how long the sender pauses."""
-        geometry, tracks, *pause = msgpack.unpackb(self.tracks) if self.tracks else (None, None)
-        return geometry, tracks, pause[0] if pause else 0.0
+    def saved(self) -> tuple[Any, Any, float, dict[str, Any]]:
+        """The linker's geometry and state, how long the sender pauses, and marks of progress."""
+        values = msgpack.unpackb(self.tracks) if self.tracks else []
+        defaults: list[Any] = [None, None, 0.0, {}]  # Earlier releases saved fewer.
+        geometry, tracks, pause, marks = values + defaults[len(values) :]
+        return geometry, tracks, pause, marks
 
 
 _COLUMNS = [column.name for column in fields(StreamRecord)]
@@ -74,7 +76,8 @@ class Page(NamedTuple):
 class Archive:
     """One process writes. What it writes lasts from `commit` on, whole or not at all.
 
-    One of an earlier version is migrated within `most_bytes`, calling `on_progress` meanwhile.
+    Its files may take `most_bytes`. One of an earlier version is migrated within that, calling
+    `on_progress` meanwhile.
     """
 
     def __init__(
@@ -84,7 +87,7 @@ class Archive:
         on_progress: Callable[[], None] = lambda: None,
     ) -> None:
         self.path = path
-        self._clock = 0.0
+        self._clock, self._uncommitted = 0.0, 0
         self._topics: set[str] = set()
         with ExitStack() as resources, self.clear_errors():
             if path.is_dir():
@@ -96,14 +99,17 @@ class Archive:
                 raise ServiceError(
                     f"another service is writing to {path}: choose another --archive"
                 ) from None
+            self.space = Space(path.resolve(), most_bytes)
+            self.space.release_reserve()
             self.db = sqlite3.connect(path.resolve(), timeout=_LOCK_SECONDS)
             resources.callback(self.db.close)
 
             def has_room() -> bool:
                 on_progress()
-                return most_bytes is None or self.size < _MIGRATED_SHARE * most_bytes
+                return self.size < _MIGRATED_SHARE * self.space.for_tables
 
             self._prepare(has_room)
+            self.snapshots = Snapshots(self.db, self.space)
             self.id, self.expired = self.db.execute("SELECT id, expired FROM archive").fetchone()
             newest = "SELECT number, stored FROM messages ORDER BY number DESC LIMIT 1"
             self.head, self._clock = self.db.execute(newest).fetchone() or (self.expired, 0.0)
@@ -119,8 +125,9 @@ class Archive:
             name = getattr(error, "sqlite_errorname", "")
             if name in ("SQLITE_NOTADB", "SQLITE_CORRUPT"):
                 raise self._foreign() from None
-            cure = "free some disk space or set retain_size"
-            if not name.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+            if name.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+                cure = "free some disk space" + self.space.advice()
+            else:
                 cure = "check its permissions and that no other program is writing to it"
             raise ServiceError(
                 f"cannot write to the archive {self.path}: {error}. What was published is safe:"
@@ -141,6 +148,7 @@ class Archive:
         self.head += 1
         self._topics.add(topic)
         packed = msgpack.packb(header := header | {"number": self.head})
+        self._uncommitted += _BYTES_A_BYTE * (len(packed) + len(data))
         schema.tabulate(self.db, header, data)
         self.db.execute(
             "INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?)",
@@ -163,9 +171,15 @@ class Archive:
         rows = self.db.execute("SELECT state FROM bursts ORDER BY number").fetchall()
         return (msgpack.unpackb(state) for (state,) in rows)
 
+    @property
+    def is_commit_due(self) -> bool:
+        """Whether any more in this transaction would overfill the log."""
+        return self._uncommitted + self.snapshots.uncommitted > self.space.unit // 2
+
     def commit(self) -> set[str]:
         """Make what was written last, and return the topics that have new messages."""
         self.db.commit()
+        self._uncommitted = self.snapshots.uncommitted = 0
         topics, self._topics = self._topics, set()
         return topics
 
@@ -216,75 +230,37 @@ class Archive:
                 return Page(frames, number)
         return Page(frames, self.head)
 
+    def tracks_after(self, number: int, stream: str) -> list[bytes]:
+        query = "SELECT data FROM messages WHERE stream = ? AND number > ? AND type = 'tracks'"
+        return [data for (data,) in self.db.execute(f"{query} ORDER BY number", [stream, number])]
+
     def before_latest(self, stream: str, count: int) -> int:
         """The number that the stream's latest `count` messages follow."""
         query = "SELECT number FROM messages WHERE stream = ? ORDER BY number DESC LIMIT 1 OFFSET ?"
-        return self._value(query, [stream, count]) or self.expired
+        return self.value(query, [stream, count]) or self.expired
 
     def last_before(self, moment: float) -> int:
         """The number of the last message that was stored before `moment`."""
         low, high = self.expired, self.head
         while low < high:
             middle = (low + high + 1) // 2
-            stored = self._value("SELECT stored FROM messages WHERE number = ?", [middle])
+            stored = self.value("SELECT stored FROM messages WHERE number = ?", [middle])
             low, high = (middle, high) if stored is None or stored < moment else (low, middle - 1)
         return low
 
     @property
     def size(self) -> int:
         """The bytes in use."""
-        pages = self._value("PRAGMA page_count") - self._value("PRAGMA freelist_count")
-        return pages * self._value("PRAGMA page_size")
-
-    def trim(self, age: float | None, size: int | None) -> bool:
-        """Remove some messages that are too old or too many, and say whether more should go."""
-        too_old = self.expired if age is None else self.last_before(self.now() - age)
-        deadline = time.monotonic() + _TRIM_SECONDS
-        while time.monotonic() < deadline:
-            if self.expired < too_old:
-                self.expired = min(self.expired + _TRIM_STEP, too_old)
-            elif size is not None and self.expired < self.head and self.size > size:
-                if not (self._forget_bursts(size // 4) or self._forget_names()):
-                    self.expired += min(_TRIM_STEP, (self.head - self.expired) // 16 + 1)
-            else:
-                break
-            self.db.execute("DELETE FROM messages WHERE number <= ?", [self.expired])
-            self.db.execute("DELETE FROM events WHERE number <= ?", [self.expired])
-            self.db.execute("DELETE FROM rows WHERE id < ?", [(self.expired + 1) * ROWS_A_MESSAGE])
-        if not self.db.in_transaction:
-            return False
-        self.db.execute("UPDATE archive SET expired = ?", [self.expired])
-        self.db.commit()
-        self.db.executescript("PRAGMA incremental_vacuum(1024)")
-        return time.monotonic() >= deadline
-
-    def _forget_bursts(self, size: int) -> bool:
-        """Remove the older half of the bursts, if they take more than that `size`."""
-        if self._value("SELECT total(length(state)) FROM bursts") <= size:
-            return False
-        self.db.execute("DELETE FROM bursts WHERE number <= (SELECT avg(number) FROM bursts)")
-        return True
-
-    def _forget_names(self) -> bool:
-        """Remove the oldest of the names without messages, if names are crowding messages out."""
-        if self._value("SELECT count(*) FROM streams") <= self.head - self.expired:
-            return False
-        names = self.db.execute(
-            "SELECT name FROM streams WHERE status != 'open'"
-            " AND NOT EXISTS (SELECT 1 FROM messages WHERE stream = name) ORDER BY rowid LIMIT ?",
-            [_NAMES_STEP],
-        ).fetchall()
-        self.db.executemany("DELETE FROM streams WHERE name = ?", names)
-        self.db.executemany("DELETE FROM baselines WHERE name = ?", names)
-        return bool(names)
+        pages = self.value("PRAGMA page_count") - self.value("PRAGMA freelist_count")
+        return pages * self.value("PRAGMA page_size")
 
     def _prepare(self, has_room: Callable[[], bool]) -> None:
-        if not self._value("SELECT count(*) FROM sqlite_master"):
+        if not self.value("SELECT count(*) FROM sqlite_master"):
             self.db.execute("PRAGMA auto_vacuum = INCREMENTAL")
             self.db.executescript(schema.VERSION_1)
-        if self._value("PRAGMA application_id") != APPLICATION_ID:
+        if self.value("PRAGMA application_id") != APPLICATION_ID:
             raise self._foreign()
-        if (version := self._value("PRAGMA user_version")) not in (1, ARCHIVE_VERSION):
+        if (version := self.value("PRAGMA user_version")) not in (1, ARCHIVE_VERSION):
             raise InputError(
                 f"the archive {self.path} has version {version}, and this release reads up to"
                 f" {ARCHIVE_VERSION}: upgrade poletrack, or choose another --archive"
@@ -292,12 +268,15 @@ class Archive:
         # A commit survives the death of any process, and does not wait for the disk.
         self.db.execute("PRAGMA journal_mode = WAL")
         self.db.execute("PRAGMA synchronous = NORMAL")
-        self.db.execute(f"PRAGMA wal_autocheckpoint = {_LOG_PAGES}")
-        self.db.execute(f"PRAGMA journal_size_limit = {_LOG_PAGES * 5000}")
+        self.db.execute("PRAGMA secure_delete = OFF")  # It would write what is removed to the log.
+        pages = self.space.unit // self.value("PRAGMA page_size")
+        self.db.execute(f"PRAGMA wal_autocheckpoint = {pages}")
+        self.db.execute(f"PRAGMA journal_size_limit = {2 * self.space.unit}")
+        self.db.execute("PRAGMA wal_checkpoint(PASSIVE)")  # On a full disk the log cannot grow.
         if version < ARCHIVE_VERSION:
             schema.migrate(self.db, has_room)
 
-    def _value(self, query: str, parameters: Sequence[Any] = ()) -> Any:
+    def value(self, query: str, parameters: Sequence[Any] = ()) -> Any:
         row = self.db.execute(query, parameters).fetchone()
         return row and row[0]
 

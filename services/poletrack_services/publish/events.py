@@ -12,7 +12,7 @@ from poletrack.bursts import Trigger
 from poletrack.config import Config
 from poletrack.events import EventDetector, Watch
 from poletrack.stream import Gap, Plan, Silence
-from poletrack.tables import EVENT, Event
+from poletrack.tables import EVENT, TRACK, Event
 from poletrack_services.publish.alarms import Alarms
 from poletrack_services.publish.archive import Archive
 from poletrack_services.publish.notifiers import Notifiers
@@ -25,7 +25,10 @@ _SHARE_FOR_SAVING = 0.05
 
 
 class Events:
-    """A baseline is saved now and then, and always with an event, so that none is raised twice."""
+    """A stream's state is saved with every event, gap and silence, and otherwise now and then.
+
+    After a crash it thus lacks only rows that raised nothing, and reads them from the archive.
+    """
 
     def __init__(self, archive: Archive, config: Config, metrics: Metrics) -> None:
         self.alarms = Alarms(archive, metrics)
@@ -55,6 +58,15 @@ class Events:
             self._detector.open(plan)
         return state or {}
 
+    def catch_up(self, plan: Plan, state: dict[str, Any], until: float) -> None:
+        """Take the rows that were archived after `state`, of windows up to the time `until`."""
+        name = plan.stream.name
+        for data in self._archive.tracks_after(state.get("number", self._archive.head), name):
+            rows = np.frombuffer(data, TRACK)
+            self._detect(plan, self._detector.push, rows, float(rows["time"][-1]))
+        if until > self.watches[name].until:
+            self._detect(plan, self._detector.push, np.empty(0, TRACK), until)
+
     def push(self, plan: Plan, rows: np.ndarray, last_window: int) -> None:
         name, watch = plan.stream.name, self.watches[plan.stream.name]
         was_leaking, warned = watch.is_leaking, watch.warning
@@ -69,12 +81,14 @@ class Events:
 
     def silence(self, plan: Plan, silence: Silence) -> None:
         self._detect(plan, self._detector.silence, silence)
+        self.save_now(plan.stream.name)
 
     def gap(self, plan: Plan, gap: Gap) -> None:
         self._detect(plan, self._detector.gap, gap)
+        self.save_now(plan.stream.name)
 
     def close(self, plan: Plan) -> None:
-        self.save_now(plan.stream.name)
+        self.save_now(plan.stream.name, bursts=None)  # Those in progress end here.
         self._publish(self._guarded(plan, self._detector.close))
 
     def save(self, *, only_if_due: bool) -> None:
@@ -86,9 +100,10 @@ class Events:
             spent = time.monotonic() - started
             self._next_save = started + max(_SAVE_EVERY, spent / _SHARE_FOR_SAVING)
 
-    def save_now(self, name: str) -> None:
+    def save_now(self, name: str, **changes: Any) -> None:
         self._unsaved.discard(name)
-        self._archive.save_baseline(name, self._detector.state(name))
+        state = self._detector.state(name) | {"number": self._archive.head} | changes
+        self._archive.save_baseline(name, state)
 
     def _detect(self, plan: Plan, step: Callable[..., np.ndarray], *arguments: Any) -> None:
         self._unsaved.add(plan.stream.name)

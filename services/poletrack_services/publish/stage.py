@@ -14,6 +14,8 @@ from poletrack.protocol import Connection, refusal_error, wait, wire
 from poletrack_services.publish.archive import Archive
 from poletrack_services.publish.awaited import Awaited
 from poletrack_services.publish.events import Events
+from poletrack_services.publish.retention import Retention
+from poletrack_services.publish.sources import SourceStates
 from poletrack_services.publish.status import describe_streams
 from poletrack_services.publish.streams import StreamStates
 from poletrack_services.publish.subscriptions import Subscriptions
@@ -68,15 +70,17 @@ class _Publish:
         self._archive = archive
         self._link = link
         self._watchdog = watchdog
+        self._retention = Retention(archive, config.retain_age)
+        self._retention.make_room(watchdog.heartbeat)
+        self._sources = SourceStates(config, self.metrics)
         self._events = Events(archive, config, self.metrics)
         self._streams = StreamStates(archive, config, self._events, self.metrics)
         self._awaited = Awaited(archive, config, self._events)
-        self._subscriptions = Subscriptions(listener, archive, self._streams.has_ended)
+        self._subscriptions = Subscriptions(listener, archive, self._streams)
         self._handlers = self._subscriptions.handlers | {"status": self._on_status}
         self._collect = wire.encode(
             "collect",
             release=internal.RELEASE,
-            credential=internal.credential(config),
             analysis=internal.settings_digest(config),
             archive=archive.id,
         )
@@ -94,7 +98,7 @@ class _Publish:
         """What is wrong with the service, if anything."""
         if time.monotonic() - self._heard > _SILENCE:
             return "nothing is getting through from ingest"
-        return None if self._workers else "no solver is connected"
+        return self._sources.fault if self._workers else "no solver is connected"
 
     def step(self) -> None:
         """Sleep until something happens, and deal with it."""
@@ -102,7 +106,7 @@ class _Publish:
         wait(sockets, self._next_tick - time.monotonic())
         started = time.monotonic()
         for _ in range(_ITEMS_IN_A_COMMIT):
-            if (message := self._link.receive()) is None:
+            if self._archive.is_commit_due or (message := self._link.receive()) is None:
                 break
             self._handle(message)
         if started >= self._orphans_due:
@@ -113,6 +117,8 @@ class _Publish:
         self._listener.serve(self._handlers)
         if started >= self._next_tick:
             self._tick(started)
+        elif self._retention.is_overfull:
+            self._retention.trim()
         self.metrics.publish_seconds.inc(time.monotonic() - started)
 
     def finish(self) -> None:
@@ -125,7 +131,7 @@ class _Publish:
 
     def _handle(self, message: wire.Message) -> None:
         match message.type:
-            case "windows" | "gap" | "trigger" | "silence" | "end":
+            case "windows" | "gap" | "holes" | "trigger" | "silence" | "snapshot" | "end":
                 self._streams.enter(message)
                 self._owe_receipt(message)
             case "open":
@@ -133,12 +139,18 @@ class _Publish:
                     message.integer("serial"),
                     self._streams.open(message, self._session),
                 )
-                reply = wire.encode("verdict", session=self._session, serial=serial, **verdict)
-                self._replies.append(reply)
+                snapshot = self._archive.snapshots.load(message.text("stream"))
+                self._replies.append(
+                    wire.encode(
+                        "verdict", snapshot, session=self._session, serial=serial, **verdict
+                    )
+                )
                 self._owe_receipt(message)
             case "figures":
                 self.metrics.count_ingest(message.header)
                 self._heard, self._workers = time.monotonic(), message.integer("workers")
+            case "sources":
+                self._sources.take(message)
             case "welcome":
                 if not self._is_welcome:
                     self._is_welcome = True
@@ -186,10 +198,11 @@ class _Publish:
             self._send_receipt()
 
     def _tick(self, now: float) -> None:
-        is_behind = self._archive.trim(self._config.retain_age, self._config.retain_size)
+        is_behind = self._retention.trim()
         self._next_tick = now + (TICK / 8 if is_behind else TICK)
         self._subscriptions.check(now)
         self._awaited.check(now)
+        self._sources.check(now)
         if now >= self._next_expiry:
             self._next_expiry = now + _EXPIRE_EVERY
             self._events.alarms.expire()

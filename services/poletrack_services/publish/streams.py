@@ -2,7 +2,7 @@
 
 import logging
 import time
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import msgpack
@@ -17,6 +17,7 @@ from poletrack_services.publish.events import Events
 from poletrack_services.runtime import internal
 from poletrack_services.runtime.metrics import Metrics
 from poletrack_services.runtime.process import ALWAYS
+from poletrack_services.runtime.progress import Progress
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +30,9 @@ class _Live:
     may_have_windows: bool
     pause: float
     """The seconds for which its sender may send nothing."""
+    progress: Progress
+    serial: int
+    """That of the last item from the ingest process `record.session`."""
 
 
 class StreamStates:
@@ -50,6 +54,11 @@ class StreamStates:
                 log.warning("cannot resume %r with these settings: %s", record.name, error)
                 self._write_end(record, "abandoned", complete=False)
 
+    def is_known(self, name: str | None) -> bool:
+        """Whether a stream of that name has been opened, or is a source."""
+        sources = (source.stream for source in self._config.sources)
+        return name is None or name in self._live or name in sources or self.has_ended(name)
+
     def has_ended(self, name: str | None) -> bool:
         """Whether the stream `name` has been and gone; without a name, whether all have."""
         if name is None:
@@ -57,7 +66,7 @@ class StreamStates:
         return name not in self._live and self._archive.stream(name) is not None
 
     def open(self, item: wire.Message, session: str) -> dict[str, Any]:
-        """Begin or resume a stream. The verdict has its `done`, a `refusal`, or else `ended`."""
+        """Begin or resume a stream. The verdict has its `progress`, a `refusal`, or `ended`."""
         name, token, start = item.text("stream"), item.text("token"), item.number("start")
         rate, is_complex = item.number("rate"), item.flag("complex")
         live = self._live.get(name)
@@ -87,30 +96,37 @@ class StreamStates:
                 self._end(live, "abandoned", complete=False)
         record = StreamRecord(name, token, session, "open", rate, start, is_complex)
         record.next_track = 0 if old is None else old.next_track
+        self._archive.snapshots.discard(name)
         self._load(record, reset=reset)
         return self._verdict(record)
 
     def enter(self, item: wire.Message) -> None:
-        """Take in windows, a gap, a trigger, a silence or an end."""
-        if (live := self._live.get(item.text("stream"))) is None:
+        """Take in any item but an opening."""
+        live = self._live.get(item.text("stream"))
+        if live is None or item.integer("serial") <= live.serial:
             return
-        if item.type == "trigger":
-            self._events.trigger(live.plan, Trigger.restored(msgpack.unpackb(item.frames[0])))
-        elif item.type == "silence":
-            self._events.silence(live.plan, Silence(*item.header["silence"]))
-        if item.type == "end" or item.integer("done") > live.record.done:
-            for holes in item.header.get("holes", ()):
-                self._write_holes(live, Holes(*holes), item.header.get("channels"))
-        if item.type == "end":
-            status = "abandoned" if item.flag("abandoned") else "ended"
-            if not item.flag("complete"):
-                length = item.integer("length")
-                self._events.silence(live.plan, Silence(NO_SAMPLES, length, length))
-            self._end(live, status, complete=item.flag("complete"))
-        elif (done := item.integer("done")) > live.record.done:
-            (self._enter_gap if item.type == "gap" else self._enter_windows)(live, item)
-            live.record.done = done
-            self._changed.add(live)
+        live.serial = item.integer("serial")
+        self._changed.add(live)
+        match item.type:
+            case "windows" | "gap":
+                (self._enter_gap if item.type == "gap" else self._enter_windows)(live, item)
+                live.record.done = live.progress.done = item.integer("done")
+            case "holes":
+                self._write_holes(live, Holes(*item.header["holes"]), item.header.get("channels"))
+            case "trigger":
+                trigger = Trigger.restored(msgpack.unpackb(item.frames[0]))
+                live.progress.trigger_time = trigger.time
+                self._events.trigger(live.plan, trigger)
+            case "silence":
+                self._events.silence(live.plan, Silence(*item.header["silence"]))
+            case "snapshot":
+                self._archive.snapshots.save(live.record.name, item.frames[0])
+            case "end":
+                if not item.flag("complete"):
+                    length = item.integer("length")
+                    self._events.silence(live.plan, Silence(NO_SAMPLES, length, length))
+                status = "abandoned" if item.flag("abandoned") else "ended"
+                self._end(live, status, complete=item.flag("complete"))
 
     def abandon_orphans(self, session: str) -> None:
         """End the streams whose senders have not come back to the present ingest process."""
@@ -126,22 +142,29 @@ class StreamStates:
         return self._archive.commit()
 
     def _save(self, live: _Live) -> None:
-        live.record.tracks = msgpack.packb([_geometry(live.plan), live.linker.state(), live.pause])
+        until = self._events.watches[live.record.name].until
+        marks = {"progress": vars(live.progress), "serial": live.serial, "until": until}
+        live.record.tracks = msgpack.packb(
+            [_geometry(live.plan), live.linker.state(), live.pause, marks]
+        )
         self._archive.save_stream(live.record)
 
     def _resume(self, record: StreamRecord, session: str) -> dict[str, Any]:
         if record.status == "ended":
             return {"ended": True}
-        record.session = session
         if record.status == "abandoned":
             record.status = "open"
             self._load(record)
-        self._changed.add(self._live[record.name])
+        live = self._live[record.name]
+        if record.session != session:
+            record.session, live.serial = session, -1
+        self._changed.add(live)
         return self._verdict(record)
 
     def _verdict(self, record: StreamRecord) -> dict[str, Any]:
         ongoing = self._events.watches[record.name].silences.ongoing
-        return {"done": record.done, "silences": list(ongoing)}
+        starts = {k: round(max(x - record.start, 0) * record.rate) for k, x in ongoing.items()}
+        return {"progress": asdict(self._live[record.name].progress), "silences": starts}
 
     def _plan(self, stream: Stream) -> Plan:
         return Plan(stream, self._config.for_stream(stream.name))
@@ -149,10 +172,16 @@ class StreamStates:
     def _load(self, record: StreamRecord, *, is_new: bool = True, reset: bool = False) -> None:
         """Make a stream live, and announce it if it `is_new` or its settings have changed."""
         name = record.name
-        plan, (geometry, tracks, pause) = self._plan(record.stream), record.saved()
+        plan, (geometry, tracks, pause, marks) = self._plan(record.stream), record.saved()
         linker = Linker(plan, record.next_track, tracks if geometry == _geometry(plan) else None)
-        live = self._live[name] = _Live(record, plan, linker, record.done > 0, pause)
+        # The first release saved no progress, and had no triggers and no holes.
+        progress = Progress(**marks.get("progress", {}) | {"done": record.done})
+        serial = marks.get("serial", -1)
+        live = _Live(record, plan, linker, record.done > 0, pause, progress, serial)
+        self._live[name] = live
         before, watch = self._events.open(plan, reset=reset), self._events.watches[name]
+        if not is_new and "until" in marks:
+            self._events.catch_up(plan, before, marks["until"])
         summary = watch.summary()
         settings = summary["settings"]
         # The first release saved no settings, but its tracks have the window and the hop.
@@ -176,8 +205,8 @@ class StreamStates:
         if is_new:
             log.info("stream %r began at %g Hz", name, record.rate)
         reset = reset and before.get("until", record.start) > record.start
+        self._events.save_now(name)
         if changed or reset:
-            self._events.save_now(name)
             what = ", ".join(changed + ["clock"] * reset)
             log.warning("%r has changed its %s; baseline: %s", name, what, baseline, extra=ALWAYS)
 
@@ -215,6 +244,7 @@ class StreamStates:
 
     def _write_holes(self, live: _Live, holes: Holes, channels: list[str] | None) -> None:
         """Tracks and events go on across them."""
+        live.progress.note_holes(holes)
         gap = Gap(holes.start, holes.stop, "missing")
         own = {"channel": channels[holes.channel]} if channels and holes.channel is not None else {}
         self._report_gap(live, gap, holes.windows, filled=holes.samples, **own)
@@ -237,7 +267,8 @@ class StreamStates:
     def _end(self, live: _Live, status: str, *, complete: bool) -> None:
         del self._live[live.record.name]
         self._changed.discard(live)
-        live.record.tracks = msgpack.packb([*live.record.saved()[:2], live.pause])
+        marks = {"progress": vars(live.progress), "serial": live.serial}
+        live.record.tracks = msgpack.packb([*live.record.saved()[:2], live.pause, marks])
         self._events.close(live.plan)
         if complete and not live.may_have_windows:
             log.warning(
@@ -249,6 +280,7 @@ class StreamStates:
 
     def _write_end(self, record: StreamRecord, status: str, *, complete: bool) -> None:
         record.status = status
+        self._archive.snapshots.discard(record.name)
         self._archive.save_stream(record)
         self._write(record.name, "end", complete=complete)
         if complete:

@@ -1,14 +1,16 @@
 """Serving subscribers. Each reads the archive at its own pace, so none can hold up another."""
 
 import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 from poletrack.protocol import wire
 from poletrack_services.publish.archive import Archive
+from poletrack_services.publish.streams import StreamStates
 from poletrack_services.runtime.listener import Listener, Peer
 
 _HOLD_SECONDS = 2.0
+_FIRST_HOLD_SECONDS = 1.0
+"""For a name that is unknown, and may be misspelt."""
 
 
 class _Request(NamedTuple):
@@ -22,13 +24,11 @@ class _Request(NamedTuple):
 class Subscriptions:
     """Answers each ``fetch`` with one ``page``, as soon as there is news."""
 
-    def __init__(
-        self, listener: Listener, archive: Archive, has_ended: Callable[[str | None], bool]
-    ) -> None:
+    def __init__(self, listener: Listener, archive: Archive, streams: StreamStates) -> None:
         self.handlers = {"fetch": self._on_fetch}
         self._listener = listener
         self._archive = archive
-        self._has_ended = has_ended
+        self._streams = streams
         self._held: dict[Peer, _Request] = {}
 
     def announce(self, topics: set[str]) -> None:
@@ -53,6 +53,8 @@ class Subscriptions:
             after = 0
         elif asked_after is not None:
             after = min(asked_after, archive.head)
+            if "archive" not in given and not self._streams.is_known(stream):
+                deadline = time.monotonic() + _FIRST_HOLD_SECONDS
         elif "latest" in given and stream is not None:
             after, deadline = archive.before_latest(stream, message.integer("latest")), 0.0
         elif "since" in given:
@@ -64,10 +66,10 @@ class Subscriptions:
         )
 
     def _answer(self, peer: Peer, request: _Request) -> None:
-        archive = self._archive
+        archive, streams = self._archive, self._streams
         frames, last = archive.read(request.after, request.stream)
         expired = max(archive.expired - request.after, 0)
-        ended = request.until_end and last == archive.head and self._has_ended(request.stream)
+        ended = request.until_end and last == archive.head and streams.has_ended(request.stream)
         if not (frames or expired or ended) and time.monotonic() < request.deadline:
             self._held[peer] = request._replace(after=last)
             return
@@ -79,6 +81,7 @@ class Subscriptions:
             last=last,
             expired=expired,
             ended=ended,
+            known=streams.is_known(request.stream),
             level=last == archive.head,
             archive=archive.id,
             clock=archive.now(),

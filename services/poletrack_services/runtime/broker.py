@@ -10,13 +10,16 @@ if TYPE_CHECKING:
     from paho.mqtt.client import Client
 
 
-def new_client(login: Login) -> "Client":
+def new_client(login: Login, session: str = "") -> "Client":
+    """With the id of a `session`, the broker keeps each message until `ack` is called."""
     if find_spec("paho") is None:
         raise SettingsError("MQTT needs an extra: pip install 'poletrack[mqtt]'")
     from paho.mqtt.client import Client
     from paho.mqtt.enums import CallbackAPIVersion
 
-    client = Client(CallbackAPIVersion.VERSION2)
+    client = Client(
+        CallbackAPIVersion.VERSION2, session, clean_session=not session, manual_ack=bool(session)
+    )
     try:
         if login.username is not None:
             file = login.password_file

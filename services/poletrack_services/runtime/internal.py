@@ -9,7 +9,7 @@ import numpy as np
 
 from poletrack import InputError
 from poletrack.config import Config
-from poletrack.protocol import Connection, read_key_pair, wire
+from poletrack.protocol import Connection, wire
 from poletrack.stream import SOLVED_MODE
 from poletrack_services.runtime.listener import local_address
 
@@ -33,11 +33,6 @@ def check_release(message: wire.Message) -> None:
 def connect_to_ingest(config: Config) -> Connection:
     """Connect one of the service's own stages, which hold the service's key."""
     return Connection(local_address(config.ingest), "ingest", config.key, config.key)
-
-
-def credential(config: Config) -> str:
-    """What shows that a peer holds the service's secret key, and not just a listed one."""
-    return hashlib.sha256(read_key_pair(config.key).secret).hexdigest() if config.key else ""
 
 
 def settings_digest(config: Config) -> str:

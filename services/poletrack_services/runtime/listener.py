@@ -13,16 +13,15 @@ from pathlib import Path
 
 import zmq
 
-from poletrack import ServiceError, SettingsError
+from poletrack import ServiceError
 from poletrack.config import Config
 from poletrack.protocol import (
     new_socket,
-    read_key_pair,
-    read_public_key,
     receive_frames,
     send_frames,
     wire,
 )
+from poletrack_services.runtime.gate import Gate
 
 log = logging.getLogger(__name__)
 
@@ -58,8 +57,9 @@ class Listener:
         self.socket.backlog = _BACKLOG
         with ExitStack() as on_failure:
             on_failure.callback(self.socket.close)
+            self._gate = None
             if config.key is not None and config.clients is not None:
-                _require_keys(self.socket, config.key, config.clients)
+                self._gate = Gate(self.socket, stage, config.key, config.clients)
             try:
                 self.address = self._bind(address)
             except (zmq.ZMQError, OSError) as error:
@@ -71,7 +71,8 @@ class Listener:
     def serve(self, handlers: Mapping[str, Handler]) -> bool:
         """Hand the waiting messages to their handlers, and say whether all were read."""
         for _ in range(_MESSAGES_AT_ONCE):
-            if (frames := receive_frames(self.socket)) is None:
+            key, frames = self._gate.receive() if self._gate else ("", receive_frames(self.socket))
+            if frames is None:
                 return True
             peer, *frames = frames
             if frames == [b""]:
@@ -82,6 +83,8 @@ class Listener:
                 message = wire.decode(frames)
                 if message.type not in handlers:
                     raise wire.Refusal("unknown_type", f"{message.type!r:.40} is not served here")
+                if self._gate:
+                    self._gate.check(key, message.type)
                 handlers[message.type](peer, message)
             except wire.Refusal as refusal:
                 self.refuse(peer, refusal, message and message.header.get("stream"))
@@ -153,36 +156,3 @@ def _check_ipc_is_free(path: str) -> None:
     with socket.socket(socket.AF_UNIX) as probe:
         if probe.connect_ex(path) == 0:
             raise OSError(errno.EADDRINUSE, path)
-
-
-def _require_keys(router: zmq.Socket, key: Path, clients: Path) -> None:
-    from zmq.auth.thread import ThreadAuthenticator
-
-    own = read_key_pair(key)
-    if not clients.is_dir():
-        raise SettingsError(f"clients = {str(clients)!r} must be a folder of public .key files")
-    authenticator = ThreadAuthenticator(router.context)
-    authenticator.configure_curve_callback("*", _Allowlist(own.public, clients))
-    authenticator.start()
-    router.curve_publickey, router.curve_secretkey = own
-    router.curve_server = True
-
-
-class _Allowlist:
-    """Admits the service's own stages, and whoever has a key in `folder` when they connect."""
-
-    def __init__(self, own_key: bytes, folder: Path) -> None:
-        self._own_key = own_key
-        self._folder = folder
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        if key == self._own_key:
-            return True
-        for path in self._folder.glob("*.key"):
-            try:
-                if read_public_key(path) == key:
-                    return True
-            except SettingsError as error:
-                log.warning("%s", error)
-        log.warning("turned away the unlisted key %s", key.decode())
-        return False

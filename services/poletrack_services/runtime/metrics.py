@@ -37,6 +37,7 @@ _REFUSALS = (
     "settings",
     "in_use",
     "full",
+    "forbidden",
     "unreadable",
 )
 
@@ -70,6 +71,8 @@ class Metrics:
         self.events = counter("events", "Events published.", kind=KINDS)
         labels, meaning = ["stream", "kind", "change"], "1 for each alarm that stands."
         self.alarm = Gauge("poletrack_alarm", meaning, labels, registry=self.registry)
+        meaning = "1 for each source that is connected and readable, and 0 for the others."
+        self.source_up = Gauge("poletrack_source_up", meaning, ["stream"], registry=self.registry)
         self.unsent = gauge("unsent_alarms", "Events that wait for a webhook or a broker.")
         self._refused = counter("refused", "Messages refused.", code=_REFUSALS)
         self._retries = counter("retries", "Jobs taken from a solver that died, hung or failed.")

@@ -1,9 +1,14 @@
 """Setting up a process of the service: its log and its limits."""
 
 import logging
-import resource
+import math
+import os
+import signal
 import time
 from contextlib import suppress
+from pathlib import Path
+
+from poletrack import ServiceError
 
 ALWAYS = {"is_alarm": True}
 """As the ``extra`` of a line of the log, it keeps that from being left out."""
@@ -25,7 +30,31 @@ def prepare(role: str, level: str) -> None:
     allow_many_sockets()
 
 
+def check_system() -> None:
+    if not hasattr(signal, "SIGHUP"):
+        raise ServiceError(
+            "the service needs Linux or macOS: run it in WSL or Docker. Senders, subscribers and "
+            "workers can connect to it from here"
+        )
+
+
+def usable_cores(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
+    """Those that we may run on, or fewer if a container's quota says so."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):  # No quota is written as "max", or as -1.
+            words = " ".join((cgroup / name).read_text() for name in files).split()
+            quota, period = map(int, words)
+            if quota > 0:
+                return min(math.ceil(quota / period), cores or 1)
+    return cores or 1
+
+
 def allow_many_sockets() -> None:
+    try:
+        import resource
+    except ImportError:  # Windows has no such limit.
+        return
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     wanted = _WANTED_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _WANTED_OPEN_FILES)
     if 0 <= soft < wanted:

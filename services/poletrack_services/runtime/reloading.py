@@ -18,7 +18,7 @@ _EVERY_ROLE = {role.value for role in Role}
 _ROLES = {
     **dict.fromkeys(("ingest", "key", "clients", "log_level"), _EVERY_ROLE),
     **{key: {"publish"} for key in ("notify", "retain_age", "retain_size", "publish", "metrics")},
-    **{key: {"sources"} for key in ("gnuradio", "mqtt")},
+    **{key: {"sources", "publish"} for key in ("gnuradio", "mqtt")},
     "workers": {"solve"},
     "archive": _EVERY_ROLE,
 }

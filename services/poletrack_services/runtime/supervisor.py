@@ -15,6 +15,7 @@ from typing import Any
 
 from poletrack import InputError, PoletrackError, ServiceError
 from poletrack.config import Config
+from poletrack_services.runtime.process import check_system, usable_cores
 from poletrack_services.runtime.watchdog import TICK, Watchdog
 
 log = logging.getLogger(__name__)
@@ -30,12 +31,6 @@ _QUICK_RESTARTS = 10
 _LONGEST_PAUSE = 10.0
 
 
-def default_workers() -> int:
-    """One solver for each core that we may use, less one for the other stages."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max((cores or 1) - 1, 1)
-
-
 def supervise(
     config: Config,
     watchdog: Watchdog,
@@ -46,6 +41,7 @@ def supervise(
 
     After a SIGHUP it takes the config from `load`.
     """
+    check_system()
     for setting in _ADDRESSES:
         config.check_exposure(setting)
     supervisor = _Supervisor(config, watchdog)
@@ -121,10 +117,13 @@ class _Supervisor:
         # Ingest compiles the kernels, so that the solvers find them in the cache.
         if not reach(lambda: any(x.is_ready for x in self._children if x.role == "ingest")):
             return False
-        workers = default_workers() if self._config.workers is None else self._config.workers
+        workers = (
+            max(usable_cores() - 1, 1) if self._config.workers is None else self._config.workers
+        )
         for _ in range(workers * ("solve" not in running)):
             self._add("solve")
-        if self._config.sources and "sources" not in running:
+        has_sources = self._config.sources or any(self._config.spools.glob("*.sqlite"))
+        if has_sources and "sources" not in running:
             self._add("sources")
         is_up = reach(lambda: all(child.is_ready for child in self._children))
         self._is_starting = False

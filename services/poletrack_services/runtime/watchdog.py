@@ -4,8 +4,10 @@ import gc
 import json
 import os
 import signal
+import socket
 import threading
 import time
+import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -31,11 +33,15 @@ class Watchdog:
     ) -> None:
         self.stopping = self.is_hung_up = False
         self._addresses: dict[str, str] = {}
-        self.wake_up, self._waker = os.pipe()
+        self._sleeper, self._waker = socket.socketpair()  # Windows cannot poll a pipe.
+        weakref.finalize(self, self._sleeper.close)
+        weakref.finalize(self, self._waker.close)
+        self.wake_up = self._sleeper.fileno()
         """A descriptor that becomes readable with `stopping`, to wake a sleeping loop."""
         if hears_signals:
             signal.signal(signal.SIGINT, self._on_signal)
             signal.signal(signal.SIGTERM, self._on_signal)
+        if hears_signals and hasattr(signal, "SIGHUP"):
             if on_hang_up:
                 signal.signal(signal.SIGHUP, partial(self._on_hang_up, on_hang_up))
             elif signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # Not under nohup.
@@ -43,7 +49,7 @@ class Watchdog:
 
     def stop(self) -> None:
         self.stopping = True
-        os.write(self._waker, b"\0")
+        self._waker.send(b"\0")
 
     def bound(self, **addresses: str) -> None:
         """Report the addresses on which the stage listens."""

@@ -1,34 +1,54 @@
 """Reading the ZeroMQ PUB and PUSH sinks of GNU Radio."""
 
 import struct
+from collections import deque
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import zmq
+from zmq.utils.monitor import parse_monitor_message
 
 from poletrack import InputError, SettingsError
 from poletrack.config import GnuRadioSource
 from poletrack.protocol import new_socket, receive_frames, wait
-from poletrack_services.sources.relay import Chunk, raw_samples
+from poletrack_services.sources.reader import LOSS, Chunk, Reader, raw_samples
+from poletrack_services.sources.tags import Stamp, read_tags
 
 MAX_MESSAGE_BYTES = 1 << 26
 
 _HEADER = struct.Struct("<HBQQ")
 _MAGIC, _VERSION = 0x5FF0, 1
-_TAG_OFFSET_BYTES = 8
-_MAX_VALUES = 100_000
 
-# The serialised types of GNU Radio's polymorphic values (PMT), by their first byte.
-_FIXED_SIZES = {0x00: 0, 0x01: 0, 0x06: 0, 0x03: 4, 0x0D: 8, 0x0B: 8, 0x04: 8, 0x05: 16}
-_SYMBOL, _PAIRS, _SEQUENCES, _UNIFORM_VECTOR = 0x02, (0x07, 0x09), (0x08, 0x0C), 0x0A
-_ELEMENT_SIZES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
+_ROUNDING = 1.5
+"""Items by which a tag may be out of place after a change of rate in the flowgraph."""
+_SUSPICIOUS = 8
+"""Messages in a row, each followed by a hole of the same multiple of its length."""
 
 
-class Reader:
-    """The sink binds, so we connect."""
+class Message(NamedTuple):
+    start: int | None
+    samples: np.ndarray
+    stamps: Sequence[Stamp] = ()
 
-    def __init__(self, source: GnuRadioSource) -> None:
-        self._source = source
+
+class GnuRadioReader(Reader):
+    """The sink binds, so we connect. A loss of unknown length becomes `least_gap` samples.
+
+    A radio that overflows lets the index run on, and gives the next sample a new time.
+    """
+
+    def __init__(self, source: GnuRadioSource, least_gap: int) -> None:
+        super().__init__(source.stream)
+        self._source, self._least_gap = source, least_gap
+        self._chunks: deque[Chunk] = deque()
+        self._last: tuple[int, int] | None = None  # the latest message's index and length
+        self._stamp: Stamp | None = None
+        self._overflowed = self._failures = self._stride = self._strides_in_a_row = 0
         self._socket = new_socket(zmq.SUB if source.socket == "pub" else zmq.PULL, source.address)
+        self._links = self._socket.get_monitor_socket(
+            zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+        )
         if source.socket == "pub":
             self._socket.subscribe(source.key)
         try:
@@ -37,15 +57,84 @@ class Reader:
             raise SettingsError(f"cannot connect to {source.address}: name one host") from None
 
     def read(self, timeout: float) -> Chunk | None:
-        wait([self._socket], timeout)
-        frames = receive_frames(self._socket)
-        return None if frames is None else parse(frames, self._source)
+        if not self._chunks:
+            wait([self._socket, self._links], timeout)
+            if (frames := receive_frames(self._socket)) is None:
+                return self._follow_link()
+            self.is_up = True
+            try:
+                if (message := parse(frames, self._source)) is not None:
+                    self._take(message)
+            except InputError as error:
+                self._failures += 1
+                self.fault = str(error) if self._failures >= _SUSPICIOUS else self.fault
+                raise
+        return self._chunks.popleft() if self._chunks else None
 
     def close(self) -> None:
+        self._socket.disable_monitor()
+        self._links.close(linger=0)
         self._socket.close()
 
+    def _follow_link(self) -> Chunk | None:
+        if (frames := receive_frames(self._links)) is None:
+            return None
+        was_up = self.is_up
+        self.is_up = parse_monitor_message(frames)["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED
+        if was_up and not self.is_up:
+            self._complain(f"lost the sink at {self._source.address}: trying again")
+            return LOSS
+        return None
 
-def parse(frames: Sequence[bytes], source: GnuRadioSource) -> Chunk | None:
+    def _take(self, message: Message) -> None:
+        start, samples, stamps = message
+        if start is None:
+            self._chunks.append(Chunk(None, samples))
+        else:
+            is_first = self._begins_anew(start, len(samples))
+            for stamp in stamps:
+                if 0 <= (before := stamp.item - start) < len(samples):
+                    self._add(start, samples[:before])
+                    start, samples = stamp.item, samples[before:]
+                    self._overflowed += 0 if is_first and not before else self._lost_before(stamp)
+                    self._stamp = stamp
+            self._add(start, samples)
+        self._failures = 0
+        if self._strides_in_a_row < _SUSPICIOUS:
+            self._recover()
+
+    def _add(self, start: int, samples: np.ndarray) -> None:
+        if len(samples):
+            self._chunks.append(Chunk(start + self._overflowed, samples))
+
+    def _begins_anew(self, start: int, count: int) -> bool:
+        """The index counts items. If it runs at another pace than the samples, `dtype` is wrong."""
+        last, self._last = self._last, (start, count)
+        if last is None or not last[1] or (step := start - last[0]) <= 0:
+            self._stamp, self._overflowed = None, 0
+            return True
+        size = np.dtype(self._source.dtype).itemsize * last[1] / step
+        cause = f"the sink's items have {size:g} bytes, unlike {self._source.dtype}"
+        if step < last[1] and last[1] % step == 0:
+            raise InputError(f"{cause}: check 'dtype', and that its vector length is 1")
+        stride = step // last[1] if step > last[1] and step % last[1] == 0 else 0
+        self._strides_in_a_row = (self._strides_in_a_row + 1) * (0 < stride == self._stride)
+        self._stride = stride
+        if self._strides_in_a_row >= _SUSPICIOUS:
+            self._complain(f"it seems that {cause}: check 'dtype'", is_fault=True)
+        return False
+
+    def _lost_before(self, stamp: Stamp) -> int:
+        if (old := self._stamp) is None:
+            return self._least_gap
+        elapsed = stamp.seconds - old.seconds + (stamp.fraction - old.fraction)
+        lost = elapsed * self._source.rate - (stamp.item - old.item)
+        if abs(lost) <= _ROUNDING:
+            return 0
+        return round(lost) if lost > 0 else self._least_gap
+
+
+def parse(frames: Sequence[bytes], source: GnuRadioSource) -> Message | None:
     """Decode one message. Return None if its key only begins like ours."""
     if len(frames) != (2 if source.key else 1):
         raise InputError(f"a message has {len(frames)} frames: give 'key' as in the sink")
@@ -55,44 +144,9 @@ def parse(frames: Sequence[bytes], source: GnuRadioSource) -> Chunk | None:
     if len(data) > MAX_MESSAGE_BYTES:
         raise InputError(f"a message holds at most {MAX_MESSAGE_BYTES} bytes")
     if not source.tags:
-        return Chunk(None, raw_samples(data, source.dtype))
+        return Message(None, raw_samples(data, source.dtype))
     if len(data) < _HEADER.size or _HEADER.unpack_from(data)[:2] != (_MAGIC, _VERSION):
         raise InputError("a message has no tag header: turn on 'Pass Tags', or set tags = false")
     _, _, start, tag_count = _HEADER.unpack_from(data)
-    return Chunk(start, raw_samples(data, source.dtype, _skip_tags(data, tag_count)))
-
-
-def _skip_tags(data: bytes, tag_count: int) -> int:
-    """Where the samples start. Tags state no length, so each value has to be walked through."""
-    position, budget = _HEADER.size, _MAX_VALUES
-    try:
-        for _ in range(tag_count):
-            position += _TAG_OFFSET_BYTES
-            unread = 3  # The key, the value and the block that made the tag.
-            while unread:
-                position, members = _skip_value(data, position)
-                unread, budget = unread - 1 + members, budget - 1
-                if budget < unread:
-                    raise InputError(f"the tags of a message hold over {_MAX_VALUES} values")
-    except (IndexError, struct.error):
-        raise InputError("a tag is cut short or damaged") from None
-    if position > len(data):
-        raise InputError("a tag is cut short or damaged")
-    return position
-
-
-def _skip_value(data: bytes, position: int) -> tuple[int, int]:
-    """Step over one value's own bytes. Return the new position, and how many members follow."""
-    kind, position = data[position], position + 1
-    if kind in _FIXED_SIZES:
-        return position + _FIXED_SIZES[kind], 0
-    if kind == _SYMBOL:
-        return position + 2 + struct.unpack_from(">H", data, position)[0], 0
-    if kind in _PAIRS:
-        return position, 2
-    if kind in _SEQUENCES:
-        return position + 4, struct.unpack_from(">I", data, position)[0]
-    if kind == _UNIFORM_VECTOR:
-        element, count, padding = struct.unpack_from(">BIB", data, position)
-        return position + 6 + padding + count * _ELEMENT_SIZES[element], 0
-    raise InputError(f"a tag holds a value of the unknown type {kind:#04x}")
+    offset, stamps = read_tags(data, _HEADER.size, tag_count)
+    return Message(start, raw_samples(data, source.dtype, offset), stamps)

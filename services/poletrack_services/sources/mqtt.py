@@ -2,8 +2,10 @@
 
 import json
 import logging
-import queue
+import ssl
+import time
 import zlib
+from collections import deque
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +16,8 @@ from poletrack.config import MqttSource
 from poletrack.protocol import split_host_port
 from poletrack.tables import unix_time
 from poletrack_services.runtime.broker import new_client
-from poletrack_services.sources.relay import Chunk, raw_samples
+from poletrack_services.sources.reader import LOSS, Chunk, Reader, raw_samples
+from poletrack_services.sources.spool import Spool
 
 if TYPE_CHECKING:
     from paho.mqtt.client import Client, MQTTMessage
@@ -23,77 +26,124 @@ log = logging.getLogger(__name__)
 
 MAX_PAYLOAD_BYTES = 1 << 24
 
-_QUEUED = 64
-_REMEMBERED = 1024
 _INDEX_BYTES = 8
+_KEEPALIVE = 20
+_PAUSES = 0.25, 10.0
+"""The first and the longest between attempts to connect."""
+_CATCH_UP_SECONDS = 10.0
+_IDS, _ORDERLY = 65_535, 32
+"""How many packet ids there are, and after how many in a row a broker is taken to count them."""
 
 
-class Reader:
-    """Subscribes with QoS 1, and again after every reconnection."""
+class MqttReader(Reader):
+    """Subscribes with QoS 1, in a session that the broker keeps while we are away.
 
-    def __init__(self, source: MqttSource) -> None:
-        self._source = source
-        self._payloads: queue.Queue[bytes] = queue.Queue(_QUEUED)
-        self._recent: dict[tuple[int, int], None] = {}
-        self._client = client = new_client(source)
+    A message is acknowledged when the next is asked for, by which time it is in the `spool`.
+    """
+
+    def __init__(self, source: MqttSource, spool: Spool) -> None:
+        super().__init__(source.stream)
+        self._source, self._spool = source, spool
+        self._inbox: deque[MQTTMessage | None] = deque()  # None stands for a loss.
+        self._handed_out: MQTTMessage | None = None
+        self._is_connected = self._was_away = False
+        self._next_attempt, self._pause = 0.0, _PAUSES[0]
+        self._caught_up_at = 0.0
+        self._last_id = self._ids_in_a_row = 0
+        self._client = client = new_client(source, source.client_id or spool.session)
         try:
-            client.connect_async(*split_host_port(source.broker))
+            host, port = split_host_port(source.broker)
+            client.connect_async(host, port, _KEEPALIVE)
         except ValueError as error:
             raise SettingsError(f"cannot set up the source of {source.stream!r}: {error}") from None
         client.on_connect = self._on_connect
-        client.on_connect_fail = self._on_connect_fail
-        client.on_disconnect = self._on_disconnect
         client.on_subscribe = self._on_subscribe
         client.on_message = self._on_message
-        client.reconnect_delay_set(1, 10)
-        client.loop_start()
 
     def read(self, timeout: float) -> Chunk | None:
-        try:
-            payload = self._payloads.get(timeout=timeout)
-        except queue.Empty:
+        self._acknowledge()
+        if not self._inbox:
+            self._exchange(timeout)
+        if not self._inbox:
             return None
-        chunk = parse(payload, self._source)
-        if chunk.start is None:
-            return chunk
+        self._handed_out = message = self._inbox.popleft()
+        if message is None:
+            return LOSS
+        if message.retain:  # It is of unknown age.
+            return None
+        chunk = parse(payload := bytes(message.payload), self._source)
         # QoS 1 may deliver twice. An old index with other samples is a device that has restarted.
-        mark = chunk.start, zlib.crc32(payload)
-        if mark in self._recent:
+        mark = zlib.crc32(payload) << 31 | (message.mid if chunk.start is None else chunk.start) % (
+            1 << 31
+        )
+        if (chunk.start is not None or message.dup) and self._spool.has(mark):
             return None
-        if self._recent and chunk.start <= next(reversed(self._recent))[0]:
-            self._recent.clear()
-        elif len(self._recent) >= _REMEMBERED:
-            del self._recent[next(iter(self._recent))]
-        self._recent[mark] = None
-        return chunk
+        return chunk._replace(mark=mark, is_late=time.monotonic() < self._caught_up_at)
 
     def close(self) -> None:
         self._client.disconnect()
 
+    def _acknowledge(self) -> None:
+        message, self._handed_out = self._handed_out, None
+        if message is not None and self._is_connected:
+            self._client.ack(message.mid, message.qos)
+
+    def _exchange(self, timeout: float) -> None:
+        broker = self._source.broker
+        if self._is_connected:
+            if not self._client.loop(timeout):
+                return
+            if self.is_up:
+                self._complain(f"lost the broker {broker}: trying again")
+            elif not self.fault:
+                self._complain(f"the broker {broker} hung up: check 'tls' and the port")
+        elif time.monotonic() < self._next_attempt:
+            time.sleep(timeout)
+            return
+        else:
+            try:
+                self._client.reconnect()
+                self._is_connected = True
+                return
+            except ssl.SSLCertVerificationError as error:
+                cause = f"the certificate of {broker} is not trusted ({error.verify_message})"
+                self._complain(f"{cause}: check 'ca_file' and the host's name", is_fault=True)
+            except (OSError, UnicodeError) as error:
+                self._complain(f"cannot reach the broker {broker} ({error}): trying again")
+        self._is_connected = self.is_up = False
+        self._next_attempt = time.monotonic() + self._pause
+        self._pause = min(2 * self._pause, _PAUSES[1])
+
     def _on_connect(self, client: "Client", data: Any, flags: Any, reason: Any, *_: Any) -> None:
         if reason.is_failure:
-            log.error("the broker %s turned us away: %s", self._source.broker, reason)
+            cause = f"the broker {self._source.broker} turned us away ({reason})"
+            self._complain(f"{cause}: check 'username' and 'password_file'", is_fault=True)
+            return
+        self._was_away, self._pause = True, _PAUSES[0]
+        if flags.session_present:
+            self._caught_up_at = time.monotonic() + _CATCH_UP_SECONDS
         else:
-            client.subscribe(self._source.topic, qos=1)
+            self._inbox.append(None)
+            self._ids_in_a_row = 0
+        client.subscribe(self._source.topic, qos=1)
 
-    def _on_subscribe(
-        self, client: "Client", data: Any, number: int, reasons: Any, *_: Any
-    ) -> None:
+    def _on_subscribe(self, client: "Client", data: Any, mid: int, reasons: Any, *_: Any) -> None:
         if reasons[0].is_failure:
-            log.error("the broker refused the topic %r: %s", self._source.topic, reasons[0])
+            cause = f"the broker refused the topic {self._source.topic!r} ({reasons[0]})"
+            self._complain(f"{cause}: check its access list", is_fault=True)
         else:
+            self._recover()
             log.info("subscribed to %r on %s", self._source.topic, self._source.broker)
 
-    def _on_connect_fail(self, *_: Any) -> None:
-        log.warning("cannot reach the broker %s: trying again", self._source.broker)
-
-    def _on_disconnect(self, client: "Client", data: Any, flags: Any, reason: Any, *_: Any) -> None:
-        if reason.is_failure:
-            log.warning("lost the broker %s: messages are lost meanwhile", self._source.broker)
-
     def _on_message(self, client: "Client", data: Any, message: "MQTTMessage") -> None:
-        if not message.retain:  # A retained message is of unknown age.
-            self._payloads.put(bytes(message.payload))
+        if message.qos == 0:  # The broker has kept none of these for us.
+            follows_loss = self._was_away
+        else:  # mosquitto gives an id also to each message that its queue has no room for.
+            step, self._last_id = (message.mid - self._last_id) % _IDS, message.mid
+            follows_loss = 1 < step < _IDS // 2 and self._ids_in_a_row >= _ORDERLY
+            self._ids_in_a_row = (self._ids_in_a_row + 1) * (step == 1)
+        self._was_away &= bool(message.retain)
+        self._inbox += [None, message] if follows_loss else [message]
 
 
 def parse(payload: bytes, source: MqttSource) -> Chunk:

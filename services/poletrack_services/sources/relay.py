@@ -1,129 +1,185 @@
 """Passing a source's chunks to ingest without ever making the source wait."""
 
 import logging
+import os
 import threading
 import time
-from typing import NamedTuple, Protocol
-
-import numpy as np
+from typing import Any
 
 from poletrack import InputError, PoletrackError
-from poletrack.client import Sender
+from poletrack.client import RelaySender
 from poletrack.config import Config, Source
 from poletrack.protocol import wire
 from poletrack_services.runtime.listener import local_address
+from poletrack_services.sources.reader import LOSS, Chunk, Reader
+from poletrack_services.sources.spool import Place, Spool
 
 log = logging.getLogger(__name__)
 
 _PATIENCE = 0.05
 _STATED_SLACK, _ARRIVAL_SLACK = 2.0, 60.0
 _RETRY_SECONDS = 5.0
-
-
-class Chunk(NamedTuple):
-    start: int | None
-    """The source's own index of the first sample, if it states one."""
-    samples: np.ndarray
-    time: float | None = None
-    """The Unix time of the first sample, if it states one."""
-
-
-class Reader(Protocol):
-    def read(self, timeout: float) -> Chunk | None:
-        """The next chunk, or None. A bad message raises `InputError`, and the next is read."""
-
-    def close(self) -> None: ...
+_LEAVING_SECONDS = 10.0
 
 
 class Relay:
-    """The first sample heard is the stream's sample 0.
+    """The first sample heard is the stream's sample 0. A loss is a gap of at least `least_gap`.
 
     If the source's index goes back, the source has restarted: the stream ends, and a new one
     carries its name and its clock on. With `dates`, so does one whose clock has gone astray.
+    With a `spool`, the stream goes on after a restart of the service.
     """
 
-    def __init__(self, source: Source, config: Config) -> None:
+    def __init__(self, source: Source, config: Config, least_gap: int, spool: Spool | None) -> None:
         self.unreadable = 0
         """How many messages were skipped."""
-        self._source = source
-        self._config = config
-        self._sender: Sender | None = None
-        self._origin = self._position = 0
-        self._start = 0.0
+        self._source, self._config, self._least_gap, self._spool = source, config, least_gap, spool
+        self._place = spool.place() if spool else None
+        self._sender: RelaySender | None = None
         self._paused_until = 0.0
 
     def run(self, reader: Reader, stop: threading.Event) -> None:
         try:
+            if self._place and self._place.is_ending:
+                self._end()
             while not stop.is_set():
-                try:
-                    chunk = reader.read(_PATIENCE)
-                except InputError as error:
-                    log.warning("skipped a message for %r: %s", self._source.stream, error)
-                    self.unreadable += 1
-                    chunk = None
                 if time.monotonic() >= self._paused_until:
-                    self._forward(chunk)
+                    self._forward(self._read(reader))
+                elif self._spool:  # The broker holds the messages meanwhile.
+                    stop.wait(_PATIENCE)
+                else:
+                    self._read(reader)
         finally:
             reader.close()
-            self._end()
+            if self._spool is None:
+                self._end()
+            elif self._sender:
+                self._sender.leave(_LEAVING_SECONDS)
+
+    def _read(self, reader: Reader) -> Chunk | None:
+        try:
+            return reader.read(_PATIENCE)
+        except InputError as error:
+            log.warning("skipped a message for %r: %s", self._source.stream, error)
+            self.unreadable += 1
+            return LOSS
 
     def _forward(self, chunk: Chunk | None) -> None:
         try:
             if chunk is not None and len(chunk.samples):
                 self._send(chunk)
-            elif self._sender is not None:
-                self._sender.send([])  # Gives the sender a turn to work off its backlog.
+            elif self._place:
+                if chunk is LOSS:
+                    self._place.has_loss = True
+                    self._save()
+                self._connected().send([])  # Gives the sender a turn to work off its backlog.
         except PoletrackError as error:
             log.error("cannot send %r: %s", self._source.stream, error)
             self._paused_until = time.monotonic() + _RETRY_SECONDS
-            self._end()
+            if self._sender:
+                self._sender.leave(0)
+            self._sender, self._place = None, self._place if self._spool else None
 
     def _send(self, chunk: Chunk) -> None:
-        start = self._position if chunk.start is None else chunk.start
-        if self._sender is not None and not 0 <= start - self._position < wire.MAX_INDEX // 4:
-            log.warning("the source of %r has restarted", self._source.stream)
-            self._end()
-        date = self._date(chunk, start) if self._source.dates else 0.0
-        if self._sender is None:
-            self._origin, self._start = start, date
-            self._sender = Sender(
-                local_address(self._config.ingest),
-                self._source.stream,
-                self._source.rate,
-                start=date,
-                append=not self._source.dates,
-                reset_clock=self._source.dates,
-                backlog=max(self._source.backlog, 3 * len(chunk.samples) / self._source.rate),
-                key=self._config.key,
-                server_key=self._config.key,
-            )
-        self._sender.send(chunk.samples, index=start - self._origin)
-        self._position = start + len(chunk.samples)
+        place, index = self._locate(chunk)
+        place.position, place.has_loss = index + len(chunk.samples), False
+        if not chunk.is_late:
+            place.began = time.time() - place.position / self._source.rate
+        if self._spool:
+            for samples in self._sender.forgotten if self._sender else ():
+                self._spool.forget(samples)
+            self._spool.add(place, chunk.samples, chunk.mark)
+            if self._sender is None:
+                self._connected()
+                return
+        self._connected().pass_on(chunk.samples, index, is_late=chunk.is_late)
 
-    def _date(self, chunk: Chunk, start: int) -> float:
-        """That of its first sample. If the stream's clock is too far from it, the stream ends."""
-        rate, seconds = self._source.rate, len(chunk.samples) / self._source.rate
-        date, slack = chunk.time, max(_STATED_SLACK, 2 / rate)
-        if date is None:  # Its arrival stands in, which a busy network makes late.
-            date, slack = time.time() - seconds, max(_ARRIVAL_SLACK, 2 * seconds)
-        if self._sender and abs(off := date - self._start - (start - self._origin) / rate) > slack:
-            log.warning("the clock of %r is %.3g s off: it begins anew", self._source.stream, -off)
+    def _locate(self, chunk: Chunk) -> tuple[Place, int]:
+        """The stream that `chunk` belongs to, which may be a new one, and its index there."""
+        if place := self._place:
+            index = self._index(chunk, place)
+            if not 0 <= index - place.position < wire.MAX_INDEX // 4:
+                log.warning("the source of %r has restarted", self._source.stream)
+            elif off := self._clock_error(chunk, place, index):
+                log.warning(
+                    "the clock of %r is %.3g s off: it begins anew", self._source.stream, off
+                )
+            else:
+                return place, index
             self._end()
-        return date
+        source = self._source
+        opening = {
+            "token": os.urandom(16).hex(),
+            "is_complex": chunk.samples.dtype.kind == "c",
+            "stream": source.stream,
+            "rate": source.rate,
+            "start": self._date(chunk) if source.dates else 0.0,
+            "append": not source.dates,
+            "reset_clock": source.dates,
+            "backlog": 3 * len(chunk.samples) / source.rate,
+        }
+        self._place = Place(opening, chunk.start or 0, began=time.time())
+        return self._place, 0
+
+    def _index(self, chunk: Chunk, place: Place) -> int:
+        """Without one from the source, the length of a loss is judged by the time."""
+        if chunk.start is not None:
+            return chunk.start - place.origin
+        if not place.has_loss:
+            return place.position
+        began = place.began if chunk.time is None else place.opening["start"]
+        due = round((self._date(chunk) - began) * self._source.rate)
+        return max(due, place.position + self._least_gap)
+
+    def _date(self, chunk: Chunk) -> float:
+        """That of its first sample. If it states none, its arrival stands in."""
+        if chunk.time is None:
+            return time.time() - len(chunk.samples) / self._source.rate
+        return chunk.time
+
+    def _clock_error(self, chunk: Chunk, place: Place, index: int) -> float:
+        """The seconds by which a dated stream's clock is ahead, if that is too much, or else 0."""
+        rate, slack = self._source.rate, max(_STATED_SLACK, 2 / self._source.rate)
+        if not self._source.dates or (chunk.time is None and chunk.is_late):
+            return 0.0
+        if chunk.time is None:  # A busy network makes it late.
+            slack = max(_ARRIVAL_SLACK, 2 * len(chunk.samples) / rate)
+        off = place.opening["start"] + index / rate - self._date(chunk)
+        return off if abs(off) > slack else 0.0
+
+    def _connected(self) -> RelaySender:
+        if self._sender is None:
+            assert self._place
+            self._sender = resume(self._config, self._place, self._spool, self._source.backlog)
+        return self._sender
+
+    def _save(self) -> None:
+        if self._spool and self._place:
+            self._spool.save(self._place)
 
     def _end(self) -> None:
-        sender, self._sender = self._sender, None
+        if self._place is None:
+            return
+        self._place.is_ending = True
+        self._save()
         try:
-            if sender is not None:
-                sender.close()
+            self._connected().close()
         except PoletrackError as error:
             log.error("cannot end %r: %s", self._source.stream, error)
+        self._sender = self._place = None
+        if self._spool:
+            self._spool.clear()
 
 
-def raw_samples(data: bytes, dtype: str, offset: int = 0) -> np.ndarray:
-    """Read little-endian items from `offset` to the end of `data`."""
-    item = np.dtype(dtype).newbyteorder("<")
-    size = len(data) - offset
-    if size < 0 or size % item.itemsize:
-        raise InputError(f"{max(size, 0)} bytes are not whole {dtype} items: check 'dtype'")
-    return np.frombuffer(data, item, offset=offset)
+def resume(config: Config, place: Place, spool: Spool | None, backlog: float = 0.0) -> RelaySender:
+    """The sender of the stream at `place`, which has been given all that is in the `spool`."""
+    options: dict[str, Any] = place.opening | {"backlog": max(backlog, place.opening["backlog"])}
+    address = local_address(config.ingest)
+    sender = RelaySender(address, key=config.key, server_key=config.key, **options)
+    try:
+        for index, samples in spool.chunks() if spool else ():
+            sender.pass_on(samples, index, is_late=True)
+    except PoletrackError:
+        sender.leave(0)
+        raise
+    return sender

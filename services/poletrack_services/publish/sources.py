@@ -1,0 +1,33 @@
+"""What the sources stage reports of its connections, for the metrics and the health check."""
+
+import time
+
+import msgpack
+
+from poletrack.config import Config
+from poletrack.protocol import wire
+from poletrack_services.runtime.metrics import Metrics
+
+_SILENCE = 10.0
+
+
+class SourceStates:
+    def __init__(self, config: Config, metrics: Metrics) -> None:
+        self.fault: str | None = None
+        """One that lasts until somebody mends it, as a wrong password does."""
+        self._metrics, self._heard = metrics, 0.0
+        self._gauges = {x.stream: metrics.source_up.labels(x.stream) for x in config.sources}
+
+    def take(self, report: wire.Message) -> None:
+        self._metrics.count_refusals({"unreadable": report.integer("unreadable")})
+        self._heard, faults = time.monotonic(), []
+        for name, (is_up, fault) in msgpack.unpackb(report.frames[0]).items():
+            if name in self._gauges:
+                self._gauges[name].set(is_up and not fault)
+                faults += [f"the source of {name!r} fails: {fault}"] * bool(fault)
+        self.fault = next(iter(faults), None)
+
+    def check(self, now: float) -> None:
+        if now > self._heard + _SILENCE:
+            for gauge in self._gauges.values():
+                gauge.set(0)
