@@ -1,5 +1,6 @@
 """What the benchmarks of the live service share."""
 
+import time
 from contextlib import AbstractContextManager
 from typing import Any
 from urllib.request import ProxyHandler, build_opener
@@ -7,6 +8,7 @@ from urllib.request import ProxyHandler, build_opener
 import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
+import poletrack
 from poletrack_services.runtime.scratch import scratch_service
 
 RATE = 1000.0
@@ -34,6 +36,34 @@ def metrics(addresses: dict[str, str]) -> dict[str, float]:
         for family in families
         for sample in family.samples
     }
+
+
+def latencies(
+    addresses: dict[str, str], name: str, samples: np.ndarray, interval: float
+) -> np.ndarray:
+    """Each window's, from outside. One hop is sent each `interval`."""
+    sent, received = (
+        np.empty(len(samples) // HOP),
+        np.full((len(samples) - WINDOW) // HOP + 1, np.nan),
+    )
+    with (
+        poletrack.Subscriber(addresses["publish"], name, True, until_end=True) as reader,
+        poletrack.Sender(addresses["ingest"], name, RATE) as sender,
+    ):
+
+        def receive_until(moment: float) -> None:
+            while message := reader.receive(moment - time.perf_counter()):
+                if message["type"] == "tracks":
+                    windows = np.rint((message["rows"]["time"] * RATE - WINDOW / 2) / HOP)
+                    received[windows.astype(int)] = time.perf_counter()
+
+        started = time.perf_counter()
+        for number, chunk in enumerate(samples.reshape(-1, HOP)):
+            receive_until(started + number * interval)
+            sent[number] = time.perf_counter()
+            sender.send(chunk)
+        receive_until(time.perf_counter() + 1)
+    return received - sent[WINDOW // HOP - 1 :]
 
 
 def processes() -> dict[str, Any]:

@@ -12,10 +12,10 @@ import numpy as np
 
 import poletrack
 from benchmarks._report import Report, cpu_seconds
-from benchmarks._service import HOP, RATE, STAGES, WINDOW, metrics, service, three_modes
+from benchmarks._service import HOP, RATE, STAGES, WINDOW, latencies, metrics, service, three_modes
 
 _WINDOWS = 2000
-_ROUNDS = 3
+_ROUNDS = 7
 _LOADS = (0.1, 0.5)
 """Shares of the throughput in large chunks. The targets hold for the last."""
 
@@ -78,30 +78,7 @@ def _throughputs(samples: np.ndarray, workers: int) -> tuple[float, float]:
 def _latency_row(samples: np.ndarray, rate: float) -> list[float]:
     """At `rate` windows a second: the median and 99th percentile, and each stage's seconds."""
     with service(1) as addresses:
-        latencies = _latencies(addresses, samples, interval=1 / rate)
+        seconds = latencies(addresses, "paced", samples, interval=1 / rate)
         work = metrics(addresses)
     each = [work[f"stage_seconds_total {stage}"] / work["windows_total"] for stage in STAGES]
-    return [*np.percentile(latencies, [50, 99]), *each]
-
-
-def _latencies(addresses: dict[str, str], samples: np.ndarray, interval: float) -> np.ndarray:
-    """Send one hop each `interval`, and receive in between."""
-    sent, received = np.empty(len(samples) // HOP), np.full(_WINDOWS, np.nan)
-    with (
-        poletrack.Subscriber(addresses["publish"], "paced", True, until_end=True) as reader,
-        poletrack.Sender(addresses["ingest"], "paced", RATE) as sender,
-    ):
-
-        def receive_until(moment: float) -> None:
-            while message := reader.receive(moment - time.perf_counter()):
-                if message["type"] == "tracks":
-                    windows = np.rint((message["rows"]["time"] * RATE - WINDOW / 2) / HOP)
-                    received[windows.astype(int)] = time.perf_counter()
-
-        started = time.perf_counter()
-        for number, chunk in enumerate(samples.reshape(-1, HOP)):
-            receive_until(started + number * interval)
-            sent[number] = time.perf_counter()
-            sender.send(chunk)
-        receive_until(time.perf_counter() + 1)
-    return received - sent[WINDOW // HOP - 1 :]
+    return [*np.percentile(seconds, [50, 99]), *each]

@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 import typer
 
+from poletrack.tables import EVENT
 from poletrack_services import cli
 
 ROOT = Path(__file__).parents[1]
@@ -78,3 +79,9 @@ def test_each_worked_example_is_also_ten_lines_of_python():
         )
         assert code.count("\n") <= 10
         assert all(call in code for call in ("import poletrack", ".track(", ".plot("))
+
+
+def test_the_wire_format_lists_every_field_of_an_event():
+    text = (Path(__file__).parents[1] / "docs" / "wire.md").read_text(encoding="utf-8")
+    table = text.partition("### Events")[2].partition("## Time")[0]
+    assert [name for name in EVENT.names if f"`{name}`" not in table] == []

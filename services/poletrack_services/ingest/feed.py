@@ -18,7 +18,8 @@ from poletrack_services.runtime.progress import Progress
 
 log = logging.getLogger(__name__)
 
-_JOB_SAMPLES = 1 << 14
+_JOB_SAMPLES, _JOB_WINDOWS = 1 << 16, 64
+"""The most in a job. Its rows are archived in one commit."""
 _FIRST_JOB, _FIRST_GUESS = 4, 0.001
 
 _LOT_SECONDS, _LOTS = 1.0, 2
@@ -31,6 +32,8 @@ _SNAPSHOT_EVERY = 1 << 16, 1 << 24
 those it is the size of the snapshot, so saving them costs about as much as saving the samples."""
 _MOST_SNAPSHOT = 1 << 25
 
+_CREDIT_VALUES = 1 << 17
+"""A stream's credit makes windows that hold so many, and at least eight windows."""
 _LEAST_CREDIT = 1 << 11
 _MOST_CREDIT = 1 << 20
 _SHARED_CREDIT = 1 << 23
@@ -50,11 +53,12 @@ class Feed:
         """Another sender's request for this name, to be heard when this stream is over."""
         self.backlog = Backlog(self, Progress())
         self.is_open = self.is_closed = False
-        self._largest_job = max(_JOB_SAMPLES // (plan.length * plan.stream.width), 1)
+        values = plan.length * plan.stream.width
+        self._largest_job = max(min(_JOB_SAMPLES // values, _JOB_WINDOWS), 1)
         self._job_size = self._growing_job = min(_FIRST_JOB, self._largest_job)
         self.window_seconds = _FIRST_GUESS
         """What solving one of its windows has cost lately."""
-        share = min(8 * self._largest_job * plan.hop, _SHARED_CREDIT // stream_count, _MOST_CREDIT)
+        share = min(max(_CREDIT_VALUES // values, 8) * plan.hop, _SHARED_CREDIT // stream_count)
         self._inbox = Inbox(max(min(share, _MOST_CREDIT // plan.stream.width), _LEAST_CREDIT))
         self.received = 0
         self.expected = 0

@@ -194,7 +194,7 @@ class _Ingest:
         limit = _UNARCHIVED_OF_A_STREAM + 2 * CREDITS * len(self._pool)
         served: set[Feed] = set()
         cuts = 0
-        while self._pool.dispatch() and self._turns and not self._link.is_full:
+        while self._wants_jobs() and self._turns and not self._link.is_full:
             if (cuts := cuts + 1) > _CUTS_AT_ONCE:
                 break
             feed = self._turns.take()
@@ -212,6 +212,13 @@ class _Ingest:
         for feed in served:
             self._acknowledge(feed)
         return cuts > _CUTS_AT_ONCE
+
+    def _wants_jobs(self) -> bool:
+        """Send out what is cut. If no stream would wait behind it, keep one more job at hand."""
+        pool = self._pool
+        return pool.dispatch() or (
+            len(self._turns) == len(self._feeds) and len(pool.waiting) < len(pool)
+        )
 
     def _release(self, feed: Feed) -> None:
         """Give publish the stream's items up to the first that is still unsolved."""
