@@ -81,7 +81,7 @@ def _encode(value: Any) -> Any:
             parts = ["tuple", list(value)]
         case _ if type(value) in _RECORDS.values():
             names = getattr(value, "_fields", None) or [x.name for x in dataclasses.fields(value)]
-            parts = [type(value).__name__, {name: getattr(value, name) for name in names}]
+            parts = [type(value).__name__, [getattr(value, name) for name in names]]
         case _:
             raise TypeError(f"a snapshot cannot hold a {type(value).__name__}")
     return msgpack.ExtType(0, _packed(parts))
@@ -99,5 +99,5 @@ def _decode(_: int, data: bytes) -> Any:
         case ["tuple", items]:
             return tuple(items)
         case [name, fields]:
-            return _RECORDS[name](**fields)
+            return _RECORDS[name](*fields)
     raise TypeError("a value is of no known kind")

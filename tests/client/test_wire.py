@@ -53,3 +53,12 @@ def test_the_outbox_stays_within_its_credit_and_resends_from_any_kept_sample(siz
             del arrived[keep:]
         turn += 1
     assert arrived == samples.tolist()
+
+
+def test_samples_that_the_service_already_has_are_kept_and_not_sent():
+    outbox = Outbox()
+    outbox.rewind(15)
+    for start in (0, 10, 20):
+        outbox.add(Piece(start, np.arange(start, start + 10)))
+    sent = [outbox.next_piece(2048).samples for _ in range(2)]
+    assert (np.concatenate(sent).tolist(), outbox.oldest) == (list(range(15, 30)), 0)

@@ -4,7 +4,7 @@ import json
 import shutil
 import subprocess
 import urllib.error
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import numpy as np
 import pytest
@@ -24,6 +24,9 @@ from live import (
     toml,
     tone,
 )
+from poletrack.config import MqttSource
+from poletrack_services.sources.mqtt import MqttReader
+from poletrack_services.sources.spool import Place, Spool
 
 
 def source(port, stream="m", **settings):
@@ -137,3 +140,19 @@ def test_a_wrong_password_or_certificate_is_named_and_unhealthy(tmp_path):
                 service.get("/health")
             with health.value as answer:
                 assert "the source of 'guess' fails" in answer.read().decode()
+
+
+def test_a_device_that_boots_with_the_same_samples_is_no_repeat(tmp_path):
+    with broker(tmp_path) as port, closing(Spool(tmp_path / "spool")) as spool:
+        settings = MqttSource(stream="m", rate=RATE, broker=f"127.0.0.1:{port}", topic="t")
+        with closing(MqttReader(settings, spool)) as reader:
+            while not reader.is_up:
+                reader.read(0.05)
+            indices, heard = [*range(30), 28, 0], []
+            messages = [("t", json.dumps({"index": k, "samples": [0]}), 1) for k in indices]
+            publish.multiple(messages, "127.0.0.1", port)
+            while len(heard) < 31:
+                if chunk := reader.read(0.05):
+                    heard.append(chunk.start)
+                    spool.add(Place({}, 0, len(heard)), chunk.samples, chunk.mark)
+    assert heard == [*range(30), 0]

@@ -33,7 +33,7 @@ class Outbox:
         self.unsent_count = 0
         self.dropped = range(0)
         """The latest hole that `shed` has made."""
-        self._excused = 0
+        self._excused = self._resumed_at = 0
         self._unsent: deque[Piece] = deque()
         self._in_flight: deque[Piece] = deque()
         self._kept: deque[Piece] = deque()
@@ -51,9 +51,13 @@ class Outbox:
 
     def add(self, piece: Piece, *, is_excused: bool = False) -> None:
         """One that `is_excused` comes in a rush after a break, and is no sign of overload."""
-        self._excused = min(self._excused + is_excused * len(piece.samples), _MOST_EXCUSED)
-        self._unsent.append(piece)
-        self.unsent_count += len(piece.samples)
+        received, unsent = piece.split(max(self._resumed_at - piece.start, 0))
+        if len(received.samples):
+            self._keep(received)
+        if count := len(unsent.samples):
+            self._excused = min(self._excused + is_excused * count, _MOST_EXCUSED)
+            self._unsent.append(unsent)
+            self.unsent_count += count
 
     def next_piece(self, credit: int) -> Piece | None:
         """Take the next piece to send, if `credit` allows one."""
@@ -82,12 +86,9 @@ class Outbox:
         for queue in (self._kept, self._in_flight, self._unsent):
             queue.clear()
         self.unsent_count = self._credit_used = self._kept_bytes = 0
+        self._resumed_at = position
         for piece in pieces:
-            received, unsent = piece.split(max(position - piece.start, 0))
-            if len(received.samples):
-                self._keep(received)
-            if len(unsent.samples):
-                self.add(unsent)
+            self.add(piece)
         self._excused = max(excused + self.unsent_count, 0)  # Those that are to be sent again.
 
     def shed(self, limit: int) -> None:

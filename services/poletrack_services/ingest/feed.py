@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 
 _JOB_SAMPLES, _JOB_WINDOWS = 1 << 16, 64
 """The most in a job. Its rows are archived in one commit."""
+_ROOM_A_WINDOW = 100_000
+"""The bytes of `retain_size` for each window in a job, so that the commit is small beside it."""
 _FIRST_JOB, _FIRST_GUESS = 4, 0.001
 
 _LOT_SECONDS, _LOTS = 1.0, 2
@@ -42,7 +44,9 @@ _SHARED_CREDIT = 1 << 23
 class Feed:
     """Samples wait here uncut until a solver is free, so a queue makes for large batches."""
 
-    def __init__(self, plan: Plan, token: str, peer: Peer, stream_count: int) -> None:
+    def __init__(
+        self, plan: Plan, token: str, peer: Peer, stream_count: int, retain_size: int | None
+    ) -> None:
         self.plan = plan
         self.name = plan.stream.name
         self.token = token
@@ -54,7 +58,8 @@ class Feed:
         self.backlog = Backlog(self, Progress())
         self.is_open = self.is_closed = False
         values = plan.length * plan.stream.width
-        self._largest_job = max(min(_JOB_SAMPLES // values, _JOB_WINDOWS), 1)
+        windows = min(_JOB_WINDOWS, retain_size // _ROOM_A_WINDOW) if retain_size else _JOB_WINDOWS
+        self._largest_job = max(min(_JOB_SAMPLES // values, windows), 1)
         self._job_size = self._growing_job = min(_FIRST_JOB, self._largest_job)
         self.window_seconds = _FIRST_GUESS
         """What solving one of its windows has cost lately."""

@@ -140,7 +140,9 @@ class _Ingest:
             plan = Plan(Stream(name, rate, start, is_complex, channels=channels), analysis)
         except (InputError, SettingsError, OverflowError) as error:
             raise wire.Refusal("settings", str(error)) from None
-        feed = self._feeds[name] = Feed(plan, token, peer, len(self._feeds) + 1)
+        feed = self._feeds[name] = Feed(
+            plan, token, peer, len(self._feeds) + 1, self._config.retain_size
+        )
         fields = {"token": token, "rate": rate, "start": start, "complex": is_complex}
         self._link.add(Item(feed, "open", fields=fields | clock))
 

@@ -27,8 +27,8 @@ _LOCK_SECONDS = 45.0
 """How long another program may hold the write lock. Meanwhile senders wait."""
 _RECENT_SECONDS = 3 * 86_400.0
 _MIGRATED_SHARE = 0.8
-_BYTES_A_BYTE = 3
-"""What a byte of a message takes in all the tables and indices."""
+_BYTES_A_BYTE, _BYTES_A_WRITE = 3, 8192
+"""What the log takes for a byte of a message, and for the pages that any write touches."""
 
 
 @dataclass
@@ -87,7 +87,7 @@ class Archive:
         on_progress: Callable[[], None] = lambda: None,
     ) -> None:
         self.path = path
-        self._clock, self._uncommitted = 0.0, 0
+        self._clock = 0.0
         self._topics: set[str] = set()
         with ExitStack() as resources, self.clear_errors():
             if path.is_dir():
@@ -148,7 +148,7 @@ class Archive:
         self.head += 1
         self._topics.add(topic)
         packed = msgpack.packb(header := header | {"number": self.head})
-        self._uncommitted += _BYTES_A_BYTE * (len(packed) + len(data))
+        self.space.uncommitted += _BYTES_A_BYTE * (len(packed) + len(data)) + _BYTES_A_WRITE
         schema.tabulate(self.db, header, data)
         self.db.execute(
             "INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?)",
@@ -158,9 +158,13 @@ class Archive:
     def save_stream(self, record: StreamRecord) -> None:
         record.updated = self.now()
         self.db.execute(_SAVE_STREAM, vars(record))
+        self.space.uncommitted += len(record.tracks or b"")
 
     def save_baseline(self, name: str, state: Any) -> None:
-        self.db.execute("REPLACE INTO baselines VALUES (?, ?)", (name, msgpack.packb(state)))
+        self.db.execute(
+            "REPLACE INTO baselines VALUES (?, ?)", (name, data := msgpack.packb(state))
+        )
+        self.space.uncommitted += len(data) + _BYTES_A_WRITE
 
     def save_burst(self, burst: Any, most: int) -> None:
         """Add one, and keep only the latest `most`."""
@@ -171,15 +175,10 @@ class Archive:
         rows = self.db.execute("SELECT state FROM bursts ORDER BY number").fetchall()
         return (msgpack.unpackb(state) for (state,) in rows)
 
-    @property
-    def is_commit_due(self) -> bool:
-        """Whether any more in this transaction would overfill the log."""
-        return self._uncommitted + self.snapshots.uncommitted > self.space.unit // 2
-
     def commit(self) -> set[str]:
         """Make what was written last, and return the topics that have new messages."""
         self.db.commit()
-        self._uncommitted = self.snapshots.uncommitted = 0
+        self.space.uncommitted = 0
         topics, self._topics = self._topics, set()
         return topics
 
@@ -265,6 +264,9 @@ class Archive:
                 f"the archive {self.path} has version {version}, and this release reads up to"
                 f" {ARCHIVE_VERSION}: upgrade poletrack, or choose another --archive"
             )
+        if version > 1 and self.value("PRAGMA journal_mode") != "wal":
+            # It is a backup. Its next numbers have been used before, which subscribers must know.
+            self.db.executescript("UPDATE archive SET id = lower(hex(randomblob(8)))")
         # A commit survives the death of any process, and does not wait for the disk.
         self.db.execute("PRAGMA journal_mode = WAL")
         self.db.execute("PRAGMA synchronous = NORMAL")

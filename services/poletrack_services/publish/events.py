@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import msgpack
 import numpy as np
 
 from poletrack.bursts import Trigger
@@ -40,7 +41,7 @@ class Events:
             self._detector.recall(archive.bursts() if config.has("coincidence") else ())
         except (LookupError, TypeError, ValueError):
             log.warning("earlier bursts cannot coincide any more: another release wrote them")
-        self._unsaved: set[str] = set()
+        self._unsaved: dict[str, None] = {}  # the longest so first
         self._next_save = 0.0
 
     @property
@@ -51,6 +52,8 @@ class Events:
         """Return the state that the stream had, if any."""
         name = plan.stream.name
         state = self._archive.baseline(name)
+        if state and (bursts := self._archive.snapshots.load(name, "publish")):
+            state["bursts"] = msgpack.unpackb(bursts)
         try:
             self._detector.open(plan, state, reset=reset)
         except (LookupError, TypeError, ValueError):
@@ -88,8 +91,9 @@ class Events:
         self.save_now(plan.stream.name)
 
     def close(self, plan: Plan) -> None:
-        self.save_now(plan.stream.name, bursts=None)  # Those in progress end here.
+        self.save_now(plan.stream.name)
         self._publish(self._guarded(plan, self._detector.close))
+        self._archive.snapshots.discard(plan.stream.name)
 
     def save(self, *, only_if_due: bool) -> None:
         """Write the baselines that have changed, without letting that take much of the time."""
@@ -97,16 +101,19 @@ class Events:
         if not only_if_due or started >= self._next_save:
             for name in list(self._unsaved):
                 self.save_now(name)
+                if only_if_due and self._archive.space.is_commit_due:
+                    break
             spent = time.monotonic() - started
             self._next_save = started + max(_SAVE_EVERY, spent / _SHARE_FOR_SAVING)
 
-    def save_now(self, name: str, **changes: Any) -> None:
-        self._unsaved.discard(name)
-        state = self._detector.state(name) | {"number": self._archive.head} | changes
+    def save_now(self, name: str) -> None:
+        self._unsaved.pop(name, None)
+        state = self._detector.state(name) | {"number": self._archive.head}
+        self._archive.snapshots.save(name, "publish", msgpack.packb(state.pop("bursts")))
         self._archive.save_baseline(name, state)
 
     def _detect(self, plan: Plan, step: Callable[..., np.ndarray], *arguments: Any) -> None:
-        self._unsaved.add(plan.stream.name)
+        self._unsaved.setdefault(plan.stream.name)
         if len(events := self._guarded(plan, step, *arguments)):
             self._publish(events)
             self.save_now(plan.stream.name)

@@ -27,7 +27,14 @@ class Space:
         room = min(most_bytes or math.inf, self._free() + self._taken())
         self.unit = int(min(max(room / _UNITS, _LEAST_UNIT), _LARGEST_UNIT))
         """The bytes in the log at which it is copied into the archive."""
+        self.uncommitted = 0
+        """About the bytes that the open transaction has written. Its writers count them."""
         self.for_tables = (most_bytes or math.inf) - _BESIDE_TABLES * self.unit - _LARGEST_ITEM
+
+    @property
+    def is_commit_due(self) -> bool:
+        """Whether any more in this transaction would overfill the log."""
+        return self.uncommitted > self.unit // 2
 
     @property
     def is_tight(self) -> bool:

@@ -106,7 +106,7 @@ class _Publish:
         wait(sockets, self._next_tick - time.monotonic())
         started = time.monotonic()
         for _ in range(_ITEMS_IN_A_COMMIT):
-            if self._archive.is_commit_due or (message := self._link.receive()) is None:
+            if self._archive.space.is_commit_due or (message := self._link.receive()) is None:
                 break
             self._handle(message)
         if started >= self._orphans_due:
@@ -139,7 +139,7 @@ class _Publish:
                     message.integer("serial"),
                     self._streams.open(message, self._session),
                 )
-                snapshot = self._archive.snapshots.load(message.text("stream"))
+                snapshot = self._archive.snapshots.load(message.text("stream"), "ingest")
                 self._replies.append(
                     wire.encode(
                         "verdict", snapshot, session=self._session, serial=serial, **verdict

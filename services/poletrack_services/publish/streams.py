@@ -120,7 +120,7 @@ class StreamStates:
             case "silence":
                 self._events.silence(live.plan, Silence(*item.header["silence"]))
             case "snapshot":
-                self._archive.snapshots.save(live.record.name, item.frames[0])
+                self._archive.snapshots.save(live.record.name, "ingest", item.frames[0])
             case "end":
                 if not item.flag("complete"):
                     length = item.integer("length")

@@ -31,6 +31,10 @@ _KEEPALIVE = 20
 _PAUSES = 0.25, 10.0
 """The first and the longest between attempts to connect."""
 _CATCH_UP_SECONDS = 10.0
+_IN_FLIGHT = 20
+"""The most messages that a device is expected to publish again."""
+_REUSED_IDS = 256
+"""A broker may go back to its lowest packet ids at any time."""
 _IDS, _ORDERLY = 65_535, 32
 """How many packet ids there are, and after how many in a row a broker is taken to count them."""
 
@@ -44,7 +48,7 @@ class MqttReader(Reader):
     def __init__(self, source: MqttSource, spool: Spool) -> None:
         super().__init__(source.stream)
         self._source, self._spool = source, spool
-        self._inbox: deque[MQTTMessage | None] = deque()  # None stands for a loss.
+        self._inbox: deque[tuple[MQTTMessage | None, bool]] = deque()  # and whether after a loss
         self._handed_out: MQTTMessage | None = None
         self._is_connected = self._was_away = False
         self._next_attempt, self._pause = 0.0, _PAUSES[0]
@@ -66,19 +70,32 @@ class MqttReader(Reader):
             self._exchange(timeout)
         if not self._inbox:
             return None
-        self._handed_out = message = self._inbox.popleft()
+        message, follows_loss = self._inbox[0]
         if message is None:
+            self._inbox.popleft()
             return LOSS
-        if message.retain:  # It is of unknown age.
-            return None
+        try:
+            chunk = None if message.retain else self._new_chunk(message)  # Its age is unknown.
+        except InputError:
+            self._handed_out = self._inbox.popleft()[0]
+            raise
+        if chunk and follows_loss:
+            self._inbox[0] = message, False
+            return LOSS
+        self._handed_out = self._inbox.popleft()[0]
+        return chunk
+
+    def _new_chunk(self, message: "MQTTMessage") -> Chunk | None:
+        """None for a repeat. The broker may deliver twice, and the device may publish twice."""
         chunk = parse(payload := bytes(message.payload), self._source)
-        # QoS 1 may deliver twice. An old index with other samples is a device that has restarted.
-        mark = zlib.crc32(payload) << 31 | (message.mid if chunk.start is None else chunk.start) % (
-            1 << 31
-        )
-        if (chunk.start is not None or message.dup) and self._spool.has(mark):
-            return None
-        return chunk._replace(mark=mark, is_late=time.monotonic() < self._caught_up_at)
+        number = message.mid if chunk.start is None else chunk.start
+        mark = zlib.crc32(payload) << 31 | number % (1 << 31)
+        is_late = time.monotonic() < self._caught_up_at
+        if (age := self._spool.age(mark)) is not None:
+            has_rebooted = chunk.start == 0 and age > _IN_FLIGHT
+            if message.dup or is_late or (chunk.start is not None and not has_rebooted):
+                return None
+        return chunk._replace(mark=mark, is_late=is_late)
 
     def close(self) -> None:
         self._client.disconnect()
@@ -123,7 +140,7 @@ class MqttReader(Reader):
         if flags.session_present:
             self._caught_up_at = time.monotonic() + _CATCH_UP_SECONDS
         else:
-            self._inbox.append(None)
+            self._inbox.append((None, True))
             self._ids_in_a_row = 0
         client.subscribe(self._source.topic, qos=1)
 
@@ -140,10 +157,11 @@ class MqttReader(Reader):
             follows_loss = self._was_away
         else:  # mosquitto gives an id also to each message that its queue has no room for.
             step, self._last_id = (message.mid - self._last_id) % _IDS, message.mid
-            follows_loss = 1 < step < _IDS // 2 and self._ids_in_a_row >= _ORDERLY
+            is_reused = message.dup or (step > _IDS // 2 and message.mid <= _REUSED_IDS)
+            follows_loss = step != 1 and self._ids_in_a_row >= _ORDERLY and not is_reused
             self._ids_in_a_row = (self._ids_in_a_row + 1) * (step == 1)
         self._was_away &= bool(message.retain)
-        self._inbox += [None, message] if follows_loss else [message]
+        self._inbox.append((message, follows_loss))
 
 
 def parse(payload: bytes, source: MqttSource) -> Chunk:

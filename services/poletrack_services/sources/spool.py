@@ -73,9 +73,10 @@ class Spool:
         rows = self._db.execute("SELECT start, dtype, data FROM chunks ORDER BY stop").fetchall()
         return ((start, np.frombuffer(data, dtype)) for start, dtype, data in rows)
 
-    def has(self, mark: int) -> bool:
-        """Whether one of the stream's latest messages had it."""
-        return bool(self._db.execute("SELECT 1 FROM marks WHERE mark = ?", [mark]).fetchone())
+    def age(self, mark: int) -> int | None:
+        """How many messages have come since the one with that mark, if it is among the latest."""
+        query = "SELECT (SELECT max(number) FROM marks) - max(number) FROM marks WHERE mark = ?"
+        return self._db.execute(query, [mark]).fetchone()[0]
 
     def add(self, place: Place, samples: np.ndarray, mark: int | None) -> None:
         """Save the samples that end at `place`."""
