@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SMOKE := tests/files tests/cli tests/dashboard $(addprefix tests/services/test_,sources.py keys.py)
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test lint lowest benchmark clean
 
 demo: .venv/core
 	$(BIN)/poletrack demo
@@ -14,12 +15,20 @@ lint: .venv/test .venv/lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Each ">=" of pyproject.toml becomes "==". The test tools that state no version are the latest.
+lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	sed -n '/^dependencies/,/^test/p' pyproject.toml | grep -v '^benchmarks' \
+		| grep -oE '[A-Za-z0-9_-]+(\[[a-z]+\])?>=[0-9.]+' | sed 's/>=/==/' > .venv-lowest/floors.txt
+	.venv-lowest/bin/pip install --quiet -r .venv-lowest/floors.txt --editable '.[test]'
+	.venv-lowest/bin/pytest -n 2 $(SMOKE)
+
 # For example: make benchmark ARGS="accuracy --full"
 benchmark: .venv/benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:
-	rm -rf .venv .mypy_cache .pytest_cache .ruff_cache .hypothesis
+	rm -rf .venv .venv-lowest .mypy_cache .pytest_cache .ruff_cache .hypothesis
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -3,8 +3,12 @@
 import io
 import json
 import os
+import struct
+import subprocess
 import sys
 import tarfile
+import zipfile
+from functools import partial
 from types import SimpleNamespace
 
 import h5py
@@ -103,6 +107,79 @@ def save_npz(path, variables):
         np.savez_compressed(file, **variables)
 
 
+def test_packed_hdf5_is_unpacked(tmp_path):
+    with h5py.File(tmp_path / "p.nc", "w") as file:
+        file["x"] = np.array([-32768, 10, -20, 99] * 5, "i2")
+        file["x"].attrs.update(scale_factor=0.5, add_offset=3, _FillValue=-32768, missing_value=99)
+    np.testing.assert_array_equal(read(tmp_path / "p.nc", rate=1)[1], [[np.nan, 8, -7, np.nan] * 5])
+
+
+def test_hdf5_that_is_in_use_or_needs_a_filter_is_not_called_damaged(tmp_path):
+    with h5py.File(path := tmp_path / "h.h5", "w") as file:
+        options = {"chunks": (100,), "compression": 40_000, "allow_unknown_filter": True}
+        file.create_dataset("x", (100,), "f4", **options).id.write_direct_chunk((0,), bytes(9))
+        file.create_dataset("never", (10**12,), "f8", chunks=(100,))
+    with pytest.raises(InputError, match="needs the HDF5 filter 40000"):
+        read(path, rate=1, channel="x")
+    with pytest.raises(InputError, match="8,000 GB"):
+        read(path, rate=1, channel="never")
+    hold = f"import h5py; file = h5py.File({str(path)!r}, 'a'); print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", hold], **pipes) as writer:
+        writer.stdout.readline()
+        with pytest.raises(InputError, match="open for writing"):
+            read(path, rate=1)
+        writer.communicate(b"\n")
+
+
+def matlab_object(name, kind):
+    """A variable of the class 17, which holds only a handle into MATLAB's own store."""
+
+    def element(code, data):
+        return struct.pack("<II", code, len(data)) + data + bytes(-len(data) % 8)
+
+    shape = element(5, struct.pack("<2i", 6, 1)) + element(1, b"")
+    handle = element(14, element(6, struct.pack("<2I", 13, 0)) + shape + element(6, bytes(24)))
+    texts = b"".join(element(1, text) for text in (name, b"MCOS", kind))
+    return element(14, element(6, struct.pack("<2I", 17, 0)) + texts + handle)
+
+
+def test_matlab_objects_are_passed_over_and_a_lone_timetable_is_named(tmp_path):
+    save_matlab(path := tmp_path / "m.mat", {"x": X, "fs": 500, "who": "me"})
+    path.write_bytes(path.read_bytes() + matlab_object(b"when", b"datetime"))
+    np.testing.assert_array_equal(read(path)[1], [X])
+    path.write_bytes(path.read_bytes()[:128] + matlab_object(b"log", b"timetable"))
+    with pytest.raises(InputError, match="timetable 'log'"):
+        read(path, rate=1)
+    save_matlab_73(path, {"log": np.arange(6)})
+    with h5py.File(path, "a") as file:
+        file["log"].attrs.update(MATLAB_class=np.bytes_("timetable"), MATLAB_object_decode=3)
+    with pytest.raises(InputError, match="timetable 'log'"):
+        read(path, rate=1)
+
+
+@pytest.mark.parametrize("stated", [{"sr": 500, "rate": 25}, {"Tinterval": 0.002}, {"rate": 500}])
+def test_the_sample_rate_is_found_among_other_numbers(tmp_path, stated):
+    save_matlab(tmp_path / "m.mat", {"bearing": {"gs": X, **stated}})
+    assert read(tmp_path / "m.mat")[0][0].rate == 500
+
+
+def test_an_npz_that_claims_too_much_is_refused(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive, archive.open("x.npy", "w") as file:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+        np.lib.format.write_array_header_1_0(file, header)
+    with pytest.raises(InputError, match="truncated"):
+        read(tmp_path / "a.npz", rate=1)
+
+
+@pytest.mark.parametrize("save", [save_npz, partial(scipy.io.savemat, do_compression=True)])
+def test_arrays_that_expand_past_the_limit_are_refused(tmp_path, monkeypatch, save):
+    monkeypatch.setattr("poletrack.files._source._FREE_BYTES", 1 << 20)
+    save(tmp_path / "a.mat", {"x": np.zeros(1 << 20)})
+    with pytest.raises(InputError, match="100 times its size"):
+        read(tmp_path / "a.mat", rate=1)
+
+
 @pytest.mark.parametrize("save", [save_matlab, save_matlab_73, save_hdf5, save_npz])
 def test_files_of_variables(tmp_path, save):
     path = tmp_path / "run.dat"
@@ -167,6 +244,19 @@ def test_gwosc_strain_is_named_after_its_detector(tmp_path):
         open_recording(tmp_path / "V-V1.hdf5", span=(100, 200))
 
 
+def test_gwosc_masks_are_reported(tmp_path):
+    with h5py.File(tmp_path / "g.hdf5", "w") as file:
+        file["strain/Strain"] = X
+        file["quality/simple/DQmask"], file["quality/injections/Injmask"] = [3, 1, 1], [1, 1, 0]
+        file["quality/simple/DQShortnames"] = [b"DATA", b"BURST_CAT1"]
+        file["quality/injections/InjShortnames"] = [b"NO_CBC_HW_INJ", b"NO_CW_HW_INJ"]
+        file["quality/simple/DQmask"].attrs["Xstart"] = 1000
+    with open_recording(tmp_path / "g.hdf5", rate=1) as recording:
+        quality, injections = recording.notices
+    assert quality.endswith("2 s from GPS 1001 on fail BURST_CAT1")
+    assert "NO_CBC_HW_INJ" in injections
+
+
 def save_sigmf(folder, data, captures=(), **about):
     about = {"datatype": "ci16_le", "sample_rate": 1000} | about
     meta = {
@@ -199,6 +289,17 @@ def test_sigmf_headers_offsets_and_gaps(tmp_path):
     about = {"datatype": "ri16_le", "num_channels": 2, "offset": 500, "trailing_bytes": 3}
     _, (y,) = read(save_sigmf(tmp_path, data, captures, dataset="x.bin", **about), channel=[1])
     np.testing.assert_array_equal(y, np.insert(Y[:200], 100, [np.nan] * 30))
+
+
+@pytest.mark.parametrize(("later", "gap"), [("01Z", 0), ("01.000Z", 600), ("03Z", 2600)])
+def test_sigmf_dates_show_gaps_only_beyond_their_precision(tmp_path, later, gap):
+    captures = [
+        {"sample_start": 0, "datetime": "2024-01-01T00:00:00Z"},
+        {"sample_start": 400, "datetime": f"2024-01-01T00:00:{later}"},
+        {"sample_start": 5000},
+    ]
+    _, (z,) = read(save_sigmf(tmp_path, COUNTS[:800].tobytes(), captures))
+    assert (len(z), np.isnan(z).sum()) == (800 + gap, gap)
 
 
 @pytest.mark.parametrize(

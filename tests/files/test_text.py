@@ -29,6 +29,8 @@ def table(header="time (s),a,b\n", row="{t:.3f},{a},{b}\n", start=NOON):
 
 CLEAN = table()
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+SEGMENT = "\t\nChannels\t2\t\t\nX0\t{0}\t{0}\t\nDelta_X\t0.002\t0.002\t\nX_Value\ta\tb\tComment\n"
+SEGMENTED = table("", "{t:.3f}\t{a}\t{b}\n")
 
 
 def with_line(number, text, source=CLEAN):
@@ -47,6 +49,13 @@ def read(tmp_path):
 
     return read
 
+
+INFLUX = (
+    "#group,false,false,true,false,false,false,true\n,result,table,_start,_time,a,b,_measurement\n"
+)
+TOA5 = (
+    '"TOA5","Site","CR6","7"\n"TIMESTAMP","RECORD","a","b"\n"TS","RN","g","mm"\n"","","Avg","Max"\n'
+)
 
 SAME = {
     "clean": CLEAN,
@@ -72,6 +81,36 @@ SAME = {
     "aligned columns": table("   Time in ms    a     b\n", "  {ms:6}  {a:10}  {b:10}\n"),
     "row of units": table("X,a,b,\nms,Volt,Volt,\n", "{ms},{a},{b},\n"),
     "title of two lines": table('"time\n(ms)",a,b\n', "{ms},{a},{b}\n"),
+    "unit of two lines": table('time,a,b\n"ms\n",V,"V\n\nrms"\n', "{ms},{a},{b}\n"),
+    "remark of two lines": table("t,a,b,remark\n", '{t},{a},{b},"x\n1,2"\n'),
+    "descriptions last": table("Time,a,b\nms,mm,mm\nClock,Mid span,Pier\n", "{ms},{a},{b}\n"),
+    "descriptions between": table(
+        "Time,a,b\nSince start,Mid span,Pier\nms,g,g\n", "{ms},{a},{b}\n"
+    ),
+    "numbers among the titles": table("Time,a,b\nms,mm,mm\nGain,12,34\n", "{ms},{a},{b}\n"),
+    "JSON lines": table("", '{{"t": {t}, "a": {a}, "b": {b}}}\n'),
+    "a word before each line": table("", "Data: {t},{a},{b}\n"),
+    "LabVIEW in segments, untimed": SEGMENT.format(0)
+    + table("", "\t{a}\t{b}\n").replace(
+        f"\n\t{A[150]}\t{B[150]}\n", f"\n{SEGMENT.format(0.3)}\t{A[150]}\t{B[150]}\n", 1
+    ),
+    "units first": table("ms,mm,mm\nTime,a,b\n", "{ms},{a},{b}\n"),
+    "settings of each channel": table(
+        "CHANNELS: 3\n\nTime 1 - default\ta\tb\nms\tg\tg\nT0 =10:20\tT0 =10:20\tT0 =10:20\n"
+        "-\tfg = 80 Hz\tfg = 80 Hz\n\n",
+        "{ms}\t{a}\t{b}\n",
+    ),
+    "LabVIEW, a clock each": table(
+        "X_Dimension\tTime\t\tTime\t\nX_Value\ta\tX_Value\tb\tComment\n", "{t}\t{a}\t{t}\t{b}\n"
+    ),
+    "LabVIEW in segments": SEGMENT.format(0)
+    + SEGMENTED.replace("\n0.300", f"\n{SEGMENT.format(0.3)}0.300"),
+    "labels in each line": table("Booting v2\n", "t:{t}, a: {a}\tb={b} Pa\n"),
+    "series in turn": table("t,axis,g\n", "{t},a,{a}\n{t},b,{b}\n"),
+    "series in turn, numbered": table("t,ch,g\n", "{t},0,{a}\n{t},1,{b}\n"),
+    "series in turn, untimed": table("# fs = 500 Hz\nsensor,g\n", "a,{a}\nb,{b}\n"),
+    "series with a stray": table("t,sensor,g\n0,boot,1\n", "{t},a,{a}\n{t},b,{b}\n"),
+    "series stacked": table("Series;Time;Value\n", "a;{t};{a}\n") + table("", "b;{t};{b}\n"),
     "numbered channels": table("x-axis,1,2\nsecond,Volt,Volt\n"),
     "LabVIEW": table(
         "LabVIEW Measurement\t\nDate\t2024/03/25\nTime\t12:00:00.5\n***End_of_Header***\t\n\t\n"
@@ -113,11 +152,30 @@ def test_a_variant_reads_as_the_clean_file(read, content):
     assert recording.channels[0].start == pytest.approx(0, abs=1e-12)
     np.testing.assert_array_equal(a, A)
     np.testing.assert_array_equal(b, B)
+    assert [one.name for one in recording.channels] in (
+        ["log:a", "log:b"],
+        ["log:0", "log:1"],
+        ["log:1", "log:2"],
+    )
+
+
+@pytest.mark.parametrize("content", SAME.values(), ids=SAME)
+def test_the_size_of_the_blocks_does_not_matter(read, content, monkeypatch):
+    monkeypatch.setattr("poletrack.files._text.lines._BLOCK_BYTES", 997)
+    monkeypatch.setattr("poletrack.files._text.reader._HEAD_LINES", 60)
+    np.testing.assert_array_equal(read(content)[1], [A, B])
 
 
 @pytest.mark.parametrize(
     ("header", "row"),
     [
+        (INFLUX, ",,0,2024-03-25T11:00:00Z,{date:%Y-%m-%dT%H:%M:%S.%fZ},{a},{b},pump\n"),
+        ("", "{date:%Y-%m-%d %H:%M:%S.%f} {a:.5f},{b:.2f}\n"),
+        (TOA5, '"{date:%Y-%m-%d %H:%M:%S.%f}",{k},{a},{b}\n'),
+        (
+            "[2024-03-25 11:59:58.0] Sensor 2 is ready\n[2024-03-25 11:59:58.1] a,b\n",
+            "[{date:%Y-%m-%d %H:%M:%S.%f}] {a}, {b}\n",
+        ),
         ("stamp,a,b\n", "{date:%Y-%m-%dT%H:%M:%S.%fZ},{a},{b}\n"),
         ("stamp,a,b\n", "{date:%Y-%m-%d %H:%M:%S.%f+00:00},{a},{b}\n"),
         ("", "{date:%Y/%m/%d %H:%M:%S.%f} {a} {b}\n"),
@@ -131,6 +189,88 @@ def test_dates_become_unix_time(read, header, row):
     assert recording.channels[0].rate == 500
     assert recording.channels[0].start == pytest.approx(NOON.timestamp(), abs=1e-6)
     np.testing.assert_array_equal(a, A)
+    assert recording.channels[0].name in ("log:a", "log:0")
+
+
+@pytest.mark.parametrize("options", [{}, {"decimal": "."}])
+def test_a_serial_monitors_commas_part_its_values(read, options):
+    content = table("", "{date:%H:%M:%S.%f} -> 6{ms:02},422\n")[:1200]
+    recording, (a, b) = read(content.rpartition("\n")[0], **options)
+    assert (recording.channels[0].rate, a[:2].tolist(), set(b)) == (500, [600, 602], {422})
+
+
+def test_influx_series_are_lined_up_by_their_stamps(read):
+    row = ",,{},{{date:%Y-%m-%dT%H:%M:%S.%fZ}},{{{}}},acc,{}\n"
+    late = NOON + timedelta(seconds=0.01)
+    header = ",result,table,_time,_value,_field,host\n"
+    content = table(header, row.format(0, "a", "north")) + table(
+        f"\n{header}", row.format(1, "b", "east"), late
+    )
+    recording, (a, b) = read(content)
+    assert [one.name for one in recording.channels] == ["log:north", "log:east"]
+    np.testing.assert_array_equal([a, b], [[*A, *[np.nan] * 5], [*[np.nan] * 5, *B]])
+    recording, (b,) = read(content, channel="east")
+    assert recording.channels[0].start == pytest.approx(late.timestamp(), abs=1e-6)
+    np.testing.assert_array_equal(b, B)
+
+
+def test_series_at_different_rates_are_chosen_one_at_a_time(read):
+    content = table("sensor,t (ms),g\n", "fast,{k},{a}\n") + table("", "slow,{ms},{b}\n")
+    with pytest.raises(InputError, match=r"fast \(1000 Hz\), slow \(500 Hz\)"):
+        read(content)
+    recording, (b,) = read(content, channel="slow")
+    assert recording.channels[0].rate == 500
+    np.testing.assert_array_equal(b, B)
+
+
+def test_a_column_of_states_makes_no_series(read):
+    content = "t,state,a\n" + "".join(
+        f"{k // 4},{'up' if k % 7 else 'down'},{k % 5}\n" for k in range(400)
+    )
+    assert read(content, time_unit="s")[1][0].tolist() == [k % 5 for k in range(400)]
+
+
+@pytest.mark.parametrize(
+    ("header", "between"),
+    [
+        ("PEER RECORD\n  598  .0020  NPTS, DT\n", " "),
+        ("NPTS=  598, DT= .002 SEC\n", " "),
+        (
+            "TIMESERIES XX_A__HHZ_D, 598 samples, 500 sps, 2024-03-25T12:00:00.0, SLIST, FLOAT\n",
+            "\t",
+        ),
+        ("Sampling Freq(Hz) 500Hz\n", "  "),
+    ],
+    ids=["old PEER", "PEER", "SLIST", "no count"],
+)
+def test_one_channel_wrapped_over_the_lines(read, header, between):
+    samples = np.round(np.sin(np.arange(598) / 5), 4)
+    lines = (between.join(map(str, samples[k : k + 5])) + "\n" for k in range(0, 598, 5))
+    recording, channels = read(header + "".join(lines))
+    assert recording.channels[0].rate == 500
+    np.testing.assert_array_equal(channels, [samples])
+
+
+def test_three_phases_are_not_one_wrapped_channel(read):
+    for step in (0.05, 1.0, 3.0):
+        phases = np.cos(step * np.arange(300)[:, None] + 2 * np.pi / 3 * np.arange(3)).round(4)
+        content = "".join(" ".join(map(str, row)) + "\n" for row in phases)
+        np.testing.assert_array_equal(read(content, rate=1)[1], phases.T)
+
+
+def test_a_minimum_is_no_clock_and_a_name_gets_only_its_own_column(read):
+    content = table("t (s),total (Min),total (Max),load (Mean)\n", "{t},{k}.5,{ms},{a}\n")
+    assert read(content, channel="total (Min)")[1][0][0] == 0.5
+    np.testing.assert_array_equal(read(content, channel="LOAD [mean]")[1], [A])
+    with pytest.raises(InputError, match=r"no channel 'load \(Max\)'"):
+        read(content, channel="load (Max)")
+
+
+def test_a_stated_rate_stands_in_for_stamps_that_come_in_bursts(read):
+    rows = (f"{a},12:00:{k // 10 * 0.02 + k // 10 % 2 * 0.008:06.3f}\n" for k, a in enumerate(A))
+    recording, channels = read("%Sample Rate = 500.0 Hz\n" + "".join(rows))
+    assert recording.channels[0].rate == 500
+    np.testing.assert_array_equal(channels, [A])
 
 
 def test_a_clock_is_followed_through_midnight(read):
@@ -313,9 +453,17 @@ REFUSED = {
     "cut in a row": (CLEAN[: CLEAN.rindex(",")], "truncated in line 301"),
     "time runs backwards": (with_line(100, "0.001,1,1\n"), "backwards in data row 99"),
     "wild stamp": (CLEAN + "1e15,1,1\n", "jumps over"),
-    "channels in turn": (table("t,axis,g\n", "{t},x,{a}\n{t},y,{b}\n"), "2 values of 'axis'"),
-    "numbered channels in turn": (table("t,ch,g\n", "{t},0,{a}\n{t},1,{b}\n"), "values of 'ch'"),
-    "samples along lines": (table("NPTS= 600, DT= .002 SEC\n", "{a} {b}\n"), "along the lines"),
+    "records wrapped": (table("NPTS= 450, DT= .002 SEC\n", "{a} {b}\n"), "along the lines"),
+    "series without labels": (CLEAN + table(""), r"backwards in data row 301.*split the file$"),
+    "another rate further down": (
+        table("Delta_X,0.002\na,b\n", "{a},{b}\n") + table("Delta_X,0.004\na,b\n", "{a},{b}\n"),
+        "line 303",
+    ),
+    "a break within a unit": (table('time,a,b\n"m\ns",V,V\n', "{ms}.5,{a},{b}\n"), "'m s'"),
+    "two units": (
+        table('time,a,b\n"ms\nsecond line",V,V\n', "{ms}.5,{a},{b}\n"),
+        "not a known unit",
+    ),
     "header alone": ("time,a,b\n", "no rows of numbers"),
     "prose": ("Dear reader,\nthere are 3 things to say.\n", "no rows of numbers"),
 }
@@ -338,7 +486,7 @@ def test_channels_are_chosen_by_name_or_by_index_among_the_data(read):
 
 def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch):
     monkeypatch.setattr("poletrack.files._source._BLOCK_ROWS", 2**12)
-    monkeypatch.setattr("poletrack.files._text.rows._BLOCK_CHARACTERS", 2**14)
+    monkeypatch.setattr("poletrack.files._text.lines._BLOCK_BYTES", 2**14)
     import_module("poletrack.stream")  # Or its import would count in the first peak.
     peaks = []
     for count in (20_000, 60_000):
@@ -362,6 +510,19 @@ def mutated(text, generator):
         cut = generator.choice([0, 0, 1, 3, 40, 10_000])
         text = text[:at] + generator.choice([*PIECES, "", text[at - 20 : at]]) + text[at + cut :]
     return text
+
+
+def test_wide_tables_and_long_lines_up_to_their_limits(read):
+    wide = np.arange(20)[:, None] * np.arange(2000) % 7
+    text = "".join(",".join(map(str, row)) + "\n" for row in wide)
+    np.testing.assert_array_equal(read(text, rate=1)[1], wide.T)
+    assert read(",".join(["1.5", "2"] * 50_000), rate=1)[1][0].tolist() == [1.5, 2] * 50_000
+    with pytest.raises(InputError, match="40,000 columns"):
+        read(("1," * 39_999 + "2\n") * 20, rate=1)
+    with pytest.raises(InputError, match="line of over 16 MB"):
+        read("1," * 2**24, rate=1)
+    with pytest.raises(InputError, match="100 times its size"):
+        read(gzip.compress(b"0\n" * 2**22) * 40, rate=1)
 
 
 def test_fuzzed_text_is_read_or_refused(read):

@@ -7,7 +7,6 @@ pass reads blocks, so memory grows only with the number of jumps.
 
 import itertools
 import math
-from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -20,7 +19,16 @@ _Ticks = Iterator[tuple[np.ndarray, np.ndarray]]
 
 _JUMP = 1.5  # An interval of more steps than this has lost a sample.
 _EVEN = 0.05  # Stamps that stay within a band of this many steps are even.
+_TAIL = 64  # So many stamps show how they were rounded.
 _COARSE = 0.05  # With more repeated stamps than this share, the clock ticks slower than the rows.
+
+
+class ClockError(InputError):
+    """Time runs backwards."""
+
+
+class ClockRestartError(ClockError):
+    """It goes back to its beginning, so the rows may be of several channels."""
 
 
 def looks_like_clock(values: np.ndarray, *, strictly: bool = False) -> bool:
@@ -76,8 +84,9 @@ class Clock:
             yield f"rows that repeat a time stamp are left out ({self.repeats})"
 
 
-def fit_clock(stamps: Stamps) -> Clock:
-    rows, repeats, unstamped = _count(stamps)
+def fit_clock(stamps: Stamps, origin: float = 0.0) -> Clock:
+    """`origin` is what the stamps are counted from, for messages."""
+    rows, repeats, unstamped, widest, tail = _count(stamps, origin)
     coarse = repeats > _COARSE * (rows - unstamped)
 
     def ticks() -> _Ticks:
@@ -88,8 +97,7 @@ def fit_clock(stamps: Stamps) -> Clock:
         raise InputError("its time stamps hardly advance; correct them")
     jump = _jump_threshold(head_rows, head_times)
 
-    tail = deque(ticks(), maxlen=1)[0][1][-64:]
-    first_rounding = _resolution(head_times[:64])
+    first_rounding = _resolution(head_times[:_TAIL])
     rounding = max(first_rounding, _resolution(tail))
     # Stamps of so many significant digits lose a place at each power of ten, with a small hop.
     hop = rounding / 2 if coarse and rounding > first_rounding else 0.0
@@ -97,18 +105,23 @@ def fit_clock(stamps: Stamps) -> Clock:
     # Each run's first tick, and the pace between the ticks of a run.
     firsts = [np.array([[head_rows[0]], [head_times[0]]])]
     elapsed = counted = 0.0
-    for row, time in ticks():
-        jumps = np.diff(time) > jump * np.diff(row) + hop
-        firsts.append(np.array([row[1:][jumps], time[1:][jumps]]))
-        elapsed += np.diff(time)[~jumps].sum()
-        counted += np.diff(row)[~jumps].sum()
+    if is_one_run := not repeats and widest <= jump:
+        elapsed, counted = tail[-1] - head_times[0], rows - unstamped - 1
+    for row, time in () if is_one_run else ticks():
+        times, counts = np.diff(time), np.diff(row)
+        jumps = np.flatnonzero(times > jump * counts + hop)
+        firsts.append(np.array([row[jumps + 1], time[jumps + 1]]))
+        times[jumps] = counts[jumps] = 0
+        elapsed, counted = elapsed + times.sum(), counted + counts.sum()
     run_rows, run_times = np.concatenate(firsts, axis=1)
     if len(run_rows) > 0.2 * rows + 1 or not 0 < elapsed < math.inf:
         raise InputError("its time stamps are too uneven to give a rate; correct them")
 
     step = elapsed / counted
-    step += _residuals(ticks(), run_rows, run_times, step)[0]
-    scatter = _residuals(ticks(), run_rows, run_times, step)[1]
+    slope, scatter = _residuals(ticks(), run_rows, run_times, step)
+    step += slope
+    if abs(slope) * rows > 1e-3 * scatter + 1e-6 * step:
+        scatter = _residuals(ticks(), run_rows, run_times, step)[1]
     even = scatter <= max(_EVEN * step, 1.1 * min(rounding, step))
     if coarse and not even and scatter > 2 * max(rounding, step):
         raise InputError("its time stamps repeat, and at an uneven pace; correct them")
@@ -136,26 +149,42 @@ def with_changes(stamps: Stamps) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield each block of stamps with the change from the latest stamp before each."""
     latest = -math.inf
     for block in stamps():
-        times = np.where(np.isfinite(block), block.real, np.nan).astype(float)
-        before = np.fmax.accumulate(np.concatenate([[latest], times]))
-        latest = before[-1]
-        yield times, times - before[:-1]
+        times = np.asarray(block.real, float)
+        change = np.empty_like(times)
+        np.subtract(times[1:], times[:-1], change[1:])
+        change[:1] = times[:1] - latest
+        if not (change.min(initial=0) >= 0 and np.isfinite(times[-1:]).all()):
+            times = np.where(np.isfinite(times), times, np.nan)
+            before = np.fmax.accumulate(np.concatenate([[latest], times]))
+            latest, change = before[-1], times - before[:-1]
+        elif len(times):
+            latest = times[-1]
+        yield times, change
 
 
-def _count(stamps: Stamps) -> tuple[int, int, int]:
-    """Count the rows, the repeated stamps and the absent ones. Time must not run backwards."""
+def _count(stamps: Stamps, origin: float) -> tuple[int, int, int, float, np.ndarray]:
+    """The rows, the repeated and the absent stamps, the widest interval, and the last stamps.
+
+    Time must not run backwards.
+    """
     rows = repeats = unstamped = 0
+    first, widest, tail = math.nan, 0.0, np.empty(0)
     for times, change in with_changes(stamps):
+        first = np.fmin.reduce(times[:_TAIL], initial=first) if math.isnan(first) else first
         if (change < 0).any():
             at = int(np.argmax(change < 0))
-            raise InputError(
+            old, new = times[at] - change[at], times[at]
+            raise (ClockRestartError if new - first < (old - first) / 100 else ClockError)(
                 f"time runs backwards in data row {rows + at + 1}, "
-                f"from {times[at] - change[at]:.15g} to {times[at]:.15g}; sort or split the file"
+                f"from {origin + old:.15g} to {origin + new:.15g}; sort or split the file"
             )
+        widest = np.fmax.reduce(change[0 if rows else 1 :], initial=widest)
         rows += len(times)
-        repeats += int((change == 0).sum())
-        unstamped += int(np.isnan(times).sum())
-    return rows, repeats, unstamped
+        repeats += int(np.count_nonzero(change == 0))
+        unstamped += int(np.count_nonzero(np.isnan(times)))
+        is_new = change > 0
+        tail = np.append(tail, (times if is_new.all() else times[is_new])[-_TAIL:])[-_TAIL:]
+    return rows, repeats, unstamped, widest, tail
 
 
 def _ticks(stamps: Stamps, coarse: bool) -> _Ticks:
@@ -163,12 +192,14 @@ def _ticks(stamps: Stamps, coarse: bool) -> _Ticks:
     offset = 0
     row, time = np.empty(0), np.empty(0)
     for times, change in with_changes(stamps):
-        if not coarse:
-            times, change = times[change > 0], change[change > 0]
-        # A coarse clock's first stamp comes at an unknown moment within its tick.
-        new = np.flatnonzero((change > 0) & (np.isfinite(change) | (not coarse)))
-        row, time = np.append(row[-1:], offset + new), np.append(time[-1:], times[new])
-        offset += len(times)
+        is_new = change > 0
+        if coarse:  # Its first stamp comes at an unknown moment within its tick.
+            new = np.flatnonzero(is_new & np.isfinite(change))
+            rows, offset, times = offset + new, offset + len(times), times[new]
+        else:
+            times = times if is_new.all() else times[is_new]
+            rows, offset = np.arange(offset, offset + len(times)), offset + len(times)
+        row, time = np.append(row[-1:], rows), np.append(time[-1:], times)
         if len(row) > 1:
             yield row, time
 
@@ -198,13 +229,18 @@ def _residuals(
     sums = np.zeros((5, len(run_rows)))
     low, high = np.zeros((2, len(run_rows)))
     for row, time in ticks:
-        run = np.searchsorted(run_rows, row, side="right") - 1
-        x = row - run_rows[run]
-        y = time - run_times[run] - x * step
-        for total, term in zip(sums, (np.ones_like(x), x, y, x * x, x * y), strict=True):
-            total += np.bincount(run, term, len(run_rows))
-        np.minimum.at(low, run, y)
-        np.maximum.at(high, run, y)
+        first, stop = np.searchsorted(run_rows, row[[0, -1]], side="right")
+        runs = slice(first - 1, stop)
+        starts = np.append(0, np.searchsorted(row, run_rows[first:stop]))
+        counts = np.diff(starts, append=len(row))
+        x, y = (
+            own - (firsts[runs] if first == stop else np.repeat(firsts[runs], counts))
+            for own, firsts in ((row, run_rows), (time, run_times))
+        )
+        y -= x * step
+        sums[:, runs] += [counts, *(np.add.reduceat(term, starts) for term in (x, y, x * x, x * y))]
+        low[runs] = np.minimum(low[runs], np.minimum.reduceat(y, starts))
+        high[runs] = np.maximum(high[runs], np.maximum.reduceat(y, starts))
     n, sum_x, sum_y, sum_xx, sum_xy = sums
     slope = (sum_xy - sum_x * sum_y / n).sum() / (sum_xx - sum_x**2 / n).sum()
     return float(slope), float((high - low).max())

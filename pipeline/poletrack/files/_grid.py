@@ -12,7 +12,14 @@ from dataclasses import replace
 import numpy as np
 
 from poletrack._errors import InputError
-from poletrack.files._clock import Clock, Stamps, fit_clock, with_changes
+from poletrack.files._clock import (
+    Clock,
+    ClockError,
+    ClockRestartError,
+    Stamps,
+    fit_clock,
+    with_changes,
+)
 from poletrack.files._source import Blocks, Request, Source, check_gaps, missing
 
 _Rows = Iterator[tuple[np.ndarray, np.ndarray]]
@@ -20,36 +27,61 @@ _OVERLAP = 16  # Samples after which a cubic spline has forgotten its end, to 1e
 _NEAR = 0.05  # A given rate this close to the stamps' own is a grid for them, and not a correction.
 
 
-def on_grid(source: Source, stamps: Stamps, unit: float | None, request: Request) -> Source:
-    """Place the rows of `source` by `stamps`, which count `unit` seconds (None: count samples).
+def on_grid(
+    source: Source, stamps: Stamps, unit: float | None, request: Request, origin: float = 0.0
+) -> Source:
+    """Place the rows of `source` by `stamps`, which count `unit` seconds from `origin`.
 
-    A rate in the request overrides the stamps' own, and keeps their gaps.
+    Without a unit they count samples. A rate in the request overrides the stamps' own, and keeps
+    their gaps. The source's own rate stands in for stamps that are too poor to give one.
     """
     try:
-        clock = fit_clock(stamps)
+        clock = fit_clock(stamps, origin)
+        if unit and source.rate and _comes_in_bursts(clock, source.rate * unit):
+            raise InputError("its time stamps come in bursts")
     except InputError as error:
-        if request.rate is None and unit is not None:
+        is_backwards = isinstance(error, ClockError)
+        if request.rate is None and unit is not None and (is_backwards or not source.rate):
+            if isinstance(error, ClockRestartError):
+                raise
             raise InputError(f"{error}, or give `rate=HZ` to take the rows as even") from None
-        request.notices.append(f"the rows are taken as evenly spaced, although {error}")
+        pace = f" at the stated {source.rate:.9g} Hz" if source.rate and not request.rate else ""
+        cause = str(error).partition(";")[0]
+        request.notices.append(f"the rows are taken as evenly spaced{pace}, although {cause}")
         return source
     if unit is not None:
-        rate = _simplest(1 / (clock.step * unit), clock.tolerance)
-        if request.rate and not clock.even and math.isclose(request.rate, rate, rel_tol=_NEAR):
-            rate = request.rate
+        rate = simplest_rate(1 / (clock.step * unit), clock.tolerance)
+        if given := request.rate or source.rate:
+            is_loose = not clock.even or (clock.coarse and not request.rate)
+            if math.isclose(given, rate, rel_tol=_NEAR if is_loose else clock.tolerance):
+                rate = given
         if not clock.even:
             clock = replace(clock, step=1 / (rate * unit))
-        source = replace(source, rate=rate, start=clock.origin * unit)
+        # A coarse clock that begins at zero does so with the first row, not within its first tick.
+        is_from_zero = clock.coarse and not (origin or next(stamps())[0])
+        source = replace(
+            source, rate=rate, start=0.0 if is_from_zero else origin + clock.origin * unit
+        )
     check_gaps(source.length or 0, clock.length - (source.length or 0))
     request.notices.extend(clock.notices(source.rate))
     place = _spread if clock.even else _interpolated
 
     def blocks(columns: Sequence[int]) -> Iterator[np.ndarray]:
+        if clock.even and clock.rows == source.length == clock.length:
+            return source.blocks(columns)
         return place(clock, _rows(stamps, source.blocks, columns, clock.coarse), len(columns))
 
     return replace(source, length=clock.length, blocks=blocks)
 
 
-def _simplest(rate: float, tolerance: float) -> float:
+def _comes_in_bursts(clock: Clock, rate: float) -> bool:
+    """Whether the rows keep to a stated `rate` on the whole, so that their pauses are no losses."""
+    expected = rate * (clock.last - clock.origin)
+    is_own = math.isclose(clock.step * rate, 1, rel_tol=_NEAR)
+    return clock.coarse and not is_own and math.isclose(clock.rows, expected, rel_tol=0.25)
+
+
+def simplest_rate(rate: float, tolerance: float) -> float:
     """The rate within `tolerance` that takes fewest digits to write, as a rate or as a step."""
     for digits in range(1, 13):
         candidates = float(f"{rate:.{digits}g}"), 1 / float(f"{1 / rate:.{digits}g}")
@@ -108,5 +140,7 @@ def _spline(at: np.ndarray, values: np.ndarray, grid: np.ndarray, reach: float) 
         if len(run) > 1:
             inside = slice(*np.searchsorted(grid, [at[run[0]] - 1e-6, at[run[-1]] + 1e-6]))
             if inside.stop > inside.start:
-                result[inside] = CubicSpline(at[run], values[run])(grid[inside])
+                scale = 2.0 ** min(np.frexp(abs(values[run]).max())[1], 1000)  # Against overflow.
+                with np.errstate(all="ignore"):
+                    result[inside] = CubicSpline(at[run], values[run] / scale)(grid[inside]) * scale
     return result

@@ -1,6 +1,8 @@
-"""HDF5: GWOSC strain, MATLAB 7.3, and any file of plain datasets."""
+"""HDF5: GWOSC strain, MATLAB 7.3, NetCDF 4, and any file of plain datasets."""
 
-from collections.abc import Iterator
+import errno
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,22 +12,29 @@ import h5py
 import numpy as np
 
 from poletrack._errors import InputError
+from poletrack.files._libraries import parsing
+from poletrack.files._matlab import note_objects
 from poletrack.files._source import Request, Source
 from poletrack.files._variables import Variable, choose, numeric
 
 _STRAIN = "strain/Strain"
+_MASKS = {"quality/simple/DQ": "fail", "quality/injections/Inj": "fail the check for injections"}
+_HARMLESS = ("NO_CW_HW_INJ", "CAT2", "CAT3")
+"""Continuous injections are nearly always on, and the higher categories are only advice."""
+
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+_UNWRITTEN_BYTES, _MOST_EXPANSION = 1 << 31, 2000
+"""A dataset above that size, and so many times its storage, was never written."""
 
 
 def read(request: Request) -> Source:
-    try:
-        with h5py.File(request.path, "r") as file:
-            if isinstance(file.get(_STRAIN), h5py.Dataset):
-                variables = list(_variables(request.path, file[_STRAIN]))
-                detector = file["meta/Detector"][()] if "meta/Detector" in file else None
-            else:
-                variables, detector = _everything(request.path, file), None
-    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
-        raise _damaged(error) from None
+    with _opened(request.path) as file:
+        if isinstance(file.get(_STRAIN), h5py.Dataset):
+            variables = list(_variables(request.path, file[_STRAIN]))
+            detector = file["meta/Detector"][()] if "meta/Detector" in file else None
+            request.notices.extend(_quality(file))
+        else:
+            variables, detector = _everything(file, request), None
     source = choose(variables, request)
     if not isinstance(detector, bytes):
         return source
@@ -33,16 +42,37 @@ def read(request: Request) -> Source:
     return replace(source, name=name, groups=source.groups | {name: [0]})
 
 
-def _everything(path: Path, file: h5py.File) -> list[Variable]:
+@contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
+    with parsing("HDF5"):
+        try:
+            file = h5py.File(path, "r")
+        except OSError as error:
+            if error.errno != errno.EAGAIN and "already open for write" not in str(error):
+                raise
+            raise InputError(
+                "another program has it open for writing; close that, or if it has crashed, "
+                "run 'h5clear -s FILE'"
+            ) from None
+        with file:
+            yield file
+
+
+def _everything(file: h5py.File, request: Request) -> list[Variable]:
     variables: list[Variable] = []
+    objects: dict[str, str] = {}
 
     def visit(name: str, item: Any) -> None:
-        is_dataset = isinstance(item, h5py.Dataset) and item.shape is not None
-        is_text = item.attrs.get("MATLAB_class") in (b"char", b"logical", b"string")
-        if is_dataset and not is_text and not name.startswith("#"):
-            variables.extend(_variables(path, item))
+        kind = _decoded(item.attrs.get("MATLAB_class", ""))
+        if name.startswith("#") or kind in ("char", "logical", "string"):
+            return
+        if "MATLAB_object_decode" in item.attrs:  # Its numbers are only a handle.
+            objects[name] = kind
+        elif isinstance(item, h5py.Dataset) and item.shape is not None:
+            variables.extend(_variables(request.path, item))
 
     file.visititems(visit)
+    note_objects(objects, variables, request)
     return variables
 
 
@@ -55,22 +85,72 @@ def _variables(path: Path, dataset: h5py.Dataset) -> Iterator[Variable]:
         if item.name == "/":
             break
         item = item.parent
-    part = partial(_part, path, dataset.name)
+    own = {name: attributes[name] for name in (*_PACKING, "_Unsigned") if name in dataset.attrs}
+    part = partial(_part, path, dataset.name, own, _obstacle(dataset))
     return numeric(dataset.name[1:], dataset.dtype, dataset.shape, part, attributes=attributes)
+
+
+def _obstacle(dataset: h5py.Dataset) -> str:
+    """Why it cannot be read, if it cannot."""
+    settings = dataset.id.get_create_plist()
+    for k in range(settings.get_nfilters()):
+        number, _, _, name = settings.get_filter(k)
+        if not (h5py.h5z.filter_avail(number) or _load_plugins(number)):
+            return (
+                f"{dataset.name!r} needs the HDF5 filter {_decoded(name)[:40] or number}: "
+                "pip install hdf5plugin, or rewrite it with 'h5repack -f GZIP=1'"
+            )
+    is_own = not (dataset.is_virtual or dataset.external)
+    most = max(_UNWRITTEN_BYTES, _MOST_EXPANSION * dataset.id.get_storage_size())
+    if is_own and dataset.nbytes > most:
+        return (
+            f"{dataset.name!r} claims {dataset.nbytes / 1e9:,.0f} GB, which were never written; "
+            "save only the part that was"
+        )
+    return ""
+
+
+def _load_plugins(number: int) -> bool:
+    try:
+        import hdf5plugin  # noqa: F401
+    except ImportError:
+        return False
+    return bool(h5py.h5z.filter_avail(number))
 
 
 def _decoded(value: Any) -> Any:
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
-def _part(path: Path, name: str, index: Any) -> np.ndarray:
-    try:
-        with h5py.File(path, "r") as file:
-            return np.asarray(file[name][index])
-    except OSError as error:
-        raise _damaged(error) from None
+def _part(
+    path: Path, name: str, packing: Mapping[str, Any], obstacle: str, index: Any
+) -> np.ndarray:
+    if obstacle:
+        raise InputError(obstacle)
+    with _opened(path) as file:
+        stored = np.asarray(file[name][index])
+        return _unpacked(stored, packing) if packing and stored.dtype.kind in "iuf" else stored
 
 
-def _damaged(error: Exception) -> InputError:
-    cause = str(error).partition("\n")[0]
-    return InputError(f"it is not an HDF5 file, or a truncated or damaged one ({cause})")
+def _unpacked(stored: np.ndarray, packing: Mapping[str, Any]) -> np.ndarray:
+    """By the CF conventions, as NetCDF and xarray pack values."""
+    fills = [np.ravel(packing[name]) for name in _PACKING[2:] if name in packing]
+    numbers = [fill for one in fills for fill in one.astype(stored.dtype)]
+    is_missing = np.isin(stored, numbers)
+    if stored.dtype.kind == "i" and str(packing.get("_Unsigned")).lower() == "true":
+        stored = stored.view(stored.dtype.str.replace("i", "u"))
+    scale, offset = (
+        float(np.ravel(packing.get(k, x))[0]) for k, x in zip(_PACKING, (1, 0), strict=False)
+    )
+    return np.where(is_missing, np.nan, stored.astype(float) * scale + offset)
+
+
+def _quality(file: h5py.File) -> Iterator[str]:
+    """GWOSC has a bit for each check and second, which is set where all is well."""
+    for stem, verb in _MASKS.items():
+        if f"{stem}mask" in file and f"{stem}Shortnames" in file:
+            mask = file[f"{stem}mask"]
+            bits, start = mask[()], mask.attrs.get("Xstart", 0)
+            for bit, name in enumerate(map(_decoded, file[f"{stem}Shortnames"][()])):
+                if len(bad := np.flatnonzero(~bits >> bit & 1)) and not name.endswith(_HARMLESS):
+                    yield f"{len(bad)} s from GPS {start + bad[0]} on {verb} {name}"

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,13 +22,14 @@ _SPELLINGS = {
     r"h|hrs?|hours?": 3600.0,
     r"days?": 86400.0,
 }
+_ANY_SPELLING = re.compile("|".join(f"({spelling})" for spelling in _SPELLINGS))
 _TIME_WORDS = re.compile(
     r"t|ts|tt|tvec|tout|times?|timestamps?|datetime|elapsed|epoch|gps|utc|millis|micros|seconds?"
     r"|zeit\w*|temps|tiempo|tempo|tijd|tid|aika|czas|время|时间|時間"
 )
 _INDEX_WORDS = re.compile(
     r"|#|i|k|n|x|no|nr|id|idx|index|row|record|seq|sequence|count|counter|point|frame|scan"
-    r"|unnamed 0|samples?( (index|number|no|nr|id|count))?"
+    r"|unnamed 0|index level 0|samples?( (index|number|no|nr|id|count))?"
 )
 _BRACKETS = re.compile(r"\s*[(\[{]([^)\]}]*)[)\]}]\s*$")
 
@@ -37,6 +39,7 @@ RATE_NAME = (
 )
 STEP_NAME = (
     r"sampl(?:e|ing)[ _]?(?:interval|period|time)|(?:[xt]|time)[ _]?(?:inc(?:rement)?|step|spacing)"
+    r"|t_?interval"
     r"|increment|delta[ _]?[tx]|dt|^interval|^step|^dx"
 )
 START_NAME = (
@@ -58,27 +61,39 @@ def split_unit(name: str) -> tuple[str, str]:
 
 
 def unit_seconds(text: str) -> float | None:
-    """The length of the unit of time that `text` mentions last, if it mentions one."""
-    for word in reversed(words(text)):
-        for spelling, seconds in _SPELLINGS.items():
-            if re.fullmatch(spelling, word):
-                return seconds
-    return None
+    """The length of the unit of time in `text`. None if it has several, or one such as ``m/s``."""
+    found = _time_units(text)
+    is_compound = re.search(r"(?:^|[\s(\[])[pnuµμmk][ /]s", text)
+    return found.pop() if len(found) == 1 and not is_compound else None
+
+
+def mentions_time_unit(text: str) -> bool:
+    return bool(_time_units(text))
+
+
+def _time_units(text: str) -> set[float]:
+    matches = (_ANY_SPELLING.fullmatch(word) for word in words(text))
+    return {list(_SPELLINGS.values())[(match.lastindex or 0) - 1] for match in matches if match}
+
+
+def is_bare_time(name: str) -> bool:
+    """Whether `name` says time and nothing else, but for a unit."""
+    own = words(split_unit(name)[0])
+    return any(word != "ts" and not _ANY_SPELLING.fullmatch(word) for word in own) and (
+        bool(_TIME_WORDS.fullmatch(own[0]))
+        and all(_TIME_WORDS.fullmatch(word) or _ANY_SPELLING.fullmatch(word) for word in own)
+    )
 
 
 def names_time(name: str) -> bool:
     """Whether `name` suggests time. ``Time_chan_1`` does too, so the values have to agree."""
-    return any(_TIME_WORDS.fullmatch(word) for word in words(split_unit(name)[0]))
+    own = words(split_unit(name)[0])
+    return any(map(_TIME_WORDS.fullmatch, own)) or own == ["x", "value"]  # That is LabVIEW's.
 
 
 def names_index(name: str) -> bool:
     """Whether `name` suits a column that counts rows."""
     return bool(_INDEX_WORDS.fullmatch(" ".join(words(name))))
-
-
-def names_channel(name: str) -> bool:
-    """Whether `name` suits a column that says which channel each row belongs to."""
-    return bool(re.fullmatch(r"(ch|channel|sensor|device|node)( (id|no))?", " ".join(words(name))))
 
 
 def names_parts(first: str, second: str) -> bool:
@@ -136,10 +151,11 @@ def stamp_unit(
 def unique(names: Sequence[str]) -> list[str]:
     """Make repeats of a name ``name#2``, ``name#3`` and so on."""
     taken: dict[str, None] = {}
+    copies: Counter[str] = Counter()
     for name in names:
-        copy, free = 1, name
+        free = name
         while free in taken:
-            copy += 1
-            free = f"{name}#{copy}"
+            copies[name] += 1
+            free = f"{name}#{copies[name] + 1}"
         taken[free] = None
     return list(taken)

@@ -1,5 +1,6 @@
 """numpy's .npy and .npz files. Nothing is unpickled."""
 
+import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -10,10 +11,21 @@ from typing import Any
 import numpy as np
 
 from poletrack._errors import InputError
-from poletrack.files._source import Request, Source
+from poletrack.files._source import Request, Source, block_rows, check_expansion, listing
+from poletrack.files._spool import Spool
 from poletrack.files._variables import Variable, choose, numeric
 
-_DAMAGE = (ValueError, EOFError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error)
+_DAMAGE = (
+    ValueError,
+    EOFError,
+    SyntaxError,
+    TokenError,
+    zipfile.BadZipFile,
+    zlib.error,
+    OverflowError,
+    RuntimeError,
+)
+_OBJECTS = "it holds Python objects, which are not safe to load; save plain arrays"
 _KEPT_IN_MEMORY = 2**16  # Bytes.
 
 
@@ -25,22 +37,52 @@ def read(request: Request) -> Source:
     return choose(variables, request)
 
 
-def read_archive(request: Request) -> Source:
+def is_archive(path: Path) -> bool:
+    """Whether a zip file is an .npz."""
     try:
-        with request.path.open("rb") as file, np.load(file) as archive:
-            names = [name[:-4] for name in archive.zip.namelist() if name.endswith(".npy")]
-            if not names:
-                raise InputError(
-                    "it is a spreadsheet or a zip archive; save it as CSV or unpack it"
-                )
-            variables = [
-                variable for name in names for variable in set_aside(name, archive[name], request)
-            ]
+        with zipfile.ZipFile(path) as archive:
+            return any(name.endswith(".npy") for name in archive.namelist())
+    except _DAMAGE:
+        return path.suffix.lower() == ".npz"
+
+
+def read_archive(request: Request) -> Source:
+    variables: list[Variable] = []
+    objects = []
+    try:
+        with zipfile.ZipFile(request.path) as archive:
+            members = [one for one in archive.infolist() if one.filename.endswith(".npy")]
+            check_expansion(sum(one.file_size for one in members), request.path.stat().st_size)
+            for member in members:
+                name, path = member.filename.removesuffix(".npy"), request.scratch()
+                with archive.open(member) as packed, path.open("wb") as file:
+                    shutil.copyfileobj(packed, file)
+                try:
+                    variables += _mapped(name, path)
+                except ValueError as error:
+                    if not _is_about_objects(error):
+                        raise
+                    objects.append(name)
     except InputError:
         raise
     except _DAMAGE as error:
         raise _unreadable(error) from None
+    if objects and not any(one.length > 1 for one in variables):
+        raise InputError(_OBJECTS)
+    if objects:
+        request.notices.append(f"Python objects are left out: {listing(objects)}")
     return choose(variables, request)
+
+
+def array_source(samples: np.ndarray, request: Request) -> Source:
+    """Samples that had to be loaded whole, as time by channels, to be read in blocks."""
+    samples = samples.reshape(len(samples), -1)
+    width, step = samples.shape[1], block_rows(samples.shape[1])
+    spool = Spool(width, complex if samples.dtype.kind == "c" else float, request)
+    for start in range(0, len(samples), step):
+        spool.append(samples[start : start + step])
+    are_complex = range(width * (samples.dtype.kind == "c"))
+    return Source([*map(str, range(width))], len(samples), spool.blocks, are_complex)
 
 
 def set_aside(name: str, array: np.ndarray, request: Request) -> Iterator[Variable]:
@@ -61,7 +103,11 @@ def _mapped(name: str, path: Path) -> Iterator[Variable]:
     return numeric(name, array.dtype, array.shape, part)
 
 
+def _is_about_objects(error: Exception) -> bool:
+    return "object" in str(error).lower()
+
+
 def _unreadable(error: Exception) -> InputError:
-    if "object" in str(error).lower():
-        return InputError("it holds Python objects, which are not safe to load; save plain arrays")
+    if _is_about_objects(error):
+        return InputError(_OBJECTS)
     return InputError(f"it is a truncated or damaged numpy file ({error})")

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from poletrack._errors import InputError
+from poletrack.files import _wave
 from poletrack.files._source import Request, Source, block_rows, sliced
 
 SUFFIXES = {".cfile": "cf32", ".fc32": "cf32", ".sc16": "ci16"} | {
@@ -17,6 +18,7 @@ SUFFIXES = {".cfile": "cf32", ".fc32": "cf32", ".sc16": "ci16"} | {
 }
 """Extensions that state the type of their samples."""
 
+_LARGEST_CHUNK = 2**24
 _SHORT_NAME = re.compile(r"([rc]?)([fisu])(8|16|32|64)(?:_?([lb])e)?")
 _WAVE_TYPES = {(1, 8): "u8", (1, 16): "i16", (1, 32): "i32", (3, 32): "f32", (3, 64): "f64"}
 
@@ -101,9 +103,8 @@ def read_pipe(pipe: io.BufferedReader, request: Request) -> Source:
         encoding, rate, size = Encoding.named(request.dtype, request.interleaved), None, None
 
     def blocks(columns: Sequence[int]) -> Iterator[np.ndarray]:
-        most = block_rows(encoding.width) * encoding.row_bytes
         pending, total = b"", 0
-        while data := pipe.read1(most if size is None else min(most, size - total)):
+        for data in _sample_bytes(pipe, size, block_rows(encoding.width) * encoding.row_bytes):
             pending, total = pending + data, total + len(data)
             whole = len(pending) - len(pending) % encoding.row_bytes
             yield encoding.decode(pending[:whole])[:, list(columns)]
@@ -115,22 +116,45 @@ def read_pipe(pipe: io.BufferedReader, request: Request) -> Source:
     return replace(described, length=None, blocks=blocks, rate=rate, found="raw samples")
 
 
+def _sample_bytes(pipe: io.BufferedReader, size: int | None, most: int) -> Iterator[bytes]:
+    """Those of a WAV's data chunks, and all that follows unless that is another chunk."""
+    is_data = True
+    while size is not None:
+        padding = size % 2
+        while size and (data := pipe.read1(min(most, size))):
+            size -= len(data)
+            if is_data:
+                yield data
+        head = pipe.read(padding + 8)
+        if len(head) < padding + 8 or head.startswith((b"ID3", b"TAG"), padding):
+            return
+        if _wave.CHUNK_NAME.match(head, padding):
+            is_data, size = head[padding:-4] == b"data", int.from_bytes(head[-4:], "little")
+            if is_data or size < _LARGEST_CHUNK:
+                continue
+        elif not is_data:
+            return
+        size = None
+        yield head
+    while data := pipe.read1(most):
+        yield data
+
+
 def _wave_header(pipe: io.BufferedReader) -> tuple[Encoding, float, int | None]:
     """Consume a WAV header; return the encoding, the rate and, if it is stated, the data's size."""
     try:
         pipe.read(12)
-        layout = b""
+        chunks: dict[bytes, bytes] = {}
         while (chunk := struct.unpack("<4sI", pipe.read(8)))[0] != b"data":
-            body = pipe.read(min(chunk[1] + chunk[1] % 2, 2**24))
-            layout = body if chunk[0] == b"fmt " else layout
-        tag, width, rate, _, _, bits = struct.unpack_from("<HHIIHH", layout)
-        if tag == 0xFFFE:
-            (tag,) = struct.unpack_from("<H", layout, 24)
+            body = pipe.read(min(chunk[1] + chunk[1] % 2, _LARGEST_CHUNK))
+            chunks |= {chunk[0]: body} if chunk[0] in _wave.USEFUL else {}
     except struct.error:
         raise InputError("its WAV header is truncated or damaged") from None
+    tag, width, rate, _, bits = _wave.Format.of(chunks.get(b"fmt ", b""))
     if (tag, bits) not in _WAVE_TYPES or not width:
         raise InputError("a piped WAV must hold floats, or integers of 8, 16 or 32 bits")
     encoding = Encoding.named(_WAVE_TYPES[tag, bits], width)
     if tag == 1:
         encoding = replace(encoding, zero=128.0 * (bits == 8), scale=2.0 ** (1 - bits))
-    return encoding, float(rate), chunk[1] if 0 < chunk[1] < 0x7FFF0000 else None
+    size = chunk[1] if 0 < chunk[1] < _wave.UNKNOWN_SIZE else None
+    return encoding, rate * _wave.time_expansion(chunks, rate), size

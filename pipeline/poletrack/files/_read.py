@@ -3,8 +3,6 @@
 import os
 from collections.abc import Sequence
 
-import numpy as np
-
 from poletrack._signal import Signal
 from poletrack.files._recording import open_recording
 
@@ -23,7 +21,7 @@ def read(
     decimal: str | None = None,
     date_order: str | None = None,
 ) -> Signal:
-    """Read a recording: sound, a text table, .npy, MATLAB, HDF5, SigMF or raw samples.
+    """Read a recording: sound, a table, arrays, an instrument's format or raw samples.
 
     Parameters
     ----------
@@ -66,7 +64,7 @@ def read(
     options = dict(locals())
     with open_recording(options.pop("path"), **options) as recording:
         channels = recording.channels
-        samples = np.column_stack(recording.read())
+        samples = recording.matrix()
     signal = Signal(samples, channels[0].rate, channels[0].start, [one.name for one in channels])
     signal.notes, signal._is_dated = recording.notices, channels[0].is_dated
     signal._real_names = {one.name for one in channels if not one.is_complex}

@@ -14,7 +14,8 @@ from poletrack._errors import InputError, SettingsError
 from poletrack._quantities import as_time
 from poletrack._samples import as_rate
 from poletrack.files import _formats, _names, _objects
-from poletrack.files._source import Request, Source, listing
+from poletrack.files._choice import chosen_columns
+from poletrack.files._source import Request, Source, reblocked
 
 if TYPE_CHECKING:
     from poletrack.stream import Stream
@@ -57,7 +58,7 @@ class Recording:
             else "samples"
         )
         self.length = source.length if kept is None or source.length is None else len(kept)
-        self.notices = [f"{title}: {notice}" for notice in request.notices]
+        self.notices = [f"{title}: {notice}" for notice in dict.fromkeys(request.notices)]
         self._title, self._source, self._columns, self._kept = title, source, columns, kept
         self._cleanup = request.cleanup
 
@@ -75,18 +76,22 @@ class Recording:
         Each but the last has `size` samples, whatever the format. A pipe's may have fewer, so that
         nothing waits for samples that have yet to come.
         """
-        held: list[np.ndarray] = []
-        count = 0
-        for block in self._rows():
-            held.append(block)
-            if (count := count + len(block)) >= size or self.length is None:
-                rows = np.concatenate(held) if len(held) > 1 else block
-                whole = count if self.length is None else count - count % size
-                for start in range(0, whole, size):
-                    yield self._channels_of(rows[start : start + size])
-                held, count = [rows[whole:]] * (whole < count), count - whole
-        if count:
-            yield self._channels_of(np.concatenate(held))
+        rows = self._rows()
+        if self.length is None:
+            blocks = (part for block in rows for part in reblocked([block], size))
+            return map(self._channels_of, blocks)
+        return map(self._channels_of, reblocked(rows, size))
+
+    def matrix(self) -> np.ndarray:
+        """All its samples, as time by channels."""
+        dtype = complex if any(one.is_complex for one in self.channels) else float
+        if self.length is None:
+            return np.column_stack(self.read())
+        samples, done = np.empty((self.length, len(self.channels)), dtype), 0
+        for block in map(self._joined_parts, self._rows()):
+            samples[done : done + len(block)] = block if dtype is complex else block.real
+            done += len(block)
+        return samples[:done]
 
     def _rows(self) -> Iterator[np.ndarray]:
         wanted = [column for parts in self._columns for column in parts]
@@ -119,9 +124,12 @@ class Recording:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _joined_parts(self, block: np.ndarray) -> np.ndarray:
+        is_paired = len(self._columns[0]) == 2
+        return np.ascontiguousarray(block.real, float).view(complex) if is_paired else block
+
     def _channels_of(self, block: np.ndarray) -> list[np.ndarray]:
-        if len(self._columns[0]) == 2:
-            block = np.ascontiguousarray(block.real, float).view(complex)
+        block = self._joined_parts(block)
         return [
             np.array(column, complex) if channel.is_complex else np.array(column.real, float)
             for channel, column in zip(self.channels, block.T, strict=True)
@@ -167,7 +175,7 @@ def open_recording(
             if source.length == 0:
                 raise InputError("it holds no samples")
             rate = _rate(source, request, fallback_rate)
-            columns = _paired(_chosen(source, wanted), source, iq, request)
+            columns = _paired(chosen_columns(source, request), source, iq, request)
             kept = None if span is None else _kept(source, rate, _as_span(span))
     except BaseException:
         request.cleanup.close()
@@ -233,28 +241,6 @@ def _rate(source: Source, request: Request, fallback: float | None) -> float:
         return float(rate)
     found = f" (found: {source.found.strip()})" if source.found else ""
     raise InputError(f"it does not state one sample rate{found}; give `rate=HZ`")
-
-
-def _chosen(source: Source, wanted: Sequence[str]) -> list[int]:
-    """The columns that `wanted` names. A name wins over an index, and exact case over any case."""
-    labels = source.labels
-    chosen: list[int] = []
-    for name in wanted:
-        bare = _names.split_unit(name)[0].casefold()
-        columns = (
-            [column for column, label in enumerate(labels) if label == name]
-            or source.groups.get(name)
-            or [column for column, label in enumerate(labels) if label.casefold() == bare]
-            or [column for column in range(len(labels)) if str(column) == name]
-        )
-        if not columns:
-            known = listing(
-                label if label.isdecimal() else f"{index} or {label!r}"
-                for index, label in enumerate(labels)
-            )
-            raise InputError(f"it has no channel {name!r}; give `channel` one of: {known}")
-        chosen += columns
-    return list(dict.fromkeys(chosen)) or list(range(len(labels)))
 
 
 def _paired(

@@ -1,6 +1,7 @@
 """SigMF: a JSON description beside raw samples, or both in a tar archive."""
 
 import json
+import re
 import tarfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -62,11 +63,16 @@ def _source(meta: Any, path: Path, offset: int, size: int, request: Request) -> 
     encoding = Encoding.named(about["core:datatype"], width)
 
     captures = meta.get("captures") or [{}]
-    headers = [int(capture.get("core:header_bytes", 0)) for capture in captures]
-    length = encoding.count(size - sum(headers) - int(about.get("core:trailing_bytes", 0)))
     starts = [int(capture.get("core:sample_start", 0)) for capture in captures]
     if starts[0] >= (first := int(about.get("core:offset", 0))):
         starts = [start - first for start in starts]
+    headers = [int(capture.get("core:header_bytes", 0)) for capture in captures]
+    size -= int(about.get("core:trailing_bytes", 0))
+    ends = np.cumsum(headers, dtype=object) + np.array(starts, object) * encoding.row_bytes
+    if (kept := max(int(np.sum(ends < size)), 1)) < len(captures):  # As the specification says.
+        request.notices.append("captures that begin after its last sample are ignored")
+        captures, starts, headers = captures[:kept], starts[:kept], headers[:kept]
+    length = encoding.count(size - sum(headers))
     counts = np.diff([0, *starts[1:], length]).tolist()
     if min(counts) < 0 or starts[0] > length:
         raise InputError(f"it is truncated: its captures do not fit in its {length} samples")
@@ -106,9 +112,15 @@ def _lost(before: Any, after: Any, count: int, rate: float | None) -> int:
             raise InputError("its core:global_index runs backwards; split it by capture")
         return lost
     early, late = _date(before), _date(after)
-    if rate and early and late and (pause := late - early - count / rate) > _CLOCK_SLACK:
+    if rate and early and late and (pause := late - early - count / rate) > _slack(before, after):
         return round(pause * rate)
     return 0
+
+
+def _slack(*captures: Any) -> float:
+    """Dates that are rounded, as to whole seconds, may differ by a step more than the truth."""
+    fractions = (re.search(r"\.(\d+)", capture["core:datetime"]) for capture in captures)
+    return max(_CLOCK_SLACK, 10.0 ** -max(len(match[1]) if match else 0 for match in fractions))
 
 
 def _date(capture: Any) -> float | None:

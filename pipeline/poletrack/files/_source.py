@@ -1,7 +1,7 @@
 """What a reader is asked for, and what it answers. A reader is ``read(request) -> Source``."""
 
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,6 +16,10 @@ Blocks = Callable[[Sequence[int]], Iterator[np.ndarray]]
 _BLOCK_ROWS = 2**16
 _BLOCK_CELLS = 2**20
 _MOST_LISTED = 24
+
+_MOST_COLUMNS = 2**15
+_FREE_BYTES, _MOST_EXPANSION = 2**28, 100
+"""What is compressed may expand to the first size, or by the second factor if that is more."""
 
 
 @dataclass(frozen=True)
@@ -33,11 +37,16 @@ class Request:
     date_order: str | None
     notices: list[str] = field(default_factory=list)
     cleanup: ExitStack = field(default_factory=ExitStack)
+    _scratches: list[Path] = field(default_factory=list)
 
     def scratch(self) -> Path:
         """Return a path for a temporary file, which lasts until the recording is closed."""
-        folder = self.cleanup.enter_context(tempfile.TemporaryDirectory(prefix="poletrack-"))
-        return Path(folder) / "samples"
+        if not self._scratches:
+            folder = self.cleanup.enter_context(tempfile.TemporaryDirectory(prefix="poletrack-"))
+            self._scratches.append(Path(folder) / "samples")
+        else:
+            self._scratches.append(self._scratches[0].with_name(str(len(self._scratches))))
+        return self._scratches[-1]
 
 
 @dataclass(frozen=True)
@@ -47,7 +56,7 @@ class Source:
     labels: Sequence[str]
     length: int | None
     blocks: Blocks
-    complex_columns: Sequence[int] = ()
+    complex_columns: Collection[int] = ()
     rate: float | None = None
     start: float = 0.0
     is_dated: bool = False
@@ -85,6 +94,37 @@ def missing(count: int, width: int) -> Iterator[np.ndarray]:
     step = block_rows(width)
     for start in range(0, count, step):
         yield np.full((min(step, count - start), width), np.nan)
+
+
+def reblocked(blocks: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
+    """The same rows, `size` at a time."""
+    held: list[np.ndarray] = []
+    count = 0
+    for block in blocks:
+        held.append(block)
+        if (count := count + len(block)) >= size:
+            rows, whole = np.concatenate(held) if len(held) > 1 else block, count - count % size
+            yield from (rows[start : start + size] for start in range(0, whole, size))
+            held, count = [rows[whole:]] * (whole < count), count - whole
+    if count:
+        yield np.concatenate(held)
+
+
+def check_width(columns: int) -> None:
+    if columns > _MOST_COLUMNS:
+        raise InputError(
+            f"it has {columns:,} columns, and the limit is {_MOST_COLUMNS:,}; "
+            "give each channel a column, with time running downwards"
+        )
+
+
+def check_expansion(expanded: float, stored: int) -> None:
+    """Refuse a small file that would fill the memory or the temporary folder."""
+    if expanded > max(_FREE_BYTES, _MOST_EXPANSION * stored):
+        raise InputError(
+            f"it expands to over {_FREE_BYTES >> 20} MB and {_MOST_EXPANSION} times its size, "
+            "which is the limit; if that is right, unpack it or save it without compression"
+        )
 
 
 def check_gaps(present: int, absent: float) -> None:

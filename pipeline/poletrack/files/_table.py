@@ -16,6 +16,7 @@ import numpy as np
 
 from poletrack._errors import InputError
 from poletrack._output import replacing
+from poletrack.files._libraries import need
 
 _Write = Callable[[np.ndarray], None]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -99,12 +100,9 @@ def _text(
 
 @contextmanager
 def _parquet(path: Path, columns: np.dtype) -> Iterator[_Write]:
-    try:
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-    except ImportError:
-        raise InputError("Parquet needs pyarrow: pip install 'poletrack[parquet]'") from None
+    from poletrack.files._arrow import pa
 
+    pq = need("pyarrow.parquet", "parquet", "Parquet")
     schema = pa.schema(
         (name, pa.string() if columns[name].kind in "UO" else pa.from_numpy_dtype(columns[name]))
         for name in columns.names or ()

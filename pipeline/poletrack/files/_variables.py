@@ -12,10 +12,11 @@ from poletrack._errors import InputError
 from poletrack.files import _names
 from poletrack.files._clock import looks_like_clock
 from poletrack.files._grid import on_grid
-from poletrack.files._source import Request, Source, block_rows, listing, sliced
+from poletrack.files._source import Request, Source, block_rows, check_width, listing, sliced
 
 _HEAD = slice(0, 4096)
-_SHORTEST = 16  # Shorter arrays are taken for samples only if the file has nothing longer.
+_VAGUE, _FAR = re.compile(r"rate|step|interval|increment|dx"), 1000
+SHORTEST = 16  # Shorter arrays are taken for samples only if the file has nothing longer.
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def numeric(name: str, dtype: np.dtype, shape: Any, read: Any, **more: Any) -> I
 def choose(variables: Sequence[Variable], request: Request) -> Source:
     """Make a source of the arrays that the request names, or else of the only candidate."""
     arrays = [one for one in variables if one.length > 1]
-    arrays = [one for one in arrays if one.length >= _SHORTEST] or arrays
+    arrays = [one for one in arrays if one.length >= SHORTEST] or arrays
     clocks = [one for one in arrays if _is_clock(one, request)]
     signals = [one for one in arrays if one not in clocks] or arrays
     if not signals:
@@ -84,6 +85,7 @@ def choose(variables: Sequence[Variable], request: Request) -> Source:
     if len({one.length for one in chosen}) > 1:
         raise InputError(f"{listing(map(str, chosen))} differ in length; choose them one at a time")
 
+    check_width(sum(one.width for one in chosen))
     source = _joined(chosen, indices, alone=len(signals) == 1)
     scalars = {one.name: one.read(()) for one in variables if one.length == 1}
     timings = {_timing(one, scalars) for one in chosen}
@@ -102,7 +104,7 @@ def choose(variables: Sequence[Variable], request: Request) -> Source:
         return _timed_by_column(source, first, int(request.time_column), request)
     if request.time_column is None and rate is None and len(chosen) == 1 and first.width > 1:
         head = first.rows(_HEAD)[:, 0]
-        if len(head) >= _SHORTEST and looks_like_clock(head, strictly=True):
+        if len(head) >= SHORTEST and looks_like_clock(head, strictly=True):
             return _timed_by_column(source, first, 0, request)
     return source
 
@@ -144,7 +146,7 @@ def _named(
 def _joined(chosen: Sequence[Variable], indices: Mapping[str, str], *, alone: bool) -> Source:
     """The variables side by side. Columns are ``NAME:3``, or ``3`` in a file's only variable."""
     labels: list[str] = []
-    complex_columns: list[int] = []
+    complex_columns: set[int] = set()
     groups: dict[str, list[int]] = {}
     for one in chosen:
         columns = range(len(labels), len(labels) + one.width)
@@ -156,7 +158,7 @@ def _joined(chosen: Sequence[Variable], indices: Mapping[str, str], *, alone: bo
         prefix = "" if alone else f"{one.name}:"
         several = one.width > 1 or not one.name
         labels += [f"{prefix}{n}" for n in range(one.width)] if several else [one.name]
-        complex_columns += columns if one.is_complex else ()
+        complex_columns.update(columns if one.is_complex else ())
 
     def rows(wanted: slice) -> np.ndarray:
         return np.hstack([one.rows(wanted) for one in chosen])
@@ -170,14 +172,26 @@ def _timing(variable: Variable, scalars: Mapping[str, Any]) -> tuple[float | Non
     """The rate and the start that the variable's attributes, or the nearest scalars, state."""
     facts = [(-1, name, value) for name, value in variable.attributes.items()]
     facts += [(_distance(name, variable.name), _leaf(name), v) for name, v in scalars.items()]
+    return _nearest_timing(facts)
 
-    def stated(pattern: str) -> Iterator[tuple[int, float, str]]:
+
+def stated_timing(attributes: Mapping[str, Any]) -> tuple[float | None, float]:
+    """The rate and the start, if the names of some attributes say that they are."""
+    return _nearest_timing([(0, name, value) for name, value in attributes.items()])
+
+
+def _nearest_timing(facts: Sequence[tuple[int, str, Any]]) -> tuple[float | None, float]:
+    """Each fact is a distance, a name and a value."""
+
+    def stated(pattern: str) -> Iterator[tuple[float, float, str]]:
         for distance, name, value in facts:
             match = re.search(
                 rf"(?<![a-z])(?:{pattern})(?:[ _]?\(?([a-z]{{1,3}})\)?)?$", name.lower()
             )
             if match and (number := _number(value)) is not None:
-                yield distance, number, match[1] or ""
+                # Beside a sample rate, a bare "rate" is something else's, such as a shaft's.
+                is_vague = bool(_VAGUE.match(name.lower()))
+                yield distance + _FAR * is_vague, number, match[1] or ""
 
     hertz = {"": 1.0, "hz": 1.0, "sps": 1.0, "khz": 1e3, "mhz": 1e6}
     seconds = {"": 1.0} | _names.TIME_UNITS

@@ -1,6 +1,5 @@
-"""Which of a table's columns tell the time, and in what unit. `top` is the table's first rows."""
+"""Which of a table's columns tell the time, and in what unit."""
 
-import itertools
 import math
 from collections.abc import Sequence
 
@@ -9,84 +8,127 @@ import numpy as np
 from poletrack._errors import InputError
 from poletrack.files import _names
 from poletrack.files._clock import looks_like_clock
-from poletrack.files._source import Request, Source, listing
-from poletrack.files._text import facts
-from poletrack.files._text.cells import Moments
-from poletrack.files._text.layout import Column, Layout
+from poletrack.files._columns.table import Column, Holds, Table
+from poletrack.files._source import Request, listing
+
+_STATISTICS = {"max", "mean", "avg"}
+_IN_STEP = 0.9999
+"""The correlation with the clock above which a column in a unit of time is another clock."""
 
 
-def pair_date_and_clock(layout: Layout) -> None:
-    """A clock beside a column of dates need not be followed through midnight."""
-    parsers = [column.parse for column in layout.columns if isinstance(column.parse, Moments)]
-    if any(not parse.has_clock for parse in parsers):
-        for parse in parsers:
-            parse.follows_midnight = False
-
-
-def clock_columns(columns: dict[int, Column], top: np.ndarray, request: Request) -> Sequence[int]:
-    """The columns whose sum is the time: none, one, or a date and a time of day."""
+def clock_columns(table: Table, filled: Sequence[int], request: Request) -> list[int]:
+    """Those of the `filled` columns whose sum is the time: none, one, or a day and a clock."""
+    columns, top = table.columns, table.top
     if request.time_column == "none":
         return []
     if wanted := request.time_column:
-        for number, column in columns.items():
-            if wanted in (column.title, f"{column.name} ({column.unit})", str(column.position)):
-                return [number]
-        titles = listing(column.title for column in columns.values())
+        for n in filled:
+            one = columns[n]
+            if wanted in (one.title, f"{one.name} ({one.unit})", str(one.position)):
+                return [n]
+        titles = listing(columns[n].title for n in filled)
         raise InputError(f"it has no column {wanted!r}; give `time_column` one of {titles}")
 
-    named = [n for n, column in columns.items() if is_named_clock(column, top[:, n])]
-    moments = {n: c.parse for n, c in columns.items() if isinstance(c.parse, Moments)}
+    named = [n for n in filled if _is_named_clock(table, n)]
     # Of a date and a count of seconds, the count is the finer if the date ever repeats.
-    if moments:
-        days = [number for number, parse in moments.items() if not parse.has_clock][:1]
-        clocks = [number for number, parse in moments.items() if parse.has_clock][:1]
-        dated = clocks if clocks and moments[clocks[0]].has_date else days + clocks
-        if not named or (np.diff(top[:, dated].real.sum(axis=1)) != 0).all():
-            return dated
+    if (dated := _date_columns(table, filled)) and (
+        not named or (np.diff(top[:, dated].real.sum(axis=1)) != 0).all()
+    ):
+        return dated
     if named:
         return named[:1]
-    unnamed = [n for n, column in columns.items() if not counts_rows(column, top[:, n])]
-    if len(unnamed) < 2:
+    others = [n for n in filled if not counts_rows(columns[n], top[:, n])]
+    if len(others) < 2:
         return []
-    first, values = unnamed[0], top[:, unnamed[0]]
+    first, values = others[0], top[:, others[0]]
     if _names.words(columns[first].name) in (["time"], ["timestamp"]):
         return [first]  # However it runs: stamps out of order must not pass for samples.
     # After a count of rows, a rising column of whole numbers is as likely to be samples.
-    likely = first == min(columns) or (values.real % 1 > 0).any()
-    if not (likely and looks_like_clock(values, strictly=True)):
-        return []
-    title = columns[first].title
-    request.notices.append(f"{title!r} rises steadily, so it is not a channel (see `time_column`)")
-    return [first]
+    guesses = [n for n in others if _is_in_time(table, n)]
+    guesses += [first] * bool(first == filled[0] or (values.real % 1 > 0).any())
+    for n in guesses:
+        if not is_asked_for(columns[n], request) and looks_like_clock(top[:, n], strictly=True):
+            request.notices.append(
+                f"{columns[n].title!r} rises steadily, so it is not a channel (see `time_column`)"
+            )
+            return [n]
+    return []
 
 
-def is_named_clock(column: Column, values: np.ndarray) -> bool:
-    if isinstance(column.parse, Moments):
+def _date_columns(table: Table, filled: Sequence[int]) -> list[int]:
+    """Of several, the one that changes most: an export may also state its range in each row."""
+
+    def finest(*kinds: Holds) -> list[int]:
+        found = [n for n in filled if table.columns[n].holds in kinds]
+        return sorted(found, key=lambda n: -np.count_nonzero(np.diff(table.top[:, n])))[:1]
+
+    clock = finest(Holds.DATES, Holds.CLOCK, Holds.ELAPSED)
+    return (
+        clock
+        if clock and table.columns[clock[0]].holds is Holds.DATES
+        else finest(Holds.DAYS) + clock
+    )
+
+
+def is_asked_for(column: Column, request: Request) -> bool:
+    return bool(column.name) and not {column.name, f"{column.name} ({column.unit})"}.isdisjoint(
+        request.channels
+    )
+
+
+def _is_named_clock(table: Table, n: int) -> bool:
+    column = table.columns[n]
+    if column.is_time:
         return False
-    bare_unit = len(_names.words(column.unit or column.name)) == 1
-    in_time = bare_unit and _names.unit_seconds(column.unit or column.name) is not None
-    named = _names.names_time(column.name) and (not column.unit or len(column.name) > 1)
-    return (named or in_time) and looks_like_clock(values)
+    if _names.names_time(column.name):  # But "T (K)" is a temperature.
+        is_named = not column.unit or len(column.name) > 1 or _is_in_time(table, n)
+    else:
+        is_named = _is_in_time(table, n) and (not column.unit or _names.names_index(column.name))
+    return is_named and looks_like_clock(table.top[:, n])
+
+
+def _is_in_time(table: Table, n: int) -> bool:
+    """Whether its unit, or else its name, is a unit of time. Beside a "max", "min" is none."""
+    unit = table.columns[n].unit or table.columns[n].name
+    if not (len(_names.words(unit)) == 1 and _names.unit_seconds(unit)):
+        return False
+    others = ((one.unit or one.name).lower() for one in table.columns)
+    return unit.lower() != "min" or (unit == "min" and _STATISTICS.isdisjoint(others))
+
+
+def spare_clocks(table: Table, filled: Sequence[int], clock: Sequence[int]) -> list[int]:
+    """The columns that tell the time as well."""
+    columns, top = table.columns, table.top
+    times = top[:, clock].real.sum(axis=1)
+
+    def is_spare(n: int) -> bool:
+        if columns[n].is_time or _is_named_clock(table, n):
+            return True
+        is_twin = bool(columns[n].name) and columns[n].name == columns[clock[0]].name
+        known = (is_twin or _is_in_time(table, n)) and np.isfinite(top[:, n] + times)
+        return np.sum(known) > 2 and np.corrcoef(top[known, n].real, times[known])[0, 1] > _IN_STEP
+
+    return [n for n in filled if n not in clock and (is_spare(n) if clock else columns[n].is_time)]
 
 
 def counts_rows(column: Column, values: np.ndarray) -> bool:
+    if not _names.names_index(column.name) or _names.unit_seconds(column.unit):
+        return False
     steps = np.diff(values.real[np.isfinite(values)])
-    counts = len(steps) > 1 and (steps % 1 == 0).all() and np.mean(steps == 1) > 0.9
-    return bool(counts) and _names.names_index(column.name) and not _names.unit_seconds(column.unit)
+    return bool(len(steps) > 1 and (steps % 1 == 0).all() and np.mean(steps == 1) > 0.9)
 
 
-def unit(
-    column: Column, values: np.ndarray, layout: Layout, source: Source, request: Request
-) -> float | None:
-    if isinstance(column.parse, Moments):
+def unit_of(table: Table, clock: Sequence[int], request: Request) -> float | None:
+    """The seconds that the clock counts, or None if it only counts."""
+    column, values = table.columns[clock[0]], table.top[:, clock[0]].real
+    if column.is_time:
         return 1.0
-    stated = (
-        _names.unit_seconds(column.unit)
-        or _names.unit_seconds(column.name)
-        or facts.stated_time_unit(layout)
-    )
-    known = bool(source.rate or request.rate)
-    if column.unit and not (stated or request.time_unit or _names.names_time(column.unit)):
+    stated = _names.unit_seconds(column.unit) or _names.unit_seconds(column.name)
+    is_word = _names.names_time(column.unit) and not _names.mentions_time_unit(column.unit)
+    is_odd = column.unit and not (stated or is_word)
+    stated = stated or table.time_unit
+    known = bool(table.rate or request.rate)
+    if is_odd and not (stated or request.time_unit):
         if known:
             return None
         raise InputError(
@@ -94,39 +136,37 @@ def unit(
             "give `rate=HZ`, or `time_unit` (ns, us, ms, s, min, h or d)"
         )
     # A stated rate settles what a bare number counts.
-    if source.rate and not (stated or request.time_unit):
-        step = np.nanmedian(np.diff(values.real))
+    if table.rate and not (stated or request.time_unit):
+        steps = np.diff(values[np.isfinite(values)])
+        step = np.median(steps) if len(steps) else 0
         units = _names.TIME_UNITS.values()
-        return next((unit for unit in units if abs(step * unit * source.rate - 1) < 0.2), None)
-    return _names.stamp_unit(column.title, values.real, stated, request, rate_known=known)
+        return next((unit for unit in units if abs(step * unit * table.rate - 1) < 0.2), None)
+    return _names.stamp_unit(column.title, values, stated, request, rate_known=known)
 
 
-def is_dated(clock: Sequence[Column], start: float) -> bool:
-    has_date = any(isinstance(column.parse, Moments) and column.parse.has_date for column in clock)
-    return (has_date and start != 0) or _names.is_unix_time(clock[0].name, start)
+def on_other_clocks(
+    table: Table, clock: int, spare: Sequence[int], channels: Sequence[int], request: Request
+) -> set[int]:
+    """In a table of time, channel, time, channel: the channels whose time has another pace."""
+    columns = table.columns
 
+    def pace(n: int) -> float:
+        steps = np.diff(table.top[np.isfinite(table.top[:, n]), n].real)
+        return float(steps.sum() / max(len(steps), 1))
 
-def refuse_two_paces(clocks: dict[int, Column], top: np.ndarray) -> None:
-    """Refuse a table of time, channel, time, channel whose columns of time advance differently."""
-    for (left, one), (right, other) in itertools.pairwise(clocks.items()):
-        paces = (np.diff(t[np.isfinite(t)]).mean() for t in top[:, [left, right]].real.T)
-        alike = one.unit == other.unit and _letters(one.name) == _letters(other.name)
-        if alike and right > left + 1 and not math.isclose(*paces, rel_tol=0.01):
-            raise InputError(
-                f"its columns {one.position} and {other.position} both hold time, at different "
-                "rates; choose one with `time_column`, and its channels with `channel`"
-            )
+    def likeness(n: int) -> tuple[str, str, Holds]:
+        return "".join(filter(str.isalpha, columns[n].name)), columns[n].unit, columns[n].holds
 
-
-def _letters(name: str) -> str:
-    return "".join(filter(str.isalpha, name))
-
-
-def refuse_turns(cycling: dict[str, int], stamps: np.ndarray) -> None:
-    """Refuse rows that share their stamps because channels, named in a column, take turns."""
-    for title, count in cycling.items():
-        if abs(np.mean(np.diff(stamps) == 0) - (count - 1) / count) < 0.05:
-            raise InputError(
-                f"its rows take turns among the {count} values of {title!r}; "
-                "give each of those channels a column or a file of its own"
-            )
+    clocks = sorted(n for n in (clock, *spare) if likeness(n) == likeness(clock))
+    if len(clocks) < 2 or min(np.diff(clocks)) < 2:
+        return set()
+    odd = [n for n in clocks if not math.isclose(pace(n), pace(clock), rel_tol=0.01)]
+    if odd and not request.time_column:
+        raise InputError(
+            f"its columns {columns[clock].position} and {columns[odd[0]].position} both hold time, "
+            "at different rates; choose one with `time_column`"
+        )
+    # Each channel belongs to the clock before it, unless the clocks follow their channels.
+    places = np.searchsorted(clocks, channels) - (clocks[0] < channels[0])
+    own = np.take(clocks, places, mode="clip")
+    return {n for n, its in zip(channels, own, strict=True) if its in odd}

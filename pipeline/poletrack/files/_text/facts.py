@@ -1,5 +1,6 @@
 """The rate, the start and the unit of time, where lines above the table state them."""
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -7,10 +8,19 @@ from contextlib import suppress
 from poletrack.files import _names
 from poletrack.files._text import cells
 from poletrack.files._text.layout import Layout
+from poletrack.files._text.parsers import Numbers
+from poletrack.tables import unix_time
 
 _HERTZ = re.compile(r"([kKMG]?)(?i:hz|sa?/s|sps|samples?(/s(ec)?)?|per)|")
 _PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
-_PER_SECOND = re.compile(r"(\d+(?:\.\d+)?) samples (?:per|a) second")
+_PER_SECOND = re.compile(r"(?<![\d.,])(\d+(?:\.\d+)?) ?(?:samples (?:per|a) second|sps\b)")
+_RECORD = re.compile(r"\bNPTS ?= *(\d{1,12})|^TIMESERIES .* (\d{1,12}) samples")
+_OLD_PEER = re.compile(r"\s*(\d+) +([\d.]+) +NPTS, *DT")
+_COUNT = re.compile(
+    r"(?i)\b(\d{1,12}) (?:\w+ )?(?:samples|points|pts|values)\b(?! ?(?:/|per|a ))"
+    r"|\b(?:samples|points|npts|values)[ :=\t]+(\d{1,12})\b"
+)
+_SEISMIC_DATE = re.compile(r"^TIMESERIES .* (\d{4}-\d\d-\d\dT[\d:.]+)")
 _TIME_UNIT = re.compile(r"(?i)\b(?:time|horizontal|x)[ _]?units?\W+(\w+)|\btime (?:in |[(\[])(\w+)")
 
 
@@ -25,7 +35,7 @@ def stated_rate(layout: Layout) -> tuple[float, str] | None:
         if rate > 0 and (match := _HERTZ.fullmatch(unit)):
             return rate * _PREFIXES[match[1] or ""], line
     for line in layout.facts:
-        if match := _PER_SECOND.search(line):
+        if match := _PER_SECOND.search(line[:500]):
             return float(match[1]), line.strip()
     return None
 
@@ -36,9 +46,33 @@ def stated_start(layout: Layout) -> float:
     return 0.0
 
 
+def stated_date(layout: Layout) -> float | None:
+    """That of the first sample, where the format is known to give it."""
+    for line in layout.facts:
+        if match := _SEISMIC_DATE.match(line[:500]):
+            with suppress(ValueError):
+                return unix_time(match[1])
+    return None
+
+
+def stated_count(layout: Layout) -> tuple[int, bool]:
+    """The number of samples or 0, and whether the format is one that wraps them."""
+    for pattern in (_RECORD, _COUNT):
+        for line in _lines(layout):
+            if match := pattern.search(line):
+                return int(match[1] or match[2]), pattern is _RECORD
+    return 0, False
+
+
 def stated_time_unit(layout: Layout) -> float | None:
+    if any(line.startswith("X_Dimension") and "Time" in line for line in layout.facts):
+        return 1.0  # LabVIEW's.
     matches = (_TIME_UNIT.search(line) for line in layout.facts)
     return next((_names.unit_seconds(match[1] or match[2]) for match in matches if match), None)
+
+
+def _lines(layout: Layout) -> Iterator[str]:
+    return (_OLD_PEER.sub(r"NPTS= \1, DT= \2", line[:500]) for line in layout.facts)
 
 
 def _values(layout: Layout, name: str) -> Iterator[tuple[float, str, str]]:
@@ -50,10 +84,9 @@ def _values(layout: Layout, name: str) -> Iterator[tuple[float, str, str]]:
         rf"[\s\"':=,;]+(?P<number>[-+]?(?:\d{{1,3}}(?: \d{{3}})+|{digits}|\.\d+)(?:[eE][-+]?\d+)?)"
         r"(?![-:/.\d])[\s\",;]*(?P<after>[^\W\d_][\w/]*(?![\w/]| ?[:=]))?"
     )
-    for line in layout.facts:
-        if match := pattern.search(cells.tidy(line[:500])):
+    for line in _lines(layout):
+        if match := pattern.search(cells.tidy(line)):
             number = match["number"].rstrip(",")
-            (decimal,) = cells.decimal_marks([number]) or {layout.decimal}
-            with suppress(ValueError):
-                unit = match["before"] or match["after"] or ""
-                yield cells.to_float(number, decimal), unit, line.strip()
+            decimal = min(cells.decimal_marks([number]), default=layout.decimal)
+            if math.isfinite(value := Numbers(decimal).one(number)):
+                yield value, match["before"] or match["after"] or "", line.strip()

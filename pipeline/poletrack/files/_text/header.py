@@ -1,38 +1,30 @@
-"""The lines above the data: where they end, and which of them name the columns.
+"""Where the lines above the data end, and where they come again.
 
 `filled` is everywhere the positions of the columns that hold numbers or dates further down.
 """
 
-import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 from poletrack._errors import InputError
 from poletrack.files import _names
 from poletrack.files._text.cells import VALUES, Kind, kind_of
-from poletrack.files._text.splitting import SPACES, split, uncommented
 
+_STATES_RATE = re.compile(f"(?i){_names.RATE_NAME}|{_names.STEP_NAME}")
 _RUN = 5  # So many rows of numbers together are the table, and not part of a preamble.
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|-?|[pnuµμmkMG]?(s|V|A|g|m|N|Pa|Hz|W|T|bar|rad)([/*^²].*)?|%|°.?|dB\w*|deg\w*"
-    r"|(?i:sec(ond)?s?|volts?|amp(ere)?s?|counts?|units?|sequence|a\.u\.)"
-)
-
-
-@dataclass(frozen=True)
-class Header:
-    names: dict[int, str]
-    units: dict[int, str]
-    facts: list[str]
-    """The lines above the table, and each header cell that stands over a value, with the value."""
 
 
 def first_data_line(every_row: Sequence[Sequence[str]], filled: Sequence[int]) -> int:
     """Where the data begin. Comments and blank lines are given as rows without cells."""
     lines = [number for number, row in enumerate(every_row) if "".join(row).strip()]
     rows = [every_row[number] for number in lines]
-    sound = [_is_data(row, filled) for row in rows[: len(rows) // 2 + 2 * _RUN]]
+    sound: list[bool] = []
+    for row in rows[: len(rows) // 2 + 2 * _RUN]:
+        sound.append(_is_data(row, filled))
+        if sound[-_RUN:] == [True] * _RUN:
+            break
     if not any(sound):
         raise InputError("it holds no rows of numbers")
     first = next((k for k in range(len(sound)) if all(sound[k : k + _RUN])), sound.index(True))
@@ -52,38 +44,6 @@ def first_data_line(every_row: Sequence[Sequence[str]], filled: Sequence[int]) -
     while line and every_row[line - 1] == [""]:
         line -= 1
     return line
-
-
-def read_header(above: Sequence[str], delimiter: str, filled: Sequence[int], width: int) -> Header:
-    lines = [line for line in map(uncommented, _joined(above)) if re.search(r"\w", line)]
-    titles: list[list[str]] = []
-    while lines and len(titles) < 3 and (not titles or _is_unit_row(titles[0], filled)):
-        row = _titles(lines[-1], delimiter, width)
-        if not _is_title_row(row, filled, width):
-            break
-        titles.insert(0, row)
-        lines.pop()
-    if not titles:
-        if lines and delimiter == ",":
-            _refuse_double_commas(lines[-1], width)
-        return Header({}, {}, lines)
-    names = dict(enumerate(titles[0]))
-    units = dict(enumerate(titles[-1] if len(titles) > 1 else []))
-    for position, value in units.items():
-        if position not in filled and kind_of(value) is Kind.NUMBER:
-            lines.append(f"{names.pop(position, '')}: {value}")
-    return Header(names, {position: unit.strip("()[] ") for position, unit in units.items()}, lines)
-
-
-def _joined(lines: Sequence[str]) -> list[str]:
-    """Mend the line that a spreadsheet breaks where a quoted title has two lines of its own."""
-    joined: list[str] = []
-    for line in lines:
-        if joined and joined[-1].count('"') % 2 and '"' in line:
-            joined[-1] = f"{joined[-1].rstrip()} {line}"
-        else:
-            joined.append(line)
-    return joined
 
 
 def _kinds(row: Sequence[str], filled: Sequence[int]) -> list[Kind]:
@@ -120,44 +80,26 @@ def _numbers_the_columns(top: Sequence[str], below: Sequence[str]) -> bool:
     return len(titles) > 1 and counted and (indexed or all("." in cell for cell in below))
 
 
-def _titles(line: str, delimiter: str, width: int) -> list[str]:
-    """Split a header line, which people often space differently from the rows below it."""
-    row = split(line, delimiter)
-    others = [split(line, ",")] if delimiter != "," else []
-    if delimiter == SPACES or len(row) == 1:
-        text = line.strip()
-        others += [re.split(r"\s+(?![\s(\[])", text), re.split(r"\s{2,}|\t", text)]
-    row = next((option for option in (row, *others) if len(option) == width), row)
-    return [cell.strip().strip("\ufeff'\"") for cell in row]
+@dataclass(frozen=True)
+class Repeats:
+    """How a header is known when it comes again, as before each of LabVIEW's segments."""
 
+    lines: Collection[str]
+    """Those that must be the same: the titles, and any that states the rate."""
+    keys: Sequence[str]
+    """The first cells of the others, whose values may differ."""
+    spacers: Collection[str]
+    """Its empty lines that have fewer cells than a row, and so stand for no missing one."""
 
-def _is_title_row(row: Sequence[str], filled: Sequence[int], width: int) -> bool:
-    if len(row) <= filled[-1] or len(row) > width == 1 or re.search(r"[:=]\s*[-+.\d]|:$", row[0]):
-        return False
-    titles = [row[position] for position in filled]
-    # Channels may be called 0, 1, 2 or 1, 2, 3; any other number makes the line a fact.
-    numbers = [
-        cell for cell in titles if kind_of(cell) in VALUES and not re.search("[A-Za-z]", cell)
-    ]
-    counted = any(
-        all(cell == str(number) for number, cell in zip(itertools.count(base), numbers))
-        for base in (0, 1)
-    )
-    return counted and any(titles) and (len(titles) < 3 or any(titles[1:]))
+    @classmethod
+    def of(cls, above: Sequence[str], facts: Sequence[str], delimiter: str, width: int) -> Self:
+        lines = {line.strip(" \t\n") for line in above if re.match(r"[,;]|.*?[^\W\d_eE]", line)}
+        firsts = {line.partition(delimiter)[0].strip() for line in facts if delimiter in ",;|\t"}
+        names = (key for key in firsts if re.fullmatch(r"[^\W\d][\w ]{0,40}", key))
+        keys = (key for key in names if kind_of(key) is Kind.TEXT and not _STATES_RATE.search(key))
+        spacers = {delimiter * count for count in range(1, min(width - 1, 4))}
+        return cls(lines, sorted(keys), spacers & {line.rstrip("\n") for line in above})
 
-
-def _is_unit_row(row: Sequence[str], filled: Sequence[int]) -> bool:
-    units = [row[position] for position in filled]
-    known = [bool(_UNIT.fullmatch(unit)) for unit in units]
-    if len(units) > 1 and units[-1] and units[-1] == units[-2]:
-        return True  # Names would differ.
-    return sum(known) > len(units) / 2 or (known[0] and bool(_names.unit_seconds(units[0])))
-
-
-def _refuse_double_commas(line: str, width: int) -> None:
-    titles = split(line, ",")
-    if 1 < len(titles) < width <= 2 * len(titles) and not re.search(r"[:=]|,\s*[-\d]", line):
-        raise InputError(
-            f"its header has {len(titles)} names but its rows have {width} cells; name every "
-            "column or, if commas are also decimal marks, save it with semicolons between columns"
-        )
+    def holds(self, line: str) -> bool:
+        bare = line.strip(" \t\n\ufeff")
+        return bare in self.lines or re.split(r"[\t,;|]", bare, maxsplit=1)[0] in self.keys

@@ -8,26 +8,26 @@ from dataclasses import dataclass
 
 from poletrack._errors import InputError
 from poletrack.files import _names
-from poletrack.files._source import Request
+from poletrack.files._columns import Column, Holds
+from poletrack.files._source import Request, check_width
 from poletrack.files._text import cells
-from poletrack.files._text.cells import VALUES, Kind, Moments, Numbers, kind_of
-from poletrack.files._text.header import first_data_line, read_header
-from poletrack.files._text.splitting import find_delimiter, is_comment, split
+from poletrack.files._text.cells import VALUES, Kind, kind_of
+from poletrack.files._text.header import Repeats, first_data_line
+from poletrack.files._text.parsers import Moments, Numbers
+from poletrack.files._text.splitting import SPACES, find_delimiter, is_comment, split
+from poletrack.files._text.titles import Header, read_header
 
 _SAMPLE = 200  # Lines from the end of the head, which is surely data, that show the columns' kinds.
+_LONG_LINE = 4096
+_JUDGED_CELLS = 50_000
+_JUDGED_COLUMNS = 64
+"""So many show which lines are rows, and which are titles."""
+_FEWEST_ROWS = 16
+"""Fewer lines, with over twice as many cells, are a channel each."""
+_MOST_TEXT_COLUMNS = 32
 
-
-@dataclass(frozen=True)
-class Column:
-    position: int
-    name: str
-    unit: str
-    parse: Numbers | Moments
-    is_complex: bool = False
-
-    @property
-    def title(self) -> str:
-        return self.name or f"column {self.position}"
+Parser = Numbers | Moments | None
+"""None for a column of text."""
 
 
 @dataclass(frozen=True)
@@ -38,82 +38,140 @@ class Layout:
     """The lines before the data."""
     facts: Sequence[str]
     """Those of them that may state the rate and the like."""
+    repeats: Repeats
+    has_titles: bool
     width: int
+    usual_cells: int
+    """The number of cells in most rows. The titles may be more."""
+    first_value: int
     full_row: int
-    """The number of cells up to the last that is usually filled."""
+    """The first cell that is usually filled, and the number of cells up to the last such."""
     columns: Sequence[Column]
-    """Those that hold numbers or dates."""
+    parsers: Sequence[Parser]
     spacing: int
     """The blank lines that come after every row, as in a double-spaced file."""
-    cycling: dict[str, int]
-    """The columns that go round a few labels, and how many labels each has."""
+    is_sideways: bool
+    """Whether each line is a channel. The columns are then only the first few."""
+
+    @property
+    def dtype(self) -> type:
+        return complex if any(one.holds is Holds.COMPLEX for one in self.columns) else float
 
 
-def find_layout(head: Sequence[str], request: Request) -> Layout:
-    content = [line for line in head if line.strip() and not is_comment(line)]
-    numbered = [line for line in content if re.search(r"\d", line)]
+def sample_of(head: Sequence[str]) -> list[str]:
+    """The lines that are likeliest to be rows."""
+    numbered = [line for line in head if re.search(r"\d", line) and not is_comment(line)]
+    if (longest := max(map(len, numbered), default=0)) > _LONG_LINE:
+        numbered = [line for line in numbered if len(line) > longest / 8] or numbered
     if not (sample := numbered[len(numbered) // 2 :][-_SAMPLE:]):
         raise InputError("it holds no rows of numbers")
-    delimiter = find_delimiter(sample, content[0], request.decimal)
-    sampled = [split(line, delimiter) for line in sample]
-    width = Counter(map(len, sampled)).most_common(1)[0][0]
-    kinds = {position: _kind(_column(sampled, position)) for position in range(width)}
-    if not (filled := [position for position, kind in kinds.items() if kind in VALUES]):
+    return sample
+
+
+def find_layout(head: Sequence[str], titles: Sequence[str] | None, request: Request) -> Layout:
+    """`titles` are those that were taken from the rows themselves, if any."""
+    sample = sample_of(head)
+    top = next(line for line in head if line.strip() and not is_comment(line))
+    delimiter = find_delimiter(sample, top, request.decimal)
+    counts = (_count(line, delimiter) for line in sample)
+    usual, long = Counter(counts).most_common(1)[0][0], 2 * _FEWEST_ROWS
+    is_sideways = (
+        usual > long and sum(_count(line, delimiter) > long for line in head) < _FEWEST_ROWS
+    )
+    if is_sideways:
+        head, sample = ([_cropped(line, delimiter) for line in x] for x in (head, sample))
+    else:
+        check_width(usual)
+    sampled = [split(line, delimiter) for line in sample[-max(_JUDGED_CELLS // usual, 8) :]]
+    usual = Counter(map(len, sampled)).most_common(1)[0][0]
+    kinds = [_kind(column) for column in _columns(sampled, usual)]
+    if not (filled := [position for position, kind in enumerate(kinds) if kind in VALUES]):
         raise InputError("it holds no rows of numbers")
 
     rows = [[] if is_comment(line) or not line.strip() else split(line, delimiter) for line in head]
-    first = first_data_line(rows, filled)
-    header = read_header(head[:first], delimiter, filled, width)
-    width = max([width, *(position + 1 for position in header.names)])
-    body = [row for row in rows[first:] if row]
-    values = {position: _column(body, position) for position in range(width)}
-    cycling = {}
-    for position, column in values.items():
-        name = header.names.get(position, "")
+    if delimiter == SPACES:  # Words after the numbers make a line part of the preamble.
+        rows = [
+            ["text"] * usual if len(row) > usual and _kind(row[usual:]) is Kind.TEXT else row
+            for row in rows
+        ]
+    first = first_data_line(rows, filled[:_JUDGED_COLUMNS])
+    if titles:
+        header = Header(dict(enumerate(titles)), {}, list(head[:first]))
+    else:
+        header = read_header(head[:first], delimiter, filled[:_JUDGED_COLUMNS], usual)
+    width = max([usual, *(position + 1 for position in header.names)])
+    check_width(width)
+    has_labels = sum(kind_of(row[0]) is Kind.TEXT for row in sampled) > len(sampled) / 2
+    repeats = Repeats.of(head[:first], () if has_labels else header.facts, delimiter, usual)
+    body = [
+        row
+        for line, row in zip(head[first:], rows[first:], strict=True)
+        if row and not repeats.holds(line)
+    ]
+    values = _columns(body[: max(_JUDGED_CELLS // width, 8)], width)
+    kinds += [Kind.MISSING] * (width - usual)
+    for position, column in enumerate(values):
         # A channel that is empty in the sample may have ended early, or be yet to begin.
-        if kinds.setdefault(position, Kind.MISSING) is Kind.MISSING and (
-            name or {*map(kind_of, column[:20])} == {Kind.NUMBER}
+        if kinds[position] is Kind.TEXT and not any(column):
+            kinds[position] = Kind.MISSING
+        if kinds[position] is Kind.MISSING and (
+            header.names.get(position) or {*map(kind_of, column[:20])} == {Kind.NUMBER}
         ):
             kinds[position] = _kind(column, empty=Kind.NUMBER)
-        if kinds[position] is Kind.TEXT:
-            request.notices.append(f"column {name or position!r} is text, and is left out")
-        labels = kinds[position] is Kind.TEXT or _names.names_channel(name)
-        if labels and (period := _period(column)):
-            cycling[name or f"column {position}"] = period
-
-    numeric = {
-        position: [cell for cell in column if kind_of(cell) is Kind.NUMBER]
-        for position, column in values.items()
-        if kinds[position] is Kind.NUMBER
-    }
-    decimal, marks = _decimal(numeric, request.decimal)
-    columns = []
-    for position in (position for position in values if kinds[position] in VALUES):
-        name, unit = _names.split_unit(header.names.get(position, ""))
-        unit = unit or header.units.get(position, "")
-        if position in numeric:
-            parse = Numbers.like(numeric[position], marks[position])
-            is_complex = any(map(cells.is_complex, numeric[position]))
-            columns.append(Column(position, name, parse.unit or unit, parse, is_complex))
-        else:
-            moments = Moments(values[position], request.date_order)
-            columns.append(Column(position, name, unit, moments))
+    decimal, columns, parsers = _read_as(kinds, values, header, request)
     return Layout(
         delimiter=delimiter,
         decimal=decimal,
         above=head[:first],
         facts=header.facts,
+        repeats=repeats,
+        has_titles=bool(header.names),
         width=width,
+        usual_cells=usual,
+        first_value=filled[0],
         full_row=filled[-1] + 1,
         columns=columns,
+        parsers=parsers,
         spacing=_spacing(rows[first:]),
-        cycling=cycling,
+        is_sideways=is_sideways,
     )
 
 
-def _period(column: Sequence[str]) -> int | None:
-    count = len(set(column))
-    return count if 1 < count <= len(column) / 4 and column[count:] == column[:-count] else None
+def _read_as(
+    kinds: Sequence[Kind], values: Sequence[Sequence[str]], header: Header, request: Request
+) -> tuple[str, list[Column], list[Parser]]:
+    """The decimal mark, and the columns that hold something with the parser of each."""
+    numeric = {
+        position: [cell for cell in column if kind_of(cell) is Kind.NUMBER]
+        for position, column in enumerate(values)
+        if kinds[position] is Kind.NUMBER
+    }
+    decimal, marks = _decimal(numeric, request.decimal)
+    texts = [position for position, kind in enumerate(kinds) if kind is Kind.TEXT]
+    columns: list[Column] = []
+    parsers: list[Parser] = []
+    for position, kind in enumerate(kinds):
+        name, unit = _names.split_unit(header.names.get(position, ""))
+        unit = unit or header.units.get(position, "")
+        if kind is Kind.NUMBER:
+            parsers.append(numbers := Numbers.like(numeric[position], marks[position]))
+            columns.append(Column(position, name, numbers.unit or unit, numbers.holds))
+        elif kind is Kind.MOMENT:
+            parsers.append(moments := Moments(values[position], request.date_order))
+            columns.append(Column(position, name, unit, moments.holds, moments.origin))
+        elif kind is Kind.TEXT and position <= texts[:_MOST_TEXT_COLUMNS][-1]:
+            parsers.append(None)
+            columns.append(Column(position, header.names.get(position, ""), "", Holds.LABELS))
+    return decimal, columns, parsers
+
+
+def _count(line: str, delimiter: str) -> int:
+    return len(line.split()) if delimiter == SPACES else line.count(delimiter) + 1
+
+
+def _cropped(line: str, delimiter: str) -> str:
+    parts = line.split(None if delimiter == SPACES else delimiter, _LONG_LINE)
+    return line if len(parts) <= _LONG_LINE else delimiter.join(parts[:-1]) + "\n"
 
 
 def _spacing(rows: Sequence[Sequence[str]]) -> int:
@@ -121,8 +179,9 @@ def _spacing(rows: Sequence[Sequence[str]]) -> int:
     return min((below - line - 1 for line, below in itertools.pairwise(lines)), default=0)
 
 
-def _column(rows: Sequence[Sequence[str]], position: int) -> list[str]:
-    return [cells.tidy(row[position]) if position < len(row) else "" for row in rows]
+def _columns(rows: Sequence[Sequence[str]], width: int) -> list[list[str]]:
+    padded = ([*row[:width], *[""] * (width - len(row))] for row in rows)
+    return [list(map(cells.tidy, column)) for column in zip(*padded, strict=True)]
 
 
 def _kind(column: Sequence[str], empty: Kind = Kind.MISSING) -> Kind:

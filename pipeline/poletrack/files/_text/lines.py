@@ -1,17 +1,21 @@
-"""From bytes to lines, whatever the encoding and the line ends."""
+"""From bytes to blocks of whole lines, whatever the encoding and the line ends."""
 
 import codecs
 import gzip
-import io
 import re
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, cast
 
+import numpy as np
+
 from poletrack._errors import InputError
+from poletrack.files._source import check_expansion
 
 _SNIFFED = 2**16
+_BLOCK_BYTES = 2**22
 _LONGEST_LINE = 2**24
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -22,44 +26,41 @@ _MARKS = {
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
+_MOST_BREAKS = 16
+_QUOTED = r'(?<![^,;\t|\n ])"(?:[^"]|""){0,2000}+"(?![^,;\t|\n ])'
+_RECORD = re.compile(rf'(?m)^(?:[^"\n]++|{_QUOTED})++$')
+
 
 def is_text(path: Path) -> bool:
-    head = _head(path)
-    text = head.decode(_encoding(head), errors="replace").rstrip("\0")
-    return bool(text) and len(_CONTROL.findall(text)) <= len(text) // 1000
+    with _opened(path) as file:
+        head = file.read(_SNIFFED)
+    text = head.decode(encoding_of(head), errors="replace").rstrip("\0")
+    return bool(text) and len(_CONTROL.findall(text)) <= len(text) // 1000 + (len(text) > 200)
 
 
-def read_lines(path: Path) -> Iterator[str]:
-    """Yield each line. All end in a newline, except a last one that has none in the file."""
-    with io.TextIOWrapper(_open(path), _encoding(_head(path)), errors="replace") as file:
-        try:
-            while line := file.readline(_LONGEST_LINE):
-                if len(line) == _LONGEST_LINE:
-                    raise InputError("it has a line of over 16 MB; put each sample on its own line")
-                yield line
-        except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
-            raise _damaged(error) from None
+def read_blocks(path: Path) -> Iterator[str]:
+    """All end in a newline, except a last one that has none in the file."""
+    with _opened(path) as raw:
+        encoding = encoding_of(raw.read(_SNIFFED))
+        while isinstance(raw, gzip.GzipFile) and raw.read(_BLOCK_BYTES):
+            check_expansion(raw.tell(), path.stat().st_size)
+        raw.seek(0)
+        decoder, held = codecs.getincrementaldecoder(encoding)("replace"), ""
+        while data := raw.read(_BLOCK_BYTES):
+            text = held + decoder.decode(data)
+            if "\r" in text:  # One at the very end may be half of a line end.
+                text = text.replace("\r\n", "\n")
+                text = text[:-1].replace("\r", "\n") + text[-1]
+            end = _last_record_end(text)
+            if len(held := text[end:]) > _LONGEST_LINE:
+                raise InputError("it has a line of over 16 MB; put each sample on its own line")
+            if end:
+                yield _unbroken(text[:end])
+        if held := (held + decoder.decode(b"", final=True)).replace("\r", "\n"):
+            yield _unbroken(held)
 
 
-def _open(path: Path) -> IO[bytes]:
-    with path.open("rb") as file:
-        compressed = file.read(2) == b"\x1f\x8b"
-    return cast(IO[bytes], gzip.open(path)) if compressed else path.open("rb")
-
-
-def _head(path: Path) -> bytes:
-    try:
-        with _open(path) as file:
-            return file.read(_SNIFFED)
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise _damaged(error) from None
-
-
-def _damaged(error: Exception) -> InputError:
-    return InputError(f"it is truncated or damaged ({error})")
-
-
-def _encoding(head: bytes) -> str:
+def encoding_of(head: bytes) -> str:
     """Digits are the same in every legacy code page, so a wrong one can only garble a name."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
@@ -72,3 +73,43 @@ def _encoding(head: bytes) -> str:
     except UnicodeDecodeError:
         return "cp1252"
     return "utf-8"
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[IO[bytes]]:
+    with path.open("rb") as file:
+        try:
+            is_packed = file.peek(2).startswith(b"\x1f\x8b")
+            yield cast(IO[bytes], gzip.GzipFile(fileobj=file)) if is_packed else file
+        except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
+            raise InputError(f"it is truncated or damaged ({error})") from None
+
+
+def _last_record_end(text: str) -> int:
+    """After the last line end that is not within quotes, if one is near."""
+    last = end = text.rfind("\n") + 1
+    is_open = '"' in text and text.count('"', 0, end) % 2
+    for _ in range(_MOST_BREAKS):
+        if not is_open:
+            return end
+        before = text.rfind("\n", 0, max(end - 1, 0)) + 1
+        is_open, end = is_open ^ text.count('"', before, end) % 2, before
+    return last
+
+
+def _unbroken(text: str) -> str:
+    """Mend the lines that a quoted cell has broken. A comment takes the place of each break."""
+    if '"' not in text:
+        return text
+    data = np.frombuffer(text.encode(), np.uint8)
+    quotes, ends = (np.flatnonzero(data == ord(mark)) for mark in '"\n')
+    if not (np.searchsorted(quotes, ends) % 2).any():
+        return text
+
+    def mended(record: re.Match[str]) -> str:
+        breaks = record[0].count("\n")
+        if breaks > _MOST_BREAKS:
+            return record[0]
+        return record[0].replace("\n", " ") + "\n#" * breaks
+
+    return _RECORD.sub(mended, text)

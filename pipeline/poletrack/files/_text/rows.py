@@ -1,157 +1,180 @@
-"""Parsing the whole table, a block of lines at a time."""
+"""Parsing the whole table, and finding out what each line is that is no plain row."""
 
-import math
 import re
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from enum import IntEnum, auto
 
 import numpy as np
 
 from poletrack._errors import InputError
-from poletrack.files._text.cells import Kind, Moments, Numbers, kind_of
-from poletrack.files._text.layout import Layout
-from poletrack.files._text.splitting import SPACES, is_comment, split
+from poletrack.files._arrow import flags, pa, pc
+from poletrack.files._source import missing
+from poletrack.files._text.cells import Kind, kind_of
+from poletrack.files._text.layout import Layout, Parser
+from poletrack.files._text.plain import read_ahead
+from poletrack.files._text.splitting import SPACES, is_comment, split_lines
 
-_BLOCK_CHARACTERS = 2**18
+_CELLS_AT_ONCE = 1 << 20
+_MOST_FOOTER = 100_000
+
+
+class _Line(IntEnum):
+    ROW = auto()
+    BLANK = auto()
+    EMPTY = auto()
+    """It has cells, with nothing in them."""
+    OTHER = auto()
 
 
 class RowParser:
-    """Turns the lines below the header into arrays with one column for each of the layout's."""
+    """Turns the text below the header into arrays with one column for each of the layout's."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.dtype = complex if any(column.is_complex for column in layout.columns) else float
         self.blank_cells = 0
         """The blank lines in a lone column, where they are empty cells."""
         self.skipped: int | None = None
         """The first line between two rows that is not a row itself."""
         self.footer: int | None = None
         """The first of the lines of text with no data after them."""
-        self._footer_error: InputError | None = None
-        self._blanks = self._empty_rows = 0
+        self.short_end: InputError | None = None
+        """The error for a last row that lacks cells, which only wrapped samples excuse."""
+        self._ending: tuple[int, InputError] | None = None  # A line that no row may follow.
+        self._blanks = self._empty_rows = 0  # since the last row
         self._line = self._last_row = len(layout.above)
+        self._positions = np.array([column.position for column in layout.columns])
+        self._alike: dict[Parser, list[int]] = {}
+        for n, parse in enumerate(layout.parsers):
+            self._alike.setdefault(parse, []).append(n)
 
-    def blocks(self, lines: Iterable[str]) -> Iterator[np.ndarray]:
-        for block in _batched(lines):
-            values = self._quickly(block)
-            yield self._carefully(block) if values is None else values
-            self._line += len(block)
-            if values is not None:
-                self._last_row = self._line
+    def blocks(self, texts: Iterable[str]) -> Iterator[np.ndarray]:
+        for text, plain in read_ahead(texts, self.layout):
+            if plain is None or self._last_row != self._line or self._ending:
+                yield from self._by_lines(text)
+                continue
+            for n, cells in plain.labels.items():
+                plain.values[:, n] = self.layout.columns[n].numbered(cells)
+            self._line = self._last_row = self._line + len(plain.values)
+            yield plain.values
 
-    def _quickly(self, lines: list[str]) -> np.ndarray | None:
-        """Parse a block of plain numbers in compiled code, or return None for anything else."""
-        layout = self.layout
-        parsers = {column.parse for column in layout.columns}
-        if len(parsers) > 1 or self._last_row != self._line:
-            return None
-        (parse,) = parsers
-        if isinstance(parse, Moments) or parse.unit or not all(map(str.strip, lines)):
-            return None
-        if parse == Numbers(","):
-            if layout.delimiter == "," or any("." in line for line in lines):
-                return None
-            lines = [line.replace(",", ".") for line in lines]
-        positions = [column.position for column in layout.columns]
-        unused: dict[int | str, Any] = {
-            n: _nothing for n in range(layout.width) if n not in positions
-        }
-        try:
-            values = np.loadtxt(
-                lines,
-                self.dtype,
-                delimiter=None if layout.delimiter == SPACES else layout.delimiter,
-                converters=unused or None,
-                comments=None,
-                quotechar='"',
-                ndmin=2,
+    def _by_lines(self, text: str) -> Iterator[np.ndarray]:
+        every = pc.split_pattern(pa.array([text.removesuffix("\n")]), "\n").flatten()
+        step = max(_CELLS_AT_ONCE // len(self._positions), 1)
+        for first in range(0, len(every), step):
+            lines = every[first : first + step]
+            is_cut = first + step >= len(every) and not text.endswith("\n")
+            kinds = self._kinds(lines)
+            yield from self._with_missing_rows(self._values(lines, kinds, is_cut), kinds)
+            self._line += len(lines)
+
+    def _kinds(self, lines: pa.Array) -> np.ndarray:
+        """As far as they show without parsing."""
+        layout, kinds = self.layout, np.full(len(lines), _Line.ROW)
+        bare = pc.utf8_trim(lines, " \t\ufeff")
+        kinds[flags(pc.is_in(bare, pa.array([*layout.repeats.lines], pa.string())))] = _Line.OTHER
+        if layout.repeats.keys:
+            keys = "|".join(rf"\Q{key}\E" for key in layout.repeats.keys)
+            kinds[flags(pc.match_substring_regex(bare, rf"^(?:{keys})[\t,;|]"))] = _Line.OTHER
+        for k in np.flatnonzero(flags(pc.match_substring_regex(bare, "^[#%/!`]"))):
+            kinds[k] = _Line.OTHER if is_comment(bare[k].as_py()) else kinds[k]
+        blank = " \0\x1a" + "\t" * (layout.delimiter != "\t")
+        for kind, padding in ((_Line.EMPTY, f'{blank}"{layout.delimiter}'), (_Line.BLANK, blank)):
+            kinds[flags(pc.equal(pc.ascii_trim(lines, padding), ""))] = kind
+        if layout.repeats.spacers:
+            kinds[flags(pc.is_in(lines, pa.array([*layout.repeats.spacers])))] = _Line.BLANK
+        return kinds
+
+    def _values(self, lines: pa.Array, kinds: np.ndarray, is_cut: bool) -> np.ndarray:
+        """Those of the rows. The lines that turn out to be none are marked in `kinds`."""
+        layout, places = self.layout, np.flatnonzero(kinds == _Line.ROW)
+        rows = split_lines(lines.take(places), layout.delimiter)
+        counts = np.diff(rows.offsets.to_numpy())
+        firsts, cells = (
+            np.cumsum(counts) - counts,
+            pa.concat_arrays([rows.flatten(), pa.array([""])]),
+        )
+        indices = np.where(
+            self._positions < counts[:, None], firsts[:, None] + self._positions, len(cells) - 1
+        )
+        values: np.ndarray = np.empty(indices.shape, layout.dtype)
+        is_bad = np.zeros(indices.shape, bool)
+        for parse, alike in self._alike.items():
+            if parse is not None and len(places):
+                parsed = parse(cells.take(indices[:, alike].ravel()))
+                values[:, alike], is_bad[:, alike] = (x.reshape(-1, len(alike)) for x in parsed)
+
+        is_last = is_cut & (places == len(lines) - 1)
+        is_odd = (counts < layout.full_row) & (is_last | (layout.delimiter == SPACES))
+        if (counts > layout.width).any():
+            used = np.cumsum(np.append(0, flags(pc.not_equal(pc.ascii_trim(cells, " \t"), ""))))
+            is_odd |= used[firsts + counts] > used[firsts + np.minimum(counts, layout.width)]
+        numbers = self._line + places + 1
+        for k in np.flatnonzero(is_odd | is_bad.any(axis=1)):
+            kinds[places[k]] = self._judge(rows[k].as_py(), is_bad[k], int(numbers[k]), is_last[k])
+        is_row = kinds[places] == _Line.ROW
+        if self._ending and numbers[is_row].max(initial=0) > self._ending[0]:
+            raise self._ending[1]
+        for n in self._alike.get(None, ()):
+            values[is_row, n] = layout.columns[n].numbered(cells.take(indices[is_row, n]))
+        return values if is_row.all() else values[is_row]
+
+    def _judge(self, cells: Sequence[str], is_bad: np.ndarray, number: int, is_last: bool) -> _Line:
+        """Raise for a line that is no sound row, unless it may be the end of the table."""
+        layout, error = self.layout, self._error(cells, is_bad, number, is_last)
+        first = cells[min(layout.first_value, len(cells) - 1)]
+        if kind_of(first) is Kind.TEXT and not re.match(r"\W*\d", first):
+            self._ending, self.footer = self._ending or (number, error), self.footer or number
+            if number > self.footer + _MOST_FOOTER:
+                raise self._ending[1]
+            return _Line.OTHER
+        if is_bad.any() or len(cells) > layout.full_row or layout.has_titles or self._ending:
+            raise error
+        self._ending, self.short_end = (number, error), error
+        return _Line.ROW
+
+    def _error(
+        self, cells: Sequence[str], is_bad: np.ndarray, number: int, is_last: bool
+    ) -> InputError:
+        if is_bad.any():
+            column = self.layout.columns[int(is_bad.argmax())]
+            return InputError(
+                f"line {number} has {cells[column.position].strip()[:40]!r} in {column.title!r}, "
+                f"which is not a {'date' if column.is_time else 'number'} like the others; "
+                "correct it, or leave the cell empty for a gap"
             )
-        except ValueError:
-            return None
-        return values[:, positions] if values.shape == (len(lines), layout.width) else None
-
-    def _carefully(self, lines: list[str]) -> np.ndarray:
-        rows: list[list[complex]] = []
-        for number, line in enumerate(lines, start=self._line + 1):
-            if not line.strip(" \t\n\0\x1a" if self.layout.delimiter != "\t" else " \n\0\x1a"):
-                self._blanks += 1
-            elif not (is_comment(line) or line.lstrip("\ufeff") in self.layout.above):
-                rows += self._rows(line, number)
-        return np.array(rows, self.dtype).reshape(-1, len(self.layout.columns))
-
-    def _rows(self, line: str, number: int) -> list[list[complex]]:
-        """The line's row, after any empty rows that were waiting to see if data would follow."""
-        cells = split(line, self.layout.delimiter)
-        if not "".join(cells).strip():
-            self._empty_rows += 1
-            return []
-        try:
-            row = self._row(cells, line, number)
-        except InputError as error:
-            first = cells[min(self.layout.columns[0].position, len(cells) - 1)]
-            if kind_of(first) is not Kind.TEXT or re.match(r"\W*\d", first):
-                raise
-            self._footer_error, self.footer = self._footer_error or error, self.footer or number
-            return []
-        if self._footer_error:
-            raise self._footer_error
-        empty: list[list[complex]] = [[math.nan] * len(row)] * self._missing_before(number)
-        return [*empty, row]
-
-    def _missing_before(self, number: int) -> int:
-        """Count the rows without values between the last row and the one on this line."""
-        missing = self._empty_rows
-        if self.layout.width == 1:
-            spacing = self.layout.spacing
-            blank_cells = max(self._blanks - spacing * (missing + 1), 0) // (spacing + 1)
-            self.blank_cells += blank_cells
-            missing += blank_cells
-        if number - self._last_row - 1 > missing:
-            self.skipped = self.skipped or self._last_row + 1
-        self._blanks, self._empty_rows, self._last_row = 0, 0, number
-        return missing
-
-    def _row(self, cells: list[str], line: str, number: int) -> list[complex]:
-        layout = self.layout
-        row = []
-        for column in layout.columns:
-            cell = cells[column.position] if column.position < len(cells) else ""
-            try:
-                value = column.parse(cell)
-                if isinstance(value, complex) and not column.is_complex:
-                    raise ValueError(cell)
-            except (ValueError, OverflowError):
-                kind = "date" if isinstance(column.parse, Moments) else "number"
-                raise InputError(
-                    f"line {number} has {cell.strip()[:40]!r} in {column.title!r}, which is not a "
-                    f"{kind} like the others; correct it, or leave the cell empty for a gap"
-                ) from None
-            row.append(value)
-        if len(cells) < layout.full_row and not line.endswith("\n"):
-            raise InputError(
+        if is_last and len(cells) < self.layout.full_row:
+            return InputError(
                 f"it is truncated in line {number}; copy it again, or delete that line"
             )
-        shifted = len(cells) < layout.full_row and layout.delimiter == SPACES
-        if shifted or "".join(cells[layout.width :]).strip():
-            raise InputError(
-                f"line {number} has {len(cells)} cells where the others have {layout.full_row}; "
-                "correct it"
-            )
-        return row
+        return InputError(
+            f"line {number} has {len(cells)} cells where the others have {self.layout.full_row}; "
+            "correct it"
+        )
 
-
-def _nothing(_: str) -> float:
-    return math.nan
-
-
-def _batched(lines: Iterable[str]) -> Iterator[list[str]]:
-    block: list[str] = []
-    size = 0
-    for line in lines:
-        block.append(line)
-        size += len(line)
-        if size >= _BLOCK_CHARACTERS:
-            yield block
-            block, size = [], 0
-    if block:
-        yield block
+    def _with_missing_rows(self, values: np.ndarray, kinds: np.ndarray) -> Iterator[np.ndarray]:
+        """Add a row of NaN for each without values, once it is clear that data follow."""
+        places = np.flatnonzero(kinds == _Line.ROW)
+        edges = np.append(places, len(kinds) - 1)
+        blanks = np.diff(np.cumsum(kinds == _Line.BLANK)[edges], prepend=-self._blanks)
+        absent = np.diff(np.cumsum(kinds == _Line.EMPTY)[edges], prepend=-self._empty_rows)
+        self._blanks, self._empty_rows, blanks, absent = (
+            blanks[-1],
+            absent[-1],
+            blanks[:-1],
+            absent[:-1],
+        )
+        if not len(places):
+            return
+        if self.layout.width == 1:
+            spacing = self.layout.spacing
+            blank_cells = np.maximum(blanks - spacing * (absent + 1), 0) // (spacing + 1)
+            self.blank_cells += int(blank_cells.sum())
+            absent += blank_cells
+        numbers = np.append(self._last_row, self._line + places + 1)
+        if len(skips := np.flatnonzero(np.diff(numbers) - 1 > absent)):
+            self.skipped = self.skipped or int(numbers[skips[0]]) + 1
+        self._last_row = int(numbers[-1])
+        yield from missing(absent[0], values.shape[1])
+        if absent[1:].any():
+            values = np.insert(values, np.repeat(np.arange(1, len(values)), absent[1:]), np.nan, 0)
+        yield values

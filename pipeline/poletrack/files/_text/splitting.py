@@ -6,30 +6,44 @@ from collections import Counter
 from collections.abc import Sequence
 
 from poletrack._errors import InputError
+from poletrack.files._arrow import pa, pc
 from poletrack.files._text.cells import Kind, kind_of
 
 SPACES = " "
 _NONE = "\x1f"  # The delimiter of a single column.
 _UNMISTAKABLE = ("\t", ";", "|")  # These are never part of a number, as a comma or a space may be.
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|NV|NAN)|%|//|!|```)+\s*")
-_LIST = re.compile(r"\s*\[( *[-+]?\.?\d[^\[\]]*)\]\s*")  # As Python or JSON writes one.
 _ONE_OR_TWO = re.compile(r"\s*[-+]?(\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d+([eE][-+]?\d+)?)?\s*")
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    if "[" in line and (listed := _LIST.fullmatch(line)):
-        line = listed[1]
     if '"' not in line:
         return line.split() if delimiter == SPACES else line.rstrip("\n").split(delimiter)
     try:
         text = line.strip() if delimiter == SPACES else line
-        return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+        return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), None) or [""]
     except csv.Error:
         return [line]
 
 
+def split_lines(lines: pa.Array, delimiter: str) -> pa.Array:
+    """As `split`, for many lines at once."""
+    if pc.any(pc.match_substring(lines, '"')).as_py():
+        return pa.array(
+            [split(line, delimiter) for line in lines.to_pylist()], pa.list_(pa.string())
+        )
+    if delimiter == SPACES:
+        return pc.utf8_split_whitespace(pc.utf8_trim_whitespace(lines))
+    return pc.split_pattern(lines, delimiter)
+
+
 def is_comment(line: str) -> bool:
-    return bool(_COMMENT.match(line))
+    return bool(_COMMENT.match(line)) or states_record(line)
+
+
+def states_record(line: str) -> bool:
+    """Whether it is the header of a strong-motion record, which may begin with numbers."""
+    return "NPTS" in line[:80]
 
 
 def uncommented(line: str) -> str:
@@ -46,7 +60,7 @@ def find_delimiter(sample: Sequence[str], top: str, decimal: str | None) -> str:
         if shares[delimiter] > 0:
             return delimiter
     best = max(shares, key=shares.__getitem__)
-    if best == SPACES and not any(" " in line.strip() for line in sample):
+    if best == SPACES and not any(" " in line[:2000].strip() for line in sample):
         return _NONE  # No-break spaces, between thousands.
     if best == "," and all(map(_ONE_OR_TWO.fullmatch, sample)):
         is_one = decimal == "," if decimal else _is_one_number(sample, top)

@@ -1,0 +1,124 @@
+"""Which of a table's columns are samples, and what they are called."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from poletrack._errors import InputError
+from poletrack.files import _names
+from poletrack.files._columns import series, timing
+from poletrack.files._columns.table import Column, Holds, Table
+from poletrack.files._grid import on_grid
+from poletrack.files._source import Request, Source, listing
+from poletrack.files._traces import side_by_side
+
+_FEWEST_ROWS = 3
+
+
+class Channels(NamedTuple):
+    source: Source
+    has_clock: bool
+    has_counter: bool = False
+    """Either keeps the rows in their places when some are missing."""
+
+
+def as_source(table: Table, request: Request) -> Channels:
+    columns = table.columns
+    values = [n for n, one in enumerate(columns) if one.holds is not Holds.LABELS]
+    filled = [n for n in values if table.spool.has_values[n]]
+    if table.spool.length * len(filled) < 2:
+        raise InputError("it holds no rows of numbers")
+    clock = timing.clock_columns(table, filled, request)
+    key = series.series_key(table, clock)
+    for n, column in enumerate(columns):
+        if column.holds is Holds.LABELS and n not in key:
+            title = column.name or column.position
+            request.notices.append(f"column {title!r} is text, and is left out")
+    if empty := [columns[n].title for n in values if not table.spool.has_values[n]]:
+        request.notices.append(f"empty columns are left out: {listing(empty)}")
+    labels = {*key, *series.influx_tags(table)}
+    filled = [n for n in filled if n not in labels]
+    if not key:
+        return _channels(table, filled, clock, request)
+
+    titles = " and ".join(repr(columns[n].title) for n in key)
+    request.notices.append(f"its rows are sorted into channels by {titles}")
+    traces: list[Source] = []
+    parts = series.split(table, key, request)
+    if strays := [name for name, part in parts.items() if part.spool.length < _FEWEST_ROWS]:
+        if len(strays) == len(parts):
+            raise InputError(f"no series of {titles} has {_FEWEST_ROWS} rows; remove that column")
+        request.notices.append(f"series of a row or two are left out: {listing(map(repr, strays))}")
+    for name, part in ((name, part) for name, part in parts.items() if name not in strays):
+        # Stamps that wander give each series a rate of its own, unless it is told the first one's.
+        own = replace(part, rate=traces[0].rate if traces and clock else part.rate)
+        try:
+            traces.append(_of_series(name, _channels(own, filled, clock, request).source))
+        except InputError as error:
+            raise InputError(f"in the series {name!r}, {error}") from None
+    return Channels(side_by_side(traces, request), bool(clock))
+
+
+def _channels(
+    table: Table, filled: Sequence[int], clock: Sequence[int], request: Request
+) -> Channels:
+    columns = table.columns
+    counters = [n for n in filled if timing.counts_rows(columns[n], table.top[:, n])]
+    spare = timing.spare_clocks(table, filled, clock)
+    unwanted = {n for n in (*counters, *spare) if not timing.is_asked_for(columns[n], request)}
+    channels = [n for n in filled if n not in unwanted and n not in clock]
+    if channels and len(clock) == 1:
+        apart = timing.on_other_clocks(table, clock[0], spare, channels, request)
+        if titles := listing(columns[n].title for n in sorted(apart)):
+            request.notices.append(f"channels with another column of time are left out: {titles}")
+        channels = [n for n in channels if n not in apart]
+    if not channels:
+        raise InputError("it has a column of time or of row numbers, but none of samples")
+    if titles := listing(columns[n].title for n in spare if n in unwanted and clock):
+        request.notices.append(f"further columns of time are left out: {titles}")
+
+    groups: dict[str, list[int]] = {}
+    for index, n in enumerate(channels):
+        groups.setdefault(f"{columns[n].name} ({columns[n].unit})", []).append(index)
+    source = Source(
+        labels=_labels([columns[n] for n in channels]),
+        length=table.spool.length,
+        blocks=lambda wanted: table.spool.blocks([channels[index] for index in wanted]),
+        complex_columns={i for i, n in enumerate(channels) if columns[n].holds is Holds.COMPLEX},
+        rate=table.rate,
+        start=table.start,
+        groups=groups,
+        found=f"{listing(columns[n].title for n in filled)}, and no column of time",
+    )
+    if not (stamped := clock or counters[:1]):
+        return Channels(source, has_clock=False)
+    unit = timing.unit_of(table, clock, request) if clock else None
+    origin = sum(columns[n].origin for n in clock)
+    source = on_grid(source, lambda: table.stamps(stamped), unit, request, origin)
+    has_date = any(columns[n].holds in (Holds.DAYS, Holds.DATES) for n in clock)
+    is_dated = bool(unit and source.start) and (
+        has_date or _names.is_unix_time(columns[clock[0]].name, source.start)
+    )
+    return Channels(replace(source, is_dated=is_dated), bool(clock), bool(counters))
+
+
+def _of_series(name: str, source: Source) -> Source:
+    """Call its channel `name`, or its several ``name:column``."""
+    if len(source.labels) == 1:
+        return replace(source, labels=[name], groups={source.labels[0]: [0]})
+    groups = {label: [k] for k, label in enumerate(source.labels)} | source.groups
+    groups[name] = list(range(len(source.labels)))
+    return replace(source, labels=[f"{name}:{label}" for label in source.labels], groups=groups)
+
+
+def _labels(channels: Sequence[Column]) -> list[str]:
+    """Brackets hold a unit, unless they are all that tells names apart: ``V(in)``, ``V(out)``."""
+    names = Counter(column.name for column in channels)
+    full = Counter((column.name, column.unit) for column in channels)
+    return [
+        f"{one.name}({one.unit})"
+        if one.name and names[one.name] > full[one.name, one.unit]
+        else one.name or str(index)
+        for index, one in enumerate(channels)
+    ]

@@ -1,0 +1,121 @@
+"""Tables in which a column of labels says which channel each row belongs to.
+
+The series may follow each other, as InfluxDB and Grafana export them, or take turns.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from poletrack._errors import InputError
+from poletrack.files import _names
+from poletrack.files._clock import looks_like_clock
+from poletrack.files._columns.table import MOST_LABELS, Holds, Table
+from poletrack.files._source import Request
+from poletrack.files._spool import Spool
+
+_SERIES_NAME = re.compile(r"(ch|channel|sensor|device|node|series|metric|field)( (id|no|name))?")
+_MOST_NUMBERS = 256
+"""The values of a column of numbers that may yet be labels."""
+
+
+def influx_tags(table: Table) -> list[int]:
+    """The numbers in an export of InfluxDB's that are no samples: tags, and last its own count."""
+    names = [column.name for column in table.columns]
+    if "_time" not in names:
+        return []
+    numbers = (n for n, column in enumerate(table.columns) if column.holds is Holds.NUMBERS)
+    tags = [
+        n for n in numbers if "_value" in names and names[n] not in ("_time", "_value", "table")
+    ]
+    return tags + [n for n, name in enumerate(names) if name == "table"]
+
+
+def series_key(table: Table, clock: Sequence[int]) -> list[int]:
+    """The columns that tell the series apart, if there are any."""
+    columns = table.columns
+    texts = [n for n, one in enumerate(columns) if 1 < len(one.labels) <= MOST_LABELS]
+    tags = [n for n in influx_tags(table) if table.spool.has_values[n]]
+    counts = [n for n in tags if columns[n].name == "table"]
+    numbers = [n for n in range(len(columns)) if n not in clock and _numbers_series(table, n)]
+    every = sorted({*texts, *numbers, *tags} - {*counts})
+    named = [n for n in texts if _names_series(columns[n].name)]
+    keys = [key for key in (named, *([n] for n in every), texts, every, counts) if key]
+    if not keys:
+        return []
+    if not clock:
+        return named or next((key for key in keys if _takes_turns(table.top[:, key])), [])
+    backwards, repeats = _faults(table, clock, [])
+    is_steady = looks_like_clock(table.top[:, clock].real.sum(axis=1), strictly=True)
+    for key in keys:
+        still_backwards, still_repeats = _faults(table, clock, key)
+        if still_backwards or (still_repeats > 0.1 * repeats > 0 and not backwards):
+            continue
+        takes_turns = not is_steady and _takes_turns(table.top[:, key])
+        if backwards or repeats > 0.2 * table.spool.length or takes_turns or key == named:
+            return key
+    return named
+
+
+def split(table: Table, key: Sequence[int], request: Request) -> dict[str, Table]:
+    """Each series by its labels, in the order in which they first appear."""
+    spools: dict[tuple[float, ...], Spool] = {}
+    for block in table.spool.blocks(range(len(table.columns))):
+        for labels, rows in _groups(block[:, key].real):
+            if labels not in spools:
+                spools[labels] = Spool(table.spool.width, block.dtype.type, request)
+            spools[labels].append(block[rows])
+        if len(spools) > MOST_LABELS:
+            raise InputError(f"it holds over {MOST_LABELS} series; export fewer at a time")
+    texts = [list(table.columns[n].labels) for n in key]
+
+    def name(labels: tuple[float, ...]) -> str:
+        pairs = zip(labels, texts, strict=True)
+        return " ".join(own[int(label)] if own else f"{label:g}" for label, own in pairs)
+
+    names = _names.unique([name(labels) or "unlabelled" for labels in spools])
+    return {
+        name: replace(table, spool=one) for name, one in zip(names, spools.values(), strict=True)
+    }
+
+
+def _names_series(name: str) -> bool:
+    return bool(_SERIES_NAME.fullmatch(" ".join(_names.words(name))))
+
+
+def _numbers_series(table: Table, n: int) -> bool:
+    column, values = table.columns[n], table.top[:, n].real
+    if column.holds is not Holds.NUMBERS:
+        return False
+    is_named = _names_series(column.name) or column.name.lower() == "id"
+    return is_named and (values % 1 == 0).all() and len(np.unique(values)) <= _MOST_NUMBERS
+
+
+def _takes_turns(labels: np.ndarray) -> bool:
+    count = len(np.unique(labels.real, axis=0))
+    return 1 < count <= len(labels) / 4 and np.array_equal(labels[count:], labels[:-count])
+
+
+def _groups(labels: np.ndarray) -> Iterator[tuple[tuple[float, ...], np.ndarray]]:
+    """Each distinct row of `labels` and where it is, in order of appearance."""
+    labels = np.nan_to_num(labels, nan=-1)
+    order = np.lexsort(labels.T) if labels.shape[1] else np.arange(len(labels))
+    edges = np.flatnonzero(np.diff(labels[order], axis=0).any(axis=1)) + 1
+    for rows in sorted(np.split(order, edges), key=lambda rows: rows[0]):
+        yield tuple(labels[rows[0]].tolist()), rows
+
+
+def _faults(table: Table, clock: Sequence[int], key: Sequence[int]) -> tuple[int, int]:
+    """How often time runs backwards, and how often it stands still, within the series."""
+    latest: dict[tuple[float, ...], float] = {}
+    backwards = repeats = 0
+    for times, labels in zip(table.stamps(clock), table.spool.blocks(key or clock), strict=True):
+        for series, rows in _groups(labels[:, : len(key)].real):
+            steps = np.diff(times[rows], prepend=latest.get(series, -np.inf))
+            backwards, repeats = backwards + np.sum(steps < 0), repeats + np.sum(steps == 0)
+            latest[series] = times[rows[-1]]
+        if len(latest) > MOST_LABELS:
+            return table.spool.length, 0
+    return int(backwards), int(repeats)

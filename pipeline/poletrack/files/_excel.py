@@ -1,0 +1,123 @@
+"""Workbooks of Excel and LibreOffice. A sheet is read as the text that it would be saved as."""
+
+import csv
+import re
+import zipfile
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import date, datetime, time, timedelta
+from pathlib import Path
+from typing import IO, Any
+
+from poletrack._errors import InputError
+from poletrack.files._libraries import need, parsing
+from poletrack.files._source import Request, Source, check_expansion, listing
+from poletrack.files._text import reader
+
+_MOST_CELLS = 25_000_000
+"""In the rectangle round a sheet's cells. The library takes 32 bytes for each."""
+_FEWEST_NUMBERS = 16
+_ROW, _COLUMN = re.compile(rb' r="[A-Z]*(\d+)"'), re.compile(rb' r="([A-Z]+)\d')
+_BOOKS = ("xl/workbook.xml", "xl/workbook.bin", "content.xml")
+
+
+def read(request: Request) -> Source:
+    _check_package(request.path)
+    calamine = need("python_calamine", "excel", "a workbook")
+    sheets: dict[str, tuple[int, Path, bool]] = {}
+    with request.path.open("rb") as file, parsing("a workbook"):
+        try:
+            book = calamine.CalamineWorkbook.from_filelike(file)
+        except calamine.PasswordError:
+            raise InputError("it has a password; save it without one") from None
+        names = [x.name for x in book.sheets_metadata if x.typ == calamine.SheetTypeEnum.WorkSheet]
+        named, channels = _named_sheet(names, request)
+        for name in [named] if named else names:
+            rows = book.get_sheet_by_name(name)
+            if rows.start is not None:
+                with (path := request.scratch()).open("w", encoding="utf-8", newline="") as text:
+                    count, has_commas = _save(rows.iter_rows(), text)
+                sheets[name] = count, path, has_commas
+    if not (name := max(sheets, key=lambda name: sheets[name][0], default="")):
+        raise InputError("it holds no rows of numbers")
+    if others := [repr(x) for x in sheets if x != name and sheets[x][0] >= _FEWEST_NUMBERS]:
+        request.notices.append(
+            f"the sheet {name!r} is read; give `channel=SHEET` for {listing(others)}"
+        )
+    _, path, has_commas = sheets[name]
+    decimal = request.decimal or (None if has_commas else ".")
+    source = reader.read(replace(request, path=path, decimal=decimal, channels=channels))
+    groups = {label: [k] for k, label in enumerate(source.labels)} | source.groups
+    groups = {f"{name}:{key}": columns for key, columns in groups.items()} | source.groups
+    groups = {f"{name}:{k}": [k] for k in range(len(source.labels))} | groups
+    return replace(source, groups={name: list(range(len(source.labels)))} | groups)
+
+
+def _named_sheet(names: list[str], request: Request) -> tuple[str, list[str]]:
+    """The one that the request names as ``SHEET`` or ``SHEET:COLUMN``, and the columns there."""
+    wanted = {name for name in names for x in request.channels if name in (x, x.partition(":")[0])}
+    if len(wanted) > 1:
+        raise InputError(f"{listing(sorted(wanted))} are different sheets; choose one at a time")
+    name = next(iter(wanted), "")
+    return name, [x.removeprefix(f"{name}:") for x in request.channels if x != name]
+
+
+def _save(rows: Iterator[list[Any]], file: IO[str]) -> tuple[int, bool]:
+    """Return how many numbers there are, and whether any text may be one with a comma."""
+    writer, count, has_commas = csv.writer(file, "excel-tab", lineterminator="\n"), 0, False
+    for row in rows:
+        cells = []
+        for value in row:
+            if isinstance(value, str):
+                has_commas = has_commas or ("," in value and bool(re.search(r"\d,\d", value)))
+                count += value[-1:].isdigit()
+                cells.append(" ".join(value.split()))
+            else:
+                count += 1
+                cells.append(_written(value))
+        writer.writerow(cells) if any(cells) or len(cells) > 1 else file.write("\n")
+    return count, has_commas
+
+
+def _written(value: Any) -> str:
+    match value:
+        case float():
+            return repr(value).removesuffix(".0")
+        case datetime() | time():
+            return value.isoformat(timespec="microseconds")
+        case date():
+            return f"{value}T00:00:00.000000"
+        case timedelta():
+            minutes, seconds = divmod(value.total_seconds(), 60)
+            return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    return str(value)
+
+
+def _check_package(path: Path) -> None:
+    """Refuse a zip file that is no workbook, or that would fill the memory."""
+    with path.open("rb") as file:
+        if file.read(2) != b"PK":
+            return
+    with parsing("a workbook"), zipfile.ZipFile(path) as package:
+        if not set(_BOOKS) & set(package.namelist()):
+            raise InputError("it is a zip archive, and no workbook; unpack it first")
+        check_expansion(sum(part.file_size for part in package.infolist()), path.stat().st_size)
+        for name in package.namelist():
+            if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
+                with package.open(name) as sheet:
+                    rows, columns = _extent(sheet)
+                if rows * columns > _MOST_CELLS:
+                    raise InputError(
+                        f"a sheet spans {rows:,} rows and {columns:,} columns, and the limit is "
+                        f"{_MOST_CELLS:,} cells; remove stray cells, or save it as CSV"
+                    )
+
+
+def _extent(sheet: IO[bytes]) -> tuple[int, int]:
+    rows, letters, text = 0, {b"A"}, b""
+    while data := sheet.read(1 << 22):
+        text = text[-32:] + data
+        rows = max(rows, *map(int, _ROW.findall(text[-4096:])), 0)
+        letters.update(_COLUMN.findall(text))
+    last = max(letters, key=lambda name: (len(name), name))
+    return rows, sum((letter - 64) * 26**power for power, letter in enumerate(reversed(last)))

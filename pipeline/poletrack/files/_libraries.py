@@ -1,0 +1,32 @@
+"""Using the libraries that read formats for us."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+from poletrack._errors import InputError
+
+
+def need(module: str, extra: str, name: str) -> Any:
+    """Import the library of the format `name`, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(f"{name} needs an extra: pip install 'poletrack[{extra}]'") from None
+
+
+@contextmanager
+def parsing(name: str) -> Iterator[None]:
+    """A library lets through whatever its parser trips on. Blame that on the file."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (InputError, FileNotFoundError, PermissionError):
+        raise
+    except BaseException as error:
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        cause = str(error).partition("\n")[0][:200] or type(error).__name__
+        raise InputError(f"it is not {name}, or is truncated or damaged ({cause})") from None

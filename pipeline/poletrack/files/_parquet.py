@@ -1,0 +1,94 @@
+"""Parquet tables, whose columns are judged as those of a text table are."""
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from poletrack._errors import InputError
+from poletrack.files import _names
+from poletrack.files._arrow import floats, pa, seconds
+from poletrack.files._columns import Column, Holds, Table, as_source
+from poletrack.files._libraries import need, parsing
+from poletrack.files._source import (
+    Request,
+    Source,
+    block_rows,
+    check_expansion,
+    check_width,
+    listing,
+)
+from poletrack.files._spool import Spool
+from poletrack.files._text.cells import Kind, kind_of
+from poletrack.files._text.parsers import Moments
+from poletrack.files._variables import stated_timing
+
+_Convert = Callable[[pa.Array], np.ndarray]
+
+
+def read(request: Request) -> Source:
+    parquet = need("pyarrow.parquet", "parquet", "Parquet")
+    with request.path.open("rb") as raw, parsing("Parquet"):
+        file = parquet.ParquetFile(raw)
+        schema, count = file.schema_arrow, file.metadata.num_rows
+        check_width(len(schema))
+        check_expansion(8 * count * len(schema), request.path.stat().st_size)
+        # pandas puts its index last.
+        index = [
+            x for x in (schema.pandas_metadata or {}).get("index_columns", ()) if type(x) is str
+        ]
+        order = sorted(range(len(schema)), key=lambda k: schema.field(k).name not in index)
+        spool, readers = None, {}
+        for batch in file.iter_batches(block_rows(len(schema)), use_threads=False):
+            if spool is None:
+                found = {k: _reader(k, schema.field(k).name, batch[k], request) for k in order}
+                readers = {k: reader for k, reader in found.items() if reader}
+                if others := listing(schema.field(k).name for k in order if k not in readers):
+                    request.notices.append(f"columns that are not numbers are left out: {others}")
+                spool = Spool(len(readers), float, request)
+            if readers:
+                spool.append(np.array([convert(batch[k]) for k, (_, convert) in readers.items()]).T)
+    if not (spool and spool.length):
+        raise InputError("it holds no rows of numbers")
+    rate, start = stated_timing(_attributes(schema))
+    columns = [column for column, _ in readers.values()]
+    return as_source(Table(columns, spool, rate, start), request).source
+
+
+def _reader(
+    position: int, title: str, top: pa.Array, request: Request
+) -> tuple[Column, _Convert] | None:
+    """The column whose first values are `top`, and what makes numbers of them."""
+    name, unit = _names.split_unit(title)
+    kind, types = top.type.value_type if pa.types.is_dictionary(top.type) else top.type, pa.types
+    if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
+        return Column(position, name, unit, Holds.NUMBERS), lambda x: floats(x.cast(kind))
+    if types.is_duration(kind):
+        return Column(position, name, "s", Holds.ELAPSED), lambda x: seconds(x, 0)
+    if types.is_time(kind):
+        clock = Column(position, name, "", Holds.CLOCK)
+        return clock, lambda x: seconds(x.cast(pa.time64("ns")), 0)
+    if types.is_timestamp(kind) or types.is_date(kind):
+        exact = kind if types.is_timestamp(kind) else pa.timestamp("s")
+        origin = int(np.nan_to_num(np.fmin.reduce(seconds(top.cast(exact), 0))))
+        holds = Holds.DATES if types.is_timestamp(kind) else Holds.DAYS
+        return Column(position, name, "", holds, origin), lambda x: seconds(x.cast(exact), origin)
+    if not (types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind)):
+        return None
+    sample = top[:1000].cast(pa.string()).drop_null().to_pylist()
+    if not sample or any(kind_of(text) is not Kind.MOMENT for text in sample[:20]):
+        labels = Column(position, title, "", Holds.LABELS)
+        return labels, lambda x: labels.numbered(x.cast(pa.string()))
+    dates = Moments(sample, request.date_order)
+    column = Column(position, name, "", dates.holds, dates.origin)
+    return column, lambda x: dates(x.cast(pa.string()).fill_null("")).values
+
+
+def _attributes(schema: pa.Schema) -> dict[str, Any]:
+    """The file's own metadata, and the ``attrs`` of the frame that it was made from."""
+    found = {key.decode(errors="replace"): value for key, value in (schema.metadata or {}).items()}
+    with suppress(ValueError, TypeError):
+        found |= json.loads(found.get("PANDAS_ATTRS", "{}"))
+    return found

@@ -1,0 +1,91 @@
+"""Samples that run along the lines: a channel on each, or one channel wrapped over all."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from poletrack._errors import InputError
+from poletrack.files._arrow import pa
+from poletrack.files._columns import Holds, Table
+from poletrack.files._numpy import set_aside
+from poletrack.files._source import Request, Source
+from poletrack.files._text import facts
+from poletrack.files._text.layout import Layout
+from poletrack.files._text.splitting import is_comment, split_lines
+from poletrack.files._variables import choose
+
+_ALIKE, _CLOSER = 1.2, 0.7
+"""In a wrapped channel the steps from column to column are alike within the first factor, also over
+the end of a line, and smaller than the second times those from line to line."""
+_FEWEST_ROWS = 64
+_NUMERIC = (Holds.NUMBERS, Holds.COMPLEX)
+
+
+def channel_on_each_line(
+    lines: Sequence[str], layout: Layout, rate: float | None, start: float, request: Request
+) -> Source:
+    parse = next(parse for parse in reversed(layout.parsers) if parse and parse.holds in _NUMERIC)
+    first = min(one.position for one in layout.columns if one.holds in _NUMERIC)
+    rows = []
+    for number, line in enumerate(lines, len(layout.above) + 1):
+        if line.strip() and not is_comment(line):
+            text = pa.array([line.rstrip(f" \n{layout.delimiter}")])
+            cells = split_lines(text, layout.delimiter).flatten()[first:]
+            values, is_bad = parse(cells)
+            if is_bad.any():
+                raise InputError(
+                    f"line {number} has {cells[is_bad.argmax()].as_py().strip()[:40]!r}, which is "
+                    "not a number like the others; correct it, or leave the cell empty for a gap"
+                )
+            rows.append(values)
+    matrix: np.ndarray = np.full((len(rows), max(map(len, rows))), np.nan, layout.dtype)
+    for row, values in zip(matrix, rows, strict=True):
+        row[: len(values)] = values
+    request.notices.append("each line is taken for one channel")
+    (variable,) = set_aside("", matrix, request)
+    stated = {"rate": rate, "start": start} if rate else {}
+    return choose([replace(variable, attributes=stated)], request)
+
+
+def is_wrapped(table: Table, layout: Layout, request: Request) -> bool:
+    """Whether the columns are one channel, by the count of samples above them or by their steps."""
+    width, rows = len(table.columns), table.spool.length
+    if width == 1 or layout.has_titles or request.time_column:
+        return False
+    if any(column.holds is not Holds.NUMBERS for column in table.columns):
+        return False
+    count, is_sure = facts.stated_count(layout)
+    if count and (rows - 1) * width < count <= rows * width:
+        return True
+    if is_sure and count != rows:
+        raise InputError(
+            f"its samples run along the lines, and are not the {count} that it states; "
+            "give each record a file of its own"
+        )
+    top = table.top[:-1]
+    if count == rows or width < 3 or len(top) < _FEWEST_ROWS:
+        return False
+    along = np.sqrt(np.mean(np.diff(top.ravel())[: top.size - width].reshape(-1, width) ** 2, 0))
+    down = np.sqrt(np.mean(np.diff(top, axis=0) ** 2))
+    return bool(along.max() < min(_ALIKE * along.min(), _CLOSER * down))
+
+
+def unwrapped(table: Table, request: Request) -> Source:
+    spool, columns = table.spool, range(table.spool.width)
+    last = np.empty(0)
+    for block in spool.blocks(columns):
+        last = block[-1]
+    length = (spool.length - 1) * spool.width + len(np.trim_zeros(np.isfinite(last), "b"))
+    request.notices.append(
+        f"its {spool.width} columns are taken for one channel that runs along the lines "
+        "(see `time_column='none'`)"
+    )
+
+    def blocks(_: Sequence[int]) -> Iterator[np.ndarray]:
+        left = length
+        for block in spool.blocks(columns):
+            yield block.reshape(-1, 1)[:left]
+            left -= block.size
+
+    return Source(["0"], length, blocks, rate=table.rate, start=table.start, found="one channel")

@@ -1,0 +1,99 @@
+"""What a serial monitor prints, such as ``10:20:30.005 -> x:0.99, y:0.80``, made into a table."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+_CLOCK = r"(?:[\d/.-]{8,10}[T ])?\d+:\d\d:\d\d(?:[.:]\d+)?"
+_VALUE = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?i:nan|inf|ovf)"
+_UNIT = r"(?: ?[^\W\d_][^\s,;:=|]{0,5}(?![^\s,;|])(?! *[:=]))?"
+_LABEL = r"([^\W\d][\w ./()\[\]-]{0,40}?) *[:=] *"
+
+_STAMP = re.compile(rf"(?:\[({_CLOCK})\]|({_CLOCK}) ?(?:->|>|:(?= ))) *")
+_BARE_STAMP = re.compile(rf"({_CLOCK})() +")
+_PAIR = re.compile(rf"{_LABEL}({_VALUE})({_UNIT})[ \t,;|]*")
+_HEADED_LIST = re.compile(rf"{_LABEL}(?=(?:{_VALUE})[ \t,;]+(?:{_VALUE}))")
+_PLAIN_LIST = re.compile(r"[-+\d.]+(,[-+\d.]+){2,}|-?\d*\.\d+,-?\d*\.\d+")
+_TWO_INTEGERS = re.compile(r"-?\d+,-?\d+")
+_BRACKETED = re.compile(
+    r"^[ \t]*(?:\[( *[-+]?\.?\d[^\[\]\n]*)\]|\(( *[-+]?\.?\d[^()\n,]*,[^()\n]*)\))[ \t]*$",
+    re.MULTILINE,
+)
+_LONGEST = 2000
+
+_Value = TypeVar("_Value", bound=Hashable)
+Rewrite = Callable[[str], str]
+
+
+def find_rewrite(sample: Sequence[str], decimal: str | None) -> tuple[Rewrite, list[str] | None]:
+    """What makes a table of lines like those in `sample`, and its titles if the lines hold them."""
+    if _usual(bool(_BRACKETED.match(line)) for line in sample):  # As Python writes a list.
+        return lambda text: _BRACKETED.sub(r"\1\2", text), None
+    lines = [line[:_LONGEST].strip() for line in sample]
+    stamp = _STAMP if _usual(bool(_STAMP.match(line)) for line in lines) else None
+    if stamp is None and all(_is_stamped_list(line, decimal) for line in lines):
+        stamp = _BARE_STAMP
+    rests = [_parted(line, stamp)[1] for line in lines]
+    labels = _usual(map(_labels, rests)) or ()
+    heading = _usual(match and match[0] for match in map(_HEADED_LIST.match, rests)) or ""
+    if not (stamp or labels or heading):
+        return lambda text: text, None
+    commas = "" if decimal == "," else r"(?!,)|[ \t]*, *"
+    log = _Log(stamp, labels, heading, re.compile(rf"[ \t]*[;|][ \t]*|[ \t]+{commas}"))
+    titles = ["time"] * bool(stamp) + list(labels) if labels else None
+    return lambda text: "\n".join(map(log.row, text.split("\n"))), titles
+
+
+@dataclass(frozen=True)
+class _Log:
+    stamp: re.Pattern[str] | None
+    labels: tuple[str, ...]
+    heading: str
+    """The word before each list of values, if there is one."""
+    between: re.Pattern[str]
+
+    def row(self, line: str) -> str:
+        """Its cells, between tabs. What is printed without values becomes a comment."""
+        time, rest = _parted(line.strip(), self.stamp)
+        if self.labels and _labels(rest) == self.labels:
+            values = [value + unit for _, value, unit in _PAIR.findall(rest)]
+        elif self.labels:
+            return f"# {line}" if time and not _PAIR.match(rest) else line
+        else:
+            values = self.between.split(rest := rest.removeprefix(self.heading))
+            if time and not re.match(_VALUE, rest):
+                are_names = re.search(r"[,;\t]", rest)
+                return "\t".join(["# time", *values]) if are_names else f"# {rest}"
+        return "\t".join([time, *values] if time else values)
+
+
+def _usual(values: Iterable[_Value]) -> _Value | None:
+    """That which most of them are, if any."""
+    counts = Counter(values)
+    ((value, count),) = counts.most_common(1)
+    return value if count > counts.total() / 2 else None
+
+
+def _parted(line: str, stamp: re.Pattern[str] | None) -> tuple[str, str]:
+    """The time or nothing, and the rest of the line, without the marks of a JSON object."""
+    match = stamp and stamp.match(line)
+    time, rest = (match[1] or match[2], line[match.end() :]) if match else ("", line)
+    return time, rest[1:-1].replace('"', "") if rest[:1] + rest[-1:] == "{}" else rest
+
+
+def _is_stamped_list(line: str, decimal: str | None) -> bool:
+    """Whether a time and a space are followed by commas that can only part values."""
+    time, rest = _parted(line, _BARE_STAMP)
+    is_pair = decimal == "." and _TWO_INTEGERS.fullmatch(rest)
+    return bool(time and (is_pair or _PLAIN_LIST.fullmatch(rest)))
+
+
+def _labels(text: str) -> tuple[str, ...]:
+    """Those of a line that holds nothing but labelled values."""
+    labels, position = [], 0
+    while position < len(text) and (pair := _PAIR.match(text, position)):
+        labels.append(pair[1])
+        position = pair.end()
+    return tuple(labels) if position == len(text) else ()

@@ -1,0 +1,170 @@
+"""How Arrow is to read a column's cells, in whatever way a locale or an instrument spells them."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from poletrack._errors import InputError
+from poletrack.files._arrow import flags, floats, pa, pc
+from poletrack.files._columns import Holds
+from poletrack.files._text import cells
+
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?(Z|[-+]\d\d:?\d\d)?")
+_MOMENT = (
+    r"^(?P<date>\d{1,4}[-/. ](?:\d{1,2}|[A-Za-z]{3})[-/. ](?:\d{4}|\d{1,2}))?(?:(?:^|T|_|,? +)"
+    r"(?P<first>\d+):(?P<second>\d\d)(?::(?P<third>\d\d))?(?:[.,:](?P<fraction>\d+))? ?"
+    r"(?P<half>[AaPp][Mm])? ?(?:Z|UTC|(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?)?$"
+)
+
+
+class Parsed(NamedTuple):
+    values: np.ndarray
+    """NaN for a cell that is missing or bad."""
+    is_bad: np.ndarray
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """They may all carry the same unit. The mark that is not `decimal` may only group thousands."""
+
+    decimal: str = "."
+    unit: str = ""
+    is_complex: bool = False
+
+    @classmethod
+    def like(cls, sample: Sequence[str], decimal: str) -> Self:
+        unusual = [cell for cell in sample if not cells.PLAIN.fullmatch(cell)]
+        real = [cell for cell in unusual if not cells.COMPLEX.fullmatch(cell)]
+        units = Counter(match[2] or "" for match in map(cells.NUMBER.fullmatch, real) if match)
+        units[""] += len(sample) - len(unusual)
+        return cls(decimal, units.most_common(1)[0][0], len(real) < len(unusual))
+
+    @property
+    def holds(self) -> Holds:
+        return Holds.COMPLEX if self.is_complex else Holds.NUMBERS
+
+    def __call__(self, texts: pa.Array) -> Parsed:
+        if self.decimal == ".":
+            with suppress(pa.ArrowInvalid):
+                return Parsed(floats(texts), np.zeros(len(texts), bool))
+        texts, is_missing = _tidied(texts)
+        values, is_number = self._real(texts)
+        if self.is_complex:
+            number = self._pattern
+            shape = rf"^\(?(?P<real>[-+]?{number})?? ?(?P<imag>[-+]? ?-?{number}) ?\*?[ij]\)?$"
+            parts = pc.extract_regex(pc.replace_substring(texts, "+-", "-"), shape)
+            real, imag = (self._real(_field(parts, name))[0] for name in ("real", "imag"))
+            joined = np.column_stack((np.where(np.isnan(real), 0, real), imag)).view(complex)[:, 0]
+            values = np.where(is_number, values, joined)
+            is_number = is_number | flags(parts.is_valid())
+        return Parsed(values, ~(is_number | is_missing))
+
+    def one(self, text: str) -> float:
+        """NaN if it is no number."""
+        return float(self(pa.array([text])).values[0])
+
+    @property
+    def _grouping(self) -> str:
+        return "," if self.decimal == "." else "."
+
+    @property
+    def _pattern(self) -> str:
+        point, group = f"[{self.decimal}]", f"[{self._grouping}]"
+        whole = rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+|\d{{1,3}}(?:[ ']\d{{3}})+|\d+"
+        return rf"(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eEdD][-+]?\d+)?"
+
+    def _real(self, texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+        if self.unit:
+            texts = pc.replace_substring_regex(texts, rf" ?\Q{self.unit}\E$", "")
+        is_number = pc.match_substring_regex(texts, rf"^(?:[-+] ?)?{self._pattern}$")
+        texts = pc.if_else(is_number, pc.ascii_lower(texts), None)
+        for old, new in ((self._grouping, ""), (" ", ""), ("'", ""), ("d", "e"), (",", ".")):
+            texts = pc.replace_substring(texts, old, new)
+        return floats(texts), flags(is_number)
+
+
+class Moments:
+    """Dates, in seconds from `origin`, or readings of a clock. A date without a zone is in UTC."""
+
+    def __init__(self, sample: Sequence[str], order: str | None) -> None:
+        matches = [match for cell in sample if cell and (match := cells.MOMENT.fullmatch(cell))]
+        dates = [match for match in matches if match[1]]
+        has_clock = any(match[5] for match in matches)
+        self.holds = Holds.CLOCK if not dates else Holds.DATES if has_clock else Holds.DAYS
+        self._order = order or _date_order(dates)
+        days = (self._midnight(date[0][: date.end(4)]) for date in dates)
+        self.origin = int(next((day for day in days if not math.isnan(day)), 0))
+        iso = matches and _ISO.fullmatch(matches[0][0]) and 0 <= self.origin < 9e9
+        self.arrow_type = pa.timestamp("ns", "UTC" if matches[0][10] else None) if iso else None
+        """That as which Arrow reads them by itself, if it can."""
+
+    def __call__(self, texts: pa.Array) -> Parsed:
+        texts, is_missing = _tidied(texts)
+        parts = pc.extract_regex(texts, _MOMENT)
+        values = _clock_seconds(parts)
+        dates = _field(parts, "date").fill_null("").dictionary_encode()
+        days = [self._midnight(date) - self.origin for date in dates.dictionary.to_pylist()]
+        values += np.array(days, float)[dates.indices.to_numpy()]
+        values[is_missing | flags(parts.is_null())] = np.nan
+        return Parsed(values, ~(np.isfinite(values) | is_missing))
+
+    def _midnight(self, date: str) -> float:
+        if self.holds is Holds.CLOCK or not date:
+            return 0.0 if self.holds is Holds.CLOCK and not date else math.nan
+        fields = re.split(r"[-/. ]", date)
+        order = "ymd" if len(fields[0]) == 4 else self._order
+        year, month, day = (fields[order.index(letter)] for letter in "ymd")
+        try:
+            number = int(month) if month.isdecimal() else _MONTHS.index(month.lower()) + 1
+            century = 2000 if len(year) <= 2 else 0
+            return datetime(century + int(year), number, int(day), tzinfo=UTC).timestamp()
+        except ValueError:
+            return math.nan
+
+
+def _tidied(texts: pa.Array) -> tuple[pa.Array, np.ndarray]:
+    """As `cells.tidy` makes them, and which are missing."""
+    if pc.all(pc.string_is_ascii(texts)).as_py() is False:
+        texts = pa.array([cells.tidy(cell) for cell in texts.to_pylist()], pa.string())
+    texts = pc.ascii_trim(texts, cells.PADDING)
+    return texts, flags(pc.match_substring_regex(texts, f"^(?i:{cells.MISSING.pattern})$"))
+
+
+def _field(parts: pa.Array, name: str) -> pa.Array:
+    """With null for a group that has matched nothing."""
+    texts = pc.struct_field(parts, name)
+    return pc.if_else(pc.equal(texts, ""), None, texts)
+
+
+def _clock_seconds(parts: pa.Array) -> np.ndarray:
+    first, second, third, hours, minutes = (
+        floats(_field(parts, name)) for name in ("first", "second", "third", "hours", "minutes")
+    )
+    fraction = floats(pc.binary_join_element_wise("0.", _field(parts, "fraction"), ""))
+    half = pc.ascii_lower(_field(parts, "half"))
+    first = np.where(flags(half.is_valid()), first % 12 + 12 * flags(pc.equal(half, "pm")), first)
+    has_no_hours = np.isnan(third) & np.isfinite(fraction)  # as in 59:30.25
+    whole = np.where(has_no_hours, 1, 60) * (60 * first + second) + np.nan_to_num(third)
+    zone = np.nan_to_num(3600 * hours + 60 * np.nan_to_num(minutes))
+    zone[flags(pc.equal(_field(parts, "sign"), "-"))] *= -1
+    return np.nan_to_num(whole) - zone + np.nan_to_num(fraction)
+
+
+def _date_order(dates: Sequence[re.Match[str]]) -> str:
+    unclear = [date for date in dates if len(date[1]) < 4]
+    if not unclear or any(date[2] == "." or date[3].isalpha() for date in unclear):
+        return "dmy"
+    if all(len(date[4]) == 4 for date in unclear):
+        if any(int(date[3]) > 12 for date in unclear):
+            return "mdy"
+        if any(int(date[1]) > 12 for date in unclear):
+            return "dmy"
+    raise InputError(f"the date {unclear[0][0]!r} is ambiguous; give `date_order` dmy, mdy or ymd")

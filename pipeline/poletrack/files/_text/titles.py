@@ -1,0 +1,155 @@
+"""Which of the lines above the data name the columns, and which give their units.
+
+`filled` is everywhere the positions of the columns that hold numbers or dates further down.
+"""
+
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from poletrack._errors import InputError
+from poletrack.files import _names
+from poletrack.files._text.cells import VALUES, Kind, kind_of
+from poletrack.files._text.splitting import SPACES, split, states_record, uncommented
+
+_MOST_ROWS = 12
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|-?|[pnuµμmkMG]?(s|V|A|g|m|N|Pa|Hz|W|T|bar|rad)([/*^²].*)?|%|°.?|dB\w*|deg\w*"
+    r"|(?i:sec(ond)?s?|volts?|amp(ere)?s?|counts?|units?|sequence|TS|RN|a\.u\.)"
+)
+
+_Row = Sequence[str]
+
+
+@dataclass(frozen=True)
+class Header:
+    names: dict[int, str]
+    units: dict[int, str]
+    facts: list[str]
+    """The other lines, and each header cell that stands over a value, with the value."""
+
+
+def read_header(above: Sequence[str], delimiter: str, filled: Sequence[int], width: int) -> Header:
+    lines = [line for line in map(uncommented, above) if re.search(r"\w", line)]
+    rows = _title_rows(lines, delimiter, filled, width)
+    if not rows:
+        if lines and delimiter == ",":
+            _refuse_double_commas(lines[-1], width)
+        return Header({}, {}, lines)
+
+    named, measured = _choose(rows, filled)
+    names = dict(enumerate(rows[named]))
+    units = {} if measured is None else dict(enumerate(rows[measured]))
+    facts = [line for number, line in enumerate(lines) if number not in (named, measured)]
+    for position, value in units.items():
+        if position not in filled and kind_of(value) is Kind.NUMBER:
+            facts.append(f"{names.pop(position, '')}: {value}")
+    for position in (position for position in filled if _names.names_time(names[position])):
+        # A unit of time must not pass unseen, even in a row that is not understood.
+        below = (row[position] for number, row in rows.items() if number > named)
+        if not units.get(position):
+            units[position] = next(filter(_names.mentions_time_unit, below), "")
+    return Header(names, {position: unit.strip("()[] ") for position, unit in units.items()}, facts)
+
+
+def _title_rows(
+    lines: Sequence[str], delimiter: str, filled: Sequence[int], width: int
+) -> dict[int, _Row]:
+    """By their numbers, from the data upwards, as far as the lines have a cell for each column."""
+    rows: dict[int, _Row] = {}
+    near = None  # those below the first row of numbers, such as the sensors' gains
+    for number in range(len(lines) - 1, max(len(lines) - 1 - _MOST_ROWS, -1), -1):
+        row = _cells(lines[number], delimiter, width)
+        is_prose = "=" in row or (delimiter == SPACES and len(row) > width)
+        is_prose |= states_record(lines[number])
+        if _is_title_row(row, filled, width) and not is_prose:
+            rows[number] = row
+        elif not _describes_each(row, filled):
+            near = dict(rows) if near is None else near
+            if len(row) != width:
+                break
+    # Further up is a preamble, unless it has names over units.
+    far = (number for number in rows if number not in (near or ()) and number - 1 in rows)
+    is_header = len(filled) > 1 and any(
+        _is_unit_row(rows[number], filled) and _units_in(rows[number], filled) > 1 for number in far
+    )
+    return rows if near is None or is_header else near
+
+
+def _choose(rows: dict[int, _Row], filled: Sequence[int]) -> tuple[int, int | None]:
+    """The row of names and that of units. Others may describe, group or process the columns."""
+    lowest = max(rows)
+    in_units = [number for number, row in rows.items() if _is_unit_row(row, filled)]
+    others = [number for number in rows if number not in in_units]
+    if not others:
+        return min(rows), lowest if len(rows) > 1 else None
+    # Of several, the one with a unit of time: "Avg, Avg" only looks like units by repeating itself.
+    measured = max(in_units, key=lambda number: _units_in(rows[number], filled), default=None)
+
+    def merit(number: int) -> tuple[bool, ...]:
+        titles = [rows[number][position] for position in filled]
+        is_whole = all(titles[1:]) and len(set(titles)) > len(titles) / 2
+        has_clock = len(filled) > 1 and any(map(_names.is_bare_time, titles))
+        is_over_units = measured is not None and measured - 1 == number
+        return is_whole, has_clock, is_over_units, bool(titles[0])
+
+    return (max(others, key=merit) if len(filled) > 1 or in_units else lowest), measured
+
+
+def _cells(line: str, delimiter: str, width: int) -> list[str]:
+    """Split a header line, which people often space differently from the rows below it."""
+    line = re.sub(r"(?i)^\s*(columns|fields) *[:=] *", "", line)
+    row = split(line, delimiter)
+    others = [split(line, ",")] if delimiter != "," else []
+    if delimiter == SPACES or len(row) == 1:
+        text = line.strip()
+        others += [re.split(r"\s+(?![\s(\[])", text), re.split(r"\s{2,}|\t", text)]
+    row = next((option for option in (row, *others) if len(option) == width), row)
+    return [cell.strip().strip("\ufeff'\"") for cell in row]
+
+
+def _is_title_row(row: Sequence[str], filled: Sequence[int], width: int) -> bool:
+    if len(row) <= filled[-1] or len(row) > width == 1 or re.search(r"[:=]\s*[-+.\d]|:$", row[0]):
+        return False
+    if _describes_each(row, filled):
+        return False
+    titles = [row[position] for position in filled]
+    # Channels may be called 0, 1, 2 or 1, 2, 3; any other number makes the line a fact.
+    numbers = [
+        cell for cell in titles if kind_of(cell) in VALUES and not re.search("[A-Za-z]", cell)
+    ]
+    counted = any(
+        all(cell == str(number) for number, cell in zip(itertools.count(base), numbers))
+        for base in (0, 1)
+    )
+    return counted and any(titles) and (len(titles) < 3 or any(titles[1:]))
+
+
+def _describes_each(row: _Row, filled: Sequence[int]) -> bool:
+    """Whether it is a row such as ``dt = 5 ms``, repeated for each column."""
+    cells = [row[position] for position in filled if position < len(row)]
+    return len(cells) == len(filled) > 1 and sum("=" in cell for cell in cells) >= len(cells) / 2
+
+
+def _units_in(row: _Row, filled: Sequence[int]) -> int:
+    return sum(bool(row[position] and _UNIT.fullmatch(row[position])) for position in filled)
+
+
+def _is_unit_row(row: _Row, filled: Sequence[int]) -> bool:
+    units = [row[position] for position in filled]
+    known = [bool(_UNIT.fullmatch(unit)) for unit in units]
+    if _names.words(units[0])[:1] in (["time"], ["t"], ["timestamp"]):
+        return False
+    if len(units) > 1 and units[-1] and units[-1] == units[-2]:
+        return True  # Names would differ.
+    return sum(known) > len(units) / 2 or (known[0] and bool(_names.unit_seconds(units[0])))
+
+
+def _refuse_double_commas(line: str, width: int) -> None:
+    titles = split(line, ",")
+    if 1 < len(titles) < width <= 2 * len(titles) and not re.search(r"[:=]|,\s*[-\d]", line):
+        raise InputError(
+            f"its header has {len(titles)} names but its rows have {width} cells; name every "
+            "column or, if commas are also decimal marks, save it with semicolons between columns"
+        )

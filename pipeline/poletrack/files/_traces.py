@@ -1,0 +1,79 @@
+"""Channels that each have their own start, length and rate, put side by side."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from poletrack._errors import InputError
+from poletrack.files._choice import chosen_columns
+from poletrack.files._source import (
+    Request,
+    Source,
+    block_rows,
+    check_gaps,
+    listing,
+    missing,
+    reblocked,
+)
+
+_SLIP = 0.1
+"""Samples by which two channels' clocks may differ and count as the same."""
+
+
+def side_by_side(traces: Sequence[Source], request: Request) -> Source:
+    """One source with the columns of all. Those that the request names must share a rate."""
+    places = [(trace, k) for trace in traces for k in range(len(trace.labels))]
+    groups: dict[str, list[int]] = {}
+    offsets = itertools.accumulate((len(trace.labels) for trace in traces), initial=0)
+    for trace, offset in zip(traces, offsets, strict=False):
+        for name, columns in trace.groups.items():
+            groups.setdefault(name, []).extend(offset + column for column in columns)
+    whole = replace(
+        traces[0],
+        labels=[trace.labels[k] for trace, k in places],
+        complex_columns={n for n, (trace, k) in enumerate(places) if k in trace.complex_columns},
+        groups=groups,
+    )
+    used = list({id(places[n][0]): places[n][0] for n in chosen_columns(whole, request)}.values())
+    rate, start = _common_rate(used), min(trace.start for trace in used)
+    lags = {id(trace): (trace.start - start) * (rate or 0) for trace in used}
+    if any(abs(lag - round(lag)) > _SLIP for lag in lags.values()):
+        request.notices.append("its channels are sampled at different moments, and are lined up")
+    length = max(round(lags[id(trace)]) + (trace.length or 0) for trace in used)
+    present = max(trace.length or 0 for trace in used)
+    check_gaps(present, length - present)
+
+    def blocks(columns: Sequence[int]) -> Iterator[np.ndarray]:
+        runs = (list(run) for _, run in itertools.groupby(columns, lambda n: id(places[n][0])))
+        parts = []
+        for run in runs:
+            trace = places[run[0]][0]
+            before = round(lags[id(trace)])
+            padded = itertools.chain(
+                missing(before, len(run)),
+                trace.blocks([places[n][1] for n in run]),
+                missing(length - before - (trace.length or 0), len(run)),
+            )
+            parts.append(reblocked(padded, block_rows(len(columns))))
+        return map(np.hstack, zip(*parts, strict=True))
+
+    return replace(
+        whole, length=length, blocks=blocks, rate=rate, start=start, is_dated=used[0].is_dated
+    )
+
+
+def _common_rate(traces: Sequence[Source]) -> float | None:
+    rate = traces[0].rate
+    for trace in traces:
+        if rate and trace.rate:
+            agrees = abs(trace.rate / rate - 1) * (trace.length or 0) <= _SLIP
+        else:
+            agrees = rate == trace.rate
+        if not agrees:
+            rates = (f"{x.labels[0]} ({f'{x.rate:.9g} Hz' if x.rate else 'none'})" for x in traces)
+            raise InputError(
+                f"its channels differ in rate; choose with `channel=NAME` from {listing(rates)}"
+            )
+    return rate

@@ -1,0 +1,158 @@
+"""The chunks of a WAV file: where its samples really are, and at what rate they were taken.
+
+libsndfile believes the header. A recorder that was cut off, a pipe or a size over 4 GiB leaves that
+wrong, and KiwiSDR writes many data chunks.
+"""
+
+import io
+import re
+import struct
+from bisect import bisect_right
+from dataclasses import dataclass, field
+from itertools import accumulate
+from typing import IO, Any, NamedTuple
+
+from poletrack._errors import InputError
+
+CHUNK_NAME = re.compile(rb"[A-Za-z_][\w -]{3}")
+USEFUL = (b"fmt ", b"ds64", b"guan", b"wamd")
+UNKNOWN_SIZE = 0x7FFF0000
+"""A recorder that writes to a pipe claims at least so much."""
+
+_FEWEST_BYTES = 64
+"""Fewer after the last chunk are padding."""
+_TRUE_ULTRASOUND = 100_000
+"""Hz. A header that states so much has not been slowed."""
+_MOST_METADATA = 1 << 20
+_WAMD_EXPANSION = 0x0F
+
+
+class Format(NamedTuple):
+    tag: int
+    width: int
+    rate: int
+    frame_bytes: int
+    bits: int
+
+    @classmethod
+    def of(cls, body: bytes, order: str = "<") -> "Format":
+        try:
+            tag, width, rate, _, frame_bytes, bits = struct.unpack_from(f"{order}HHIIHH", body)
+            if tag == 0xFFFE:
+                (tag,) = struct.unpack_from(f"{order}H", body, 24)
+        except struct.error:
+            raise InputError("its WAV header is truncated or damaged") from None
+        return cls(tag, width, rate, frame_bytes, bits)
+
+
+@dataclass
+class Wave:
+    order: str
+    data: list[range] = field(default_factory=list)
+    """The bytes that hold samples."""
+    is_unfinished: bool = False
+    """Whether there are more of them than the header states."""
+    chunks: dict[bytes, bytes] = field(default_factory=dict)
+    """Those that are `USEFUL`."""
+
+
+def survey(file: IO[bytes]) -> Wave | None:
+    """None unless it is a RIFF file."""
+    size = file.seek(0, io.SEEK_END)
+    file.seek(0)
+    if (head := file.read(12))[:4] not in (b"RIFF", b"RIFX", b"RF64") or head[8:] != b"WAVE":
+        return None
+    wave, position = Wave(">" if head.startswith(b"RIFX") else "<"), 12
+    is_finished = abs(struct.unpack(f"{wave.order}I", head[4:8])[0] + 8 - size) <= 1
+    while (chunk := _chunk_at(file, position, wave.order)) is not None:
+        name, length, start = *chunk, position + 8
+        if name == b"data":
+            if length == 0xFFFFFFFF and len(sizes := wave.chunks.get(b"ds64", b"")) >= 16:
+                length = int.from_bytes(sizes[8:16], "little")
+            if not wave.data and not (is_finished and length):
+                stated, length = length, _true_length(file, start, length, size, wave.order)
+                wave.is_unfinished = length > stated
+            if start + length > size + 8 and not UNKNOWN_SIZE <= length < 2**32:
+                raise truncated(size - start, length)
+            wave.data.append(range(start, min(start + length, size)))
+        elif name in USEFUL:
+            wave.chunks[name] = file.read(min(length, _MOST_METADATA))
+        position = _after(file, start + length, wave.order)
+    return wave
+
+
+def truncated(present: int, promised: int) -> InputError:
+    return InputError(
+        f"it is truncated, with {present} of {promised} bytes; copy it again, "
+        "or rewrite what is left with a tool such as sox"
+    )
+
+
+def time_expansion(chunks: dict[bytes, bytes], rate: float) -> float:
+    """The factor by which a bat detector has slowed the sound, by GUANO or by Wildlife's WAMD."""
+    if rate >= _TRUE_ULTRASOUND:
+        return 1.0
+    if match := re.search(rb"(?m)^ *TE *: *(\d+(?:\.\d*)?)", chunks.get(b"guan", b"")):
+        return max(float(match[1]), 1.0)
+    fields, position = chunks.get(b"wamd", b""), 0
+    while position + 8 <= len(fields):
+        key, length, value = struct.unpack_from("<HIH", fields, position)
+        if key == _WAMD_EXPANSION:
+            return max(float(value), 1.0)
+        position += 6 + length
+    return 1.0
+
+
+class Spans(io.RawIOBase):
+    """Some ranges of a file's bytes, end to end."""
+
+    def __init__(self, file: io.BufferedReader, spans: list[range]) -> None:
+        self._file, self._spans, self._position = file, spans, 0
+        self._ends = list(accumulate(map(len, spans)))
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._ends[-1])[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        view, done = memoryview(buffer), 0
+        while done < len(view) and self._position < self._ends[-1]:
+            k = bisect_right(self._ends, self._position)
+            left = self._ends[k] - self._position
+            self._file.seek(self._spans[k].stop - left)
+            if not (count := self._file.readinto(view[done : done + left])):
+                break
+            done, self._position = done + count, self._position + count
+        return done
+
+
+def _chunk_at(file: IO[bytes], position: int, order: str) -> tuple[bytes, int] | None:
+    file.seek(position)
+    if len(head := file.read(8)) < 8 or not CHUNK_NAME.match(head):
+        return None
+    return head[:4], struct.unpack(f"{order}I", head[4:])[0]
+
+
+def _after(file: IO[bytes], end: int, order: str) -> int:
+    """A chunk of odd length should be padded, and often is not."""
+    return end + (end % 2 and _chunk_at(file, end, order) is None)
+
+
+def _true_length(file: IO[bytes], start: int, stated: int, size: int, order: str) -> int:
+    """That after which only chunks or tags follow. A size over 4 GiB may have wrapped round."""
+
+    if start + stated > size:
+        return stated
+    for length in range(stated, size - start + 1, 2**32):
+        position = _after(file, start + length, order)
+        while (chunk := _chunk_at(file, position, order)) and position + 8 + chunk[1] <= size + 1:
+            if chunk[0] == b"data":
+                return length
+            position = _after(file, position + 8 + chunk[1], order)
+        file.seek(position)
+        if size - position < _FEWEST_BYTES or file.read(3) in (b"ID3", b"TAG"):
+            return length
+    return size - start
