@@ -21,7 +21,7 @@ lowest:
 	sed -n '/^dependencies/,/^test/p' pyproject.toml | grep -v '^benchmarks' \
 		| grep -oE '[A-Za-z0-9_-]+(\[[a-z]+\])?>=[0-9.]+' | sed 's/>=/==/' > .venv-lowest/floors.txt
 	.venv-lowest/bin/pip install --quiet -r .venv-lowest/floors.txt --editable '.[test]'
-	.venv-lowest/bin/pytest -n 2 $(SMOKE)
+	.venv-lowest/bin/pytest -n 2 -W ignore::DeprecationWarning $(SMOKE)
 
 # For example: make benchmark ARGS="accuracy --full"
 benchmark: .venv/benchmarks

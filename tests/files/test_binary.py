@@ -164,6 +164,28 @@ def test_the_sample_rate_is_found_among_other_numbers(tmp_path, stated):
     assert read(tmp_path / "m.mat")[0][0].rate == 500
 
 
+def test_each_variable_has_its_own_clock_which_beats_a_stray_step(tmp_path):
+    k = np.arange(len(X))
+    save_npz(
+        path := tmp_path / "a.npz",
+        {"t_acc": k / 500, "acc": X, "t_gyr": k / 250, "gyr": Y, "dx": 2.04},
+    )
+    assert [read(path, channel=name)[0][0].rate for name in ("acc", "gyr")] == [500, 250]
+
+
+def test_netcdf_time_has_its_epoch_and_a_step_its_unit(tmp_path):
+    with h5py.File(tmp_path / "a.nc", "w") as file:
+        file["x"], file["time"] = X, np.arange(len(X)) * 2
+        file["time"].attrs["units"] = "milliseconds since 1970-01-02 00:00:00 UTC"
+    (stream,), _ = read(tmp_path / "a.nc")
+    assert (stream.rate, stream.start, stream.is_dated) == (500, 86_400, True)
+    with h5py.File(tmp_path / "a.nc", "w") as file:
+        file["x"] = COUNTS[:, 0] % 3
+        file["x"].attrs.update(dt=2, dt_units="ms", missing_value=np.nan)
+    (stream,), (x,) = read(tmp_path / "a.nc")
+    assert (stream.rate, np.isnan(x).sum()) == (500, 0)
+
+
 def test_an_npz_that_claims_too_much_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive, archive.open("x.npy", "w") as file:
         header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}

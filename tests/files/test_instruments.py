@@ -75,6 +75,7 @@ def test_the_fullest_sheet_is_read_unless_another_is_named(tmp_path):
     assert "'Short'" in assert_reads(path, ["x", "y"], [A, B]).notes[0]
     assert_reads(path, ["x", "y"], [B[:50], A[:50]], channel="Short")
     assert_reads(path, ["y"], [A[:50]], channel="Short:y")
+    assert_reads(save_book(path, y=rows(B[:50], A[:50]), Long=rows(A, B)), ["y"], [B], channel="y")
 
 
 def test_a_stray_cell_that_would_fill_the_memory_is_refused(tmp_path):

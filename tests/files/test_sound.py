@@ -36,6 +36,10 @@ WHOLE = {
     "tags after": wave(chunk(b"data", DATA), chunk(b"LIST", bytes(301))),
     "tags after, outside": wave(chunk(b"data", DATA)) + chunk(b"id3 ", bytes(300)),
     "ID3 appended": wave(chunk(b"data", DATA)) + b"TAG" + b"a title".ljust(125, b"\0"),
+    "text appended": wave(chunk(b"data", DATA))
+    + b"<?xml version='1.0'?><note>"
+    + b"take one " * 30,
+    "stale size of the samples only": wave(chunk(b"data", DATA, 4000)),
     "KiwiSDR": wave(
         *(
             chunk(b"kiwi", bytes(10)) + chunk(b"data", DATA[k : k + 2000])
@@ -53,6 +57,19 @@ def test_every_sample_is_read_and_nothing_else(tmp_path, monkeypatch, content, i
     monkeypatch.setattr(sys, "stdin", stdin)
     signal = poletrack.read("-" if is_piped else tmp_path / "a.wav")
     np.testing.assert_array_equal(signal.samples * 32768, COUNTS)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        WHOLE["zero size"] + chunk(b"LIST", bytes(200)),
+        wave(chunk(b"data", DATA)) + b"\xff" * 3000,
+    ],
+    ids=["tags after an unfinished header", "padding"],
+)
+def test_what_follows_the_samples_of_a_file_is_left_out(tmp_path, content):
+    (tmp_path / "a.wav").write_bytes(content)
+    np.testing.assert_array_equal(poletrack.read(tmp_path / "a.wav").samples * 32768, COUNTS)
 
 
 @pytest.mark.parametrize("stated", [6000, 2**32 - 1], ids=["wrapped", "unknown"])

@@ -109,6 +109,14 @@ SAME = {
     "series in turn": table("t,axis,g\n", "{t},a,{a}\n{t},b,{b}\n"),
     "series in turn, numbered": table("t,ch,g\n", "{t},0,{a}\n{t},1,{b}\n"),
     "series in turn, untimed": table("# fs = 500 Hz\nsensor,g\n", "a,{a}\nb,{b}\n"),
+    "series in turn, staggered": table("t,tag,g\n", "{t},a,{a}\n{t:.3f}0001,b,{b}\n"),
+    "a sensor's state": table("t,a,b,sensor\n", "{t},{a},{b},OK\n").replace("5,OK", "5,CLIP"),
+    "a date for each channel": table(
+        '"SampleRate",500,500\n"BlockSize",300,300\n"Date",2024/03/15,2024/03/15\n', ",{a},{b}\n"
+    ),
+    "a total of samples": table("Channels: 2\nTotal samples: 600\nfs = 500\n", "{a},{b}\n"),
+    "a clock in the preamble": table("fs,500\nTimestamp,Off\nFilter,None\na,b\n", "{a},{b}\n"),
+    "offsets above the names": table("Offset,0.0E+00,0.0E+00\nTime,a,b\n"),
     "series with a stray": table("t,sensor,g\n0,boot,1\n", "{t},a,{a}\n{t},b,{b}\n"),
     "series stacked": table("Series;Time;Value\n", "a;{t};{a}\n") + table("", "b;{t};{b}\n"),
     "numbered channels": table("x-axis,1,2\nsecond,Volt,Volt\n"),
@@ -194,7 +202,7 @@ def test_dates_become_unix_time(read, header, row):
 
 @pytest.mark.parametrize("options", [{}, {"decimal": "."}])
 def test_a_serial_monitors_commas_part_its_values(read, options):
-    content = table("", "{date:%H:%M:%S.%f} -> 6{ms:02},422\n")[:1200]
+    content = table("11:59:59.898 -> 22\n", "{date:%H:%M:%S.%f} -> 6{ms:02},422\n")[:1200]
     recording, (a, b) = read(content.rpartition("\n")[0], **options)
     assert (recording.channels[0].rate, a[:2].tolist(), set(b)) == (500, [600, 602], {422})
 
@@ -215,12 +223,20 @@ def test_influx_series_are_lined_up_by_their_stamps(read):
 
 
 def test_series_at_different_rates_are_chosen_one_at_a_time(read):
-    content = table("sensor,t (ms),g\n", "fast,{k},{a}\n") + table("", "slow,{ms},{b}\n")
+    content = table("sensor,t,g\n", "fast,{k}e-3,{a}\n") + table("", "slow,{t},{b}\n")
     with pytest.raises(InputError, match=r"fast \(1000 Hz\), slow \(500 Hz\)"):
         read(content)
     recording, (b,) = read(content, channel="slow")
     assert recording.channels[0].rate == 500
     np.testing.assert_array_equal(b, B)
+
+
+def test_a_slow_series_among_a_fast_one_is_not_mixed_into_it(read):
+    rows = (
+        f"{t},fast,{a}\n" + f"{t},slow,7\n" * (k % 20 == 0)
+        for k, (t, a) in enumerate(zip(TIME, A, strict=True))
+    )
+    np.testing.assert_array_equal(read("t,kind,g\n" + "".join(rows), channel="fast")[1], [A])
 
 
 def test_a_column_of_states_makes_no_series(read):
@@ -464,6 +480,8 @@ REFUSED = {
         table('time,a,b\n"ms\nsecond line",V,V\n', "{ms}.5,{a},{b}\n"),
         "not a known unit",
     ),
+    "newest first": ("t,a\n" + "".join(f"{-k}.5,{k % 3}\n" for k in range(99)), "split the file$"),
+    "too many series": ("t,sensor,a\n" + "".join(f"0,s{k},1\n" for k in range(1100)), "over 1,024"),
     "header alone": ("time,a,b\n", "no rows of numbers"),
     "prose": ("Dear reader,\nthere are 3 things to say.\n", "no rows of numbers"),
 }

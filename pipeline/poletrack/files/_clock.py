@@ -170,7 +170,7 @@ def _count(stamps: Stamps, origin: float) -> tuple[int, int, int, float, np.ndar
     rows = repeats = unstamped = 0
     first, widest, tail = math.nan, 0.0, np.empty(0)
     for times, change in with_changes(stamps):
-        first = np.fmin.reduce(times[:_TAIL], initial=first) if math.isnan(first) else first
+        first = next(filter(math.isfinite, times), math.nan) if math.isnan(first) else first
         if (change < 0).any():
             at = int(np.argmax(change < 0))
             old, new = times[at] - change[at], times[at]

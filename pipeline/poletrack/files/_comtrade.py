@@ -70,7 +70,22 @@ def _load(record: Any, path: Path) -> None:
     if is_combined:
         record.load(str(path))
     else:
-        record.read(config, data.read_bytes())
+        record.read(config, _with_one_mark(data.read_bytes(), record.cfg))
+
+
+def _with_one_mark(data: bytes, config: Any) -> bytes:
+    """A missing value in text is empty or all nines. The library knows one of those by revision."""
+    if config.ft.upper() != "ASCII":
+        return data
+    if config.rev_year == "1991":
+        mark, wanted = rb" *999999", b""
+    else:
+        mark, wanted = rb" *", b"99999"
+    missing = re.compile(rb"(?<=,)%s(?=,|\r?$)" % mark)
+    rows = (line.split(b",", 2) for line in data.splitlines() if line.count(b",") > 1)
+    return b"\n".join(
+        b"%s,%s%s" % (n, at, missing.sub(wanted, b"," + rest)) for n, at, rest in rows
+    )
 
 
 def _longest_stretch(rates: list[list[Any]], request: Request) -> tuple[slice, float]:

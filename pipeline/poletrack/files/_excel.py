@@ -1,15 +1,16 @@
-"""Workbooks of Excel and LibreOffice. A sheet is read as the text that it would be saved as."""
+"""Excel's workbooks, .xlsx and .xls. A sheet is read as the text that it would be saved as."""
 
 import csv
 import re
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import date, datetime, time, timedelta
+from datetime import datetime, time, timedelta
 from pathlib import Path
 from typing import IO, Any
 
 from poletrack._errors import InputError
+from poletrack.files import _names
 from poletrack.files._libraries import need, parsing
 from poletrack.files._source import Request, Source, check_expansion, listing
 from poletrack.files._text import reader
@@ -18,7 +19,7 @@ _MOST_CELLS = 25_000_000
 """In the rectangle round a sheet's cells. The library takes 32 bytes for each."""
 _FEWEST_NUMBERS = 16
 _ROW, _COLUMN = re.compile(rb' r="[A-Z]*(\d+)"'), re.compile(rb' r="([A-Z]+)\d')
-_BOOKS = ("xl/workbook.xml", "xl/workbook.bin", "content.xml")
+_OTHER_BOOKS = {"xl/workbook.bin": "a binary workbook", "content.xml": "an OpenDocument file"}
 
 
 def read(request: Request) -> Source:
@@ -31,35 +32,49 @@ def read(request: Request) -> Source:
         except calamine.PasswordError:
             raise InputError("it has a password; save it without one") from None
         names = [x.name for x in book.sheets_metadata if x.typ == calamine.SheetTypeEnum.WorkSheet]
-        named, channels = _named_sheet(names, request)
-        for name in [named] if named else names:
+        for name in names:
             rows = book.get_sheet_by_name(name)
             if rows.start is not None:
                 with (path := request.scratch()).open("w", encoding="utf-8", newline="") as text:
                     count, has_commas = _save(rows.iter_rows(), text)
                 sheets[name] = count, path, has_commas
-    if not (name := max(sheets, key=lambda name: sheets[name][0], default="")):
+    if not (fullest := max(sheets, key=lambda name: sheets[name][0], default="")):
         raise InputError("it holds no rows of numbers")
-    if others := [repr(x) for x in sheets if x != name and sheets[x][0] >= _FEWEST_NUMBERS]:
+    name, channels = _named_sheet(list(sheets), _titles(sheets[fullest][1]), request)
+    others = [repr(x) for x in sheets if x != fullest and sheets[x][0] >= _FEWEST_NUMBERS]
+    if others and not name:
         request.notices.append(
-            f"the sheet {name!r} is read; give `channel=SHEET` for {listing(others)}"
+            f"the sheet {fullest!r} is read; give `channel='SHEET:'` for {listing(others)}"
         )
+    name = name or fullest
     _, path, has_commas = sheets[name]
     decimal = request.decimal or (None if has_commas else ".")
     source = reader.read(replace(request, path=path, decimal=decimal, channels=channels))
     groups = {label: [k] for k, label in enumerate(source.labels)} | source.groups
     groups = {f"{name}:{key}": columns for key, columns in groups.items()} | source.groups
     groups = {f"{name}:{k}": [k] for k in range(len(source.labels))} | groups
-    return replace(source, groups={name: list(range(len(source.labels)))} | groups)
+    every = list(range(len(source.labels)))
+    return replace(source, groups={name: every, f"{name}:": every} | groups)
 
 
-def _named_sheet(names: list[str], request: Request) -> tuple[str, list[str]]:
-    """The one that the request names as ``SHEET`` or ``SHEET:COLUMN``, and the columns there."""
-    wanted = {name for name in names for x in request.channels if name in (x, x.partition(":")[0])}
+def _titles(path: Path) -> set[str]:
+    """Whatever may be the name of a column."""
+    with path.open(encoding="utf-8") as file:
+        cells = re.split(r"[\t\n]", file.read(1 << 16))
+    return {*cells, *(_names.split_unit(cell)[0] for cell in cells)}
+
+
+def _named_sheet(sheets: list[str], titles: set[str], request: Request) -> tuple[str, list[str]]:
+    """The one that the request names, and the columns there. One of the `titles` is no sheet."""
+    wanted = {
+        x.partition(":")[0] for x in request.channels if not (x in titles or x.isdecimal())
+    } & {*sheets}
     if len(wanted) > 1:
         raise InputError(f"{listing(sorted(wanted))} are different sheets; choose one at a time")
-    name = next(iter(wanted), "")
-    return name, [x.removeprefix(f"{name}:") for x in request.channels if x != name]
+    if not (name := next(iter(wanted), "")):
+        return "", list(request.channels)
+    columns = (x.removeprefix(f"{name}:") for x in request.channels if x != name)
+    return name, list(filter(None, columns))
 
 
 def _save(rows: Iterator[list[Any]], file: IO[str]) -> tuple[int, bool]:
@@ -85,8 +100,6 @@ def _written(value: Any) -> str:
             return repr(value).removesuffix(".0")
         case datetime() | time():
             return value.isoformat(timespec="microseconds")
-        case date():
-            return f"{value}T00:00:00.000000"
         case timedelta():
             minutes, seconds = divmod(value.total_seconds(), 60)
             return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
@@ -99,7 +112,9 @@ def _check_package(path: Path) -> None:
         if file.read(2) != b"PK":
             return
     with parsing("a workbook"), zipfile.ZipFile(path) as package:
-        if not set(_BOOKS) & set(package.namelist()):
+        for part in _OTHER_BOOKS.keys() & package.namelist():
+            raise InputError(f"it is {_OTHER_BOOKS[part]}; save it as .xlsx or CSV")
+        if "xl/workbook.xml" not in package.namelist():
             raise InputError("it is a zip archive, and no workbook; unpack it first")
         check_expansion(sum(part.file_size for part in package.infolist()), path.stat().st_size)
         for name in package.namelist():

@@ -135,8 +135,10 @@ def _part(
 def _unpacked(stored: np.ndarray, packing: Mapping[str, Any]) -> np.ndarray:
     """By the CF conventions, as NetCDF and xarray pack values."""
     fills = [np.ravel(packing[name]) for name in _PACKING[2:] if name in packing]
-    numbers = [fill for one in fills for fill in one.astype(stored.dtype)]
-    is_missing = np.isin(stored, numbers)
+    numbers = [fill for one in fills if one.dtype.kind in "iuf" for fill in one]
+    is_missing = np.isin(
+        stored, np.array(numbers, stored.dtype if stored.dtype.kind == "f" else None)
+    )
     if stored.dtype.kind == "i" and str(packing.get("_Unsigned")).lower() == "true":
         stored = stored.view(stored.dtype.str.replace("i", "u"))
     scale, offset = (

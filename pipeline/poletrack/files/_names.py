@@ -28,8 +28,8 @@ _TIME_WORDS = re.compile(
     r"|zeit\w*|temps|tiempo|tempo|tijd|tid|aika|czas|время|时间|時間"
 )
 _INDEX_WORDS = re.compile(
-    r"|#|i|k|n|x|no|nr|id|idx|index|row|record|seq|sequence|count|counter|point|frame|scan"
-    r"|unnamed 0|index level 0|samples?( (index|number|no|nr|id|count))?"
+    r"|#|i|k|n|x|no|nr|number|id|idx|index|row|record|seq|sequence|count|counter|point|frame|scan"
+    r"|unnamed 0|samples?( (index|number|no|nr|id|count))?"
 )
 _BRACKETS = re.compile(r"\s*[(\[{]([^)\]}]*)[)\]}]\s*$")
 

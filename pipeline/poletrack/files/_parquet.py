@@ -40,6 +40,7 @@ def read(request: Request) -> Source:
             x for x in (schema.pandas_metadata or {}).get("index_columns", ()) if type(x) is str
         ]
         order = sorted(range(len(schema)), key=lambda k: schema.field(k).name not in index)
+        order = [k for k in order if not _numbers_rows(schema.field(k))]
         spool, readers = None, {}
         for batch in file.iter_batches(block_rows(len(schema)), use_threads=False):
             if spool is None:
@@ -55,6 +56,11 @@ def read(request: Request) -> Source:
     rate, start = stated_timing(_attributes(schema))
     columns = [column for column, _ in readers.values()]
     return as_source(Table(columns, spool, rate, start), request).source
+
+
+def _numbers_rows(field: pa.Field) -> bool:
+    """Whether it is an unnamed index of pandas that is no time."""
+    return field.name.startswith("__index_level_") and pa.types.is_integer(field.type)
 
 
 def _reader(

@@ -126,7 +126,7 @@ def _sample_bytes(pipe: io.BufferedReader, size: int | None, most: int) -> Itera
             if is_data:
                 yield data
         head = pipe.read(padding + 8)
-        if len(head) < padding + 8 or head.startswith((b"ID3", b"TAG"), padding):
+        if len(head) < padding + 8 or head.startswith(_wave.TAGS, padding):
             return
         if _wave.CHUNK_NAME.match(head, padding):
             is_data, size = head[padding:-4] == b"data", int.from_bytes(head[-4:], "little")

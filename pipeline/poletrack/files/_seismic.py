@@ -19,12 +19,9 @@ def read(request: Request) -> Source:
     pymseed = need("pymseed", "seismic", "miniSEED")
     with parsing("miniSEED"):
         data = request.path.read_bytes()
-        # The library passes over a last record that is cut short.
-        is_volume = data[6:7] == b"V"
-        if not is_volume and sum(x.reclen for x in pymseed.MS3Record.from_buffer(data)) < len(
-            data.rstrip(b"\0")
-        ):
-            request.notices.append("its last record is cut short, and is left out")
+        is_volume = data[6:7] == b"V"  # of full SEED, with records that hold no samples
+        for _ in () if is_volume else pymseed.MS3Record.from_buffer(data):
+            pass  # Only this notices a last record that is cut short.
         found = pymseed.MS3TraceList.from_file(
             request.path, unpack_data=True, skip_not_data=is_volume
         )

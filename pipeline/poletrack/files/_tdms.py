@@ -31,8 +31,12 @@ def read(request: Request) -> Source:
         uses = Counter(channel.name for channels in groups.values() for channel in channels)
         traces, others = [], []
         for group, channels in groups.items():
-            clock = next((x for x in channels if _is_clock(x, request)), None)
-            for channel in (x for x in channels if x is not clock):
+            clocks = [x for x in channels if _is_clock(x, request)]
+            clock = next(iter(clocks), None)
+            for channel in channels:
+                if channel in clocks:  # It times those that follow it.
+                    clock = channel
+                    continue
                 path = f"{group.name}/{channel.name}"
                 unit = str(channel.properties.get("wf_xunit_string", "")).lower()
                 if channel.dtype.kind not in "iufc" or unit == "hz":
@@ -59,10 +63,11 @@ def _trace(label: str, channel: Any, facts: dict[str, Any]) -> Source:
     step, start = float(facts.get("wf_increment", 0)), float(facts.get("wf_start_offset", 0))
     step *= _names.unit_seconds(str(facts.get("wf_xunit_string", ""))) or 1.0
     rate = float(f"{1 / step:.12g}") if step > 0 else None
-    if step in (0, 1):  # LabVIEW writes 1 for an array that was no waveform.
-        rate = stated_timing({k: x for k, x in facts.items() if not k.startswith("wf_")})[0] or rate
     date = facts.get("wf_start_time")
     is_dated = isinstance(date, np.datetime64) and bool(date > _FIRST_DATE)
+    if step in (0, 1):  # LabVIEW writes 1, and no date, for an array that was no waveform.
+        others = {name: value for name, value in facts.items() if not name.startswith("wf_")}
+        rate = stated_timing(others)[0] or (rate if is_dated else None)
     return Source(
         [label],
         len(channel),
@@ -98,8 +103,13 @@ def _timed(trace: Source, clock: Any, request: Request) -> Source:
         return replace(on_grid(trace, stamps, 1.0, request, _seconds(first)), is_dated=True)
     stated = _names.unit_seconds(f"{clock.name} {clock.properties.get('unit_string', '')}")
     known = bool(request.rate or trace.rate not in (None, 1))
-    unit = _names.stamp_unit(clock.name, part(0), stated, request, rate_known=known)
-    return on_grid(trace, stamps, unit, request)
+    try:
+        unit = _names.stamp_unit(clock.name, part(0), stated, request, rate_known=known)
+    except InputError:  # That matters only if this channel is chosen.
+        return replace(trace, rate=None, found=f"{clock.name!r}, which needs a `time_unit`")
+    return on_grid(
+        trace, stamps, unit, request, trace.start if trace.is_dated and part(0)[0] < 1e8 else 0
+    )
 
 
 def _seconds(date: Any) -> float:

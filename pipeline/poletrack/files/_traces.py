@@ -60,7 +60,13 @@ def side_by_side(traces: Sequence[Source], request: Request) -> Source:
         return map(np.hstack, zip(*parts, strict=True))
 
     return replace(
-        whole, length=length, blocks=blocks, rate=rate, start=start, is_dated=used[0].is_dated
+        whole,
+        found=used[0].found,
+        length=length,
+        blocks=blocks,
+        rate=rate,
+        start=start,
+        is_dated=used[0].is_dated,
     )
 
 

@@ -13,9 +13,9 @@ from poletrack.files import _names
 from poletrack.files._clock import looks_like_clock
 from poletrack.files._grid import on_grid
 from poletrack.files._source import Request, Source, block_rows, check_width, listing, sliced
+from poletrack.tables import unix_time
 
 _HEAD = slice(0, 4096)
-_VAGUE, _FAR = re.compile(r"rate|step|interval|increment|dx"), 1000
 SHORTEST = 16  # Shorter arrays are taken for samples only if the file has nothing longer.
 
 
@@ -96,7 +96,7 @@ def choose(variables: Sequence[Variable], request: Request) -> Source:
     source = replace(source, rate=rate, start=start, found=listing([*map(str, arrays), *others]))
 
     clocks = [one for one in clocks if one.length == first.length and one is not first]
-    if clock := min(clocks, key=lambda one: _distance(one.name, first.name), default=None):
+    if clock := min(clocks, key=lambda one: _remoteness(one.name, first.name), default=None):
         return _timed(source, clock, 0, request)
     if request.time_column not in (None, "none"):
         if not (request.time_column.isdecimal() and int(request.time_column) < first.width):
@@ -127,6 +127,21 @@ def _distance(name: str, other: str) -> int:
     """How far apart two names are in the file's tree of groups."""
     first, second = (set(enumerate(re.split(r"[/.]", one)[:-1])) for one in (name, other))
     return len(first ^ second)
+
+
+def _remoteness(clock: str, name: str) -> tuple[int, int]:
+    """Of two clocks in one group, ``t_gyro`` is the nearer to ``gyro``."""
+    return _distance(clock, name), -len(
+        {*_names.words(_leaf(clock))} & {*_names.words(_leaf(name))}
+    )
+
+
+def _epoch(units: str) -> float | None:
+    """That of NetCDF's ``seconds since 2024-03-25 12:00``."""
+    try:
+        return unix_time(units.partition(" since ")[2].strip().removesuffix("UTC").strip())
+    except ValueError:
+        return None
 
 
 def _spellings(variable: Variable) -> set[str]:
@@ -183,16 +198,22 @@ def stated_timing(attributes: Mapping[str, Any]) -> tuple[float | None, float]:
 def _nearest_timing(facts: Sequence[tuple[int, str, Any]]) -> tuple[float | None, float]:
     """Each fact is a distance, a name and a value."""
 
-    def stated(pattern: str) -> Iterator[tuple[float, float, str]]:
-        for distance, name, value in facts:
-            match = re.search(
-                rf"(?<![a-z])(?:{pattern})(?:[ _]?\(?([a-z]{{1,3}})\)?)?$", name.lower()
-            )
-            if match and (number := _number(value)) is not None:
-                # Beside a sample rate, a bare "rate" is something else's, such as a shaft's.
-                is_vague = bool(_VAGUE.match(name.lower()))
-                yield distance + _FAR * is_vague, number, match[1] or ""
+    units = {name.lower(): str(value).lower() for _, name, value in facts if "unit" in name.lower()}
 
+    def stated(pattern: str) -> Iterator[tuple[int, float, str]]:
+        for distance, name, value in facts:
+            key = name.lower()
+            match = re.search(rf"(?<![a-z])(?:{pattern})(?:[ _]?\(?([a-z]{{1,3}})\)?)?$", key)
+            if match and (number := _number(value)) is not None:
+                yield (
+                    distance,
+                    number,
+                    match[1] or units.get(f"{key}_units") or units.get(f"{key}_unit", ""),
+                )
+
+    # Beside a sample rate, a bare "rate" is something else's, such as a shaft's.
+    if any(stated(_names.RATE_NAME.replace("|^rate", ""))):
+        facts = [fact for fact in facts if fact[1].lower() != "rate"]
     hertz = {"": 1.0, "hz": 1.0, "sps": 1.0, "khz": 1e3, "mhz": 1e6}
     seconds = {"": 1.0} | _names.TIME_UNITS
     rates = [(d, x * hertz[unit]) for d, x, unit in stated(_names.RATE_NAME) if unit in hertz]
@@ -201,7 +222,8 @@ def _nearest_timing(facts: Sequence[tuple[int, str, Any]]) -> tuple[float | None
     rates = [(d, x) for d, x in rates if x > 0] + [(d, 1 / x) for d, x in steps if x > 0]
     nearest = [rate for distance, rate in rates if distance == min(rates)[0]]
     agreed = nearest and math.isclose(min(nearest), max(nearest), rel_tol=1e-4)
-    return nearest[0] if agreed else None, min(starts, default=(0, 0.0))[1]
+    start = min(starts, default=(0, 0.0))[1]
+    return nearest[0] if agreed else None, start / 1e9 if 1e17 < start < 1e19 else start  # in ns
 
 
 def _number(value: Any) -> float | None:
@@ -239,18 +261,26 @@ def _timed(
         for start in range(0, clock.length, step):
             yield clock.rows(slice(start, start + step))[:, column].real
 
-    stated = str(clock.attributes.get("units") or clock.attributes.get("unit") or "")
+    stated = next(
+        (str(x) for k, x in clock.attributes.items() if k.lower() in ("units", "unit")), ""
+    )
     unit = _names.unit_seconds(stated.partition(" since")[0]) or _names.unit_seconds(clock.name)
     known = source.rate is not None or request.rate is not None
     head = clock.rows(_HEAD)[:, column].real
     name = clock.name if clock.width == 1 else f"column {column}"
+    is_stated, epoch = bool(unit or request.time_unit), _epoch(stated)
     unit = _names.stamp_unit(name, head, unit, request, rate_known=known)
-    placed = on_grid(source, stamps, unit, request)
-    placed = replace(placed, is_dated=_names.is_unix_time(clock.name, placed.start))
+    placed = on_grid(source, stamps, unit, request, epoch or 0.0)
+    is_dated = epoch is not None or _names.is_unix_time(clock.name, placed.start)
+    placed = replace(placed, is_dated=is_dated)
     if source.rate is None or placed.rate is None:
         return placed
-    # A stated rate is exact. Stamps that disagree with it count something other than seconds.
+    # A stated rate is exact. Stamps without a unit may count thousandths of it, or the like.
     agreed = math.isclose(placed.rate, source.rate, rel_tol=1e-3)
     if agreed and placed.length != source.length:
+        return placed
+    thousands = math.log(placed.rate / source.rate, 1000)
+    if not agreed and (is_stated or abs(thousands - round(thousands)) > 1e-3):
+        request.notices.append(f"{name!r} gives the rate, and not a stated {source.rate:.9g} Hz")
         return placed
     return replace(placed, rate=source.rate, start=placed.start if agreed else source.start)

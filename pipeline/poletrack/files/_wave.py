@@ -15,6 +15,8 @@ from typing import IO, Any, NamedTuple
 from poletrack._errors import InputError
 
 CHUNK_NAME = re.compile(rb"[A-Za-z_][\w -]{3}")
+TAGS = (b"ID3", b"TAG", b"APETAGEX", b"<?xml")
+"""How those begin that are added after the end of a file."""
 USEFUL = (b"fmt ", b"ds64", b"guan", b"wamd")
 UNKNOWN_SIZE = 0x7FFF0000
 """A recorder that writes to a pipe claims at least so much."""
@@ -23,6 +25,7 @@ _FEWEST_BYTES = 64
 """Fewer after the last chunk are padding."""
 _TRUE_ULTRASOUND = 100_000
 """Hz. A header that states so much has not been slowed."""
+_METADATA = (b"LIST", b"id3 ", b"bext", b"iXML", b"cue ", b"JUNK", b"guan")
 _MOST_METADATA = 1 << 20
 _WAMD_EXPANSION = 0x0F
 
@@ -63,13 +66,12 @@ def survey(file: IO[bytes]) -> Wave | None:
     if (head := file.read(12))[:4] not in (b"RIFF", b"RIFX", b"RF64") or head[8:] != b"WAVE":
         return None
     wave, position = Wave(">" if head.startswith(b"RIFX") else "<"), 12
-    is_finished = abs(struct.unpack(f"{wave.order}I", head[4:8])[0] + 8 - size) <= 1
     while (chunk := _chunk_at(file, position, wave.order)) is not None:
         name, length, start = *chunk, position + 8
         if name == b"data":
             if length == 0xFFFFFFFF and len(sizes := wave.chunks.get(b"ds64", b"")) >= 16:
                 length = int.from_bytes(sizes[8:16], "little")
-            if not wave.data and not (is_finished and length):
+            if not wave.data:
                 stated, length = length, _true_length(file, start, length, size, wave.order)
                 wave.is_unfinished = length > stated
             if start + length > size + 8 and not UNKNOWN_SIZE <= length < 2**32:
@@ -90,10 +92,11 @@ def truncated(present: int, promised: int) -> InputError:
 
 def time_expansion(chunks: dict[bytes, bytes], rate: float) -> float:
     """The factor by which a bat detector has slowed the sound, by GUANO or by Wildlife's WAMD."""
-    if rate >= _TRUE_ULTRASOUND:
+    if not 0 < rate < _TRUE_ULTRASOUND:
         return 1.0
-    if match := re.search(rb"(?m)^ *TE *: *(\d+(?:\.\d*)?)", chunks.get(b"guan", b"")):
-        return max(float(match[1]), 1.0)
+    guano = dict(re.findall(rb"(?m)^ *(TE|Samplerate) *: *(\d+\.?\d*)", chunks.get(b"guan", b"")))
+    if float(guano.get(b"TE", 1)) > 1:  # Its rate, if it states one, is the true one.
+        return max(float(guano.get(b"Samplerate", 0)) / rate or float(guano[b"TE"]), 1.0)
     fields, position = chunks.get(b"wamd", b""), 0
     while position + 8 <= len(fields):
         key, length, value = struct.unpack_from("<HIH", fields, position)
@@ -146,13 +149,31 @@ def _true_length(file: IO[bytes], start: int, stated: int, size: int, order: str
 
     if start + stated > size:
         return stated
-    for length in range(stated, size - start + 1, 2**32):
+    for length in () if stated == 2**32 - 1 else range(stated, size - start + 1, 2**32):
         position = _after(file, start + length, order)
         while (chunk := _chunk_at(file, position, order)) and position + 8 + chunk[1] <= size + 1:
             if chunk[0] == b"data":
                 return length
             position = _after(file, position + 8 + chunk[1], order)
-        file.seek(position)
-        if size - position < _FEWEST_BYTES or file.read(3) in (b"ID3", b"TAG"):
+        if (chunk and chunk[0] in _METADATA) or _is_trailer(file, position, size, length):
             return length
-    return size - start
+    return _last_metadata(file, start, size, order) - start
+
+
+def _last_metadata(file: IO[bytes], start: int, size: int, order: str) -> int:
+    """Where a chunk begins that reaches to the end of the file, or else that end."""
+    first = file.seek(max(size - _MOST_METADATA, start))
+    for match in re.finditer(b"(?:%s)(....)" % b"|".join(_METADATA), file.read(), re.DOTALL):
+        if 0 <= size - first - match.end() - struct.unpack(f"{order}I", match[1])[0] <= 1:
+            return first + match.start()
+    return size
+
+
+def _is_trailer(file: IO[bytes], position: int, size: int, length: int) -> bool:
+    """Whether what follows `length` bytes of samples is padding, a tag or text."""
+    file.seek(position)
+    head = file.read(_MOST_METADATA)
+    is_padding = length and position + len(head) >= size and not head.strip(head[:1])
+    is_text = head[:_FEWEST_BYTES].isascii() and len(re.findall(rb"[A-Za-z]{3}", head[:256])) > 3
+    is_text = is_text and not re.search(rb"[\0-\x08]", head[:_FEWEST_BYTES])
+    return bool(len(head) < _FEWEST_BYTES or head.startswith(TAGS) or is_padding or is_text)

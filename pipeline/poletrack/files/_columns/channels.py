@@ -14,6 +14,7 @@ from poletrack.files._source import Request, Source, listing
 from poletrack.files._traces import side_by_side
 
 _FEWEST_ROWS = 3
+_SAME_RATE = 0.02
 
 
 class Channels(NamedTuple):
@@ -51,10 +52,13 @@ def as_source(table: Table, request: Request) -> Channels:
             raise InputError(f"no series of {titles} has {_FEWEST_ROWS} rows; remove that column")
         request.notices.append(f"series of a row or two are left out: {listing(map(repr, strays))}")
     for name, part in ((name, part) for name, part in parts.items() if name not in strays):
-        # Stamps that wander give each series a rate of its own, unless it is told the first one's.
-        own = replace(part, rate=traces[0].rate if traces and clock else part.rate)
         try:
-            traces.append(_of_series(name, _channels(own, filled, clock, request).source))
+            trace = _channels(part, filled, clock, request).source
+            # Stamps that wander give each series a rate of its own, unless it is told the first's.
+            rate = traces[0].rate if traces else None
+            if rate and trace.rate and 0 < abs(trace.rate / rate - 1) < _SAME_RATE:
+                trace = _channels(replace(part, rate=rate), filled, clock, request).source
+            traces.append(_of_series(name, trace))
         except InputError as error:
             raise InputError(f"in the series {name!r}, {error}") from None
     return Channels(side_by_side(traces, request), bool(clock))

@@ -3,6 +3,7 @@
 The series may follow each other, as InfluxDB and Grafana export them, or take turns.
 """
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -16,7 +17,10 @@ from poletrack.files._columns.table import MOST_LABELS, Holds, Table
 from poletrack.files._source import Request
 from poletrack.files._spool import Spool
 
-_SERIES_NAME = re.compile(r"(ch|channel|sensor|device|node|series|metric|field)( (id|no|name))?")
+_SERIES_NAME = re.compile(
+    r"(ch|channel|sensor|device|node|series|metric|field|axis|tag|addr(ess)?)( (id|no|name))?"
+)
+_FEWEST_REPEATS = 8
 _MOST_NUMBERS = 256
 """The values of a column of numbers that may yet be labels."""
 
@@ -43,20 +47,27 @@ def series_key(table: Table, clock: Sequence[int]) -> list[int]:
     every = sorted({*texts, *numbers, *tags} - {*counts})
     named = [n for n in texts if _names_series(columns[n].name)]
     keys = [key for key in (named, *([n] for n in every), texts, every, counts) if key]
+    for column in columns:
+        if len(column.labels) > MOST_LABELS and _names_series(column.name):
+            raise _too_many()
     if not keys:
         return []
     if not clock:
-        return named or next((key for key in keys if _takes_turns(table.top[:, key])), [])
+        found = (key for key in keys if _takes_turns(table.top[:, key]))
+        return next(found, named if named and _follow_each_other(table, named) else [])
     backwards, repeats = _faults(table, clock, [])
-    is_steady = looks_like_clock(table.top[:, clock].real.sum(axis=1), strictly=True)
+    times = table.top[:, clock].real.sum(axis=1)
     for key in keys:
-        still_backwards, still_repeats = _faults(table, clock, key)
-        if still_backwards or (still_repeats > 0.1 * repeats > 0 and not backwards):
+        labels = table.top[:, key].real
+        still_backwards, still_repeats = (
+            _faults(table, clock, key) if backwards or repeats else (0, 0)
+        )
+        if still_backwards or (still_repeats > 0.1 * repeats and not backwards):
             continue
-        takes_turns = not is_steady and _takes_turns(table.top[:, key])
-        if backwards or repeats > 0.2 * table.spool.length or takes_turns or key == named:
+        is_mended = backwards or repeats >= (1 if key == named else _FEWEST_REPEATS)
+        if is_mended or _takes_turns(labels) or _are_steadier_apart(times, labels):
             return key
-    return named
+    return named if backwards else []
 
 
 def split(table: Table, key: Sequence[int], request: Request) -> dict[str, Table]:
@@ -68,7 +79,7 @@ def split(table: Table, key: Sequence[int], request: Request) -> dict[str, Table
                 spools[labels] = Spool(table.spool.width, block.dtype.type, request)
             spools[labels].append(block[rows])
         if len(spools) > MOST_LABELS:
-            raise InputError(f"it holds over {MOST_LABELS} series; export fewer at a time")
+            raise _too_many()
     texts = [list(table.columns[n].labels) for n in key]
 
     def name(labels: tuple[float, ...]) -> str:
@@ -79,6 +90,10 @@ def split(table: Table, key: Sequence[int], request: Request) -> dict[str, Table
     return {
         name: replace(table, spool=one) for name, one in zip(names, spools.values(), strict=True)
     }
+
+
+def _too_many() -> InputError:
+    return InputError(f"it holds over {MOST_LABELS:,} series; export fewer at a time")
 
 
 def _names_series(name: str) -> bool:
@@ -96,6 +111,25 @@ def _numbers_series(table: Table, n: int) -> bool:
 def _takes_turns(labels: np.ndarray) -> bool:
     count = len(np.unique(labels.real, axis=0))
     return 1 < count <= len(labels) / 4 and np.array_equal(labels[count:], labels[:-count])
+
+
+def _follow_each_other(table: Table, key: Sequence[int]) -> bool:
+    """Whether each series is one run of rows."""
+    runs: list[tuple[float, ...]] = []
+    for labels in table.spool.blocks(key):
+        starts = np.append(0, np.flatnonzero(np.diff(labels.real, axis=0).any(axis=1)) + 1)
+        runs += map(tuple, labels[starts[:MOST_LABELS]].real.tolist())
+    runs = [run for run, _ in itertools.groupby(runs)]
+    return len(set(runs)) == len(runs)
+
+
+def _are_steadier_apart(times: np.ndarray, labels: np.ndarray) -> bool:
+    """Whether they are mixed as their own clocks have it. A column of states is not."""
+    if looks_like_clock(times, strictly=True):
+        return False
+    groups = [rows for _, rows in _groups(labels) if len(rows) > 2]
+    is_mixed = np.diff(labels, axis=0).any(axis=1).sum() > 4 * len(groups)
+    return is_mixed and all(looks_like_clock(times[rows], strictly=True) for rows in groups)
 
 
 def _groups(labels: np.ndarray) -> Iterator[tuple[tuple[float, ...], np.ndarray]]:

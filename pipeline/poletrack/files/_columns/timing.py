@@ -41,7 +41,10 @@ def clock_columns(table: Table, filled: Sequence[int], request: Request) -> list
     if len(others) < 2:
         return []
     first, values = others[0], top[:, others[0]]
-    if _names.words(columns[first].name) in (["time"], ["timestamp"]):
+    is_reversed = _names.names_time(columns[first].name) and looks_like_clock(
+        -values, strictly=True
+    )
+    if is_reversed or _names.words(columns[first].name) in (["time"], ["timestamp"]):
         return [first]  # However it runs: stamps out of order must not pass for samples.
     # After a count of rows, a rising column of whole numbers is as likely to be samples.
     guesses = [n for n in others if _is_in_time(table, n)]

@@ -56,19 +56,19 @@ def is_wrapped(table: Table, layout: Layout, request: Request) -> bool:
     if any(column.holds is not Holds.NUMBERS for column in table.columns):
         return False
     count, is_sure = facts.stated_count(layout)
-    if count and (rows - 1) * width < count <= rows * width:
-        return True
-    if is_sure and count != rows:
+    is_counted = (rows - 1) * width < count <= rows * width
+    if is_sure and not is_counted and count != rows:
         raise InputError(
             f"its samples run along the lines, and are not the {count} that it states; "
             "give each record a file of its own"
         )
     top = table.top[:-1]
-    if count == rows or width < 3 or len(top) < _FEWEST_ROWS:
-        return False
+    if is_sure or count == rows or width < 3 or len(top) < _FEWEST_ROWS:
+        return is_sure and is_counted
     along = np.sqrt(np.mean(np.diff(top.ravel())[: top.size - width].reshape(-1, width) ** 2, 0))
     down = np.sqrt(np.mean(np.diff(top, axis=0) ** 2))
-    return bool(along.max() < min(_ALIKE * along.min(), _CLOSER * down))
+    is_told = is_counted and not any("chan" in line.lower() for line in layout.facts)
+    return bool(along.max() < _ALIKE * along.min() and (is_told or along.max() < _CLOSER * down))
 
 
 def unwrapped(table: Table, request: Request) -> Source:

@@ -9,7 +9,7 @@ PADDING = " \t\n\0\x1a'"
 
 PLAIN = re.compile(r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?")
 MISSING = re.compile(
-    r"|[-+]?(nan|inf|infinity|∞)|n/?a|n\.a\.|<na>|nat|null|none|nil|missing|-+|—|\?|\.|\*+"
+    r"|[-+]?(nan|inf|infinity|∞)|n/?a|n\.a\.|<na>|nat|null|undefined|unavailable|none|nil|missing|-+|—|\?|\.|\*+"
     r"|#(n/a|nv|div/0!|value!|wert!|ref!|num!|name\?|null!)|-?1\.#(ind|inf|qnan)0*",
     re.IGNORECASE,
 )

@@ -20,6 +20,7 @@ _COUNT = re.compile(
     r"(?i)\b(\d{1,12}) (?:\w+ )?(?:samples|points|pts|values)\b(?! ?(?:/|per|a ))"
     r"|\b(?:samples|points|npts|values)[ :=\t]+(\d{1,12})\b"
 )
+_KNET_DURATION = "^duration time"
 _SEISMIC_DATE = re.compile(r"^TIMESERIES .* (\d{4}-\d\d-\d\dT[\d:.]+)")
 _TIME_UNIT = re.compile(r"(?i)\b(?:time|horizontal|x)[ _]?units?\W+(\w+)|\btime (?:in |[(\[])(\w+)")
 
@@ -57,6 +58,8 @@ def stated_date(layout: Layout) -> float | None:
 
 def stated_count(layout: Layout) -> tuple[int, bool]:
     """The number of samples or 0, and whether the format is one that wraps them."""
+    if (duration := next(_values(layout, _KNET_DURATION), None)) and (rate := stated_rate(layout)):
+        return round(duration[0] * rate[0]), any("Station Code" in line for line in layout.facts)
     for pattern in (_RECORD, _COUNT):
         for line in _lines(layout):
             if match := pattern.search(line):

@@ -89,16 +89,12 @@ def find_layout(head: Sequence[str], titles: Sequence[str] | None, request: Requ
         raise InputError("it holds no rows of numbers")
 
     rows = [[] if is_comment(line) or not line.strip() else split(line, delimiter) for line in head]
-    if delimiter == SPACES:  # Words after the numbers make a line part of the preamble.
-        rows = [
-            ["text"] * usual if len(row) > usual and _kind(row[usual:]) is Kind.TEXT else row
-            for row in rows
-        ]
-    first = first_data_line(rows, filled[:_JUDGED_COLUMNS])
+    judged = filled[:_JUDGED_COLUMNS]
+    first = first_data_line([_as_judged(row, kinds, judged, delimiter) for row in rows], judged)
     if titles:
         header = Header(dict(enumerate(titles)), {}, list(head[:first]))
     else:
-        header = read_header(head[:first], delimiter, filled[:_JUDGED_COLUMNS], usual)
+        header = read_header(head[:first], delimiter, judged, usual)
     width = max([usual, *(position + 1 for position in header.names)])
     check_width(width)
     has_labels = sum(kind_of(row[0]) is Kind.TEXT for row in sampled) > len(sampled) / 2
@@ -163,6 +159,16 @@ def _read_as(
             parsers.append(None)
             columns.append(Column(position, header.names.get(position, ""), "", Holds.LABELS))
     return decimal, columns, parsers
+
+
+def _as_judged(
+    row: list[str], kinds: Sequence[Kind], judged: Sequence[int], delimiter: str
+) -> list[str]:
+    """Words after its numbers, or dates in place of them all, make a line part of the preamble."""
+    has_words = delimiter == SPACES and _kind(row[len(kinds) :]) is Kind.TEXT
+    numbers = [row[at] for at in judged if at < len(row) and kinds[at] is Kind.NUMBER]
+    has_dates = numbers and all(kind_of(cell) is Kind.MOMENT for cell in numbers)
+    return ["text"] * len(kinds) if has_words or has_dates else row
 
 
 def _count(line: str, delimiter: str) -> int:

@@ -41,7 +41,9 @@ def find_rewrite(sample: Sequence[str], decimal: str | None) -> tuple[Rewrite, l
     if not (stamp or labels or heading):
         return lambda text: text, None
     commas = "" if decimal == "," else r"(?!,)|[ \t]*, *"
-    log = _Log(stamp, labels, heading, re.compile(rf"[ \t]*[;|][ \t]*|[ \t]+{commas}"))
+    between = re.compile(rf"[ \t]*[;|][ \t]*|[ \t]+{commas}")
+    count = _usual(len(between.split(rest.removeprefix(heading))) for rest in rests)
+    log = _Log(stamp, labels, heading, between, count or 0)
     titles = ["time"] * bool(stamp) + list(labels) if labels else None
     return lambda text: "\n".join(map(log.row, text.split("\n"))), titles
 
@@ -53,6 +55,8 @@ class _Log:
     heading: str
     """The word before each list of values, if there is one."""
     between: re.Pattern[str]
+    count: int
+    """The values in most lines."""
 
     def row(self, line: str) -> str:
         """Its cells, between tabs. What is printed without values becomes a comment."""
@@ -66,6 +70,8 @@ class _Log:
             if time and not re.match(_VALUE, rest):
                 are_names = re.search(r"[,;\t]", rest)
                 return "\t".join(["# time", *values]) if are_names else f"# {rest}"
+            if time and len(values) < self.count:  # The monitor caught only a part of it.
+                return "#"
         return "\t".join([time, *values] if time else values)
 
 

@@ -19,7 +19,7 @@ from poletrack.files._text.rows import RowParser
 
 _HEAD_LINES, _FEWEST_HEAD_LINES = 1000, 32
 _HEAD_CHARACTERS = 2**18
-_LARGEST_HEAD = 2**27
+_LARGEST_HEAD = 2**26
 
 
 def read(request: Request) -> Source:
@@ -61,7 +61,7 @@ def _head(texts: Iterator[str]) -> tuple[list[str], list[str]]:
             head.append(text[start:stop])
             size, start = size + stop - start, stop
         if size > _LARGEST_HEAD:
-            raise InputError("its first lines take over 128 MB; put each sample on its own line")
+            raise InputError("its first lines take over 64 MB; put each sample on its own line")
     return head, []
 
 

@@ -91,7 +91,7 @@ class RowParser:
         counts = np.diff(rows.offsets.to_numpy())
         firsts, cells = (
             np.cumsum(counts) - counts,
-            pa.concat_arrays([rows.flatten(), pa.array([""])]),
+            pa.concat_arrays([rows.flatten(), pa.array(["NaN"])]),
         )
         indices = np.where(
             self._positions < counts[:, None], firsts[:, None] + self._positions, len(cells) - 1

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from poletrack._errors import InputError
 from poletrack.files import _names
-from poletrack.files._text.cells import VALUES, Kind, kind_of
+from poletrack.files._text.cells import PLAIN, VALUES, Kind, kind_of
 from poletrack.files._text.splitting import SPACES, split, states_record, uncommented
 
 _MOST_ROWS = 12
@@ -82,6 +82,8 @@ def _choose(rows: dict[int, _Row], filled: Sequence[int]) -> tuple[int, int | No
     lowest = max(rows)
     in_units = [number for number, row in rows.items() if _is_unit_row(row, filled)]
     others = [number for number in rows if number not in in_units]
+    if len(filled) <= 2 and lowest in others:  # "Unit,V" is as likely a line of the preamble.
+        in_units = [n for n in in_units if _names.mentions_time_unit(rows[n][filled[0]])]
     if not others:
         return min(rows), lowest if len(rows) > 1 else None
     # Of several, the one with a unit of time: "Avg, Avg" only looks like units by repeating itself.
@@ -94,7 +96,12 @@ def _choose(rows: dict[int, _Row], filled: Sequence[int]) -> tuple[int, int | No
         is_over_units = measured is not None and measured - 1 == number
         return is_whole, has_clock, is_over_units, bool(titles[0])
 
-    return (max(others, key=merit) if len(filled) > 1 or in_units else lowest), measured
+    # With two columns, the lines of a preamble look like titles as well.
+    named = (
+        max(others, key=merit) if len(filled) > 2 or in_units or not merit(lowest)[0] else lowest
+    )
+    is_stray = measured is not None and measured < named and _units_in(rows[measured], filled) < 2
+    return named, None if is_stray else measured
 
 
 def _cells(line: str, delimiter: str, width: int) -> list[str]:
@@ -117,7 +124,9 @@ def _is_title_row(row: Sequence[str], filled: Sequence[int], width: int) -> bool
     titles = [row[position] for position in filled]
     # Channels may be called 0, 1, 2 or 1, 2, 3; any other number makes the line a fact.
     numbers = [
-        cell for cell in titles if kind_of(cell) in VALUES and not re.search("[A-Za-z]", cell)
+        cell
+        for cell in titles
+        if PLAIN.fullmatch(cell) or (kind_of(cell) in VALUES and not re.search("[A-Za-z]", cell))
     ]
     counted = any(
         all(cell == str(number) for number, cell in zip(itertools.count(base), numbers))
