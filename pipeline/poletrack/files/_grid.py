@@ -7,6 +7,7 @@ are. Otherwise they are interpolated.
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -141,6 +142,7 @@ def _spline(at: np.ndarray, values: np.ndarray, grid: np.ndarray, reach: float) 
             inside = slice(*np.searchsorted(grid, [at[run[0]] - 1e-6, at[run[-1]] + 1e-6]))
             if inside.stop > inside.start:
                 scale = 2.0 ** min(np.frexp(abs(values[run]).max())[1], 1000)  # Against overflow.
-                with np.errstate(all="ignore"):
+                # Stamps that all but coincide leave no finite slope, and so a gap.
+                with np.errstate(all="ignore"), suppress(ValueError):
                     result[inside] = CubicSpline(at[run], values[run] / scale)(grid[inside]) * scale
     return result

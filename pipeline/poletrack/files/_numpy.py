@@ -1,5 +1,6 @@
 """numpy's .npy and .npz files. Nothing is unpickled."""
 
+import errno
 import shutil
 import zipfile
 import zlib
@@ -65,7 +66,9 @@ def read_archive(request: Request) -> Source:
                     objects.append(name)
     except InputError:
         raise
-    except _DAMAGE as error:
+    except (*_DAMAGE, OSError) as error:
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+            raise
         raise _unreadable(error) from None
     if objects and not any(one.length > 1 for one in variables):
         raise InputError(_OBJECTS)

@@ -92,6 +92,9 @@ def choose(variables: Sequence[Variable], request: Request) -> Source:
     if len(timings) > 1:
         raise InputError(f"{listing(map(str, chosen))} differ in rate; choose them one at a time")
     rate, start = timings.pop()
+    for name, value in scalars.items():
+        if rate and _leaf(name).lower() == "rate" and not request.rate and _number(value) != rate:
+            request.notices.append(f"the rate is {rate:.9g} Hz, and {name!r} is taken for another")
     others = [f"{name} = {np.ravel(value)[0]:.6g}" for name, value in scalars.items()]
     source = replace(source, rate=rate, start=start, found=listing([*map(str, arrays), *others]))
 
