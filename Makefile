@@ -7,8 +7,10 @@ SMOKE := tests/files tests/cli tests/dashboard $(addprefix tests/services/test_,
 demo: .venv/core
 	$(BIN)/poletrack demo
 
+# The kernels are compiled once for all. Many tests wait for a service, so there are three workers.
 test: .venv/test
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/python -c 'from poletrack import stream; stream.compile_kernels(ambient=True)'
+	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: .venv/test .venv/lint
 	$(BIN)/ruff check .

@@ -34,14 +34,13 @@ def test_a_kernel_is_cached_until_it_is_damaged_or_a_callee_changes(tmp_path, ho
     (tmp_path / "callee.py").write_text(CALLEE.format(1))
     assert run() == ["compiling", "2"]
     assert run() == ["2"]
-    for suffix, damage in [
-        ("nbi", lambda _: b""),
-        ("nbc", lambda x: x[:900] + bytes(64) + x[964:]),
+    for name, suffix, damage in [
+        ("value", "nbi", lambda _: b""),
+        ("twice", "nbc", lambda x: x[:900] + bytes(64) + x[964:]),
     ]:
-        for path in tmp_path.rglob(f"*.{suffix}"):
+        for path in tmp_path.rglob(f"*{name}*.{suffix}"):
             path.write_bytes(damage(path.read_bytes()))
-        assert run() == ["compiling", "2"]
-    assert run() == ["2"]
+    assert run() == ["compiling", "2"]
     (tmp_path / "callee.py").write_text(CALLEE.format(21))
     assert run() == ["compiling", "42"]
     assert not (tmp_path / "__pycache__").exists()

@@ -93,7 +93,8 @@ class MqttReader(Reader):
         is_late = time.monotonic() < self._caught_up_at
         if (age := self._spool.age(mark)) is not None:
             has_rebooted = chunk.start == 0 and age > _IN_FLIGHT
-            if message.dup or is_late or (chunk.start is not None and not has_rebooted):
+            is_resent = message.qos and (message.dup or is_late)
+            if is_resent or (chunk.start is not None and not has_rebooted):
                 return None
         return chunk._replace(mark=mark, is_late=is_late)
 
