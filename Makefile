@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+compile = $(BIN)/python -c "from poletrack import stream; stream.compile_kernels(ambient=$(1))"
 SMOKE := tests/files tests/cli tests/dashboard $(addprefix tests/services/test_,sources.py keys.py)
 
 .PHONY: demo test lint lowest benchmark clean
@@ -9,7 +10,7 @@ demo: .venv/core
 
 # The kernels are compiled once for all. Many tests wait for a service, so there are three workers.
 test: .venv/test
-	$(BIN)/python -c 'from poletrack import stream; stream.compile_kernels(ambient=True)'
+	$(call compile,False) & $(call compile,True) && wait
 	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: .venv/test .venv/lint
@@ -41,5 +42,5 @@ $(BIN)/pip:
 
 # One stamp for each extra of pyproject.toml.
 .venv/%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	touch $@

@@ -20,3 +20,8 @@ def recordings():
     if not folder.is_dir():
         pytest.skip("the real recordings are not in ../shared/data")
     return folder
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest go first, so that no worker is left alone with them at the end."""
+    items.sort(key=lambda item: ("vanishes" not in item.name, item.path.parent.name != "services"))

@@ -142,7 +142,7 @@ class MqttReader(Reader):
             self._caught_up_at = time.monotonic() + _CATCH_UP_SECONDS
         else:
             self._inbox.append((None, True))
-            self._ids_in_a_row = 0
+            self._ids_in_a_row, self._caught_up_at = 0, 0.0
         client.subscribe(self._source.topic, qos=1)
 
     def _on_subscribe(self, client: "Client", data: Any, mid: int, reasons: Any, *_: Any) -> None:
