@@ -10,8 +10,9 @@ demo: .venv/core
 
 # The kernels are compiled once for all. Many tests wait for a service, so there are three workers.
 test: .venv/test
+	$(BIN)/python -m compileall -q pipeline services
 	$(call compile,False) & $(call compile,True) && wait
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 3 --maxschedchunk 1
 
 lint: .venv/test .venv/lint
 	$(BIN)/ruff check .
@@ -42,5 +43,5 @@ $(BIN)/pip:
 
 # One stamp for each extra of pyproject.toml.
 .venv/%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
+	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@
