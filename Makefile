@@ -1,6 +1,5 @@
 PYTHON ?= python3
 BIN := .venv/bin
-compile = $(BIN)/python -c "from poletrack import stream; stream.compile_kernels(ambient=$(1))"
 SMOKE := tests/files tests/cli tests/dashboard $(addprefix tests/services/test_,sources.py keys.py)
 
 .PHONY: demo test lint lowest benchmark clean
@@ -8,11 +7,11 @@ SMOKE := tests/files tests/cli tests/dashboard $(addprefix tests/services/test_,
 demo: .venv/core
 	$(BIN)/poletrack demo
 
-# The kernels are compiled once for all. Many tests wait for a service, so there are three workers.
-test: .venv/test
+# The kernels compile while the test tools install. Many tests wait for a service: hence three workers.
+test: .venv/core
 	$(BIN)/python -m compileall -q pipeline services
-	$(call compile,False) & $(call compile,True) && wait
-	$(BIN)/pytest -n 3 --maxschedchunk 1
+	$(BIN)/python -c "from poletrack import stream; stream.compile_kernels()" & $(MAKE) .venv/test && wait
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/test .venv/lint
 	$(BIN)/ruff check .

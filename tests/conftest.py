@@ -23,5 +23,5 @@ def recordings():
 
 
 def pytest_collection_modifyitems(items):
-    """The slowest go first, so that no worker is left alone with them at the end."""
-    items.sort(key=lambda item: ("vanishes" not in item.name, item.path.parent.name != "services"))
+    """The slowest files go first, so that no worker is left alone with them at the end."""
+    items.sort(key=lambda item: not {"services", "test_docs.py"} & {*item.path.parts[-2:]})

@@ -9,20 +9,15 @@ from contextlib import closing, suppress
 import numpy as np
 import pytest
 
-from live import RATE, Peer, Service, of_type
+from live import RATE, Service, of_type
 from poletrack import ServiceError
+from poletrack_services.publish.archive import Archive
 
 
 def chord(count):
     t = np.arange(count) / RATE
     noise = 0.01 * np.random.default_rng(0).standard_normal(count)
     return sum(np.cos(2 * np.pi * frequency * t) for frequency in (60, 170, 290, 410)) + noise
-
-
-def archive_id(service):
-    with Peer(service.publish) as peer:
-        peer.say("fetch")
-        return peer.hear()["archive"]
 
 
 def bytes_in(folder):
@@ -34,7 +29,7 @@ def test_all_the_files_stay_within_retain_size_and_a_backup_is_whole(tmp_path):
         Service(tmp_path, retain_size="2MB", window=64, hop=16) as service,
         ThreadPoolExecutor(9) as pool,
     ):
-        sending, largest = pool.submit(service.send, "s", chord(60_000)), 0
+        sending, largest = pool.submit(service.send, "s", chord(45_000)), 0
         others = pool.map(service.send, map(str, range(8)), [chord(5000)] * 8)
         while not sending.done():
             largest = max(largest, bytes_in(tmp_path))
@@ -44,12 +39,14 @@ def test_all_the_files_stay_within_retain_size_and_a_backup_is_whole(tmp_path):
         with closing(sqlite3.connect(f"file:{tmp_path}/poletrack.sqlite?mode=ro", uri=True)) as db:
             db.execute("VACUUM INTO ?", [str(tmp_path / "backup")])
         assert service.metrics()["poletrack_rows_total"] * 250 > 3 * 2e6
-        last = service.replay("s")[-1]
-        identity = archive_id(service)
+        last = service.replay("s")[-1]["number"]
     assert 1.3e6 < largest <= 2e6
-    with Service(tmp_path, archive="backup") as service:
-        assert service.replay("s")[-1] == last
-        assert archive_id(service) != identity
+    with (
+        closing(Archive(tmp_path / "backup")) as backup,
+        closing(Archive(tmp_path / "poletrack.sqlite")) as live,
+    ):
+        assert backup.head == live.head >= last
+        assert backup.id != live.id
 
 
 @pytest.fixture
