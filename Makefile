@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SMOKE := tests/files tests/cli tests/dashboard $(addprefix tests/services/test_,sources.py keys.py)
 
-.PHONY: demo test lint lowest benchmark clean
+.PHONY: demo test test-long lint lowest benchmark clean
 
 demo: .venv/core
 	$(BIN)/poletrack demo
@@ -11,7 +11,10 @@ demo: .venv/core
 test: .venv/core
 	$(BIN)/python -m compileall -q pipeline services
 	$(BIN)/python -c "from poletrack import stream; stream.compile_kernels()" & $(MAKE) .venv/test && wait
-	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder -m 'not long'
+
+test-long: .venv/test
+	$(BIN)/pytest -n 3 -m long
 
 lint: .venv/test .venv/lint
 	$(BIN)/ruff check .

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import numpy as np
+import pytest
 from scipy.signal import lfilter
 
 import poletrack
@@ -54,6 +55,7 @@ def in_order(events):
     return sorted(map(repr, events.tolist()))
 
 
+@pytest.mark.long
 def test_each_stage_and_then_everything_is_killed(tmp_path):
     streams = {name: signal(number) for number, name in enumerate(NAMES)}
     victims = ["publish", "ingest", "solve", "ingest", "publish", "everything"]

@@ -29,7 +29,7 @@ def test_all_the_files_stay_within_retain_size_and_a_backup_is_whole(tmp_path):
         Service(tmp_path, retain_size="2MB", window=64, hop=16) as service,
         ThreadPoolExecutor(9) as pool,
     ):
-        sending, largest = pool.submit(service.send, "s", chord(45_000)), 0
+        sending, largest = pool.submit(service.send, "s", chord(60_000)), 0
         others = pool.map(service.send, map(str, range(8)), [chord(5000)] * 8)
         while not sending.done():
             largest = max(largest, bytes_in(tmp_path))
@@ -61,6 +61,7 @@ def small_disk(tmp_path):
     subprocess.run(["umount", "--lazy", disk], check=True)
 
 
+@pytest.mark.long
 def test_a_full_disk_is_cured_by_following_the_message(tmp_path, small_disk):
     settings = {"archive": small_disk / "a.sqlite", "window": 64, "hop": 16}
     with Service(tmp_path, **settings) as service:

@@ -78,6 +78,7 @@ def test_no_window_is_lost_or_doubled_when_ingest_or_publish_is_killed(tmp_path)
         messages += reader
         service.wait_for("ingest (pid")
     assert tone_windows(messages) == list(range(count))
+    assert_same(rows(messages), offline("s", samples))
     assert [message["number"] for message in messages] == list(range(1, len(messages) + 1))
     assert not of_type("gap", messages)
     table = rows(messages)

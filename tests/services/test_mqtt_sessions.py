@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import urllib.error
 from contextlib import ExitStack, closing
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -17,13 +18,13 @@ from live import (
     assert_same,
     broker,
     free_port,
-    of_type,
     offline,
     read_until,
     rows,
     toml,
     tone,
 )
+from poletrack import Subscriber
 from poletrack.config import MqttSource
 from poletrack_services.sources.mqtt import MqttReader
 from poletrack_services.sources.spool import Place, Spool
@@ -39,6 +40,7 @@ def post(port, samples, size=128, qos=1):
     publish.multiple([("t", json.dumps(part), qos) for part in parts], "127.0.0.1", port)
 
 
+@pytest.mark.long
 def test_a_stream_is_whole_after_a_dropped_connection_a_stop_and_a_crash(tmp_path):
     samples = tone(899)
     parts, expected = iter(np.split(samples, 6)), offline("m", samples)
@@ -97,8 +99,10 @@ def test_each_loss_that_can_be_known_is_a_gap(tmp_path):
             service.wait_for("subscribed", 4)
             post(port, tone(9))
             heard(110)
-        service.wait_for_metric("poletrack_windows_total", lambda n: n >= 100)
-        gaps = of_type("gap", read_until(service, "m", 110 * 0.128 - 1))
+        service.wait_for_metric("poletrack_windows_total", lambda n: n >= 105)
+        assert service.metrics()["poletrack_gaps_total missing"] == 4
+        with Subscriber(service.publish, "m", replay=True) as reader:
+            gaps = list(islice((x for x in reader if x["type"] == "gap"), 4))
     lost = np.cumsum([0] + [gap["stop"] - gap["start"] for gap in gaps])
     assert [(gap["start"] - before) / 128 for gap, before in zip(gaps, lost, strict=False)] == [
         10,

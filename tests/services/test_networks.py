@@ -33,6 +33,7 @@ sys.exit(main(sys.argv[1:]))
 """
 
 
+@pytest.mark.long
 def test_a_sender_whose_machine_vanishes_frees_its_name_within_a_minute(tmp_path):
     name = f"pt{os.getpid()}"
 
@@ -99,6 +100,7 @@ def test_nil_stands_for_an_absent_field_and_an_unknown_name_is_told(service, nam
     assert service.replay(name)[-1]["complete"]
 
 
+@pytest.mark.long
 def test_the_clients_need_nothing_that_windows_lacks(tmp_path):
     np.save(tmp_path / "tone.npy", tone(3))
 

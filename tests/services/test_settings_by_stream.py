@@ -83,6 +83,7 @@ def test_bad_tables_are_refused(settings, cause):
         load_config(None, **settings)
 
 
+@pytest.mark.long
 def test_a_reload_refuses_what_is_bad_and_keeps_the_baseline_for_a_leak_just_after(tmp_path):
     config = (ROOT / "configs" / "pipe-leak.toml").read_text()
     head = pulses((12, 0), (9, leak(350, 0.001)))
