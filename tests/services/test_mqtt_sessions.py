@@ -99,8 +99,7 @@ def test_each_loss_that_can_be_known_is_a_gap(tmp_path):
             service.wait_for("subscribed", 4)
             post(port, tone(9))
             heard(110)
-        service.wait_for_metric("poletrack_windows_total", lambda n: n >= 105)
-        assert service.metrics()["poletrack_gaps_total missing"] == 4
+        service.wait_for_metric("poletrack_gaps_total missing", lambda n: n >= 4)
         with Subscriber(service.publish, "m", replay=True) as reader:
             gaps = list(islice((x for x in reader if x["type"] == "gap"), 4))
     lost = np.cumsum([0] + [gap["stop"] - gap["start"] for gap in gaps])

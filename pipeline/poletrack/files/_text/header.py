@@ -102,4 +102,5 @@ class Repeats:
 
     def holds(self, line: str) -> bool:
         bare = line.strip(" \t\n\ufeff")
-        return bare in self.lines or re.split(r"[\t,;|]", bare, maxsplit=1)[0] in self.keys
+        first = self.keys and re.split(r"[\t,;|]", bare, maxsplit=1)[0]
+        return bare in self.lines or first in self.keys

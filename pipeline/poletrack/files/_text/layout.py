@@ -165,7 +165,9 @@ def _as_judged(
     row: list[str], kinds: Sequence[Kind], judged: Sequence[int], delimiter: str
 ) -> list[str]:
     """Words after its numbers, or dates in place of them all, make a line part of the preamble."""
-    has_words = delimiter == SPACES and _kind(row[len(kinds) :]) is Kind.TEXT
+    has_words = (
+        delimiter == SPACES and len(row) > len(kinds) and _kind(row[len(kinds) :]) is Kind.TEXT
+    )
     numbers = [row[at] for at in judged if at < len(row) and kinds[at] is Kind.NUMBER]
     has_dates = numbers and all(kind_of(cell) is Kind.MOMENT for cell in numbers)
     return ["text"] * len(kinds) if has_words or has_dates else row
