@@ -10,10 +10,10 @@ import numpy as np
 
 from poletrack._errors import InputError
 from poletrack.files import _names
-from poletrack.files._grid import on_grid
+from poletrack.files._grid import on_grid, stamps_of
 from poletrack.files._libraries import need, parsing
 from poletrack.files._numpy import array_source
-from poletrack.files._source import Request, Source, block_rows
+from poletrack.files._source import Request, Source
 from poletrack.files._text.lines import encoding_of
 
 _COUNTS = re.compile(rb"(?im)^ *(\d+) *, *(\d+) *A *, *(\d+) *D\b")
@@ -45,10 +45,7 @@ def read(request: Request) -> Source:
     source = replace(source, labels=labels, is_dated=bool(date))
     if not config.timestamp_critical:
         return replace(source, rate=rate, start=date + float(times[kept.start] - times[0]))
-    step = block_rows(len(labels))
-    return on_grid(
-        source, lambda: iter(np.split(times, range(step, len(times), step))), 1, request, date
-    )
+    return on_grid(source, stamps_of(times, source), 1, request, date)
 
 
 def _load(record: Any, path: Path) -> None:

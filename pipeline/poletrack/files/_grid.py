@@ -21,7 +21,7 @@ from poletrack.files._clock import (
     fit_clock,
     with_changes,
 )
-from poletrack.files._source import Blocks, Request, Source, check_gaps, missing
+from poletrack.files._source import Blocks, Request, Source, block_rows, check_gaps, missing
 
 _Rows = Iterator[tuple[np.ndarray, np.ndarray]]
 _OVERLAP = 16  # Samples after which a cubic spline has forgotten its end, to 1e-9.
@@ -73,6 +73,12 @@ def on_grid(
         return place(clock, _rows(stamps, source.blocks, columns, clock.coarse), len(columns))
 
     return replace(source, length=clock.length, blocks=blocks)
+
+
+def stamps_of(times: np.ndarray, source: Source) -> Stamps:
+    """The `times` of its rows, in the same blocks as those."""
+    step = block_rows(len(source.labels))
+    return lambda: (np.array(times[k : k + step], float) for k in range(0, len(times), step))
 
 
 def _comes_in_bursts(clock: Clock, rate: float) -> bool:

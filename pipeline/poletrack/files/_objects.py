@@ -4,7 +4,7 @@ Each is known by its attributes, so that none of those libraries is imported.
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
@@ -17,8 +17,8 @@ from poletrack._samples import as_numbers, as_rate
 from poletrack._signal import Signal
 from poletrack.files import _names
 from poletrack.files._clock import looks_like_clock
-from poletrack.files._grid import on_grid
-from poletrack.files._source import Request, Source, block_rows, listing, sliced
+from poletrack.files._grid import on_grid, stamps_of
+from poletrack.files._source import Request, Source, listing, sliced
 
 _HEAD = 4096
 
@@ -224,11 +224,6 @@ def _timed(source: Source, clock: _Clock, request: Request) -> Source:
         if counts_rows and not (unit or request.time_unit):
             return source
         unit = _names.stamp_unit(name, values[:_HEAD], unit, request, rate_known=known)
-    step = block_rows(len(source.labels))
-
-    def stamps() -> Iterator[np.ndarray]:
-        return (np.array(values[k : k + step], float) for k in range(0, len(values), step))
-
-    placed = on_grid(source, stamps, unit, request)
+    placed = on_grid(source, stamps_of(values, source), unit, request)
     start = origin + placed.start
     return replace(placed, start=start, is_dated=kind == "M" or _names.is_unix_time(name, start))

@@ -40,12 +40,13 @@ def read(request: Request) -> Source:
 
 def _trace(codes: Sequence[str], segments: list[Any], request: Request) -> Source:
     """`codes` are the network, station, location and channel."""
-    label, first = ".".join(codes), min(segments, key=lambda segment: segment.starttime)
+    segments = sorted(segments, key=lambda segment: segment.starttime)
+    label, first = ".".join(codes), segments[0]
     if not all(math.isclose(x.samprate, first.samprate, rel_tol=_SAME_RATE) for x in segments):
         raise InputError(f"the rate of {label} changes; split it there, as with dataselect")
     rate, length = simplest_rate(first.samprate, 1e-7), 0
     parts: list[tuple[int, np.ndarray]] = []  # each with the samples missing before it
-    for segment in sorted(segments, key=lambda segment: segment.starttime):
+    for segment in segments:
         gap = round((segment.starttime - first.starttime) / 1e9 * rate) - length
         if gap < 0:
             request.notices.append(f"{label} overlaps itself, and the earlier records are kept")

@@ -9,10 +9,10 @@ import numpy as np
 
 from poletrack._errors import InputError
 from poletrack.files import _names
-from poletrack.files._grid import on_grid, simplest_rate
+from poletrack.files._grid import on_grid, simplest_rate, stamps_of
 from poletrack.files._libraries import need, parsing
 from poletrack.files._numpy import array_source
-from poletrack.files._source import Request, Source, block_rows
+from poletrack.files._source import Request, Source
 from poletrack.files._traces import side_by_side
 
 _FUNCTION, _GENERAL, _TIME_RESPONSE, _TIME = 58, 0, 1, 17
@@ -56,10 +56,7 @@ def _trace(function: dict[str, Any], request: Request) -> Source:
     unit = _names.unit_seconds(function.get("abscissa_axis_units_lab", "")) or 1.0
     source = array_source(values, request)
     if not function["abscissa_spacing"]:
-        times, step = function["x"][:count], block_rows(1)
-        return on_grid(
-            source, lambda: iter(np.split(times, range(step, count, step))), unit, request
-        )
+        return on_grid(source, stamps_of(function["x"][:count], source), unit, request)
     if not (step := function["abscissa_inc"] * unit) > 0:
         return source
     rounding = 10.0 ** (math.floor(math.log10(step)) - _DIGITS + 1) / 2

@@ -83,12 +83,10 @@ class Events:
         self._detect(plan, self._detector.trigger, trigger)
 
     def silence(self, plan: Plan, silence: Silence) -> None:
-        self._detect(plan, self._detector.silence, silence)
-        self.save_now(plan.stream.name)
+        self._detect(plan, self._detector.silence, silence, must_save=True)
 
     def gap(self, plan: Plan, gap: Gap) -> None:
-        self._detect(plan, self._detector.gap, gap)
-        self.save_now(plan.stream.name)
+        self._detect(plan, self._detector.gap, gap, must_save=True)
 
     def close(self, plan: Plan) -> None:
         self.save_now(plan.stream.name)
@@ -112,9 +110,12 @@ class Events:
         self._archive.snapshots.save(name, "publish", msgpack.packb(state.pop("bursts")))
         self._archive.save_baseline(name, state)
 
-    def _detect(self, plan: Plan, step: Callable[..., np.ndarray], *arguments: Any) -> None:
+    def _detect(
+        self, plan: Plan, step: Callable[..., np.ndarray], *arguments: Any, must_save: bool = False
+    ) -> None:
         self._unsaved.setdefault(plan.stream.name)
-        if len(events := self._guarded(plan, step, *arguments)):
+        events = self._guarded(plan, step, *arguments)
+        if len(events) or must_save:
             self._publish(events)
             self.save_now(plan.stream.name)
 

@@ -107,9 +107,9 @@ def find_layout(head: Sequence[str], titles: Sequence[str] | None, request: Requ
     values = _columns(body[: max(_JUDGED_CELLS // width, 8)], width)
     kinds += [Kind.MISSING] * (width - usual)
     for position, column in enumerate(values):
-        # A channel that is empty in the sample may have ended early, or be yet to begin.
         if kinds[position] is Kind.TEXT and not any(column):
             kinds[position] = Kind.MISSING
+        # A channel that is empty in the sample may have ended early, or be yet to begin.
         if kinds[position] is Kind.MISSING and (
             header.names.get(position) or {*map(kind_of, column[:20])} == {Kind.NUMBER}
         ):

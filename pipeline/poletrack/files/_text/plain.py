@@ -12,12 +12,13 @@ import numpy as np
 from poletrack.files._arrow import csv, floats, pa, seconds
 from poletrack.files._text.layout import Layout, Parser
 from poletrack.files._text.parsers import Moments, Numbers
+from poletrack.files._text.splitting import COMMENT_START
 
 _THREADS = 4
 _WIDEST = 128
 """Columns beyond which the reader spends more time on each column than on its cells."""
 _NULLS = ["", "NaN", "nan", "NAN", "NA", "N/A", "n/a", "null", "#N/A"]
-_COMMENT = re.compile(r"\n *[#%/!`]")
+_COMMENT = re.compile(rf"\n *{COMMENT_START}")
 
 
 class Plain(NamedTuple):

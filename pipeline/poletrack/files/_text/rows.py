@@ -12,7 +12,7 @@ from poletrack.files._source import missing
 from poletrack.files._text.cells import Kind, kind_of
 from poletrack.files._text.layout import Layout, Parser
 from poletrack.files._text.plain import read_ahead
-from poletrack.files._text.splitting import SPACES, is_comment, split_lines
+from poletrack.files._text.splitting import COMMENT_START, SPACES, is_comment, split_lines
 
 _CELLS_AT_ONCE = 1 << 20
 _MOST_FOOTER = 100_000
@@ -75,7 +75,7 @@ class RowParser:
         if layout.repeats.keys:
             keys = "|".join(rf"\Q{key}\E" for key in layout.repeats.keys)
             kinds[flags(pc.match_substring_regex(bare, rf"^(?:{keys})[\t,;|]"))] = _Line.OTHER
-        for k in np.flatnonzero(flags(pc.match_substring_regex(bare, "^[#%/!`]"))):
+        for k in np.flatnonzero(flags(pc.match_substring_regex(bare, f"^{COMMENT_START}"))):
             kinds[k] = _Line.OTHER if is_comment(bare[k].as_py()) else kinds[k]
         blank = " \0\x1a" + "\t" * (layout.delimiter != "\t")
         for kind, padding in ((_Line.EMPTY, f'{blank}"{layout.delimiter}'), (_Line.BLANK, blank)):

@@ -10,6 +10,7 @@ from poletrack.files._arrow import pa, pc
 from poletrack.files._text.cells import Kind, kind_of
 
 SPACES = " "
+COMMENT_START = "[#%/!`]"  # Only a line that begins so is worth asking `is_comment` about.
 _NONE = "\x1f"  # The delimiter of a single column.
 _UNMISTAKABLE = ("\t", ";", "|")  # These are never part of a number, as a comma or a space may be.
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|NV|NAN)|%|//|!|```)+\s*")

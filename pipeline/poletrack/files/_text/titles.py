@@ -86,7 +86,7 @@ def _choose(rows: dict[int, _Row], filled: Sequence[int]) -> tuple[int, int | No
         in_units = [n for n in in_units if _names.mentions_time_unit(rows[n][filled[0]])]
     if not others:
         return min(rows), lowest if len(rows) > 1 else None
-    # Of several, the one with a unit of time: "Avg, Avg" only looks like units by repeating itself.
+    # Of several, the one with most known units: "Avg, Avg" looks like units only by repeating.
     measured = max(in_units, key=lambda number: _units_in(rows[number], filled), default=None)
 
     def merit(number: int) -> tuple[bool, ...]:
