@@ -12,7 +12,7 @@ WORKDIR /data
 VOLUME /data
 
 # The kernels suit the processor that builds the image. On another kind they are compiled again.
-RUN python -c 'from poletrack import stream; stream.compile_kernels()'
+RUN python -m poletrack._precompile
 
 EXPOSE 7550 7551 7552
 HEALTHCHECK --start-period=3m \

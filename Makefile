@@ -1,17 +1,31 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SMOKE := tests/files tests/cli tests/dashboard $(addprefix tests/services/test_,sources.py keys.py)
+QUICK := test_architecture.py client released pade files estimate/search estimate/dense \
+	$(addprefix stream/test_,tracker.py linking.py background.py) $(addprefix events/test_,bursts.py shifts.py)
 
-.PHONY: demo test test-long lint lowest benchmark clean
+# Python compiles the few modules that are imported, which is far quicker than pip compiling all.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-quick test-long coverage lint lowest benchmark wheel clean
 
 demo: .venv/core
 	$(BIN)/poletrack demo
 
-# The kernels compile while the test tools install. Many tests wait for a service: hence three workers.
+# The kernels compile while the test tools install. Many tests wait for a service: hence four workers.
 test: .venv/core
-	$(BIN)/python -m compileall -q pipeline services
 	$(BIN)/python -c "from poletrack import stream; stream.compile_kernels()" & $(MAKE) .venv/test && wait
-	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder -m 'not long'
+	$(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder -m 'not long' $(ARGS)
+
+test-quick: .venv/test
+	$(BIN)/pytest -n 2 --dist loadfile $(addprefix tests/,$(QUICK))
+
+# This measures the Python code, also in the services' processes. It cannot see inside a kernel.
+coverage: .venv/test
+	$(BIN)/coverage erase
+	$(BIN)/coverage run -m pytest -n 4 --dist loadfile --no-loadscope-reorder -m 'not long'
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage report
 
 test-long: .venv/test
 	$(BIN)/pytest -n 3 -m long
@@ -33,17 +47,24 @@ lowest:
 benchmark: .venv/benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
 
+# The wheel carries the kernels, compiled for any x86-64 processor that has AVX2.
+wheel: .venv/core
+	rm -rf build && mkdir build && cp -r pipeline services pyproject.toml README.md build
+	if [ "$$(uname -m)" = x86_64 ]; then NUMBA_CPU_NAME=x86-64-v3 NUMBA_CPU_FEATURES= \
+		NUMBA_CACHE_DIR=build/pipeline/poletrack/_numba/compiled $(BIN)/python -m poletrack._precompile; fi
+	$(BIN)/pip wheel --quiet --no-deps --wheel-dir dist ./build
+
 clean:
-	rm -rf .venv .venv-lowest .mypy_cache .pytest_cache .ruff_cache .hypothesis
+	rm -rf build dist .venv .venv-lowest .mypy_cache .pytest_cache .ruff_cache .hypothesis .coverage*
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/core: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@
 
 # One stamp for each extra of pyproject.toml.
 .venv/%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	touch $@

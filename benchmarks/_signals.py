@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from poletrack import pade
+
 
 @dataclass(frozen=True)
 class Case:
@@ -104,3 +106,12 @@ def errors_over_bound(cases: Sequence[Case], results: Sequence[np.ndarray]) -> n
 
 def rms(errors: np.ndarray) -> np.ndarray:
     return np.sqrt(np.mean(errors**2, axis=0)) if len(errors) else np.full(2, np.nan)
+
+
+def compile_pade() -> None:
+    """Run every kernel that `solve_window` and `pole_tests` can reach, so that none is timed."""
+    samples = np.random.default_rng(0).standard_normal(128)
+    samples[0] = 0  # J_n breaks down, so the window is also perturbed and polished.
+    window = pade.solve_window(samples)
+    pade.pole_tests(window, np.arange(2))
+    _ = window.zeros

@@ -234,7 +234,7 @@ def _share_table(report: Report, title: str, shares: dict[str, dict[str, float]]
 
 
 def _draw(detection: _Curves, errors: dict[str, list[np.ndarray]], resolution: _Curves) -> None:
-    from poletrack.plots import COLOURS, open_figure
+    from poletrack.report.plots import COLOURS, open_figure
 
     colours = dict(zip((_OURS, "ESPRIT", "FFT", "harminv", "fast ESPRIT"), COLOURS, strict=False))
     gaps = _GAPS[40]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import signal
 
 from benchmarks._report import Report, complex_noise
+from benchmarks._signals import compile_pade
 from poletrack import pade
 
 COUNT = 256
@@ -51,7 +52,7 @@ KINDS: dict[str, Callable[[Random], np.ndarray]] = {
 
 
 def run(report: Report) -> None:
-    pade.compile_kernels()
+    compile_pade()
     pade.approximant(tones(np.random.default_rng(0)))
     report.table(
         (

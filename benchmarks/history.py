@@ -9,7 +9,7 @@ import numpy as np
 
 import poletrack
 from benchmarks._report import Report
-from poletrack.tables import TRACK
+from poletrack.core.tables import TRACK_ROW
 from poletrack_services.publish.archive import Archive, StreamRecord
 
 SLOW = True
@@ -37,7 +37,7 @@ def run(report: Report) -> None:
 
 
 def _fill(path: Path, streams: int, span: tuple[float, float]) -> tuple[int, float]:
-    rows = np.frombuffer(np.random.default_rng(0).random(13 * _ROWS).tobytes(), TRACK).copy()
+    rows = np.frombuffer(np.random.default_rng(0).random(13 * _ROWS).tobytes(), TRACK_ROW).copy()
     names, times = [f"pipe-{k}" for k in range(streams)], np.arange(*span, _SECONDS)
     start = time.process_time()
     with closing(Archive(path)) as archive:

@@ -17,9 +17,10 @@ from scipy.signal import find_peaks, welch
 
 import poletrack
 from benchmarks._report import Report
-from poletrack.bursts import Trigger, best_match
-from poletrack.config import Analysis
-from poletrack.stream import Framer, Plan, Stream, ranking_of
+from poletrack.core.settings import Analysis, Plan, Stream, ranking_of
+from poletrack.estimate.bursts import Trigger, best_match
+from poletrack.estimate.bursts._coherence import time_tolerance
+from poletrack.stream._framer import Framer
 
 SLOW = True
 
@@ -198,7 +199,7 @@ class Templates:
         for a, b in product(one, other):
             is_promising = abs(a.time - b.time) < 1 if near else a.energy + b.energy > 45
             if is_promising and (match := best_match((a, b), ranking)):
-                tolerance = self._ranking.tolerance(match.peaks["pole"])[0]
+                tolerance = time_tolerance(self._ranking, match.peaks["pole"])[0]
                 found.append(Pair(match.peaks["time"].mean(), 0.0, tolerance, match.rank))
         return found
 

@@ -7,10 +7,12 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import NullCache
 
 from benchmarks._report import Report, complex_noise, cpu_seconds
-from poletrack._lanes import WIDTH, load, multiply_add, store
-from poletrack.pade import _jacobi, _polynomials, _roots, _vandermonde
+from poletrack._numba import WIDTH, load, multiply_add, store
+from poletrack.pade import _jacobi, _polynomials, _vandermonde
+from poletrack.pade._short import _roots
 
 N = 512
 # Fused multiply-adds of doubles, on x86-64 and on ARM.
@@ -32,7 +34,8 @@ def peak_loop(values: np.ndarray, steps: int) -> None:
 
 def hottest_loop(kernel: Any, arguments: tuple[Any, ...]) -> tuple[int, int]:
     """Count the packed FMAs and scalar operations in the innermost loop with the most FMAs."""
-    fresh = numba.jit(**kernel.targetoptions)(kernel.py_func)  # Cached code cannot be inspected.
+    fresh = type(kernel)(kernel.py_func, allocates=kernel.targetoptions["_nrt"])
+    fresh._cache = NullCache()  # Cached code cannot be inspected.
     fresh(*arguments)
     assembly = fresh.inspect_asm(fresh.signatures[0])
     counts = [(0, 0)]

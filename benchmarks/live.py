@@ -49,9 +49,8 @@ def run(report: Report) -> None:
 def _throughputs(samples: np.ndarray, workers: int) -> tuple[float, float]:
     """Windows a second, offline and live: the medians of rounds that alternate."""
     from poletrack import offline
-    from poletrack.config import Analysis
-    from poletrack.files import open_recording
-    from poletrack.stream import Plan
+    from poletrack.core.settings import Analysis, Plan
+    from poletrack.files._recording import open_recording
 
     seconds = []
     with (

@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from benchmarks._report import Report, complex_noise
+from benchmarks._signals import compile_pade
 from poletrack import pade
 
 SLOW = True
@@ -17,7 +18,7 @@ COUNTS = (6_250, 25_000, 100_000, 400_000)
 
 def solve(count: int) -> tuple[float, float, float]:
     """Processor seconds, the whole process's peak memory in MB, and the backward error."""
-    pade.compile_kernels()
+    compile_pade()
     samples = complex_noise(count)
     start = time.process_time()
     error = pade.approximant(samples).backward_error
@@ -29,7 +30,7 @@ def solve(count: int) -> tuple[float, float, float]:
 def run(report: Report) -> None:
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        pool.submit(pade.compile_kernels).result()  # The compiler's memory is not the solver's.
+        pool.submit(compile_pade).result()  # The compiler's memory is not the solver's.
         seconds, megabytes, errors = np.transpose(list(pool.map(solve, COUNTS)))
     report.table(
         ("samples", "seconds", "peak MB", "backward error"),

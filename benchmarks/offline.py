@@ -1,83 +1,119 @@
-"""`poletrack analyze` as a whole: its gain from a second worker, and its growth with the input."""
+"""Recordings on one core and on two, and how `poletrack analyze` grows with its input.
+
+The gains are in wall time, so the machine should be otherwise idle.
+"""
 
 import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+import psutil
 
+import poletrack
+from benchmarks._contestant import tones
 from benchmarks._report import Report
 
 SLOW = True
 
-_PIECE = 2**17
-_SHORT, _LONG = 8 * _PIECE, 80 * _PIECE
-_HOP = 128
+_FILES, _SAMPLES, _ROUNDS = 8, 2**21, 3
+_SETTINGS = {"rate": 1000, "window": 256}
 
 # A process's peak memory starts at its parent's, so a small parent has to stand in between.
 _LAUNCHER = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
-usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-@dataclass(frozen=True)
-class _Run:
+class _Run(NamedTuple):
     seconds: float
-    cpu_seconds: float
     megabytes: float
 
 
 def run(report: Report) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        tiny, short, long = (_write(Path(folder), count) for count in (_PIECE, _SHORT, _LONG))
-        _analyze(tiny, 1)  # Compiles the kernels, if need be.
-        cases = [(_SHORT, short, 1), (_LONG, long, 1), (_LONG, long, 2)]
-        runs = [_analyze(path, workers) for _, path, workers in cases]
+        files = [Path(folder) / f"{k}.f32" for k in range(_FILES)]
+        with (long := Path(folder) / "long.f32").open("wb") as whole:
+            for seed, path in enumerate(files):
+                path.write_bytes(samples := tones(_SAMPLES, seed).astype("<f4").tobytes())
+                whole.write(samples)
+        _analyze(files[:1], 1)  # This compiles the kernels, if need be.
+        short, whole_run = _analyze(files[:1], 1), _analyze([long], 1)
+        gains = {
+            "`analyze`, eight files, processes": (_commands(files), 1.7),
+            "`analyze`, one long file, threads": (_commands([long]), 1.5),
+            "`track`, eight files, threads": (
+                _in_turns(partial(_track, files), {"workers": 2}),
+                1.5,
+            ),
+        }
+        on_dask, client_share = _on_dask(files)
+        gains["`track`, eight files, Dask"] = on_dask, 1.7
+    windows = _FILES * _SAMPLES / (_SETTINGS["window"] // 2)
     report.table(
-        ["samples", "workers", "seconds", "CPU seconds", "windows a second", "peak MB"],
-        (
-            [
-                f"{count:,}",
-                workers,
-                one.seconds,
-                one.cpu_seconds,
-                count / _HOP / one.seconds,
-                one.megabytes,
-            ]
-            for (count, _, workers), one in zip(cases, runs, strict=True)
-        ),
+        ["windows a second", "one worker", "two", "ratio"],
+        ([name, windows / a, windows / b, a / b] for name, ((a, b), _) in gains.items()),
     )
-    small, large, shared = runs
-    report.at_least("throughput of two workers over one", large.seconds / shared.seconds, 1.6)
-    report.at_most("time at ten times the input", large.seconds / small.seconds, 11)
-    report.at_most("peak memory at ten times the input", large.megabytes / small.megabytes, 1.2)
+    for name, ((one, two), least) in gains.items():
+        report.at_least(f"two workers over one, {name}", one / two, least)
+    report.at_most("the Dask client's share of the processor time", client_share, 0.1)
+    report.at_most("time at eight times the input", whole_run.seconds / short.seconds, 8.8)
+    report.at_most(
+        "peak memory at eight times the input", whole_run.megabytes / short.megabytes, 1.2
+    )
+    print(f"\nThe long file takes {whole_run.megabytes:.0f} MB.")
 
 
-def _write(folder: Path, count: int) -> Path:
-    """Three tones in white noise."""
-    generator = np.random.default_rng(0)
-    path = folder / f"{count}.f32"
-    with path.open("wb") as file:
-        for start in range(0, count, _PIECE):
-            tones = np.cos(np.outer(start + np.arange(_PIECE), [0.3, 0.9, 2.1])).sum(axis=1)
-            file.write((tones + 0.1 * generator.standard_normal(_PIECE)).astype("<f4").tobytes())
-    return path
+def _commands(paths: list[Path]) -> np.ndarray:
+    rounds = [[_analyze(paths, workers).seconds for workers in (1, 2)] for _ in range(_ROUNDS)]
+    return np.median(rounds, axis=0)
 
 
-def _analyze(path: Path, workers: int) -> _Run:
-    """Time the command from start to exit. The memory is that of its largest process."""
-    options = ["--rate=1000", "--window=256", f"--hop={_HOP}", f"--workers={workers}"]
-    command = [sys.executable, "-m", "poletrack_services", "analyze", str(path), *options]
+def _in_turns(seconds: Callable[..., float], with_two: dict[str, Any]) -> np.ndarray:
+    return np.median([[seconds(), seconds(**with_two)] for _ in range(_ROUNDS)], axis=0)
+
+
+def _on_dask(paths: list[Path]) -> tuple[np.ndarray, float]:
+    """The seconds here and on two workers, and the client's share of the processor time."""
+    from distributed import LocalCluster
+
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        workers = [psutil.Process(worker.pid) for worker in cluster.workers.values()]
+        _track(paths, scheduler=cluster.scheduler_address)  # The workers load their kernels.
+        seconds = _in_turns(partial(_track, paths), {"scheduler": cluster.scheduler_address})
+        before = _processor_seconds(workers)
+        _track(paths, scheduler=cluster.scheduler_address)
+        spent = _processor_seconds(workers) - before
+    return seconds, spent[0] / spent.sum()
+
+
+def _processor_seconds(workers: list[psutil.Process]) -> np.ndarray:
+    """The first is that of this process, which also holds the scheduler."""
+    return np.array([sum(one.cpu_times()[:2]) for one in (psutil.Process(), *workers)])
+
+
+def _track(paths: list[Path], **settings: Any) -> float:
     start = time.perf_counter()
-    usage = subprocess.check_output(
-        [sys.executable, "-c", _LAUNCHER, *command, "-o", path.with_suffix(".csv")]
+    poletrack.track(paths, **_SETTINGS, **settings)
+    return time.perf_counter() - start
+
+
+def _analyze(paths: list[Path], workers: int) -> _Run:
+    """Time the command from start to exit, with its rows written as CSV."""
+    options = [f"--{name}={value}" for name, value in (_SETTINGS | {"workers": workers}).items()]
+    command = [sys.executable, "-m", "poletrack_services", "analyze", *paths, *options]
+    start = time.perf_counter()
+    peak = subprocess.check_output(
+        [sys.executable, "-c", _LAUNCHER, *command, "-o", paths[0].with_suffix(".csv")]
     )
-    cpu_seconds, peak = map(float, usage.split())
-    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-    return _Run(time.perf_counter() - start, cpu_seconds, megabytes)
+    return _Run(
+        time.perf_counter() - start, float(peak) / 2 ** (20 if sys.platform == "darwin" else 10)
+    )

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from benchmarks._report import FIGURES, Report, complex_noise
+from benchmarks._signals import compile_pade
 from poletrack import pade
 
 SLOW = True
@@ -60,7 +61,7 @@ CURVES: dict[str, tuple[str, list[str], Callable[[Trial], float]]] = {
 
 
 def run(report: Report) -> None:
-    pade.compile_kernels()
+    compile_pade()
     FIGURES.mkdir(parents=True, exist_ok=True)
     trials: Trials = {
         name: {n: [attempt(n, seed, options) for seed in range(TRIALS[n])] for n in TRIALS}

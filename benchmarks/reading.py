@@ -15,7 +15,7 @@ import numpy as np
 
 import poletrack
 from benchmarks._report import Report
-from poletrack.files import open_recording
+from poletrack.files._recording import open_recording
 
 _ROWS, _ROUNDS = 2_000_000, 5
 

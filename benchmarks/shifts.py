@@ -7,10 +7,9 @@ import numpy as np
 
 import poletrack
 from benchmarks._report import Report
-from poletrack.config import Analysis
+from poletrack.core.settings import Analysis, Plan, Stream
+from poletrack.core.tables import TRACK_ROW
 from poletrack.events import EventDetector
-from poletrack.stream import Plan, Stream
-from poletrack.tables import TRACK
 
 SLOW = True
 
@@ -61,7 +60,7 @@ def run(report: Report) -> None:
         delays, false, repeated = [], 0, 0
         for seed in range(report.seed, report.seed + _SEEDS):
             rows = poletrack.analyze(ring_downs(blows, seed), _RATE, hop=blows.hop)
-            rows = rows[list(TRACK.names)].astype(TRACK)
+            rows = rows[list(TRACK_ROW.names)].astype(TRACK_ROW)
             detector = EventDetector(analysis)
             detector.open(Plan(Stream(name, _RATE), analysis))
             start = time.process_time()
@@ -84,7 +83,7 @@ def _idle_microseconds(streams: int) -> float:
     detector, names = EventDetector(analysis), [str(number) for number in range(streams)]
     for name in names:
         detector.open(Plan(Stream(name, _RATE), analysis))
-    nothing, start = np.empty(0, TRACK), time.process_time()
+    nothing, start = np.empty(0, TRACK_ROW), time.process_time()
     for window in range(20):
         for name in names:
             detector.push(name, nothing, float(window))

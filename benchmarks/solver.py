@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from benchmarks._report import Report, complex_noise, cpu_seconds
+from benchmarks._signals import compile_pade
 from poletrack import pade
 
 TARGETS = {128: 40, 1000: 120}
@@ -22,7 +23,7 @@ def dense_recipe(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def run(report: Report) -> None:
-    pade.compile_kernels()
+    compile_pade()
     dense_recipe(complex_noise(16))
     rows, ratios = [], {}
     for n in (64, 128, 256, 1000):

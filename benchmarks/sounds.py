@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -20,8 +21,8 @@ import poletrack
 from benchmarks import peers
 from benchmarks._report import Report, cpu_seconds
 from benchmarks._signals import three_modes
-from poletrack import stream
-from poletrack.config import Analysis
+from poletrack import estimate, stream
+from poletrack.core.settings import Analysis, Plan, Stream
 
 _WINDOW = 1024
 _ROUNDS = 3
@@ -54,6 +55,7 @@ def run(report: Report) -> None:
     if report.data is None:
         print("Skipping: give the folder of the real recordings with --data.\n")
         return
+    warnings.simplefilter("ignore", poletrack.IncompleteFitWarning)
     stream.compile_kernels()
     sounds = sorted((report.data / "sound").iterdir())
     _beside_esprit(report, sounds)
@@ -122,13 +124,10 @@ def _worst_windows(report: Report, paths: list[Path]) -> None:
             unit = cpu_seconds(lambda plain=plain: list(map(poletrack.find_modes, plain))) / len(
                 plain
             )
-            plan = stream.Plan(
-                stream.Stream("", rate, 0, np.iscomplexobj(samples)), Analysis(window=length)
-            )
-            batches = [
-                b[k : k + 1] for b in stream.Framer(plan).push(samples) for k in range(len(b))
-            ]
-            row.append(_dearest(stream.solve, batches) / unit)
+            plan = Plan(Stream("", rate, 0, np.iscomplexobj(samples)), Analysis(window=length))
+            pieces = [x for x in stream.Cutter(plan).push(samples) if isinstance(x, estimate.Batch)]
+            batches = [batch[k : k + 1] for batch in pieces for k in range(len(batch))]
+            row.append(_dearest(estimate.solve, batches) / unit)
             row.append(_dearest(poletrack.find_modes, [b.samples[0] for b in batches[::8]]) / unit)
         table.append(row)
     ways = [f"{way}, {n}" for n in (256, _WINDOW) for way in ("in a stream", "`find_modes`")]

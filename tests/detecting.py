@@ -7,10 +7,9 @@ from types import SimpleNamespace
 import numpy as np
 
 import poletrack
-from poletrack.config import Analysis
+from poletrack.core.settings import Analysis, Plan, Stream
+from poletrack.core.tables import TRACK_ROW
 from poletrack.events import EventDetector
-from poletrack.stream import Plan, Stream
-from poletrack.tables import TRACK
 
 ROOT = Path(__file__).parents[1]
 RATE = 1000.0
@@ -35,12 +34,12 @@ def strike(samples, at, frequency, damping, amplitude=1.0):
 
 
 def rows_of(samples, **options):
-    return poletrack.analyze(samples, RATE, **options)[list(TRACK.names)].astype(TRACK)
+    return poletrack.analyze(samples, RATE, **options)[list(TRACK_ROW.names)].astype(TRACK_ROW)
 
 
 def blips(*entries):
     """A steady row for each (time, frequency, snr_db), in a track of its own."""
-    rows = np.zeros(len(entries), TRACK)
+    rows = np.zeros(len(entries), TRACK_ROW)
     rows[["time", "frequency", "snr_db"]] = sorted(entries)
     rows["track"], rows["amplitude"] = range(len(rows)), 1
     return rows

@@ -19,7 +19,7 @@ import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
 import poletrack
-from poletrack.protocol import Connection
+from poletrack.client.protocol import Connection
 from poletrack_services.runtime.watchdog import Watchdog
 
 POLETRACK = [sys.executable, "-m", "poletrack_services"]

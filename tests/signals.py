@@ -26,3 +26,18 @@ def long_tracks(rows, least=4):
     """The rows of each track that has at least that many."""
     tracks = (rows[rows["track"] == number] for number in np.unique(rows["track"]))
     return [track for track in tracks if len(track) >= least]
+
+
+def comb(rng, lines, count, snr_db, nepers=3.0, *, is_complex=True):
+    """One line in each of so many equal slots of the spectrum, over noise of unit variance.
+
+    Returns the samples, and each line's frequency and damping.
+    """
+    frequency = (np.arange(lines) + 0.2 + 0.6 * rng.random(lines)) / lines
+    frequency = frequency - 0.5 if is_complex else 0.02 + 0.46 * frequency
+    damping = nepers / count * (0.6 + 0.8 * rng.random(lines))
+    samples = noise(rng, count, is_complex=is_complex)
+    for f, d in zip(frequency, damping, strict=True):
+        wave = mode(count, f, d, rng.uniform(0, 2 * np.pi), is_complex=is_complex)
+        samples += at_snr(wave, snr_db)
+    return samples, frequency, damping

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 import typer
 
-from poletrack.tables import EVENT
+from poletrack.core.tables import EVENT
 from poletrack_services import cli
 
 ROOT = Path(__file__).parents[1]

@@ -7,18 +7,27 @@ first use, so that a subscriber never pays for importing the solver.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from poletrack._errors import InputError, PoletrackError, ServiceError, SettingsError
+from poletrack.core import (
+    IncompleteFitWarning,
+    InputError,
+    PoletrackError,
+    ServiceError,
+    SettingsError,
+)
 
 if TYPE_CHECKING:
     from poletrack import pade
     from poletrack._result import Result
     from poletrack._run import analyze, track
-    from poletrack._signal import Signal
+    from poletrack._tracker import Tracker
     from poletrack.client import Sender, Subscriber, export, status
+    from poletrack.core import Signal
+    from poletrack.estimate import classify_poles, find_modes
     from poletrack.files import read
-    from poletrack.stream import Tracker, classify_poles, find_modes, synthesize
+    from poletrack.report import synthesize
 
 __all__ = [
+    "IncompleteFitWarning",
     "InputError",
     "PoletrackError",
     "Result",
@@ -42,16 +51,16 @@ __all__ = [
 _HOMES = {
     "Result": "_result",
     "Sender": "client",
-    "Signal": "_signal",
+    "Signal": "core",
     "Subscriber": "client",
-    "Tracker": "stream",
+    "Tracker": "_tracker",
     "analyze": "_run",
-    "classify_poles": "stream",
+    "classify_poles": "estimate",
     "export": "client",
-    "find_modes": "stream",
+    "find_modes": "estimate",
     "read": "files",
     "status": "client",
-    "synthesize": "stream",
+    "synthesize": "report",
     "track": "_run",
 }
 

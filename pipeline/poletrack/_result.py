@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from poletrack import offline
-from poletrack._errors import InputError
-from poletrack.stream import Plan
-from poletrack.tables import printable
+from poletrack import offline, report
+from poletrack.core import InputError, printable
+from poletrack.core.settings import Plan
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -88,7 +87,7 @@ class Result:
         -------
         matplotlib.figure.Figure
         """
-        from poletrack import plots
+        from poletrack.report import plots
 
         names = (
             [plan.stream.name for plan in self._chosen(stream)]
@@ -128,7 +127,7 @@ class Result:
         numbers = None if track is None else np.ravel(track)
         if numbers is not None and numbers.dtype.names:
             raise InputError("give the numbers of tracks, as in result.tracks[0]['track']")
-        models = offline.syntheses(plans, self.rows, self.shapes, numbers)
+        models = report.syntheses(plans, self.rows, self.shapes, numbers)
         samples = np.column_stack([one.samples(0, self._lengths[plans[0]]) for one in models])
         return (
             samples[:, 0]
@@ -169,8 +168,8 @@ class Result:
         )
         return f"Result: {listed}; window {first.window}, hop {first.hop}"
 
-    def _listing(self) -> offline.Listing:
-        return offline.list_tracks(self.tracks, list(self._lengths), _MOST_LISTED)
+    def _listing(self) -> report.Listing:
+        return report.list_tracks(self.tracks, list(self._lengths), _MOST_LISTED)
 
     def _chosen(self, stream: str | Sequence[str]) -> list[Plan]:
         names = np.ravel(stream).tolist() or list(self._plans)

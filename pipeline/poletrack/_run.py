@@ -3,6 +3,7 @@
 import inspect
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -11,13 +12,11 @@ from numpy.typing import ArrayLike
 
 from poletrack import offline
 from poletrack._result import Result
-from poletrack._samples import as_samples
-from poletrack._settings import MAX_MISSING
-from poletrack._signal import Signal
-from poletrack.config import load_config
+from poletrack._tracker import named_stream
+from poletrack.core import IncompleteFitWarning, SettingsError, Signal, as_samples
+from poletrack.core.settings import MAX_MISSING, OFTEN_INCOMPLETE, Analysis, load_config
+from poletrack.core.tables import TRACK_ROW, with_stream
 from poletrack.files import is_time_series, open_recordings, read
-from poletrack.stream import StreamOptions
-from poletrack.tables import TRACK, with_stream
 
 _INPUT_OPTIONS = set(inspect.signature(read).parameters) - {"path", "rate"}
 
@@ -82,7 +81,8 @@ def track(
         plans = [plan for each in planned.values() for plan in each]
         kept = offline.Tables(), offline.Summaries(plans), offline.Sketches(plans)
         show = _ProgressLine() if progress is True else progress or None
-        tally = offline.run(planned, pool, [one.add for one in kept], events=True, progress=show)
+        sinks = [one.add for one in kept]
+        tally = offline.run(planned, pool, sinks, events=True, spectrograms=True, progress=show)
     notes += tally.conclude()
     is_flat = len(plans) == 1 and not _is_collection(source) and np.ndim(source) == 1
     return Result(tally.lengths(), *kept, notes, is_flat)
@@ -102,6 +102,9 @@ def analyze(
     ambient: bool = False,
     stream: str = "samples",
     start: float = 0.0,
+    method: str = "search",
+    min_doublet_distance: float | None = None,
+    max_instability: float | None = None,
     **unknown: Any,
 ) -> np.ndarray:
     """Follow the oscillations in one channel, and return their rows alone.
@@ -131,6 +134,13 @@ def analyze(
         is then the span that is averaged, by default the whole recording, and `hop` a tenth of it.
     stream, start
         The name for the ``stream`` column, and the time of the first sample in seconds.
+    method, min_doublet_distance, max_instability
+        As for `find_modes`.
+
+    Warns
+    -----
+    IncompleteFitWarning
+        If over 5% of the windows leave more than noise. `track` notes even one.
 
     Returns
     -------
@@ -145,18 +155,24 @@ def analyze(
     >>> rows["frequency"].round(), rows["chirp_rate"].round()
     (array([104., 108., 112., 116.]), array([40., 40., 40., 40.]))
     """
-    options = StreamOptions.of(
-        {"window": window, "hop": hop, "band": band, "whiten": whiten}
+    options = Analysis.checked(
+        {"window": window, "hop": hop, "band": band, "whiten": whiten, "method": method}
         | {"false_alarm": false_alarm, "max_modes": max_modes, "max_missing": max_missing}
-        | {"ambient": ambient, "stream": stream, "start": start},
-        unknown,
+        | {"min_doublet_distance": min_doublet_distance, "max_instability": max_instability}
+        | {"ambient": ambient, **unknown}
     )
-    signal = Signal(as_samples(samples), rate, options.start, [options.stream])
+    if unknown:
+        raise SettingsError(f"analyze does not support `{min(unknown)}`: use `track`")
+    named = named_stream(stream, rate, start)
+    signal = Signal(as_samples(samples), named.rate, named.start, [named.name])
     tables = offline.Tables()
     if len(signal):
         with open_recordings([signal], _ignore) as recordings, offline.open_pool(1, None) as pool:
-            offline.run(offline.plain_plans(recordings, options, _ignore), pool, [tables.add])
-    return np.concatenate((with_stream(options.stream, np.empty(0, TRACK)), tables.rows()))
+            plans = offline.plain_plans(recordings, options, _ignore)
+            tally = offline.run(plans, pool, [tables.add])
+        for note in tally.incomplete_fits(OFTEN_INCOMPLETE):
+            warnings.warn(note, IncompleteFitWarning, stacklevel=2)
+    return np.concatenate((with_stream(named.name, np.empty(0, TRACK_ROW)), tables.rows()))
 
 
 def _ignore(note: str) -> None:

@@ -88,7 +88,7 @@ def _feed(address: str, is_over: Event) -> None:
 
 def draw(figure: "Figure", rows: np.ndarray) -> None:
     """Frequency, damping and amplitude as found, over their true values."""
-    from poletrack.plots import COLOURS
+    from poletrack.report.plots import COLOURS
 
     panels = figure.subplots(3, sharex=True, height_ratios=[2, 1, 1])
     columns = {"frequency": "frequency (Hz)", "damping": "damping (1/s)", "amplitude": "amplitude"}

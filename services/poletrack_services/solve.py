@@ -4,11 +4,12 @@ import os
 import socket
 import time
 from collections.abc import Callable
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from poletrack import stream
-from poletrack.protocol import Connection, refusal_error, wait, wire
+from poletrack import estimate
+from poletrack.client.protocol import Connection, refusal_error, wait, wire
 from poletrack_services.runtime import internal
 from poletrack_services.runtime.watchdog import TICK, Watchdog
 
@@ -18,7 +19,7 @@ _IDLE_STUCK_AFTER = 5.0
 def run(
     connection: Connection,
     watchdog: Watchdog,
-    solve: Callable[[stream.Batch], stream.Solved] = stream.solve,
+    solve: Callable[[estimate.Batch], estimate.Solved] = estimate.solve,
 ) -> None:
     """Solve what ingest sends until told to stop. The kernels should be compiled by now."""
     threadpool_limits(1)
@@ -35,7 +36,8 @@ def run(
                     connection.send(offer)
             elif message.type == "solve":
                 watchdog.heartbeat(within=message.number("lease"))
-                connection.send(_answer(message, solve))
+                answers = [_answer(fields, solve) for fields in internal.entries_of(message)]
+                connection.send(internal.encode_list("solved", answers, job=message.text("job")))
             elif message.type == "welcome":
                 connection.send(offer)
             elif message.type == "hired" and not hired:
@@ -48,10 +50,15 @@ def run(
         connection.close(linger=0.5)
 
 
-def _answer(message: wire.Message, solve: Callable[[stream.Batch], stream.Solved]) -> wire.Frames:
-    job, started = message.text("job"), time.perf_counter()
+def _answer(
+    fields: list[Any], solve: Callable[[estimate.Batch], estimate.Solved]
+) -> tuple[list[Any], float] | str:
+    """Return a batch's modes and the seconds that they took, or else what went wrong."""
+    started = time.perf_counter()
     try:
-        solved = solve(internal.decode_record(stream.Batch, message))
+        batch = internal.unpacked(estimate.Batch, fields)
+        batch.check()
+        solved = solve(batch)
     except Exception as error:  # Ingest decides what becomes of the windows.
-        return wire.encode("failed", job=job, error=f"{error!r:.500}")
-    return internal.encode_record("solved", solved, job=job, seconds=time.perf_counter() - started)
+        return f"{error!r:.500}"
+    return internal.packed(solved), time.perf_counter() - started

@@ -5,7 +5,7 @@ from enum import StrEnum
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from poletrack.config import Config
+    from poletrack.core.settings import Config
     from poletrack_services.runtime.watchdog import Watchdog
 
 
@@ -17,7 +17,7 @@ class Role(StrEnum):
 
 
 def run_stage(
-    role: Role, config: "Config", watchdog: "Watchdog", compile_kernels: Callable[[bool], None]
+    role: Role, config: "Config", watchdog: "Watchdog", compile_kernels: Callable[..., None]
 ) -> None:
     """Run a stage until `watchdog` says stop. Each imports only what it needs."""
     match role:
@@ -30,7 +30,7 @@ def run_stage(
             from poletrack_services.runtime import internal
 
             connection = internal.connect_to_ingest(config)
-            compile_kernels(config.has("ambient"))
+            compile_kernels(config.has("ambient"), cutting=False)
             solve.run(connection, watchdog)
         case Role.publish:
             from poletrack_services import publish

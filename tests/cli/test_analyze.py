@@ -7,9 +7,10 @@ import pytest
 import soundfile
 
 import poletrack
-from poletrack.config import Analysis
-from poletrack.stream import Framer, Plan, Sketch, Stream
-from poletrack.tables import TRACK
+from poletrack.core.settings import Analysis, Plan, Stream
+from poletrack.core.tables import TRACK_ROW
+from poletrack.report import Sketch
+from poletrack.stream._framer import Framer
 
 
 def test_piped_output_is_the_table_of_the_library(cli, hum, tones):
@@ -139,15 +140,18 @@ def test_a_long_sketch_keeps_a_tone_at_its_time_and_frequency():
     plan = Plan(Stream("z", 100.0, 7.0, True), Analysis(window=32, hop=16))
     sketch = Sketch(plan)
     for batch in Framer(plan).push(samples):
-        rows = np.zeros(len(batch), TRACK)
+        rows = np.zeros(len(batch), TRACK_ROW)
         rows["time"] = [plan.time(batch.first + k) for k in range(len(batch))]
-        sketch.add(batch, rows, [])
+        sketch.spectrogram.add(batch)
+        sketch.add(rows, [])
     assert sketch.rows["time"][[0, -1]] == pytest.approx([7, 407], abs=1.5)
-    levels, (first, last) = sketch.spectrogram()
+    levels, (first, last) = sketch.spectrogram.levels()
     loud = levels.max(axis=0) > levels.max() - 10
     assert levels.shape[1] <= 1024
     assert abs(np.linspace(first, last, len(loud))[loud.argmax()] - 307) < 1.5
-    assert abs(np.linspace(*sketch.band, len(levels))[levels[:, -1].argmax()] + 20) < 0.3
+    assert (
+        abs(np.linspace(*sketch.spectrogram.band, len(levels))[levels[:, -1].argmax()] + 20) < 0.3
+    )
 
 
 def test_an_automatic_window_is_announced_as_flags_that_give_the_same_rows(cli, hum):

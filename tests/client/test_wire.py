@@ -5,8 +5,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from poletrack.client._outbox import Outbox, Piece
-from poletrack.protocol import wire
+from poletrack.client._outbox import HeldChunk, Outbox
+from poletrack.client.protocol import wire
 
 
 def test_the_bytes_are_those_of_the_specification():
@@ -40,7 +40,7 @@ def test_damaged_headers_are_refused_cleanly():
 def test_the_outbox_stays_within_its_credit_and_resends_from_any_kept_sample(sizes, restarts):
     outbox, credit, samples = Outbox(), 1024, np.arange(sum(sizes))
     for chunk in np.split(samples, np.cumsum(sizes)[:-1]):
-        outbox.add(Piece(int(chunk[0]), chunk))
+        outbox.add(HeldChunk(int(chunk[0]), chunk))
     arrived, turn = [], 0
     while pieces := list(iter(lambda: outbox.next_piece(credit), None)):
         assert sum(max(len(piece.samples), 64) for piece in pieces) <= credit
@@ -59,6 +59,6 @@ def test_samples_that_the_service_already_has_are_kept_and_not_sent():
     outbox = Outbox()
     outbox.rewind(15)
     for start in (0, 10, 20):
-        outbox.add(Piece(start, np.arange(start, start + 10)))
+        outbox.add(HeldChunk(start, np.arange(start, start + 10)))
     sent = [outbox.next_piece(2048).samples for _ in range(2)]
     assert (np.concatenate(sent).tolist(), outbox.oldest) == (list(range(15, 30)), 0)

@@ -4,18 +4,18 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from poletrack.tables import TRACK
-from poletrack_services.dashboard import History, serving
+from poletrack.core.tables import TRACK_ROW
+from poletrack_services.dashboard import RecentMessages, serving
 
 
 def tracks(stream, times):
-    rows = np.zeros(len(times), TRACK)
+    rows = np.zeros(len(times), TRACK_ROW)
     rows["time"] = times
     return {"type": "tracks", "stream": stream, "rows": rows, "latency": 0.002}
 
 
 def test_only_the_latest_rows_and_the_gaps_among_them_are_kept():
-    history = History(100)
+    history = RecentMessages(100)
     for second in range(0, 700, 7):
         history.add(tracks("a", 1e9 + second + np.arange(7)))
         if second in (70, 630):
@@ -27,7 +27,7 @@ def test_only_the_latest_rows_and_the_gaps_among_them_are_kept():
 
 
 def test_a_stream_that_starts_again_starts_empty():
-    history = History(100)
+    history = RecentMessages(100)
     history.add(tracks("a", [1, 2]))
     history.add({"type": "end", "stream": "a", "complete": False})
     assert history.view("a").state == "broke off"
@@ -37,7 +37,7 @@ def test_a_stream_that_starts_again_starts_empty():
 
 
 def test_a_local_page_answers_only_to_a_loopback_name_on_any_port():
-    with serving(History(10), "127.0.0.1", 0, is_local=True) as url:
+    with serving(RecentMessages(10), "127.0.0.1", 0, is_local=True) as url:
 
         def status(**headers):
             with closing(HTTPConnection(urlsplit(url).netloc)) as connection:

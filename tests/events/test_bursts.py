@@ -89,7 +89,7 @@ def test_a_gap_ends_a_burst_but_does_not_cut_a_tone_into_bursts():
     detector = detector_for("a")
     rows = blips(*tone(0), (0.9, 300, 30))
     assert len(detector.push("a", rows, rows["time"][-1])) == 0
-    assert detector.gap("a", Gap(1200, 5000, "missing samples"))["frequency"] == [300]
+    assert detector.take("a", Gap(1200, 5000, "missing samples"))["frequency"] == [300]
     rows = blips(*tone(5))
     assert len(detector.push("a", rows, rows["time"][-1])) == len(detector.close("a")) == 0
 

@@ -95,3 +95,10 @@ def test_only_the_latest_bursts_are_kept(monkeypatch):
     monkeypatch.setattr(_coincidence, "MOST_BURSTS", 10)
     streams = {"a": [(t, 100, 30) for t in range(2, 90, 2)], "b": [(2, 100, 30), (88, 100, 30)]}
     assert coincidences(streams)["time"] == [88]
+
+
+def test_a_stream_with_a_plus_in_its_name_stays_one_stream():
+    detector = detector_for("a+b", "c", coincidence={"delay": "10ms"})
+    for name in ("a+b", "c"):
+        detector.push(name, blips((50, 100, 30)), 60)
+    assert [list(one.streams) for one in detector.coincidences] == [["a+b", "c"]]

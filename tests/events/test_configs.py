@@ -11,7 +11,7 @@ import poletrack
 from detecting import ROOT, example, of_kind
 from live import Command, Service, of_type
 from poletrack import SettingsError
-from poletrack.config import load_config
+from poletrack.core.settings import load_config
 from poletrack_services.cli import main
 
 GW150914 = 1126259462.42

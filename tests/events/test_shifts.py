@@ -1,10 +1,10 @@
 from functools import cache
 
-import msgpack
 import numpy as np
 import pytest
 
 from detecting import RATE, as_set, detect, detector_for, noise, of_kind, pieces, rows_of, strike
+from poletrack.core import load_state, save_state
 from poletrack.stream import Gap
 
 HARMONICS = ((47, 7), (141, 9), (235, 11))
@@ -98,7 +98,7 @@ def test_noise_never_shifts():
 
 
 def saved(detector):
-    return msgpack.unpackb(msgpack.packb(detector.state("a")))
+    return load_state(save_state(detector.streams["a"]))
 
 
 def test_a_restart_at_any_time_changes_nothing():
@@ -126,7 +126,7 @@ def test_a_gap_does_not_use_up_the_baseline():
     rows = blows((10, HARMONICS), (12, scaled(damping=0.7))).copy()
     rows["time"] += 1000
     detector = detector_for("a", baseline=8)
-    detector.gap("a", Gap(0, 1_000_000, "missing samples"))
+    detector.take("a", Gap(0, 1_000_000, "missing samples"))
     assert list(of_kind("shift", detector.push("a", rows, 1022))["change"]) == ["damping"]
 
 
@@ -136,6 +136,6 @@ def test_the_state_stays_small():
     detector, sizes = detector_for("a", baseline="1d"), []
     for _ in range(10):
         detector.push("a", rows, rows["time"][-1])
-        sizes.append(len(msgpack.packb(detector.state("a"))))
+        sizes.append(len(save_state(detector.streams["a"])))
         rows["time"] += 100
     assert max(sizes[5:]) < 1.5 * max(sizes[:5])

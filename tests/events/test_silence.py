@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import poletrack
 from detecting import RATE, ROOT, noise
 from piping import pulses
-from poletrack.config import Analysis
-from poletrack.stream import Liveness, Plan, Stream
+from poletrack.core.settings import Analysis, Plan, Stream
+from poletrack.stream.conditioning import Liveness
 
 
 def silences(samples, rate=RATE, **settings):

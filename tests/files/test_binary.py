@@ -18,7 +18,8 @@ import scipy.io
 import soundfile
 
 from poletrack import InputError, SettingsError
-from poletrack.files import open_recording, open_recordings
+from poletrack.files import open_recordings
+from poletrack.files._recording import open_recording
 
 COUNTS = np.random.default_rng(5).integers(-30_000, 30_000, (70_000, 2)).astype("<i2")
 X, Y = COUNTS.T.astype(float)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from poletrack import InputError
-from poletrack.files import open_recording
+from poletrack.files._recording import open_recording
 
 
 @pytest.fixture

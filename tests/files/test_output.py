@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 
 import numpy as np
@@ -6,8 +7,9 @@ import pyarrow.parquet
 import pytest
 
 from poletrack import InputError
-from poletrack.files import open_recording, open_samples, open_table
-from poletrack.stream import Stream
+from poletrack.core.settings import Stream
+from poletrack.files import open_samples, open_table
+from poletrack.files._recording import open_recording
 
 COLUMNS = np.dtype([("stream", "U20"), ("track", "i8"), ("time", "f8")])
 ROWS = np.array([('é, "x"', 1, 1126259462.4228516), ("b", 2, 1 / 3), ("c", 3, -2e-21)], COLUMNS)
@@ -86,3 +88,20 @@ def test_written_samples_read_back(tmp_path, suffix):
     with open_recording(path, **options) as recording:
         assert recording.channels[0].rate == 50
         np.testing.assert_array_equal(recording.read(), [samples])
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".tsv"])
+def test_a_long_table_is_the_text_that_pythons_csv_module_writes(tmp_path, suffix):
+    rng, count = np.random.default_rng(0), 20_000
+    table = np.zeros(count, [("name", "U8"), ("k", "i8"), ("x", "f8"), ("y", "f8"), ("is", "?")])
+    table["name"] = np.repeat(["a", 'b,"c"', "", "d\ne\t", "é"], count // 5)
+    table["k"], table["is"] = rng.integers(-(2**62), 2**62, count), rng.random(count) < 0.5
+    table["x"] = rng.standard_normal(count) * 10.0 ** rng.integers(-12, 20, count)
+    table["y"] = rng.choice([0.0, -0.0, np.nan, np.inf, 1e-4, 1e10, 5e-324, 3.0, 0.1], count)
+    with open_table(path := tmp_path / f"long{suffix}", table.dtype) as writer:
+        for part in np.array_split(table, 100):
+            writer.write(part)
+    expected = io.StringIO()
+    plain = csv.writer(expected, delimiter="," if suffix == ".csv" else "\t", lineterminator="\n")
+    plain.writerows([table.dtype.names, *table.tolist()])
+    assert path.read_text(encoding="utf-8").split("\n") == expected.getvalue().split("\n")

@@ -12,7 +12,7 @@ import pytest
 import soundfile
 
 import poletrack
-from poletrack.files import open_recording
+from poletrack.files._recording import open_recording
 
 COUNTS = np.random.default_rng(5).integers(-30_000, 30_000, (5000, 2)).astype("<i2")
 DATA = COUNTS.tobytes()

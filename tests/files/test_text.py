@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from poletrack import InputError
-from poletrack.files import open_recording
+from poletrack.files._recording import open_recording
 
 TIME = np.arange(300) / 500
 A = np.round(np.cos(2 * np.pi * 40 * TIME + 0.3), 5)

@@ -8,18 +8,37 @@ import numpy as np
 import pytest
 
 import poletrack
+from live import Service, tone
+from poletrack.core import DEFAULT_INGEST, DEFAULT_PUBLISH
 
 PUBLIC = {name: getattr(m, name) for m in (poletrack, poletrack.pade) for name in m.__all__}
 KINDS_OF_ERROR = poletrack.PoletrackError.__subclasses__()
+CLIENTS = "Sender", "Subscriber", "export", "status"
+
+
+@pytest.fixture(scope="module")
+def plant(tmp_path_factory):
+    """The service that the clients' examples speak of, and its folder."""
+    folder = tmp_path_factory.mktemp("plant")
+    with Service(folder) as service:
+        service.send("pump", tone(20))
+        service.send("north main", np.ones(6000))
+        yield service, folder
 
 
 @pytest.mark.parametrize(
     "name", [k for k, v in PUBLIC.items() if not (inspect.ismodule(v) or v in KINDS_OF_ERROR)]
 )
-def test_example(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_example(name, tmp_path, monkeypatch, request):
     text, names = inspect.getdoc(PUBLIC[name]), {"np": np, "poletrack": poletrack, "Path": Path}
+    if name in CLIENTS:
+        service, tmp_path = request.getfixturevalue("plant")
+        text = text.replace(DEFAULT_INGEST, service.ingest).replace(
+            DEFAULT_PUBLISH, service.publish
+        )
+    monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
     assert "Examples\n--------" in text
-    assert example.examples
-    assert doctest.DocTestRunner().run(example).failed == 0
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert failed == 0 < attempted == len(example.examples)
+    assert "+SKIP" not in text

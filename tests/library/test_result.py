@@ -7,7 +7,7 @@ import pytest
 
 import poletrack
 from poletrack import InputError
-from poletrack.stream import _summary, robust_means
+from poletrack.report import _summary, robust_means
 
 T = np.arange(6000) / 1000
 CLEAN = np.transpose([np.exp(-0.3 * T) * np.cos(2 * np.pi * 50 * T), 0.5 * np.sin(240 * np.pi * T)])

@@ -6,7 +6,7 @@ import pytest
 from scipy.linalg import eigvals, hankel
 
 from pade_helpers import noise
-from poletrack.pade import approximant, compile_kernels, pole_tests, solve_window
+from poletrack.pade import approximant, pole_tests, solve_window
 
 
 def tone_in_noise(count, real, seed=0):
@@ -79,14 +79,14 @@ def test_results_do_not_depend_on_memory_alignment():
 
 
 def test_another_process_needs_no_more_kernels_and_gets_the_same_bits():
-    compile_kernels()
     program = """
 import gc
 import numpy as np
 from numba.core.registry import CPUDispatcher
 from poletrack import pade
-pade.compile_kernels()
-kernels = [each for each in gc.get_objects() if type(each) is CPUDispatcher]
+pade.pole_tests(window := pade.solve_window(np.sin(np.arange(128.0) ** 2)), np.arange(2))
+window.zeros
+kernels = [each for each in gc.get_objects() if issubclass(type(each), CPUDispatcher)]
 count = lambda: sum(len(each.signatures) for each in kernels)
 before, k = count(), np.arange(200)
 for s in (0.0 * k, np.sin(k), np.exp(1j * k * k), 1.0 * (k > 50), np.cos(k * k)):

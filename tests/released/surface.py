@@ -1,4 +1,4 @@
-"""What programs can depend on, as plain data. `surface.json` is this for the first release."""
+"""What programs can depend on, as plain data. Each `surface.json` is this for a release."""
 
 import inspect
 

@@ -1,4 +1,4 @@
-"""What was released keeps working. The files beside this one were written by the first release."""
+"""What was released keeps working. Each folder beside this file is from that commit."""
 
 import json
 from pathlib import Path
@@ -7,9 +7,12 @@ import msgpack
 import numpy as np
 import pytest
 
-from poletrack.config import Analysis, Config
-from poletrack.events import EVENT, EventDetector
-from poletrack.stream import Framer, Linker, Plan, Stream, solve
+from poletrack.core.settings import Analysis, Config, Plan, Stream
+from poletrack.core.tables import EVENT
+from poletrack.estimate import solve
+from poletrack.events import EventDetector, upgrade_watch
+from poletrack.stream._framer import Framer
+from poletrack.stream.linking import Linker
 from released import surface
 
 HERE = Path(__file__).parent
@@ -22,8 +25,9 @@ TODAY = {
 
 
 @pytest.mark.parametrize("part", TODAY)
-def test_nothing_is_removed_moved_or_given_another_default(part):
-    released, today = json.loads((HERE / "surface.json").read_text())[part], TODAY[part]()
+@pytest.mark.parametrize("release", ["97aa54a", "2bee4e4"])
+def test_nothing_is_removed_moved_or_given_another_default(release, part):
+    released, today = json.loads((HERE / release / "surface.json").read_text())[part], TODAY[part]()
     assert released
     assert set(released) <= set(today)
     lost = [
@@ -34,11 +38,11 @@ def test_nothing_is_removed_moved_or_given_another_default(part):
 
 def test_a_released_baseline_is_resumed():
     """It is that of a bell at 50 Hz, struck every 2 s for 30 s, which was damped by 3/s."""
-    saved = msgpack.unpackb((HERE / "baseline.msgpack").read_bytes(), strict_map_key=False)
+    saved = msgpack.unpackb((HERE / "97aa54a/baseline.msgpack").read_bytes(), strict_map_key=False)
     analysis = Analysis(baseline="20s")
     plan = Plan(Stream("bell", 1000.0, 30.0), analysis)
     detector, linker = EventDetector(analysis), Linker(plan)
-    detector.open(plan, saved)
+    detector.open(plan, upgrade_watch(saved))
     since = np.arange(12_000) / 1000 % 2
     noise = 0.01 * np.random.default_rng(1).standard_normal(len(since))
     events = [

@@ -6,7 +6,7 @@ import pytest
 from prometheus_client import generate_latest
 
 from poletrack import SettingsError
-from poletrack.config import Config, load_config
+from poletrack.core.settings import Config, load_config
 from poletrack_services.runtime.metrics import Metrics
 
 ROOT = Path(__file__).parents[2]

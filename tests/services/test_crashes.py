@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 import poletrack
 from live import PATIENCE, RATE, Service, assert_same, of_type, rows
-from poletrack.tables import EVENT, as_event
+from poletrack.core.tables import EVENT, as_event
 
 CONFIG = """
 window = 128

@@ -31,7 +31,7 @@ def archive(tmp_path_factory):
 def released(tmp_path):
     """A bell at 50 Hz, damped by 3/s and struck every 2 s, whose stream was open after 30 s."""
     with closing(sqlite3.connect(tmp_path / "poletrack.sqlite")) as db:
-        db.executescript((Path(__file__).parents[1] / "released" / "archive.sql").read_text())
+        db.executescript((Path(__file__).parents[1] / "released/97aa54a/archive.sql").read_text())
     return tmp_path / "poletrack.sqlite"
 
 

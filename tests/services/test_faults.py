@@ -30,7 +30,7 @@ from live import (
     tone_windows,
 )
 from poletrack import Sender, ServiceError, Subscriber
-from poletrack.tables import TRACK
+from poletrack.core.tables import TRACK_ROW
 
 
 def test_rows_are_unchanged_when_solvers_are_killed_and_stopped(tmp_path):
@@ -149,20 +149,20 @@ def test_a_stop_finishes_what_has_arrived_and_makes_no_gap_of_what_has_not(tmp_p
         streams = archive.execute("SELECT name, status, done FROM streams ORDER BY name").fetchall()
         data = archive.execute("SELECT data FROM messages WHERE stream = 'whole'").fetchall()
     assert streams == [("cut", "open", 1), ("whole", "ended", 9 * HOP + 1)]
-    assert sum(len(blob) for (blob,) in data) == len(expected) * TRACK.itemsize
+    assert sum(len(blob) for (blob,) in data) == len(expected) * TRACK_ROW.itemsize
 
 
 POISONED_WORKER = """
 import os, sys
-from poletrack import stream
-from poletrack.protocol import Connection
+from poletrack import estimate, stream
+from poletrack.client.protocol import Connection
 from poletrack_services import solve
 from poletrack_services.runtime.watchdog import Watchdog
 
 def die_on_window_7(batch):
     if batch.first <= 7 < batch.first + len(batch):
         os._exit(9)
-    return stream.solve(batch)
+    return estimate.solve(batch)
 
 stream.compile_kernels()
 while True:

@@ -8,7 +8,7 @@ import pytest
 
 from live import PATIENCE, RATE, Forwarder, Peer, Service, assert_same, offline, port_of, rows, tone
 from poletrack import Sender, ServiceError, SettingsError, Subscriber
-from poletrack.protocol import Connection, wire
+from poletrack.client.protocol import Connection, wire
 from poletrack_services import solve
 from poletrack_services.cli import main
 from poletrack_services.runtime.watchdog import Watchdog

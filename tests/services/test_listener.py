@@ -5,7 +5,7 @@ import pytest
 
 from live import Command
 from poletrack import ServiceError, SettingsError
-from poletrack.config import Config, load_config
+from poletrack.core.settings import Config, load_config
 from poletrack_services.runtime.listener import Listener
 
 

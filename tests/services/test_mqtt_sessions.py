@@ -25,7 +25,7 @@ from live import (
     tone,
 )
 from poletrack import Subscriber
-from poletrack.config import MqttSource
+from poletrack.core.settings import MqttSource
 from poletrack_services.sources.mqtt import MqttReader
 from poletrack_services.sources.spool import Place, Spool
 

@@ -27,7 +27,8 @@ EIGHT_BYTES = bytes(8)
         ("samples", [EIGHT_BYTES], {"note": "x" * 70_000}, "too_large", "header"),
         ("open", [], {"stream": "new", "token": "t", "rate": 0}, "malformed", "positive rate"),
         ("open", [], {"stream": "a\nb", "token": "t", "rate": 1}, "settings", "printable"),
-        ("offer", [], {"name": "old", "release": "0.0.0"}, "version", "same release"),
+        ("offer", [], {"name": "old", "release": "0.1.0"}, "version", "same release"),
+        ("offer", [], {"name": "fork", "release": "0.2.0+0"}, "version", "same release"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -11,7 +11,7 @@ from detecting import ROOT, of_kind
 from live import PATIENCE, Service, assert_same, of_type, rows
 from piping import leak, pulses
 from poletrack import SettingsError
-from poletrack.config import load_config
+from poletrack.core.settings import load_config
 
 MIXED = """
 [[streams]]

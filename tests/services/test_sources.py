@@ -24,7 +24,7 @@ from live import (
     toml,
     tone,
 )
-from poletrack.config import GnuRadioSource, MqttSource
+from poletrack.core.settings import GnuRadioSource, MqttSource
 from poletrack_services.sources import gnuradio, mqtt
 from poletrack_services.sources.reader import LOSS
 

@@ -156,7 +156,7 @@ def test_ctrl_c_between_two_frames_spoils_no_sample(service, name, monkeypatch):
     samples = tone(10)
     with service.sender(name) as sender:
         sender.send(samples[:500])
-        monkeypatch.setattr("poletrack.protocol._connection.send_frames", interrupted)
+        monkeypatch.setattr("poletrack.client.protocol._connection.send_frames", interrupted)
         with pytest.raises(KeyboardInterrupt):
             sender.send(samples[500:])
     assert_same(rows(service.replay(name)), offline(name, samples))

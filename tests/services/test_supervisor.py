@@ -4,7 +4,7 @@ import select
 import time
 from types import SimpleNamespace
 
-from poletrack.config import load_config
+from poletrack.core.settings import load_config
 from poletrack_services.runtime import supervisor
 from poletrack_services.runtime.watchdog import Watchdog
 

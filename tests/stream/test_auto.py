@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from poletrack import SettingsError, Tracker, analyze
-from poletrack.stream import choose_window
+from poletrack.offline._auto import choose_window
 from signals import long_tracks, mode, noise
 
 COUNT = 60_000

@@ -3,8 +3,12 @@
 import numpy as np
 import pytest
 from scipy import signal
+from scipy.signal import lfilter
 
+import poletrack
 from poletrack import analyze, find_modes
+from poletrack.stream.conditioning import Steadiness
+from poletrack.stream.conditioning._spectrum import sort_columns
 from signals import mode, noise
 
 N = 128
@@ -134,3 +138,48 @@ def test_a_complex_carrier_at_or_beside_zero_is_a_line(frequency, amplitude):
     assert find_modes(samples[:256])["frequency"] == pytest.approx([frequency], abs=0.2 / 256)
     rows = analyze(samples, 1.0, window=256, hop=256)
     assert (abs(rows["frequency"] - frequency) < 0.2 / 256).sum() >= 0.95 * 200
+
+
+def skips(samples, length=128):
+    """Whether learning is skipped, at each 32 window lengths."""
+    steadiness, step = Steadiness(), 32 * length
+    stops = range(step, len(samples) + 1, step)
+    return [steadiness.may_skip(samples[:stop], length) for stop in stops]
+
+
+@pytest.mark.parametrize("pole", [0, 0.99])
+def test_steady_noise_is_learnt_at_every_fourth_step(pole):
+    noise = lfilter([1], [1, -pole], np.random.default_rng(0).standard_normal(4096 * 42))
+    skipped = skips(noise + 100 * np.cos(0.7 * np.arange(len(noise))))
+    assert skipped[:7] == [False, False, False, True, True, True, False]
+    assert 21 <= sum(skipped) <= 30
+
+
+@pytest.mark.parametrize("change", ["louder", "quieter", "redder", "a line"])
+def test_noise_that_changes_is_learnt_until_nothing_older_is_left(change):
+    before, after = np.split(np.random.default_rng(1).standard_normal(4096 * 16), [4096 * 4])
+    after = {
+        "louder": 1.4 * after,
+        "quieter": 1e-8 * after,
+        "redder": lfilter([1], [1, -0.3], after),
+        "a line": after + np.cos(np.arange(len(after))),
+    }[change]
+    skipped = skips(np.r_[before, after])
+    assert skipped[:7] == [False, False, False, True, False, False, False]
+    assert any(skipped[7:])
+
+
+@pytest.mark.parametrize("rows", [1, 2, 3, 15, 31, 32, 61])
+def test_columns_are_sorted(rows):
+    values = np.random.default_rng(rows).standard_normal((rows, 37), np.float32)
+    expected = np.sort(values, axis=0)
+    sort_columns(values)
+    assert (values == expected).all()
+
+
+def test_a_hump_that_creeps_up_in_the_noise_is_followed():
+    white, drive = np.random.default_rng(3).standard_normal((2, 2**18))
+    hump = lfilter([1], [1, -1.8 * np.cos(1), 0.81], drive)
+    noise = white + np.arange(2**18) / 2**16 % 1 * hump / hump.std()
+    windows = np.unique(poletrack.analyze(noise, 1, window=256)["time"])
+    assert len(windows) < 0.03 * 2047

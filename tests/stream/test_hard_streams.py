@@ -1,4 +1,4 @@
-"""Whatever the samples, rows are finite and nothing raises or warns."""
+"""Whatever the samples, rows are finite, nothing raises, and a plain tone after them is found."""
 
 import numpy as np
 import pytest
@@ -40,11 +40,14 @@ def assert_finite(table):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_windows(seed):
-    rng = np.random.default_rng(seed)
+    rng, counts = np.random.default_rng(seed), np.zeros(3)
     for count in rng.integers(16, 130, 60):
         samples = hard_samples(rng, count)
-        assert_finite(find_modes(samples))
-        assert_finite(classify_poles(samples))
+        assert_finite(modes := find_modes(samples))
+        assert_finite(by_pade := find_modes(samples, method="pade"))
+        assert_finite(poles := classify_poles(samples))
+        counts += len(modes), len(by_pade), len(poles)
+    assert (counts > 20).all()
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -57,4 +60,9 @@ def test_streams(seed):
         {"window": 200, "band": (0.2, 0.26)},
         {"window": 20, "hop": 30, "whiten": True},
     ]
-    assert_finite(analyze(samples, 1.0, **options[seed % 3]))
+    # The tone is brief, and comes when the noise has been learnt anew, so that `whiten` keeps it.
+    later = noise(rng, 20_000, is_complex=np.iscomplexobj(samples))
+    later[19_000:19_300] += 30 * mode(300, 0.23, is_complex=np.iscomplexobj(samples))
+    rows = analyze(np.concatenate([samples, later]), 1.0, **options[seed % 3])
+    assert_finite(rows)
+    assert (abs(rows["frequency"][abs(rows["time"] - 20_350) < 200] - 0.23) < 0.005).any()

@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from scipy import linalg, signal
 
 from poletrack import SettingsError, Tracker, analyze
-from poletrack.config import Analysis
-from poletrack.stream import Framer, Gap, Holes, Plan, Stream
-from poletrack.stream._holes import _normal_equations, interpolated
+from poletrack.core.settings import Analysis, Plan, Stream
+from poletrack.stream import Gap, Holes
+from poletrack.stream._framer import Framer
+from poletrack.stream.conditioning._holes import _normal_equations, interpolated
 from signals import long_tracks, mode, noise
 
 N = 256

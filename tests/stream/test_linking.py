@@ -2,11 +2,16 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import linear_sum_assignment
 
 from poletrack import analyze
-from poletrack.config import Analysis
-from poletrack.files import open_recording
-from poletrack.stream import Framer, Linker, Plan, Stream, solve
+from poletrack.core import State, load_state, save_state
+from poletrack.core.settings import Analysis, Plan, Stream
+from poletrack.estimate import solve
+from poletrack.files._recording import open_recording
+from poletrack.stream._framer import Framer
+from poletrack.stream.linking import Linker
+from poletrack.stream.linking._assignment import assign
 from signals import at_snr, long_tracks, mode, noise
 
 N = 128
@@ -64,8 +69,10 @@ def test_tracks_that_an_earlier_release_stored_go_on():
     (batch,) = Framer(plan).push(samples)
     first = Linker(plan, next_track=7)
     first.push(solve(batch[:2]))
-    stored = {name: values for name, values in first.state().items() if "split" not in name}
-    later = Linker(plan, first.next_track, stored).push(solve(batch[2:])).rows
+    stored, resumed = load_state(save_state(first)), Linker(plan)
+    older = [name for name in stored["_states"].dtype.names if "split" not in name]
+    resumed.restore(State(stored, _states=stored["_states"][older]))
+    later = resumed.push(solve(batch[2:])).rows
     assert set(later["track"]) == {7}
 
 
@@ -75,3 +82,17 @@ def test_the_growing_oscillation_of_the_real_grid_is_one_track(recordings):
         samples = np.concatenate([block[column] for block in recording.blocks()])
     rows = analyze(samples, 30, window="10s", hop="2s", band=(0.1, 2.5))
     assert len(set(rows["track"][rows["amplitude"] > 5])) == 1
+
+
+def test_the_assignment_is_as_cheap_as_scipys():
+    rng = np.random.default_rng(0)
+    for trial in range(3000):
+        costs = rng.normal(rng.uniform(-2, 1), 1, rng.integers(0, 9, 2))
+        costs = costs.round() if trial % 3 == 0 else costs  # Whole numbers make ties.
+        owner = assign(costs)
+        paired = np.flatnonzero(owner >= 0)
+        assert len(set(owner[paired])) == len(paired)
+        assert (costs[owner[paired], paired] < 0).all()
+        allowed = np.minimum(costs, 0)
+        least = allowed[linear_sum_assignment(allowed)].sum()
+        assert costs[owner[paired], paired].sum() == pytest.approx(least)

@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from poletrack.config import Analysis
-from poletrack.stream import Batch, Cutter, Plan, Silence, Stream
+from poletrack.core import load_state, save_state
+from poletrack.core.settings import Analysis, Plan, Stream
+from poletrack.estimate import Batch
+from poletrack.stream import Cutter
+from poletrack.stream.conditioning import Silence
 
 SETTINGS = {
     "plain": {},
@@ -46,8 +49,8 @@ def test_a_cutter_restored_after_every_chunk_gives_the_same_pieces(name, is_comp
     samples = troubled(50_000, stream.width, is_complex)
     steady, restored, kinds = Cutter(plan), Cutter(plan), set()
     for chunk in np.split(samples, np.sort(np.random.default_rng(1).integers(50_000, size=120))):
-        snapshot, restored = restored.snapshot(), Cutter(plan)
-        restored.restore(snapshot)
+        snapshot, restored = save_state(restored), Cutter(plan)
+        restored.restore(load_state(snapshot))
         expected = steady.push(chunk)
         assert list(map(exactly, restored.push(chunk))) == list(map(exactly, expected))
         kinds |= set(map(type, expected))
@@ -58,9 +61,9 @@ def test_a_cutter_restored_after_every_chunk_gives_the_same_pieces(name, is_comp
 
 def test_a_snapshot_of_other_settings_or_of_nothing_is_refused():
     plain, other = (Cutter(Plan(Stream("s", 1.0), Analysis(hop=hop))) for hop in (16, 32))
-    for snapshot in (other.snapshot(), plain.liveness.snapshot(), plain.snapshot()[:-9], b""):
-        with pytest.raises(ValueError, match=r"snapshot|incomplete"):
-            Cutter(plain.plan).restore(snapshot)
+    for snapshot in (save_state(other), save_state(plain.liveness), save_state(plain)[:-9], b""):
+        with pytest.raises(ValueError, match="state"):
+            Cutter(plain.plan).restore(load_state(snapshot))
 
 
 def test_samples_that_come_again_do_not_end_a_later_stall():

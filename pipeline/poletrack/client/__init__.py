@@ -1,17 +1,7 @@
-"""The two ends of the wire that users hold: `Sender` and `Subscriber`."""
+"""The ends of the wire that users hold, and in `protocol` what they share with the service."""
 
 from poletrack.client._export import export, open_archive
 from poletrack.client._relay_sender import RelaySender
 from poletrack.client._sender import Sender
 from poletrack.client._status import status
 from poletrack.client._subscriber import Subscriber, latest_messages
-
-__all__ = [
-    "RelaySender",
-    "Sender",
-    "Subscriber",
-    "export",
-    "latest_messages",
-    "open_archive",
-    "status",
-]

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import msgpack
 import numpy as np
 
-from poletrack._errors import InputError, SettingsError
-from poletrack.protocol import APPLICATION_ID, ARCHIVE_VERSION, ROWS_A_MESSAGE
-from poletrack.tables import EVENT, TRACK, as_event, unix_time, with_stream
+from poletrack.client.protocol import APPLICATION_ID, ARCHIVE_VERSION, ROWS_A_MESSAGE
+from poletrack.core import InputError, SettingsError, unix_time
+from poletrack.core.tables import EVENT, TRACK_ROW, as_event, with_stream
 
 Moment = float | str | datetime
 
@@ -57,10 +57,12 @@ def export(
 
     Examples
     --------
-    >>> rows, events = poletrack.export("poletrack.sqlite", stream="pump")  # doctest: +SKIP
+    >>> rows, events = poletrack.export("poletrack.sqlite", stream="pump")
+    >>> print(np.median(rows["frequency"]).round())
+    110.0
     """
     with open_archive(archive, stream, span, band) as reader:
-        none = with_stream("", np.empty(0, TRACK))
+        none = with_stream("", np.empty(0, TRACK_ROW))
         return History(np.concatenate([none, *reader.rows()]), reader.events())
 
 
@@ -120,7 +122,7 @@ class ArchiveReader:
             numbers = self._column(old, name, self._untabled)
             numbers += self._column(new, name, *self._span) if self._has_tables else []
             for page in self._pages("data", numbers):
-                rows = np.frombuffer(b"".join(page), TRACK)
+                rows = np.frombuffer(b"".join(page), TRACK_ROW)
                 yield with_stream(name, rows[self._is_wanted(rows)])
 
     def events(self) -> np.ndarray:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poletrack.protocol.wire import cost, held_bytes
+from poletrack.client.protocol.wire import cost, held_bytes
 
 _MAX_KEPT_BYTES = 64 << 20
 _MOST_EXCUSED = 1 << 23
 
 
-class Piece(NamedTuple):
+class HeldChunk(NamedTuple):
     """Consecutive samples, the first of which has the index `start`."""
 
     start: int
@@ -21,9 +21,9 @@ class Piece(NamedTuple):
     def stop(self) -> int:
         return self.start + len(self.samples)
 
-    def split(self, count: int) -> tuple["Piece", "Piece"]:
+    def split(self, count: int) -> tuple["HeldChunk", "HeldChunk"]:
         head, tail = self.samples[:count], self.samples[count:]
-        return Piece(self.start, head), Piece(self.start + count, tail)
+        return HeldChunk(self.start, head), HeldChunk(self.start + count, tail)
 
 
 class Outbox:
@@ -34,9 +34,9 @@ class Outbox:
         self.dropped = range(0)
         """The latest hole that `shed` has made."""
         self._excused = self._resumed_at = 0
-        self._unsent: deque[Piece] = deque()
-        self._in_flight: deque[Piece] = deque()
-        self._kept: deque[Piece] = deque()
+        self._unsent: deque[HeldChunk] = deque()
+        self._in_flight: deque[HeldChunk] = deque()
+        self._kept: deque[HeldChunk] = deque()
         self._credit_used = 0
         self._kept_bytes = 0
 
@@ -49,7 +49,7 @@ class Outbox:
     def is_received(self) -> bool:
         return not (self._unsent or self._in_flight)
 
-    def add(self, piece: Piece, *, is_excused: bool = False) -> None:
+    def add(self, piece: HeldChunk, *, is_excused: bool = False) -> None:
         """One that `is_excused` comes in a rush after a break, and is no sign of overload."""
         received, unsent = piece.split(max(self._resumed_at - piece.start, 0))
         if len(received.samples):
@@ -59,7 +59,7 @@ class Outbox:
             self._unsent.append(unsent)
             self.unsent_count += count
 
-    def next_piece(self, credit: int) -> Piece | None:
+    def next_piece(self, credit: int) -> HeldChunk | None:
         """Take the next piece to send, if `credit` allows one."""
         if not self._unsent:
             return None
@@ -105,7 +105,7 @@ class Outbox:
             excess -= len(dropped.samples)
             self.dropped = range(first, dropped.stop)
 
-    def _take(self, count: int) -> Piece:
+    def _take(self, count: int) -> HeldChunk:
         """Remove up to `count` samples of the first unsent piece."""
         piece, rest = self._unsent[0].split(count)
         if len(rest.samples):
@@ -115,6 +115,6 @@ class Outbox:
         self.unsent_count -= len(piece.samples)
         return piece
 
-    def _keep(self, piece: Piece) -> None:
+    def _keep(self, piece: HeldChunk) -> None:
         self._kept.append(piece)
         self._kept_bytes += held_bytes(piece.samples)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from poletrack._errors import PoletrackError
 from poletrack.client._sender import Sender
+from poletrack.core import PoletrackError
 
 
 class RelaySender(Sender):
@@ -18,7 +18,7 @@ class RelaySender(Sender):
 
     def __init__(self, address: str, token: str, is_complex: bool, **options: Any) -> None:
         super().__init__(address, **options)
-        self._opening["token"] = token
+        self._opening |= {"token": token, "patient": False}  # `leave` waits for the last ``ack``.
         self._settle_kind(is_complex)
 
     @property

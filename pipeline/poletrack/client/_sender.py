@@ -12,18 +12,19 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from poletrack._errors import InputError, PoletrackError, ServiceError, SettingsError
-from poletrack._limits import MAX_CHANNELS
-from poletrack._samples import as_numbers, as_rate
-from poletrack.client._outbox import Outbox, Piece
-from poletrack.protocol import (
+from poletrack.client._outbox import HeldChunk, Outbox
+from poletrack.client.protocol import Connection, KeyFile, refusal_error, wire
+from poletrack.core import (
     DEFAULT_INGEST,
-    Connection,
-    KeyFile,
+    MAX_CHANNELS,
+    InputError,
+    PoletrackError,
+    ServiceError,
+    SettingsError,
+    as_numbers,
+    as_rate,
     check_channel_names,
     check_stream_name,
-    refusal_error,
-    wire,
 )
 
 _COPY_SIZE = 1 << 16
@@ -65,8 +66,8 @@ class Sender:
 
     Examples
     --------
-    >>> with poletrack.Sender("tcp://127.0.0.1:7550", "pump", 8000) as sender:  # doctest: +SKIP
-    ...     sender.send(np.zeros(8000))
+    >>> with poletrack.Sender("tcp://127.0.0.1:7550", "fan", 8000) as sender:
+    ...     sender.send(np.cos(2 * np.pi * 50 * np.arange(8000) / 8000))
     """
 
     def __init__(
@@ -95,6 +96,7 @@ class Sender:
             "start": float(start),
             "append": bool(append),
             "reset_clock": bool(reset_clock),
+            "patient": True,
         }
         if channels is not None:
             self._opening["channels"] = check_channel_names(
@@ -133,7 +135,9 @@ class Sender:
         for offset in range(0, max(len(samples), 1), _COPY_SIZE):
             if len(part := samples[offset : offset + _COPY_SIZE]):
                 self._position += len(part)
-                self._outbox.add(Piece(start + offset, part.copy()), is_excused=self._is_excused)
+                self._outbox.add(
+                    HeldChunk(start + offset, part.copy()), is_excused=self._is_excused
+                )
             if self._backlog is None:
                 self._exchange(lambda: not self._outbox.unsent_count, self._timeout)
             else:

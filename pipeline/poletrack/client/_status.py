@@ -5,7 +5,8 @@ from typing import Any
 
 import msgpack
 
-from poletrack.protocol import DEFAULT_PUBLISH, Connection, KeyFile, refusal_error, wire
+from poletrack.client.protocol import Connection, KeyFile, refusal_error, wire
+from poletrack.core import DEFAULT_PUBLISH
 
 
 def status(
@@ -37,7 +38,8 @@ def status(
 
     Examples
     --------
-    >>> [one["stream"] for one in poletrack.status() if one["alarms"]]  # doctest: +SKIP
+    >>> streams = poletrack.status("tcp://127.0.0.1:7551")
+    >>> [one["stream"] for one in streams if one["alarms"]]
     ['north main']
     """
     with closing(Connection(address, "publish", key, server_key)) as connection:

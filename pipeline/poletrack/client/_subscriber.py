@@ -9,16 +9,9 @@ from typing import Any, Self
 import msgpack
 import numpy as np
 
-from poletrack._errors import ServiceError
-from poletrack.protocol import (
-    DEFAULT_PUBLISH,
-    Connection,
-    KeyFile,
-    check_stream_name,
-    refusal_error,
-    wire,
-)
-from poletrack.tables import TRACK, with_stream
+from poletrack.client.protocol import Connection, KeyFile, refusal_error, wire
+from poletrack.core import DEFAULT_PUBLISH, ServiceError, check_stream_name
+from poletrack.core.tables import TRACK_ROW, with_stream
 
 _ASK_AGAIN_SECONDS = 10.0
 
@@ -56,8 +49,11 @@ class Subscriber:
 
     Examples
     --------
-    >>> with poletrack.Subscriber(stream="pump", until_end=True) as messages:  # doctest: +SKIP
+    >>> address = "tcp://127.0.0.1:7551"
+    >>> with poletrack.Subscriber(address, "pump", replay=True, until_end=True) as messages:
     ...     rows = [message["rows"] for message in messages if message["type"] == "tracks"]
+    >>> print(np.median(np.concatenate(rows)["frequency"]).round())
+    110.0
     """
 
     def __init__(
@@ -156,7 +152,7 @@ class Subscriber:
         for header, data in zip(page.frames[::2], page.frames[1::2], strict=True):
             message = msgpack.unpackb(header)
             if message["type"] == "tracks":
-                message["rows"] = with_stream(message["stream"], np.frombuffer(data, TRACK))
+                message["rows"] = with_stream(message["stream"], np.frombuffer(data, TRACK_ROW))
                 if "shapes" in message:
                     shapes = np.frombuffer(message["shapes"], "<c16")
                     message["shapes"] = shapes.reshape(len(message["rows"]), -1).copy()

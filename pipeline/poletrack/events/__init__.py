@@ -1,7 +1,7 @@
 """Events: bursts, their coincidences between streams, shifts, leaks and silences."""
 
+from poletrack.events._burst import Burst
+from poletrack.events._coincidence import Coincidence
 from poletrack.events._detector import EventDetector
+from poletrack.events._upgrades import upgrade_burst, upgrade_burst_finder, upgrade_watch
 from poletrack.events._watch import Watch
-from poletrack.tables import EVENT
-
-__all__ = ["EVENT", "EventDetector", "Watch"]

@@ -2,11 +2,9 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Annotated
 
-from pydantic import Field
-
-from poletrack._settings import ShiftSettings
+from poletrack.core import portable
+from poletrack.core.settings import ShiftSettings
 from poletrack.events._cusum import Cusum
 from poletrack.events._readings import Estimate, Reading
 from poletrack.events._records import Row
@@ -17,12 +15,10 @@ RECURRING = 3
 _LEAST_SAMPLES, _MOST_SAMPLES = 4, 64
 
 
+@portable
 @dataclass(slots=True, eq=False)
-class Mode:
-    """A place in the spectrum, the rows that are coming in there, and its baseline.
-
-    The aliases are the keys under which archives hold the fields.
-    """
+class BaselineMode:
+    """A place in the spectrum, the rows that are coming in there, and its baseline."""
 
     frequency: float
     seen: float
@@ -36,13 +32,11 @@ class Mode:
     rows: list[Row] = field(default_factory=list)
     """Those of the reading in progress."""
     recent: list[Reading] = field(default_factory=list)
-    samples: Annotated[list[tuple[Estimate, Estimate]], Field(alias="lessons")] = field(
-        default_factory=list
-    )
+    samples: list[tuple[Estimate, Estimate]] = field(default_factory=list)
     """The frequency and damping of every `stride`-th of the `learnt` readings."""
     stride: int = 1
-    learnt: Annotated[int, Field(alias="taught")] = 0
-    cusums: Annotated[tuple[Cusum, Cusum] | None, Field(alias="norms")] = None
+    learnt: int = 0
+    cusums: tuple[Cusum, Cusum] | None = None
     """Of the frequency and the damping."""
 
     @property

@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from poletrack.bursts import REACH, Trigger, extent
-from poletrack.tables import Event
+from poletrack.core import portable
+from poletrack.core.tables import Event
+from poletrack.estimate.bursts import REACH, Trigger, extent
 
 
+@portable
 @dataclass(frozen=True, slots=True)
 class Burst:
     """A burst's event, and what is needed to compare it with others."""
@@ -28,14 +30,6 @@ class Burst:
         snr_db, unknown = 10 * math.log10(trigger.energy), math.nan
         event = Event("burst", stream, trigger.time, unknown, unknown, snr_db)
         return cls(event, trigger.span / (2 * REACH), trigger.searched, trigger)
-
-    @classmethod
-    def restored(cls, plain: list[Any]) -> Self:
-        event, window, observed, trigger = plain
-        return cls(Event(*event), window, observed, trigger and Trigger.restored(trigger))
-
-    def plain(self) -> list[Any]:
-        return [self.event[:8], self.window, self.observed, self.trigger and self.trigger.plain()]
 
     @property
     def band(self) -> tuple[float, float]:

@@ -14,14 +14,11 @@ from statistics import quantiles
 
 import numpy as np
 
-from poletrack._settings import BurstSettings
-from poletrack._snapshot import Resumable, portable
+from poletrack.core import Resumable, State, portable
+from poletrack.core.settings import Plan
+from poletrack.core.tables import Event
 from poletrack.events._burst import Burst
 from poletrack.events._records import Row, Timing
-from poletrack.stream import Plan
-from poletrack.tables import Event
-
-portable(Event)
 
 _LONGEST = 20
 """The default for `longest`, in window lengths."""
@@ -91,9 +88,11 @@ class _Line:
 class BurstFinder(Resumable):
     """Find the bursts of one stream, whose samples begin at the time `start`."""
 
-    _STATE = ("_lines", "_growing", "_held", "_wake", "_run_start", "_origin", "_observed")
+    _STATE = ("_key", "_lines", "_growing", "_held", "_wake", "_run_start", "_origin", "_observed")
 
-    def __init__(self, plan: Plan, settings: BurstSettings, start: float) -> None:
+    def __init__(self, plan: Plan, start: float) -> None:
+        settings = plan.analysis.burst
+        self._key = repr(({"window": plan.window, "hop": plan.hop}, plan.analysis.band, settings))
         self._name, self._lead = plan.stream.name, plan.lead / plan.stream.rate
         self._window, self._hop, self._patience = Timing.of(plan)
         self._longest = settings.longest or _LONGEST * max(self._window, self._hop)
@@ -105,6 +104,11 @@ class BurstFinder(Resumable):
         """The last burst that was no echo, and its end."""
         self._run_start = self._origin = start + self._lead
         self._observed = 0.0  # the seconds analysed up to the last burst
+
+    def resume(self, saved: State) -> None:
+        """Go on from a state, unless that was saved under other settings."""
+        if saved["_key"] == self._key:
+            self.restore(saved)
 
     def push(self, windows: list[list[Row]], until: float) -> list[Burst]:
         """Take the rows of some windows, and return the bursts known to be over at `until`."""
@@ -139,8 +143,8 @@ class BurstFinder(Resumable):
                 return False
             line = self._lines[row.track] = _Line(row, line.level)
         # The level sinks by 1 dB in a window's length, so one poor fit does not lower it.
-        line.level = max(level, line.level - (row.time - line.row.time) / self._window)
-        line.row = row
+        sunk = line.level - (row.time - line.row.time) / self._window
+        line.row, line.level = row, level if level > sunk else sunk
         return True
 
     def _belongs(self, row: Row, level: float, line: _Line) -> bool:

@@ -7,19 +7,19 @@ its bursts in their own streams. So nothing waits, and the order of arrival make
 import math
 from bisect import bisect_left, bisect_right, insort
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations, islice
 from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
-from poletrack import bursts
-from poletrack._settings import Analysis
+from poletrack.core.settings import Analysis, ranking_of
+from poletrack.core.tables import Event
+from poletrack.estimate import bursts
 from poletrack.events._burst import Burst, template_event
 from poletrack.events._time_shifts import chance_rate
-from poletrack.stream import ranking_of
-from poletrack.tables import Event
 
 MOST_BURSTS, MOST_BYTES = 100_000, 1 << 26
 """Of the bursts that are kept over all streams, for those that lag to coincide with."""
@@ -50,14 +50,18 @@ class _Entry:
         return past
 
 
+class Coincidence(NamedTuple):
+    event: Event
+    streams: list[str]
+    portrait: bursts.Portrait | None = None
+    """The signal from close up, if it was found in the samples."""
+
+
 class Coincidences:
     """Remember the bursts of all streams, and match each new one with them."""
 
-    def __init__(
-        self, analysis: Analysis, on_portrait: Callable[[Event, bursts.Portrait], None]
-    ) -> None:
+    def __init__(self, analysis: Analysis) -> None:
         assert analysis.coincidence
-        self._on_portrait = on_portrait
         self._delay, self._size = analysis.coincidence.delay, analysis.coincidence.streams
         self._ranking = ranking_of(analysis)
         self._by_time: list[_Entry] = []
@@ -68,7 +72,7 @@ class Coincidences:
     def __len__(self) -> int:
         return len(self._by_arrival)
 
-    def add(self, burst: Burst) -> list[Event]:
+    def add(self, burst: Burst) -> list[Coincidence]:
         """Return the coincidences that `burst` completes."""
         new, time = self.remember(burst), burst.event.time
         windows = 2 * bursts.REACH + 1 if burst.trigger else TIME_ERROR
@@ -77,7 +81,7 @@ class Coincidences:
         stop = bisect_right(self._by_time, time + reach, key=_TIME)
         partners = [old for old in self._by_time[start:stop] if self._may_agree(old, new)]
         found = (self._judge(group) for group in self._groups(new, partners))
-        return [event for event in found if event]
+        return [one for one in found if one]
 
     def remember(self, burst: Burst) -> _Entry:
         entry = _Entry(burst, self._latest.get(burst.event.stream))
@@ -118,10 +122,11 @@ class Coincidences:
             and other.band[0] <= one.band[1]
         )
 
-    def _judge(self, group: list[_Entry]) -> Event | None:
+    def _judge(self, group: list[_Entry]) -> Coincidence | None:
         triggers = [entry.burst.trigger for entry in group if entry.burst.trigger]
+        streams = [entry.burst.event.stream for entry in group]
         if not (self._ranking and len(triggers) == len(group)):
-            return self._of_rows(group)
+            return Coincidence(self._of_rows(group), streams)
         if not (match := bursts.best_match(triggers, self._ranking)):
             return None
         histories = [[old.trigger for old in entry.history() if old.trigger] for entry in group]
@@ -136,8 +141,7 @@ class Coincidences:
             delay=portrait.arrivals[-1] - portrait.arrivals[0],
             **{f"ringdown_{name}": value for name, value in portrait.ring_down._asdict().items()},
         )
-        self._on_portrait(event, portrait._replace(streams=[part.stream for part in parts]))
-        return event
+        return Coincidence(event, streams, portrait._replace(streams=streams))
 
     def _of_rows(self, group: list[_Entry]) -> Event:
         tolerance = self._tolerance(*(entry.burst for entry in group))

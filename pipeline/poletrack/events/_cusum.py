@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Self
 
+from poletrack.core import portable
 from poletrack.events._readings import Estimate
 
 _ALARM = 7.0
@@ -17,6 +18,7 @@ _ALLOWANCE = 1.25
 _MAD_TO_STD = 1.4826
 
 
+@portable
 @dataclass(slots=True)
 class Cusum:
     """The usual value of a mode's frequency or damping, and Page's cumulative sums against it."""

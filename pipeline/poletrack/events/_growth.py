@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from poletrack.core import portable
 from poletrack.events._records import Row, Timing
 
 _LEAST_WINDOWS = 2
@@ -11,6 +12,7 @@ _STEEPEST = 5.0
 """A mode that grows by more nepers than this within a window is the edge of an onset."""
 
 
+@portable
 @dataclass(slots=True)
 class Growth:
     """Growing rows at one frequency, in at least every other window."""

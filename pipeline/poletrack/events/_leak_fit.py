@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poletrack._settings import PipeSettings
+from poletrack.core.settings import PipeSettings
 
 _GRAVITY = 9.81
 _MODEL_ERROR, _CAUTION = 0.06, 2.0

@@ -1,17 +1,16 @@
 """Leaks: the damping of a pipe's harmonics in each ring-down, against that when it was sound."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-from pydantic import TypeAdapter
 
+from poletrack.core import Resumable, State, portable
+from poletrack.core.settings import Plan
+from poletrack.core.tables import Event
 from poletrack.events._cusum import Cusum
 from poletrack.events._leak_fit import fit_leak
 from poletrack.events._readings import Estimate, Reading, begins_anew, read
 from poletrack.events._records import Row, Timing
-from poletrack.stream import Plan
-from poletrack.tables import Event
 
 _RECENT = 6
 """The ring-downs that measure a change."""
@@ -22,6 +21,7 @@ _REACH = 0.12
 """The share of its frequency by which a harmonic may be off that of the pipe's settings."""
 
 
+@portable
 @dataclass(slots=True)
 class _Harmonic:
     rows: list[Row] = field(default_factory=list)
@@ -33,66 +33,63 @@ class _Harmonic:
     """Those of the leak that was last reported, if it is still there."""
 
 
+@portable
 @dataclass(slots=True)
-class _State:
+class LeakMemory:
     learn_until: float
     harmonics: list[_Harmonic]
 
 
-_PLAIN = TypeAdapter(_State)
-
-
-class LeakFinder:
+class LeakFinder(Resumable):
     """Learn a sound pipe for `baseline` seconds from `start`, and then watch it.
 
     A change that is no placed leak becomes the sound state. A leak does not, so one that grows is
     reported again, with its whole area.
     """
 
+    _STATE = ("_frequencies", "_memory")
+
     def __init__(self, plan: Plan, start: float) -> None:
         pipe, baseline = plan.analysis.pipe, plan.analysis.baseline
         assert pipe and baseline  # noqa: PT018
         self._name, self._timing, self._pipe = plan.stream.name, Timing.of(plan), pipe
         self._tolerance, self._frequencies = plan.analysis.shift.damping, pipe.harmonics
-        self._state = _State(start + baseline, [_Harmonic() for _ in pipe.harmonics])
+        self._memory = LeakMemory(start + baseline, [_Harmonic() for _ in pipe.harmonics])
 
-    def state(self) -> dict[str, Any]:
-        return {"frequencies": self._frequencies, "memory": _PLAIN.dump_python(self._state)}
-
-    def restore(self, saved: dict[str, Any], skipped: float) -> bool:
+    def resume(self, saved: State, skipped: float) -> bool:
         """Go on `skipped` seconds after a state, unless that is of a pipe with other harmonics."""
-        if not np.allclose(saved["frequencies"], self._frequencies, rtol=_REACH, atol=0):
+        if not np.allclose(saved["_frequencies"], self._frequencies, rtol=_REACH, atol=0):
             return False
-        self._state = _PLAIN.validate_python(saved["memory"])
+        self._memory = saved["_memory"]
         if skipped:
             self.interrupt(skipped)
         return True
 
     def adopt(self, modes: list[tuple[float, list[Estimate]]], now: float) -> None:
         """Take the sound state from the frequencies and dampings of a baseline, if it has them."""
-        for frequency, harmonic in zip(self._frequencies, self._state.harmonics, strict=True):
+        for frequency, harmonic in zip(self._frequencies, self._memory.harmonics, strict=True):
             near = (dampings for at, dampings in modes if abs(at / frequency - 1) < _REACH)
             harmonic.sound = harmonic.sound or max(near, key=len, default=[])
         if not self._unheard():
-            self._state.learn_until = now
+            self._memory.learn_until = now
 
     @property
     def is_leaking(self) -> bool:
-        return bool(self._state.harmonics[0].reported)
+        return bool(self._memory.harmonics[0].reported)
 
     def warning(self, now: float) -> str:
-        if now <= self._state.learn_until or not (unheard := self._unheard()):
+        if now <= self._memory.learn_until or not (unheard := self._unheard()):
             return ""
         places = " or ".join(f"{frequency:.3g}" for frequency in unheard)
         return f"too few ring-downs at {places} Hz to look for leaks: check the pulses and [pipe]"
 
     def _unheard(self) -> list[float]:
-        pairs = zip(self._frequencies, self._state.harmonics, strict=True)
+        pairs = zip(self._frequencies, self._memory.harmonics, strict=True)
         return [frequency for frequency, one in pairs if len(one.sound) < _LEAST_LEARNT]
 
     def interrupt(self, skipped: float) -> None:
-        self._state.learn_until += skipped
-        for harmonic in self._state.harmonics:
+        self._memory.learn_until += skipped
+        for harmonic in self._memory.harmonics:
             harmonic.rows = []
             if skipped < 0:  # The clock has been set back.
                 harmonic.recent = []
@@ -101,7 +98,7 @@ class LeakFinder:
         events = []
         for rows in windows:
             has_news = False
-            for frequency, harmonic in zip(self._frequencies, self._state.harmonics, strict=True):
+            for frequency, harmonic in zip(self._frequencies, self._memory.harmonics, strict=True):
                 near = (row for row in rows if abs(row.frequency / frequency - 1) < _REACH)
                 row = max(near, key=lambda row: row.snr_db, default=None)
                 if harmonic.rows and self._is_over(harmonic.rows, row, rows[0].time):
@@ -119,14 +116,14 @@ class LeakFinder:
         reading, harmonic.rows = read(harmonic.rows, self._timing), []
         if not reading or reading.damping.value < _SURE * reading.damping.std:
             return False
-        if reading.start <= self._state.learn_until or len(harmonic.sound) < _LEAST_LEARNT:
+        if reading.start <= self._memory.learn_until or len(harmonic.sound) < _LEAST_LEARNT:
             harmonic.sound = [*harmonic.sound[1 - _MOST_LEARNT :], reading.damping]
             return False
         harmonic.recent = [*harmonic.recent[1 - _RECENT :], reading]
         return True
 
     def _judge(self, now: float) -> list[Event]:
-        every = self._state.harmonics
+        every = self._memory.harmonics
         if min(len(one.recent) for one in every) < _RECENT:
             return []
         if not any(self._has_left(one, one.reported or one.sound) for one in every):

@@ -1,12 +1,12 @@
 """The alarm for a mode whose damping ratio is surely below a limit. It needs no baseline."""
 
 import math
-from typing import Any
 
+from poletrack.core import Resumable, State
+from poletrack.core.settings import Plan
+from poletrack.core.tables import Event
 from poletrack.events._readings import follows
 from poletrack.events._records import Row, Timing
-from poletrack.stream import Plan
-from poletrack.tables import Event
 
 _SURE, _CLEAR = 2.5, 2.0
 """Standard deviations below the limit that raise the alarm, and above it that end it."""
@@ -27,30 +27,23 @@ _SAME_MODE = 0.02
 """The share of its frequency that a mode may move by, beyond its own width, and keep its alarm."""
 
 
-class LowDampingFinder:
+class LowDampingFinder(Resumable):
     """Raise one event for each mode, and another only after it has been clear of the limit."""
 
-    def __init__(self, plan: Plan, limit: float, state: dict[str, Any] | None = None) -> None:
+    _STATE = ("_limit", "_raised", "_runs", "_harmonics", "_modes")
+
+    def __init__(self, plan: Plan, limit: float) -> None:
         self._name, self._timing, self._limit = plan.stream.name, Timing.of(plan), limit
         self._is_ambient = plan.analysis.ambient
         self._raised: list[float] = []  # the frequencies of the modes that are in alarm
         self._runs: dict[int, tuple[float, Row]] = {}  # by track: since when, and the last row
         self._harmonics: dict[int, Row] = {}  # by track: the last row that was one
         self._modes: dict[int, Row] = {}  # by track: the last row that was plainly damped
-        if state and state["limit"] == limit:
-            self._modes = {row[0]: Row(*row) for row in state["modes"]}
-            self._harmonics = {row[0]: Row(*row) for row in state["harmonics"]}
-            self._raised = list(state["raised"])
-            self._runs = {row[0]: (since, Row(*row)) for since, row in state["runs"]}
 
-    def state(self) -> dict[str, Any]:
-        return {
-            "limit": self._limit,
-            "raised": list(self._raised),
-            "runs": [[since, list(row)] for since, row in self._runs.values()],
-            "modes": [list(row) for row in self._modes.values()],
-            "harmonics": [list(row) for row in self._harmonics.values()],
-        }
+    def resume(self, saved: State) -> None:
+        """Go on from a state, unless that was saved under another limit."""
+        if saved["_limit"] == self._limit:
+            self.restore(saved)
 
     def forget_rows(self) -> None:
         """Keep only what does not depend on the clock."""

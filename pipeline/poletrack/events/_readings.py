@@ -10,6 +10,7 @@ from itertools import takewhile
 from operator import attrgetter
 from typing import NamedTuple
 
+from poletrack.core import portable
 from poletrack.events._records import Row, Timing
 
 _STRETCH = 2
@@ -25,11 +26,13 @@ _PLAIN_DECAY = 8.0
 """A row that nothing bears out counts if its damping is this many standard deviations."""
 
 
+@portable
 class Estimate(NamedTuple):
     value: float
     std: float
 
 
+@portable
 class Reading(NamedTuple):
     start: float
     time: float

@@ -3,8 +3,11 @@
 import math
 from typing import NamedTuple, Self
 
-from poletrack._snapshot import portable
-from poletrack.stream import Plan
+from poletrack.core import portable
+from poletrack.core.settings import Plan
+
+_DECIBELS_A_NEPER = 10 / math.log(10)
+"""Of a power."""
 
 
 class Timing(NamedTuple):
@@ -44,7 +47,7 @@ class Row(NamedTuple):
         """Its mean square over a window of that length in dB, which the noise has no part in."""
         x = abs(self.damping) * window or 1e-300
         swell = x + math.log(-math.expm1(-2 * x) / (2 * x))  # log(sinh(x) / x)
-        return 20 * math.log10(self.amplitude or 1e-300) + 10 * swell / math.log(10)
+        return 20 * math.log10(self.amplitude or 1e-300) + _DECIBELS_A_NEPER * swell
 
     def centre(self, window: float) -> float:
         """The seconds from `time` to the centre of the mode's energy in a window of that length."""

@@ -2,12 +2,15 @@
 
 import math
 from collections import deque
-from typing import Any
 
+from poletrack.core import Resumable
+from poletrack.core.tables import Event
 from poletrack.events._records import Row, Timing
-from poletrack.tables import Event
 
 NO_MODES = "no_modes"
+
+MOST_DEAD = 64
+"""The latest stretches without changing samples that are remembered."""
 
 _PLAIN_DB = 20.0
 """A row of this strength is no false alarm."""
@@ -15,20 +18,17 @@ _PAUSES, _WINDOWS = 3, 8
 """Modes have gone after so many times their longest pause in the baseline, and so many windows."""
 
 
-class Silences:
+class Silences(Resumable):
     """Those of one stream."""
 
-    def __init__(self, name: str, state: dict[str, Any] | None = None) -> None:
-        self._name = name
-        self.ongoing: dict[str, float] = dict(state["ongoing"]) if state else {}
-        """When each began."""
-        self._ended: dict[str, float] = dict(state["ended"]) if state else {}
-        self._dead: deque[tuple[float, float]] = deque(
-            map(tuple, state["dead"]) if state else (), 64
-        )
+    _STATE = ("ongoing", "_ended", "_dead")
 
-    def state(self) -> dict[str, Any]:
-        return {"ongoing": dict(self.ongoing), "ended": dict(self._ended), "dead": list(self._dead)}
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self.ongoing: dict[str, float] = {}
+        """When each began."""
+        self._ended: dict[str, float] = {}
+        self._dead: deque[tuple[float, float]] = deque(maxlen=MOST_DEAD)
 
     def move(self, seconds: float) -> None:
         """Follow a correction of the clock."""
@@ -51,19 +51,20 @@ class Silences:
             return []
         start, self._ended[change] = self.ongoing.pop(change), time
         if not self.ongoing.keys() - {NO_MODES}:
-            self._dead = deque(((since, min(until, time)) for since, until in self._dead), 64)
+            self._dead = deque(
+                ((since, min(until, time)) for since, until in self._dead), MOST_DEAD
+            )
         return [Event("resumed", self._name, time, time - start, change=change)]
 
 
-class Presence:
+class Presence(Resumable):
     """Whether any mode of the baseline still shows, as often as it did there."""
 
-    def __init__(self, silences: Silences, timing: Timing, state: list[float] | None) -> None:
-        self._silences, self._timing = silences, timing
-        self._heard, self._longest_pause = state or (math.nan, 0.0)
+    _STATE = ("_heard", "_longest_pause")
 
-    def state(self) -> list[float]:
-        return [self._heard, self._longest_pause]
+    def __init__(self, silences: Silences, timing: Timing) -> None:
+        self._silences, self._timing = silences, timing
+        self._heard, self._longest_pause = math.nan, 0.0
 
     def postpone(self, seconds: float) -> None:
         self._heard += seconds

@@ -1,6 +1,6 @@
 """Which columns a user means by a name or an index."""
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files._source import Request, Source, listing
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 
 Stamps = Callable[[], Iterator[np.ndarray]]
 _Ticks = Iterator[tuple[np.ndarray, np.ndarray]]

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files import _names
-from poletrack.files._grid import on_grid, stamps_of
+from poletrack.files._grid import TimeStamps, timed
 from poletrack.files._libraries import need, parsing
 from poletrack.files._numpy import array_source
 from poletrack.files._source import Request, Source
@@ -45,7 +45,9 @@ def read(request: Request) -> Source:
     source = replace(source, labels=labels, is_dated=bool(date))
     if not config.timestamp_critical:
         return replace(source, rate=rate, start=date + float(times[kept.start] - times[0]))
-    return on_grid(source, stamps_of(times, source), 1, request, date)
+    return timed(
+        source, TimeStamps.of("time", times.__getitem__, source, unit=1, origin=date), request
+    )
 
 
 def _load(record: Any, path: Path) -> None:

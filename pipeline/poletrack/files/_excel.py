@@ -9,7 +9,7 @@ from datetime import datetime, time, timedelta
 from pathlib import Path
 from typing import IO, Any
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files import _names
 from poletrack.files._libraries import need, parsing
 from poletrack.files._source import Request, Source, check_expansion, listing

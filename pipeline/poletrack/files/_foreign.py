@@ -4,7 +4,7 @@ import re
 import struct
 from pathlib import Path
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 
 _FFMPEG = "convert it with 'ffmpeg -i FILE out.wav'"
 _UNPACK = "unpack it first"

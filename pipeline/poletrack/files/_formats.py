@@ -9,7 +9,7 @@ from dataclasses import replace
 from importlib import import_module
 from typing import cast
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files import _comtrade, _numpy, _raw, _sigmf
 from poletrack.files._foreign import refuse_if_foreign, seems_to_have_header
 from poletrack.files._source import Request, Source

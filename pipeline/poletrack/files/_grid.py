@@ -6,13 +6,14 @@ are. Otherwise they are interpolated.
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError, is_unix_time, unix_time
 from poletrack.files._clock import (
     Clock,
     ClockError,
@@ -24,18 +25,56 @@ from poletrack.files._clock import (
 from poletrack.files._source import Blocks, Request, Source, block_rows, check_gaps, missing
 
 _Rows = Iterator[tuple[np.ndarray, np.ndarray]]
+_HEAD = 4096
 _OVERLAP = 16  # Samples after which a cubic spline has forgotten its end, to 1e-9.
 _NEAR = 0.05  # A given rate this close to the stamps' own is a grid for them, and not a correction.
 
 
-def on_grid(
-    source: Source, stamps: Stamps, unit: float | None, request: Request, origin: float = 0.0
-) -> Source:
-    """Place the rows of `source` by `stamps`, which count `unit` seconds from `origin`.
+class TimeStamps(NamedTuple):
+    """The stamps of a source's rows, which count `unit` seconds from `origin`, or else samples."""
 
-    Without a unit they count samples. A rate in the request overrides the stamps' own, and keeps
-    their gaps. The source's own rate stands in for stamps that are too poor to give one.
+    name: str
+    blocks: Stamps
+    unit: float | None
+    origin: float = 0.0
+    are_dates: bool = False
+    """Whether the file says so. Otherwise their name and their size decide."""
+
+    @classmethod
+    def of(
+        cls, name: str, read: Callable[[slice], np.ndarray], source: Source, **fields: Any
+    ) -> Self:
+        """Take numbers, dates or time deltas that are `read` in the same blocks as the source."""
+        step, head = block_rows(len(source.labels)), read(slice(0, _HEAD))
+        first: Any = 0
+        second: Any = 1
+        if head.dtype.kind in "mM":  # Seconds since 1970 have too few digits for a fast clock.
+            first, second = head[np.isnat(head).argmin()], np.timedelta64(1, "s")
+            are_dates = head.dtype.kind == "M"
+            origin = unix_time(first) if are_dates else float(first / second)
+            fields = {"unit": 1.0, "origin": origin, "are_dates": are_dates}
+
+        def blocks() -> Iterator[np.ndarray]:
+            for start in range(0, source.length or 0, step):
+                yield np.asarray((read(slice(start, start + step)) - first) / second, float)
+
+        return cls(name, blocks, **fields)
+
+
+def timed(source: Source, stamps: TimeStamps, request: Request) -> Source:
+    """Place the rows of `source` by their stamps. Every reader's stamps become a clock here.
+
+    A rate in the request overrides the stamps' own, and keeps their gaps. The source's own rate
+    stands in for stamps that are too poor to give one.
     """
+    placed = _on_grid(source, stamps.blocks, stamps.unit, stamps.origin, request)
+    is_dated = stamps.are_dates or is_unix_time(placed.start, stamps.name)
+    return replace(placed, is_dated=source.is_dated or bool(placed.start and is_dated))
+
+
+def _on_grid(
+    source: Source, stamps: Stamps, unit: float | None, origin: float, request: Request
+) -> Source:
     try:
         clock = fit_clock(stamps, origin)
         if unit and source.rate and _comes_in_bursts(clock, source.rate * unit):
@@ -73,12 +112,6 @@ def on_grid(
         return place(clock, _rows(stamps, source.blocks, columns, clock.coarse), len(columns))
 
     return replace(source, length=clock.length, blocks=blocks)
-
-
-def stamps_of(times: np.ndarray, source: Source) -> Stamps:
-    """The `times` of its rows, in the same blocks as those."""
-    step = block_rows(len(source.labels))
-    return lambda: (np.array(times[k : k + step], float) for k in range(0, len(times), step))
 
 
 def _comes_in_bursts(clock: Clock, rate: float) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files._libraries import parsing
 from poletrack.files._matlab import note_objects
 from poletrack.files._source import Request, Source

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 
 
 def need(module: str, extra: str, name: str) -> Any:

@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files._libraries import parsing
 from poletrack.files._numpy import set_aside
 from poletrack.files._source import Request, Source, check_expansion, listing

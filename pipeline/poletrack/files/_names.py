@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError, may_be_unix_time
 from poletrack.files._source import Request
 
 TIME_UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
@@ -104,19 +104,6 @@ def names_parts(first: str, second: str) -> bool:
     return len(real) == len(imaginary) and len(differences) == 1 and differences[0] in parts
 
 
-def is_unix_time(name: str, start: float) -> bool:
-    """Whether a clock of this name that begins at `start` seconds counts from 1970.
-
-    GPS time has reached the values of past Unix times, so for those the name must say so.
-    """
-    is_said = bool(re.search("unix|epoch|utc|stamp|date", name.lower()))
-    return _is_recent(start) and (is_said or start > 1.6e9) and "gps" not in name.lower()
-
-
-def _is_recent(seconds: float) -> bool:
-    return 6e8 < seconds < 4e9
-
-
 def stamp_unit(
     name: str, head: np.ndarray, stated: float | None, request: Request, *, rate_known: bool
 ) -> float | None:
@@ -130,7 +117,7 @@ def stamp_unit(
         return stated
     head = head[np.isfinite(head)]
     for unit in ("s", "ms", "us", "ns"):
-        if len(head) and _is_recent(head[0] * TIME_UNITS[unit]) and names_time(name):
+        if len(head) and may_be_unix_time(head[0] * TIME_UNITS[unit]) and names_time(name):
             request.notices.append(f"{name!r} is taken for a date, counted in {unit}")
             return TIME_UNITS[unit]
     # Spreadsheets count days from 1900, and MATLAB from the year 0.

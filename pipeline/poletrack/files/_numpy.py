@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files._source import Request, Source, block_rows, check_expansion, listing
-from poletrack.files._spool import Spool
+from poletrack.files._spool import CellSpool
 from poletrack.files._variables import Variable, choose, numeric
 
 _DAMAGE = (
@@ -81,7 +81,7 @@ def array_source(samples: np.ndarray, request: Request) -> Source:
     """Samples that had to be loaded whole, as time by channels, to be read in blocks."""
     samples = samples.reshape(len(samples), -1)
     width, step = samples.shape[1], block_rows(samples.shape[1])
-    spool = Spool(width, complex if samples.dtype.kind == "c" else float, request)
+    spool = CellSpool(width, complex if samples.dtype.kind == "c" else float, request)
     for start in range(0, len(samples), step):
         spool.append(samples[start : start + step])
     are_complex = range(width * (samples.dtype.kind == "c"))

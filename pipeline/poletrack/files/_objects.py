@@ -11,19 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from poletrack._errors import InputError
-from poletrack._quantities import in_unit
-from poletrack._samples import as_numbers, as_rate
-from poletrack._signal import Signal
+from poletrack.core import InputError, Signal, as_numbers, as_rate, in_unit
 from poletrack.files import _names
 from poletrack.files._clock import looks_like_clock
-from poletrack.files._grid import on_grid, stamps_of
+from poletrack.files._grid import TimeStamps, timed
 from poletrack.files._source import Request, Source, listing, sliced
 
 _HEAD = 4096
 
 
-class _Clock(NamedTuple):
+class _TimeColumn(NamedTuple):
     name: str
     stamps: np.ndarray
     unit: float | None = None
@@ -83,7 +80,7 @@ def _time_series(series: Any, request: Request) -> Source:
     try:
         return replace(source, rate=as_rate(series.sample_rate), start=in_unit(series.t0, "s"))
     except (AttributeError, ValueError):  # Its times are uneven.
-        return _timed(source, _Clock("time", series.times.to_value("s"), 1.0), request)
+        return _timed(source, _TimeColumn("time", series.times.to_value("s"), 1.0), request)
 
 
 def _pandas(frame: Any, request: Request) -> Source:
@@ -91,7 +88,9 @@ def _pandas(frame: Any, request: Request) -> Source:
         frame = frame.to_frame("samples" if frame.name is None else frame.name)
     labels = _names.unique([str(label) for label in frame.columns])
     columns = {label: _values(frame.iloc[:, k]) for k, label in enumerate(labels)}
-    return _table(columns, _Clock(str(frame.index.name or "index"), _values(frame.index)), request)
+    return _table(
+        columns, _TimeColumn(str(frame.index.name or "index"), _values(frame.index)), request
+    )
 
 
 def _values(column: Any) -> np.ndarray:
@@ -153,10 +152,10 @@ def _xarray(data: Any, request: Request) -> Source:
             labels = _names.unique([f"{prefix}{label}" for label in array[others[0]].values])
             columns |= zip(labels, array.transpose(others[0], time).values, strict=True)
     unit = _names.unit_seconds(str(data[time].attrs.get("units", "")).partition(" since")[0])
-    return _table(columns, _Clock(str(time), data[time].values, unit), request)
+    return _table(columns, _TimeColumn(str(time), data[time].values, unit), request)
 
 
-def _table(table: Mapping[str, Any], index: _Clock | None, request: Request) -> Source:
+def _table(table: Mapping[str, Any], index: _TimeColumn | None, request: Request) -> Source:
     """Named columns. Their clock is the column that holds time, or else the `index`."""
     columns = {name: np.asanyarray(column) for name, column in table.items()}
     if len({column.shape for column in columns.values()}) != 1:
@@ -172,13 +171,13 @@ def _table(table: Mapping[str, Any], index: _Clock | None, request: Request) -> 
 
 
 def _take_clock(
-    columns: dict[str, np.ndarray], index: _Clock | None, request: Request
-) -> _Clock | None:
+    columns: dict[str, np.ndarray], index: _TimeColumn | None, request: Request
+) -> _TimeColumn | None:
     """Find the clock. If it is one of the `columns`, it is removed from them."""
     if (wanted := request.time_column) == "none":
         return None
     if wanted in columns:
-        return _Clock(wanted, columns.pop(wanted))
+        return _TimeColumn(wanted, columns.pop(wanted))
     if wanted and not (index and index.name == wanted):
         raise InputError(
             f"it has no column {wanted!r}; give `time_column` one of {listing(columns)}"
@@ -188,7 +187,7 @@ def _take_clock(
             is_named = column.dtype.kind in "iuf" and _names.names_time(name)
             is_date = column.dtype.kind in "mM" or _is_written_time(name, column)
             if is_date or (is_named and looks_like_clock(np.asarray(column[:_HEAD]))):
-                return _Clock(name, columns.pop(name))
+                return _TimeColumn(name, columns.pop(name))
     if index and (index.stamps.dtype.kind in "iufmM" or _is_written_time(*index[:2])):
         return index
     return None
@@ -204,19 +203,13 @@ def _columns(labels: Sequence[str], columns: Sequence[np.ndarray]) -> Source:
     return Source(labels, length, sliced(rows, length, len(columns)), are_complex)
 
 
-def _timed(source: Source, clock: _Clock, request: Request) -> Source:
+def _timed(source: Source, clock: _TimeColumn, request: Request) -> Source:
     name, values, unit = clock
     values = _dates(name, values) if values.dtype.kind in "OU" else values
-    origin, kind = 0.0, values.dtype.kind
-    if kind in "mM":
-        # Seconds since 1970 would have too few digits left for a fast clock.
-        first = values[np.isnat(values).argmin()]
-        zero = np.datetime64(0, "s") if kind == "M" else np.timedelta64(0, "s")
-        second = np.timedelta64(1, "s")
-        origin, values, unit = float((first - zero) / second), (values - first) / second, 1.0
-    elif kind not in "iuf":
+    kind = values.dtype.kind
+    if kind not in "iufmM":
         raise InputError(f"{name!r} holds no times; convert it to numbers or to dates")
-    elif hasattr(values, "to_value"):
+    if hasattr(values, "to_value"):
         values, unit = np.array(in_unit(values, "s")), 1.0
     if kind not in "mM":
         unit, known = unit or _names.unit_seconds(name), request.rate is not None
@@ -224,6 +217,5 @@ def _timed(source: Source, clock: _Clock, request: Request) -> Source:
         if counts_rows and not (unit or request.time_unit):
             return source
         unit = _names.stamp_unit(name, values[:_HEAD], unit, request, rate_known=known)
-    placed = on_grid(source, stamps_of(values, source), unit, request)
-    start = origin + placed.start
-    return replace(placed, start=start, is_dated=kind == "M" or _names.is_unix_time(name, start))
+    stamps = TimeStamps.of(name, values.__getitem__, source, unit=unit)
+    return timed(replace(source, start=stamps.origin, is_dated=kind == "M"), stamps, request)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files import _names
 from poletrack.files._arrow import floats, pa, seconds
 from poletrack.files._columns import Column, Holds, Table, as_source
@@ -20,7 +20,7 @@ from poletrack.files._source import (
     check_width,
     listing,
 )
-from poletrack.files._spool import Spool
+from poletrack.files._spool import CellSpool
 from poletrack.files._text.cells import Kind, kind_of
 from poletrack.files._text.parsers import Moments
 from poletrack.files._variables import stated_timing
@@ -48,7 +48,7 @@ def read(request: Request) -> Source:
                 readers = {k: reader for k, reader in found.items() if reader}
                 if others := listing(schema.field(k).name for k in order if k not in readers):
                     request.notices.append(f"columns that are not numbers are left out: {others}")
-                spool = Spool(len(readers), float, request)
+                spool = CellSpool(len(readers), float, request)
             if readers:
                 spool.append(np.array([convert(batch[k]) for k, (_, convert) in readers.items()]).T)
     if not (spool and spool.length):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files import _wave
 from poletrack.files._source import Request, Source, block_rows, sliced
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 
-from poletrack._signal import Signal
+from poletrack.core import Signal
 from poletrack.files._recording import open_recording
 
 

@@ -10,18 +10,16 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from poletrack._errors import InputError, SettingsError
-from poletrack._quantities import as_time
-from poletrack._samples import as_rate
+from poletrack.core import InputError, SettingsError, as_rate, as_time, is_absolute
 from poletrack.files import _formats, _names, _objects
 from poletrack.files._choice import chosen_columns
+from poletrack.files._recipe import Recipe
 from poletrack.files._source import Request, Source, reblocked
 
 if TYPE_CHECKING:
-    from poletrack.stream import Stream
+    from poletrack.core.settings import Stream
 
 _LONGEST_PART = 96  # Two parts and a number fit the longest name that the service takes.
-_ABSOLUTE = 1e8  # A clock that starts later than this is GPS or Unix time.
 
 
 class Recording:
@@ -37,6 +35,8 @@ class Recording:
         Samples in each channel, missing ones included. None for a pipe.
     notices
         What was assumed or changed in reading it, for the user to see.
+    recipe
+        How another process can open it, if it is a file.
     """
 
     def __init__(
@@ -61,6 +61,7 @@ class Recording:
         self.notices = [f"{title}: {notice}" for notice in dict.fromkeys(request.notices)]
         self._title, self._source, self._columns, self._kept = title, source, columns, kept
         self._cleanup = request.cleanup
+        self.recipe: Recipe | None = None
 
     def streams(self, joint: bool) -> list["Stream"]:
         """A stream for each channel, or the one `joint` stream of them all."""
@@ -155,6 +156,7 @@ def open_recording(
 
     `fallback_rate` is used if neither `rate` nor the recording gives one.
     """
+    options = {name: value for name, value in locals().items() if name != "origin"}
     rate = None if rate is None else as_rate(rate)
     if not 0 < interleaved <= 2**16:
         raise SettingsError(f"`interleaved={interleaved}` is not valid: give a count of channels")
@@ -180,7 +182,7 @@ def open_recording(
     except BaseException:
         request.cleanup.close()
         raise
-    from poletrack.stream import Stream  # It loads numba, which a refusal need not wait for.
+    from poletrack.core.settings import Stream
 
     start = source.start + (kept.start / rate if kept else 0.0)
     streams = [
@@ -193,7 +195,9 @@ def open_recording(
         )
         for name, parts in zip(_stream_names(path, source, columns), columns, strict=True)
     ]
-    return Recording(title, source, streams, columns, kept, request)
+    recording = Recording(title, source, streams, columns, kept, request)
+    recording.recipe = Recipe.of(path, options) if is_file and source.length else None
+    return recording
 
 
 @contextmanager
@@ -268,7 +272,7 @@ def _as_span(span: Any) -> tuple[float, float]:
 
 def _kept(source: Source, rate: float, span: tuple[float, float]) -> range:
     length = 2**62 if source.length is None else source.length
-    origin = 0.0 if source.start > _ABSOLUTE > span[0] else source.start
+    origin = 0.0 if is_absolute(source.start) and not is_absolute(span[0]) else source.start
     if span[0] < span[1]:
         first, stop = (min(max((time - origin) * rate, 0), length) for time in span)
         if kept := range(math.ceil(first - 1e-3), math.ceil(stop - 1e-3)):

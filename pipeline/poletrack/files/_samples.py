@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from poletrack._errors import InputError
-from poletrack._output import replacing
+from poletrack.core import InputError, replacing
 from poletrack.files._table import FORMATS, open_table
 
 if TYPE_CHECKING:
-    from poletrack.stream import Stream
+    from poletrack.core.settings import Stream
 
 _Write = Callable[[Sequence[np.ndarray]], None]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files._grid import simplest_rate
 from poletrack.files._libraries import need, parsing
 from poletrack.files._source import Request, Source, block_rows, check_gaps, missing

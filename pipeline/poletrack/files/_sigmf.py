@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files._raw import Encoding
 from poletrack.files._source import Request, Source, check_gaps, missing
 

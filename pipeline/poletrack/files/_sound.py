@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files import _wave
 from poletrack.files._source import Request, Source, block_rows
 

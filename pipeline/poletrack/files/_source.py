@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 
 Blocks = Callable[[Sequence[int]], Iterator[np.ndarray]]
 """Given column numbers, yields those columns from the top, as arrays of shape (rows, columns)."""

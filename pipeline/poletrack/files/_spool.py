@@ -10,7 +10,7 @@ _FEWEST_ROWS = 4096
 """In a block, where the width allows. The first block has to show what each column is."""
 
 
-class Spool:
+class CellSpool:
     """Each block is stored column by column, so that a clock can be read without the rest."""
 
     def __init__(self, width: int, dtype: type, request: Request) -> None:

@@ -1,6 +1,7 @@
 """Tables written piece by piece, as CSV, TSV, JSON Lines or Parquet."""
 
 import csv
+import io
 import json
 import math
 import os
@@ -14,26 +15,26 @@ from typing import TextIO
 
 import numpy as np
 
-from poletrack._errors import InputError
-from poletrack._output import replacing
+from poletrack.core import InputError, replacing
+from poletrack.core.tables import stacked
 from poletrack.files._libraries import need
 
 _Write = Callable[[np.ndarray], None]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
-_ROW_GROUP = 16_384
+_MANY_ROWS, _ROW_GROUP = 2048, 16_384
 
 
 @dataclass(frozen=True)
 class TableWriter:
     """An open table."""
 
-    _columns: list[str]
+    _columns: tuple[str, ...]
     _write: _Write
 
     def write(self, table: np.ndarray) -> None:
         """Append the rows of a structured array that has the table's columns."""
         if len(table):
-            self._write(table[self._columns])
+            self._write(table if table.dtype.names == self._columns else table[list(self._columns)])
 
 
 @contextmanager
@@ -46,7 +47,7 @@ def open_table(
     digit. A file is replaced only when the block ends without an exception. One that
     `is_live` grows as it is written, unless it is Parquet, which cannot be read before its end.
     """
-    names = list(columns.names or ())
+    names = columns.names or ()
     if path is None or str(path) == "-":
         yield TableWriter(names, _delimited(sys.stdout, columns))
         return
@@ -54,9 +55,33 @@ def open_table(
     if suffix not in FORMATS:
         known = ", ".join(filter(None, FORMATS))
         raise InputError(f"cannot write a table as {suffix}: end {path} with one of {known}")
-    place = nullcontext(Path(path)) if is_live and suffix != ".parquet" else replacing(path)
-    with place as draft, FORMATS[suffix](draft, columns) as write:
-        yield TableWriter(names, write)
+    is_growing = is_live and suffix != ".parquet"
+    place = nullcontext(Path(path)) if is_growing else replacing(path)
+    with (
+        place as draft,
+        FORMATS[suffix](draft, columns) as write,
+        nullcontext(write) if is_growing else _gathering(write) as gather,
+    ):
+        yield TableWriter(names, gather)
+
+
+@contextmanager
+def _gathering(write: _Write) -> Iterator[_Write]:
+    """Pass the rows on in large groups."""
+    waiting: list[np.ndarray] = []
+    count = 0
+
+    def gather(table: np.ndarray) -> None:
+        nonlocal count
+        waiting.append(table.take(np.arange(len(table))))  # This is the quickest copy.
+        if (count := count + len(table)) >= _ROW_GROUP:
+            write(stacked(waiting))
+            waiting.clear()
+            count = 0
+
+    yield gather
+    if waiting:
+        write(stacked(waiting))
 
 
 def _delimited(file: TextIO, columns: np.dtype, delimiter: str = ",") -> _Write:
@@ -64,14 +89,50 @@ def _delimited(file: TextIO, columns: np.dtype, delimiter: str = ",") -> _Write:
     names = columns.names or ()
 
     def write(table: np.ndarray) -> None:
-        cells = (table[name] for name in names)
-        lists = (map(_inert, c.tolist()) if c.dtype.kind in "UO" else c.tolist() for c in cells)
-        writer.writerows(zip(*lists, strict=True))
+        cells = [table[name] for name in names]
+        if len(table) >= _MANY_ROWS and len(cells) > 1:
+            file.write(_lines(cells, delimiter))
+        else:
+            lists = (map(_inert, c.tolist()) if c.dtype.kind in "UO" else c.tolist() for c in cells)
+            writer.writerows(zip(*lists, strict=True))
         file.flush()
 
     writer.writerow(map(_inert, names))
     file.flush()
     return write
+
+
+def _lines(columns: list[np.ndarray], delimiter: str) -> str:
+    """Return the very text that `csv` would write, several times as fast."""
+    from poletrack.files._arrow import pa, pc
+
+    def quoted(cell: object) -> str:
+        csv.writer(line := io.StringIO(), delimiter=delimiter, lineterminator="\n").writerow(
+            [cell, ""]
+        )
+        return line.getvalue()[:-2].encode(errors="replace").decode()
+
+    def texts(column: np.ndarray) -> pa.Array:
+        if column.dtype.kind == "i":
+            return pa.array(column).cast(pa.string())
+        if column.dtype == np.float64:
+            sizes, numbers = abs(column), pa.array(column).cast(pa.string())
+            # For these, Arrow writes otherwise than Python does.
+            differs = ~((sizes >= 1e-4) & (sizes < 1e10)) | (sizes == np.floor(sizes))
+            if not differs.any():
+                return numbers
+            bits, places = np.unique(column[differs].view(np.int64), return_inverse=True)
+            others = pa.array(list(map(repr, bits.view(float).tolist()))).take(places)
+            return pc.replace_with_mask(numbers, differs, others)
+        starts = np.flatnonzero(np.r_[True, column[1:] != column[:-1]])
+        cells = column[starts].tolist()
+        runs = pa.array(
+            [quoted(_inert(x) if isinstance(x, str) else x) for x in cells], pa.string()
+        )
+        return runs.take(np.arange(len(starts)).repeat(np.diff(starts, append=len(column))))
+
+    lines = pc.binary_join_element_wise(*map(texts, columns), delimiter)
+    return "\n".join([*lines.to_pylist(), ""])
 
 
 def _inert(text: str) -> str:
@@ -107,27 +168,10 @@ def _parquet(path: Path, columns: np.dtype) -> Iterator[_Write]:
         (name, pa.string() if columns[name].kind in "UO" else pa.from_numpy_dtype(columns[name]))
         for name in columns.names or ()
     )
-    waiting: list[np.ndarray] = []
-    count = 0
-
-    def flush() -> None:
-        nonlocal count
-        if waiting:
-            cells = [np.concatenate([part[name] for part in waiting]) for name in schema.names]
-            writer.write_table(pa.table(cells, schema=schema))
-        waiting.clear()
-        count = 0
-
-    def write(table: np.ndarray) -> None:
-        nonlocal count
-        waiting.append(table.copy())
-        count += len(table)
-        if count >= _ROW_GROUP:
-            flush()
-
     with path.open("wb") as file, pq.ParquetWriter(file, schema) as writer:
-        yield write
-        flush()
+        yield lambda table: writer.write_table(
+            pa.table([table[name] for name in schema.names], schema=schema)
+        )
 
 
 FORMATS: dict[str, Callable[[Path, np.dtype], AbstractContextManager[_Write]]] = {

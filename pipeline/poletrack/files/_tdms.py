@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError, is_absolute, unix_time
 from poletrack.files import _names
 from poletrack.files._clock import looks_like_clock
-from poletrack.files._grid import on_grid
+from poletrack.files._grid import TimeStamps, timed
 from poletrack.files._libraries import need, parsing
 from poletrack.files._source import Request, Source, block_rows, listing, sliced
 from poletrack.files._traces import side_by_side
@@ -63,7 +63,7 @@ def _trace(label: str, channel: Any, facts: dict[str, Any]) -> Source:
     step, start = float(facts.get("wf_increment", 0)), float(facts.get("wf_start_offset", 0))
     step *= _names.unit_seconds(str(facts.get("wf_xunit_string", ""))) or 1.0
     rate = float(f"{1 / step:.12g}") if step > 0 else None
-    date = facts.get("wf_start_time")
+    date: Any = facts.get("wf_start_time")
     is_dated = isinstance(date, np.datetime64) and bool(date > _FIRST_DATE)
     if step in (0, 1):  # LabVIEW writes 1, and no date, for an array that was no waveform.
         others = {name: value for name, value in facts.items() if not name.startswith("wf_")}
@@ -74,7 +74,7 @@ def _trace(label: str, channel: Any, facts: dict[str, Any]) -> Source:
         sliced(rows, len(channel), 1),
         complex_columns=[0] * (channel.dtype.kind == "c"),
         rate=rate,
-        start=start + (_seconds(date) if is_dated else 0),
+        start=start + (unix_time(date) if is_dated else 0),
         is_dated=is_dated,
         found="no wf_increment, and no channel of time",
     )
@@ -88,29 +88,18 @@ def _is_clock(channel: Any, request: Request) -> bool:
 
 
 def _timed(trace: Source, clock: Any, request: Request) -> Source:
-    step, is_dated = block_rows(1), clock.dtype.kind == "M"
-    first = clock[0] if is_dated else 0
-
-    def part(start: int) -> np.ndarray:
+    def read(rows: slice) -> np.ndarray:
         with parsing("TDMS"):
-            values = clock[start : start + step]
-        return (values - first) / np.timedelta64(1, "s") if is_dated else values.astype(float)
+            return clock[rows]
 
-    def stamps() -> Any:
-        return map(part, range(0, len(clock), step))
-
-    if is_dated:
-        return replace(on_grid(trace, stamps, 1.0, request, _seconds(first)), is_dated=True)
+    if clock.dtype.kind == "M":
+        return timed(trace, TimeStamps.of(clock.name, read, trace), request)
+    head = read(slice(0, block_rows(1))).astype(float)
     stated = _names.unit_seconds(f"{clock.name} {clock.properties.get('unit_string', '')}")
     known = bool(request.rate or trace.rate not in (None, 1))
     try:
-        unit = _names.stamp_unit(clock.name, part(0), stated, request, rate_known=known)
+        unit = _names.stamp_unit(clock.name, head, stated, request, rate_known=known)
     except InputError:  # That matters only if this channel is chosen.
         return replace(trace, rate=None, found=f"{clock.name!r}, which needs a `time_unit`")
-    return on_grid(
-        trace, stamps, unit, request, trace.start if trace.is_dated and part(0)[0] < 1e8 else 0
-    )
-
-
-def _seconds(date: Any) -> float:
-    return float((date - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+    origin = trace.start if trace.is_dated and not is_absolute(head[0]) else 0.0
+    return timed(trace, TimeStamps.of(clock.name, read, trace, unit=unit, origin=origin), request)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files._choice import chosen_columns
 from poletrack.files._source import (
     Request,

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files import _names
-from poletrack.files._grid import on_grid, simplest_rate, stamps_of
+from poletrack.files._grid import TimeStamps, simplest_rate, timed
 from poletrack.files._libraries import need, parsing
 from poletrack.files._numpy import array_source
 from poletrack.files._source import Request, Source
@@ -56,7 +56,8 @@ def _trace(function: dict[str, Any], request: Request) -> Source:
     unit = _names.unit_seconds(function.get("abscissa_axis_units_lab", "")) or 1.0
     source = array_source(values, request)
     if not function["abscissa_spacing"]:
-        return on_grid(source, stamps_of(function["x"][:count], source), unit, request)
+        stamps = TimeStamps.of("x", function["x"][:count].__getitem__, source, unit=unit)
+        return timed(source, stamps, request)
     if not (step := function["abscissa_inc"] * unit) > 0:
         return source
     rounding = 10.0 ** (math.floor(math.log10(step)) - _DIGITS + 1) / 2

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError, unix_time
 from poletrack.files import _names
 from poletrack.files._clock import looks_like_clock
-from poletrack.files._grid import on_grid
+from poletrack.files._grid import TimeStamps, timed
 from poletrack.files._source import Request, Source, block_rows, check_width, listing, sliced
-from poletrack.tables import unix_time
 
 _HEAD = slice(0, 4096)
 SHORTEST = 16  # Shorter arrays are taken for samples only if the file has nothing longer.
@@ -273,9 +272,9 @@ def _timed(
     name = clock.name if clock.width == 1 else f"column {column}"
     is_stated, epoch = bool(unit or request.time_unit), _epoch(stated)
     unit = _names.stamp_unit(name, head, unit, request, rate_known=known)
-    placed = on_grid(source, stamps, unit, request, epoch or 0.0)
-    is_dated = epoch is not None or _names.is_unix_time(clock.name, placed.start)
-    placed = replace(placed, is_dated=is_dated)
+    are_dates = epoch is not None
+    source = replace(source, is_dated=are_dates)
+    placed = timed(source, TimeStamps(clock.name, stamps, unit, epoch or 0.0, are_dates), request)
     if source.rate is None or placed.rate is None:
         return placed
     # A stated rate is exact. Stamps without a unit may count thousandths of it, or the like.

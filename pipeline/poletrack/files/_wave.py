@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import IO, Any, NamedTuple
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 
 CHUNK_NAME = re.compile(rb"[A-Za-z_][\w -]{3}")
 TAGS = (b"ID3", b"TAG", b"APETAGEX", b"<?xml")

@@ -4,10 +4,13 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 
 from poletrack.offline._pools import Pool
-from poletrack.offline._steps import Plans, Step, steps, with_events
+from poletrack.offline._shares import are_at_hand, shared_steps, suits_shares
+from poletrack.offline._sinks import MOST_SKETCHES
+from poletrack.offline._steps import PlannedStep, Plans, arranged, cut, steps, with_events
 from poletrack.offline._tally import Tally
+from poletrack.stream import compile_search
 
-Sink = Callable[[Step], None]
+Sink = Callable[[PlannedStep], None]
 Progress = Callable[[int, int | None], None]
 """Takes the samples that are done, and all that there are, which for a pipe is None."""
 
@@ -19,19 +22,40 @@ def run(
     *,
     events: bool = False,
     together: bool = False,
+    spectrograms: bool = False,
     progress: Progress | None = None,
 ) -> Tally:
     """Analyse the recordings, and hand every step to each of the `sinks`.
 
-    They are taken one after another, or with `together` side by side in time.
+    They are taken one after another, or with `together` side by side in time. The steps and their
+    order do not depend on the pool. `spectrograms` are made of the first few streams.
     """
     every = [plan for each in plans.values() for plan in each]
     lengths = [(recording.length or 0) * len(each) for recording, each in plans.items()]
     tally, total = Tally(every), sum(lengths) if all(lengths) else None
-    with closing(steps(plans, pool, together=together)) as plain:
-        for step in with_events(plain, every) if events else plain:
+    sketched, lacks_events = every[: MOST_SKETCHES * spectrograms], events
+    if not pool.has_processes:
+        compile_search(every[0].analysis)
+    if _takes_whole_streams(pool, plans, together):
+        # A coincidence is of several streams, so then the events are found here.
+        lacks_events = events and any(plan.analysis.coincidence for plan in every)
+        in_shares = events and not lacks_events
+        source = shared_steps(plans, pool, sketched, events=in_shares, together=together)
+    else:
+        cuts = arranged([cut(*pair) for pair in plans.items()], together=together)
+        source = steps(cuts, pool, sketched)
+    with closing(source):
+        for step in with_events(source, every) if lacks_events else source:
             for take in (tally.add, *sinks):
                 take(step)
             if progress:
                 progress(tally.samples, total)
     return tally
+
+
+def _takes_whole_streams(pool: Pool, plans: Plans, together: bool) -> bool:
+    return (
+        pool.has_processes
+        and suits_shares(plans, pool.workers(), together=together)
+        and pool.executor.submit(are_at_hand, [recording.recipe for recording in plans]).result()
+    )

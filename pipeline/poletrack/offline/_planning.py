@@ -4,13 +4,12 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from poletrack._errors import SettingsError
-from poletrack._limits import MAX_WINDOW, MIN_WINDOW
-from poletrack._settings import AUTO, Analysis
+from poletrack.core import MAX_WINDOW, MIN_WINDOW, SettingsError
+from poletrack.core.settings import AUTO, Analysis, Plan, most_samples
 from poletrack.files import Recording
+from poletrack.offline._auto import EXCERPT, SURVEYED_CHANNELS, Choice, choose_window
 from poletrack.offline._steps import Plans
 from poletrack.offline._tally import refuse_if_all_short
-from poletrack.stream import EXCERPT, SURVEYED_CHANNELS, Choice, Plan, choose_window, most_samples
 
 Note = Callable[[str], None]
 

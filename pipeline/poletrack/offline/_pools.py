@@ -1,23 +1,49 @@
-"""Where windows are solved. Each place is a `concurrent.futures` executor."""
+"""Where the work is done. Each place is a `concurrent.futures` executor."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
-from poletrack._errors import ServiceError, SettingsError
+from poletrack.core import ServiceError, SettingsError
 
-_TASKS_A_WORKER = 4  # Enough that a worker has more to do while its results are linked.
+_Label = TypeVar("_Label")
+_Argument = TypeVar("_Argument")
+_Answer = TypeVar("_Answer")
+
 _PATIENCE = 10  # Seconds to wait for a scheduler, and then for its first worker.
 
 
 @dataclass(frozen=True)
 class Pool:
     executor: Executor
-    depth: Callable[[], int]
-    """How many tasks to keep in flight now."""
+    workers: Callable[[], int]
+    """How many there are now. With 0, the work is done here."""
+    has_processes: bool = False
+    """Whether they run Python side by side, and so gain from taking whole streams."""
+
+    def in_order(
+        self,
+        function: Callable[[_Argument], _Answer],
+        tasks: Iterable[tuple[_Label, _Argument]],
+        each: int,
+    ) -> Generator[tuple[_Label, _Answer], None, None]:
+        """Yield each task's label with its answer, and keep so many in flight for `each` worker."""
+        flying: deque[tuple[_Label, Future[_Answer]]] = deque()
+        try:
+            for label, argument in tasks:
+                flying.append((label, self.executor.submit(function, argument)))
+                most = max(each * self.workers(), 1)
+                while len(flying) >= most:
+                    yield flying[0][0], flying.popleft()[1].result()
+            while flying:
+                yield flying[0][0], flying.popleft()[1].result()
+        finally:
+            for _, future in flying:
+                future.cancel()
 
 
 def open_pool(workers: int | None, scheduler: str | None) -> AbstractContextManager[Pool]:
@@ -26,7 +52,7 @@ def open_pool(workers: int | None, scheduler: str | None) -> AbstractContextMana
         return _cluster(scheduler)
     if workers and workers > 1:
         return _threads(workers)
-    return nullcontext(Pool(_Here(), lambda: 1))
+    return nullcontext(HERE)
 
 
 class _Here(Executor):
@@ -36,12 +62,15 @@ class _Here(Executor):
         return future
 
 
+HERE = Pool(_Here(), lambda: 0)
+
+
 @contextmanager
 def _threads(workers: int) -> Iterator[Pool]:
-    """The kernels release the interpreter's lock, so threads use as many cores as processes."""
+    """The kernels release the interpreter's lock, so windows are solved side by side."""
     executor = ThreadPoolExecutor(workers, "poletrack")
     try:
-        yield Pool(executor, lambda: _TASKS_A_WORKER * workers)
+        yield Pool(executor, lambda: workers)
     finally:
         executor.shutdown(cancel_futures=True)
 
@@ -72,8 +101,7 @@ def _cluster(address: str) -> Iterator[Pool]:
                 f"the Dask scheduler at {address} has no workers: add some"
             ) from None
         try:
-            threads = _Threads(client)
-            yield Pool(client.get_executor(pure=False), lambda: _TASKS_A_WORKER * threads())
+            yield Pool(client.get_executor(pure=False), _Threads(client), has_processes=True)
         except KilledWorker:
             raise ServiceError(
                 "one task killed several Dask workers: check their memory, and that they have "

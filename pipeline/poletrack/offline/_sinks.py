@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from poletrack.bursts import Portrait
-from poletrack.events import EVENT
-from poletrack.offline._steps import Events, Found, Step
-from poletrack.stream import UNSEARCHED, Gap, Holes, Plan, Sketch, Summary
-from poletrack.tables import GAP, TRACK, with_stream
+from poletrack.core.settings import Plan
+from poletrack.core.tables import EVENT, GAP, ROW, stacked, with_stream
+from poletrack.estimate.bursts import Portrait
+from poletrack.offline._steps import Detected, PlannedStep
+from poletrack.report import Sketch, Spectrogram, Summary
+from poletrack.stream import UNSEARCHED, Found, Gap, Holes
 
 MOST_SKETCHES = 6
 _MOST_PORTRAITS = 6
@@ -18,19 +19,19 @@ class Tables:
     """Every row, event and gap, in the order in which they came."""
 
     def __init__(self) -> None:
-        self._rows = [with_stream("", np.empty(0, TRACK))]
+        self._rows: list[np.ndarray] = []
         self._shapes: list[np.ndarray] = []
         self._gaps = [with_stream("", np.empty(0, GAP))]
         self._events = [np.empty(0, EVENT)]
 
-    def add(self, step: Step) -> None:
+    def add(self, step: PlannedStep) -> None:
         plan, item = step
         if isinstance(item, Found):
             self._rows.append(with_stream(plan.stream.name, item.rows))
             self._shapes.append(
                 item.shapes if plan.analysis.joint else np.empty((len(item.rows), 0))
             )
-        elif isinstance(item, Events):
+        elif isinstance(item, Detected):
             self._events.append(item.table)
         elif isinstance(item, Gap):
             missing = (item.stop - item.start) * (item.reason != UNSEARCHED)
@@ -46,7 +47,7 @@ class Tables:
         self._gaps.append(with_stream(name, np.array([gap], GAP)))
 
     def rows(self) -> np.ndarray:
-        return np.concatenate(self._rows)
+        return stacked(self._rows or [np.empty(0, ROW)])
 
     def shapes(self, plans: Sequence[Plan]) -> np.ndarray | None:
         """One for each row, if joint. Those of a stream with fewer channels end in NaN."""
@@ -72,7 +73,7 @@ class Summaries:
     def __init__(self, plans: Sequence[Plan]) -> None:
         self._summaries = {plan: Summary(plan) for plan in plans}
 
-    def add(self, step: Step) -> None:
+    def add(self, step: PlannedStep) -> None:
         plan, item = step
         if isinstance(item, Found) and len(item.rows):
             self._summaries[plan].add(item.rows)
@@ -83,20 +84,28 @@ class Summaries:
 
 
 class Sketches:
-    """A `Sketch` of each of the first few streams."""
+    """A `Sketch` of each of the first few streams. The run must make their spectrograms."""
 
     def __init__(self, plans: Sequence[Plan]) -> None:
         self.by_name = {plan.stream.name: Sketch(plan) for plan in plans[:MOST_SKETCHES]}
         self.portraits: list[tuple[np.void, Portrait]] = []
         """The loudest coincidences that were found in the samples."""
 
-    def add(self, step: Step) -> None:
+    def add(self, step: PlannedStep) -> None:
         plan, item = step
         if isinstance(item, Found) and (sketch := self.by_name.get(plan.stream.name)):
-            sketch.add(item.batch, item.rows, item.shapes)
-        elif isinstance(item, Events):
-            for sketch in self.by_name.values():
-                sketch.mark(item.table)
-            self.portraits += item.portraits
+            sketch.add(item.rows, item.shapes)
+        elif isinstance(item, Spectrogram):
+            self.by_name[plan.stream.name].spectrogram = item
+        elif isinstance(item, Detected):
+            for event in item.table[item.table["kind"] != "coincidence"]:
+                self._mark(event, [event["stream"]])
+            for one in item.coincidences:
+                self._mark(event := np.array([one.event], EVENT)[0], one.streams)
+                self.portraits += [(event, one.portrait)] if one.portrait else []
             self.portraits.sort(key=lambda pair: -pair[0]["snr_db"])
             del self.portraits[_MOST_PORTRAITS:]
+
+    def _mark(self, event: np.void, streams: Sequence[str]) -> None:
+        for name in self.by_name.keys() & streams:
+            self.by_name[name].mark(event)

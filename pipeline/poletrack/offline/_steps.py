@@ -1,114 +1,97 @@
-"""Cut here, solve on a pool, link here in order. The rows do not depend on the pool."""
+"""The steps of recordings: cut here, solve on a pool, and link here in order."""
 
 import heapq
 import math
-from collections import deque
-from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Future
+from collections.abc import Collection, Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from itertools import chain
+from typing import TypeVar
 
 import numpy as np
 
-from poletrack.bursts import Portrait, Trigger
-from poletrack.events import EVENT, EventDetector
+from poletrack.core.settings import Plan
+from poletrack.core.tables import EVENT
+from poletrack.estimate import Batch, Solved, solve
+from poletrack.estimate.bursts import Trigger
+from poletrack.events import Coincidence, EventDetector
 from poletrack.files import Recording
 from poletrack.offline._pools import Pool
-from poletrack.stream import (
-    Batch,
-    Cutter,
-    Gap,
-    Holes,
-    Linker,
-    Piece,
-    Plan,
-    Silence,
-    Solved,
-    solve,
-)
+from poletrack.report import Spectrogram
+from poletrack.stream import Cutter, End, Found, Gap, Holes, Piece, Step
+from poletrack.stream.linking import Linker
 
 # A window of n samples costs about n + 1000. This is some tens of milliseconds of work, which
 # hides the cost of sending it and keeps little in flight.
 _TASK_COST = 2**18
 _TASK_ITEMS = 1024
+_TASKS_A_WORKER = 4  # Enough that a worker has more to do while its results are linked.
 _BLOCK_SAMPLES = 2**20
 
 
 @dataclass(frozen=True)
-class Found:
-    """Some consecutive windows, their rows, and if joint the rows' shapes."""
-
-    batch: Batch
-    rows: np.ndarray
-    shapes: np.ndarray
-
-
-@dataclass(frozen=True)
-class End:
-    """The end of a stream, after this many samples."""
-
-    length: int
-
-
-@dataclass(frozen=True)
-class Events:
+class Detected:
     """The events that a stream's last step completed. A coincidence involves other streams too."""
 
     table: np.ndarray
-    portraits: Sequence[tuple[np.void, Portrait]] = ()
+    coincidences: Sequence[Coincidence] = ()
     warning: str = ""
 
 
-Step = tuple[Plan, Found | Gap | Holes | Trigger | Silence | End | Events]
+class NextBlock:
+    """Every channel has been given a block of the recording. It marks a place among the steps."""
+
+
+PlannedStep = tuple[Plan, Step | Detected | Spectrogram | NextBlock]
 Plans = Mapping[Recording, Sequence[Plan]]
-_Work = tuple[Plan, Piece | Silence | End]
+_Work = tuple[Plan, Piece | End | NextBlock]
+_Timed = TypeVar("_Timed", _Work, PlannedStep)
 
 
-def steps(plans: Plans, pool: Pool, *, together: bool = False) -> Generator[Step, None, None]:
-    """Analyse each recording by the plans of its channels, and yield each stream's steps in order.
-
-    The recordings are taken one after another, or with `together` side by side in time.
-    """
-    cuts = [_cut(*pair) for pair in plans.items()]
-    work = heapq.merge(*cuts, key=_time) if together else (item for cut in cuts for item in cut)
+def steps(
+    cuts: Iterable[_Work], pool: Pool, sketched: Collection[Plan] = ()
+) -> Generator[PlannedStep, None, None]:
+    """Solve and link what has been `cut`. A stream that is `sketched` ends with its spectrogram."""
     linkers: dict[Plan, Linker] = {}
-    for task, future in _submitted(_tasks(work), pool):
-        solved = iter(future.result())
-        for plan, item in task:
-            if isinstance(item, Batch):
-                if plan not in linkers:
-                    linkers[plan] = Linker(plan)
-                yield plan, Found(item, *linkers[plan].push(next(solved)))
-            else:
+    spectrograms = {plan: Spectrogram(plan) for plan in sketched}
+    jobs = ((task, [item for _, item in task if isinstance(item, Batch)]) for task in _tasks(cuts))
+    with closing(pool.in_order(solve_all, jobs, _TASKS_A_WORKER)) as answers:
+        for task, answer in answers:
+            solved = iter(answer)
+            for plan, item in task:
+                if isinstance(item, Batch):
+                    if plan not in linkers:
+                        linkers[plan] = Linker(plan)
+                    if plan in spectrograms:
+                        spectrograms[plan].add(item)
+                    yield plan, Found.of(next(solved), linkers[plan])
+                    continue
+                yield plan, item
                 if isinstance(item, End):
                     linkers.pop(plan, None)
-                yield plan, item
+                    if plan in spectrograms:
+                        yield plan, spectrograms.pop(plan)
 
 
-def with_events(plain: Iterable[Step], plans: Sequence[Plan]) -> Iterator[Step]:
+def arranged(recordings: Iterable[Iterable[_Timed]], *, together: bool) -> Iterator[_Timed]:
+    """Take the recordings one after another, or `together`, side by side in time."""
+    return heapq.merge(*recordings, key=_time) if together else chain.from_iterable(recordings)
+
+
+def with_events(plain: Iterable[PlannedStep], plans: Sequence[Plan]) -> Iterator[PlannedStep]:
     """Pass the steps on, each followed by its events, from one detector for all the streams."""
     detector = EventDetector(plans[0].analysis)
     for plan in plans:
         detector.open(plan)
     for plan, item in plain:
         yield plan, item
-        name = plan.stream.name
-        if isinstance(item, Holes):
+        if isinstance(item, Detected | Spectrogram | NextBlock):
             continue
+        name = plan.stream.name
         if isinstance(item, End) and (warning := detector.streams[name].warning):
-            yield plan, Events(np.empty(0, EVENT), warning=warning)
-        if isinstance(item, Found):
-            table = detector.push(
-                name, item.rows, plan.time(item.batch.first + len(item.batch) - 1)
-            )
-        elif isinstance(item, Silence):
-            table = detector.silence(name, item)
-        elif isinstance(item, Trigger):
-            table = detector.trigger(name, item)
-        else:
-            table = detector.gap(name, item) if isinstance(item, Gap) else detector.close(name)
-        if len(table):
-            pairs = detector.portraits
-            yield plan, Events(table, [(np.array([event], EVENT)[0], one) for event, one in pairs])
+            yield plan, Detected(np.empty(0, EVENT), warning=warning)
+        if len(table := detector.take(name, item)):
+            yield plan, Detected(table, detector.coincidences)
 
 
 def solve_all(batches: list[Batch]) -> list[Solved]:
@@ -116,25 +99,27 @@ def solve_all(batches: list[Batch]) -> list[Solved]:
     return [solve(batch) for batch in batches]
 
 
-def _cut(recording: Recording, plans: Sequence[Plan]) -> Iterator[_Work]:
-    cutters = [Cutter(plan) for plan in plans]
+def cut(recording: Recording, plans: Sequence[Plan], part: slice = slice(None)) -> Iterator[_Work]:
+    """Cut a recording by the plans of its streams, or only a `part` of those streams."""
+    cutters = [Cutter(plan) for plan in plans[part]]
     # With a short hop, a whole block would be cut into many times its own size.
     width, plan = len(recording.channels), min(plans, key=lambda plan: plan.hop)
     step = plan.hop * max(min(1024, 16 * _BLOCK_SAMPLES // plan.window) // width, 1)
     for block in recording.blocks(min(step, _BLOCK_SAMPLES // width + 1)):
         block = [np.column_stack(block)] if plan.analysis.joint else block
-        for cutter, samples in zip(cutters, block, strict=True):
+        for cutter, samples in zip(cutters, block[part], strict=True):
             yield from _pieces(cutter.plan, cutter.push(samples))
+        yield cutters[0].plan, NextBlock()
     for cutter in cutters:
         yield from _pieces(cutter.plan, cutter.finish())
         yield cutter.plan, End(cutter.position)
 
 
-def _pieces(plan: Plan, items: Iterable[Piece | Silence]) -> Iterator[_Work]:
+def _pieces(plan: Plan, items: Iterable[Piece]) -> Iterator[_Work]:
     """Split batches so that none is more than a task."""
     most = max(_TASK_COST // _cost(plan), 1)
     for item in items:
-        if isinstance(item, Batch) and len(item) > most:
+        if isinstance(item, Batch):
             yield from ((plan, item[first : first + most]) for first in range(0, len(item), most))
         else:
             yield plan, item
@@ -144,15 +129,18 @@ def _cost(plan: Plan) -> int:
     return (plan.length + 1000) * plan.stream.width
 
 
-def _time(work: _Work) -> float:
-    plan, item = work
-    if isinstance(item, Batch):
-        return plan.time(item.first)
-    if isinstance(item, Trigger):
-        return item.time
-    if isinstance(item, Silence):
-        return -math.inf
-    return plan.seconds(item.length if isinstance(item, End) else item.start)
+def _time(step: _Work | PlannedStep) -> float:
+    """What has no time of its own comes as soon as it can."""
+    match step:
+        case plan, Batch(first=first):
+            return plan.time(first)
+        case plan, Found(windows):
+            return plan.time(windows[0])
+        case _, Trigger(time=time):
+            return time
+        case plan, Gap(start=index) | Holes(start=index) | End(length=index):
+            return plan.seconds(index)
+    return -math.inf
 
 
 def _tasks(work: Iterable[_Work]) -> Iterator[list[_Work]]:
@@ -166,22 +154,3 @@ def _tasks(work: Iterable[_Work]) -> Iterator[list[_Work]]:
             task, cost = [], 0
     if task:
         yield task
-
-
-def _submitted(
-    tasks: Iterable[list[_Work]], pool: Pool
-) -> Iterator[tuple[list[_Work], Future[list[Solved]]]]:
-    """Yield the tasks in order, with as many submitted ahead as the pool asks for."""
-    flying: deque[tuple[list[_Work], Future[list[Solved]]]] = deque()
-    try:
-        for task in tasks:
-            batches = [item for _, item in task if isinstance(item, Batch)]
-            flying.append((task, pool.executor.submit(solve_all, batches)))
-            depth = pool.depth()
-            while len(flying) >= depth:
-                yield flying.popleft()
-        while flying:
-            yield flying.popleft()
-    finally:
-        for _, future in flying:
-            future.cancel()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from poletrack.stream import Plan
+from poletrack.core.settings import Plan
 
 _FEWEST_WINDOWS = 12
 """End to end."""

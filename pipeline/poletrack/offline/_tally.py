@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from poletrack._errors import InputError
-from poletrack._limits import MIN_WINDOW
-from poletrack.offline._steps import End, Events, Found, Step
+from poletrack.core import MIN_WINDOW, InputError
+from poletrack.core.settings import Plan
+from poletrack.core.tables import stacked
+from poletrack.offline._steps import Detected, PlannedStep
 from poletrack.offline._stirred import stirred_frequency
-from poletrack.stream import UNSEARCHED, Gap, Holes, Plan
+from poletrack.stream import UNSEARCHED, End, Found, Gap, Holes
 
 _MOST_NOTES = 8
 _FEWEST_WINDOWS = 5
@@ -24,6 +25,8 @@ class _Counts:
     samples: int = 0
     """How far the stream has been analysed."""
     windows: int = 0
+    incomplete: int = 0
+    """Windows in which more than noise is left."""
     rows: int = 0
     gaps: int = 0
     missing: int = 0
@@ -50,17 +53,18 @@ class Tally:
         self._streams = {plan: _Counts() for plan in plans}
         self._rows_to_keep = min(_KEPT_ROWS // len(plans), _KEPT_ROWS // 16)
 
-    def add(self, step: Step) -> None:
+    def add(self, step: PlannedStep) -> None:
         plan, item = step
         counts = self._streams[plan]
         reached = counts.samples
         match item:
-            case Found(batch, rows):
+            case Found(windows, rows):
                 if counts.rows < self._rows_to_keep and not plan.analysis.ambient:
                     counts.first_rows.append(rows[: self._rows_to_keep - counts.rows])
-                counts.windows += len(batch)
+                counts.windows += len(windows)
+                counts.incomplete += item.incomplete
                 counts.rows += len(rows)
-                reached = (batch.first + len(batch) - 1) * plan.hop
+                reached = windows[-1] * plan.hop
             case Gap(start, reached, reason) if reason == UNSEARCHED:
                 counts.unsearched += reached - start
             case Gap(start, reached):
@@ -71,7 +75,7 @@ class Tally:
             case Holes():
                 counts.filled += item.samples
                 counts.left_out += item.windows
-            case Events(table):
+            case Detected(table):
                 counts.warning = item.warning or counts.warning
                 self.events.update(table["kind"].tolist())
                 counts.events += int((table["stream"] == plan.stream.name).sum())
@@ -87,15 +91,21 @@ class Tally:
         """The hints at the end of a run. Only now is a pipe known to have been too short."""
         refuse_if_all_short([(plan, counts.samples) for plan, counts in self._streams.items()])
         notes = [note for each in self._streams.items() for note in _notes(*each)]
-        notes = [*self._stirred(), *notes]
+        notes = [*self._stirred(), *notes, *self.incomplete_fits()]
         if (more := len(notes) - _MOST_NOTES) > 0:
             notes[_MOST_NOTES:] = [f"{more} more notes like these are left out"]
         return notes
 
+    def incomplete_fits(self, share: float = 0.0) -> Iterator[str]:
+        """Yield a note for each stream in which over that share of the windows was incomplete."""
+        for plan, counts in self._streams.items():
+            if counts.incomplete > share * counts.windows:
+                yield plan.incomplete_note(counts.incomplete, counts.windows)
+
     def _stirred(self) -> Iterator[str]:
         for plan, counts in self._streams.items():
             if counts.first_rows and (
-                frequency := stirred_frequency(plan, np.concatenate(counts.first_rows))
+                frequency := stirred_frequency(plan, stacked(counts.first_rows))
             ):
                 yield (
                     f"the track at {frequency:.3g} Hz in {plan.stream.name} swells and fades as if "

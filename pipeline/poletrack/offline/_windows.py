@@ -1,22 +1,20 @@
 """Recordings as windows of their own: each channel whole, or a few excerpts of it."""
 
-from typing import Any
-
 import numpy as np
 
-from poletrack._errors import InputError
-from poletrack._limits import MIN_WINDOW
-from poletrack._settings import Analysis
+from poletrack.core import MIN_WINDOW, InputError
+from poletrack.core.settings import Analysis, Plan, Stream, longest_window
+from poletrack.estimate import Batch, WholeWindow
 from poletrack.files import Recording
 from poletrack.offline._planning import Note
-from poletrack.stream import Stream, WholeChannels, WholeWindow, longest_window
+from poletrack.stream import Cutter
 
 _LEAST_EXCERPT = 4
 _MOST_EXCERPTS = 8
 
 
-def fit_whole(recording: Recording, analysis: Analysis, note: Note) -> dict[Stream, Any]:
-    """A `WholeWindow` of each channel that can be one, or if joint or ambient `WholeChannels`."""
+def fit_whole(recording: Recording, analysis: Analysis, note: Note) -> dict[Stream, WholeWindow]:
+    """Return the window of each stream that can be one."""
     streams = recording.streams(analysis.joint)
     first = streams[0]
     most = longest_window(first, analysis)
@@ -35,13 +33,16 @@ def fit_whole(recording: Recording, analysis: Analysis, note: Note) -> dict[Stre
         )
     if analysis.joint or analysis.ambient:
         parts = [np.column_stack(channels)] if analysis.joint else [x[:, None] for x in channels]
-        return {one: WholeChannels(x, one, analysis) for one, x in zip(streams, parts, strict=True)}
+        return {
+            one: WholeWindow(x, one, analysis, _frame)
+            for one, x in zip(streams, parts, strict=True)
+        }
     windows, problems = {}, []
     for stream, samples in zip(recording.channels, channels, strict=True):
         # A column that ends before the others is whole all the same.
         known = np.flatnonzero(np.isfinite(samples))
         if len(known) >= MIN_WINDOW and known[-1] == len(known) - 1:
-            windows[stream] = WholeWindow(samples[: len(known)], stream.rate, analysis)
+            windows[stream] = WholeWindow(samples[: len(known)], stream, analysis)
         else:
             time = stream.start + np.isfinite(samples).argmin() / stream.rate
             problems.append(
@@ -50,6 +51,19 @@ def fit_whole(recording: Recording, analysis: Analysis, note: Note) -> dict[Stre
             )
     _refuse_or_note(problems, bool(windows), note)
     return windows
+
+
+def _frame(samples: np.ndarray, stream: Stream, analysis: Analysis) -> Batch:
+    """Cut samples of the shape (time, channels) as a stream that is one window long."""
+    whole = analysis.model_copy(update={"window": len(samples), "band": None, "joint": True})
+    cutter = Cutter(Plan(stream, whole))
+    for piece in [*cutter.push(samples), *cutter.finish()]:
+        if isinstance(piece, Batch):
+            return piece
+    raise InputError(
+        f"every channel of {stream.name} has a gap, and a window cannot span one; "
+        "choose a part with `span`, or use `track`"
+    )
 
 
 def excerpts(recording: Recording, length: int, note: Note) -> dict[str, list[np.ndarray]]:

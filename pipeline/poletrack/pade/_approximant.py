@@ -8,7 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from poletrack._lanes import Complexes
+from poletrack._numba import Complexes
 from poletrack.pade import _dense
 from poletrack.pade._input import MAX_SAMPLES, check_choice, checked_samples, unit_of
 from poletrack.pade._residues import FORMULAS, checked_jacobi, shift_outer

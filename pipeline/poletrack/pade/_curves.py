@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from poletrack._errors import InputError
-from poletrack._lanes import Complexes
+from poletrack._numba import Complexes
+from poletrack.core import InputError
 from poletrack.pade._input import checked_samples, unit_of
 from poletrack.pade._jacobi import characteristic_polynomial
 from poletrack.pade._residues import checked_jacobi, match

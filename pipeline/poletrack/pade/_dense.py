@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from poletrack._lanes import Complexes
+from poletrack._numba import Complexes
 
 
 def tridiagonal(c: Complexes, d: Complexes) -> Complexes:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from poletrack._lanes import Complexes
+from poletrack._numba import Complexes
 from poletrack.pade._approximant import (
     MAX_REFERENCE_SAMPLES,
     Approximant,

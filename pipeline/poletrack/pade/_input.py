@@ -6,9 +6,8 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import ArrayLike
 
-from poletrack._errors import InputError, SettingsError
-from poletrack._lanes import Complexes
-from poletrack._samples import as_samples, first_not_finite
+from poletrack._numba import Complexes
+from poletrack.core import InputError, SettingsError, as_samples, first_not_finite
 
 MAX_SAMPLES = 2**19
 

@@ -6,12 +6,12 @@ characteristic polynomials ``Q_{k+1}(w) = (w - c_k) Q_k(w) - d_k Q_{k-1}(w)``.
 
 import numpy as np
 
-from poletrack._jit import kernel
-from poletrack._lanes import (
+from poletrack._numba import (
     WIDTH,
     Complexes,
     get,
     inverse,
+    kernel,
     load,
     multiply_add,
     planes,

@@ -5,10 +5,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from poletrack._lanes import Complexes, Floats
+from poletrack._numba import Complexes, Floats
 from poletrack.pade._jacobi import characteristic_polynomial, is_sound, jacobi_matrix
-from poletrack.pade._nearest import nearest_distances, neighbourhoods
+from poletrack.pade._roots import LAST_STEP, find_roots, nearest_distances
 from poletrack.pade._window import Fallback, Window, perturbed
+
+STABLE = 8.0
+"""A pole is stable if its zero is so many times as far away as it moves. In a window of noise, of
+any colour, that holds for about one pole in 30."""
 
 
 def pole_tests(window: Window, which: NDArray[Any]) -> tuple[Floats, Floats]:
@@ -19,14 +23,19 @@ def pole_tests(window: Window, which: NDArray[Any]) -> tuple[Floats, Floats]:
     lone pole has no zero but the origin, which is one of ``w P(w) / Q(w)``.
     """
     n = len(window.samples) // 2
-    near = neighbourhoods(window.poles, np.ascontiguousarray(which, np.int64))
-    doublet_distance = n * nearest_distances(window.numerator, *near)
+    poles = window.poles[which]
+    doublet_distance = n * _distances(poles, window.numerator)
     if window.fallback == Fallback.LOWER_DEGREE:  # Any part of the window has the same poles.
         return doublet_distance, np.zeros_like(doublet_distance)
+    head, tail = _shortened(window)
+    return doublet_distance, n * np.maximum(_distances(poles, head), _distances(poles, tail))
 
-    head, tail = window.shortened = window.shortened or _shortened(window)
-    moved = np.maximum(nearest_distances(head, *near), nearest_distances(tail, *near))
-    return doublet_distance, n * moved
+
+def _distances(poles: Complexes, polynomial: Complexes) -> Floats:
+    """Return the distance from each pole to the nearest root, or to 0 if there is no root."""
+    if len(polynomial) < 2:
+        return np.abs(poles)
+    return nearest_distances(poles, find_roots(polynomial, LAST_STEP))
 
 
 def _shortened(window: Window) -> tuple[Complexes, Complexes]:

@@ -6,11 +6,11 @@ the reversed polynomial or the reversed samples there.
 
 import numpy as np
 
-from poletrack._jit import kernel
-from poletrack._lanes import (
+from poletrack._numba import (
     WIDTH,
     Complexes,
     inverse,
+    kernel,
     load,
     multiply_add,
     padded,

@@ -13,8 +13,8 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from poletrack._errors import InputError
-from poletrack._lanes import Complexes
+from poletrack._numba import Complexes
+from poletrack.core import InputError
 from poletrack.pade._input import MAX_SAMPLES, check_choice, checked_samples, unit_of, usable_count
 from poletrack.pade._residues import breakdown, checked_jacobi
 

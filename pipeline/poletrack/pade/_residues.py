@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from poletrack._errors import InputError
-from poletrack._lanes import Complexes, Indices
+from poletrack._numba import Complexes, Indices
+from poletrack.core import InputError
 from poletrack.pade._dense import least_squares_amplitudes, tridiagonal
 from poletrack.pade._jacobi import jacobi_matrix
 

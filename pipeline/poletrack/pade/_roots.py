@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from poletrack._jit import kernel
-from poletrack._lanes import (
+from poletrack._numba import (
     WIDTH,
     Complexes,
+    Floats,
     Indices,
     add_inverses,
     inverse,
+    kernel,
     load,
     padded,
     spread,
@@ -118,6 +119,21 @@ def sum_inverse_distances(z: Complexes, others: Complexes, sums: Complexes) -> N
     if len(others) % 2:
         total = add_inverses(subtract(lanes, others[-1]), 0j, total)
     store(sums, 0, total)
+
+
+@kernel
+def nearest_distances(points: Complexes, roots: Complexes) -> Floats:
+    """Return the distance from each of the `points` to the nearest of the `roots`."""
+    x, y, least = np.empty(len(points)), np.empty(len(points)), np.empty(len(points))
+    for j in range(len(points)):
+        x[j], y[j], least[j] = points[j].real, points[j].imag, math.inf
+    for root in roots:
+        for j in range(len(points)):
+            squared = (x[j] - root.real) ** 2 + (y[j] - root.imag) ** 2
+            least[j] = squared if squared < least[j] else least[j]
+    for j in range(len(points)):
+        least[j] = math.sqrt(least[j])
+    return least
 
 
 @kernel

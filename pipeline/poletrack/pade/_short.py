@@ -8,14 +8,15 @@ import math
 
 import numpy as np
 
-from poletrack._jit import kernel, lean_kernel
-from poletrack._lanes import (
+from poletrack._numba import (
     WIDTH,
     Complexes,
     Floats,
     add_inverses,
     exponential,
     inverse,
+    kernel,
+    lean_kernel,
     multiply,
     multiply_add,
     padded,
@@ -30,7 +31,7 @@ from poletrack._lanes import (
 )
 from poletrack.pade._jacobi import characteristic_polynomial, is_sound, jacobi_matrix
 from poletrack.pade._polynomials import convolve, energy
-from poletrack.pade._roots import LAST_STEP, find_roots
+from poletrack.pade._roots import FINE_LAST_STEP, LAST_STEP, find_roots, nearest_distances
 from poletrack.pade._vandermonde import find_amplitudes
 
 _MAX_SWEEPS = 40
@@ -40,38 +41,92 @@ _DITHER = 1e-6
 
 @kernel
 def solve_short(samples: Complexes, poles: Complexes, amplitudes: Complexes) -> None:
-    """Write the n poles of 2n samples, and their amplitudes as `Window` holds them."""
-    solved, q = _denominator(samples)
+    """Write the n poles of 2n samples, and unless that is empty their `Window` amplitudes."""
+    solved, c, d = _sound_matrix(samples)
+    q = characteristic_polynomial(c, d)
     roots = _roots(q)
-    residues = find_amplitudes(solved, q, roots)
+    residues = find_amplitudes(solved, q, roots) if len(amplitudes) else amplitudes
     for j in range(len(roots)):
-        poles[j], amplitudes[j] = roots[j], residues[j]
+        poles[j] = roots[j]
+    for j in range(len(residues)):
+        amplitudes[j] = residues[j]
 
 
 @kernel
 def nearest_pole_tests(samples: Complexes, targets: Complexes, tests: Floats) -> None:
     """Write to ``tests[j]`` the two `pole_tests` of the pole that is nearest to ``targets[j]``."""
-    n = len(samples) // 2
-    solved, q = _denominator(samples[: 2 * n])
-    poles = _roots(q)
+    if len(targets) == 1:
+        q, numerator, head, tail = _tested_polynomials(samples)
+        pole, n = _nearest_root(q, targets[0]), len(q) - 1
+        tests[0, 0] = n * _distance_to_root(numerator, pole)
+        tests[0, 1] = n * max(_distance_to_root(head, pole), _distance_to_root(tail, pole))
+        return
+    poles, distances, instabilities = short_pole_tests(samples)
     which = np.empty(len(targets), np.int64)
     match_poles(poles, targets, which)
-    kept = 2 * (n - max(1, round(n / 8)))
-    zeros = _roots(convolve(q, solved, n))
-    head = _roots(_denominator(solved[:kept])[1])
-    tail = _roots(_denominator(solved[2 * n - kept :])[1])
     for j in range(len(targets)):
-        pole = poles[which[j]]
-        tests[j, 0] = n * _distance(pole, zeros)
-        tests[j, 1] = n * max(_distance(pole, head), _distance(pole, tail))
+        tests[j, 0], tests[j, 1] = distances[which[j]], instabilities[which[j]]
+
+
+@kernel
+def short_pole_tests(samples: Complexes) -> tuple[Complexes, Floats, Floats]:
+    """Return all the poles of a short series, and their two `pole_tests`."""
+    q, numerator, head, tail = _tested_polynomials(samples)
+    poles, n = _roots(q), len(q) - 1
+    distances = nearest_distances(poles, _roots(numerator))
+    instabilities = nearest_distances(poles, _roots(head))
+    from_tail = nearest_distances(poles, _roots(tail))
+    for j in range(n):
+        distances[j], instabilities[j] = n * distances[j], n * max(instabilities[j], from_tail[j])
+    return poles, distances, instabilities
+
+
+@kernel
+def _tested_polynomials(samples: Complexes) -> tuple[Complexes, Complexes, Complexes, Complexes]:
+    """Return Q_n, its numerator, and the denominators without the last and the first samples."""
+    n = len(samples) // 2
+    solved, c, d = _sound_matrix(samples[: 2 * n])
+    q, kept = characteristic_polynomial(c, d), n - max(1, round(n / 8))
+    head = characteristic_polynomial(c[:kept], d[:kept])
+    _, c, d = _sound_matrix(solved[2 * (n - kept) :])
+    return q, convolve(q, solved, n), head, characteristic_polynomial(c, d)
+
+
+@kernel
+def _distance_to_root(polynomial: Complexes, z: complex) -> float:
+    squared = squared_modulus(_nearest_root(polynomial, z) - z)
+    return math.sqrt(squared) if squared < math.inf else math.inf
+
+
+@kernel
+def _nearest_root(polynomial: Complexes, z: complex) -> complex:
+    """Newton's method finds it if Kantorovich's condition holds. Otherwise all roots are found."""
+    step, slope = _newton_step(polynomial, z)
+    reach = 2 * math.sqrt(squared_modulus(step))
+    radius, size, rise, curvature = math.sqrt(squared_modulus(z)) + reach, 0.0, 0.0, 0.0
+    for k in range(len(polynomial)):
+        curvature, rise = curvature * radius + 2 * rise, rise * radius + size
+        size = size * radius + abs(polynomial[k].real) + abs(polynomial[k].imag)
+    if (curvature * reach) ** 2 < squared_modulus(slope):
+        for _ in range(_MAX_SWEEPS):
+            z -= step
+            if squared_modulus(step) < FINE_LAST_STEP**2:
+                break
+            step = _newton_step(polynomial, z)[0]
+        return z
+    nearest = complex(math.inf, 0)
+    for root in _roots(polynomial):
+        nearest = root if squared_modulus(root - z) < squared_modulus(nearest - z) else nearest
+    return nearest
 
 
 @lean_kernel
-def _distance(pole: complex, others: Complexes) -> float:
-    least = math.inf
-    for other in others:
-        least = min(least, squared_modulus(other - pole))
-    return math.sqrt(least)
+def _newton_step(polynomial: Complexes, z: complex) -> tuple[complex, complex]:
+    """Return ``p(z) / p'(z)``, and ``p'(z)``."""
+    value = slope = 0j
+    for k in range(len(polynomial)):
+        value, slope = value * z + polynomial[k], slope * z + value
+    return value * inverse(slope), slope
 
 
 @kernel
@@ -108,15 +163,15 @@ def match_poles(poles: Complexes, targets: Complexes, which: np.ndarray) -> None
         least, which[j] = math.inf, 0
         for i in range(len(poles)):
             distance = squared_modulus(poles[i] - targets[j])
-            for earlier in range(j):
+            for earlier in range(j if distance < least else 0):
                 distance += 1e6 * (which[earlier] == i)
             if distance < least:
                 least, which[j] = distance, i
 
 
 @kernel
-def _denominator(samples: Complexes) -> tuple[Complexes, Complexes]:
-    """The samples, dithered if J_n breaks down on them as they are, and their Q_n."""
+def _sound_matrix(samples: Complexes) -> tuple[Complexes, Complexes, Complexes]:
+    """The samples, dithered if J_n breaks down on them as they are, and their c and d."""
     c, d = jacobi_matrix(samples)
     if not is_sound(c):
         size = _DITHER * math.sqrt(energy(samples) / len(samples)) or 1.0
@@ -125,4 +180,4 @@ def _denominator(samples: Complexes) -> tuple[Complexes, Complexes]:
             dithered[k] = samples[k] + size * cmath.exp(1j * k**3)
         samples = dithered
         c, d = jacobi_matrix(samples)
-    return samples, characteristic_polynomial(c, d)
+    return samples, c, d

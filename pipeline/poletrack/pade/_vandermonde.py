@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from poletrack._jit import kernel
-from poletrack._lanes import (
+from poletrack._numba import (
     WIDTH,
     Complexes,
     get,
     inverse,
+    kernel,
     load,
     multiply_add,
     planes,

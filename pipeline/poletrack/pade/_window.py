@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from poletrack._jit import kernel
-from poletrack._lanes import Complexes, squared_modulus
+from poletrack._numba import Complexes, kernel, squared_modulus
 from poletrack.pade import _dense
 from poletrack.pade._jacobi import characteristic_polynomial, is_sound, jacobi_matrix
 from poletrack.pade._polynomials import convolve, energy
@@ -74,8 +73,6 @@ class Window:
     fallback: Fallback = Fallback.NONE
     origin: Origin | None = None
     polished: bool = False
-    shortened: tuple[Complexes, Complexes] | None = None
-    """Kept here by `pole_tests`, for its next call."""
 
     @cached_property
     def numerator(self) -> Complexes:

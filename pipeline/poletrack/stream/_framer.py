@@ -2,7 +2,6 @@
 
 import sys
 from collections import deque
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 
@@ -10,30 +9,34 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import ArrayLike
 
-from poletrack._errors import InputError
-from poletrack._samples import as_samples
-from poletrack._snapshot import Resumable
-from poletrack.bursts import Search, Trigger
-from poletrack.modes import WHITE
-from poletrack.stream._background import LEAST_PAST, MEMORY, learn_background
-from poletrack.stream._buffer import Buffer
-from poletrack.stream._filters import BandFilter, WhiteningFilter
-from poletrack.stream._holes import Filler, Silencer, stretches
-from poletrack.stream._plan import Plan
-from poletrack.stream._work import UNSEARCHED, Batch, Gap, Holes
+from poletrack.core import InputError, Resumable, as_samples, stretches
+from poletrack.core.settings import Plan
+from poletrack.estimate import Batch, method_of
+from poletrack.estimate.bursts import BurstSearch
+from poletrack.estimate.search import WHITE
+from poletrack.stream._pieces import UNSEARCHED, Gap, Holes, OnHole, Piece
+from poletrack.stream.conditioning import (
+    LEAST_PAST,
+    MEMORY,
+    BandFilter,
+    Buffer,
+    Filler,
+    Silencer,
+    Steadiness,
+    WhiteningFilter,
+    are_finite,
+    learn_background,
+)
 
 _NO_GAIN = np.empty(0)
 _REPORT_SPAN = 32
 """Window lengths after which filled holes are reported, even if more keep coming."""
 
-Piece = Batch | Gap | Holes | Trigger
-
 
 class Framer(Resumable):
     """Turn chunks of samples into batches of windows and gaps, whatever the size of the chunks.
 
-    `position` is the index of the next sample expected. `on_hole` is called with the start and stop
-    of each stretch that is missing, filled or not.
+    `position` is the index of the next sample expected.
     """
 
     _STATE = (
@@ -54,11 +57,11 @@ class Framer(Resumable):
         "_is_searching",
         "_offset",
         "_next",
+        "_steadiness",
     )
+    _ADDED = ("_steadiness",)
 
-    def __init__(
-        self, plan: Plan, position: int = 0, on_hole: Callable[[int, int], None] | None = None
-    ) -> None:
+    def __init__(self, plan: Plan, position: int = 0, on_hole: OnHole = None) -> None:
         self.plan, self.position = plan, position
         self._on_hole = on_hole or (lambda start, stop: None)
         self._silencer = Silencer(plan.window) if plan.analysis.whiten else None
@@ -71,19 +74,27 @@ class Framer(Resumable):
             self._band = BandFilter(plan.decimation, plan.shift, plan.stream.is_complex)
         self._whitening = WhiteningFilter(plan) if plan.analysis.whiten else None
         self._buffer = Buffer(plan.is_complex)  # the filtered runs, end to end
-        self._background = WHITE
-        # An ambient window is its own background.
-        self._relearn_at = sys.maxsize if plan.analysis.ambient else LEAST_PAST * plan.length
-        self._memory = (1 if plan.analysis.ambient else MEMORY) * plan.length
+        self._background, self._steadiness = WHITE, Steadiness()
+        # Under `ambient` and under J_n, each window measures its own background.
+        learns = not plan.analysis.ambient and plan.analysis.method == "search"
+        self._relearn_at = LEAST_PAST * plan.length if learns else sys.maxsize
+        self._memory = (MEMORY if learns else 1) * plan.length
         self._gap: tuple[int, str] | None = None  # the start and cause of a gap that is still open
         rate = plan.stream.rate / plan.decimation
         whole = (-0.5 if plan.is_complex else 0.0, 0.5)
         band = plan.analysis.band
         self._edges = (float(band[0] / rate), float(band[1] / rate)) if band else whole
-        self._search = None
+        analysis, is_overlapping = plan.analysis, 2 * plan.hop <= plan.window + 1
+        self._premises = (
+            int(analysis.ambient),
+            int(is_overlapping),
+            analysis.false_alarm,
+            *self._edges,
+        )
+        self._method, self._search = method_of(analysis), None
         if self._whitening and plan.ranking:
             edges, least = (self._edges[0] * rate, self._edges[1] * rate), plan.ranking.floor
-            self._search = Search(
+            self._search = BurstSearch(
                 edges, rate, plan.length, plan.stream.start, least, self._whitening.whitening_at
             )
         self._begin_run()
@@ -132,6 +143,8 @@ class Framer(Resumable):
 
     def _split(self, samples: np.ndarray) -> list[Piece]:
         """Take what the filler passed on, in runs between the gaps that are left."""
+        if not (self._filler.filled or self._gap or self._report) and are_finite(samples):
+            return self._take(samples) if len(samples) else []
         filled, self._filler.filled = deque(self._filler.filled), []
         first = self._index
         found: list[Piece] = []
@@ -209,9 +222,8 @@ class Framer(Resumable):
         self._index += len(samples)
         if self.plan.stream.is_complex:
             samples = samples.astype(np.complex128, copy=False)
-        for stage in (self._band, self._whitening):
-            samples = stage.push(samples) if stage else samples
-        return self._use(samples)
+        samples = self._band.push(samples) if self._band else samples
+        return self._use(self._whitening.push(samples)) if self._whitening else self._cut(samples)
 
     def _use(self, filtered: np.ndarray) -> list[Piece]:
         """Search for bursts, and cut windows."""
@@ -224,10 +236,10 @@ class Framer(Resumable):
             )
         return [*triggers, *self._cut(filtered)]
 
-    def _cut(self, filtered: np.ndarray) -> list[Batch]:
+    def _cut(self, filtered: np.ndarray) -> list[Piece]:
         plan, buffer = self.plan, self._buffer
         buffer.append(filtered)
-        batches = []
+        batches: list[Piece] = []
         while (end := plan.first_sample(self._next) + plan.length + self._offset) <= buffer.stop:
             if end >= self._relearn_at:
                 self._relearn(end)
@@ -245,7 +257,8 @@ class Framer(Resumable):
     def _whole_enough(self, batch: Batch) -> list[Batch]:
         """The parts of `batch` in which no window lacks more than `max_missing`."""
         plan = self.plan
-        self._holes = holes = self._holes[self._holes[:, 1] > batch.first * plan.hop]
+        if len(holes := self._holes):
+            self._holes = holes = holes[holes[:, 1] > batch.first * plan.hop]
         if not len(holes):
             return [batch]
         starts = (batch.first + np.arange(len(batch))) * plan.hop
@@ -263,7 +276,9 @@ class Framer(Resumable):
         """Learn from the samples up to `end`: often at first, and then twice in each `MEMORY`."""
         plan = self.plan
         past = self._buffer.read(end - MEMORY * plan.length, end)
-        self._background = learn_background(past, plan.length, shifted=plan.shift != 0)
+        has_none = len(self._background.colour) == 1
+        if has_none or not self._steadiness.may_skip(past, plan.length):
+            self._background = learn_background(past, plan.length, shifted=plan.shift != 0)
         wait = min(len(past), MEMORY * plan.length // 2)
         self._relearn_at = end + (LEAST_PAST * plan.length if self._background is WHITE else wait)
 
@@ -272,24 +287,16 @@ class Framer(Resumable):
         begin = plan.first_sample(first)
         span = self._buffer.read(begin + self._offset, self._buffer.stop)
         step, uneven = divmod(plan.hop, plan.decimation)
-        if uneven or stop - first == 1:
+        if stop - first == 1:
+            windows = span[None, : plan.length].copy()
+        elif uneven:
             starts = (plan.first_sample(k) - begin for k in range(first, stop))
             windows = np.array([span[start : start + plan.length] for start in starts])
         else:  # overlapping windows share their memory
             span = span[: (stop - first - 1) * step + plan.length].copy()
             strides = (step * span.itemsize, span.itemsize)
             windows = as_strided(span, (stop - first, plan.length), strides)
-        return Batch(
-            first=first,
-            samples=windows,
-            ambient=int(plan.analysis.ambient),
-            overlapping=int(2 * plan.hop <= plan.window + 1),
-            false_alarm=plan.analysis.false_alarm,
-            low=self._edges[0],
-            high=self._edges[1],
-            **self._background._asdict(),
-            gain=gain,
-        )
+        return Batch(first, windows, *self._premises, *self._background, gain, *self._method)
 
     def _first_window_from(self, index: int) -> int:
         """The first window that begins at or after a decimated sample."""

@@ -7,13 +7,12 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from poletrack._errors import InputError
-from poletrack._samples import as_numbers
-from poletrack._snapshot import Resumable
-from poletrack.stream._framer import Framer, Piece
-from poletrack.stream._holes import longest_hole, stretches
-from poletrack.stream._plan import Plan
-from poletrack.stream._work import Batch, Gap, Holes
+from poletrack.core import InputError, Resumable, as_numbers, stretches
+from poletrack.core.settings import Plan
+from poletrack.estimate import Batch
+from poletrack.stream._framer import Framer
+from poletrack.stream._pieces import Gap, Holes, OnHole, Piece
+from poletrack.stream.conditioning import longest_hole
 
 
 class JointFramer(Resumable):
@@ -25,8 +24,8 @@ class JointFramer(Resumable):
 
     _STATE = ("position", "_framers", "_waiting", "_gaps", "_last_gap", "_present", "_is_dropped")
 
-    def __init__(self, plan: Plan, position: int = 0) -> None:
-        self.plan, self.position = plan, position
+    def __init__(self, plan: Plan, position: int = 0, on_hole: OnHole = None) -> None:
+        self.plan, self.position, self._on_hole = plan, position, on_hole
         self._framers = [Framer(plan, position) for _ in range(plan.stream.width)]
         self._waiting: list[deque[Batch]] = [deque() for _ in self._framers]
         self._gaps: deque[Gap] = deque()  # of all channels, and yet to be passed on
@@ -62,6 +61,8 @@ class JointFramer(Resumable):
         """No channel has had a sample since `_present`. That is a gap, unless it can be filled."""
         if until - self._present > (0 if is_edge or self._is_dropped else longest_hole(self.plan)):
             self._gaps.append(Gap(self._present, until, "missing samples"))
+            if self._on_hole:
+                self._on_hole(self._present, until)
         self._is_dropped = False
 
     def _take(self, pieces: list[list[Piece]], settled: int) -> list[Piece]:

@@ -1,20 +1,72 @@
 """Compile the kernels of a stream ahead of the first real window."""
 
+from functools import cache
+from typing import Any
+
 import numpy as np
 
-from poletrack.stream._tracker import Tracker
-from poletrack.stream._whole import find_modes
+from poletrack._numba import compiling_beside
+from poletrack.core.settings import Analysis, Plan, Stream
+from poletrack.estimate import Batch, solve
+from poletrack.estimate.search import examine
+from poletrack.stream._cutter import Cutter
+from poletrack.stream.linking import Linker
 
 
-def compile_kernels(ambient: bool = False) -> None:
-    """Compile the kernels, or load them from the cache, by analysing a few made-up windows."""
+def compile_kernels(ambient: bool = False, cutting: bool = True) -> None:
+    """Compile the kernels, or load them from the cache, by analysing a few made-up windows.
+
+    A process that does no `cutting` is spared half a second.
+    """
+    _compile_search()
+    _compile_solving()
+    if cutting:
+        _compile_cutting()
     if ambient:
-        noise = np.random.default_rng(0).standard_normal(1024)
-        Tracker(1.0, window=1024, ambient=True).push(np.cos(np.arange(1024)) + noise)
-    k = np.arange(160)
-    tone = np.exp(0.7j * k) + 0.1 * np.cumsum(np.random.default_rng(0).standard_normal(len(k)))
-    for samples in (tone, tone.real):
-        find_modes(samples[:32], max_modes=1)
-        Tracker(1.0, window=64, hop=96).push(samples)
-    tone[70] = np.nan
-    Tracker(1.0, window=128, hop=128, band=(0.05, 0.15)).push(np.tile(tone, 3))
+        _follow(np.cos(np.arange(1024)) + _noise(), window=1024, ambient=True)
+
+
+def compile_search(analysis: Analysis) -> None:
+    """Get the search ready if these settings call for it. It takes as long as all the rest."""
+    if analysis.method == "search" and not (analysis.ambient or analysis.joint):
+        _compile_search()
+
+
+@cache
+def _compile_search() -> None:
+    with compiling_beside(_compile_the_rest):
+        examine(_noise()[None, :64], 0.0, 0.01)
+
+
+def _compile_the_rest() -> None:
+    _compile_solving()
+    _compile_cutting()
+
+
+def _compile_solving() -> None:
+    _follow(
+        np.exp(0.7j * np.arange(160)) + 0.1 * np.cumsum(_noise()[:160]), window=160, method="pade"
+    )
+
+
+def _compile_cutting() -> None:
+    """Learn a background, whiten, and fill a hole under a band."""
+    holed = np.where(np.arange(1024) == 70, np.nan, _noise())
+    for samples in (_noise(), _noise() + 1j):
+        Cutter(_plan(samples, window=16, whiten=True)).push(np.tile(samples, 2))
+    Cutter(_plan(holed, window=128, band=(0.05, 0.15))).push(holed)
+
+
+def _follow(samples: np.ndarray, **settings: Any) -> None:
+    plan = _plan(samples, **settings)
+    for piece in Cutter(plan).push(samples):
+        if isinstance(piece, Batch):
+            Linker(plan).push(solve(piece))
+
+
+def _plan(samples: np.ndarray, **settings: Any) -> Plan:
+    return Plan(Stream("", 1.0, is_complex=samples.dtype.kind == "c"), Analysis(**settings))
+
+
+def _noise() -> np.ndarray:
+    return np.random.default_rng(0).standard_normal(1024)

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from poletrack_services.cli import outputs
-from poletrack_services.cli.console import compile_kernels, note, say
+from poletrack_services.cli.console import announcing_compilation, note, say
 from poletrack_services.cli.display import progress_bar, screen, show_table
 from poletrack_services.cli.options import (
     AnalysisOptions,
@@ -18,6 +18,7 @@ from poletrack_services.cli.options import (
     ShapesFile,
     check_outputs,
 )
+from poletrack_services.cli.processes import open_pool
 
 _MOST_LISTED = 30
 
@@ -36,7 +37,7 @@ def analyze(
     ] = None,
     shapes: ShapesFile = None,
     workers: Annotated[
-        int | None, Option(metavar="N", help="Solve in this many threads. [default: 1]")
+        int | None, Option(metavar="N", help="Work on this many cores. [default: 1]")
     ] = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Solve on the Dask cluster at this address.")
@@ -46,7 +47,7 @@ def analyze(
 
     Writes a row for each mode in each window. A terminal gets a line for each track instead.
     """
-    from poletrack import offline
+    from poletrack import offline, report
     from poletrack.files import open_table
 
     config = analysis.load(workers=workers, scheduler=scheduler)
@@ -60,7 +61,8 @@ def analyze(
         recordings = enter(source.open(files))
         planned = offline.plan_recordings(recordings, config, note, may_widen=not events)
         plans = [plan for each in planned.values() for plan in each]
-        pool = enter(offline.open_pool(config.workers, config.scheduler))
+        wanted = events is not None
+        pool = enter(open_pool(config, planned, together=wanted))
         summaries = offline.Summaries(plans)
         sinks: list[offline.Sink] = [summaries.add] if terminal or tracks else []
         if plot:
@@ -73,17 +75,21 @@ def analyze(
             tracks_file = enter(open_table(tracks, summaries.table().dtype))
         if output or not (terminal or str(tracks) == "-"):
             sinks.append(enter(outputs.rows(output)))
-        compile_kernels(config.has("ambient"))
-        with progress_bar() as progress:
-            wanted = events is not None
+        with announcing_compilation(), progress_bar() as progress:
             tally = offline.run(
-                planned, pool, sinks, events=wanted, together=wanted, progress=progress
+                planned,
+                pool,
+                sinks,
+                events=wanted,
+                together=wanted,
+                spectrograms=bool(plot),
+                progress=progress,
             )
         hints, table = tally.conclude(), summaries.table()
         if tracks:
             tracks_file.write(table)
     if terminal and len(table):
-        headings, lines, caption = offline.list_tracks(table, plans, _MOST_LISTED)
+        headings, lines, caption = report.list_tracks(table, plans, _MOST_LISTED)
         show_table(terminal, headings, lines, caption + " -o FILE saves every row." * (not output))
     for hint in hints:
         note(hint)

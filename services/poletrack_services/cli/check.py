@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import poletrack
-from poletrack.tables import printable
+from poletrack.core import printable
 from poletrack_services.cli.console import announcing_compilation, as_flags, note
 from poletrack_services.cli.options import InputFile, InputOptions, PlotFile, check_outputs
 from poletrack_services.cli.outputs import first_few
@@ -39,7 +39,7 @@ def check(
         channels = excerpts(recording, window, note)
     with ExitStack() as stack, announcing_compilation():
         if plot:
-            from poletrack import plots
+            from poletrack.report import plots
 
             figure = stack.enter_context(plots.open_figure(plot))
         hardest: list[tuple[str, Approximant]] = []

@@ -10,7 +10,7 @@ from typer import Argument, BadParameter, Option
 from poletrack_services.cli.options import AnalysisOptions
 
 if TYPE_CHECKING:
-    from poletrack.config import Config
+    from poletrack.core.settings import Config
 
 ConfigFile = Annotated[
     Path | None,

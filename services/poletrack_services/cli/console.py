@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from poletrack.tables import printable
+from poletrack.core import printable
 
 _COMMANDS = {"track": "`poletrack analyze`", "find_modes": "`poletrack modes`"}
 _SETTING = r"([a-z]+(?:_[a-z]+)*)(?:=(\([^)`]*\)|'[^'`]*'|[^,`]*))?"
@@ -52,9 +52,9 @@ def announcing_compilation() -> Iterator[None]:
         yield
 
 
-def compile_kernels(ambient: bool = False) -> None:
+def compile_kernels(ambient: bool = False, cutting: bool = True) -> None:
     """Have every kernel in the cache, so that workers started afterwards need not compile."""
     from poletrack import stream
 
     with announcing_compilation():
-        stream.compile_kernels(ambient)
+        stream.compile_kernels(ambient, cutting)

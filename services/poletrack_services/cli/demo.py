@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from poletrack.tables import with_error
+from poletrack.core import with_error
 from poletrack_services.cli.console import say
 from poletrack_services.cli.display import show_table
 from poletrack_services.cli.options import PlotFile
@@ -22,7 +22,7 @@ def demo(plot: PlotFile = None) -> None:
     """
     import numpy as np
 
-    from poletrack.plots import open_figure
+    from poletrack.report.plots import open_figure
     from poletrack_services import demo
 
     if plot is None:

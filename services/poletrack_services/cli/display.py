@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TextIO
 
-from poletrack.tables import printable
+from poletrack.core import printable
 
 
 def screen(output: object) -> TextIO | None:

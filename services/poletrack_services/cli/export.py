@@ -24,8 +24,8 @@ def export(
 ) -> None:
     """Write the rows and events of an archive, as `analyze` does. The service may be running."""
     from poletrack.client import open_archive
+    from poletrack.core.tables import EVENT, ROW
     from poletrack.files import open_table
-    from poletrack.tables import EVENT, ROW
 
     check_outputs([archive], output, events)
     count = 0

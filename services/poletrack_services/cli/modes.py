@@ -7,7 +7,8 @@ import numpy as np
 from typer import Option
 
 from poletrack import SettingsError
-from poletrack.tables import SHAPE, rounded, shape_table, with_error, with_stream
+from poletrack.core import rounded, with_error
+from poletrack.core.tables import SHAPE, shape_table, with_stream
 from poletrack_services.cli.console import announcing_compilation, note
 from poletrack_services.cli.display import screen, show_table
 from poletrack_services.cli.options import (
@@ -16,6 +17,9 @@ from poletrack_services.cli.options import (
     InputFile,
     InputOptions,
     Joint,
+    MaxInstability,
+    Method,
+    MinDoubletDistance,
     OutputFile,
     PlotFile,
     ShapesFile,
@@ -24,7 +28,8 @@ from poletrack_services.cli.options import (
 from poletrack_services.cli.outputs import check_shapes, first_few
 
 if TYPE_CHECKING:
-    from poletrack.stream import Stream, WholeChannels, WholeWindow
+    from poletrack.core.settings import Stream
+    from poletrack.estimate import WholeWindow
 
 _MOST_PLOTTED = 4
 
@@ -41,6 +46,9 @@ def modes(
     max_modes: Annotated[
         int | None, Option(metavar="N", help="Report only the N strongest modes.")
     ] = None,
+    method: Method = None,
+    min_doublet_distance: MinDoubletDistance = None,
+    max_instability: MaxInstability = None,
     explain: Annotated[
         bool, Option("--explain", help="List every pole, and why it was kept or rejected.")
     ] = False,
@@ -52,10 +60,10 @@ def modes(
 
     Amplitudes and phases are those at the first sample. --span takes a part of a long recording.
     """
-    from poletrack.config import Analysis
+    from poletrack.core.settings import Analysis
+    from poletrack.estimate import INCOMPLETE_WINDOW, dominant
     from poletrack.files import open_table
     from poletrack.offline import fit_whole
-    from poletrack.stream import dominant
 
     check_outputs([file], output, plot, shapes)
     check_shapes(shapes, bool(joint))
@@ -63,12 +71,13 @@ def modes(
         raise SettingsError("`explain` lists the poles of one struck channel: drop it")
     analysis = Analysis.checked(
         {"false_alarm": false_alarm, "max_modes": max_modes, "band": band}
-        | {"joint": bool(joint), "ambient": bool(ambient)}
+        | {"joint": bool(joint), "ambient": bool(ambient), "method": method or "search"}
+        | {"min_doublet_distance": min_doublet_distance, "max_instability": max_instability}
     )
     terminal = screen(output)
     with ExitStack() as stack, announcing_compilation():
         if plot:
-            from poletrack import plots
+            from poletrack.report import plots
 
             figure = stack.enter_context(plots.open_figure(plot))
         with source.open([file]) as (recording,):
@@ -83,6 +92,9 @@ def modes(
         if plot:
             draw = plots.draw_channels if joint or ambient else plots.draw_modes
             draw(figure, first_few(windows, _MOST_PLOTTED))
+    if incomplete := [stream.name for stream, window in windows if window.is_incomplete]:
+        others = f" and {len(incomplete) - 1} more" * (len(incomplete) > 1)
+        note(f"the fit of {incomplete[0]}{others} is incomplete: {INCOMPLETE_WINDOW}")
     if not len(table) and ambient:
         note("no modes were found; a recording needs hundreds of an ambient mode's cycles")
     elif not len(table):
@@ -97,7 +109,7 @@ def modes(
         _show_modes(terminal, table, np.concatenate(marks))
 
 
-def _modes(stream: "Stream", window: "WholeWindow | WholeChannels") -> np.ndarray:
+def _modes(stream: "Stream", window: "WholeWindow") -> np.ndarray:
     table = window.modes.copy()
     table["time"] += stream.start
     return with_stream(stream.name, table)

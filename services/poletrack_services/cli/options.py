@@ -18,7 +18,7 @@ from poletrack import InputError
 from poletrack_services.cli.console import note
 
 if TYPE_CHECKING:
-    from poletrack.config import Config
+    from poletrack.core.settings import Config
     from poletrack.files import Recording
 
 InputFile = Annotated[
@@ -47,6 +47,17 @@ Joint = Annotated[
 Ambient = Annotated[
     bool | None,
     Option("--ambient/--no-ambient", help="The modes are stirred by random forces, not struck."),
+]
+Method = Annotated[
+    str | None,
+    Option(metavar="NAME", help="search, or pade: J_n solves each window whole. [default: search]"),
+]
+MinDoubletDistance = Annotated[
+    float | None, Option(metavar="D", help="Reject a mode whose pole is nearer to a zero.")
+]
+MaxInstability = Annotated[
+    float | None,
+    Option(metavar="D", help="Reject a mode whose pole moves more in a shorter window."),
 ]
 Band = Annotated[
     tuple[float, float] | None,
@@ -135,6 +146,9 @@ class AnalysisOptions:
         float | None,
         Option(metavar="SHARE", help="How much of a window may be missing. [default: 0.1]"),
     ] = None
+    method: Method = None
+    min_doublet_distance: MinDoubletDistance = None
+    max_instability: MaxInstability = None
     joint: Joint = None
     ambient: Ambient = None
     baseline: Annotated[
@@ -144,7 +158,7 @@ class AnalysisOptions:
 
     def load(self, **flags: Any) -> "Config":
         """Read the config file, overridden by these options and by the command's own `flags`."""
-        from poletrack.config import load_config
+        from poletrack.core.settings import load_config
 
         options = asdict(self) | flags
         return load_config(options.pop("config"), **options)

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from poletrack import SettingsError
-from poletrack.tables import ROW, SHAPE, shape_table, with_stream
+from poletrack.core.tables import ROW, SHAPE, shape_table, with_stream
 from poletrack_services.cli.console import note
 
 if TYPE_CHECKING:
-    from poletrack.offline import Sink, Step
-    from poletrack.stream import Plan
+    from poletrack.core.settings import Plan
+    from poletrack.offline import PlannedStep, Sink
 
 _Item = TypeVar("_Item")
 
@@ -19,9 +19,9 @@ _Item = TypeVar("_Item")
 @contextmanager
 def rows(path: Path | None) -> Iterator["Sink"]:
     from poletrack.files import open_table
-    from poletrack.offline import Found
+    from poletrack.stream import Found
 
-    def take(step: "Step") -> None:
+    def take(step: "PlannedStep") -> None:
         plan, item = step
         if isinstance(item, Found) and len(item.rows):
             table.write(with_stream(plan.stream.name, item.rows))
@@ -32,12 +32,12 @@ def rows(path: Path | None) -> Iterator["Sink"]:
 
 @contextmanager
 def events(path: Path) -> Iterator["Sink"]:
-    from poletrack.events import EVENT
+    from poletrack.core.tables import EVENT
     from poletrack.files import open_table
-    from poletrack.offline import Events
+    from poletrack.offline import Detected
 
-    def take(step: "Step") -> None:
-        if isinstance(item := step[1], Events):
+    def take(step: "PlannedStep") -> None:
+        if isinstance(item := step[1], Detected):
             table.write(item.table)
 
     with open_table(path, EVENT) as table:
@@ -47,9 +47,9 @@ def events(path: Path) -> Iterator["Sink"]:
 @contextmanager
 def shapes(path: Path) -> Iterator["Sink"]:
     from poletrack.files import open_table
-    from poletrack.offline import Found
+    from poletrack.stream import Found
 
-    def take(step: "Step") -> None:
+    def take(step: "PlannedStep") -> None:
         plan, item = step
         if isinstance(item, Found) and len(item.rows):
             if not plan.analysis.joint:
@@ -68,8 +68,8 @@ def check_shapes(path: Path | None, is_joint: bool) -> None:
 
 @contextmanager
 def picture(path: Path, plans: Sequence["Plan"]) -> Iterator["Sink"]:
-    from poletrack import plots
     from poletrack.offline import MOST_SKETCHES, Sketches
+    from poletrack.report import plots
 
     with plots.open_figure(path) as figure:
         sketches = Sketches(first_few(plans, MOST_SKETCHES))

@@ -12,15 +12,16 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 from typer import Argument, Option
 
-from poletrack.protocol import DEFAULT_INGEST, Connection
+from poletrack.client.protocol import Connection
+from poletrack.core import DEFAULT_INGEST
 from poletrack_services.cli.connecting import Key, ServerKey
 from poletrack_services.cli.console import say
 from poletrack_services.cli.options import InputOptions
 
 if TYPE_CHECKING:
     from poletrack.client import Sender
+    from poletrack.core.settings import Stream
     from poletrack.files import Recording
-    from poletrack.stream import Stream
 
 _REALTIME_STEP = 0.01
 _STEP_SAMPLES = 8192

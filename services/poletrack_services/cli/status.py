@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from poletrack.protocol import DEFAULT_PUBLISH
+from poletrack.core import DEFAULT_PUBLISH
 from poletrack_services.cli.connecting import Key, PublishAddress, ServerKey
 from poletrack_services.cli.console import note
 
@@ -27,7 +27,8 @@ def status(
 
 
 def _cells(stream: dict[str, Any]) -> tuple[str, ...]:
-    from poletrack.tables import as_event, clock_text, in_words, printable
+    from poletrack.core import clock_text, printable
+    from poletrack.core.tables import as_event, in_words
 
     settings = [_setting(name, stream["settings"].get(name)) for name in _SHOWN]
     alarms = (f"{alarm['kind']}: {in_words(as_event(alarm))}" for alarm in stream["alarms"])

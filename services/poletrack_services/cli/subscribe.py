@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from poletrack import ServiceError
-from poletrack.protocol import DEFAULT_PUBLISH
+from poletrack.core import DEFAULT_PUBLISH
 from poletrack_services.cli.connecting import Key, OnlyStream, PublishAddress, Replay, ServerKey
 from poletrack_services.cli.console import say
 from poletrack_services.cli.options import EventsFile, OutputFile, ShapesFile, check_outputs
@@ -40,8 +40,8 @@ def subscribe(
     import numpy as np
 
     from poletrack.client import Subscriber
+    from poletrack.core.tables import EVENT, ROW, SHAPE, as_event, shape_table
     from poletrack.files import open_table
-    from poletrack.tables import EVENT, ROW, SHAPE, as_event, shape_table
 
     check_outputs([], output, events, shapes)
     broken: set[str] = set()
@@ -96,10 +96,11 @@ def subscribe(
 
 
 def _alarm(message: dict[str, Any]) -> str:
-    from poletrack.tables import as_event, clock_text, in_words, looks_dated
+    from poletrack.core import clock_text, is_unix_time
+    from poletrack.core.tables import as_event, in_words
 
     event = as_event(message)
-    when = clock_text(event.time, looks_dated(event.time, time.time()))
+    when = clock_text(event.time, is_unix_time(event.time, now=time.time()))
     return f"{event.kind} in {event.stream} at {when}: {in_words(event)}"
 
 

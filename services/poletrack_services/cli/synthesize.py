@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 import poletrack
-from poletrack_services.cli.console import compile_kernels, note
+from poletrack_services.cli.console import announcing_compilation, note
 from poletrack_services.cli.display import progress_bar
 from poletrack_services.cli.options import AnalysisOptions, InputFile, InputOptions, check_outputs
 
@@ -31,7 +31,7 @@ def synthesize(
 
     Choose the tracks with --band, or with --track after `analyze` with the same options.
     """
-    from poletrack import offline
+    from poletrack import offline, report
     from poletrack.files import open_samples
 
     config = analysis.load()
@@ -40,15 +40,18 @@ def synthesize(
         if recording.length is None:
             raise poletrack.InputError("the samples are read twice, so give a file and not a pipe")
         planned = offline.plan_recordings([recording], config, note)
-        offline.refuse_ambient(plans := planned[recording])
+        report.refuse_ambient(plans := planned[recording])
         with open_samples(output, recording.channels, recording.length) as write:
-            compile_kernels()
             tables = offline.Tables()
-            with offline.open_pool(config.workers, None) as pool, progress_bar() as progress:
+            with (
+                announcing_compilation(),
+                offline.open_pool(config.workers, None) as pool,
+                progress_bar() as progress,
+            ):
                 offline.run(planned, pool, [tables.add], progress=progress)
             if not len(rows := tables.rows()):
                 note("no tracks were found; `track` suggests what to change")
-            syntheses = offline.syntheses(plans, rows, tables.shapes(plans), track or None)
+            syntheses = report.syntheses(plans, rows, tables.shapes(plans), track or None)
             done = 0
             for block in recording.blocks():
                 start, done = done, done + len(block[0])

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from poletrack import SettingsError
-from poletrack.protocol import DEFAULT_PUBLISH, is_loopback, split_host_port
+from poletrack.core import DEFAULT_PUBLISH, is_loopback, split_host_port
 from poletrack_services.cli.connecting import Key, OnlyStream, PublishAddress, Replay, ServerKey
 from poletrack_services.cli.console import say
 
@@ -41,9 +41,9 @@ def watch(
         raise SettingsError("watch needs bokeh: pip install 'poletrack[watch]'")
     subscriber = Subscriber(address, stream, replay, key=key, server_key=server_key)
     with subscriber, suppress(KeyboardInterrupt):
-        from poletrack_services.dashboard import History, feed, serving
+        from poletrack_services.dashboard import RecentMessages, feed, serving
 
-        recent = History(history)
+        recent = RecentMessages(history)
         with serving(recent, host, port, is_local=is_loopback(host)) as url:
             say(f"ready: open {url} (Ctrl-C stops)")
             feed(recent, subscriber, stream, address=address, key=key, server_key=server_key)

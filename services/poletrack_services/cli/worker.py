@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from poletrack.protocol import DEFAULT_INGEST
+from poletrack.core import DEFAULT_INGEST
 from poletrack_services.cli.connecting import Key, ServerKey
 from poletrack_services.cli.console import compile_kernels, say
 
@@ -20,13 +20,13 @@ def worker(
 
     It may join and leave while streams run, and needs the same release as the service.
     """
-    from poletrack.protocol import Connection
+    from poletrack.client.protocol import Connection
 
     connection = Connection(connect, "ingest", key, server_key)
 
     from poletrack_services import solve
     from poletrack_services.runtime.watchdog import Watchdog
 
-    compile_kernels(ambient=True)  # The service may ask for either kind of window.
+    compile_kernels(ambient=True, cutting=False)  # The service may send any kind of window.
     say(f"connecting to {connect}")
     solve.run(connection, Watchdog())

@@ -1,4 +1,4 @@
-"""Keeping a `History` up to date from a service."""
+"""Keeping the `RecentMessages` up to date from a service."""
 
 import time
 from contextlib import suppress
@@ -6,12 +6,12 @@ from typing import Any
 
 from poletrack import ServiceError
 from poletrack.client import Subscriber, latest_messages, status
-from poletrack_services.dashboard.history import History
+from poletrack_services.dashboard.history import RecentMessages
 
 _STATUS_EVERY, _PATIENCE = 1.0, 3.0
 
 
-def feed(history: History, subscriber: Subscriber, stream: str | None, **where: Any) -> None:
+def feed(history: RecentMessages, subscriber: Subscriber, stream: str | None, **where: Any) -> None:
     """Run for ever. `where` has the service's address and the keys."""
     due = 0.0
     while True:

@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from poletrack.core import clock_origin
+from poletrack.core.tables import streams_of
+
 POINT = np.dtype(
     [(name, "f8") for name in ("time", "frequency", "damping", "damping_std", "amplitude")]
     + [("snr_db", "f8"), ("latency", "f8"), ("track", "i8")]
@@ -31,7 +34,7 @@ class View:
 
 
 @dataclass
-class _Stream:
+class _ShownStream:
     version: int = 0
     number: int = 0
     """That of its latest message."""
@@ -46,16 +49,16 @@ class _Stream:
     def since_origin(self, time: float) -> float:
         """A GPS or Unix clock is too long to read on an axis, so it counts from its first time."""
         if self.origin is None:
-            self.origin = math.floor(time) if abs(time) > 1e6 else 0
+            self.origin = clock_origin(time)[0]
         return time - self.origin
 
 
-class History:
+class RecentMessages:
     """Keeps the latest `rows` rows of each stream. The stream silent for longest goes first."""
 
     def __init__(self, rows: int) -> None:
         self.rows = rows
-        self._streams: dict[str, _Stream] = {}
+        self._streams: dict[str, _ShownStream] = {}
         self._version = 0
         self._status: dict[str, dict[str, Any]] = {}
         self._wanted: dict[str, None] = {}
@@ -63,18 +66,21 @@ class History:
 
     def add(self, message: dict[str, Any]) -> None:
         """Take a message of a `Subscriber`."""
-        if message.get("kind") == "coincidence" and "+" in message["stream"]:
-            for name in set(message["stream"].split("+")) & set(self.names()):
-                self.add(message | {"stream": name})
-            return
         if "stream" not in message:
             return
+        if len(names := streams_of(message)) > 1:
+            for name in set(names) & set(self.names()):
+                self._add(message | {"stream": name})
+        else:
+            self._add(message)
+
+    def _add(self, message: dict[str, Any]) -> None:
         with self._lock:
             stream = self._streams.get(message["stream"])
             if stream and message.get("number", math.inf) <= stream.number:
                 return
             if stream is None or (message["type"] == "start" and not message.get("changed")):
-                stream = _Stream()
+                stream = _ShownStream()
             self._streams.pop(message["stream"], None)
             self._streams[message["stream"]], stream.number = stream, message.get("number", 0)
             if len(self._streams) > _MOST_STREAMS:
@@ -140,7 +146,7 @@ class History:
     def _limit(self) -> int:
         return min(self.rows, _ALL_ROWS // len(self._streams))
 
-    def _add_rows(self, stream: _Stream, rows: np.ndarray, latency: float) -> None:
+    def _add_rows(self, stream: _ShownStream, rows: np.ndarray, latency: float) -> None:
         points = np.empty(len(rows), POINT)
         for name in ("frequency", "damping", "damping_std", "amplitude", "snr_db", "track"):
             points[name] = rows[name]

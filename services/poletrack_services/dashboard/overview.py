@@ -6,7 +6,7 @@ from typing import Any
 from bokeh.models import ColumnDataSource
 from bokeh.models.widgets import DataTable, StringFormatter, TableColumn
 
-from poletrack.tables import as_event, in_words
+from poletrack.core.tables import as_event, in_words
 
 _URGENCY = {"leak": 0, "silent": 1, "shift": 2, "coincidence": 3}
 _ALARMED, _RUNNING, _OVER = "#c92a2a", "#212529", "#868e96"

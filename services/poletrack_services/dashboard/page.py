@@ -21,7 +21,7 @@ from bokeh.palettes import Category10_10
 from bokeh.plotting import figure
 
 from poletrack_services.dashboard import damping
-from poletrack_services.dashboard.history import POINT, History, View
+from poletrack_services.dashboard.history import POINT, RecentMessages, View
 from poletrack_services.dashboard.overview import Overview
 
 _MOST_LABELS = 12
@@ -37,7 +37,7 @@ _TOOLTIPS = [
 
 
 class Page:
-    def __init__(self, document: Document, history: History) -> None:
+    def __init__(self, document: Document, history: RecentMessages) -> None:
         self._history, self._version = history, 0
         self._points = ColumnDataSource(_columns(np.empty(0, POINT), []), name="points")
         self._gaps = ColumnDataSource({"start": [], "stop": []}, name="gaps")

@@ -21,8 +21,8 @@ from tornado.routing import Router
 from tornado.web import ErrorHandler
 
 from poletrack import ServiceError
-from poletrack.protocol import is_loopback
-from poletrack_services.dashboard.history import History
+from poletrack.core import is_loopback
+from poletrack_services.dashboard.history import RecentMessages
 from poletrack_services.dashboard.page import Page
 
 
@@ -47,7 +47,7 @@ class _LoopbackOnly(Router):
 
 
 @contextmanager
-def serving(history: History, host: str, port: int, *, is_local: bool) -> Iterator[str]:
+def serving(history: RecentMessages, host: str, port: int, *, is_local: bool) -> Iterator[str]:
     """Serve the page while the block runs, and yield its address. Port 0 is any free one."""
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET

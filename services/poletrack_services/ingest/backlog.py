@@ -2,36 +2,37 @@
 
 from collections import deque
 from dataclasses import astuple, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic
 
-import msgpack
-
-from poletrack.bursts import Trigger
-from poletrack.stream import Batch, Gap, Holes, Silence
-from poletrack_services.ingest.item import Item
+from poletrack.core import save_state
+from poletrack.core.settings import Plan
+from poletrack.estimate import Batch
+from poletrack.estimate.bursts import Trigger
+from poletrack.stream import Gap, Holes
+from poletrack.stream.conditioning import Silence
+from poletrack_services.ingest.item import Item, Owner
 from poletrack_services.runtime.progress import Progress
 
-if TYPE_CHECKING:
-    from poletrack_services.ingest.feed import Feed
 
-
-class Backlog:
+class Backlog(Generic[Owner]):
     """In stream order. What the archive has by its `progress` is left out when it is cut again.
 
     Unless the stream resumes exactly, its filters warm up anew, which may cost windows.
     """
 
-    def __init__(self, feed: "Feed", progress: Progress, *, is_exact: bool = True) -> None:
+    def __init__(
+        self, feed: Owner, plan: Plan, progress: Progress, *, is_exact: bool = True
+    ) -> None:
         self.unarchived, self.archived = 0, progress.done
         """How many items publish has yet to archive, and the `done` of the last that it has."""
         self.snapshot_at = 0
         """The position of the latest snapshot that publish has."""
-        self._feed, self._plan, self._progress = feed, feed.plan, progress
+        self._feed, self._plan, self._progress = feed, plan, progress
         self.next_window = -(-progress.done // self._plan.hop)
-        self._items: deque[Item] = deque()
+        self._items: deque[Item[Owner]] = deque()
         self._is_exact, self._is_warming_up = is_exact, not is_exact
 
-    def add_windows(self, batch: Batch, arrivals: list[float], most: int) -> list[Item]:
+    def add_windows(self, batch: Batch, arrivals: list[float], most: int) -> list[Item[Owner]]:
         """Add the windows that are new, as items of at `most` so many, and return those."""
         known = max(self.next_window - batch.first, 0)
         if known >= len(batch):
@@ -65,7 +66,7 @@ class Backlog:
 
     def add_trigger(self, trigger: Trigger) -> None:
         if not self._progress.has_trigger(trigger):
-            self._append(Item(self._feed, "trigger", frames=(msgpack.packb(trigger.plain()),)))
+            self._append(Item(self._feed, "trigger", frames=(save_state(trigger),)))
 
     def add_silence(self, silence: Silence) -> None:
         self._append(Item(self._feed, "silence", fields={"silence": silence}))
@@ -76,18 +77,18 @@ class Backlog:
     def add_end(self, fields: dict[str, Any]) -> None:
         self._append(Item(self._feed, "end", fields=fields))
 
-    def take_ready(self) -> Item | None:
+    def take_ready(self) -> Item[Owner] | None:
         """Remove the first item, unless it is still to be solved."""
         return self._items.popleft() if self._items and self._items[0].batch is None else None
 
-    def confirm(self, item: Item) -> None:
+    def confirm(self, item: Item[Owner]) -> None:
         """Note that publish has archived `item`."""
         self.unarchived -= 1
         self.archived = max(self.archived, item.done)
         if item.kind == "snapshot":
             self.snapshot_at = item.fields["at"]
 
-    def split(self, item: Item) -> list[Item]:
+    def split(self, item: Item[Owner]) -> list[Item[Owner]]:
         """Replace `item` by one item for each of its windows."""
         assert item.batch is not None
         parts = [self._windows(item.batch[k : k + 1], [t]) for k, t in enumerate(item.arrivals)]
@@ -99,7 +100,7 @@ class Backlog:
         self.unarchived += len(parts) - 1
         return parts
 
-    def give_up(self, item: Item) -> None:
+    def give_up(self, item: Item[Owner]) -> None:
         """Turn windows that no solver could solve into a gap."""
         assert item.batch is not None
         lost = self._lost(item.batch.first, item.batch.first + len(item.batch), "unsolvable")
@@ -112,16 +113,16 @@ class Backlog:
             self.next_window = first
         self._is_warming_up = False
 
-    def _windows(self, batch: Batch, arrivals: list[float]) -> Item:
+    def _windows(self, batch: Batch, arrivals: list[float]) -> Item[Owner]:
         done = (batch.first + len(batch) - 1) * self._plan.hop + 1
         return Item(self._feed, "windows", done, batch=batch, arrivals=arrivals)
 
-    def _lost(self, first: int, stop: int, reason: str) -> Item:
+    def _lost(self, first: int, stop: int, reason: str) -> Item[Owner]:
         last_start = (stop - 1) * self._plan.hop
         fields = {"start": first * self._plan.hop, "stop": last_start + self._plan.window}
         fields["windows"] = stop - first
         return Item(self._feed, "gap", last_start + 1, fields | {"reason": reason})
 
-    def _append(self, item: Item) -> None:
+    def _append(self, item: Item[Owner]) -> None:
         self._items.append(item)
         self.unarchived += 1

@@ -7,9 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from poletrack.bursts import LAG, Trigger
-from poletrack.protocol import wire
-from poletrack.stream import UNSEARCHED, Batch, Cutter, Gap, Holes, Piece, Plan, Silence
+from poletrack.client.protocol import wire
+from poletrack.core import State, load_state, save_state
+from poletrack.core.settings import Plan
+from poletrack.estimate import Batch
+from poletrack.estimate.bursts import LAG, Trigger
+from poletrack.stream import UNSEARCHED, Cutter, Gap, Holes, Piece
+from poletrack.stream.conditioning import Silence
 from poletrack_services.ingest.backlog import Backlog
 from poletrack_services.ingest.inbox import Chunk, Inbox
 from poletrack_services.ingest.item import Item
@@ -28,6 +32,9 @@ _LOT_SECONDS, _LOTS = 1.0, 2
 """Samples that come within so long are one lot, and the next is overdue after so many of those."""
 
 _LONGEST_PAUSE = 2 * 86_400.0
+
+_PATIENCE = 0.5
+"""The seconds for which a patient sender's samples may stay uncut, if they complete no window."""
 
 _SNAPSHOT_EVERY = 1 << 16, 1 << 24
 """The least and the most bytes that a sender must hold from one snapshot to the next. Between
@@ -55,8 +62,13 @@ class Feed:
         self.last_contact = time.monotonic()
         self.successor: tuple[Peer, wire.Message] | None = None
         """Another sender's request for this name, to be heard when this stream is over."""
-        self.backlog = Backlog(self, Progress())
+        self.backlog = Backlog(self, self.plan, Progress())
         self.is_open = self.is_closed = False
+        self.is_patient = False
+        """Whether its sender needs an ``ack`` only before its credit runs out."""
+        self.unacknowledged = 0
+        """The credit that has been freed since the last one."""
+        self._uncut_since = 0.0
         values = plan.length * plan.stream.width
         windows = min(_JOB_WINDOWS, retain_size // _ROOM_A_WINDOW) if retain_size else _JOB_WINDOWS
         self._largest_job = max(min(_JOB_SAMPLES // values, windows), 1)
@@ -74,13 +86,13 @@ class Feed:
         """Begin or resume: from the `snapshot` if that fits, or else from what is needed."""
         self._cutter, is_exact = Cutter(self.plan), True
         try:
-            self._cutter.restore(snapshot)
+            self._cutter.restore(load_state(snapshot, upgrade=State))
         except ValueError:
             self._cutter = Cutter(self.plan, self._first_needed(progress.done))
             if not (is_exact := progress.done == 0):
                 log.warning("%r resumes without a snapshot, and learns its noise anew", self.name)
         self._cutter.liveness.recall(silences)
-        self.is_open, self.backlog = True, Backlog(self, progress, is_exact=is_exact)
+        self.is_open, self.backlog = True, Backlog(self, self.plan, progress, is_exact=is_exact)
         self.received = self.expected = self.backlog.snapshot_at = self._cutter.position
         self._take_snapshot()
         self._heard = self._lot_began = time.monotonic()
@@ -106,6 +118,23 @@ class Feed:
         return bool(self._inbox or self._ending) and not self.is_closed
 
     @property
+    def is_due(self) -> bool:
+        """Whether to cut now. A cut that completes no window is wasted on a patient sender."""
+        if not (self.can_cut and self.is_patient) or self._ending:
+            return self.can_cut
+        plan = self.plan
+        needed = self.backlog.next_window * plan.hop + plan.window + plan.lead
+        return (
+            self.expected >= needed - 2 * (plan.decimation - 1)
+            or 4 * self._inbox.cost >= self.credit
+            or time.monotonic() > self._uncut_since + _PATIENCE
+        )
+
+    @property
+    def is_owed_ack(self) -> bool:
+        return not self.is_patient or 4 * self.unacknowledged >= self.credit
+
+    @property
     def is_ending(self) -> bool:
         return self._ending is not None or self.is_closed
 
@@ -120,10 +149,11 @@ class Feed:
             raise wire.Refusal("malformed", "sample indices end at 2**62")
         if samples.dtype.kind == "c" and not self.plan.stream.is_complex:
             raise wire.Refusal("malformed", "the stream was opened as real: send real samples")
+        now = time.monotonic()
+        self._uncut_since = self._uncut_since if self._inbox else now
         self._inbox.add(Chunk(start, samples, time.time(), wire.cost(len(samples)), dropped))
         if len(samples):
-            self.expected = start + len(samples)
-            self._heard = now = time.monotonic()
+            self.expected, self._heard = start + len(samples), now
             is_together = now - self._lot_began < _LOT_SECONDS
             self._lot = len(samples) + self._lot * is_together
             self._lot_began = self._lot_began if is_together else now
@@ -152,13 +182,16 @@ class Feed:
         if not self.is_ending:
             self._ending = self.expected, {"complete": False, "abandoned": True}
 
-    def cut(self, seconds: float, shares: int) -> list[Item]:
+    def cut(self, seconds: float, shares: int) -> list[Item["Feed"]]:
         """Cut a job of about so many `seconds`, or less so that `shares` solvers all get some."""
         self._job_size = max(min(int(seconds / self.window_seconds), self._growing_job), 1)
         if not self._inbox:
             return self._close()
         windows = min(self._job_size, max(-(-self.uncut_windows // shares), 1))
+        self.unacknowledged += self._inbox.cost
         chunks = self._inbox.take((windows + 1) * self.plan.hop - 1)
+        self.unacknowledged -= self._inbox.cost
+        self._uncut_since = time.monotonic()
         dtype = np.complex128 if self.plan.stream.is_complex else np.float64
         with np.errstate(invalid="ignore"):  # A signalling NaN is a gap like any other.
             samples = np.concatenate([chunk.samples for chunk in chunks], dtype=dtype)
@@ -181,7 +214,7 @@ class Feed:
         return max(done - self.plan.lead - unsearched, 0)
 
     def _take_snapshot(self) -> None:
-        snapshot, (least, most) = self._cutter.snapshot(), _SNAPSHOT_EVERY
+        snapshot, (least, most) = save_state(self._cutter), _SNAPSHOT_EVERY
         self._until_snapshot = min(max(len(snapshot), least), most)
         self.backlog.add_snapshot(
             self._cutter.position, snapshot if len(snapshot) <= _MOST_SNAPSHOT else b""
@@ -193,7 +226,7 @@ class Feed:
         if index < self.expected:
             raise wire.Refusal("order", f"index {index} is behind the next, {self.expected}")
 
-    def _close(self) -> list[Item]:
+    def _close(self) -> list[Item["Feed"]]:
         assert self._ending is not None
         length, fields = self._ending
         nothing = Chunk(length, np.empty(0), time.time(), 0)
@@ -202,9 +235,7 @@ class Feed:
         self.backlog.add_end(fields | {"length": length})
         return jobs
 
-    def _queue(
-        self, cut: Callable[[], Sequence[Piece | Silence]], chunks: list[Chunk]
-    ) -> list[Item]:
+    def _queue(self, cut: Callable[[], Sequence[Piece]], chunks: list[Chunk]) -> list[Item["Feed"]]:
         """Add items for what `cut` makes of `chunks`, and return those to solve."""
         try:
             pieces = cut()

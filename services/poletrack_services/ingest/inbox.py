@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poletrack.protocol import wire
+from poletrack.client.protocol import wire
 
 
 class Chunk(NamedTuple):

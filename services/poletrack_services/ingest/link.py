@@ -4,13 +4,15 @@ import logging
 import os
 from collections import deque
 from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
 import msgpack
 
 from poletrack import ServiceError
-from poletrack.config import Config
-from poletrack.protocol import wire
+from poletrack.client.protocol import wire
+from poletrack.core.settings import Config
+from poletrack_services.ingest.feed import Feed
 from poletrack_services.ingest.item import Item
 from poletrack_services.runtime import internal
 from poletrack_services.runtime.listener import Delivery, Listener, Peer
@@ -19,6 +21,8 @@ log = logging.getLogger(__name__)
 
 _IN_FLIGHT = 256
 _HELD = 1024
+_MESSAGE_BYTES, _BYTES_A_WINDOW = 1 << 20, 1 << 12
+"""A message ends with the item that takes it past the first. A window counts as the second."""
 
 
 class Link:
@@ -28,8 +32,8 @@ class Link:
         self,
         listener: Listener,
         config: Config,
-        on_verdict: Callable[[Item, wire.Message], None],
-        on_archived: Callable[[Item], None],
+        on_verdict: Callable[[Item[Feed], wire.Message], None],
+        on_archived: Callable[[Item[Feed]], None],
     ) -> None:
         self.handlers = {
             "collect": self._on_collect,
@@ -43,7 +47,7 @@ class Link:
         self._session = os.urandom(8).hex()
         self._archive: str | None = None
         self._peer: Peer | None = None
-        self._items: deque[Item] = deque()
+        self._items: deque[Item[Feed]] = deque()
         self._first = self._sent = 0  # The number of `_items[0]`, and how many are sent.
 
     @property
@@ -54,26 +58,22 @@ class Link:
     def is_full(self) -> bool:
         return len(self._items) >= _HELD
 
-    def add(self, item: Item) -> None:
+    def add(self, item: Item[Feed]) -> None:
         self._items.append(item)
 
     def flush(self) -> None:
-        while self._sent < min(len(self._items), _IN_FLIGHT):
-            item = self._items[self._sent]
-            fields = {"serial": self._first + self._sent, "stream": item.feed.name, **item.fields}
-            if item.kind == "windows":
-                fields["pause"] = item.feed.pause
-            if channels := item.feed.plan.stream.channels:
-                fields["channels"] = channels
-            if item.solved is None:
-                frames = wire.encode(item.kind, *item.frames, done=item.done, **fields)
-            else:
-                frames = internal.encode_record(
-                    item.kind, item.solved, done=item.done, arrivals=item.arrivals, **fields
-                )
-            if not self._send(frames):
+        """Send the items that publish has room for, many to a message."""
+        while self._peer is not None and self._sent < min(len(self._items), _IN_FLIGHT):
+            entries: list[object] = []
+            size = 0
+            for item in islice(self._items, self._sent, _IN_FLIGHT):
+                entries.append(_entry(item, self._first + self._sent + len(entries)))
+                size += sum(map(len, item.frames)) + _BYTES_A_WINDOW * len(item.arrivals)
+                if size > _MESSAGE_BYTES:
+                    break
+            if not self._send(internal.encode_list("items", entries)):
                 return
-            self._sent += 1
+            self._sent += len(entries)
 
     def report(self, **figures: Any) -> bool:
         """Pass ingest's figures on to the metrics, and say whether they went."""
@@ -120,3 +120,14 @@ class Link:
 
     def _is_current(self, peer: Peer, message: wire.Message) -> bool:
         return peer == self._peer and message.text("session") == self._session
+
+
+def _entry(item: Item[Feed], serial: int) -> tuple[str, dict[str, Any], tuple[bytes, ...]]:
+    """Return the fields of the `wire.Message` that publish takes the item as."""
+    feed = item.feed
+    header = {"serial": serial, "stream": feed.name, "done": item.done, **item.fields}
+    if item.kind == "windows":
+        header["pause"], header["arrivals"] = feed.pause, item.arrivals
+    if channels := feed.plan.stream.channels:
+        header["channels"] = channels
+    return item.kind, header, item.frames

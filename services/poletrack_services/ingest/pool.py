@@ -2,14 +2,17 @@
 
 import itertools
 import logging
+import math
 import os
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
-from poletrack.protocol import wire
-from poletrack.stream import Solved
+from poletrack.client.protocol import wire
+from poletrack.estimate import Solved
 from poletrack_services.ingest.feed import Feed
 from poletrack_services.ingest.item import Item
 from poletrack_services.runtime import internal
@@ -26,7 +29,12 @@ MAX_TRIES = 4
 _SUSPECT_AFTER = 2
 _SILENCE = 3.0
 _PLAIN_WINDOW = 2048
+_JOB_BYTES = 1 << 20
+"""Items share a job up to this size. One item alone may be larger."""
 _PING = wire.encode("ping")
+
+Job = list[Item[Feed]]
+"""The items, of any streams, that go to a solver in one message."""
 
 
 @dataclass(eq=False)
@@ -34,16 +42,16 @@ class _Worker:
     peer: Peer
     name: str
     heard: float = 0.0
-    jobs: dict[str, Item] = field(default_factory=dict)
+    jobs: dict[str, Job] = field(default_factory=dict)
     """In the order in which it solves them."""
     started: float = 0.0
     """When it began its first job."""
 
 
-class Pool:
-    """Hands items to solvers, and takes them back from one that dies or outstays its lease.
+class SolverPool:
+    """Hands jobs to solvers, and takes them back from one that dies or outstays its lease.
 
-    A batch that fails is split into single windows. A window that fails again is a suspect: it
+    A job that fails is split into single windows. A window that fails again is a suspect: it
     goes alone to a solver known to be alive, so that no innocent window shares its blame.
     """
 
@@ -51,10 +59,9 @@ class Pool:
         self.handlers = {
             "offer": self._on_offer,
             "solved": self._on_solved,
-            "failed": self._on_failed,
             "resign": self._on_resign,
         }
-        self.waiting: deque[Item] = deque()
+        self.waiting: deque[Job] = deque()
         self.retries = 0
         self._listener = listener
         self._lease = lease
@@ -75,10 +82,28 @@ class Pool:
     @property
     def unsolved_windows(self) -> int:
         jobs = (worker.jobs.values() for worker in self._workers.values())
-        return sum(len(item.arrivals) for item in itertools.chain(self.waiting, *jobs))
+        return sum(
+            len(item.arrivals) for job in itertools.chain(self.waiting, *jobs) for item in job
+        )
+
+    def add(self, items: list[Item[Feed]], seconds: float) -> None:
+        """Queue the items as jobs, each of which is full once it takes so many `seconds`.
+
+        A large item begins a job, so that the small ones before it do not wait for it.
+        """
+        cost, size = seconds, 0
+        for item in items:
+            assert item.batch is not None
+            size += item.batch.samples.nbytes
+            own = len(item.arrivals) * item.feed.window_seconds
+            if cost >= seconds or 2 * own > seconds or size > _JOB_BYTES:
+                self.waiting.append([])
+                cost, size = 0.0, item.batch.samples.nbytes
+            self.waiting[-1].append(item)
+            cost += own
 
     def dispatch(self) -> bool:
-        """Send out the waiting items, and say whether there is room for more."""
+        """Send out the waiting jobs, and say whether there is room for more."""
         while self.waiting:
             if (worker := self._choose(is_suspect=_is_suspect(self.waiting[0]))) is None:
                 return False
@@ -110,21 +135,22 @@ class Pool:
                 best = worker if best is None or worker.started > best.started else best
         return None if is_suspect else best
 
-    def _assign(self, worker: _Worker, item: Item) -> None:
-        job = next(self._job_names)
-        frames = internal.encode_record("solve", item.batch, job=job, lease=self._lease_of(item))
+    def _assign(self, worker: _Worker, job: Job) -> None:
+        name = next(self._job_names)
+        batches = [internal.packed(item.batch) for item in job if item.batch is not None]
+        frames = internal.encode_list("solve", batches, job=name, lease=self._lease_of(job))
         if self._listener.send(worker.peer, frames) is not Delivery.QUEUED:
-            self.waiting.appendleft(item)
+            self.waiting.appendleft(job)
             self._dismiss(worker, "died", blame=True)
             return
         if not worker.jobs:
             worker.started = time.monotonic()
-        worker.jobs[job] = item
+        worker.jobs[name] = job
 
-    def _lease_of(self, item: Item) -> float:
+    def _lease_of(self, job: Job) -> float:
         """Longer for a long window, which costs more, and for one that was late before."""
-        size = max(item.feed.plan.length / _PLAIN_WINDOW, 1.0)
-        return self._lease * size * 3.0 ** max(item.tries - 1, 0)
+        size = max(max(item.feed.plan.length for item in job) / _PLAIN_WINDOW, 1.0)
+        return self._lease * size * 3.0 ** max(job[0].tries - 1, 0)
 
     def _on_offer(self, peer: Peer, message: wire.Message) -> None:
         if peer not in self._workers:
@@ -135,53 +161,57 @@ class Pool:
         self._workers[peer].heard = time.monotonic()
 
     def _on_solved(self, peer: Peer, message: wire.Message) -> None:
-        solved, seconds = internal.decode_record(Solved, message), message.number("seconds")
-        if (item := self._take_back(peer, message)) is None:
+        """Take a job back, unless it has since gone to another solver."""
+        answers, worker = internal.entries_of(message), self._workers.get(peer)
+        if worker is None or (job := worker.jobs.pop(message.text("job"), None)) is None:
             return
-        assert item.batch is not None
-        if (solved.first, solved.count) != (item.batch.first, len(item.batch)):
-            self._retry(item, "its solver answered for other windows")
-            return
-        item.batch, item.solved, item.fields = None, solved, {"seconds": max(seconds, 0.0)}
-        item.feed.pace(seconds / solved.count)
-        self._settle(item.feed)
-
-    def _on_failed(self, peer: Peer, message: wire.Message) -> None:
-        error = message.text("error")
-        if (item := self._take_back(peer, message)) is not None:
-            self._retry(item, f"its solver raised {error!r:.500}")
+        worker.heard = worker.started = time.monotonic()
+        for item, answer in itertools.zip_longest(job, answers[: len(job)]):
+            if fault := _fault_of(answer, item):
+                self._retry([item], fault)
+                continue
+            item.batch, item.fields = None, {"solved": answer[0], "seconds": answer[1]}
+            item.feed.pace(answer[1] / len(item.arrivals))
+            self._settle(item.feed)
 
     def _on_resign(self, peer: Peer, message: wire.Message) -> None:
         if peer in self._workers:
             self._dismiss(self._workers[peer], "left")
 
-    def _take_back(self, peer: Peer, message: wire.Message) -> Item | None:
-        """The item that `message` answers, unless it has since gone to another solver."""
-        worker = self._workers.get(peer)
-        if worker is None or (item := worker.jobs.pop(message.text("job"), None)) is None:
-            return None
-        worker.heard = worker.started = time.monotonic()
-        return item
-
     def _dismiss(self, worker: _Worker, why: str, *, blame: bool = False) -> None:
         del self._workers[worker.peer]
         log.log(logging.WARNING if blame else logging.INFO, "solver %r %s", worker.name, why)
-        items = list(worker.jobs.values())
-        self.waiting.extendleft(reversed(items[1:] if blame else items))
-        if blame and items:
+        jobs = list(worker.jobs.values())
+        self.waiting.extendleft(reversed(jobs[1:] if blame else jobs))
+        if blame and jobs:
             self._last_failure = time.monotonic()
-            self._retry(items[0], f"its solver {why}")
+            self._retry(jobs[0], f"its solver {why}")
 
-    def _retry(self, item: Item, why: str) -> None:
-        item.tries += 1
-        if item.tries < MAX_TRIES:
-            self.retries += 1
-            self.waiting.extendleft(reversed(item.feed.backlog.split(item)))
-        else:
-            log.error("gave up a window of %r after %d tries: %s", item.feed.name, item.tries, why)
-            item.feed.backlog.give_up(item)
-            self._settle(item.feed)
+    def _retry(self, job: Job, why: str) -> None:
+        self.retries += job[0].tries + 1 < MAX_TRIES
+        for item in reversed(job):
+            feed, item.tries = item.feed, item.tries + 1
+            if item.tries < MAX_TRIES:
+                self.waiting.extendleft([part] for part in reversed(feed.backlog.split(item)))
+            else:
+                log.error("gave up a window of %r after %d tries: %s", feed.name, item.tries, why)
+                feed.backlog.give_up(item)
+                self._settle(feed)
 
 
-def _is_suspect(item: Item) -> bool:
-    return item.tries >= _SUSPECT_AFTER
+def _is_suspect(job: Job) -> bool:
+    return job[0].tries >= _SUSPECT_AFTER
+
+
+def _fault_of(answer: Any, item: Item[Feed]) -> str:
+    """Say what is wrong with a solver's answer for an item, if anything."""
+    assert item.batch is not None
+    match answer:
+        case str(error):
+            return f"its solver raised {error!r:.500}"
+        case [fields, float(seconds)] if 0 <= seconds < math.inf:
+            with suppress(wire.Refusal):
+                solved = internal.unpacked(Solved, fields)
+                if (solved.first, solved.count) == (item.batch.first, len(item.batch)):
+                    return ""
+    return "its solver's answer was not for these windows"

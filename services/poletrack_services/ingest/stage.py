@@ -5,13 +5,13 @@ import time
 from collections.abc import Callable
 
 from poletrack import InputError, SettingsError
-from poletrack.config import Analysis, Config
-from poletrack.protocol import check_channel_names, check_stream_name, wait, wire
-from poletrack.stream import Plan, Stream
+from poletrack.client.protocol import wait, wire
+from poletrack.core import check_channel_names, check_stream_name
+from poletrack.core.settings import Analysis, Config, Plan, Stream
 from poletrack_services.ingest.feed import Feed
 from poletrack_services.ingest.item import Item
 from poletrack_services.ingest.link import Link
-from poletrack_services.ingest.pool import CREDITS, Pool
+from poletrack_services.ingest.pool import CREDITS, SolverPool
 from poletrack_services.ingest.turns import Turns
 from poletrack_services.runtime.checks import check_plans
 from poletrack_services.runtime.listener import Delivery, Listener, Peer
@@ -24,13 +24,18 @@ DRAIN_SECONDS = 20.0
 
 _HEARTBEAT = 1.0
 _IDLE_HEARTBEAT = 5.0
-_CUTS_AT_ONCE = 32
+_JOBS_AT_ONCE = 4
+_STREAMS_IN_A_JOB = 64
 _UNARCHIVED_OF_A_STREAM = 32
 _MAX_TOKEN = 100
 
 _LONG_JOB, _SHORT_JOB = 0.04, 0.003
 """Seconds. A message costs little beside a long job. Jobs are short while some stream keeps up,
 since its next window may come at any moment, and must wait for those that a solver holds."""
+
+_BUSY_RATE, _GATHER = 1000.0, 0.005
+"""From so many chunks a second on, an idle loop lets them gather for so many seconds. Waking up
+for each would cost more than all the work on it. Under a lighter load nothing waits."""
 
 
 def run(config: Config, watchdog: Watchdog, compile_kernels: Callable[[bool], None]) -> None:
@@ -54,7 +59,7 @@ class _Ingest:
     def __init__(self, config: Config, listener: Listener) -> None:
         self._config = config
         self._listener = listener
-        self._pool = Pool(listener, config.lease, self._release)
+        self._pool = SolverPool(listener, config.lease, self._release)
         self._link = Link(listener, config, self._on_verdict, self._on_archived)
         self._feeds: dict[str, Feed] = {}
         self._turns = Turns()  # The streams with something to cut.
@@ -68,12 +73,16 @@ class _Ingest:
         self._has_work = False
         self._next_tick = 0.0
         self._samples, self._busy = 0, 0.0
+        self._chunks, self._is_busy = 0, False
+        self._last_step = self._saw_idle_stream = 0.0
 
     def step(self, *wake_ups: int) -> None:
         """Sleep until something happens, and deal with it."""
         if not self._has_work:
+            if self._is_busy and not (self._turns or self._pool.waiting):
+                time.sleep(max(self._last_step + _GATHER - time.monotonic(), 0.0))
             wait([self._listener.socket, *wake_ups], self._next_tick - time.monotonic())
-        started = time.monotonic()
+        self._last_step = started = time.monotonic()
         has_read_all = self._listener.serve(self._handlers)
         if started >= self._next_tick:
             self._tick(started)
@@ -88,6 +97,9 @@ class _Ingest:
         self._handlers |= dict.fromkeys(("open", "samples"), lambda peer, message: None)
         self._handlers["end"] = self._on_end_while_draining
         log.info("stopping: no more samples are taken")
+        for feed in self._feeds.values():
+            feed.is_patient = False
+            self._give_turn(feed)
         started = time.monotonic()
         while any(feed.can_cut or feed.backlog.unarchived for feed in self._feeds.values()):
             has_help = len(self._pool) and self._link.is_up
@@ -103,6 +115,7 @@ class _Ingest:
         elif feed.token == token and feed.peer == peer and not feed.is_closed:
             pass  # Asked twice, and answered once.
         elif feed.token == token and not feed.is_closed:
+            feed.is_patient = message.flag("patient")
             feed.reconnect(peer)
             self._turn_away_successor(feed)
             if feed.is_open:
@@ -131,7 +144,7 @@ class _Ingest:
             raise wire.Refusal("malformed", "give a positive rate, and a token of 1 to 100 letters")
         if len(self._feeds) >= (limit := self._config.max_streams):
             raise wire.Refusal("full", f"{limit} streams are open: end some, or raise max_streams")
-        is_complex = message.flag("complex")
+        is_complex, is_patient = message.flag("complex"), message.flag("patient")
         clock = {key: message.flag(key) for key in ("append", "reset_clock")}
         try:
             name = check_stream_name(message.text("stream"))
@@ -143,10 +156,11 @@ class _Ingest:
         feed = self._feeds[name] = Feed(
             plan, token, peer, len(self._feeds) + 1, self._config.retain_size
         )
+        feed.is_patient = is_patient
         fields = {"token": token, "rate": rate, "start": start, "complex": is_complex}
         self._link.add(Item(feed, "open", fields=fields | clock))
 
-    def _on_verdict(self, item: Item, verdict: wire.Message) -> None:
+    def _on_verdict(self, item: Item[Feed], verdict: wire.Message) -> None:
         feed = item.feed
         if feed.is_open or self._feeds.get(feed.name) is not feed:
             return
@@ -172,8 +186,8 @@ class _Ingest:
         feed = self._feed_of(peer, message)
         samples = message.samples(feed.plan.stream.width)
         feed.accept(message.integer("index"), samples, dropped=message.flag("dropped"))
-        self._samples += len(samples)
-        self._turns.add(feed)
+        self._samples, self._chunks = self._samples + len(samples), self._chunks + 1
+        self._give_turn(feed)
 
     def _on_end(self, peer: Peer, message: wire.Message) -> None:
         feed = self._feed_of(peer, message)
@@ -191,29 +205,41 @@ class _Ingest:
             raise wire.Refusal("not_open", "open the stream on this connection first")
         return feed
 
+    def _give_turn(self, feed: Feed) -> None:
+        if feed not in self._turns and feed.is_due:
+            self._turns.add(feed)
+
     def _cut(self) -> bool:
-        """Cut for each stream in turn while a solver has room. Say whether there is more to do."""
+        """Cut jobs while a solver has room. Say whether there is more to do."""
+        for _ in range(_JOBS_AT_ONCE):
+            if not (self._wants_jobs() and self._turns) or self._link.is_full:
+                return False
+            self._cut_job()
+        return True
+
+    def _cut_job(self) -> None:
+        """Cut for each stream in turn until a job is full, but leave some to each idle solver."""
         limit = _UNARCHIVED_OF_A_STREAM + 2 * CREDITS * len(self._pool)
-        served: set[Feed] = set()
-        cuts = 0
-        while self._wants_jobs() and self._turns and not self._link.is_full:
-            if (cuts := cuts + 1) > _CUTS_AT_ONCE:
-                break
+        solvers, items, cost = max(self._pool.idle_count, 1), [], 0.0
+        streams = min(-(-len(self._turns) // solvers), _STREAMS_IN_A_JOB)
+        shares = -(-solvers // len(self._turns))
+        for _ in range(streams):
             feed = self._turns.take()
+            if len(self._feeds) > len(self._turns) + 1:
+                self._saw_idle_stream = self._last_step
+            seconds = _SHORT_JOB if self._last_step < self._saw_idle_stream + TICK else _LONG_JOB
             # One that must wait is given its turn again by `_on_archived`.
             if feed.can_cut and feed.backlog.unarchived < limit:
-                is_any_idle = len(self._feeds) > len(self._turns) + 1
-                seconds = _SHORT_JOB if is_any_idle else _LONG_JOB
-                jobs = feed.cut(seconds, max(self._pool.idle_count, 1))
-                self._turns.charge(feed, feed.window_seconds * sum(len(x.arrivals) for x in jobs))
-                self._pool.waiting += jobs
+                items += (own := feed.cut(seconds, shares))
+                cost += (spent := feed.window_seconds * sum(len(item.arrivals) for item in own))
+                self._turns.charge(feed, spent)
                 self._release(feed)
-                served.add(feed)
-                if feed.can_cut:
-                    self._turns.add(feed)
-        for feed in served:
-            self._acknowledge(feed)
-        return cuts > _CUTS_AT_ONCE
+                self._give_turn(feed)
+                if feed.is_owed_ack:
+                    self._acknowledge(feed)
+            if cost >= seconds:
+                break
+        self._pool.add(items, seconds)
 
     def _wants_jobs(self) -> bool:
         """Send out what is cut. If no stream would wait behind it, keep one more job at hand."""
@@ -229,14 +255,13 @@ class _Ingest:
                 self._report()  # Whoever sees the end can trust the metrics.
             self._link.add(item)
 
-    def _on_archived(self, item: Item) -> None:
+    def _on_archived(self, item: Item[Feed]) -> None:
         feed = item.feed
         if item.kind == "end":
             self._conclude(feed)
         elif item.kind != "open":
             feed.backlog.confirm(item)
-            if feed.can_cut:
-                self._turns.add(feed)
+            self._give_turn(feed)
 
     def _conclude(self, feed: Feed) -> None:
         self._tell(feed, "ended")
@@ -257,6 +282,7 @@ class _Ingest:
             self._turns.add(feed)
 
     def _acknowledge(self, feed: Feed) -> bool:
+        feed.unacknowledged = 0
         return self._tell(feed, "ack", received=feed.received, keep=feed.keep)
 
     def _tell(self, feed: Feed, kind: str, **fields: int) -> bool:
@@ -269,14 +295,18 @@ class _Ingest:
         return feed.peer is not None
 
     def _tick(self, now: float) -> None:
-        self._next_tick = now + TICK
+        self._is_busy = self._chunks > _BUSY_RATE * (now - self._next_tick + TICK)
+        self._next_tick, self._chunks = now + TICK, 0
         self._pool.check(now)
         idle_heartbeat = min(_IDLE_HEARTBEAT, self._config.abandon_after)
         for feed in self._feeds.values():
             if feed.is_open and feed.notice_stall(now, self._config.abandon_after):
                 self._release(feed)
+            self._give_turn(feed)
             if feed.peer is not None:
-                is_awaited = feed.can_cut or feed.is_ending or not feed.is_open
+                is_awaited = (
+                    feed.can_cut or feed.unacknowledged or feed.is_ending or not feed.is_open
+                )
                 if now > feed.last_contact + (_HEARTBEAT if is_awaited else idle_heartbeat):
                     self._acknowledge(feed)
             elif feed.successor or now > feed.last_contact + self._config.abandon_after:

@@ -27,6 +27,9 @@ class Turns:
     def __iter__(self) -> Iterator[Feed]:
         return iter(self._waiting)
 
+    def __contains__(self, feed: Feed) -> bool:
+        return feed in self._waiting
+
     def add(self, feed: Feed) -> None:
         if feed not in self._waiting:
             self._waiting.add(feed)

@@ -5,7 +5,7 @@ from typing import Any
 
 import msgpack
 
-from poletrack.tables import Event, in_words
+from poletrack.core.tables import Event, in_words, streams_of
 from poletrack_services.publish.archive import Archive
 from poletrack_services.runtime.metrics import Metrics
 from poletrack_services.runtime.process import ALWAYS
@@ -22,7 +22,8 @@ class Alarms:
         for key in self._db.execute("SELECT stream, kind, change FROM alarms"):
             self._gauge.labels(*key).set(1)
 
-    def add(self, event: Event) -> None:
+    def add(self, event: Event, fields: dict[str, Any]) -> None:
+        """Take an event, with the `fields` of its message."""
         if event.kind == "burst":
             return
         level = logging.INFO if event.kind == "resumed" else logging.WARNING
@@ -31,7 +32,7 @@ class Alarms:
             self._remove(event.stream, "silent", event.change)
             return
         key, now = (event.stream, event.kind, event.change), self._archive.now()
-        packed = msgpack.packb(event._asdict() | {"stored": now})
+        packed = msgpack.packb(fields | {"stored": now})
         self._db.execute("REPLACE INTO alarms VALUES (?, ?, ?, ?, ?)", (*key, now, packed))
         self._gauge.labels(*key).set(1)
 
@@ -45,8 +46,7 @@ class Alarms:
         found: dict[str, list[dict[str, Any]]] = {}
         for (packed,) in self._db.execute("SELECT event FROM alarms ORDER BY stored DESC"):
             event = msgpack.unpackb(packed)
-            is_shared = event["kind"] == "coincidence"
-            for name in event["stream"].split("+") if is_shared else [event["stream"]]:
+            for name in streams_of(event):
                 found.setdefault(name, []).append(event)
         return found
 

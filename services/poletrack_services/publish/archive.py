@@ -1,6 +1,7 @@
 """The archive: every published message, and what each stream needs to carry on, in SQLite."""
 
 import fcntl
+import logging
 import os
 import sqlite3
 import threading
@@ -8,17 +9,23 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, fields
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgpack
 
 from poletrack import InputError, ServiceError
-from poletrack.protocol import APPLICATION_ID, ARCHIVE_VERSION
-from poletrack.stream import Stream
+from poletrack.client.protocol import APPLICATION_ID, ARCHIVE_VERSION
+from poletrack.core import load_state, save_state
+from poletrack.core.settings import Stream
+from poletrack.events import Burst, upgrade_burst
 from poletrack_services.publish import schema
+from poletrack_services.publish.saved import SavedStream, SavedWatch
 from poletrack_services.publish.snapshots import Snapshots
 from poletrack_services.publish.space import Space
+
+log = logging.getLogger(__name__)
 
 _PAGE_MESSAGES = 1000
 _PAGE_BYTES = 1 << 20
@@ -51,22 +58,24 @@ class StreamRecord:
     def stream(self) -> Stream:
         return Stream(self.name, self.rate, self.start, bool(self.is_complex))
 
-    def saved(self) -> tuple[Any, Any, float, dict[str, Any]]:
-        """The linker's geometry and state, how long the sender pauses, and marks of progress."""
-        values = msgpack.unpackb(self.tracks) if self.tracks else []
-        defaults: list[Any] = [None, None, 0.0, {}]  # Earlier releases saved fewer.
-        geometry, tracks, pause, marks = values + defaults[len(values) :]
-        return geometry, tracks, pause, marks
+    def saved(self) -> SavedStream:
+        """Return what is in `tracks`. If that cannot be read, the stream's tracks begin anew."""
+        try:
+            return load_state(self.tracks, SavedStream.upgraded) if self.tracks else SavedStream()
+        except InputError as error:
+            log.warning("the open tracks of %r are lost: %s", self.name, error)
+            return SavedStream()
 
 
 _COLUMNS = [column.name for column in fields(StreamRecord)]
 _SAVE_STREAM = (
-    f"INSERT INTO streams VALUES ({', '.join(f':{name}' for name in _COLUMNS)})"
-    f" ON CONFLICT (name) DO UPDATE SET {', '.join(f'{name} = :{name}' for name in _COLUMNS[1:])}"
+    f"INSERT INTO streams VALUES ({', '.join('?' * len(_COLUMNS))}) ON CONFLICT (name) DO UPDATE"
+    f" SET {', '.join(f'{name} = excluded.{name}' for name in _COLUMNS[1:])}"
 )
+_VALUES_OF = attrgetter(*_COLUMNS)
 
 
-class Page(NamedTuple):
+class MessagePage(NamedTuple):
     frames: list[bytes]
     """A header and a data frame for each message."""
     last: int
@@ -155,25 +164,25 @@ class Archive:
             (self.head, self.now(), topic, header["type"], packed, data),
         )
 
-    def save_stream(self, record: StreamRecord) -> None:
-        record.updated = self.now()
-        self.db.execute(_SAVE_STREAM, vars(record))
-        self.space.uncommitted += len(record.tracks or b"")
+    def save_stream(self, *records: StreamRecord) -> None:
+        now = self.now()
+        for record in records:
+            record.updated = now
+            self.space.uncommitted += len(record.tracks or b"")
+        self.db.executemany(_SAVE_STREAM, map(_VALUES_OF, records))
 
-    def save_baseline(self, name: str, state: Any) -> None:
-        self.db.execute(
-            "REPLACE INTO baselines VALUES (?, ?)", (name, data := msgpack.packb(state))
-        )
+    def save_baseline(self, name: str, saved: SavedWatch) -> None:
+        self.db.execute("REPLACE INTO baselines VALUES (?, ?)", (name, data := save_state(saved)))
         self.space.uncommitted += len(data) + _BYTES_A_WRITE
 
-    def save_burst(self, burst: Any, most: int) -> None:
+    def save_burst(self, burst: Burst, most: int) -> None:
         """Add one, and keep only the latest `most`."""
-        added = self.db.execute("INSERT INTO bursts (state) VALUES (?)", [msgpack.packb(burst)])
+        added = self.db.execute("INSERT INTO bursts (state) VALUES (?)", [save_state(burst)])
         self.db.execute("DELETE FROM bursts WHERE number <= ? - ?", [added.lastrowid, most])
 
-    def bursts(self) -> Iterator[Any]:
+    def bursts(self) -> Iterator[Burst]:
         rows = self.db.execute("SELECT state FROM bursts ORDER BY number").fetchall()
-        return (msgpack.unpackb(state) for (state,) in rows)
+        return (load_state(state, upgrade_burst) for (state,) in rows)
 
     def commit(self) -> set[str]:
         """Make what was written last, and return the topics that have new messages."""
@@ -207,14 +216,14 @@ class Archive:
         )
         return self.open_streams() + [StreamRecord(*row) for row in self.db.execute(query, [count])]
 
-    def baseline(self, name: str) -> Any:
+    def baseline(self, name: str) -> SavedWatch:
         row = self.db.execute("SELECT state FROM baselines WHERE name = ?", (name,)).fetchone()
-        return row and msgpack.unpackb(row[0], strict_map_key=False)
+        return load_state(row[0], SavedWatch.upgraded) if row else SavedWatch()
 
-    def read(self, after: int, stream: str | None) -> Page:
+    def read(self, after: int, stream: str | None) -> MessagePage:
         """A bounded run of the messages that follow the number `after`."""
         if after >= self.head:
-            return Page([], self.head)
+            return MessagePage([], self.head)
         select = "SELECT number, header, data FROM messages WHERE number > :after"
         if stream is not None:
             select = f"{select} AND stream = :stream UNION ALL {select} AND stream = ''"
@@ -226,8 +235,8 @@ class Archive:
             size += len(header) + len(data)
             if size >= _PAGE_BYTES or len(frames) >= 2 * _PAGE_MESSAGES:
                 rows.close()
-                return Page(frames, number)
-        return Page(frames, self.head)
+                return MessagePage(frames, number)
+        return MessagePage(frames, self.head)
 
     def tracks_after(self, number: int, stream: str) -> list[bytes]:
         query = "SELECT data FROM messages WHERE stream = ? AND number > ? AND type = 'tracks'"
@@ -289,7 +298,7 @@ class Archive:
 
 
 @contextmanager
-def _flushing(log: Path) -> Iterator[None]:
+def _flushing(journal: Path) -> Iterator[None]:
     """Have a thread wait for the disk on behalf of the commits.
 
     That bounds what a power cut can take, and leaves a checkpoint little to wait for.
@@ -299,7 +308,7 @@ def _flushing(log: Path) -> Iterator[None]:
     def flush() -> None:
         while not is_over.wait(_FLUSH_SECONDS):
             # SQLite holds no locks on this file, and reports a failing disk by itself.
-            with suppress(OSError), log.open("rb") as file:
+            with suppress(OSError), journal.open("rb") as file:
                 os.fsync(file)
 
     thread = threading.Thread(target=flush, daemon=True)

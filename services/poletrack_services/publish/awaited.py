@@ -4,14 +4,14 @@ import time
 from contextlib import suppress
 
 from poletrack import SettingsError
-from poletrack.config import Config
-from poletrack.stream import NO_SAMPLES, Plan, Silence
+from poletrack.core.settings import Config, Plan
+from poletrack.stream.conditioning import NO_SAMPLES, Silence
 from poletrack_services.publish.archive import Archive, StreamRecord
-from poletrack_services.publish.events import Events
+from poletrack_services.publish.events import LiveDetector
 
 
 class Awaited:
-    def __init__(self, archive: Archive, config: Config, events: Events) -> None:
+    def __init__(self, archive: Archive, config: Config, events: LiveDetector) -> None:
         self._archive, self._config, self._events = archive, config, events
         self._due: dict[str, float] = {}
 
@@ -25,7 +25,7 @@ class Awaited:
             records.append(archive.stream(source.stream) or unheard)
             if records[-1] is unheard:
                 archive.save_stream(unheard)
-        self._due = {record.name: began + record.saved()[2] for record in records}
+        self._due = {record.name: began + record.saved().pause for record in records}
 
     def check(self, now: float) -> None:
         for name in self._due.keys() & self._events.watches.keys():
@@ -35,7 +35,7 @@ class Awaited:
             if (record := self._archive.stream(name)) and self._is_missed(record):
                 with suppress(SettingsError):
                     self._events.open(plan := Plan(record.stream, self._config.for_stream(name)))
-                    self._events.silence(plan, Silence(NO_SAMPLES, record.done, record.done))
+                    self._events.take(plan, Silence(NO_SAMPLES, record.done, record.done))
                     self._events.close(plan)
 
     def _is_missed(self, record: StreamRecord) -> bool:

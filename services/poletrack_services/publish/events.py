@@ -6,17 +6,20 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import msgpack
 import numpy as np
 
-from poletrack.bursts import Trigger
-from poletrack.config import Config
-from poletrack.events import EventDetector, Watch
-from poletrack.stream import Gap, Plan, Silence
-from poletrack.tables import EVENT, TRACK, Event
+from poletrack import InputError
+from poletrack.core import load_state, save_state
+from poletrack.core.settings import Config, Plan
+from poletrack.core.tables import EVENT, TRACK_ROW, Event
+from poletrack.estimate.bursts import Trigger
+from poletrack.events import Burst, EventDetector, Watch, upgrade_burst_finder
+from poletrack.stream import Gap
+from poletrack.stream.conditioning import Silence
 from poletrack_services.publish.alarms import Alarms
 from poletrack_services.publish.archive import Archive
 from poletrack_services.publish.notifiers import Notifiers
+from poletrack_services.publish.saved import SavedWatch
 from poletrack_services.runtime.metrics import Metrics
 
 log = logging.getLogger(__name__)
@@ -25,7 +28,7 @@ _SAVE_EVERY = 0.1
 _SHARE_FOR_SAVING = 0.05
 
 
-class Events:
+class LiveDetector:
     """A stream's state is saved with every event, gap and silence, and otherwise now and then.
 
     After a crash it thus lacks only rows that raised nothing, and reads them from the archive.
@@ -39,8 +42,8 @@ class Events:
         self._detector = EventDetector(config, self._keep)
         try:
             self._detector.recall(archive.bursts() if config.has("coincidence") else ())
-        except (LookupError, TypeError, ValueError):
-            log.warning("earlier bursts cannot coincide any more: another release wrote them")
+        except InputError as error:
+            log.warning("earlier bursts cannot coincide any more: %s", error)
         self._unsaved: dict[str, None] = {}  # the longest so first
         self._next_save = 0.0
 
@@ -48,27 +51,28 @@ class Events:
     def watches(self) -> dict[str, Watch]:
         return self._detector.streams
 
-    def open(self, plan: Plan, *, reset: bool = False) -> dict[str, Any]:
-        """Return the state that the stream had, if any."""
+    def open(self, plan: Plan, *, reset: bool = False) -> SavedWatch:
+        """Begin or resume watching a stream, and return what had been saved of it."""
         name = plan.stream.name
-        state = self._archive.baseline(name)
-        if state and (bursts := self._archive.snapshots.load(name, "publish")):
-            state["bursts"] = msgpack.unpackb(bursts)
         try:
-            self._detector.open(plan, state, reset=reset)
-        except (LookupError, TypeError, ValueError):
-            log.warning("%r learns its baseline again: another release wrote it", name)
+            saved = self._archive.baseline(name)
+            if saved.watch and (bursts := self._archive.snapshots.load(name, "publish")):
+                saved.watch["bursts"] = load_state(bursts, upgrade_burst_finder)
+            self._detector.open(plan, saved.watch, reset=reset)
+        except InputError as error:
+            log.warning("%r learns its baseline again: %s", name, error)
             self._detector.open(plan)
-        return state or {}
+            return SavedWatch()
+        return saved
 
-    def catch_up(self, plan: Plan, state: dict[str, Any], until: float) -> None:
-        """Take the rows that were archived after `state`, of windows up to the time `until`."""
-        name = plan.stream.name
-        for data in self._archive.tracks_after(state.get("number", self._archive.head), name):
-            rows = np.frombuffer(data, TRACK)
+    def catch_up(self, plan: Plan, saved: SavedWatch, until: float) -> None:
+        """Take the rows that were archived after `saved`, of windows up to the time `until`."""
+        name, after = plan.stream.name, self._archive.head if saved.number is None else saved.number
+        for data in self._archive.tracks_after(after, name):
+            rows = np.frombuffer(data, TRACK_ROW)
             self._detect(plan, self._detector.push, rows, float(rows["time"][-1]))
         if until > self.watches[name].until:
-            self._detect(plan, self._detector.push, np.empty(0, TRACK), until)
+            self._detect(plan, self._detector.push, np.empty(0, TRACK_ROW), until)
 
     def push(self, plan: Plan, rows: np.ndarray, last_window: int) -> None:
         name, watch = plan.stream.name, self.watches[plan.stream.name]
@@ -79,14 +83,8 @@ class Events:
         if watch.warning and not warned:
             log.warning("%r has %s", name, watch.warning)
 
-    def trigger(self, plan: Plan, trigger: Trigger) -> None:
-        self._detect(plan, self._detector.trigger, trigger)
-
-    def silence(self, plan: Plan, silence: Silence) -> None:
-        self._detect(plan, self._detector.silence, silence, must_save=True)
-
-    def gap(self, plan: Plan, gap: Gap) -> None:
-        self._detect(plan, self._detector.gap, gap, must_save=True)
+    def take(self, plan: Plan, step: Trigger | Silence | Gap) -> None:
+        self._detect(plan, self._detector.take, step, must_save=not isinstance(step, Trigger))
 
     def close(self, plan: Plan) -> None:
         self.save_now(plan.stream.name)
@@ -106,9 +104,10 @@ class Events:
 
     def save_now(self, name: str) -> None:
         self._unsaved.pop(name, None)
-        state = self._detector.state(name) | {"number": self._archive.head}
-        self._archive.snapshots.save(name, "publish", msgpack.packb(state.pop("bursts")))
-        self._archive.save_baseline(name, state)
+        watch = self.watches[name]
+        state = watch.state()
+        self._archive.snapshots.save(name, "publish", save_state(state.pop("bursts")))
+        self._archive.save_baseline(name, SavedWatch(state, watch.summary(), self._archive.head))
 
     def _detect(
         self, plan: Plan, step: Callable[..., np.ndarray], *arguments: Any, must_save: bool = False
@@ -130,12 +129,15 @@ class Events:
             return np.empty(0, EVENT)
 
     def _publish(self, events: np.ndarray) -> None:
+        streams = {one.event.stream: one.streams for one in self._detector.coincidences}
         for event in map(Event._make, events.tolist()):
-            topic = "" if event.kind == "coincidence" else event.stream
-            self._archive.append(topic, {"type": "event", **event._asdict()})
+            fields, topic = event._asdict(), event.stream
+            if event.kind == "coincidence":
+                fields["streams"], topic = streams[event.stream], ""
+            self._archive.append(topic, {"type": "event", **fields})
             self._metrics.events.labels(event.kind).inc()
-            self.alarms.add(event)
+            self.alarms.add(event, fields)
             self.notifiers.add(event, self._archive.head)
 
-    def _keep(self, burst: list[Any]) -> None:
+    def _keep(self, burst: Burst) -> None:
         self._archive.save_burst(burst, self._detector.remembered)

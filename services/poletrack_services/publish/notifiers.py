@@ -14,8 +14,8 @@ import time
 from collections.abc import Sequence
 
 from poletrack import PoletrackError
-from poletrack.config import Notify
-from poletrack.tables import Event, in_words
+from poletrack.core.settings import Notify
+from poletrack.core.tables import Event, in_words
 from poletrack_services.publish.archive import Archive
 from poletrack_services.publish.targets import open_target
 from poletrack_services.runtime.metrics import Metrics

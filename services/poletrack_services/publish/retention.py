@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 
-from poletrack.protocol import ROWS_A_MESSAGE
+from poletrack.client.protocol import ROWS_A_MESSAGE
 from poletrack_services.publish.archive import Archive
 
 _TRIM_STEP = 256

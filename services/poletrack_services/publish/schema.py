@@ -9,8 +9,8 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from poletrack.protocol import APPLICATION_ID, ROWS_A_MESSAGE
-from poletrack.tables import EVENT, TRACK, as_event
+from poletrack.client.protocol import APPLICATION_ID, ROWS_A_MESSAGE
+from poletrack.core.tables import EVENT, TRACK_ROW, as_event
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ def _columns(dtype: np.dtype) -> str:
 _TO_VERSION_2 = (
     # The rows and events of the messages up to this number are in no table but that.
     "ALTER TABLE archive ADD COLUMN untabled INTEGER NOT NULL DEFAULT 0",
-    f"CREATE TABLE rows (id INTEGER PRIMARY KEY, stream TEXT, {_columns(TRACK)})",
+    f"CREATE TABLE rows (id INTEGER PRIMARY KEY, stream TEXT, {_columns(TRACK_ROW)})",
     "CREATE INDEX rows_by_time ON rows (stream, time)",
     f"CREATE TABLE events (number INTEGER PRIMARY KEY, {_columns(EVENT)})",
     "CREATE INDEX events_by_time ON events (time)",
@@ -73,7 +73,7 @@ _TO_VERSION_2 = (
     "PRAGMA user_version = 2",
 )
 
-_ADD_ROW = f"INSERT INTO rows VALUES (?, ?{', ?' * len(TRACK.names or ())})"
+_ADD_ROW = f"INSERT INTO rows VALUES (?, ?{', ?' * len(TRACK_ROW.names or ())})"
 _ADD_EVENT = f"INSERT INTO events VALUES (?{', ?' * len(EVENT.names or ())})"
 
 
@@ -81,7 +81,7 @@ def tabulate(db: sqlite3.Connection, header: dict[str, Any], data: bytes) -> Non
     """Copy a message's rows or event to where SQL can read them."""
     if header["type"] == "tracks" and data:
         first, stream = header["number"] * ROWS_A_MESSAGE, header["stream"]
-        rows = enumerate(np.frombuffer(data, TRACK).tolist(), first)
+        rows = enumerate(np.frombuffer(data, TRACK_ROW).tolist(), first)
         db.executemany(_ADD_ROW, ((number, stream, *row) for number, row in rows))
     elif header["type"] == "event":
         db.execute(_ADD_EVENT, (header["number"], *as_event(header)))

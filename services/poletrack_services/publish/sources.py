@@ -4,8 +4,8 @@ import time
 
 import msgpack
 
-from poletrack.config import Config
-from poletrack.protocol import wire
+from poletrack.client.protocol import wire
+from poletrack.core.settings import Config
 from poletrack_services.runtime.metrics import Metrics
 
 _SILENCE = 10.0

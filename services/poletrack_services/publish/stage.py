@@ -3,17 +3,18 @@
 import logging
 import math
 import time
+from collections import deque
 from contextlib import ExitStack
 from typing import Any
 
 import msgpack
 
 from poletrack import stream
-from poletrack.config import Config
-from poletrack.protocol import Connection, refusal_error, wait, wire
+from poletrack.client.protocol import Connection, refusal_error, wait, wire
+from poletrack.core.settings import Config
 from poletrack_services.publish.archive import Archive
 from poletrack_services.publish.awaited import Awaited
-from poletrack_services.publish.events import Events
+from poletrack_services.publish.events import LiveDetector
 from poletrack_services.publish.retention import Retention
 from poletrack_services.publish.sources import SourceStates
 from poletrack_services.publish.status import describe_streams
@@ -26,7 +27,7 @@ from poletrack_services.runtime.watchdog import TICK, Watchdog
 
 log = logging.getLogger(__name__)
 
-_ITEMS_IN_A_COMMIT = 64
+_ITEMS_IN_A_COMMIT = 256
 _ITEMS_IN_A_RECEIPT = 8
 _EXPIRE_EVERY = 60.0
 _SILENCE = 5.0
@@ -73,7 +74,7 @@ class _Publish:
         self._retention = Retention(archive, config.retain_age)
         self._retention.make_room(watchdog.heartbeat)
         self._sources = SourceStates(config, self.metrics)
-        self._events = Events(archive, config, self.metrics)
+        self._events = LiveDetector(archive, config, self.metrics)
         self._streams = StreamStates(archive, config, self._events, self.metrics)
         self._awaited = Awaited(archive, config, self._events)
         self._subscriptions = Subscriptions(listener, archive, self._streams)
@@ -90,6 +91,7 @@ class _Publish:
         self._heard = -math.inf
         self._workers = 0
         self._next_tick = self._next_expiry = 0.0
+        self._unread: deque[wire.Message] = deque()  # the rest of ingest's latest items
         self._replies: list[wire.Frames] = []
         self._receipt: dict[str, Any] = {}
         self._owed = 0
@@ -103,10 +105,11 @@ class _Publish:
     def step(self) -> None:
         """Sleep until something happens, and deal with it."""
         sockets = [*self._link.sockets, self._listener.socket, self._watchdog.wake_up]
-        wait(sockets, self._next_tick - time.monotonic())
+        if not self._unread:
+            wait(sockets, self._next_tick - time.monotonic())
         started = time.monotonic()
         for _ in range(_ITEMS_IN_A_COMMIT):
-            if self._archive.space.is_commit_due or (message := self._link.receive()) is None:
+            if self._archive.space.is_commit_due or (message := self._receive()) is None:
                 break
             self._handle(message)
         if started >= self._orphans_due:
@@ -129,8 +132,13 @@ class _Publish:
         while wait([self._listener.socket], _LAST_FETCH_PAUSE) and time.monotonic() < deadline:
             self._listener.serve(self._handlers)
 
+    def _receive(self) -> wire.Message | None:
+        return self._unread.popleft() if self._unread else self._link.receive()
+
     def _handle(self, message: wire.Message) -> None:
         match message.type:
+            case "items":
+                self._unread += (wire.Message(*entry) for entry in internal.entries_of(message))
             case "windows" | "gap" | "holes" | "trigger" | "silence" | "snapshot" | "end":
                 self._streams.enter(message)
                 self._owe_receipt(message)
@@ -154,7 +162,7 @@ class _Publish:
             case "welcome":
                 if not self._is_welcome:
                     self._is_welcome = True
-                    stream.compile_kernels()  # Ingest has put them in the cache by now.
+                    stream.compile_kernels(cutting=False)  # Ingest has put them in the cache.
                 self._link.send(self._collect)
             case "linked":
                 if not self._session:
@@ -187,10 +195,7 @@ class _Publish:
         if topics := self._streams.commit():
             self._subscriptions.announce(topics)
         self._events.notifiers.turn()
-        now = time.time()
-        for arrival in self._streams.arrivals:
-            self.metrics.latency.observe(max(now - arrival, 0.0))
-        self._streams.arrivals.clear()
+        self.metrics.count_entered()
         for reply in self._replies:
             self._link.send(reply)
         self._replies.clear()

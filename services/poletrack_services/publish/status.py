@@ -1,10 +1,12 @@
 """The answer to ``status``: how each stream is."""
 
+from contextlib import suppress
 from typing import Any
 
+from poletrack import InputError
+from poletrack.core import is_unix_time
 from poletrack.events import Watch
-from poletrack.stream import NO_SAMPLES
-from poletrack.tables import looks_dated
+from poletrack.stream.conditioning import NO_SAMPLES
 from poletrack_services.publish.archive import Archive, StreamRecord
 
 _MOST_ENDED = 1000
@@ -23,7 +25,9 @@ def describe_streams(
 def _describe(
     archive: Archive, record: StreamRecord, watch: Watch | None, alarms: list[dict[str, Any]]
 ) -> dict[str, Any]:
-    summary = watch.summary() if watch else (archive.baseline(record.name) or {}).get("summary", {})
+    summary: dict[str, Any] = {}
+    with suppress(InputError):  # A damaged baseline is reported when its stream is opened.
+        summary = watch.summary() if watch else archive.baseline(record.name).summary
     silences = {alarm["change"] for alarm in alarms if alarm["kind"] == "silent"}
     if record.status == "open":
         state = "silent" if silences else "running"
@@ -34,7 +38,7 @@ def _describe(
         "stream": record.name,
         "state": state,
         "last_sample": record.start + record.done / record.rate,
-        "dated": looks_dated(record.start, record.updated),
+        "dated": is_unix_time(record.start, now=record.updated),
         "rate": record.rate,
         "settings": {},
         "baseline": "none",

@@ -2,18 +2,20 @@
 
 import logging
 import time
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-import msgpack
-
 from poletrack import SettingsError
-from poletrack.bursts import Trigger
-from poletrack.config import Config
-from poletrack.protocol import wire
-from poletrack.stream import NO_SAMPLES, Gap, Holes, Linker, Plan, Silence, Solved, Stream
+from poletrack.client.protocol import wire
+from poletrack.core import State, load_state, printable, save_state
+from poletrack.core.settings import Config, Plan, Stream
+from poletrack.estimate import Solved
+from poletrack.stream import Gap, Holes
+from poletrack.stream.conditioning import NO_SAMPLES, Silence
+from poletrack.stream.linking import Linker
 from poletrack_services.publish.archive import Archive, StreamRecord
-from poletrack_services.publish.events import Events
+from poletrack_services.publish.events import LiveDetector
+from poletrack_services.publish.saved import SavedStream
 from poletrack_services.runtime import internal
 from poletrack_services.runtime.metrics import Metrics
 from poletrack_services.runtime.process import ALWAYS
@@ -33,14 +35,17 @@ class _Live:
     progress: Progress
     serial: int
     """That of the last item from the ingest process `record.session`."""
+    windows: int = 0
+    incomplete: int = 0
+    """The windows that this process has entered, and those whose fit left more than noise."""
 
 
 class StreamStates:
     """An item may come twice and takes effect once, since a stream's state is committed with it."""
 
-    def __init__(self, archive: Archive, config: Config, events: Events, metrics: Metrics) -> None:
-        self.arrivals: list[float] = []
-        """When each window that was entered had arrived. The owner empties this."""
+    def __init__(
+        self, archive: Archive, config: Config, events: LiveDetector, metrics: Metrics
+    ) -> None:
         self._archive = archive
         self._config = config
         self._metrics = metrics
@@ -114,17 +119,17 @@ class StreamStates:
             case "holes":
                 self._write_holes(live, Holes(*item.header["holes"]), item.header.get("channels"))
             case "trigger":
-                trigger = Trigger.restored(msgpack.unpackb(item.frames[0]))
+                trigger = load_state(item.frames[0])
                 live.progress.trigger_time = trigger.time
-                self._events.trigger(live.plan, trigger)
+                self._events.take(live.plan, trigger)
             case "silence":
-                self._events.silence(live.plan, Silence(*item.header["silence"]))
+                self._events.take(live.plan, Silence(*item.header["silence"]))
             case "snapshot":
                 self._archive.snapshots.save(live.record.name, "ingest", item.frames[0])
             case "end":
                 if not item.flag("complete"):
                     length = item.integer("length")
-                    self._events.silence(live.plan, Silence(NO_SAMPLES, length, length))
+                    self._events.take(live.plan, Silence(NO_SAMPLES, length, length))
                 status = "abandoned" if item.flag("abandoned") else "ended"
                 self._end(live, status, complete=item.flag("complete"))
 
@@ -135,19 +140,19 @@ class StreamStates:
 
     def commit(self, *, is_last: bool = False) -> set[str]:
         """Make everything entered so far last, and return the topics that have new messages."""
-        for live in self._changed:
-            self._save(live)
-        self._changed.clear()
+        if self._changed:
+            self._archive.save_stream(*map(self._record_of, self._changed))
+            self._changed.clear()
         self._events.save(only_if_due=not is_last)
         return self._archive.commit()
 
-    def _save(self, live: _Live) -> None:
+    def _record_of(self, live: _Live) -> StreamRecord:
         until = self._events.watches[live.record.name].until
-        marks = {"progress": vars(live.progress), "serial": live.serial, "until": until}
-        live.record.tracks = msgpack.packb(
-            [_geometry(live.plan), live.linker.state(), live.pause, marks]
+        linker = live.linker.state()
+        live.record.tracks = save_state(
+            SavedStream(_geometry(live.plan), linker, live.pause, live.progress, live.serial, until)
         )
-        self._archive.save_stream(live.record)
+        return live.record
 
     def _resume(self, record: StreamRecord, session: str) -> dict[str, Any]:
         if record.status == "ended":
@@ -172,21 +177,20 @@ class StreamStates:
     def _load(self, record: StreamRecord, *, is_new: bool = True, reset: bool = False) -> None:
         """Make a stream live, and announce it if it `is_new` or its settings have changed."""
         name = record.name
-        plan, (geometry, tracks, pause, marks) = self._plan(record.stream), record.saved()
-        linker = Linker(plan, record.next_track, tracks if geometry == _geometry(plan) else None)
-        # The first release saved no progress, and had no triggers and no holes.
-        progress = Progress(**marks.get("progress", {}) | {"done": record.done})
-        serial = marks.get("serial", -1)
-        live = _Live(record, plan, linker, record.done > 0, pause, progress, serial)
+        plan, saved = self._plan(record.stream), record.saved()
+        linker, progress = Linker(plan), replace(saved.progress, done=record.done)
+        if saved.linker and saved.geometry == _geometry(plan):
+            linker.restore(saved.linker)
+        linker.next_track = record.next_track
+        live = _Live(record, plan, linker, record.done > 0, saved.pause, progress, saved.serial)
         self._live[name] = live
         before, watch = self._events.open(plan, reset=reset), self._events.watches[name]
-        if not is_new and "until" in marks:
-            self._events.catch_up(plan, before, marks["until"])
-        summary = watch.summary()
-        settings = summary["settings"]
+        if not is_new and saved.until is not None:
+            self._events.catch_up(plan, before, saved.until)
+        settings = watch.summary()["settings"]
         # The first release saved no settings, but its tracks have the window and the hop.
-        old = settings | ({"window": geometry[1], "hop": geometry[2]} if geometry else {})
-        old = before.get("summary", {}).get("settings", old)
+        old = settings | dict(zip(("window", "hop"), saved.geometry, strict=False))
+        old = before.summary.get("settings", old)
         changed = sorted(key for key in old | settings if old.get(key) != settings.get(key))
         if not (is_new or changed):
             return
@@ -204,14 +208,14 @@ class StreamStates:
         )
         if is_new:
             log.info("stream %r began at %g Hz", name, record.rate)
-        reset = reset and before.get("until", record.start) > record.start
+        reset = reset and (before.watch or State()).get("until", record.start) > record.start
         self._events.save_now(name)
         if changed or reset:
             what = ", ".join(changed + ["clock"] * reset)
             log.warning("%r has changed its %s; baseline: %s", name, what, baseline, extra=ALWAYS)
 
     def _enter_windows(self, live: _Live, item: wire.Message) -> None:
-        solved, arrivals = internal.decode_record(Solved, item), item.header["arrivals"]
+        solved, arrivals = internal.unpacked(Solved, item.header["solved"]), item.header["arrivals"]
         live.may_have_windows, live.pause = True, item.number("pause")
         plan, last = live.plan, solved.first + solved.count - 1
         try:
@@ -231,15 +235,22 @@ class StreamStates:
                 fields |= {"channels": channels, "shapes": shapes.astype("<c16").tobytes()}
             self._write(live.record.name, "tracks", rows.tobytes(), **fields)
         self._events.push(plan, rows, last)
-        self.arrivals += arrivals
-        self._metrics.count_windows(solved, len(rows), item.number("seconds"))
+        self._metrics.note_windows(solved, len(rows), item.number("seconds"), arrivals)
+        self._note_incomplete_fits(live, solved)
+
+    def _note_incomplete_fits(self, live: _Live, solved: Solved) -> None:
+        """Log a stream's first incomplete fit, and again whenever their count gains a digit."""
+        before = live.incomplete
+        live.windows, live.incomplete = live.windows + solved.count, before + solved.incomplete
+        if solved.incomplete and (not before or len(str(live.incomplete)) > len(str(before))):
+            log.warning("%s", printable(live.plan.incomplete_note(live.incomplete, live.windows)))
 
     def _enter_gap(self, live: _Live, item: wire.Message) -> None:
         gap = Gap(item.integer("start"), item.integer("stop"), item.text("reason"))
         self._write_gap(live, gap, item.integer("windows"))
 
     def _write_gap(self, live: _Live, gap: Gap, windows: int) -> None:
-        self._events.gap(live.plan, gap)
+        self._events.take(live.plan, gap)
         self._report_gap(live, gap, windows)
 
     def _write_holes(self, live: _Live, holes: Holes, channels: list[str] | None) -> None:
@@ -267,8 +278,8 @@ class StreamStates:
     def _end(self, live: _Live, status: str, *, complete: bool) -> None:
         del self._live[live.record.name]
         self._changed.discard(live)
-        marks = {"progress": vars(live.progress), "serial": live.serial}
-        live.record.tracks = msgpack.packb([*live.record.saved()[:2], live.pause, marks])
+        saved = replace(live.record.saved(), pause=live.pause, progress=live.progress, until=None)
+        live.record.tracks = save_state(replace(saved, serial=live.serial))
         self._events.close(live.plan)
         if complete and not live.may_have_windows:
             log.warning(
@@ -294,6 +305,5 @@ class StreamStates:
 
 def _geometry(plan: Plan) -> list[Any]:
     """What must be unchanged for a linker's saved state to mean the same."""
-    return [internal.RELEASE, plan.window, plan.hop, plan.decimation, plan.shift] + [
-        kind for kind in ("joint", "ambient") if getattr(plan.analysis, kind)
-    ]
+    kinds = ["joint"] * plan.analysis.joint + ["ambient"] * plan.analysis.ambient
+    return [plan.window, plan.hop, plan.decimation, plan.shift, *kinds]

@@ -3,7 +3,7 @@
 import time
 from typing import NamedTuple
 
-from poletrack.protocol import wire
+from poletrack.client.protocol import wire
 from poletrack_services.publish.archive import Archive
 from poletrack_services.publish.streams import StreamStates
 from poletrack_services.runtime.listener import Listener, Peer
@@ -13,7 +13,7 @@ _FIRST_HOLD_SECONDS = 1.0
 """For a name that is unknown, and may be misspelt."""
 
 
-class _Request(NamedTuple):
+class _Subscription(NamedTuple):
     asked_after: int | None
     after: int
     stream: str | None
@@ -29,7 +29,7 @@ class Subscriptions:
         self._listener = listener
         self._archive = archive
         self._streams = streams
-        self._held: dict[Peer, _Request] = {}
+        self._held: dict[Peer, _Subscription] = {}
 
     def announce(self, topics: set[str]) -> None:
         """Answer those who wait for one of `topics`."""
@@ -62,10 +62,10 @@ class Subscriptions:
         else:
             after, deadline = archive.head, 0.0
         self._answer(
-            peer, _Request(asked_after, after, stream, message.flag("until_end"), deadline)
+            peer, _Subscription(asked_after, after, stream, message.flag("until_end"), deadline)
         )
 
-    def _answer(self, peer: Peer, request: _Request) -> None:
+    def _answer(self, peer: Peer, request: _Subscription) -> None:
         archive, streams = self._archive, self._streams
         frames, last = archive.read(request.after, request.stream)
         expired = max(archive.expired - request.after, 0)

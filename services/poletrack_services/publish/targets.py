@@ -8,8 +8,8 @@ from http.client import HTTPException
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from poletrack.config import Notify
-from poletrack.protocol import is_loopback, split_host_port
+from poletrack.core import is_loopback, split_host_port
+from poletrack.core.settings import Notify
 from poletrack_services.runtime.broker import new_client
 
 _TIMEOUT = 10.0

@@ -4,7 +4,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from poletrack import SettingsError
-from poletrack.config import Login
+from poletrack.core.settings import Login
 
 if TYPE_CHECKING:
     from paho.mqtt.client import Client

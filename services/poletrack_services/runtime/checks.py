@@ -2,8 +2,7 @@
 
 from poletrack import SettingsError
 from poletrack.client import open_archive
-from poletrack.config import Config
-from poletrack.stream import Plan, Stream
+from poletrack.core.settings import Config, Plan, Stream
 from poletrack_services.runtime.broker import new_client
 
 

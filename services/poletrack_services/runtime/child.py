@@ -3,7 +3,7 @@
 import sys
 
 from poletrack import InputError, PoletrackError, SettingsError
-from poletrack.config import Config
+from poletrack.core.settings import Config
 from poletrack.stream import compile_kernels, on_first_compilation
 from poletrack_services.runtime import process
 from poletrack_services.runtime.watchdog import SupervisedWatchdog

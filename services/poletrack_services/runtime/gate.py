@@ -6,13 +6,13 @@ from pathlib import Path
 import zmq
 
 from poletrack import SettingsError
-from poletrack.protocol import read_key_pair, read_public_key, wire
+from poletrack.client.protocol import read_key_pair, read_public_key, wire
 
 log = logging.getLogger(__name__)
 
 _MESSAGES = {
     "send": ("open", "samples", "end"),
-    "solve": ("offer", "solved", "failed", "resign"),
+    "solve": ("offer", "solved", "resign"),
     "subscribe": ("fetch", "status"),
 }
 """Those of each role. Any other is for the service's own stages."""

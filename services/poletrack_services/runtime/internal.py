@@ -1,33 +1,60 @@
 """What the stages share in talking to each other. It may change from one release to the next."""
 
-import dataclasses
 import hashlib
+from contextlib import suppress
 from importlib import metadata
+from pathlib import Path
 from typing import Any, TypeVar
 
+import msgpack
 import numpy as np
 
-from poletrack import InputError
-from poletrack.config import Config
-from poletrack.protocol import Connection, wire
-from poletrack.stream import SOLVED_MODE
+import poletrack
+from poletrack.client.protocol import Connection, wire
+from poletrack.core.settings import Config
+from poletrack.estimate import SOLVED_MODE, Batch, Solved
 from poletrack_services.runtime.listener import local_address
 
 _Record = TypeVar("_Record")
 
-try:
-    RELEASE = metadata.version("poletrack")
-except metadata.PackageNotFoundError:
-    RELEASE = "unreleased"
+_SHARED = "_numba", "core", "pade", "estimate", "stream"
+"""The packages of the library that make, solve and read the windows that stages exchange."""
+
+
+def _release() -> str:
+    """Return the version, and a digest of the code that decides what stages send each other.
+
+    Two checkouts can have one version and yet differ in their messages or their rows.
+    """
+    try:
+        version = metadata.version("poletrack")
+    except metadata.PackageNotFoundError:
+        version = "unreleased"
+    library, digest = Path(poletrack.__file__).parent, hashlib.sha256()
+    paths = [path for name in _SHARED for path in sorted((library / name).rglob("*.py"))]
+    for path in [*paths, Path(__file__)]:
+        digest.update(path.read_text(encoding="utf-8").encode())
+    return f"{version}+{digest.hexdigest()[:12]}"
+
+
+RELEASE = _release()
 
 _ARRAY_TYPES = {"modes": SOLVED_MODE} | {
     name: np.dtype(name) for name in ("|b1", "<i4", "<i8", "<f4", "<f8", "<c8", "<c16")
 }
+_ARRAY_NAMES = {dtype: name for name, dtype in _ARRAY_TYPES.items()}
+
+_PACKER = msgpack.Packer()
+"""It keeps its buffer. Touching a fresh one takes ten times as long as the packing."""
 
 
 def check_release(message: wire.Message) -> None:
     if message.text("release") != RELEASE:
-        raise wire.Refusal("version", f"every stage must run the same release, {RELEASE}")
+        raise wire.Refusal(
+            "version",
+            f"every stage must run the same release: the service has {RELEASE}, and this stage "
+            f"{message.text('release'):.40}; install the service's release here",
+        )
 
 
 def connect_to_ingest(config: Config) -> Connection:
@@ -41,32 +68,41 @@ def settings_digest(config: Config) -> str:
     return hashlib.sha256(repr(texts).encode()).hexdigest()
 
 
-def encode_record(kind: str, record: Any, **fields: Any) -> wire.Frames:
-    """A message that carries a `Batch` or a `Solved`, with each array as a raw frame."""
-    scalars, arrays, frames = {}, [], []
-    for field in dataclasses.fields(record):
-        value = getattr(record, field.name)
-        if isinstance(value, np.ndarray):
-            arrays.append(
-                (field.name, "modes" if value.dtype.names else value.dtype.str, value.shape)
-            )
-            frames.append(value.tobytes())
-        else:
-            scalars[field.name] = value.item() if isinstance(value, np.generic) else value
-    return wire.encode(kind, *frames, scalars=scalars, arrays=arrays, **fields)
+def packed(record: Batch | Solved) -> list[Any]:
+    """Return a record's fields as msgpack can hold them."""
+    return [_packed_field(value) for value in vars(record).values()]
 
 
-def decode_record(record_type: type[_Record], message: wire.Message) -> _Record:
-    """The record in a message of `encode_record`."""
+def _packed_field(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return _ARRAY_NAMES[value.dtype], value.shape, value.tobytes()
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def unpacked(record_type: type[_Record], fields: Any) -> _Record:
+    """Return the record whose fields were `packed`, or raise a `Refusal`."""
     try:
-        values = dict(message.header["scalars"])
-        if not all(isinstance(value, int | float) for value in values.values()):
-            raise InputError("a field is not a number")
-        for (name, dtype, shape), frame in zip(
-            message.header["arrays"], message.frames, strict=True
-        ):
-            # Writable, like the arrays for which the kernels were compiled.
-            values[name] = np.frombuffer(bytearray(frame), _ARRAY_TYPES[dtype]).reshape(shape)
-        return record_type(**values)
+        return record_type(*map(_unpacked_field, fields))
     except (LookupError, TypeError, ValueError) as error:
         raise wire.Refusal("malformed", f"not a {record_type.__name__}: {error!r:.200}") from None
+
+
+def _unpacked_field(value: Any) -> Any:
+    if type(value) in (int, float):
+        return value
+    dtype, shape, items = value
+    # It is writable, like the arrays for which the kernels were compiled.
+    return np.ndarray(shape, _ARRAY_TYPES[dtype], bytearray(items))
+
+
+def encode_list(kind: str, entries: list[Any], **fields: Any) -> wire.Frames:
+    """Return a message that carries many things, since a message costs more than a small one."""
+    return wire.encode(kind, _PACKER.pack(entries), **fields)
+
+
+def entries_of(message: wire.Message) -> list[Any]:
+    """Return those of a message of `encode_list`, or raise a `Refusal`."""
+    with suppress(IndexError, ValueError, TypeError, OverflowError, msgpack.UnpackException):
+        if type(entries := msgpack.unpackb(message.frames[0])) is list:
+            return entries
+    raise wire.Refusal("malformed", f"a {message.type!r:.40} message must hold a list")

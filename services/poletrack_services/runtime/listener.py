@@ -14,13 +14,8 @@ from pathlib import Path
 import zmq
 
 from poletrack import ServiceError
-from poletrack.config import Config
-from poletrack.protocol import (
-    new_socket,
-    receive_frames,
-    send_frames,
-    wire,
-)
+from poletrack.client.protocol import new_socket, receive_frames, send_frames, wire
+from poletrack.core.settings import Config
 from poletrack_services.runtime.gate import Gate
 
 log = logging.getLogger(__name__)

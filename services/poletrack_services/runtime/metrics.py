@@ -2,6 +2,7 @@
 
 import socket
 import threading
+import time
 from collections.abc import Callable, Mapping
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
@@ -18,10 +19,10 @@ from prometheus_client import (
 )
 from prometheus_client.exposition import choose_encoder
 
-from poletrack.config import Config
-from poletrack.protocol import split_host_port
-from poletrack.stream import Solved
-from poletrack.tables import KINDS
+from poletrack.core import split_host_port
+from poletrack.core.settings import Config
+from poletrack.core.tables import KINDS
+from poletrack.estimate import Solved
 from poletrack_services.runtime.listener import bind_error, may_move
 
 _LATENCY_BUCKETS = [float(f"{step}e{power}") for power in range(-4, 2) for step in (1, 2, 3, 5, 7)]
@@ -58,15 +59,18 @@ class Metrics:
         counter, gauge = self._counter, self._gauge
         seconds = counter("stage_seconds", "Time spent at work.", stage=())
         self._ingest_seconds = seconds.labels("ingest")
-        self._solve_seconds = seconds.labels("solve")
         self.publish_seconds = seconds.labels("publish")
         self._samples = counter("samples", "Samples accepted.")
-        self._windows = counter("windows", "Windows solved and archived.")
+        windows = counter("windows", "Windows solved and archived.")
         self.lost_windows = counter("lost_windows", "Windows that gaps have cost.")
-        self._rows = counter("rows", "Rows published.")
-        poles = counter("poles", "Poles found.", **{"class": ()})
-        self._signal_poles, self._noise_poles = poles.labels("signal"), poles.labels("noise")
-        self._fallbacks = counter("fallbacks", "Windows that were searched more than once.")
+        rows = counter("rows", "Rows published.")
+        poles = counter("poles", "Poles that were classified.", **{"class": ()})
+        fallbacks = counter("fallbacks", "Windows that were searched more than once.")
+        incomplete = counter("incomplete_fits", "Windows whose fit left more than noise.")
+        classes, solving = (poles.labels("signal"), poles.labels("noise")), seconds.labels("solve")
+        self._of_windows = windows, rows, *classes, fallbacks, incomplete, solving
+        self._entered: list[tuple[float, ...]] = []
+        self._arrivals: list[float] = []
         self.gaps = counter("gaps", "Gap messages published.", reason=_GAP_REASONS)
         self.events = counter("events", "Events published.", kind=KINDS)
         labels, meaning = ["stream", "kind", "change"], "1 for each alarm that stands."
@@ -83,13 +87,26 @@ class Metrics:
         self.archive_bytes = gauge("archive_bytes", "Bytes in use in the archive.")
         self.healthy = gauge("healthy", "1 if /health answers 200, and 0 otherwise.")
 
-    def count_windows(self, solved: Solved, rows: int, seconds: float) -> None:
-        self._windows.inc(solved.count)
-        self._rows.inc(rows)
-        self._signal_poles.inc(solved.signal_poles)
-        self._noise_poles.inc(solved.noise_poles)
-        self._fallbacks.inc(solved.fallbacks)
-        self._solve_seconds.inc(seconds)
+    def note_windows(
+        self, solved: Solved, rows: int, seconds: float, arrivals: list[float]
+    ) -> None:
+        """Note windows that have been entered in the archive, to be counted after the commit."""
+        poles = solved.signal_poles, solved.noise_poles
+        self._entered.append(
+            (solved.count, rows, *poles, solved.fallbacks, solved.incomplete, seconds)
+        )
+        self._arrivals += arrivals
+
+    def count_entered(self) -> None:
+        now = time.time()
+        for arrival in self._arrivals:
+            self.latency.observe(max(now - arrival, 0.0))
+        for counter, values in zip(
+            self._of_windows, zip(*self._entered, strict=True), strict=False
+        ):
+            counter.inc(sum(values))
+        self._entered.clear()
+        self._arrivals.clear()
 
     def count_ingest(self, figures: Mapping[str, Any]) -> None:
         self._samples.inc(figures["samples"])

@@ -3,10 +3,12 @@
 import math
 from dataclasses import dataclass, field
 
-from poletrack.bursts import REACH, Trigger
+from poletrack.core import portable
+from poletrack.estimate.bursts import REACH, Trigger
 from poletrack.stream import Holes
 
 
+@portable
 @dataclass
 class Progress:
     """Publish keeps it, and tells ingest, which cuts some samples again after a restart."""

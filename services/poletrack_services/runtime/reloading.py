@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 
 from poletrack import PoletrackError
-from poletrack.config import Config
+from poletrack.core.settings import Config
 from poletrack_services.runtime.checks import check_reload
 from poletrack_services.runtime.process import ALWAYS
 from poletrack_services.stages import Role

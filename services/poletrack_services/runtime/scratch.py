@@ -7,7 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from poletrack.config import load_config
+from poletrack.core.settings import load_config
 from poletrack_services.runtime.supervisor import supervise
 from poletrack_services.runtime.watchdog import Watchdog
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from poletrack import InputError, PoletrackError, ServiceError
-from poletrack.config import Config
+from poletrack.core.settings import Config
 from poletrack_services.runtime.process import check_system, usable_cores
 from poletrack_services.runtime.watchdog import TICK, Watchdog
 

@@ -58,6 +58,7 @@ class Watchdog:
     def ready(self) -> None:
         """Report that the stage works."""
         gc.freeze()  # A collection that walked all that numba has loaded would stall a window.
+        gc.set_threshold(20_000)  # The objects of one batch come and go without a collection.
         self._report_ready()
 
     def heartbeat(self, within: float = _STUCK_AFTER) -> None:

@@ -10,9 +10,9 @@ import zmq
 from zmq.utils.monitor import parse_monitor_message
 
 from poletrack import InputError, SettingsError
-from poletrack.config import GnuRadioSource
-from poletrack.protocol import new_socket, receive_frames, wait
-from poletrack_services.sources.reader import LOSS, Chunk, Reader, raw_samples
+from poletrack.client.protocol import new_socket, receive_frames, wait
+from poletrack.core.settings import GnuRadioSource
+from poletrack_services.sources.reader import LOSS, Reader, Received, raw_samples
 from poletrack_services.sources.tags import Stamp, read_tags
 
 MAX_MESSAGE_BYTES = 1 << 26
@@ -26,7 +26,7 @@ _SUSPICIOUS = 8
 """Messages in a row, each followed by a hole of the same multiple of its length."""
 
 
-class Message(NamedTuple):
+class SinkMessage(NamedTuple):
     start: int | None
     samples: np.ndarray
     stamps: Sequence[Stamp] = ()
@@ -41,7 +41,7 @@ class GnuRadioReader(Reader):
     def __init__(self, source: GnuRadioSource, least_gap: int) -> None:
         super().__init__(source.stream)
         self._source, self._least_gap = source, least_gap
-        self._chunks: deque[Chunk] = deque()
+        self._chunks: deque[Received] = deque()
         self._last: tuple[int, int] | None = None  # the latest message's index and length
         self._stamp: Stamp | None = None
         self._overflowed = self._failures = self._stride = self._strides_in_a_row = 0
@@ -56,7 +56,7 @@ class GnuRadioReader(Reader):
         except zmq.ZMQError:
             raise SettingsError(f"cannot connect to {source.address}: name one host") from None
 
-    def read(self, timeout: float) -> Chunk | None:
+    def read(self, timeout: float) -> Received | None:
         if not self._chunks:
             wait([self._socket, self._links], timeout)
             if (frames := receive_frames(self._socket)) is None:
@@ -76,7 +76,7 @@ class GnuRadioReader(Reader):
         self._links.close(linger=0)
         self._socket.close()
 
-    def _follow_link(self) -> Chunk | None:
+    def _follow_link(self) -> Received | None:
         if (frames := receive_frames(self._links)) is None:
             return None
         was_up = self.is_up
@@ -86,10 +86,10 @@ class GnuRadioReader(Reader):
             return LOSS
         return None
 
-    def _take(self, message: Message) -> None:
+    def _take(self, message: SinkMessage) -> None:
         start, samples, stamps = message
         if start is None:
-            self._chunks.append(Chunk(None, samples))
+            self._chunks.append(Received(None, samples))
         else:
             is_first = self._begins_anew(start, len(samples))
             for stamp in stamps:
@@ -105,7 +105,7 @@ class GnuRadioReader(Reader):
 
     def _add(self, start: int, samples: np.ndarray) -> None:
         if len(samples):
-            self._chunks.append(Chunk(start + self._overflowed, samples))
+            self._chunks.append(Received(start + self._overflowed, samples))
 
     def _begins_anew(self, start: int, count: int) -> bool:
         """The index counts items. If it runs at another pace than the samples, `dtype` is wrong."""
@@ -134,7 +134,7 @@ class GnuRadioReader(Reader):
         return round(lost) if lost > 0 else self._least_gap
 
 
-def parse(frames: Sequence[bytes], source: GnuRadioSource) -> Message | None:
+def parse(frames: Sequence[bytes], source: GnuRadioSource) -> SinkMessage | None:
     """Decode one message. Return None if its key only begins like ours."""
     if len(frames) != (2 if source.key else 1):
         raise InputError(f"a message has {len(frames)} frames: give 'key' as in the sink")
@@ -144,9 +144,9 @@ def parse(frames: Sequence[bytes], source: GnuRadioSource) -> Message | None:
     if len(data) > MAX_MESSAGE_BYTES:
         raise InputError(f"a message holds at most {MAX_MESSAGE_BYTES} bytes")
     if not source.tags:
-        return Message(None, raw_samples(data, source.dtype))
+        return SinkMessage(None, raw_samples(data, source.dtype))
     if len(data) < _HEADER.size or _HEADER.unpack_from(data)[:2] != (_MAGIC, _VERSION):
         raise InputError("a message has no tag header: turn on 'Pass Tags', or set tags = false")
     _, _, start, tag_count = _HEADER.unpack_from(data)
     offset, stamps = read_tags(data, _HEADER.size, tag_count)
-    return Message(start, raw_samples(data, source.dtype, offset), stamps)
+    return SinkMessage(start, raw_samples(data, source.dtype, offset), stamps)

@@ -12,11 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from poletrack import InputError, SettingsError
-from poletrack.config import MqttSource
-from poletrack.protocol import split_host_port
-from poletrack.tables import unix_time
+from poletrack.core import split_host_port, unix_time
+from poletrack.core.settings import MqttSource
 from poletrack_services.runtime.broker import new_client
-from poletrack_services.sources.reader import LOSS, Chunk, Reader, raw_samples
+from poletrack_services.sources.reader import LOSS, Reader, Received, raw_samples
 from poletrack_services.sources.spool import Spool
 
 if TYPE_CHECKING:
@@ -64,7 +63,7 @@ class MqttReader(Reader):
         client.on_subscribe = self._on_subscribe
         client.on_message = self._on_message
 
-    def read(self, timeout: float) -> Chunk | None:
+    def read(self, timeout: float) -> Received | None:
         self._acknowledge()
         if not self._inbox:
             self._exchange(timeout)
@@ -85,7 +84,7 @@ class MqttReader(Reader):
         self._handed_out = self._inbox.popleft()[0]
         return chunk
 
-    def _new_chunk(self, message: "MQTTMessage") -> Chunk | None:
+    def _new_chunk(self, message: "MQTTMessage") -> Received | None:
         """None for a repeat. The broker may deliver twice, and the device may publish twice."""
         chunk = parse(payload := bytes(message.payload), self._source)
         number = message.mid if chunk.start is None else chunk.start
@@ -165,15 +164,15 @@ class MqttReader(Reader):
         self._inbox.append((message, follows_loss))
 
 
-def parse(payload: bytes, source: MqttSource) -> Chunk:
+def parse(payload: bytes, source: MqttSource) -> Received:
     """Decode one payload."""
     if len(payload) > MAX_PAYLOAD_BYTES:
         raise InputError(f"a payload holds at most {MAX_PAYLOAD_BYTES} bytes")
     if source.payload == "raw":
-        return Chunk(None, raw_samples(payload, source.dtype))
+        return Received(None, raw_samples(payload, source.dtype))
     if source.payload == "indexed":
         start = int.from_bytes(payload[:_INDEX_BYTES], "little")
-        return Chunk(start, raw_samples(payload, source.dtype, _INDEX_BYTES))
+        return Received(start, raw_samples(payload, source.dtype, _INDEX_BYTES))
     try:
         chunk = _parse_json(json.loads(payload), is_complex=source.dtype.startswith("complex"))
     except (ValueError, TypeError, LookupError, OverflowError, RecursionError):
@@ -193,7 +192,7 @@ def _date(stamp: Any) -> float | None:
     raise InputError(f"the time {stamp!r:.40} is no date: give Unix seconds, or ISO 8601 text")
 
 
-def _parse_json(value: Any, *, is_complex: bool) -> Chunk:
+def _parse_json(value: Any, *, is_complex: bool) -> Received:
     start = stamp = None
     if isinstance(value, dict):
         stamp = value.get("time")
@@ -203,4 +202,4 @@ def _parse_json(value: Any, *, is_complex: bool) -> Chunk:
         raise ValueError
     if start is not None and (type(start) is not int or start < 0):
         raise ValueError
-    return Chunk(start, samples.view(np.complex128).ravel() if is_complex else samples, stamp)
+    return Received(start, samples.view(np.complex128).ravel() if is_complex else samples, stamp)

@@ -11,7 +11,7 @@ from poletrack import InputError
 log = logging.getLogger(__name__)
 
 
-class Chunk(NamedTuple):
+class Received(NamedTuple):
     start: int | None
     """The source's own index of the first sample, if it states one."""
     samples: np.ndarray
@@ -23,7 +23,7 @@ class Chunk(NamedTuple):
     """Whether it may have waited for us during a break."""
 
 
-LOSS = Chunk(None, np.empty(0))
+LOSS = Received(None, np.empty(0))
 """Stands for messages that are lost, where nothing says how many."""
 
 
@@ -35,7 +35,7 @@ class Reader(ABC):
         self._trouble = ""
 
     @abstractmethod
-    def read(self, timeout: float) -> Chunk | None:
+    def read(self, timeout: float) -> Received | None:
         """The next chunk, or None. A bad message raises `InputError`, and the next is read."""
 
     @abstractmethod

@@ -8,10 +8,10 @@ from typing import Any
 
 from poletrack import InputError, PoletrackError
 from poletrack.client import RelaySender
-from poletrack.config import Config, Source
-from poletrack.protocol import wire
+from poletrack.client.protocol import wire
+from poletrack.core.settings import Config, SourceSettings
 from poletrack_services.runtime.listener import local_address
-from poletrack_services.sources.reader import LOSS, Chunk, Reader
+from poletrack_services.sources.reader import LOSS, Reader, Received
 from poletrack_services.sources.spool import Place, Spool
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,9 @@ class Relay:
     With a `spool`, the stream goes on after a restart of the service.
     """
 
-    def __init__(self, source: Source, config: Config, least_gap: int, spool: Spool | None) -> None:
+    def __init__(
+        self, source: SourceSettings, config: Config, least_gap: int, spool: Spool | None
+    ) -> None:
         self.unreadable = 0
         """How many messages were skipped."""
         self._source, self._config, self._least_gap, self._spool = source, config, least_gap, spool
@@ -56,7 +58,7 @@ class Relay:
             elif self._sender:
                 self._sender.leave(_LEAVING_SECONDS)
 
-    def _read(self, reader: Reader) -> Chunk | None:
+    def _read(self, reader: Reader) -> Received | None:
         try:
             return reader.read(_PATIENCE)
         except InputError as error:
@@ -64,7 +66,7 @@ class Relay:
             self.unreadable += 1
             return LOSS
 
-    def _forward(self, chunk: Chunk | None) -> None:
+    def _forward(self, chunk: Received | None) -> None:
         try:
             if chunk is not None and len(chunk.samples):
                 self._send(chunk)
@@ -80,7 +82,7 @@ class Relay:
                 self._sender.leave(0)
             self._sender, self._place = None, self._place if self._spool else None
 
-    def _send(self, chunk: Chunk) -> None:
+    def _send(self, chunk: Received) -> None:
         place, index = self._locate(chunk)
         place.position, place.has_loss = index + len(chunk.samples), False
         if not chunk.is_late:
@@ -94,7 +96,7 @@ class Relay:
                 return
         self._connected().pass_on(chunk.samples, index, is_late=chunk.is_late)
 
-    def _locate(self, chunk: Chunk) -> tuple[Place, int]:
+    def _locate(self, chunk: Received) -> tuple[Place, int]:
         """The stream that `chunk` belongs to, which may be a new one, and its index there."""
         if place := self._place:
             index = self._index(chunk, place)
@@ -121,7 +123,7 @@ class Relay:
         self._place = Place(opening, chunk.start or 0, began=time.time())
         return self._place, 0
 
-    def _index(self, chunk: Chunk, place: Place) -> int:
+    def _index(self, chunk: Received, place: Place) -> int:
         """Without one from the source, the length of a loss is judged by the time."""
         if chunk.start is not None:
             return chunk.start - place.origin
@@ -131,13 +133,13 @@ class Relay:
         due = round((self._date(chunk) - began) * self._source.rate)
         return max(due, place.position + self._least_gap)
 
-    def _date(self, chunk: Chunk) -> float:
+    def _date(self, chunk: Received) -> float:
         """That of its first sample. If it states none, its arrival stands in."""
         if chunk.time is None:
             return time.time() - len(chunk.samples) / self._source.rate
         return chunk.time
 
-    def _clock_error(self, chunk: Chunk, place: Place, index: int) -> float:
+    def _clock_error(self, chunk: Received, place: Place, index: int) -> float:
         """The seconds by which a dated stream's clock is ahead, if that is too much, or else 0."""
         rate, slack = self._source.rate, max(_STATED_SLACK, 2 / self._source.rate)
         if not self._source.dates or (chunk.time is None and chunk.is_late):

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import msgpack
 import numpy as np
 
-from poletrack.config import MqttSource
+from poletrack.core import load_state, portable, save_state
+from poletrack.core.settings import MqttSource
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +30,7 @@ CREATE INDEX IF NOT EXISTS marks_by_value ON marks (mark);
 """
 
 
+@portable
 @dataclass
 class Place:
     """Where a source's stream stands."""
@@ -67,7 +68,7 @@ class Spool:
 
     def place(self) -> Place | None:
         (saved,) = self._db.execute("SELECT place FROM source").fetchone()
-        return saved and Place(**msgpack.unpackb(saved))
+        return saved and load_state(saved, upgrade=lambda fields: Place(**fields))
 
     def chunks(self) -> Iterator[tuple[int, np.ndarray]]:
         rows = self._db.execute("SELECT start, dtype, data FROM chunks ORDER BY stop").fetchall()
@@ -93,7 +94,7 @@ class Spool:
         self._db.execute(query, [samples.start, samples.stop])
 
     def save(self, place: Place) -> None:
-        self._db.execute("UPDATE source SET place = ?", [msgpack.packb(vars(place))])
+        self._db.execute("UPDATE source SET place = ?", [save_state(place)])
         self._db.commit()
 
     def clear(self) -> None:

@@ -10,9 +10,9 @@ from pathlib import Path
 import msgpack
 
 from poletrack import PoletrackError, ServiceError
-from poletrack.config import Config, GnuRadioSource, MqttSource
-from poletrack.protocol import wire
-from poletrack.stream import Plan, Stream, longest_hole
+from poletrack.client.protocol import wire
+from poletrack.core.settings import Config, GnuRadioSource, MqttSource, Plan, Stream
+from poletrack.stream.conditioning import longest_hole
 from poletrack_services.runtime import internal
 from poletrack_services.runtime.checks import check_plans
 from poletrack_services.runtime.watchdog import TICK, Watchdog

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from poletrack._errors import InputError
-from poletrack.files import _names
+from poletrack.core import InputError
 from poletrack.files._columns import series, timing
 from poletrack.files._columns.table import Column, Holds, Table
-from poletrack.files._grid import on_grid
+from poletrack.files._grid import TimeStamps, timed
 from poletrack.files._source import Request, Source, listing
 from poletrack.files._traces import side_by_side
 
@@ -99,12 +98,10 @@ def _channels(
         return Channels(source, has_clock=False)
     unit = timing.unit_of(table, clock, request) if clock else None
     origin = sum(columns[n].origin for n in clock)
-    source = on_grid(source, lambda: table.stamps(stamped), unit, request, origin)
-    has_date = any(columns[n].holds in (Holds.DAYS, Holds.DATES) for n in clock)
-    is_dated = bool(unit and source.start) and (
-        has_date or _names.is_unix_time(columns[clock[0]].name, source.start)
-    )
-    return Channels(replace(source, is_dated=is_dated), bool(clock), bool(counters))
+    has_date = bool(unit) and any(columns[n].holds in (Holds.DAYS, Holds.DATES) for n in clock)
+    name = columns[stamped[0]].name
+    stamps = TimeStamps(name, lambda: table.stamps(stamped), unit, origin, has_date)
+    return Channels(timed(source, stamps, request), bool(clock), bool(counters))
 
 
 def _of_series(name: str, source: Source) -> Source:

@@ -10,12 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files import _names
 from poletrack.files._clock import looks_like_clock
 from poletrack.files._columns.table import MOST_LABELS, Holds, Table
 from poletrack.files._source import Request
-from poletrack.files._spool import Spool
+from poletrack.files._spool import CellSpool
 
 _SERIES_NAME = re.compile(
     r"(ch|channel|sensor|device|node|series|metric|field|axis|tag|addr(ess)?)( (id|no|name))?"
@@ -72,11 +72,11 @@ def series_key(table: Table, clock: Sequence[int]) -> list[int]:
 
 def split(table: Table, key: Sequence[int], request: Request) -> dict[str, Table]:
     """Each series by its labels, in the order in which they first appear."""
-    spools: dict[tuple[float, ...], Spool] = {}
+    spools: dict[tuple[float, ...], CellSpool] = {}
     for block in table.spool.blocks(range(len(table.columns))):
         for labels, rows in _groups(block[:, key].real):
             if labels not in spools:
-                spools[labels] = Spool(table.spool.width, block.dtype.type, request)
+                spools[labels] = CellSpool(table.spool.width, block.dtype.type, request)
             spools[labels].append(block[rows])
         if len(spools) > MOST_LABELS:
             raise _too_many()

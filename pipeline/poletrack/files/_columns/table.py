@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from poletrack.files._arrow import pa
-from poletrack.files._spool import Spool
+from poletrack.files._spool import CellSpool
 
 DAY = 86_400
 MOST_LABELS = 1024
@@ -65,7 +65,7 @@ class Table:
     """Columns are known by their places in the `spool`."""
 
     columns: Sequence[Column]
-    spool: Spool
+    spool: CellSpool
     rate: float | None = None
     start: float = 0.0
     time_unit: float | None = None

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files import _names
 from poletrack.files._clock import looks_like_clock
 from poletrack.files._columns.table import Column, Holds, Table

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files._arrow import pa
 from poletrack.files._columns import Holds, Table
 from poletrack.files._numpy import set_aside

@@ -5,11 +5,11 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 
+from poletrack.core import unix_time
 from poletrack.files import _names
 from poletrack.files._text import cells
 from poletrack.files._text.layout import Layout
 from poletrack.files._text.parsers import Numbers
-from poletrack.tables import unix_time
 
 _HERTZ = re.compile(r"([kKMG]?)(?i:hz|sa?/s|sps|samples?(/s(ec)?)?|per)|")
 _PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}

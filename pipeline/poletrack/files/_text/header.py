@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files import _names
 from poletrack.files._text.cells import VALUES, Kind, kind_of
 

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files import _names
 from poletrack.files._columns import Column, Holds
 from poletrack.files._source import Request, check_width

@@ -11,7 +11,7 @@ from typing import IO, cast
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files._source import check_expansion
 
 _SNIFFED = 2**16

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files._arrow import flags, floats, pa, pc
 from poletrack.files._columns import Holds
 from poletrack.files._text import cells

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files._columns import Table, as_source
 from poletrack.files._source import Request, Source, check_expansion
-from poletrack.files._spool import Spool
+from poletrack.files._spool import CellSpool
 from poletrack.files._text import facts
 from poletrack.files._text.along_lines import channel_on_each_line, is_wrapped, unwrapped
 from poletrack.files._text.layout import find_layout, sample_of
@@ -65,8 +65,8 @@ def _head(texts: Iterator[str]) -> tuple[list[str], list[str]]:
     return head, []
 
 
-def _spooled(parser: RowParser, texts: Iterator[str], request: Request) -> Spool:
-    spool = Spool(len(parser.layout.columns), parser.layout.dtype, request)
+def _spooled(parser: RowParser, texts: Iterator[str], request: Request) -> CellSpool:
+    spool = CellSpool(len(parser.layout.columns), parser.layout.dtype, request)
     size = 0
 
     def counted() -> Iterator[str]:

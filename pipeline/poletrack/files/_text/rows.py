@@ -6,7 +6,7 @@ from enum import IntEnum, auto
 
 import numpy as np
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files._arrow import flags, pa, pc
 from poletrack.files._source import missing
 from poletrack.files._text.cells import Kind, kind_of
@@ -18,7 +18,7 @@ _CELLS_AT_ONCE = 1 << 20
 _MOST_FOOTER = 100_000
 
 
-class _Line(IntEnum):
+class TextLine(IntEnum):
     ROW = auto()
     BLANK = auto()
     EMPTY = auto()
@@ -69,24 +69,29 @@ class RowParser:
 
     def _kinds(self, lines: pa.Array) -> np.ndarray:
         """As far as they show without parsing."""
-        layout, kinds = self.layout, np.full(len(lines), _Line.ROW)
+        layout, kinds = self.layout, np.full(len(lines), TextLine.ROW)
         bare = pc.utf8_trim(lines, " \t\ufeff")
-        kinds[flags(pc.is_in(bare, pa.array([*layout.repeats.lines], pa.string())))] = _Line.OTHER
+        kinds[flags(pc.is_in(bare, pa.array([*layout.repeats.lines], pa.string())))] = (
+            TextLine.OTHER
+        )
         if layout.repeats.keys:
             keys = "|".join(rf"\Q{key}\E" for key in layout.repeats.keys)
-            kinds[flags(pc.match_substring_regex(bare, rf"^(?:{keys})[\t,;|]"))] = _Line.OTHER
+            kinds[flags(pc.match_substring_regex(bare, rf"^(?:{keys})[\t,;|]"))] = TextLine.OTHER
         for k in np.flatnonzero(flags(pc.match_substring_regex(bare, f"^{COMMENT_START}"))):
-            kinds[k] = _Line.OTHER if is_comment(bare[k].as_py()) else kinds[k]
+            kinds[k] = TextLine.OTHER if is_comment(bare[k].as_py()) else kinds[k]
         blank = " \0\x1a" + "\t" * (layout.delimiter != "\t")
-        for kind, padding in ((_Line.EMPTY, f'{blank}"{layout.delimiter}'), (_Line.BLANK, blank)):
+        for kind, padding in (
+            (TextLine.EMPTY, f'{blank}"{layout.delimiter}'),
+            (TextLine.BLANK, blank),
+        ):
             kinds[flags(pc.equal(pc.ascii_trim(lines, padding), ""))] = kind
         if layout.repeats.spacers:
-            kinds[flags(pc.is_in(lines, pa.array([*layout.repeats.spacers])))] = _Line.BLANK
+            kinds[flags(pc.is_in(lines, pa.array([*layout.repeats.spacers])))] = TextLine.BLANK
         return kinds
 
     def _values(self, lines: pa.Array, kinds: np.ndarray, is_cut: bool) -> np.ndarray:
         """Those of the rows. The lines that turn out to be none are marked in `kinds`."""
-        layout, places = self.layout, np.flatnonzero(kinds == _Line.ROW)
+        layout, places = self.layout, np.flatnonzero(kinds == TextLine.ROW)
         rows = split_lines(lines.take(places), layout.delimiter)
         counts = np.diff(rows.offsets.to_numpy())
         firsts, cells = (
@@ -111,14 +116,16 @@ class RowParser:
         numbers = self._line + places + 1
         for k in np.flatnonzero(is_odd | is_bad.any(axis=1)):
             kinds[places[k]] = self._judge(rows[k].as_py(), is_bad[k], int(numbers[k]), is_last[k])
-        is_row = kinds[places] == _Line.ROW
+        is_row = kinds[places] == TextLine.ROW
         if self._ending and numbers[is_row].max(initial=0) > self._ending[0]:
             raise self._ending[1]
         for n in self._alike.get(None, ()):
             values[is_row, n] = layout.columns[n].numbered(cells.take(indices[is_row, n]))
         return values if is_row.all() else values[is_row]
 
-    def _judge(self, cells: Sequence[str], is_bad: np.ndarray, number: int, is_last: bool) -> _Line:
+    def _judge(
+        self, cells: Sequence[str], is_bad: np.ndarray, number: int, is_last: bool
+    ) -> TextLine:
         """Raise for a line that is no sound row, unless it may be the end of the table."""
         layout, error = self.layout, self._error(cells, is_bad, number, is_last)
         first = cells[min(layout.first_value, len(cells) - 1)]
@@ -126,11 +133,11 @@ class RowParser:
             self._ending, self.footer = self._ending or (number, error), self.footer or number
             if number > self.footer + _MOST_FOOTER:
                 raise self._ending[1]
-            return _Line.OTHER
+            return TextLine.OTHER
         if is_bad.any() or len(cells) > layout.full_row or layout.has_titles or self._ending:
             raise error
         self._ending, self.short_end = (number, error), error
-        return _Line.ROW
+        return TextLine.ROW
 
     def _error(
         self, cells: Sequence[str], is_bad: np.ndarray, number: int, is_last: bool
@@ -153,10 +160,10 @@ class RowParser:
 
     def _with_missing_rows(self, values: np.ndarray, kinds: np.ndarray) -> Iterator[np.ndarray]:
         """Add a row of NaN for each without values, once it is clear that data follow."""
-        places = np.flatnonzero(kinds == _Line.ROW)
+        places = np.flatnonzero(kinds == TextLine.ROW)
         edges = np.append(places, len(kinds) - 1)
-        blanks = np.diff(np.cumsum(kinds == _Line.BLANK)[edges], prepend=-self._blanks)
-        absent = np.diff(np.cumsum(kinds == _Line.EMPTY)[edges], prepend=-self._empty_rows)
+        blanks = np.diff(np.cumsum(kinds == TextLine.BLANK)[edges], prepend=-self._blanks)
+        absent = np.diff(np.cumsum(kinds == TextLine.EMPTY)[edges], prepend=-self._empty_rows)
         self._blanks, self._empty_rows, blanks, absent = (
             blanks[-1],
             absent[-1],

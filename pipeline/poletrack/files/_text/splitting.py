@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files._arrow import pa, pc
 from poletrack.files._text.cells import Kind, kind_of
 

@@ -8,7 +8,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from poletrack._errors import InputError
+from poletrack.core import InputError
 from poletrack.files import _names
 from poletrack.files._text.cells import PLAIN, VALUES, Kind, kind_of
 from poletrack.files._text.splitting import SPACES, split, states_record, uncommented

@@ -1,0 +1,239 @@
+"""The whole course of one stream in one object: cut, solve, link and detect."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from poletrack.core import (
+    IncompleteFitWarning,
+    InputError,
+    State,
+    as_numbers,
+    as_rate,
+    as_samples,
+    in_unit,
+    load_state,
+    save_state,
+)
+from poletrack.core.settings import OFTEN_INCOMPLETE, Analysis, Plan, Settings, Stream, load_config
+from poletrack.core.tables import EVENT, TRACK_ROW, stacked, with_stream
+from poletrack.estimate import Batch, solve
+from poletrack.events import EventDetector
+from poletrack.stream import Cutter, End, Found, Piece, compile_search
+from poletrack.stream.linking import Linker
+
+_BLOCK = 65_536
+"""Samples cut at a time, which bounds the memory that a long chunk takes."""
+
+_LAST_INDEX = 2**62
+
+_NO_ROWS, _NO_EVENTS = np.empty(0, TRACK_ROW), np.empty(0, EVENT)
+
+
+class Tracker:
+    """Follow the oscillations in one stream, chunk by chunk, and find its events.
+
+    The rows, shapes and events are those of `track`, whatever the size of the chunks. The first
+    chunk decides whether the stream is real or complex, and how many channels a `joint` one has.
+
+    Parameters
+    ----------
+    rate
+        Samples a second.
+    config
+        A TOML file of settings. The keywords override it.
+    stream, start
+        The name for the ``stream`` column, and the time of sample 0 in seconds.
+    **settings
+        The keys of the config, as for `track`, except that `window` cannot be ``"auto"``.
+
+    Attributes
+    ----------
+    events
+        The bursts, shifts, leaks and silences that the latest `push` or `finish` completed.
+    shapes
+        With `joint`, the complex amplitude in each channel of each row that it returned. Otherwise
+        None.
+    gaps
+        The start and end, in seconds, of each stretch of missing samples so far. With `joint`,
+        those are the gaps that all the channels share.
+
+    Examples
+    --------
+    >>> tracker = poletrack.Tracker(1000, window=200)
+    >>> chunks = np.cos(2 * np.pi * 50 * np.arange(400) / 1000).reshape(4, 100)
+    >>> [tracker.push(chunk)["frequency"].round().tolist() for chunk in chunks[:3]]
+    [[], [50.0], [50.0]]
+
+    Another process can carry on from the saved bytes:
+
+    >>> later = poletrack.Tracker.load(tracker.save())
+    >>> later.push(chunks[3])[["track", "time"]].tolist()
+    [(0, 0.2995)]
+    """
+
+    __signature__: ClassVar[inspect.Signature]
+
+    def __init__(
+        self,
+        rate: float,
+        config: str | os.PathLike[str] | None = None,
+        *,
+        stream: str = "samples",
+        start: float = 0.0,
+        **settings: Any,
+    ) -> None:
+        self._stream = named_stream(stream, rate, start)
+        chosen = load_config(config, **settings).for_stream(self._stream.name)
+        self._analysis: Analysis = chosen
+        Plan(replace(self._stream, is_complex=True), chosen)  # This refuses what fits no stream.
+        self._cutter: Cutter | None = None
+        self._is_finished, self._windows, self._incomplete = False, 0, 0
+        self._has_warned = False
+        self.gaps: list[tuple[float, float]] = []
+        self._follow([])
+
+    def push(self, chunk: ArrayLike, index: int | None = None) -> np.ndarray:
+        """Take more samples, and return the rows of the windows that they complete.
+
+        Parameters
+        ----------
+        chunk
+            One channel, or with `joint` an array of the shape (time, channels). NaN is missing.
+        index
+            The number of the chunk's first sample, counted from `start`. By default it follows the
+            last chunk. Samples that it skips are missing, and it must not go back.
+        """
+        if self._is_finished:
+            raise InputError("this stream is finished: make a new Tracker for further samples")
+        samples = as_numbers(chunk) if self._analysis.joint else as_samples(chunk)
+        if samples.ndim not in (1, 2) or 0 in samples.shape[1:]:
+            raise InputError(f"a chunk has the shape {samples.shape}: give (time, channels)")
+        if index is not None and not (isinstance(index, Integral) and 0 <= index < _LAST_INDEX):
+            raise InputError(f"`index={index!r}` is not valid: give a sample's number, from 0")
+        if self._cutter is None and len(samples):
+            width = samples[0].size * self._analysis.joint
+            channels = tuple(f"{self._stream.name}:{k}" for k in range(width))
+            self._begin(
+                replace(self._stream, is_complex=samples.dtype.kind == "c", channels=channels)
+            )
+        return self._follow(self._cut(samples, index))
+
+    def finish(self) -> np.ndarray:
+        """End the stream, and return the rows that the filters still held back."""
+        cutter, self._is_finished = None if self._is_finished else self._cutter, True
+        return self._follow([*cutter.finish(), End(cutter.position)] if cutter else [])
+
+    def save(self) -> bytes:
+        """Return the settings and all that has been learnt, as versioned bytes without code."""
+        stages = None
+        if self._cutter:
+            stages = [self._cutter, self._linker, self._detector.streams.get(self._stream.name)]
+        progress = self._is_finished, self._windows, self._incomplete, self._has_warned, self.gaps
+        saved = State(stream=self._stream, stages=stages, progress=progress)
+        return save_state(State(saved, settings=self._analysis.model_dump()))
+
+    @classmethod
+    def load(cls, data: bytes) -> Self:
+        """Return a tracker that goes on exactly as the one that saved `data` would have.
+
+        Raises
+        ------
+        InputError
+            If the bytes are damaged, are not those of a tracker, or are from a newer release.
+        """
+        if not isinstance(data, bytes | bytearray | memoryview):
+            raise InputError(
+                f"give the bytes that Tracker.save returned, not a {type(data).__name__}"
+            )
+        match load_state(bytes(data)):
+            case {
+                "stream": Stream() as stream,
+                "settings": settings,
+                "stages": stages,
+                "progress": done,
+            }:
+                tracker = cls(stream.rate, stream=stream.name, start=stream.start, **settings)
+            case _:
+                raise InputError("this saved state is not that of a Tracker")
+        tracker._is_finished, tracker._windows, tracker._incomplete, tracker._has_warned = done[:4]
+        tracker.gaps += done[4]
+        if stages:
+            cutter, linker, watch = stages
+            tracker._begin(stream, watch).restore(cutter)
+            tracker._linker.restore(linker)
+            tracker._follow([])
+        return tracker
+
+    def __reduce__(self) -> tuple[Callable[[bytes], Self], tuple[bytes]]:
+        return self.load, (self.save(),)
+
+    def _begin(self, stream: Stream, watch: State | None = None) -> Cutter:
+        plan, gaps = Plan(stream, self._analysis), self.gaps
+        compile_search(self._analysis)
+        cutter = Cutter(plan, on_hole=lambda a, b: gaps.append((plan.seconds(a), plan.seconds(b))))
+        self._stream, self._cutter, self._linker = stream, cutter, Linker(plan)
+        self._detector = EventDetector(self._analysis)
+        self._detector.open(plan, watch)
+        return cutter
+
+    def _cut(self, samples: np.ndarray, index: int | None) -> Iterable[Piece]:
+        for start in range(0, len(samples), _BLOCK):
+            assert self._cutter
+            first = None if index is None else int(index) + start
+            yield from self._cutter.push(samples[start : start + _BLOCK], first)
+
+    def _follow(self, pieces: Iterable[Piece | End]) -> np.ndarray:
+        """Solve, link and watch the pieces. Set `events` and `shapes`, and return the rows."""
+        name, rows, shapes, events = self._stream.name, [], [], []
+        for piece in pieces:
+            step = Found.of(solve(piece), self._linker) if isinstance(piece, Batch) else piece
+            if isinstance(step, Found):
+                rows.append(step.rows)
+                shapes.append(step.shapes)
+                self._windows += len(step.windows)
+                self._incomplete += step.incomplete
+            if len(table := self._detector.take(name, step)):
+                events.append(table)
+        self.events = stacked(events or [_NO_EVENTS])
+        self.shapes: np.ndarray | None = None
+        if self._analysis.joint:
+            self.shapes = np.concatenate(
+                [np.empty((0, len(self._stream.channels)), complex), *shapes]
+            )
+        if not self._has_warned and self._incomplete > OFTEN_INCOMPLETE * self._windows:
+            self._has_warned = True
+            note = self._linker.plan.incomplete_note(self._incomplete, self._windows)
+            warnings.warn(note, IncompleteFitWarning, stacklevel=3)
+        return with_stream(name, stacked(rows or [_NO_ROWS]))
+
+
+class _Naming(Settings):
+    stream: str
+    start: float
+
+
+def named_stream(name: str, rate: float, start: float) -> Stream:
+    """Return a real stream from a caller's arguments, once they are checked."""
+    naming = _Naming.checked({"stream": name, "start": in_unit(start, "s")})
+    return Stream(naming.stream, as_rate(rate), naming.start)
+
+
+def _signature() -> inspect.Signature:
+    """List every setting for `help`. `__init__` takes them as one, to see which were given."""
+    *named, rest = list(inspect.signature(Tracker.__init__).parameters.values())[1:]
+    settings = [
+        inspect.Parameter(name, rest.KEYWORD_ONLY, default=field.default)
+        for name, field in Analysis.model_fields.items()
+    ]
+    return inspect.Signature([*named, *settings, rest.replace(name="unknown")])
+
+
+Tracker.__signature__ = _signature()

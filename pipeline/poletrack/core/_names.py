@@ -1,0 +1,61 @@
+"""What addresses and stream names may look like."""
+
+import ipaddress
+
+from poletrack.core._errors import SettingsError
+
+DEFAULT_INGEST = "tcp://127.0.0.1:7550"
+DEFAULT_PUBLISH = "tcp://127.0.0.1:7551"
+
+MAX_NAME = 200
+_MAX_CHANNEL_BYTES = 1 << 15
+_MAX_IPC_PATH = 107
+
+
+def check_stream_name(name: object) -> str:
+    """Return `name` if a stream may be called so."""
+    if not (isinstance(name, str) and 0 < len(name) <= MAX_NAME and name.isprintable()):
+        raise SettingsError(
+            f"a stream's name is 1 to {MAX_NAME} printable characters, not {name!r:.60}"
+        )
+    return name
+
+
+def check_channel_names(names: object) -> tuple[str, ...]:
+    """Return `names` if the channels of one stream may be called so."""
+    if not (isinstance(names, list | tuple) and names):
+        raise SettingsError(f"channels are a list of one or more names, not {names!r:.60}")
+    if sum(len(check_stream_name(name).encode()) + 3 for name in names) > _MAX_CHANNEL_BYTES:
+        raise SettingsError(
+            f"the channels' names take over {_MAX_CHANNEL_BYTES} bytes: shorten them"
+        )
+    return tuple(names)
+
+
+def check_address(address: object) -> str:
+    """Return `address` if it is ``tcp://HOST:PORT`` or ``ipc://PATH``."""
+    scheme, _, place = str(address).partition("://")
+    if not isinstance(address, str) or scheme not in ("tcp", "ipc") or not place:
+        raise SettingsError(f"an address is tcp://HOST:PORT or ipc://PATH, not {address!r}")
+    if scheme == "tcp":
+        split_host_port(place)
+    elif len(place.encode(errors="replace")) > _MAX_IPC_PATH:
+        raise SettingsError(f"an ipc path holds at most {_MAX_IPC_PATH} bytes: shorten {place}")
+    return address
+
+
+def is_loopback(host: str) -> bool:
+    """Whether only this machine can reach `host`."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def split_host_port(text: str) -> tuple[str, int]:
+    """Read ``HOST:PORT``. The port ``*`` reads as 0, which asks for any free one."""
+    host, _, port = text.rpartition(":")
+    port = "0" if port == "*" else port
+    if not host or "/" in host or not port.isdecimal() or len(port) > 5 or int(port) > 65535:
+        raise SettingsError(f"give a host and a port, such as 127.0.0.1:7550, not {text!r}")
+    return host.strip("[]"), int(port)

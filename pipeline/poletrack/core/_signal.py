@@ -1,0 +1,96 @@
+"""Samples in memory, with their rate, start and names."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from poletrack.core._cells import printable
+from poletrack.core._clocks import as_time, clock_origin
+from poletrack.core._errors import InputError
+from poletrack.core._samples import as_numbers, as_rate
+
+_MOST_NAMES = 8
+
+
+class Signal:
+    """Evenly spaced samples of one or more channels.
+
+    Parameters
+    ----------
+    samples
+        Of the shape (time,) or (time, channels), real or complex. NaN is a missing sample.
+    rate
+        Samples a second.
+    start
+        The time of the first sample: seconds, or a date, which becomes Unix time.
+    names
+        One for each channel. They name the streams in the results of `track`.
+
+    Attributes
+    ----------
+    samples, rate, start, names
+        As above. `samples` always has the shape (time, channels).
+    notes
+        What `read` assumed or changed in reading it.
+
+    Examples
+    --------
+    >>> signal = poletrack.Signal(np.zeros((500, 2)), 100, names=["north", "east"])
+    >>> signal
+    Signal: 500 samples (5 s) at 100 Hz, in 2 channels: north, east
+    >>> signal.times[:3]
+    array([0.  , 0.01, 0.02])
+    """
+
+    def __init__(
+        self,
+        samples: ArrayLike,
+        rate: float,
+        start: Any = 0.0,
+        names: Sequence[str] | str | None = None,
+    ) -> None:
+        array = as_numbers(samples)
+        if array.ndim not in (1, 2):
+            raise InputError(f"samples have the shape {array.shape}: give (time, channels)")
+        self.samples = array[:, None] if array.ndim == 1 else array
+        self.rate = as_rate(rate)
+        self.start, self._is_dated = as_time(start)
+        width = self.samples.shape[1]
+        if names is None:
+            names = ["samples"] if width == 1 else [f"samples:{k}" for k in range(width)]
+        self.names = [names] if isinstance(names, str) else [str(name) for name in names]
+        if len(self.names) != width:
+            raise InputError(
+                f"there are {len(self.names)} names for samples of the shape {array.shape}: "
+                "give one for each column"
+            )
+        self.notes: list[str] = []
+        self._real_names: set[str] = set()  # of real channels that share an array with complex ones
+
+    @property
+    def times(self) -> np.ndarray:
+        """The time of each sample, in seconds."""
+        return self.start + np.arange(len(self)) / self.rate
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.samples, dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        kind = "complex " if self.samples.dtype.kind == "c" else ""
+        start = clock_origin(self.start, True)[1] if self._is_dated else f"{self.start:.15g} s"
+        names = [
+            *map(printable, self.names[:_MOST_NAMES]),
+            *["..."] * (len(self.names) > _MOST_NAMES),
+        ]
+        channels = "1 channel" if len(self.names) == 1 else f"{len(self.names)} channels"
+        head = (
+            f"Signal: {len(self):,} {kind}samples ({len(self) / self.rate:.6g} s) at "
+            f"{self.rate:.9g} Hz{f' from {start}' if self.start else ''}, "
+            f"in {channels}: {', '.join(names)}"
+        )
+        return "\n".join([head, *(f"note: {printable(note)}" for note in self.notes)])

@@ -1,0 +1,34 @@
+"""The settings, the config file that holds them, and the plan that they make for one stream."""
+
+from poletrack.core.settings._analysis import (
+    AUTO,
+    MAX_MISSING,
+    Analysis,
+    PipeSettings,
+    Settings,
+    ShiftSettings,
+    seconds,
+)
+from poletrack.core.settings._config import (
+    Config,
+    GnuRadioSource,
+    Login,
+    MqttSource,
+    Notify,
+    SourceSettings,
+    load_config,
+)
+from poletrack.core.settings._plan import (
+    BAND_LEAD,
+    DEFAULT_WINDOW,
+    MAX_AMBIENT,
+    OFTEN_INCOMPLETE,
+    WHITENING_LEAD,
+    Plan,
+    Ranking,
+    Stream,
+    least_decimation,
+    longest_window,
+    most_samples,
+    ranking_of,
+)

@@ -1,0 +1,240 @@
+"""The analysis settings, and the one place where any settings are checked."""
+
+import difflib
+import math
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from numbers import Integral, Real
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from poletrack.core import MIN_WINDOW, SettingsError, in_unit
+
+MAX_MISSING = 0.1
+"""The default share of a window that may be missing."""
+
+AUTO = "auto"
+"""The window that is chosen from a recording's own samples."""
+
+_UNITS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86_400}
+_DURATION = re.compile(rf"((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*({'|'.join(_UNITS)})")
+
+
+def seconds(duration: object) -> float:
+    """Read a positive duration: ``"20ms"``, ``"1.5s"``, ``"2min"`` or a number of seconds."""
+    value, duration = math.nan, in_unit(duration, "s")
+    if isinstance(duration, str) and (match := _DURATION.fullmatch(duration.strip())):
+        value = float(match[1]) * _UNITS[match[2]]
+    elif isinstance(duration, str | Real) and not isinstance(duration, bool):
+        with suppress(ValueError):
+            value = float(duration)
+    if not 0 < value < math.inf:
+        raise ValueError("give a positive duration such as '20ms', '1.5s', '2min' or '1h'")
+    return value
+
+
+def _length(value: object) -> int | str:
+    """Read a count of samples as an int, and keep a duration as its text."""
+    with suppress(ValueError):
+        if (plain := in_unit(value, "s")) is not value:
+            return f"{seconds(plain)!r}s"
+        size = seconds(value)
+        if isinstance(value, str) and _DURATION.fullmatch(value.strip()):
+            return value.strip()
+        if size.is_integer():
+            return int(size)
+    raise ValueError("give a positive count of samples (256) or a duration ('20ms', '1.5s')")
+
+
+def _window(value: object) -> int | str:
+    if isinstance(value, str) and value.strip().lower() == AUTO:
+        return AUTO
+    try:
+        return _length(value)
+    except ValueError as error:
+        raise ValueError(f"{error}, or {AUTO!r}") from None
+
+
+def _count(value: object) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError("give a whole number, of 1 or more")
+    return min(int(value), 2**31)
+
+
+Positive = Annotated[float, Field(strict=True, gt=1e-9, lt=1e9)]
+Count = Annotated[int, PlainValidator(_count)]
+Band = Annotated[tuple[float, float], BeforeValidator(lambda band: in_unit(band, "Hz"))]
+Duration = Annotated[float, PlainValidator(seconds)]
+Length = Annotated[int | str, PlainValidator(_length)]
+
+
+class Settings(BaseModel):
+    """A frozen group of settings that refuses unknown keys."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @classmethod
+    def checked(cls, values: Mapping[str, Any]) -> Self:
+        """Build the settings, or raise a `SettingsError` that names each bad key."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            problems = (_describe(cls, problem) for problem in error.errors())
+            raise SettingsError("; ".join(problems)) from None
+
+
+class BurstSettings(Settings):
+    """What counts as a burst."""
+
+    enabled: bool = True
+    snr_db: Annotated[float, Field(strict=True, ge=0, le=300)] = 20.0
+    longest: Duration | None = None
+
+
+class CoincidenceSettings(Settings):
+    """When bursts in different streams count as one."""
+
+    delay: Duration
+    streams: Annotated[int, Field(strict=True, ge=2, le=8)] = 2
+    snr_db: Annotated[float, Field(strict=True, ge=0, le=300)] | None = None
+
+
+class ShiftSettings(Settings):
+    """The least changes that are worth an event, as shares of the baseline's values.
+
+    `least_damping_ratio` is a limit, which needs no baseline.
+    """
+
+    damping: Annotated[float, Field(strict=True, gt=0)] = 0.1
+    frequency: Annotated[float, Field(strict=True, gt=0)] = 0.005
+    least_damping_ratio: Annotated[float, Field(strict=True, gt=0, lt=1)] | None = None
+
+
+class PipeSettings(Settings):
+    """The pipe whose leaks are to be placed, in metres and seconds."""
+
+    length: Positive
+    wave_speed: Positive
+    head: Positive
+    diameter: Positive
+    ends: Literal["reservoir-valve", "reservoir-reservoir"] = "reservoir-valve"
+
+    @property
+    def harmonics(self) -> list[float]:
+        """The first three frequencies at which it rings. Higher ones are weak after a pulse."""
+        quarters = (1, 3, 5) if self.ends == "reservoir-valve" else (2, 4, 6)
+        return [quarter * self.wave_speed / (4 * self.length) for quarter in quarters]
+
+
+class Analysis(Settings):
+    """How a stream is analysed, offline or live."""
+
+    window: Annotated[int | str, PlainValidator(_window)] | None = None
+    hop: Length | None = None
+    band: Band | None = None
+    whiten: bool = False
+    false_alarm: Annotated[float, Field(gt=0, lt=1)] = 0.01
+    max_modes: Count | None = None
+    max_missing: Annotated[float, Field(ge=0, le=0.5)] = MAX_MISSING
+    joint: bool = False
+    ambient: bool = False
+    baseline: Duration | None = None
+    burst: BurstSettings = BurstSettings()
+    coincidence: CoincidenceSettings | None = None
+    shift: ShiftSettings = ShiftSettings()
+    pipe: PipeSettings | None = None
+    method: Literal["search", "pade"] = "search"
+    min_doublet_distance: Annotated[float, Field(strict=True, ge=0)] | None = None
+    max_instability: Annotated[float, Field(strict=True, ge=0, allow_inf_nan=True)] | None = None
+
+    def for_stream(self, name: str) -> "Analysis":
+        """The settings of the stream of that name."""
+        return self
+
+    def check_live(self) -> None:
+        """Refuse what can be settled only with a whole recording at hand."""
+        if self.window == AUTO:
+            raise SettingsError(
+                "window = 'auto' is for recordings: give a live stream a length, such as the one "
+                "that `poletrack analyze --window auto` prints for a recording of it"
+            )
+        if self.ambient and self.window is None:
+            raise SettingsError(
+                "`ambient` needs a `window` in a live stream: the span to average, such as '10min'"
+            )
+
+    @model_validator(mode="after")
+    def _consistent_events(self) -> Self:
+        if self.coincidence and not self.burst.enabled:
+            raise ValueError("coincidences are made of bursts: enable [burst], or drop the table")
+        if self.ambient and (self.whiten or self.coincidence):
+            other = "whiten" if self.whiten else "[coincidence]"
+            raise ValueError(f"{other} is for bursts, which 'ambient' averages away: drop one")
+        if self.ambient and self.method == "pade":
+            raise ValueError(
+                "method = 'pade' is for modes that ring freely, not for 'ambient': drop one"
+            )
+        if self.coincidence and self.coincidence.snr_db is not None and not self.whiten:
+            raise ValueError("'coincidence.snr_db' is for whitened streams: set 'whiten'")
+        limit_only = ShiftSettings(least_damping_ratio=self.shift.least_damping_ratio)
+        if self.shift != limit_only and self.baseline is None:
+            raise ValueError("[shift] needs a 'baseline': the duration to learn from, as in '60s'")
+        return self
+
+    @model_validator(mode="after")
+    def _consistent_pipe(self) -> Self:
+        if self.pipe and (self.baseline is None or self.ambient):
+            raise ValueError("[pipe] needs ring-downs: give it a 'baseline', and no 'ambient'")
+        if self.pipe and self.band:
+            first, *_, last = self.pipe.harmonics
+            if not self.band[0] < first < last < self.band[1]:
+                raise ValueError(f"[pipe] rings from {first:.3g} to {last:.3g} Hz: widen 'band'")
+        return self
+
+    @field_validator("window")
+    @classmethod
+    def _long_enough(cls, window: int | str | None) -> int | str | None:
+        if isinstance(window, int) and window < MIN_WINDOW:
+            raise ValueError(f"a window needs at least {MIN_WINDOW} samples")
+        return window
+
+    @field_validator("band")
+    @classmethod
+    def _ascending(cls, band: tuple[float, float] | None) -> tuple[float, float] | None:
+        if band is not None and band[0] >= band[1]:
+            raise ValueError("give the low edge first, and a higher one second")
+        return band
+
+
+def _describe(model: type[Settings], problem: Mapping[str, Any]) -> str:
+    key = ".".join(map(str, problem["loc"]))
+    if problem["type"] == "extra_forbidden":
+        known = sorted(_keys(model, problem["loc"][:-1]))
+        close = difflib.get_close_matches(str(problem["loc"][-1]), known, n=1)
+        cure = f"did you mean {close[0]!r}?" if close else f"the settings are {', '.join(known)}"
+        return f"unknown setting {key!r}: {cure}"
+    cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if problem["type"] == "missing":
+        return f"the setting {key!r} is missing"
+    return f"{key} = {problem['input']!r} is not valid: {cause}" if key else cause
+
+
+def _keys(annotation: Any, path: tuple[int | str, ...]) -> set[str]:
+    """The keys of the table that `path` leads to, through unions, lists and nested settings."""
+    if not (isinstance(annotation, type) and issubclass(annotation, BaseModel)):
+        return set().union(*(_keys(member, path) for member in get_args(annotation)))
+    for depth, step in enumerate(path, start=1):
+        if step in annotation.model_fields:
+            return _keys(annotation.model_fields[str(step)].annotation, path[depth:])
+    return set(annotation.model_fields)

@@ -1,0 +1,14 @@
+"""The columns of the tables that users get."""
+
+from poletrack.core.tables._columns import (
+    GAP,
+    MODE,
+    ROW,
+    SHAPE,
+    SUMMARY,
+    TRACK_ROW,
+    shape_table,
+    stacked,
+    with_stream,
+)
+from poletrack.core.tables._events import EVENT, KINDS, Event, as_event, in_words, streams_of

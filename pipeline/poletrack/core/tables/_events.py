@@ -1,0 +1,86 @@
+"""The events table, and each event in words."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, get_type_hints
+
+import numpy as np
+
+from poletrack.core import portable, printable
+
+KINDS = ("burst", "coincidence", "shift", "leak", "silent", "resumed")
+
+_SILENCES = {
+    "no_samples": ("no samples are coming", "samples are coming again"),
+    "flat": ("the samples have stopped changing", "the samples are changing again"),
+    "no_modes": ("every mode of the baseline has gone", "a mode of the baseline is back"),
+}
+
+
+@portable
+class Event(NamedTuple):
+    """A row of the events table. A column that does not apply to its kind is NaN or empty."""
+
+    kind: str
+    stream: str
+    time: float
+    duration: float = math.nan
+    frequency: float = math.nan
+    snr_db: float = math.nan
+    frequency_low: float = math.nan
+    frequency_high: float = math.nan
+    false_alarm_rate: float = math.nan
+    is_upper_limit: bool = False
+    change: str = ""
+    damping: float = math.nan
+    baseline_frequency: float = math.nan
+    baseline_damping: float = math.nan
+    delay: float = math.nan
+    ringdown_frequency: float = math.nan
+    ringdown_damping: float = math.nan
+    ringdown_frequency_std: float = math.nan
+    ringdown_damping_std: float = math.nan
+    position: float = math.nan
+    area: float = math.nan
+    position_std: float = math.nan
+    area_std: float = math.nan
+
+
+EVENT = np.dtype([(n, object if t is str else t) for n, t in get_type_hints(Event).items()])
+"""The events table. Its text columns hold Python strings."""
+
+
+def as_event(message: Mapping[str, Any]) -> Event:
+    """That of a message, which an earlier release may have written with fewer columns."""
+    return Event(**{name: message[name] for name in Event._fields if name in message})
+
+
+def streams_of(message: Mapping[str, Any]) -> list[str]:
+    """Return the streams of a message. Release 0.1 only joined a coincidence's by "+"."""
+    if message.get("kind") != "coincidence":
+        return [message["stream"]]
+    return message.get("streams") or message["stream"].split("+")
+
+
+def in_words(event: Event) -> str:
+    """What happened, for a log or a person."""
+    at = f"at {event.frequency:.4g} Hz"
+    area = f"{1e6 * event.area:.2g} ± {1e6 * event.area_std:.1g} mm²"
+    match event.kind, event.change:
+        case "leak", "or_friction":
+            return f"more friction, or a leak of {area} where it damps all harmonics alike"
+        case "leak", change:
+            doubt = ", but other places fit too" * (change == "ambiguous")
+            return f"a leak of {area} at {event.position:.0f} ± {event.position_std:.0f} m{doubt}"
+        case "silent" | "resumed", change if change in _SILENCES:
+            return _SILENCES[change][event.kind == "resumed"]
+        case "shift", "damping":
+            return f"damping {at} went from {event.baseline_damping:.3g} to {event.damping:.3g}/s"
+        case "shift", "frequency":
+            return f"a mode moved from {event.baseline_frequency:.5g} to {event.frequency:.5g} Hz"
+        case "shift", "low_damping":
+            ratio = event.damping / math.hypot(event.damping, 2 * math.pi * event.frequency)
+            return f"the damping ratio {at} is only {ratio:.2%}"
+        case "shift", change:
+            return f"{'a new mode' if change == 'new' else 'a mode grows'} {at}"
+    return f"a {printable(event.kind)} of {event.snr_db:.0f} dB {at}"

@@ -1,0 +1,144 @@
+"""The solve stage: a pure function from windows to their modes."""
+
+import math
+
+import numpy as np
+
+from poletrack._numba import lean_kernel
+from poletrack.core import stretches
+from poletrack.core.settings import Stream
+from poletrack.estimate._batch import Batch, Solved
+from poletrack.estimate.ambient import find_ambient_modes
+from poletrack.estimate.dense import estimate
+from poletrack.estimate.joint import find_joint_modes
+from poletrack.estimate.search import (
+    MERGED,
+    OSCILLATION,
+    OUTCOME,
+    OVERLAPPING_STREAM,
+    REJECTED,
+    SAMPLE_MODE,
+    STREAM,
+    Policy,
+    put_physical,
+)
+
+SOLVED_MODE = SAMPLE_MODE
+"""A mode at its window's centre, in units of one decimated sample."""
+
+_STUCK = 0.05
+"""An ambient channel that keeps one value for this share of a window counts as absent."""
+
+NO_SHAPES = np.empty((0, 0), complex)
+
+
+def solve(batch: Batch) -> Solved:
+    """Find the modes of each window that lie in the band."""
+    is_complex, length = batch.samples.dtype.kind == "c", batch.samples.shape[-1]
+    centre, policy = (length - 1) / 2, OVERLAPPING_STREAM if batch.overlapping else STREAM
+    shapes, criteria = NO_SHAPES, batch.criteria
+    if batch.ambient or batch.is_joint:
+        found = [solve_channels(batch, k, centre, policy) for k in range(len(batch))]
+        modes, shapes, outcomes = (np.concatenate(parts) for parts in zip(*found, strict=True))
+        shapes = shapes if batch.is_joint else NO_SHAPES
+    else:
+        modes, outcomes, _ = estimate(batch.samples, centre, criteria, batch.noise, policy)
+        modes = modes[: _keep_reported(modes, outcomes)]
+        if criteria.share < 1:
+            modes = modes[in_band(modes, batch.low, batch.high, centre)]
+        if len(batch.gain):
+            modes["amplitude"] /= _gain_at(modes, batch.gain)
+    oscillations, *counts = _number_and_count(modes, outcomes, batch.first)
+    signal_poles = oscillations * (1 if is_complex else 2)
+    return Solved(batch.first, len(batch), modes, shapes, signal_poles, *counts)
+
+
+@lean_kernel
+def _keep_reported(modes: np.ndarray, outcomes: np.ndarray) -> int:
+    """Move to the front the modes that may be reported, and count them. The rejected are noise."""
+    kept = 0
+    for j in range(len(modes)):
+        kind = modes[j].kind
+        outcomes[modes[j].window].noise_poles += kind == REJECTED
+        if kind in (OSCILLATION, MERGED):
+            modes[kept], kept = modes[j], kept + 1
+    return kept
+
+
+@lean_kernel
+def _number_and_count(
+    modes: np.ndarray, outcomes: np.ndarray, first: int
+) -> tuple[int, int, int, int]:
+    """Number the modes' windows from `first`. Count the oscillations, and as `Solved` does."""
+    oscillations = noise_poles = fallbacks = incomplete = 0
+    for j in range(len(modes)):
+        modes[j].window += first
+        oscillations += modes[j].kind == OSCILLATION
+    for k in range(len(outcomes)):
+        noise_poles += outcomes[k].noise_poles
+        fallbacks += outcomes[k].searches > 1
+        incomplete += outcomes[k].is_incomplete
+    return oscillations, noise_poles, fallbacks, incomplete
+
+
+def solve_channels(
+    batch: Batch, window: int, at: float, policy: Policy
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The modes, shapes and `OUTCOME` of one joint or ambient window, at the sample `at`.
+
+    A row has the amplitude and phase of the channel in which the mode is largest. A shape is NaN in
+    a channel that lacks the window, and 0 in one that is constant.
+    """
+    samples = np.atleast_2d(batch.samples[window])
+    is_present = np.isfinite(samples).all(axis=1)
+    is_alive = is_present & (samples != samples[:, :1]).any(axis=1)
+    if batch.ambient:  # The spectrum of a channel that sticks midway is no longer the modes'.
+        for k in np.flatnonzero(is_alive):
+            stuck = np.diff(stretches(samples[k, 1:] == samples[k, :-1])).max(initial=0)
+            is_present[k] = is_alive[k] = stuck < _STUCK * samples.shape[1]
+    outcome = np.zeros(1, OUTCOME)
+    if not is_alive.any():
+        return np.empty(0, SAMPLE_MODE), np.empty((0, len(samples)), complex), outcome
+    if batch.ambient:
+        modes, found = find_ambient_modes(
+            samples[is_alive], batch.low, batch.high, batch.false_alarm
+        )
+    else:
+        noise = batch.noise._replace(taps=batch.taps[is_alive])
+        criteria = batch.criteria._replace(min_doublet_distance=0.0, max_instability=math.inf)
+        modes, found, outcome = find_joint_modes(samples[is_alive], at, criteria, noise, policy)
+        if batch.gain.size:
+            found /= np.transpose([_gain_at(modes, gain) for gain in batch.gain[is_alive]])
+    largest = found[np.arange(len(found)), abs(found).argmax(axis=1)]
+    modes["window"], modes["amplitude"] = window, abs(largest)
+    modes["phase"] = 0 if batch.ambient else np.angle(largest)
+    kept = in_band(modes, batch.low, batch.high, at)
+    kept = kept[batch.criteria.passes(modes["doublet_distance"][kept], modes["instability"][kept])]
+    shapes = np.zeros((len(kept), len(samples)), complex)
+    turns = np.exp(1j * (modes["phase"] - np.angle(largest)))
+    shapes[:, is_alive], shapes[:, ~is_present] = (found * turns[:, None])[kept], np.nan
+    return modes[kept], shapes, outcome
+
+
+def physical(
+    modes: np.ndarray, columns: np.dtype, stream: Stream, decimation: int, is_complex: bool
+) -> np.ndarray:
+    """A table of the modes in physical units. `is_complex` is of the samples that were solved."""
+    table = np.zeros(len(modes), columns)
+    put_physical(table, modes, float(stream.rate / decimation))
+    if is_complex and not stream.is_complex:
+        table["snr_db"] += 10 * math.log10(2)  # The mirror image holds as much energy again.
+    return table
+
+
+def in_band(modes: np.ndarray, low: float, high: float, at: float) -> np.ndarray:
+    """Make each mode its first alias from `low`, with its phase at `at`. List those in the band."""
+    cycles = np.ceil(low - modes["frequency"])
+    modes["frequency"] += cycles
+    modes["phase"] = np.angle(np.exp(1j * (modes["phase"] + 2 * np.pi * (cycles * at % 1))))
+    order = np.lexsort((modes["frequency"], modes["window"]))
+    return order[modes["frequency"][order] <= high]
+
+
+def _gain_at(modes: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    return np.interp(modes["frequency"], np.arange(len(gain)) / len(gain), gain, period=1)

@@ -1,0 +1,123 @@
+"""One mixture of the channels, and the fits of a mode to its periodogram."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from poletrack.estimate.ambient import _whittle
+from poletrack.estimate.ambient._spectra import Spectra
+from poletrack.estimate.ambient._whittle import CENTRE, HALF_WIDTH, HEIGHT, Groups
+
+_LEAST_GROUPS = 24
+_BACKGROUND_STD = 3.0
+"""Of the coefficients of its logarithm. That keeps one that has all but vanished in bounds."""
+
+
+class Fitted(NamedTuple):
+    """The mode that is in question comes first, if the fit has it."""
+
+    cost: float
+    """Minus the log likelihood, less that of a model that meets every group of bins."""
+    poles: np.ndarray
+    unknowns: np.ndarray
+    variances: np.ndarray
+    terms: np.ndarray
+
+
+class Known(NamedTuple):
+    """A pole that was found before, and by how much another fit may move it."""
+
+    pole: complex
+    std: float
+
+
+class Band:
+    """The bins of one `mixture` within a `span`, in which a `pole` is in question.
+
+    Of the `known` poles, those that may show there are fitted too.
+    """
+
+    def __init__(
+        self,
+        spectra: Spectra,
+        mixture: np.ndarray,
+        span: tuple[float, float],
+        pole: complex,
+        known: Sequence[Known],
+    ) -> None:
+        self.bins, rows = spectra.between(*span)
+        self.values = spectra.principal[rows] @ mixture
+        powers = self.values.real**2 + self.values.imag**2
+        self.unit = float(powers.mean()) or 1.0
+        self.pole = pole
+        self.known = [other for other in known if self.shows(other.pole)]
+        largest = min(max(len(powers) // _LEAST_GROUPS, 1), 256)
+        poles = np.array([pole, *(other.pole for other in self.known)])
+        centres, counts, means = _whittle.grouped(self.bins[0], powers / self.unit, poles, largest)
+        axis = np.log(centres) if centres[0] > 0 else centres
+        axis = 2 * (axis - axis[0]) / (axis[-1] - axis[0]) - 1
+        self.groups = Groups(centres, counts, means, axis, spectra.length, spectra.is_real)
+
+    @property
+    def chance_cost(self) -> float:
+        """The mean cost of the true model, by Bartlett's correction."""
+        return float((1 + 1 / (6 * self.groups.counts)).sum() / 2)
+
+    def shows(self, pole: complex) -> bool:
+        """Whether a pole is so near that a smooth background cannot stand for it."""
+        margin = (self.bins[-1] - self.bins[0]) / 4 - 2 * pole.real
+        return bool(self.bins[0] - margin < pole.imag < self.bins[-1] + margin)
+
+    def fit(self, degree: int, *, with_pole: bool = True, also: Sequence[Known] = ()) -> Fitted:
+        """Fit a background of that `degree`, the known poles and perhaps that in question."""
+        known = [*self.known, *also]
+        poles = np.array([self.pole] * with_pole + [other.pole for other in known], complex)
+        means = self._guess(poles, degree)
+        unknowns, stds = means.copy(), np.full(len(means), _BACKGROUND_STD)
+        stds[: 4 * len(poles) + (degree == 0)] = np.inf
+        for j, other in enumerate(known, start=with_pole):
+            stds[4 * j + HALF_WIDTH] = stds[4 * j + CENTRE] = other.std
+        cost, terms, variances = _whittle.fit(self.groups, unknowns, len(poles), means, stds)
+        own = unknowns[: 4 * len(poles)]
+        return Fitted(cost, 1j * own[CENTRE::4] - own[HALF_WIDTH::4], unknowns, variances, terms)
+
+    def is_explained_by(self, fit: Fitted) -> bool:
+        """Whether it leaves no more than chance does, by a chi-squared test at three sigma."""
+        expected = 2 * self.chance_cost - len(fit.unknowns) + 2 * len(self.known)
+        return bool(2 * fit.cost < expected + 3 * math.sqrt(2 * len(self.groups.counts)))
+
+    def shortfall(self, fit: Fitted) -> float:
+        """The frequency round which the periodogram most exceeds the model."""
+        centres, counts, powers = self.groups[:3]
+        excess = np.sqrt(counts) * np.log(powers / fit.terms.sum(axis=0))
+        return float(centres[np.convolve(excess, [1, 2, 1], "same").argmax()])
+
+    def dispersion(self, fit: Fitted) -> float:
+        """By how much the bins count for less than their number, as they do if the level varies."""
+        model = fit.terms.sum(axis=0).repeat(self.groups.counts.astype(int))
+        return max(float(np.mean(envelope(self.values / np.sqrt(model)) ** 2)) / 2, 1.0)
+
+    def _guess(self, poles: np.ndarray, degree: int) -> np.ndarray:
+        centres, counts, powers = self.groups[:3]
+        floor = np.sort(powers)[len(powers) // 4]
+        unknowns = np.zeros(4 * len(poles) + degree + 1)
+        for j, pole in enumerate(poles):
+            width = 0.3 - pole.real
+            weights = counts / (1 + ((centres - pole.imag) / width) ** 2) ** 2
+            height = max(weights @ powers / weights.sum() - floor, 0.01 * floor) * width
+            unknowns[4 * j : 4 * j + 4][[HEIGHT, HALF_WIDTH, CENTRE]] = (
+                height,
+                -pole.real,
+                pole.imag,
+            )
+        unknowns[4 * len(poles)] = math.log(floor) if degree else floor
+        return unknowns
+
+
+def envelope(bins: np.ndarray) -> np.ndarray:
+    """The power over time of what consecutive bins hold, with a mean of 1."""
+    power = abs(scipy.fft.ifft(bins, scipy.fft.next_fast_len(2 * len(bins)))) ** 2
+    return power / (power.mean() or 1.0)

@@ -1,0 +1,225 @@
+"""The search: test each site's Padé poles against the modes found so far, then estimate each."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import scipy
+
+from poletrack.estimate.ambient._band import Band, Fitted, Known
+from poletrack.estimate.ambient._pencil import Pencil, Seed
+from poletrack.estimate.ambient._scan import sites
+from poletrack.estimate.ambient._spectra import Spectra
+from poletrack.estimate.ambient._whittle import CENTRE, HALF_WIDTH, HEIGHT
+
+_MOST_SITES = 100
+_MOST_MODES = 40
+
+_TESTED = (10, 24)
+"""The half widths on either side in which a mode is tested, and the fewest bins."""
+
+_ESTIMATED = ((80, 200), (25, 60))
+"""The same for its estimate, if the model holds so far. The wider, the more precise."""
+
+_PROMISING, _KEPT = 0.6, 0.4
+"""Shares of the threshold: for a first seed, and for a mode beside which others have been found."""
+
+_PENALTY = 2.5
+"""The log likelihood that a further unknown must gain."""
+
+_PROMINENCE = 2.0
+"""A mode is a peak at least this many times as high as the spectrum on both of its sides."""
+
+_FEWEST_CYCLES = 16
+"""In the window. Slower waves cannot be told from the leakage of drift."""
+
+_MOST_DAMPED = 0.3
+"""The highest ratio of half width to frequency."""
+
+
+@dataclass(eq=False)
+class Mode:
+    seed: Seed
+    band: Band
+    fit: Fitted
+    site: int
+    """Modes of one site are shut out of each other's mixtures."""
+
+    @property
+    def pole(self) -> complex:
+        return complex(self.fit.poles[0])
+
+    @property
+    def known(self) -> Known:
+        """It may yet be a blend of two modes, so its own standard deviation is too little."""
+        std = 3 * math.sqrt(abs(self.fit.variances[CENTRE]))
+        return Known(self.pole, 0.1 + min(std, -self.pole.real))
+
+    def can_stand_for(self, other: "Mode", loss: float) -> bool:
+        """Whether it is what a fit in a narrower band found, but for that `loss` of likelihood.
+
+        There a hump of the background may have taken the skirts, and left too narrow a peak.
+        """
+        std = math.sqrt(abs(other.fit.variances[HALF_WIDTH]))
+        if not self.fit.unknowns[HEIGHT] > 0:
+            return False
+        if abs(self.pole - other.pole) < 0.1 + 2 * std:
+            return True
+        hump, reach = other.band.groups.centres[other.fit.terms[-1].argmax()], 1 - self.pole.real
+        if abs(other.pole.imag - self.pole.imag) > reach or abs(hump - self.pole.imag) > 2 * reach:
+            return False
+        instead = other.band.fit(2, with_pole=False, also=[Known(self.pole, 0.1)])
+        return instead.cost < other.fit.cost + loss
+
+
+class AmbientSearch:
+    def __init__(self, spectra: Spectra, false_alarm: float) -> None:
+        self._spectra, self._modes = spectra, list[Mode]()
+        channels, bins = spectra.principal.shape[1], spectra.band[1] - spectra.band[0]
+        # In its best mixture, the power of a bin of noise has a gamma distribution.
+        power = scipy.special.gammainccinv(channels, min(false_alarm / bins, 0.01))
+        self._threshold = power - math.log(power) + 1
+
+    def run(self) -> list[Mode]:
+        visited: list[tuple[float, float]] = []
+        for number, (_, centre, half_width) in enumerate(sites(self._spectra)):
+            if len(visited) >= _MOST_SITES or len(self._modes) >= _MOST_MODES:
+                break
+            if not any(_is_alike(centre, half_width, *old) for old in visited):
+                found = self._visit(number, centre, half_width)
+                visited += [(mode.pole.imag, -mode.pole.real) for mode in found] or [
+                    (centre, half_width)
+                ]
+                self._modes += found
+        # The earlier modes were fitted without the later ones, and may be only their skirts.
+        for mode in self._modes[::-1]:
+            if sum(mode.band.shows(other.pole) for other in self._known(mode.site)) > len(
+                mode.band.known
+            ):
+                place = self._modes.index(mode)
+                again = self._test(mode.site, mode.seed._replace(pole=mode.pole), _KEPT)
+                self._modes[place : place + 1] = [again] if again else []
+        for mode in self._modes:
+            self._estimate(mode)
+        return self._modes
+
+    def _visit(self, site: int, centre: float, half_width: float) -> list[Mode]:
+        """A first fit says where the mode is and how wide, and the pencil is then taken there."""
+        rough = self._fit(site, Pencil(self._spectra, centre, half_width).one(), _TESTED)
+        if not rough or _evidence(rough, 1) < _PROMISING * self._threshold:
+            return []
+        pencil = Pencil(self._spectra, rough.pole.imag, -rough.pole.real)
+        several = [self._test(site, seed) for seed in pencil.several(self._threshold / 2)]
+        found = [mode for mode in several if mode]
+        if len(found) > 1:
+            return found
+        one = self._test(site, pencil.one()._replace(pole=rough.pole))
+        return self._split(one) if one else []
+
+    def _split(self, mode: Mode) -> list[Mode]:
+        """The mode, or the two that it is a blend of. The second starts where it fits worst."""
+        band, half_width = mode.band, -mode.pole.real
+        if mode.fit.cost - band.chance_cost < self._threshold / 4:
+            return [mode]
+        narrower = mode.seed._replace(pole=mode.pole + half_width / 2)
+        other = Known(1j * band.shortfall(mode.fit) - half_width / 2, half_width)
+        pair = self._fit(mode.site, narrower, (2 * _TESTED[0], _TESTED[1]), 2, [other])
+        if not pair:
+            return [mode]
+        gain = _penalised_cost(mode) - _penalised_cost(pair) + 4 * _PENALTY
+        seed = mode.seed._replace(pole=complex(pair.fit.poles[-1]))
+        second = self._fit(-1 - mode.site, seed, _TESTED, 2, [pair.known])
+        if not (second and gain > self._threshold * pair.band.dispersion(pair.fit)):
+            return [mode]
+        are_peaks = _is_peak(pair.band, pair.fit) and _is_peak(second.band, second.fit)
+        return [pair, second] if are_peaks else [mode]
+
+    def _test(self, site: int, seed: Seed, share: float = 1.0) -> Mode | None:
+        """The mode, if it is a peak and has that `share` of the evidence that is needed.
+
+        It is measured against a straight background, since a curved one can make most of a peak.
+        """
+        mode = self._fit(site, seed, _TESTED)
+        if mode and mode.pole.real < min(2 * seed.pole.real, -_TESTED[1] / 5):  # It fills its band.
+            mode = self._fit(site, seed._replace(pole=mode.pole), _TESTED)
+        if not (mode and _is_peak(mode.band, mode.fit)):
+            return None
+        needed = share * self._threshold
+        if _evidence(mode, 1) < needed * mode.band.dispersion(mode.fit):
+            return None
+        return mode if _evidence(mode, 2) > needed / 3 else None
+
+    def _estimate(self, mode: Mode) -> None:
+        """Fit it in the widest band that the model explains, with as plain a model as will do."""
+        siblings = [
+            other.known for other in self._modes if other.site == mode.site and other != mode
+        ]
+        seed = (
+            mode.seed if siblings else Pencil(self._spectra, mode.pole.imag, -mode.pole.real).one()
+        )
+        seed = seed._replace(pole=mode.pole)
+        for reach in _ESTIMATED:
+            models = [(0, []), (2, []), (2, siblings)][: 3 if siblings else 2]
+            fits = [self._fit(mode.site, seed, reach, *model) for model in models]
+            wide = min(filter(None, fits), key=_penalised_cost, default=None)
+            if (
+                wide
+                and wide.band.is_explained_by(wide.fit)
+                and wide.can_stand_for(mode, self._threshold / 2)
+            ):
+                mode.seed, mode.band, mode.fit = seed, wide.band, wide.fit
+                return
+
+    def _fit(
+        self,
+        site: int,
+        seed: Seed,
+        reach: tuple[int, int],
+        degree: int = 2,
+        siblings: Sequence[Known] = (),
+    ) -> Mode | None:
+        if not self._is_plausible(seed.pole):
+            return None
+        centre, bins = seed.pole.imag, max(-reach[0] * seed.pole.real, reach[1])
+        low, high = centre - bins, centre + bins
+        if self._spectra.first > 0:  # Noise is often steep towards zero.
+            low, high = max(low, centre / 5), min(high, 2.5 * centre + _TESTED[1])
+        band = Band(
+            self._spectra, seed.mixture, (low, high), seed.pole, [*self._known(site), *siblings]
+        )
+        mode = Mode(seed, band, band.fit(degree), site)
+        return mode if self._is_plausible(mode.pole) else None
+
+    def _known(self, site: int) -> list[Known]:
+        return [mode.known for mode in self._modes if mode.site != site]
+
+    def _is_plausible(self, pole: complex) -> bool:
+        spectra = self._spectra
+        if spectra.first > 0 and not -pole.real / _MOST_DAMPED < pole.imag > _FEWEST_CYCLES:
+            return False
+        return spectra.first + 2 < pole.imag < spectra.stop - 3 and -pole.real < spectra.length / 16
+
+
+def _penalised_cost(mode: Mode) -> float:
+    """Its cost beyond what chance gives its groups of bins, and a penalty for each unknown."""
+    return mode.fit.cost - mode.band.chance_cost + _PENALTY * len(mode.fit.unknowns)
+
+
+def _evidence(mode: Mode, degree: int) -> float:
+    """The log likelihood that it gains on the known modes and a background of that `degree`."""
+    return mode.band.fit(degree, with_pole=False).cost - mode.fit.cost
+
+
+def _is_alike(centre: float, half_width: float, other: float, its_half_width: float) -> bool:
+    narrower, wider = sorted((max(half_width, 0.7), max(its_half_width, 0.7)))
+    return abs(centre - other) < 1.5 * wider and wider < 3 * narrower
+
+
+def _is_peak(band: Band, fit: Fitted) -> bool:
+    """Whether the mode and the background fall on both sides, which at an edge they do not."""
+    spectrum, centres = fit.terms[0] + fit.terms[-1], band.groups.centres
+    k = int(abs(centres - fit.poles[0].imag).argmin())
+    if not (fit.unknowns[HEIGHT] > 0 and 0 < k < len(centres) - 1):
+        return False
+    sides = max(spectrum[:k].min(), spectrum[k + 1 :].min(), fit.terms[-1, k])
+    return bool(spectrum[k] > _PROMINENCE * sides)

@@ -1,0 +1,199 @@
+"""What was found: a template's extent, its time in each stream, and the ring-down they share."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from poletrack import pade
+from poletrack.estimate.bursts._templates import timing_error, waveform
+from poletrack.estimate.bursts._trigger import Trigger
+from poletrack.estimate.joint import JointFit, JointWindow
+
+_FINE = 16
+"""Samples for each bin of a trigger's spectrum, where it is interpolated."""
+
+_OVERSAMPLING = 4
+"""Samples of a ring-down for each that its band needs."""
+
+_LEAST_ENERGY = 16.0
+"""Of a ring-down that is reported."""
+
+_BLUR = 0.04
+"""The share of its damping by which the filters may move a pole, however loud it is."""
+
+_PADE_SAMPLES = 16
+
+
+class Extent(NamedTuple):
+    """Of a template's energy after whitening. The range and the duration hold nine tenths."""
+
+    duration: float
+    frequency: float
+    low: float
+    high: float
+
+
+class RingDown(NamedTuple):
+    frequency: float = math.nan
+    damping: float = math.nan
+    frequency_std: float = math.nan
+    damping_std: float = math.nan
+
+
+class Portrait(NamedTuple):
+    """A coincidence from close up. Waves are analytic, in units of the noise's deviation."""
+
+    arrivals: list[float]
+    """The time of the template's onset or end in each stream."""
+    times: np.ndarray
+    """From that moment."""
+    waves: np.ndarray
+    fits: np.ndarray
+    """Streams by times: the whitened samples, and the whitened template."""
+    sweep: np.ndarray
+    """The template's frequency at each time."""
+    ringing_from: float
+    ring_down: RingDown
+    streams: Sequence[str] = ()
+
+
+def refined(triggers: Sequence[Trigger], peaks: np.ndarray) -> np.ndarray:
+    """The `peaks` of one template, moved off the lattice to the pole that fits all the triggers."""
+    from scipy.optimize import minimize  # slow to import, and seldom needed
+
+    frequency, damping = peaks["pole"][0].tolist()
+    step = damping / (2 * np.pi) if damping > 0 else frequency / 30
+
+    def moved(x: np.ndarray) -> np.ndarray:
+        x, trial = x.clip(-4, 4), peaks.copy()
+        # A sweep ends later or sooner on the same course, as its damping changes.
+        along = math.exp(x[1] / 8) if damping < 0 else 1
+        trial["pole"] = (frequency + step * x[0]) * along, damping * math.exp(x[1] / 3)
+        for trigger, peak in zip(triggers, trial, strict=True):
+            lag, amplitude = _arrival(trigger, peak)
+            peak["time"], peak["energy"] = peak["time"] + lag, 2 * abs(amplitude) ** 2
+        return trial
+
+    options = {
+        "initial_simplex": [[0, 0], [0.5, 0], [0, 1]],
+        "xatol": 0.1,
+        "fatol": 0.1,
+        "maxfev": 50,
+    }
+    result = minimize(
+        lambda x: -moved(x)["energy"].sum(), np.zeros(2), method="Nelder-Mead", options=options
+    )
+    best, first = moved(result.x), moved(np.zeros(2))
+    # A trigger may hold only a part of a long template, so the search's own energy is scaled.
+    gained = peaks["energy"] * best["energy"] / np.maximum(first["energy"], 1e-6)
+    best["energy"] = np.maximum(best["energy"].clip(max=1.2 * gained), gained)
+    return best
+
+
+def extent(trigger: Trigger, peak: np.void) -> Extent:
+    template, frequencies = _template(trigger, peak), trigger.frequencies
+    power = abs(template) ** 2
+    course = abs(scipy.fft.ifft(template, _FINE * len(template))) ** 2
+    low, high = frequencies[_most(power)]
+    duration = (np.ptp(_most(course)) + 1) / len(course) * trigger.span
+    return Extent(float(duration), float(frequencies @ power), float(low), float(high))
+
+
+def describe(triggers: Sequence[Trigger], peaks: np.ndarray) -> Portrait:
+    """Fit the template of the `peaks` to each trigger, and one pole to their coherent sum."""
+    bandwidth = min(len(trigger.spectrum) / trigger.span for trigger in triggers)
+    reach = math.ceil(min(trigger.span for trigger in triggers) / 2 * bandwidth * _OVERSAMPLING)
+    times = np.arange(-reach, reach) / (bandwidth * _OVERSAMPLING)
+    arrivals, amplitudes, waves, fits = [], [], [], []
+    for trigger, peak in zip(triggers, peaks, strict=True):
+        template, (lag, amplitude) = _template(trigger, peak), _arrival(trigger, peak)
+        inside = peak["time"] - trigger.start + times
+        is_known = (inside + lag > 0) & (inside + lag < trigger.span)
+        arrivals.append(float(peak["time"] + lag))
+        amplitudes.append(amplitude)
+        waves.append(_wave(trigger, trigger.spectrum, inside + lag) * is_known)
+        fits.append(_wave(trigger, amplitude * template, inside) * is_known)
+    weights = np.conj(amplitudes) / (np.linalg.norm(amplitudes) or 1)
+    frequency, damping = peaks["pole"][0].tolist()
+    sweep, summed = waveform(frequency, damping, times)[1], weights @ waves
+    # The whitening blurs an onset, and a sweep is not yet ringing freely at its peak.
+    top = reach if damping > 0 else _summit(summed, weights @ fits)
+    first = top + round(0.5 * bandwidth * _OVERSAMPLING / min(abs(sweep[top]) or 1, bandwidth))
+    first = min(first, len(times) - 2)
+    centre = float(triggers[0].frequencies.mean())
+    ring_down = _ring_down(summed[first:], bandwidth, centre, sweep[top], abs(damping))
+    return Portrait(
+        arrivals, times, np.array(waves), np.array(fits), sweep, times[first], ring_down
+    )
+
+
+def _template(trigger: Trigger, peak: np.void) -> np.ndarray:
+    """The peak's whitened template in the bins of the trigger's spectrum, with an energy of 1."""
+    frequencies, count = trigger.frequencies, 4 * len(trigger.spectrum)
+    steps = np.arange(count) / count
+    frequency, damping = peak["pole"].tolist()
+    wave, course = waveform(frequency, damping, trigger.start - peak["time"] + steps * trigger.span)
+    wave *= np.minimum(16 * steps, 1) * (course <= frequencies[-1] + 1 / trigger.span)
+    template = scipy.fft.fft(wave)[(trigger.first_bin + np.arange(len(frequencies))) % count]
+    places = np.linspace(frequencies[0], frequencies[-1], len(trigger.gain))
+    template *= np.interp(frequencies, places, trigger.gain)
+    return template / (np.linalg.norm(template) or 1)
+
+
+def _arrival(trigger: Trigger, peak: np.void) -> tuple[float, complex]:
+    """The lag near the peak at which its template fits best, and its amplitude there."""
+    product = trigger.spectrum * _template(trigger, peak).conj()
+    count = scipy.fft.next_fast_len(_FINE * len(product))
+    reach = max(round(2 * float(timing_error(peak["pole"])) / trigger.span * count), _FINE)
+    steps = np.arange(-min(reach, count // 4), min(reach, count // 4) + 1)
+    snr = scipy.fft.ifft(product, count, norm="forward")[steps]
+    step = steps[best := abs(snr).argmax()]
+    return step / count * trigger.span, snr[best] * np.exp(
+        2j * np.pi * trigger.first_bin * step / count
+    )
+
+
+def _wave(trigger: Trigger, spectrum: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The inverse transform at any `times` from the trigger's start. It keeps the variance."""
+    count, middle = _FINE * len(spectrum), len(spectrum) // 2
+    centred = np.roll(np.pad(spectrum.astype(complex), (0, count - len(spectrum))), -middle)
+    slow = scipy.fft.ifft(centred, norm="forward") / math.sqrt(len(spectrum))
+    places = times / trigger.span
+    carrier = np.exp(2j * np.pi * (trigger.first_bin + middle) * places)
+    return np.interp(places, np.arange(count) / count, slow, period=1) * carrier
+
+
+def _most(power: np.ndarray) -> np.ndarray:
+    return np.cumsum(power).searchsorted(power.sum() * np.array([0.05, 0.95]))
+
+
+def _summit(wave: np.ndarray, fit: np.ndarray) -> int:
+    """Where the wave is largest, among the times at which the fit is near its peak."""
+    return int((abs(wave) * (abs(fit) >= 0.8 * abs(fit).max())).argmax())
+
+
+def _ring_down(
+    wave: np.ndarray, bandwidth: float, centre: float, frequency: float, damping: float
+) -> RingDown:
+    """Refine whichever explains most: a Padé pole of the first samples, or the template's own."""
+    window = JointWindow(wave[:, None], np.arange(len(wave)) / len(wave))
+    span = len(wave) / (bandwidth * _OVERSAMPLING)
+    seeds = [2j * np.pi * frequency - damping]
+    if len(head := wave[::_OVERSAMPLING][:_PADE_SAMPLES]) == _PADE_SAMPLES and head.all():
+        turn = np.exp(-2j * np.pi * centre / bandwidth)
+        poles = pade.approximant(head).poles
+        poles = poles[(abs(poles) > 0.01) & (abs(poles) < 1)]
+        seeds += list(np.log(poles * turn) * bandwidth + 2j * np.pi * centre)
+    fits = (JointFit(window, np.array([[seed * span, 0]])) for seed in seeds)
+    is_free = np.array([True])
+    fit = min(fits, key=lambda fit: fit.rss).refined(is_free, converged=1e-4)
+    pole = fit.exponents[0, 0] / span
+    is_inside = pole.real < 0 and abs(pole.imag / (2 * np.pi) - centre) < bandwidth / 2
+    if not (is_inside and 2 * fit.energies()[0] / _OVERSAMPLING >= _LEAST_ENERGY):
+        return RingDown()
+    stds = np.sqrt(fit.variances(is_free)[0, :2] * _OVERSAMPLING / 2) / span
+    stds = np.hypot(stds, _BLUR * pole.real)
+    return RingDown(pole.imag / (2 * np.pi), -pole.real, stds[1] / (2 * np.pi), stds[0])

@@ -1,0 +1,203 @@
+"""The matched filters of one stream, block by block, and the triggers that their peaks make."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from poletrack.core import Resumable, portable
+from poletrack.estimate.bursts._templates import BLOCK, LONGEST, bank
+from poletrack.estimate.bursts._trigger import PEAK, Trigger
+
+REACH = 4
+"""Window lengths on either side of a trigger, in which it is loudest and owns all peaks."""
+
+LAG = BLOCK + 2 * REACH
+"""Window lengths before the latest whitened sample that triggers which are yet to come may need."""
+
+_STRIDE = BLOCK - LONGEST - 1
+"""The window lengths that a block gives peaks for. One is spare, for its ends to fade in."""
+
+_ECHO = (12, 100.0)
+"""Within so many window lengths of a peak with so many times the energy, a trigger is its echo."""
+
+_LEAKAGE = 2e-3
+"""The share of a loud burst's energy that may wrap round its block, and show at another time."""
+
+_MOST_PEAKS, _LEAST_SHARE = 64, 0.5
+"""The peaks that a trigger keeps, and the least share of its energy that they have."""
+
+_RISEN, _RISEN_BLOCKS = 0.9, 4
+"""Noise has risen if its level, times this, has been above the whitening's for so many blocks."""
+
+_GAIN_POINTS = 32
+
+
+@portable
+class Whitening(NamedTuple):
+    gain: np.ndarray
+    """In each bin of a block's transform, without the notches of lines."""
+    level: float
+    """The standard deviation of the noise that it leaves."""
+
+
+class BurstSearch(Resumable):
+    """Search runs of whitened samples at `rate`, where sample 0 is at the time `start`.
+
+    A trigger has the energy `least` or more. `whitening_at` takes the index of a sample.
+    """
+
+    _STATE = (
+        "_searched",
+        "_levels",
+        "_first",
+        "_stop",
+        "_judged",
+        "_block",
+        "_origin",
+        "_samples",
+        "_peaks",
+        "_owned",
+    )
+
+    def __init__(
+        self,
+        band: tuple[float, float],
+        rate: float,
+        length: int,
+        start: float,
+        least: float,
+        whitening_at: Callable[[int], Whitening],
+    ) -> None:
+        self._bank = bank(*band, rate, length)
+        self._band, self._rate, self._length, self._start = band, rate, length, start
+        self._least, self._whitening_at = least, whitening_at
+        self._fade = np.hanning(length + 2)[1 : length // 2 + 1]
+        self._searched, self._levels = 0.0, deque([1.0], _RISEN_BLOCKS)
+        self._whitening: Whitening | None = None
+        self.begin_run(0)
+
+    def begin_run(self, index: int) -> None:
+        """Expect the sample `index` next. Those before it count as zeros."""
+        self._first = self._stop = self._judged = index
+        self._block = self._origin = index - LONGEST * self._length
+        self._samples = np.zeros(LONGEST * self._length)
+        self._peaks = np.empty(0, PEAK)  # with times in samples
+        self._owned = -math.inf  # Earlier peaks belong to a trigger.
+
+    def push(self, samples: np.ndarray) -> list[Trigger]:
+        self._stop += len(samples)
+        return self._extend(samples)
+
+    def end_run(self) -> list[Trigger]:
+        is_empty = self._stop == self._first
+        return [] if is_empty else self._extend(np.zeros((BLOCK + REACH + 1) * self._length))
+
+    def _extend(self, samples: np.ndarray) -> list[Trigger]:
+        length, triggers = self._length, []
+        self._samples = np.concatenate((self._samples, samples))
+        while self._origin + len(self._samples) >= self._block + BLOCK * length:
+            self._use(self._whitening_at(min(self._block + BLOCK * length, self._stop) - 1))
+            self._peaks = np.concatenate((self._peaks, self._filter()))
+            self._block += _STRIDE * length
+            triggers += self._judge(min(self._block - REACH * length, self._stop))
+            self._peaks = self._peaks[self._peaks["time"] > self._judged - _ECHO[0] * length]
+        unwanted = max(self._block - 2 * REACH * length - self._origin, 0)
+        self._samples, self._origin = self._samples[unwanted:], self._origin + unwanted
+        return triggers
+
+    def _use(self, whitening: Whitening) -> None:
+        """Whiten the templates too, and scale them so that noise has a mean energy of 2."""
+        if whitening is self._whitening:
+            return
+        gain = whitening.gain[self._bank.bins % len(whitening.gain)]
+        self._whitening, self._gain = whitening, (gain / gain.max()).astype(np.float32)
+        self._filters = []
+        for group in self._bank.groups:
+            filters = group.filters * self._gain[group.bins]
+            norms = np.linalg.norm(filters, axis=1, keepdims=True)
+            self._filters.append(filters * (math.sqrt(2) / np.maximum(norms, 1e-18)))
+
+    def _transform(self, first: int, count: int, bins: np.ndarray) -> np.ndarray:
+        """Those `bins` of the transform of `count` samples, in which noise has a variance of 1."""
+        assert self._whitening
+        samples = self._samples[first - self._origin :][:count] / self._whitening.level
+        samples[: len(self._fade)] *= self._fade  # What is loud outside the band must not leak in.
+        samples[-len(self._fade) :] *= self._fade[::-1]
+        values = scipy.fft.fft(samples, count, norm="ortho")[bins % count]
+        return (values / np.maximum(abs(values) / 1e12, 1)).astype(np.complex64)
+
+    def _filter(self) -> np.ndarray:
+        """The peaks of the next block."""
+        bank, size = self._bank, BLOCK * self._length
+        spectrum = self._transform(self._block, size, bank.bins)
+        power = abs(scipy.fft.ifft(spectrum, norm="ortho")) ** 2
+        self._levels.append(_RISEN * float(np.median(power)) / math.log(2))
+        spectrum /= math.sqrt(max(min(self._levels), 1))
+        excess = 2 * float(np.vdot(spectrum, spectrum).real - len(spectrum))
+        least, found = math.sqrt(max(self._least, _LEAKAGE * excess)), []
+        for group, filters in zip(bank.groups, self._filters, strict=True):
+            steps = group.bins.shape[1] // BLOCK  # in a window length
+            snr = scipy.fft.ifft(spectrum[group.bins] * filters, norm="forward", overwrite_x=True)
+            snr = abs(snr[:, steps // 2 :][:, : _STRIDE * steps])
+            loud = np.flatnonzero(snr.max(axis=1) >= least)
+            if len(loud):
+                windows = snr[loud].reshape(len(loud), _STRIDE, steps)
+                k, window = np.nonzero(windows.max(axis=2) >= least)
+                step, numbers = windows[k, window].argmax(axis=1), group.numbers[loud[k]]
+                peaks = np.empty(len(k), PEAK)
+                peaks["time"] = self._block + (window + 0.5 + step / steps) * self._length
+                peaks["time"] += bank.offsets[numbers]
+                peaks["energy"], peaks["pole"] = windows[k, window, step] ** 2, bank.poles[numbers]
+                found.append(peaks[(self._first <= peaks["time"]) & (peaks["time"] < self._stop)])
+        return np.concatenate([self._peaks[:0], *found])
+
+    def _judge(self, stop: int) -> list[Trigger]:
+        """The triggers before the sample `stop`."""
+        times, energies, triggers = self._peaks["time"], self._peaks["energy"], []
+        reach = REACH * self._length
+        for first in range(self._judged, stop, reach):  # There is at most one in each reach.
+            last = min(first + reach, stop)
+            self._searched += (last - first) / self._rate
+            due = np.flatnonzero((first <= times) & (times < last))
+            if len(due) and self._stands_out(best := due[energies[due].argmax()]):
+                triggers.append(self._trigger(best))
+        self._judged = max(stop, self._judged)
+        return triggers
+
+    def _stands_out(self, best: int) -> bool:
+        """Whether it is the loudest, and neither an echo nor part of a line that lasts."""
+        peaks, peak = self._peaks, self._peaks[best]
+        apart, ratios = (
+            (peaks["time"] - peak["time"]) / self._length,
+            peaks["energy"] / peak["energy"],
+        )
+        # In a train of like bursts, one that has given way to a later must not hide the next.
+        is_beaten = (abs(apart) <= REACH) & (ratios > np.where(apart < -1, 2, 1))
+        if peak["time"] <= self._owned or is_beaten.any():
+            return False
+        is_own = (peaks["pole"] == peak["pole"]).all(axis=1) & (abs(apart) <= REACH + 1)
+        before, after = (apart < 0) & (ratios > 0.2), (apart > 0) & (ratios > 0.5)
+        frequency, damping = peak["pole"]
+        is_narrow = 0 < damping < max(abs(frequency) * math.pi / 20, self._rate / self._length)
+        lasts = is_narrow * max(np.sum(is_own & before), np.sum(is_own & after))
+        return bool(lasts < REACH and ratios[abs(apart) <= _ECHO[0]].max() < _ECHO[1])
+
+    def _trigger(self, best: int) -> Trigger:
+        peaks, peak, reach = self._peaks, self._peaks[best], REACH * self._length
+        is_own = (abs(peaks["time"] - peak["time"]) <= reach) & (peaks["time"] > self._owned)
+        peaks = peaks[is_own & (peaks["energy"] >= _LEAST_SHARE * peak["energy"])]
+        peaks = peaks[np.argsort(-peaks["energy"], kind="stable")[:_MOST_PEAKS]]
+        peaks["time"] = self._start + peaks["time"] / self._rate
+        first, span = math.floor(peak["time"]) - reach, 2 * reach / self._rate
+        lowest = math.floor(self._band[0] * span) + 1
+        bins = np.arange(lowest, max(math.ceil(self._band[1] * span), lowest + 1))
+        gain = self._gain[np.linspace(0, len(self._gain) - 1, _GAIN_POINTS).round().astype(int)]
+        searched, self._searched, self._owned = self._searched, 0.0, peak["time"] + reach
+        spectrum = self._transform(first, 2 * reach, bins)
+        return Trigger(
+            peaks, searched, self._start + first / self._rate, span, lowest, spectrum, gain
+        )

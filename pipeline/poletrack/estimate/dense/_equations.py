@@ -1,0 +1,216 @@
+"""The normal equations of many plain exponentials, in closed form, and their solution.
+
+A mode with the exponent s has the wave ``w(k) = exp(s (k - o))``, where the origin o is the end of
+the window at which the wave is largest. Its amplitude multiplies w, and a small change of s adds a
+multiple of the slope ``t w``, with ``t = (k - o) / N``. The model is analytic in both, so the
+unknowns are complex: first the K amplitudes, and then the K multiples of the slopes.
+
+A matrix is held as planes, row after row, each `row_length` long. Only its upper triangle is used,
+and the right-hand side is the column after the last. The kernels are our own because the rounding
+of a BLAS depends on its threads, and rows must not.
+"""
+
+import cmath
+import math
+
+import numpy as np
+
+from poletrack._numba import (
+    WIDTH,
+    Complexes,
+    Floats,
+    add,
+    get,
+    inverse,
+    kernel,
+    lean_kernel,
+    load,
+    multiply,
+    multiply_add,
+    planes,
+    put,
+    spread,
+    squared_modulus,
+    store,
+    times_parts,
+    total,
+)
+from poletrack.estimate.search import geometric_moments
+from poletrack.pade import evaluate, is_outer, reverse
+
+_STRIDE = 2 * WIDTH
+"""Two sets of lanes are summed side by side, so that neither waits for its own last step."""
+
+_DEPENDENT = 2.0**-42
+"""An unknown whose pivot has fallen to this share of its diagonal is left where it is."""
+
+
+@lean_kernel
+def row_length(size: int) -> int:
+    return (size // _STRIDE + 1) * _STRIDE
+
+
+@lean_kernel
+def origin(exponent: complex, count: int) -> int:
+    """Return the sample at which a mode's amplitude is held."""
+    return count - 1 if is_outer(cmath.exp(exponent)) else 0
+
+
+def norms(exponents: Complexes, count: int) -> Floats:
+    """Return the energy of each wave."""
+    decay = -2 * np.maximum(abs(exponents.real), 1e-300)
+    return np.expm1(decay * count) / np.expm1(decay)
+
+
+@kernel
+def correlate(series: Complexes, poles: Complexes) -> tuple[Complexes, Complexes]:
+    """Return the sums of ``conj(w) series`` and ``t conj(w) series`` for each pole's wave w."""
+    points = np.empty(len(poles), np.complex128)
+    for j in range(len(poles)):
+        points[j] = poles[j].conjugate()
+    values, slopes = evaluate(reverse(series), series, points)
+    for j in range(len(poles)):
+        z = points[j]
+        slopes[j] *= (-inverse(z) if is_outer(z) else z) * (1 / len(series))
+    return values, slopes
+
+
+@kernel
+def fill_gram(matrix: Floats, exponents: Complexes, count: int) -> None:
+    """Write the products of all the waves and slopes with each other.
+
+    The product f of two waves is a geometric series of the ratio q, so with ``d = 1/N`` its sums
+    follow from its values at the ends, where ``[g]`` stands for ``g(0) - g(N)``::
+
+        (1 - q) sum f      = [f]
+        (1 - q) sum t f    = [t f] + d q sum f
+        (1 - q) sum t t' f = [t t' f] + d q (sum t f + sum t' f + d sum f)
+    """
+    size, d = len(exponents), 1 / count
+    width = row_length(2 * size)
+    poles, first, beyond = np.empty((3, size), np.complex128)
+    starts = np.empty(size)  # The values of t at the first sample.
+    for j in range(size):
+        s, o = exponents[j], origin(exponents[j], count)
+        poles[j], first[j], beyond[j] = cmath.exp(s), _wave(s * -o), _wave(s * (count - o))
+        starts[j] = -o * d
+    for i in range(size):
+        for j in range(i, size):
+            q, t, u = poles[i].conjugate() * poles[j], starts[i], starts[j]
+            if squared_modulus(1 - q) * count * count < 4:
+                plain, by_t, by_u, by_both = _close_pair(exponents[i], exponents[j], t, u, count)
+            else:
+                head, tail = first[i].conjugate() * first[j], beyond[i].conjugate() * beyond[j]
+                scale = inverse(1 - q)
+                plain = (head - tail) * scale
+                by_t = (t * head - (t + 1) * tail + d * q * plain) * scale
+                by_u = (u * head - (u + 1) * tail + d * q * plain) * scale
+                ends = t * u * head - (t + 1) * (u + 1) * tail
+                by_both = (ends + d * q * (by_t + by_u + d * plain)) * scale
+            put(matrix, i * width + j, plain)
+            put(matrix, i * width + size + j, by_u)
+            put(matrix, j * width + size + i, by_t.conjugate())
+            put(matrix, (size + i) * width + size + j, by_both)
+
+
+@lean_kernel
+def _wave(logarithm: complex) -> complex:
+    """Return the exponential, or 0 where products of it would slow the processor as denormals."""
+    return cmath.exp(logarithm) if logarithm.real > -100 else 0j
+
+
+@kernel
+def _close_pair(
+    a: complex, b: complex, t: float, u: float, count: int
+) -> tuple[complex, complex, complex, complex]:
+    """Return the four sums of `fill_gram` for a ratio so near 1 that its formulas would cancel."""
+    s = a.conjugate() + b
+    s -= 2j * math.pi * np.rint(s.imag / (2 * math.pi))
+    middle = (count - 1) / 2
+    sums = np.empty(3, np.complex128)
+    geometric_moments((a.conjugate() * t + b * u) * count + s * middle, s * count, count, sums)
+    t, u = t + middle / count, u + middle / count
+    by_both = sums[2] + (t + u) * sums[1] + t * u * sums[0]
+    return sums[0], sums[1] + t * sums[0], sums[1] + u * sums[0], by_both
+
+
+@lean_kernel
+def factorise(matrix: Floats, size: int) -> None:
+    """Overwrite G with R of ``G = R^H R``, and the right-hand side g with ``R^-H g``.
+
+    The diagonal gets its reciprocals, and a row that depends on the earlier ones becomes 0.
+    """
+    width = row_length(size)
+    for i in range(size):
+        row, diagonal, scale = i * width, matrix[0, i * width + i], 0.0
+        for column in range(i // _STRIDE * _STRIDE, width, _STRIDE):
+            low, high = load(matrix, row + column), load(matrix, row + column + WIDTH)
+            for above in range(0, row, width):
+                factor = -get(matrix, above + i).conjugate()
+                low = multiply_add(load(matrix, above + column), factor, low)
+                high = multiply_add(load(matrix, above + column + WIDTH), factor, high)
+            if column <= i:
+                store(matrix, row + column, low)
+                store(matrix, row + column + WIDTH, high)
+                pivot = matrix[0, row + i]
+                scale = 1 / math.sqrt(pivot) if pivot > _DEPENDENT * diagonal else 0.0
+            store(matrix, row + column, multiply(low, scale))
+            store(matrix, row + column + WIDTH, multiply(high, scale))
+        for column in range(i // _STRIDE * _STRIDE, i):
+            put(matrix, row + column, 0j)
+        put(matrix, row + i, complex(scale, 0))
+
+
+@kernel
+def solve_part(matrix: Floats, size: int, start: int, stop: int) -> tuple[Complexes, float]:
+    """Solve a factorised system for the unknowns from `start` to `stop`.
+
+    The earlier unknowns follow them freely and the later ones rest. Also returns the energy that
+    these unknowns remove from the residual, beyond what the earlier ones do.
+    """
+    width, gain = row_length(size), 0.0
+    solution = np.empty(stop - start, np.complex128)
+    for i in range(stop - 1, start - 1, -1):
+        value = get(matrix, i * width + size)
+        gain += squared_modulus(value)
+        for j in range(i + 1, stop):
+            value -= get(matrix, i * width + j) * solution[j - start]
+        solution[i - start] = value * matrix[0, i * width + i]
+    return solution, gain
+
+
+@kernel
+def covariances(matrix: Floats, modes: int) -> tuple[Floats, Floats, Complexes]:
+    """Return entries of the inverse of a factorised system, for each mode.
+
+    They are the variance of its amplitude, that of its slope's multiple, and their covariance.
+    """
+    size = 2 * modes
+    width = row_length(size)
+    root = planes(size * width)  # This is the inverse of R, whose rows' products are the entries.
+    for i in range(size - 1, -1, -1):
+        row, scale = i * width, matrix[0, i * width + i]
+        root[0, row + i] = 1
+        for column in range(i // _STRIDE * _STRIDE, size, _STRIDE):
+            low, high = load(root, row + column), load(root, row + column + WIDTH)
+            for k in range(i + 1, min(column + _STRIDE, size)):
+                factor = -get(matrix, row + k)
+                low = multiply_add(load(root, k * width + column), factor, low)
+                high = multiply_add(load(root, k * width + column + WIDTH), factor, high)
+            store(root, row + column, multiply(low, scale))
+            store(root, row + column + WIDTH, multiply(high, scale))
+
+    of_amplitudes, of_slopes, shared = (
+        np.empty(modes),
+        np.empty(modes),
+        np.empty(modes, np.complex128),
+    )
+    for j in range(modes):
+        first = second = both = spread(0j)
+        for column in range(0, size, WIDTH):
+            a, b = load(root, j * width + column), load(root, (modes + j) * width + column)
+            first, second = add(first, times_parts(a, a)), add(second, times_parts(b, b))
+            both = multiply_add(a, times_parts(b, 1 - 1j), both)
+        of_amplitudes[j] = total(first).real + total(first).imag
+        of_slopes[j], shared[j] = total(second).real + total(second).imag, total(both)
+    return of_amplitudes, of_slopes, shared

@@ -1,0 +1,178 @@
+"""The modes of windows by either method, with J_n taking over where the search falls short."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from poletrack._numba import Complexes
+from poletrack.estimate.dense._candidates import Candidates
+from poletrack.estimate.dense._fit import DenseFit, detrended
+from poletrack.estimate.dense._noise import Premises
+from poletrack.estimate.dense._rows import rows_of
+from poletrack.estimate.search import (
+    FILTER_RESOLUTION,
+    LONE,
+    MERGED,
+    OSCILLATION,
+    OUTCOME,
+    REJECTED,
+    RESOLUTION,
+    SAMPLE_MODE,
+    WHITE,
+    Examined,
+    Noise,
+    Policy,
+    examine,
+    mode_threshold,
+)
+from poletrack.pade import BEYOND_NOISE
+
+SEARCH, PADE, PADE_BY_TESTS = range(3)
+"""The methods. Under the last, a pole that passes both tests need not be significant too."""
+
+_MARGIN = 4.0
+"""The nats a mode that J_n must gain on the search. Fits of the same modes differ by up to 2."""
+
+_CROWD = 8
+"""A stream takes so many modes or more from J_n if they leave white noise."""
+
+_WORTHWHILE = 0.35
+"""Otherwise most of them must be stable, and gain so many nats a real number, which is 3 dB."""
+
+
+class Criteria(NamedTuple):
+    """What counts as a mode."""
+
+    false_alarm: float
+    share: float = 1.0
+    """The share of all frequencies for which `false_alarm` holds."""
+    method: int = SEARCH
+    min_doublet_distance: float = 0.0
+    max_instability: float = math.inf
+
+    def passes(self, doublet_distance: np.ndarray, instability: np.ndarray) -> np.ndarray:
+        """Say which poles pass the thresholds of the paper's two tests."""
+        is_apart = doublet_distance >= self.min_doublet_distance
+        return is_apart & (instability <= self.max_instability)
+
+    def reject(self, modes: np.ndarray) -> None:
+        """Mark as `REJECTED` the oscillations that do not pass."""
+        if self.min_doublet_distance > 0 or self.max_instability < math.inf:
+            fails = ~self.passes(modes["doublet_distance"], modes["instability"])
+            modes["kind"][fails & np.isin(modes["kind"], (OSCILLATION, MERGED))] = REJECTED
+
+
+def estimate(
+    windows: np.ndarray,
+    at: float,
+    criteria: Criteria,
+    noise: Noise = WHITE,
+    policy: Policy = LONE,
+) -> Examined:
+    """Find the modes in each row of finite float64 or complex128 samples, as they are at `at`."""
+    if criteria.method == SEARCH:
+        found = examine(
+            windows, at, criteria.false_alarm, share=criteria.share, noise=noise, policy=policy
+        )
+    else:
+        outcomes = np.zeros(len(windows), OUTCOME)
+        outcomes["may_be_dense"] = True
+        found = Examined(np.empty(0, SAMPLE_MODE), outcomes, np.empty(0, complex))
+    if np.count_nonzero(found.outcomes["may_be_dense"]):
+        found = _solve_whole(windows, at, criteria, found, is_lone=not policy.keeps_up)
+    criteria.reject(found.modes)
+    return found
+
+
+def _solve_whole(
+    windows: np.ndarray, at: float, criteria: Criteria, found: Examined, *, is_lone: bool
+) -> Examined:
+    """Put J_n's modes in the place of those `found`, in the windows where they are better."""
+    modes, outcomes, residual = found
+    parts = np.split(modes, np.searchsorted(modes["window"], np.arange(1, len(windows))))
+    is_real = windows.dtype.kind != "c"
+    for k in np.flatnonzero(outcomes["may_be_dense"]):
+        samples, unit, rounding = scaled(windows[k])
+        premises = _premises(len(samples), is_real, rounding, criteria)
+        if criteria.method != SEARCH:
+            fit = DenseFit(samples, Candidates(samples), premises)
+            fit.settle()
+            fit = fit.or_best_rival()
+        elif better := _outdo_search(samples, unit, premises, outcomes[k], is_lone):
+            fit = better
+        else:
+            continue
+        is_incomplete = fit.residual.cancellation() > 2 * BEYOND_NOISE or fit.is_imitation()
+        is_incomplete |= is_lone and fit.residual.is_louder_in_parts()
+        if criteria.method == PADE_BY_TESTS:
+            tests = fit.candidates.doublet_distance, fit.candidates.instability
+            fit.admit(np.flatnonzero(criteria.passes(*tests)))
+        parts[k] = rows_of(fit, at, unit, is_real, is_incomplete)
+        parts[k]["window"] = k
+        outcomes["is_incomplete"][k], outcomes["is_dense"][k] = is_incomplete, True
+        outcomes["noise_poles"][k] = len(fit.candidates) - len(fit.modes)
+        if k == len(windows) - 1:
+            residual = fit.left * unit
+    return Examined(np.concatenate(parts), outcomes, residual)
+
+
+def scaled(samples: np.ndarray, *, detrend: bool = True) -> tuple[Complexes, float, float]:
+    """Return complex samples of a swing of 1, less a real window's trend or mean, and their unit.
+
+    Also returns the share of the swing that is lost in the samples' rounding.
+    """
+    numbers = np.ascontiguousarray(samples).view(np.float64)
+    peak = float(abs(numbers).max()) or 1.0
+    with np.errstate(over="ignore"):
+        rounding = 2.0**-23 if (numbers.astype(np.float32) == numbers).all() else 2.0**-50
+    centred = (numbers / peak).view(samples.dtype)
+    if samples.dtype.kind != "c":
+        centred = detrended(centred) if detrend else centred - centred.mean()
+    swing = float(abs(centred).max())
+    if swing <= 4 * rounding:
+        return np.zeros(len(samples), complex), peak, rounding
+    return (centred / swing).astype(complex), swing * peak, rounding / swing
+
+
+def _premises(count: int, is_real: bool, rounding: float, criteria: Criteria) -> Premises:
+    evidence = mode_threshold(count, not is_real, criteria.share, criteria.false_alarm)
+    resolution = RESOLUTION if criteria.share == 1 else FILTER_RESOLUTION
+    return Premises(evidence, max(rounding, resolution) ** 2, is_real)
+
+
+def _outdo_search(
+    samples: Complexes, unit: float, premises: Premises, search: np.void, is_lone: bool
+) -> DenseFit | None:
+    """Return J_n's fit if it should take the place of the search's, which has that `OUTCOME`.
+
+    It must describe the window more briefly. A stream also asks that the modes be plainly lines,
+    since they would break up its tracks otherwise. The cheaper checks come first.
+    """
+
+    def gain(fit: DenseFit) -> float:
+        # The search describes real numbers, each by half the logarithm of its own variance.
+        length = fit.description_length(any_noise=search["is_filtered"]) + _MARGIN * len(fit.modes)
+        per_number = (length / len(samples) + 1 - math.log(1 if premises.is_real else 2)) / 2
+        return search["length"] - per_number - math.log(unit)
+
+    def is_better(fit: DenseFit) -> bool:
+        if not len(fit.modes) or fit.is_imitation():
+            return False
+        if is_lone or (len(fit.modes) >= crowd and fit.residual.colour is None):
+            return gain(fit) > 0
+        is_stable = candidates.is_stable[fit.modes["candidate"]]
+        return is_stable.mean() > 0.5 and gain(fit) > _WORTHWHILE
+
+    candidates, crowd = Candidates(samples), _CROWD * (2 if premises.is_real else 1)
+    if not is_lone and candidates.cancel_each_other():
+        return None
+    fit = DenseFit(samples, candidates, premises)
+    has_stable_crowd = candidates.is_stable.sum() >= max(crowd, len(fit.modes) / 3)
+    if not (is_lone or has_stable_crowd or fit.residual.colour is None):
+        return None
+    fit.settle()
+    if not is_better(fit):  # Its rivals could only have fewer modes.
+        return None
+    best = fit.or_best_rival()
+    return best if best is fit or is_better(best) else None

@@ -1,0 +1,233 @@
+"""The models that may take the place of a lifted cluster: how each is begun, and then tried."""
+
+import cmath
+import math
+
+import numpy as np
+
+from poletrack._numba import lean_kernel
+from poletrack.estimate.search._chirp import dechirp
+from poletrack.estimate.search._clusters import gather
+from poletrack.estimate.search._model import (
+    MODE,
+    begin_mode,
+    copy_models,
+    parameters,
+    room,
+    separation,
+)
+from poletrack.estimate.search._modulation import curvature, may_sweep, modulate
+from poletrack.estimate.search._noise import variance_at
+from poletrack.estimate.search._penalties import ambiguity
+from poletrack.estimate.search._policy import Policy, is_overdrawn
+from poletrack.estimate.search._records import Fit, NoiseModel, Out, Trial
+from poletrack.estimate.search._refine import refine
+from poletrack.estimate.search._selection import (
+    begin_selection,
+    compare,
+    end_selection,
+    holds_more_than_noise,
+    left_by,
+)
+from poletrack.estimate.search._subband import as_exponent, solve_band
+from poletrack.estimate.search._tuning import (
+    CLEARLY,
+    CLOSE,
+    CLUSTER,
+    DECIDED,
+    FAR,
+    GATE,
+    LOCAL_BINS,
+    MAX_DEGREE,
+    NEIGHBOURS,
+)
+
+_HOPEFUL = 4
+"""A candidate is refined for as long as it may come within this many penalties of the best."""
+
+_JACOBI_ROUNDING = 1e-10
+"""A pole with less than this share of the energy may be J_n's own rounding."""
+
+
+@lean_kernel
+def copy_current(trial: Out[Trial]) -> int:
+    """Begin a candidate as the lifted cluster, and return its size."""
+    copy_models(trial.candidate[:], trial.current[: trial.lifted])
+    return trial.lifted
+
+
+@lean_kernel
+def try_candidate(
+    trial: Out[Trial], fit: Fit, noise: NoiseModel, policy: Policy, size: int
+) -> None:
+    """Refine the candidate for as long as it may be the best model, and compare it."""
+    if is_overdrawn(trial.budget):
+        return
+    candidate = trial.candidate[:size]
+    spared = parameters(trial.best[: trial.best_size]) - parameters(candidate)
+    variance = variance_at(noise, fit, trial.site, trial.best_rss, fit.dof)
+    needed = trial.best_rss + (max(spared, -1) + _HOPEFUL) * fit.mode_penalty * variance
+    rss = refine(candidate, trial.equations, trial.budget, needed, DECIDED)
+    compare(trial, fit, noise, policy, trial.site, size, rss)
+
+
+@lean_kernel
+def try_modulated(
+    trial: Out[Trial], fit: Fit, noise: NoiseModel, policy: Policy, size: int, j: int, rss: float
+) -> None:
+    """Give mode j of the candidate, which leaves `rss`, ever more terms, and compare each."""
+    candidate = trial.candidate[:size]
+    for _ in range(MAX_DEGREE):
+        before, rss = rss, modulate(trial, fit, noise, size, j, rss)
+        if not rss < before:
+            break
+        candidate[j].epoch = -1
+        compare(trial, fit, noise, policy, candidate[j], size, rss)
+        variance = variance_at(noise, fit, candidate[j], rss, fit.dof)
+        if not holds_more_than_noise(left_by(trial, candidate, candidate[j]), variance):
+            break
+
+
+@lean_kernel
+def try_swept(trial: Out[Trial], fit: Fit, noise: NoiseModel, policy: Policy) -> None:
+    """Give every steady mode of the cluster a sweep, as two chirps need where they cross."""
+    size, freed = copy_current(trial), 0
+    for j in range(size):
+        mode = trial.candidate[j]
+        if mode.phase_degree == 1 and may_sweep(mode) and mode.energy > trial.site.energy / FAR:
+            mode.phase_degree, freed = 2, freed + 1
+    if freed > 1:
+        try_candidate(trial, fit, noise, policy, size)
+
+
+@lean_kernel
+def try_merged(trial: Out[Trial], fit: Fit, noise: NoiseModel, policy: Policy) -> None:
+    """Put one modulated line in the place of the modes round the site."""
+    candidate, site, middle = trial.candidate, trial.site, trial.guess
+    size, energy, centre = _keep_distant(trial, fit.count, CLOSE), 0.0, 0.0
+    for j in range(trial.lifted):
+        piece = trial.current[j]
+        apart = separation(piece, site, fit.count)
+        if piece.kind == MODE and abs(apart) < 2 * math.pi * CLOSE:
+            energy, centre = energy + piece.energy, centre + piece.energy * apart
+    if size + 1 < trial.lifted and energy > 0:
+        begin_mode(middle, 1j * (site.exponent[1].imag + centre / energy), fit.count)
+        if dechirp(candidate[size], trial, trial.equations.target, middle) < energy / FAR:
+            candidate[size] = middle
+        rss = refine(candidate[: size + 1], trial.equations, trial.budget, math.inf, DECIDED)
+        compare(trial, fit, noise, policy, site, size + 1, rss)
+        try_modulated(trial, fit, noise, policy, size + 1, size, rss)
+
+
+@lean_kernel
+def try_poles(
+    trial: Out[Trial], fit: Fit, noise: NoiseModel, policy: Policy, variance: float
+) -> None:
+    """Replace the modes at the site by J_n's strongest poles: one more, or all that stand out."""
+    site, pole, band, count = trial.site, trial.guess, trial.band, fit.count
+    reach = LOCAL_BINS / 2 + abs(site.exponent[1].real) / math.pi
+    size, grows = _keep_distant(trial, count, reach), False
+    poles, decimation = solve_band(band, trial.budget, trial.equations.target, site, 4 * LOCAL_BINS)
+    while size < trial.lifted + min(room(fit), NEIGHBOURS):
+        strongest = 0
+        for j in range(poles):
+            if band.energies[j] > band.energies[strongest]:
+                strongest = j
+        energy, band.energies[strongest] = band.energies[strongest], 0.0
+        least = 2 * fit.mode_penalty * variance * (GATE if size <= trial.lifted else 2 * FAR)
+        if not energy > least:
+            break
+        p1 = as_exponent(band.poles[strongest], site, decimation, count)
+        begin_mode(pole, p1, count)
+        is_mirrored = not fit.is_complex and math.sin(p1.imag / count) < 0
+        is_near = abs(separation(pole, site, count)) < 2 * math.pi * reach
+        if is_near and not is_mirrored and abs(p1.real) < 2 * math.pi * reach:
+            trial.candidate[size], size, grows = pole, size + 1, grows or p1.real > math.pi / 2
+    is_line = trial.best[0].phase_degree > 2 or policy.prefers_lines
+    if size > trial.lifted and not (grows and is_line):
+        try_candidate(trial, fit, noise, policy, size)
+
+
+@lean_kernel
+def try_split(
+    trial: Out[Trial], fit: Fit, noise: NoiseModel, policy: Policy, variance: float
+) -> None:
+    """Make a mode the pair that its curvature points to. ``exp(st) + exp(-st)`` has p2 = s^2/2."""
+    candidate, size, p1 = trial.candidate, copy_current(trial), trial.site.exponent[1]
+    p2, gain = curvature(candidate[:size], trial.equations, trial.budget)
+    half = cmath.sqrt(2 * p2)
+    is_curved = trial.site.phase_degree > 1 or gain > fit.mode_penalty * variance
+    if is_curved and 0 < abs(half) < math.inf:
+        half *= min(1.0, (math.pi + abs(p1.real)) / abs(half))
+        begin_mode(candidate[0], p1 - half, fit.count)
+        begin_mode(candidate[size], p1 + half, fit.count)
+        try_candidate(trial, fit, noise, policy, size + 1)
+
+
+@lean_kernel
+def _keep_distant(trial: Out[Trial], count: int, bins: float) -> int:
+    """Begin a candidate with the lifted components, less the modes within `bins` of the site."""
+    size = 0
+    for j in range(trial.lifted):
+        member = trial.current[j]
+        if member.kind != MODE or abs(separation(member, trial.site, count)) >= 2 * math.pi * bins:
+            trial.candidate[size], size = member, size + 1
+    return size
+
+
+@lean_kernel
+def try_whole_window(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Policy) -> bool:
+    """Put all the prominent poles of a short window in the place of the whole fit.
+
+    Where modes crowd, J_n has them at once, and adding them one by one can go astray.
+    """
+    if fit.used >= CLUSTER:
+        return False
+    site, band, budget, count = trial.site, trial.band, trial.budget, fit.count
+    begin_mode(site, 0j, count)
+    gather(trial, fit, noise, site, CLUSTER, 0.0, False)
+    begin_selection(trial, fit)
+    poles, _ = solve_band(band, budget, trial.equations.target, site, count)
+    prominent = FAR**2 * max(_lower_third(band.energies[:poles]), FAR * noise.floor)
+    prominent = max(prominent, _JACOBI_ROUNDING * trial.equations.target_rss)
+    size = _keep_distant(trial, count, math.inf)
+    for j in range(poles):
+        p1 = as_exponent(band.poles[j], site, 1, count)
+        # Noise makes short spikes that cancel each other, and the shorter the larger.
+        is_prominent = band.energies[j] > prominent * max(abs(p1.real) / 2, 1.0)
+        if is_prominent and (fit.is_complex or p1.imag > 1) and size < CLUSTER:
+            begin_mode(trial.candidate[size], p1, count)
+            size += 1
+    candidate, is_larger = trial.candidate[:size], trial.lifted < size <= trial.lifted + room(fit)
+    if is_larger and not (policy.prefers_lines and _has_growing_piece(candidate, count)):
+        effort, budget.effort = budget.effort, math.inf  # It happens once, and may save the rest.
+        rss = refine(candidate, trial.equations, budget, fit.rss, DECIDED)
+        budget.effort, variance = effort, variance_at(noise, fit, site, rss, fit.dof)
+        if not ambiguity(candidate, count, policy, variance, CLEARLY):
+            compare(trial, fit, noise, policy, site, size, rss)
+    return end_selection(fit, trial)
+
+
+@lean_kernel
+def _lower_third(values: np.ndarray) -> float:
+    """The least value that a third of them do not exceed."""
+    third = math.inf
+    for value in values:
+        below = 0
+        for other in values:
+            below += other <= value
+        if 3 * below >= len(values):
+            third = min(third, value)
+    return third
+
+
+@lean_kernel
+def _has_growing_piece(cluster: np.ndarray, count: int) -> bool:
+    """Whether a mode grows beside another, as some must where poles imitate a line that changes."""
+    for i in range(len(cluster)):
+        for j in range(len(cluster)):
+            apart = abs(separation(cluster[i], cluster[j], count))
+            grows = cluster[i].exponent[1].real > min(apart, math.pi) / 2
+            if i != j and grows and apart < 2 * math.pi * CLOSE:
+                return True
+    return False

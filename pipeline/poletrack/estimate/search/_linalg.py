@@ -1,0 +1,58 @@
+"""Cholesky's method, for systems on which a call to LAPACK would cost more than the work."""
+
+import math
+
+from poletrack._numba import Floats, lean_kernel
+from poletrack.estimate.search._records import Out
+
+_ROUNDING = 2.0**-43
+
+
+@lean_kernel
+def cholesky(
+    gram: Floats, factor: Out[Floats], size: int, unregularised: int, regularisation: float
+) -> None:
+    """Write L of ``gram = L L^T``, with reciprocals on its diagonal, and 0 for a dependent row.
+
+    Beyond the first `unregularised` unknowns, the diagonal of their Schur complement is raised by
+    the share `regularisation`. That is Levenberg-Marquardt's method for variable projection.
+    """
+    for i in range(size):
+        row = factor[i]
+        pivot = complement = gram[i, i]
+        for j in range(i):
+            value, earlier = gram[i, j], factor[j]
+            for k in range(j):
+                value -= row[k] * earlier[k]
+            row[j] = value = value * earlier[j]
+            pivot -= value * value
+            if j < unregularised:
+                complement = pivot
+        if i >= unregularised:
+            pivot += regularisation * complement
+        row[i] = 1 / math.sqrt(pivot) if pivot > _ROUNDING * abs(gram[i, i]) else 0.0
+
+
+@lean_kernel
+def forward(factor: Floats, x: Out[Floats]) -> float:
+    """Overwrite `x` with ``L^-1 x``, and return its energy, which is ``x^T gram^-1 x``."""
+    energy, first = 0.0, 0
+    while first < len(x) and x[first] == 0:
+        first += 1
+    for i in range(first, len(x)):
+        value = x[i]
+        for k in range(first, i):
+            value -= factor[i, k] * x[k]
+        x[i] = value * factor[i, i]
+        energy += x[i] * x[i]
+    return energy
+
+
+@lean_kernel
+def backward(factor: Floats, x: Out[Floats]) -> None:
+    """Overwrite `x` with ``L^-T x``."""
+    for i in range(len(x) - 1, -1, -1):
+        value = x[i] * factor[i, i]
+        for k in range(i + 1, len(x)):
+            value -= factor[k, i] * x[k] * factor[i, i]
+        x[i] = value

@@ -1,0 +1,57 @@
+"""What release 0.1 saved of its detectors, as dicts and lists, converted to today's states."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from poletrack.core import State, load_state
+from poletrack.core.tables import Event
+from poletrack.estimate.bursts import PEAK, Trigger
+from poletrack.events._burst import Burst
+from poletrack.events._leaks import LeakMemory
+from poletrack.events._records import Row
+from poletrack.events._shifts import ShiftMemory
+from poletrack.events._silence import MOST_DEAD
+
+_MODE_FIELDS = {"lessons": "samples", "taught": "learnt", "norms": "cusums"}
+_TRIGGER_ARRAYS = {"peaks": PEAK, "spectrum": np.dtype("<c8"), "gain": np.dtype("<f4")}
+
+
+def upgrade_watch(old: dict[str, Any]) -> State:
+    """Convert that of a `Watch`, less its bursts. The first release saved only a baseline."""
+    state = State(until=old["until"])
+    if shifts := old.get("shifts"):
+        modes = shifts["memory"]["modes"]
+        modes[:] = ({_MODE_FIELDS.get(key, key): x for key, x in mode.items()} for mode in modes)
+        memory = TypeAdapter(ShiftMemory).validate_python(shifts["memory"])
+        state["baseline"] = State(_key=shifts["key"][1:], _memory=memory)
+    if leaks := old.get("leaks"):
+        sound = TypeAdapter(LeakMemory).validate_python(leaks["memory"])
+        state["leaks"] = State(_frequencies=leaks["frequencies"], _memory=sound)
+    if presence := old.get("presence"):
+        state["presence"] = State(_heard=presence[0], _longest_pause=presence[1])
+    if silences := old.get("silences"):
+        dead = deque(map(tuple, silences["dead"]), MOST_DEAD)
+        state["silences"] = State(ongoing=silences["ongoing"], _ended=silences["ended"], _dead=dead)
+    if low := old.get("low_damping"):
+        state["low_damping"] = State(
+            _limit=low["limit"],
+            _raised=low["raised"],
+            _runs={row[0]: (since, Row(*row)) for since, row in low["runs"]},
+            _harmonics={row[0]: Row(*row) for row in low["harmonics"]},
+            _modes={row[0]: Row(*row) for row in low["modes"]},
+        )
+    return state
+
+
+def upgrade_burst_finder(old: list[Any] | None) -> State | None:
+    return State(load_state(old[1], upgrade=State), _key=old[0]) if old else None
+
+
+def upgrade_burst(old: list[Any]) -> Burst:
+    event, window, observed, trigger = old
+    for name, dtype in _TRIGGER_ARRAYS.items() if trigger else ():
+        trigger[name] = np.frombuffer(trigger[name], dtype)
+    return Burst(Event(*event), window, observed, trigger and Trigger(**trigger))

@@ -1,0 +1,140 @@
+"""Choose a window from a recording: the shortest that concentrates its oscillations nearly best.
+
+A spectrogram's concentration is its mean squared power, in units of the noise. For a steady line it
+doubles with the window. It stops rising once the line sweeps, decays or wanders within one.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from numpy.lib.stride_tricks import sliding_window_view
+
+from poletrack.core import MAX_WINDOW, MIN_WINDOW
+from poletrack.core.settings import DEFAULT_WINDOW
+
+EXCERPT = 2**19
+"""The samples, from the start of each channel, that the choice is made from."""
+SURVEYED_CHANNELS = 8
+"""The most channels that are looked at."""
+
+_NEARLY_BEST = 0.4
+"""Of the best concentration. The spectrogram's taper makes its windows count for about half."""
+_FEWEST_WINDOWS = 6
+"""End to end in the recording. Fewer would make no track."""
+_FEWEST_CYCLES = 4
+"""Slower waves are not told from drift. The slowest prominent one gets twice as many."""
+_BEYOND_NOISE = 5.0
+"""Noise passes the threshold for a cell in exp(-5) of all spectrograms."""
+_AMPLE = 1e5
+"""A steady line that peaks this far over the noise needs no window above the longest usual."""
+_LONGEST_USUAL = 2048
+_NEIGHBOURS = 0.4
+"""The noise at a frequency is the median within this share of it."""
+
+
+class Choice(NamedTuple):
+    window: int
+    hop: int
+    concentration: dict[int, float]
+    """Of each length that was tried, relative to the best. Empty if all is like noise."""
+    least: int = 0
+    """The shortest window that shows the oscillations clearly, or else the one chosen."""
+
+
+def choose_window(
+    channels: Sequence[np.ndarray], rate: float, band: tuple[float, float] | None = None
+) -> Choice:
+    """Choose one window and hop for all the channels, which have the same length."""
+    count = min(len(channels[0]), EXCERPT)
+    low, high = (edge / rate for edge in band) if band else (-0.5, 0.5)
+    widest = MAX_WINDOW * max(int(0.25 / max(high - low, 1e-9)), 1)
+    longest = min(max(count // _FEWEST_WINDOWS, 2 * MIN_WINDOW), widest, count)
+    lengths = [2**k for k in range(5, longest.bit_length())]
+    channels = [channel[:count] for channel in channels[:: -(-len(channels) // SURVEYED_CHANNELS)]]
+    totals, peaks, slowest = _survey(channels, lengths, low, high)
+    if not totals.any():
+        # An oscilloscope's screen holds a few cycles, which only the whole of it shows.
+        is_wave = MIN_WINDOW <= count <= widest and _survey(channels, [count], low, high)[0].any()
+        window = count if is_wave else min(DEFAULT_WINDOW, max(count, MIN_WINDOW))
+        return Choice(window, window // 2, {})
+
+    totals /= totals.max()
+    k = int(totals.argmax())
+    while k and lengths[k - 1] * slowest >= 2 * _FEWEST_CYCLES:
+        is_ample = peaks[k - 1] > _AMPLE and lengths[k - 1] >= _LONGEST_USUAL
+        if totals[k - 1] < _NEARLY_BEST and not is_ample:
+            break
+        k -= 1
+    window = lengths[k]
+    is_changing = totals.argmax() < len(lengths) - 1 or count < 4 * _FEWEST_WINDOWS * window
+    hop = window // (4 if is_changing else 2)
+    is_clear = (peaks > _AMPLE**0.5) & (np.array(lengths) * slowest >= _FEWEST_CYCLES)
+    least = lengths[int(is_clear.argmax())] if is_clear.any() else window
+    return Choice(window, hop, dict(zip(lengths, totals.tolist(), strict=True)), least)
+
+
+def _survey(
+    channels: list[np.ndarray], lengths: list[int], low: float, high: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The concentration and peak power at each length, and the slowest prominent frequency."""
+    totals, peaks, slowest = np.zeros(len(lengths)), np.zeros(len(lengths)), 0.5
+    for channel in channels if lengths else ():
+        if (white := _whitened(channel, lengths[-1])) is not None:
+            scores, tops, slow = np.transpose(
+                [_concentration(white, n, low, high) for n in lengths]
+            )
+            totals += scores / (scores.max() + 1)  # A loud channel has no more say than the rest.
+            peaks, slowest = np.maximum(peaks, tops), min(slowest, slow[scores.argmax()])
+    return totals, peaks, slowest
+
+
+def _whitened(samples: np.ndarray, length: int) -> np.ndarray | None:
+    """The samples over their smooth spectrum, as `length` samples resolve it, or None if flat."""
+    known = np.flatnonzero(np.isfinite(samples))
+    if len(known) < 2 or (samples[known] == samples[known[0]]).all():
+        return None
+    filled = np.interp(np.arange(len(samples)), known, samples[known] / abs(samples[known]).max())
+    steps = np.diff(filled, prepend=filled[0])  # Drift would leak from the ends.
+    steps /= abs(steps).max()
+    power = _spectrogram(steps, length)
+    power = (
+        np.median(power[power.any(axis=1)] if power.any() else power, axis=0) + 1e-6 * power.mean()
+    )
+    bins = np.abs(np.fft.fftfreq(length, 1 / length))[: power.size]
+    centres = np.unique(np.geomspace(1, length // 2, 64).round())
+    noise = np.array(
+        [np.median(power[abs(bins - c) <= max(_NEIGHBOURS * c, _FEWEST_CYCLES)]) for c in centres]
+    )
+    frequencies = np.abs(np.fft.fftfreq(len(steps), 1 / length))
+    noise = np.exp(np.interp(frequencies, centres, np.log(noise + 1e-30)))
+    # Bands that are all but empty, as a codec leaves them, must not be raised to matter.
+    rise = np.sin(np.pi * frequencies / length) ** 2 + 1e-30
+    noise = np.maximum(noise, np.median(noise / rise) * rise)
+    white = scipy.fft.ifft(scipy.fft.fft(steps) / np.sqrt(noise / np.log(2)))
+    return white if samples.dtype.kind == "c" else white.real
+
+
+def _concentration(
+    white: np.ndarray, length: int, low: float, high: float
+) -> tuple[float, float, float]:
+    """Of the cells that stand out from noise: their mean squared power, and their highest power.
+
+    Then the lowest frequency that has a tenth of the share of the leading one.
+    """
+    power = _spectrogram(white, length)
+    power /= np.maximum(np.median(power, axis=1, keepdims=True) / np.log(2), 1)  # for clicks
+    signed = np.fft.fftfreq(length)[: power.shape[1]]
+    frequency = abs(signed)
+    place = signed if white.dtype.kind == "c" else frequency
+    is_wanted = (frequency * length >= _FEWEST_CYCLES) & (low <= place) & (place <= high)
+    power *= is_wanted & (power > np.log(power.size) + _BEYOND_NOISE)
+    shares = np.sum(power**2, axis=0) / power.size
+    return shares.sum(), power.max(), frequency[shares > shares.max() / 10].min(initial=0.5)
+
+
+def _spectrogram(samples: np.ndarray, length: int) -> np.ndarray:
+    taper = np.hanning(length + 2)[1:-1]
+    frames = sliding_window_view(samples, length)[:: length // 2] * (taper / np.linalg.norm(taper))
+    return abs((scipy.fft.fft if samples.dtype.kind == "c" else scipy.fft.rfft)(frames)) ** 2

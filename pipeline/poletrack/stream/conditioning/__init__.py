@@ -1,0 +1,12 @@
+"""What is done to samples before they are cut: holes, filters, silences and background."""
+
+from poletrack.stream.conditioning._background import (
+    LEAST_PAST,
+    MEMORY,
+    Steadiness,
+    learn_background,
+)
+from poletrack.stream.conditioning._buffer import Buffer
+from poletrack.stream.conditioning._filters import BandFilter, WhiteningFilter
+from poletrack.stream.conditioning._holes import Filler, Silencer, are_finite, longest_hole
+from poletrack.stream.conditioning._liveness import NO_SAMPLES, Liveness, Silence

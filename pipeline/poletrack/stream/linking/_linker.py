@@ -1,0 +1,123 @@
+"""The publish side of a stream: link each window's modes into tracks, in physical units."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from poletrack._numba import Floats, Indices, kernel
+from poletrack.core import Resumable
+from poletrack.core.settings import Plan
+from poletrack.core.tables import TRACK_ROW
+from poletrack.estimate import Solved, physical
+from poletrack.estimate.joint import mac
+from poletrack.stream.linking._assignment import assign
+from poletrack.stream.linking._choice import choose_rows
+from poletrack.stream.linking._motion import STATE, advance, link_costs, survivors
+
+_PATIENCE = 4
+"""Windows that a track may miss, beyond those that a single bad sample spoils."""
+
+_UNLIKE = 70.0
+"""The cost of orthogonal shapes. It outweighs the reward of any track."""
+
+_WITHOUT_SHAPES = np.empty((0, 0)), np.empty((0, 0), bool)
+
+
+class Linked(NamedTuple):
+    rows: np.ndarray
+    """Of the type `TRACK_ROW`."""
+    shapes: np.ndarray
+    """If joint, one for each row. Otherwise empty."""
+
+
+class Linker(Resumable):
+    """Give modes to tracks by prediction and optimal assignment. Feed it in window order."""
+
+    _STATE = ("next_track", "_states", "_shapes")
+
+    def __init__(self, plan: Plan, next_track: int = 0) -> None:
+        self.plan, self.next_track = plan, next_track
+        self._states = np.zeros(0, STATE)
+        self._patience = _PATIENCE + math.ceil(plan.window / plan.hop)
+        most = plan.analysis.max_modes or 0
+        self._rules = plan.hop / plan.window, plan.length, self._patience, most
+        self._shapes: dict[int, np.ndarray] = {}  # the latest of each open track, if joint
+
+    def push(self, solved: Solved) -> Linked:
+        """Return the modes that are to be reported."""
+        plan, modes, shapes = self.plan, solved.modes, solved.shapes
+        if not modes.flags.carray:
+            modes = modes.copy()
+        tracks = np.empty(len(modes), np.int64)
+        if len(shapes):
+            starts = np.flatnonzero(np.diff(modes["window"])) + 1
+            for window in zip(*(np.split(x, starts) for x in (modes, shapes, tracks)), strict=True):
+                self._link_by_shape(*window)
+            shapes = shapes[tracks >= 0]
+        elif len(modes):
+            self._link(modes, tracks, *_WITHOUT_SHAPES)
+        if -1 in tracks.tolist():
+            kept = np.flatnonzero(tracks >= 0)
+            modes, tracks = modes.take(kept), tracks[kept]
+        rows = physical(modes, TRACK_ROW, plan.stream, plan.decimation, plan.is_complex)
+        rows["track"] = tracks
+        rows["time"] = plan.time(solved.first if solved.count == 1 else modes["window"])  # type: ignore[arg-type]
+        return Linked(rows, shapes)
+
+    def _link(self, modes: np.ndarray, tracks: Indices, *of_shapes: np.ndarray) -> None:
+        self._states, self.next_track = _link_windows(
+            self._states, self.next_track, modes, tracks, *self._rules, *of_shapes
+        )
+
+    def _link_by_shape(self, modes: np.ndarray, shapes: np.ndarray, tracks: Indices) -> None:
+        """Link one window of a joint stream."""
+        is_open = self._states["seen"] >= modes[0]["window"] - self._patience - 1
+        self._states = self._states[is_open]
+        last = self._last_shapes(self._states, shapes.shape[1])
+        self._link(modes, tracks, _UNLIKE * (1 - mac(last, shapes)), mac(last, last) < 0.5)
+        self._shapes |= zip(tracks.tolist(), shapes, strict=True)
+        still_open = self._states["track"].tolist()
+        self._shapes = {k: self._shapes[k] for k in still_open if k in self._shapes}
+
+    def _last_shapes(self, states: np.ndarray, channels: int) -> np.ndarray:
+        unknown = np.full(channels, np.nan, complex)
+        last = [self._shapes.get(track, unknown) for track in states["track"].tolist()]
+        return np.reshape(last, (-1, channels))
+
+
+@kernel
+def _link_windows(
+    states: np.ndarray,
+    next_track: int,
+    modes: np.ndarray,
+    tracks: Indices,
+    hop: float,
+    length: int,
+    patience: int,
+    most: int,
+    unlikeness: Floats,
+    are_distinct: np.ndarray,
+) -> tuple[np.ndarray, int]:
+    """Write each mode's track, or -1, and return the states and the next track's number.
+
+    The last two arguments are empty, unless the modes are those of one window of a joint stream.
+    """
+    start = 0
+    while start < len(modes):
+        window, stop = modes[start].window, start
+        while stop < len(modes) and modes[stop].window == window:
+            tracks[stop], stop = -1, stop + 1
+        own, numbers = modes[start:stop], tracks[start:stop]
+        states = survivors(states, window - patience - 1)
+        chosen = choose_rows(states, own, window, hop, length, most or len(own))
+        costs = link_costs(states, own, chosen, window, hop, length)
+        for i in range(len(unlikeness)):
+            for j in range(len(own)):
+                costs[i, j] += unlikeness[i, j]
+        owner = assign(costs)
+        states, next_track = advance(
+            states, own, chosen, owner, are_distinct, numbers, window, hop, length, next_track
+        )
+        start = stop
+    return states, next_track

@@ -1,0 +1,74 @@
+"""The workers of ``poletrack analyze``: processes where they can take whole streams."""
+
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import TYPE_CHECKING
+
+from poletrack import ServiceError
+from poletrack_services.cli.console import compile_kernels
+
+if TYPE_CHECKING:
+    from poletrack.core.settings import Config
+    from poletrack.offline import Plans, Pool
+
+
+def open_pool(
+    config: "Config", plans: "Plans", *, together: bool
+) -> AbstractContextManager["Pool"]:
+    """Only a fork starts quickly enough to beat threads, and it is safe only on Linux."""
+    from poletrack import offline
+
+    workers = config.workers or 1
+    may_fork = workers > 1 and not config.scheduler and sys.platform == "linux"
+    if may_fork and offline.suits_shares(plans, workers, together=together):
+        compile_kernels(config.has("ambient"))
+        return _processes(min(workers, sum(map(len, plans.values()))))
+    return offline.open_pool(config.workers, config.scheduler)
+
+
+@contextmanager
+def _processes(workers: int) -> Iterator["Pool"]:
+    import multiprocessing
+    from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
+
+    from poletrack.offline import Pool
+
+    others = set(multiprocessing.active_children())
+    executor = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _begin_worker)
+    try:
+        with warnings.catch_warnings():  # The only threads yet are the libraries' idle pools.
+            warnings.filterwarnings("ignore", ".*multi-threaded.*fork", DeprecationWarning)
+            executor.submit(int)  # This starts them all, before any output is open.
+        yield Pool(executor, lambda: workers, has_processes=True)
+    except BrokenProcessPool:
+        raise ServiceError(
+            "a worker was killed, perhaps for lack of memory: try fewer `workers`"
+        ) from None
+    except BaseException:
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.terminate()
+        raise
+    finally:
+        executor.shutdown(cancel_futures=True)
+
+
+def _begin_worker() -> None:
+    """A worker leaves Ctrl-C to the command, and ends with it however that ends."""
+    import multiprocessing
+
+    from threadpoolctl import threadpool_limits
+
+    def follow_command() -> None:
+        if command := multiprocessing.parent_process():
+            command.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threadpool_limits(1)
+    threading.Thread(target=follow_command, daemon=True).start()
