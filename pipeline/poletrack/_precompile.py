@@ -10,7 +10,7 @@ from poletrack._run import track
 
 def compile_all() -> None:
     """Use each feature that has kernels of its own once, on real and on complex samples."""
-    stream.compile_kernels(ambient=True)
+    stream.compile_kernels({"ambient", "lookahead"})
     rng, times = np.random.default_rng(0), np.arange(8192)
     noise = rng.standard_normal((len(times), 4)).view(complex)
     burst = 20 * np.exp(1j * times - ((times - 6000) / 8) ** 2)
@@ -27,6 +27,7 @@ def compile_all() -> None:
             estimate.find_modes(window, 1, method="pade")
             estimate.classify_poles(window, 1)
             pade.approximant(window)
+    track(channels[:512, 0], 1, window="auto")
     pade.approximant(np.cos(times[:256] ** 2 / 3) * 0.5 ** times[:256])  # Its poles need a polish.
 
 

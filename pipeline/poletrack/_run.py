@@ -105,6 +105,7 @@ def analyze(
     method: str = "search",
     min_doublet_distance: float | None = None,
     max_instability: float | None = None,
+    lookahead: int | str | None = None,
     **unknown: Any,
 ) -> np.ndarray:
     """Follow the oscillations in one channel, and return their rows alone.
@@ -118,7 +119,7 @@ def analyze(
     window, hop
         A window's length, and the step to the next: a count of samples, or a duration such as
         ``"20ms"``. By default 256 samples (more under a narrow band), and half a window.
-        ``window="auto"`` chooses both from the samples.
+        ``window="auto"`` chooses both from the samples, and `lookahead` too.
     band
         Report only modes from ``band[0]`` to ``band[1]`` Hz, and decimate to suit.
     whiten
@@ -136,6 +137,9 @@ def analyze(
         The name for the ``stream`` column, and the time of the first sample in seconds.
     method, min_doublet_distance, max_instability
         As for `find_modes`.
+    lookahead
+        How long rows may wait while a faint track gathers evidence, as a length like `window`.
+        Lines some 6 dB fainter are then followed, and stray rows are dropped. By default it is 0.
 
     Warns
     -----
@@ -159,7 +163,7 @@ def analyze(
         {"window": window, "hop": hop, "band": band, "whiten": whiten, "method": method}
         | {"false_alarm": false_alarm, "max_modes": max_modes, "max_missing": max_missing}
         | {"min_doublet_distance": min_doublet_distance, "max_instability": max_instability}
-        | {"ambient": ambient, **unknown}
+        | {"ambient": ambient, "lookahead": lookahead, **unknown}
     )
     if unknown:
         raise SettingsError(f"analyze does not support `{min(unknown)}`: use `track`")

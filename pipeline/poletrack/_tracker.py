@@ -26,7 +26,7 @@ from poletrack.core.settings import OFTEN_INCOMPLETE, Analysis, Plan, Settings, 
 from poletrack.core.tables import EVENT, TRACK_ROW, stacked, with_stream
 from poletrack.estimate import Batch, solve
 from poletrack.events import EventDetector
-from poletrack.stream import Cutter, End, Found, Piece, compile_search
+from poletrack.stream import Cutter, End, Found, Piece, Step, compile_search, linked
 from poletrack.stream.linking import Linker
 
 _BLOCK = 65_536
@@ -127,7 +127,7 @@ class Tracker:
         return self._follow(self._cut(samples, index))
 
     def finish(self) -> np.ndarray:
-        """End the stream, and return the rows that the filters still held back."""
+        """End the stream, and return the rows that the filters and `lookahead` still held back."""
         cutter, self._is_finished = None if self._is_finished else self._cutter, True
         return self._follow([*cutter.finish(), End(cutter.position)] if cutter else [])
 
@@ -190,11 +190,14 @@ class Tracker:
             first = None if index is None else int(index) + start
             yield from self._cutter.push(samples[start : start + _BLOCK], first)
 
+    def _steps(self, pieces: Iterable[Piece | End]) -> Iterable[Step]:
+        for piece in pieces:
+            yield from linked(solve(piece) if isinstance(piece, Batch) else piece, self._linker)
+
     def _follow(self, pieces: Iterable[Piece | End]) -> np.ndarray:
         """Solve, link and watch the pieces. Set `events` and `shapes`, and return the rows."""
         name, rows, shapes, events = self._stream.name, [], [], []
-        for piece in pieces:
-            step = Found.of(solve(piece), self._linker) if isinstance(piece, Batch) else piece
+        for step in self._steps(pieces):
             if isinstance(step, Found):
                 rows.append(step.rows)
                 shapes.append(step.shapes)

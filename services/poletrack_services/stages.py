@@ -30,7 +30,7 @@ def run_stage(
             from poletrack_services.runtime import internal
 
             connection = internal.connect_to_ingest(config)
-            compile_kernels(config.has("ambient"), cutting=False)
+            compile_kernels(config.in_use, cutting=False)
             solve.run(connection, watchdog)
         case Role.publish:
             from poletrack_services import publish

@@ -52,6 +52,8 @@ class Batch:
     min_doublet_distance: float = 0.0
     max_instability: float = math.inf
     """These three are fields of the `Criteria`."""
+    seeks_faint: int = 0
+    """1 if the peaks that are too faint to be modes are wanted too, else 0."""
 
     def check(self) -> None:
         """Refuse a batch from elsewhere that the kernels could not safely take."""
@@ -62,7 +64,7 @@ class Batch:
             and all(
                 isinstance(x, float) for x in (self.false_alarm, self.low, self.high, self.level)
             )
-            and all(isinstance(x, int) for x in (self.first, self.ambient, self.overlapping))
+            and all(isinstance(x, int) for x in (self.first, self.ambient, self.overlapping, self.seeks_faint))
             and samples.dtype in (np.float64, np.complex128)
             and samples.ndim in (2, 3)
             and MIN_WINDOW <= samples.shape[-1] <= (MAX_AMBIENT if self.ambient else MAX_WINDOW)
@@ -120,3 +122,5 @@ class Solved:
     """The windows that had to be searched again."""
     incomplete: int
     """The windows in which more than noise is left."""
+    faint: np.ndarray
+    """`FAINT_PEAK` rows, in the same order as the modes."""

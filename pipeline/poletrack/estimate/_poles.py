@@ -37,7 +37,7 @@ class WindowFit:
 
     def __init__(self, samples: np.ndarray, criteria: Criteria, at: float = 0.0) -> None:
         self.samples = samples
-        self._components, outcomes, self._residual = estimate(samples[None], at, criteria)
+        self._components, outcomes, self._residual, _ = estimate(samples[None], at, criteria)
         self.is_incomplete, self._is_dense = (
             bool(outcomes["is_incomplete"][0]),
             outcomes["is_dense"][0],

@@ -9,9 +9,10 @@ from poletrack.core import stretches
 from poletrack.core.settings import Stream
 from poletrack.estimate._batch import Batch, Solved
 from poletrack.estimate.ambient import find_ambient_modes
-from poletrack.estimate.dense import estimate
+from poletrack.estimate.dense import Criteria, estimate
 from poletrack.estimate.joint import find_joint_modes
 from poletrack.estimate.search import (
+    FAINT_PEAK,
     MERGED,
     OSCILLATION,
     OUTCOME,
@@ -30,27 +31,38 @@ _STUCK = 0.05
 """An ambient channel that keeps one value for this share of a window counts as absent."""
 
 NO_SHAPES = np.empty((0, 0), complex)
+_NO_PEAKS = np.empty(0, FAINT_PEAK)
 
 
 def solve(batch: Batch) -> Solved:
     """Find the modes of each window that lie in the band."""
     is_complex, length = batch.samples.dtype.kind == "c", batch.samples.shape[-1]
     centre, policy = (length - 1) / 2, OVERLAPPING_STREAM if batch.overlapping else STREAM
-    shapes, criteria = NO_SHAPES, batch.criteria
+    shapes, faint, criteria = NO_SHAPES, _NO_PEAKS, batch.criteria
+    if batch.seeks_faint:
+        policy = policy._replace(seeks_faint=True)
     if batch.ambient or batch.is_joint:
         found = [solve_channels(batch, k, centre, policy) for k in range(len(batch))]
         modes, shapes, outcomes = (np.concatenate(parts) for parts in zip(*found, strict=True))
         shapes = shapes if batch.is_joint else NO_SHAPES
     else:
-        modes, outcomes, _ = estimate(batch.samples, centre, criteria, batch.noise, policy)
-        modes = modes[: _keep_reported(modes, outcomes)]
-        if criteria.share < 1:
-            modes = modes[in_band(modes, batch.low, batch.high, centre)]
-        if len(batch.gain):
-            modes["amplitude"] /= _gain_at(modes, batch.gain)
-    oscillations, *counts = _number_and_count(modes, outcomes, batch.first)
+        modes, outcomes, _, faint = estimate(batch.samples, centre, criteria, batch.noise, policy)
+        modes = _as_in_input(modes[: _keep_reported(modes, outcomes)], batch, criteria, centre)
+        if len(faint):
+            faint = _as_in_input(faint, batch, criteria, centre)
+            faint["window"] += batch.first
+    oscillations, noise_poles, fallbacks, incomplete = _number_and_count(modes, outcomes, batch.first)
     signal_poles = oscillations * (1 if is_complex else 2)
-    return Solved(batch.first, len(batch), modes, shapes, signal_poles, *counts)
+    return Solved(batch.first, len(batch), modes, shapes, signal_poles, noise_poles, fallbacks, incomplete, faint)
+
+
+def _as_in_input(found: np.ndarray, batch: Batch, criteria: Criteria, at: float) -> np.ndarray:
+    """Return the modes or peaks that lie in the band, with the whitening's gain undone."""
+    if criteria.share < 1:
+        found = found[in_band(found, batch.low, batch.high, at)]
+    if len(batch.gain):
+        found["amplitude"] /= _gain_at(found, batch.gain)
+    return found
 
 
 @lean_kernel

@@ -4,6 +4,9 @@ Rows that touch in time and frequency form a cluster. One that outlasts `longest
 which from then on only soaks up its own rows. Strong clusters that overlap in time, such as the
 harmonics of one impulse, are one burst. A cluster that has died down ends where a new onset begins,
 and what is far weaker and comes soon after a burst is its echo.
+
+Under `lookahead` a track is a whole call. So a cluster then waits for its tracks through a fade, and
+may last much longer, unless it is a tone that was there from the start.
 """
 
 import math
@@ -21,7 +24,9 @@ from poletrack.events._burst import Burst
 from poletrack.events._records import Row, Timing
 
 _LONGEST = 20
-"""The default for `longest`, in window lengths."""
+"""The default for `longest`: in window lengths, or in lookaheads for a call."""
+_SWEEP = 4.0
+"""The bins that a track must move to be a call, if its start was not heard."""
 _MOST_ROWS = 10_000
 """A cluster with more rows is steady, whatever `longest` says."""
 _LINE_PATIENCE = 8
@@ -93,9 +98,12 @@ class BurstFinder(Resumable):
     def __init__(self, plan: Plan, start: float) -> None:
         settings = plan.analysis.burst
         self._key = repr(({"window": plan.window, "hop": plan.hop}, plan.analysis.band, settings))
+        self._key += f" lookahead {plan.lookahead}" * (plan.lookahead > 0)
+        self._fade = plan.lookahead / plan.stream.rate
         self._name, self._lead = plan.stream.name, plan.lead / plan.stream.rate
         self._window, self._hop, self._patience = Timing.of(plan)
         self._longest = settings.longest or _LONGEST * max(self._window, self._hop)
+        self._longest_call = settings.longest or max(self._longest, _LONGEST * self._fade)
         self._least_energy = 10 ** (settings.snr_db / 10)
         self._lines: dict[int, _Line] = {}  # by track
         self._growing: list[_Cluster] = []
@@ -126,12 +134,19 @@ class BurstFinder(Resumable):
     def interrupt(self, last: float, resumed: float) -> list[Burst]:
         """End a run of windows at the time `last`. Samples come again at `resumed`."""
         # What sounded from one end of the run to the other is not known to be short.
-        begin = self._run_start + self._window / 2 + self._patience
-        self._growing = [c for c in self._growing if c.first > begin or c.last < last - self._hop]
+        self._growing = [c for c in self._growing if c.last < last - self._hop or self._is_call(c)]
         bursts = self._advance(math.inf)
         self._origin += resumed + self._lead - max(last, self._run_start)
         self._run_start = resumed + self._lead
         return bursts
+
+    def _is_call(self, cluster: _Cluster) -> bool:
+        """Whether its start was heard, or it is followed whole and has swept."""
+        if cluster.first > self._run_start + self._window / 2 + self._patience + self._fade / 8:
+            return True
+        last = cluster.rows[-1]
+        first = next(row for row in cluster.rows if row.track == last.track)
+        return self._fade > 0 and abs(last.frequency - first.frequency) * self._window > _SWEEP
 
     def _joins_line(self, row: Row) -> bool:
         line, level = self._lines.get(row.track), row.level(self._window)
@@ -161,7 +176,9 @@ class BurstFinder(Resumable):
         self._growing = [cluster for cluster in self._growing if cluster not in touched]
         cluster = _merged(touched) if touched else _Cluster(row.time, row.time)
         cluster.add(row, level)
-        if row.time - cluster.first <= self._longest and len(cluster.rows) <= _MOST_ROWS:
+        age = row.time - cluster.first
+        is_short = age <= self._longest or (age <= self._longest_call and self._is_call(cluster))
+        if is_short and len(cluster.rows) <= _MOST_ROWS:
             self._growing.append(cluster)
             return
         recent = [old for old in cluster.rows if old.time >= row.time - self._patience]
@@ -199,10 +216,11 @@ class BurstFinder(Resumable):
     def _touches(self, row: Row, cluster: _Cluster) -> bool:
         width = self._half_width(row)
         for old in reversed(cluster.rows):
-            if old.time < row.time - self._patience:
+            is_recent = old.time >= row.time - self._patience
+            if not is_recent and (not self._fade or old.time < cluster.last - self._patience):
                 break
             apart = abs(row.frequency - old.frequency)
-            if old.track == row.track or apart <= width + self._half_width(old):
+            if old.track == row.track or (is_recent and apart <= width + self._half_width(old)):
                 return True
         return False
 
@@ -213,7 +231,7 @@ class BurstFinder(Resumable):
 
     def _advance(self, now: float) -> list[Burst]:
         # The cluster that got a row last is at the end, so they are in order of `last`.
-        while self._growing and self._growing[0].last < now - self._patience:
+        while self._growing and self._growing[0].last < now - self._patience - self._fade:
             cluster = self._growing.pop(0)
             if self._is_strong(cluster):
                 self._hold(cluster)
@@ -259,7 +277,7 @@ class BurstFinder(Resumable):
     def _may_join(self, over: _Cluster, later: _Cluster) -> bool:
         if over.is_cut and later.last > over.last + self._patience:
             return False
-        is_short = later.last - min(over.first, later.first) <= self._longest
+        is_short = later.last - min(over.first, later.first) <= self._longest_call
         return is_short and later.first <= over.last + self._patience
 
     def _energy(self, rows: list[Row]) -> float:

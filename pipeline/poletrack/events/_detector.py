@@ -46,8 +46,8 @@ class EventDetector:
         """
         watch = self.streams[name]
         match step:
-            case Found(windows, rows):
-                return self.push(name, rows, watch.plan.time(windows[-1]))
+            case Found(rows=rows, settled=settled):
+                return self.push(name, rows, watch.plan.time(settled))
             case Trigger() if watch.plan.analysis.coincidence:
                 return self._table(name, [_burst_of(name, step, watch.plan.analysis)], [])
             case Silence():

@@ -95,6 +95,8 @@ class Watch(Resumable):
         return bool(self.leaks and self.leaks.is_leaking)
 
     def push(self, rows: np.ndarray, until: float) -> tuple[list[Burst], list[Event]]:
+        if until < self.until and not len(rows):  # Under `lookahead`, the first rows still wait.
+            return [], []
         self.until, self._has_windows = until, True
         windows = _by_window(rows) if len(rows) else []
         events = self._shifts.push(windows, until) if self._shifts else []

@@ -1,7 +1,8 @@
 """Choose a window from a recording: the shortest that concentrates its oscillations nearly best.
 
 A spectrogram's concentration is its mean squared power, in units of the noise. For a steady line it
-doubles with the window. It stops rising once the line sweeps, decays or wanders within one.
+doubles with the window. It stops rising once the line sweeps, decays or wanders within one. If
+there are calls, they decide, and steady lines such as hum have no say.
 """
 
 from collections.abc import Sequence
@@ -13,9 +14,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from poletrack.core import MAX_WINDOW, MIN_WINDOW
 from poletrack.core.settings import DEFAULT_WINDOW
+from poletrack.offline._calls import call_power
 
 EXCERPT = 2**19
 """The samples, from the start of each channel, that the choice is made from."""
+MOST_EXCERPTS = 8
+"""Those that are searched for a call."""
 SURVEYED_CHANNELS = 8
 """The most channels that are looked at."""
 
@@ -30,6 +34,12 @@ _BEYOND_NOISE = 5.0
 _AMPLE = 1e5
 """A steady line that peaks this far over the noise needs no window above the longest usual."""
 _LONGEST_USUAL = 2048
+_LOUD = 100.0
+"""From this power over the noise, a few cells are enough to choose by."""
+_HUM = 4.0
+"""What is so many times lower in frequency than the calls is hum."""
+_SHORTEST_FOR_CALLS = 64
+"""In shorter windows, a click that rings is as narrow as a line."""
 _NEIGHBOURS = 0.4
 """The noise at a frequency is the median within this share of it."""
 
@@ -44,16 +54,27 @@ class Choice(NamedTuple):
 
 
 def choose_window(
-    channels: Sequence[np.ndarray], rate: float, band: tuple[float, float] | None = None
+    channels: Sequence[np.ndarray], rate: float, band: tuple[float, float] | None = None, *, seeks_calls: bool = True
 ) -> Choice:
-    """Choose one window and hop for all the channels, which have the same length."""
+    """Choose one window and hop for all the channels, which have the same length.
+
+    The choice is made from their first `EXCERPT`, or else from the first later one with a call.
+    """
     count = min(len(channels[0]), EXCERPT)
     low, high = (edge / rate for edge in band) if band else (-0.5, 0.5)
     widest = MAX_WINDOW * max(int(0.25 / max(high - low, 1e-9)), 1)
     longest = min(max(count // _FEWEST_WINDOWS, 2 * MIN_WINDOW), widest, count)
     lengths = [2**k for k in range(5, longest.bit_length())]
-    channels = [channel[:count] for channel in channels[:: -(-len(channels) // SURVEYED_CHANNELS)]]
-    totals, peaks, slowest = _survey(channels, lengths, low, high)
+    whole = channels[:: -(-len(channels) // SURVEYED_CHANNELS)]
+    channels = [channel[:count] for channel in whole]
+    survey = _survey(channels, lengths, low, high)
+    for start in range(0, len(whole[0]) - count // 2, count) if seeks_calls and lengths else ():
+        part = [channel[start : start + count] for channel in whole]
+        calls = _survey(part, lengths, low, high, of_calls=True)
+        if np.count_nonzero(calls.totals) > 1:  # Noise gives a ridge at one length now and then.
+            survey = calls if _is_hidden(calls, survey) else survey
+            break
+    totals, peaks, slowest = survey
     if not totals.any():
         # An oscilloscope's screen holds a few cycles, which only the whole of it shows.
         is_wave = MIN_WINDOW <= count <= widest and _survey(channels, [count], low, high)[0].any()
@@ -75,19 +96,36 @@ def choose_window(
     return Choice(window, hop, dict(zip(lengths, totals.tolist(), strict=True)), least)
 
 
+class _Survey(NamedTuple):
+    totals: np.ndarray
+    """The concentration at each length, in which each channel counts alike."""
+    peaks: np.ndarray
+    """The highest power at each."""
+    slowest: float
+    """The lowest prominent frequency."""
+
+
 def _survey(
-    channels: list[np.ndarray], lengths: list[int], low: float, high: float
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The concentration and peak power at each length, and the slowest prominent frequency."""
+    channels: list[np.ndarray], lengths: list[int], low: float, high: float, *, of_calls: bool = False
+) -> _Survey:
     totals, peaks, slowest = np.zeros(len(lengths)), np.zeros(len(lengths)), 0.5
     for channel in channels if lengths else ():
         if (white := _whitened(channel, lengths[-1])) is not None:
             scores, tops, slow = np.transpose(
-                [_concentration(white, n, low, high) for n in lengths]
+                [
+ (0, 0, 0.5) if of_calls and n < _SHORTEST_FOR_CALLS else _concentration(white, n, low, high, of_calls) for n in lengths]
             )
             totals += scores / (scores.max() + 1)  # A loud channel has no more say than the rest.
             peaks, slowest = np.maximum(peaks, tops), min(slowest, slow[scores.argmax()])
-    return totals, peaks, slowest
+    return _Survey(totals, peaks, slowest)
+
+
+def _is_hidden(calls: _Survey, everything: _Survey) -> bool:
+    """Whether the calls should choose, since nothing is loud, or what is loud is far lower."""
+    if everything.peaks.max() < _LOUD:
+        return True
+    is_lower = everything.slowest * _HUM < calls.slowest
+    return bool(is_lower and calls.totals.argmax() < everything.totals.argmax())
 
 
 def _whitened(samples: np.ndarray, length: int) -> np.ndarray | None:
@@ -117,7 +155,7 @@ def _whitened(samples: np.ndarray, length: int) -> np.ndarray | None:
 
 
 def _concentration(
-    white: np.ndarray, length: int, low: float, high: float
+    white: np.ndarray, length: int, low: float, high: float, of_calls: bool
 ) -> tuple[float, float, float]:
     """Of the cells that stand out from noise: their mean squared power, and their highest power.
 
@@ -129,7 +167,8 @@ def _concentration(
     frequency = abs(signed)
     place = signed if white.dtype.kind == "c" else frequency
     is_wanted = (frequency * length >= _FEWEST_CYCLES) & (low <= place) & (place <= high)
-    power *= is_wanted & (power > np.log(power.size) + _BEYOND_NOISE)
+    threshold = np.log(power.size) + _BEYOND_NOISE
+    power = call_power(power * is_wanted, threshold) if of_calls else power * (is_wanted & (power > threshold))
     shares = np.sum(power**2, axis=0) / power.size
     return shares.sum(), power.max(), frequency[shares > shares.max() / 10].min(initial=0.5)
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from poletrack.core import MAX_WINDOW, MIN_WINDOW, SettingsError
-from poletrack.core.settings import AUTO, Analysis, Plan, most_samples
+from poletrack.core.settings import AUTO, MAX_LOOKAHEAD, Analysis, Plan, most_samples
 from poletrack.files import Recording
-from poletrack.offline._auto import EXCERPT, SURVEYED_CHANNELS, Choice, choose_window
+from poletrack.offline._auto import EXCERPT, MOST_EXCERPTS, SURVEYED_CHANNELS, Choice, choose_window
 from poletrack.offline._steps import Plans
 from poletrack.offline._tally import refuse_if_all_short
 
@@ -16,6 +16,7 @@ Note = Callable[[str], None]
 _FEWEST_IN_WINDOW = 3  # With fewer cycles, a window confuses a wave with drift.
 _FEWEST_IN_ALL = 2
 _LEAST_SHARE = 0.5  # Of the power. A square wave's fundamental has 0.81, and a sawtooth's 0.61.
+_LOOKAHEAD, _FEWEST_TO_CONFIRM = 24, 12  # Windows: in the lookahead, and in a recording that gets one.
 _POOR_SHARE, _FAR = 0.2, 4  # Of the best concentration, and of the length that would be chosen.
 
 
@@ -85,13 +86,25 @@ def _definite(recording: Recording, analysis: Analysis, note: Note) -> Analysis:
     if analysis.window != AUTO:
         return analysis
     choice, first = _choice_for(recording, analysis), recording.channels[0]
-    window, hop = choice.window, analysis.hop or choice.hop
-    is_clear = choice.concentration or window == recording.length
+    chosen = {"window": choice.window, "hop": analysis.hop or choice.hop}
+    if analysis.lookahead is None and (wait := _lookahead(recording, analysis.model_copy(update=chosen))):
+        chosen["lookahead"] = wait
+    is_clear = choice.concentration or choice.window == recording.length
+    settings = ", ".join(f"{key}={value!r}" for key, value in chosen.items())
     note(
-        f"for {first.name}, auto chose `window={window}, hop={hop!r}` ({window / first.rate:.3g} s)"
+        f"for {first.name}, auto chose `{settings}` (a window of {choice.window / first.rate:.3g} s)"
         + ("" if is_clear else ", since no oscillation stands out")
     )
-    return analysis.model_copy(update={"window": window, "hop": hop})
+    return analysis.model_copy(update=chosen)
+
+
+def _lookahead(recording: Recording, analysis: Analysis) -> int:
+    """Return the samples for which rows should wait, or 0 where every window's rows are wanted."""
+    if analysis.joint or analysis.baseline or analysis.coincidence:
+        return 0
+    plan = Plan(recording.streams(False)[0], analysis)
+    is_long = (recording.length or 0) >= _FEWEST_TO_CONFIRM * plan.window
+    return is_long * min(_LOOKAHEAD * plan.window, MAX_LOOKAHEAD * plan.hop)
 
 
 def _ambient_window(recording: Recording, analysis: Analysis, note: Note) -> int:
@@ -107,29 +120,35 @@ def _ambient_window(recording: Recording, analysis: Analysis, note: Note) -> int
     return max(window, MIN_WINDOW)
 
 
-def _choice_for(recording: Recording, analysis: Analysis) -> Choice:
-    """Choose a window from the start of a recording."""
+def _choice_for(recording: Recording, analysis: Analysis, *, is_quick: bool = False) -> Choice:
+    """Choose a window from the start of a recording. A quick choice does not look for calls."""
     if recording.length is None:
         raise SettingsError(
             "`window='auto'` has to read the samples twice, which a pipe does not allow: "
             "save them to a file, or give `window` a length"
         )
     step = -(-len(recording.channels) // SURVEYED_CHANNELS)
-    channels = recording.read(EXCERPT, step)
-    return choose_window(channels, recording.channels[0].rate, analysis.band)
+    channels = recording.read(EXCERPT * (1 if is_quick else MOST_EXCERPTS), step)
+    return choose_window(channels, recording.channels[0].rate, analysis.band, seeks_calls=not is_quick)
 
 
 def _better_window(recording: Recording, plan: Plan) -> Choice | None:
     """The automatic choice, if the plan's window is far from it and suits the signal poorly."""
     if recording.length is None or plan.analysis.whiten:
         return None
-    choice = _choice_for(recording, plan.analysis)
-    if not choice.concentration or 1 / _FAR < choice.window / plan.window < _FAR:
+    if not _suits_badly(plan.window, _choice_for(recording, plan.analysis, is_quick=True)):
         return None
-    nearest = min(choice.concentration, key=lambda length: abs(np.log(length / plan.window)))
+    choice = _choice_for(recording, plan.analysis)
+    return choice if _suits_badly(plan.window, choice) else None
+
+
+def _suits_badly(window: int, choice: Choice) -> bool:
+    if not choice.concentration or 1 / _FAR < choice.window / window < _FAR:
+        return False
+    nearest = min(choice.concentration, key=lambda length: abs(np.log(length / window)))
     # A line that is steady and clear gains from a longer window, but has no need of one.
-    is_clear = choice.window > plan.window >= choice.least
-    return choice if choice.concentration[nearest] < _POOR_SHARE and not is_clear else None
+    is_clear = choice.window > window >= choice.least
+    return choice.concentration[nearest] < _POOR_SHARE and not is_clear
 
 
 def _shortened(recording: Recording, plans: Sequence[Plan], note: Note) -> Sequence[Plan]:

@@ -18,7 +18,7 @@ from poletrack.events import Coincidence, EventDetector
 from poletrack.files import Recording
 from poletrack.offline._pools import Pool
 from poletrack.report import Spectrogram
-from poletrack.stream import Cutter, End, Found, Gap, Holes, Piece, Step
+from poletrack.stream import Cutter, End, Found, Gap, Holes, Piece, Step, linked
 from poletrack.stream.linking import Linker
 
 # A window of n samples costs about n + 1000. This is some tens of milliseconds of work, which
@@ -59,16 +59,17 @@ def steps(
         for task, answer in answers:
             solved = iter(answer)
             for plan, item in task:
-                if isinstance(item, Batch):
-                    if plan not in linkers:
-                        linkers[plan] = Linker(plan)
-                    if plan in spectrograms:
-                        spectrograms[plan].add(item)
-                    yield plan, Found.of(next(solved), linkers[plan])
+                if isinstance(item, NextBlock):
+                    yield plan, item
                     continue
-                yield plan, item
+                if plan not in linkers:
+                    linkers[plan] = Linker(plan)
+                if isinstance(item, Batch) and plan in spectrograms:
+                    spectrograms[plan].add(item)
+                piece = next(solved) if isinstance(item, Batch) else item
+                yield from ((plan, step) for step in linked(piece, linkers[plan]))
                 if isinstance(item, End):
-                    linkers.pop(plan, None)
+                    del linkers[plan]
                     if plan in spectrograms:
                         yield plan, spectrograms.pop(plan)
 
@@ -135,7 +136,7 @@ def _time(step: _Work | PlannedStep) -> float:
         case plan, Batch(first=first):
             return plan.time(first)
         case plan, Found(windows):
-            return plan.time(windows[0])
+            return plan.time(windows.start)
         case _, Trigger(time=time):
             return time
         case plan, Gap(start=index) | Holes(start=index) | End(length=index):

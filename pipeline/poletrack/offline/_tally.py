@@ -64,7 +64,7 @@ class Tally:
                 counts.windows += len(windows)
                 counts.incomplete += item.incomplete
                 counts.rows += len(rows)
-                reached = windows[-1] * plan.hop
+                reached = (windows.stop - 1) * plan.hop
             case Gap(start, reached, reason) if reason == UNSEARCHED:
                 counts.unsearched += reached - start
             case Gap(start, reached):

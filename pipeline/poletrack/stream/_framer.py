@@ -91,7 +91,7 @@ class Framer(Resumable):
             analysis.false_alarm,
             *self._edges,
         )
-        self._method, self._search = method_of(analysis), None
+        self._method, self._search = (*method_of(analysis), int(plan.seeks_faint)), None
         if self._whitening and plan.ranking:
             edges, least = (self._edges[0] * rate, self._edges[1] * rate), plan.ranking.floor
             self._search = BurstSearch(

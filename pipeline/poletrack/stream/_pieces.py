@@ -1,8 +1,7 @@
 """What a stream is cut into, and what becomes of those pieces."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -54,13 +53,10 @@ class Found:
     rows: np.ndarray
     shapes: np.ndarray
     """If the stream is joint, there is one for each row."""
-    incomplete: int
+    settled: int
+    """The last window whose rows have come. Under `lookahead`, that is an earlier one."""
+    incomplete: int = 0
     """The windows in which more than noise is left."""
-
-    @classmethod
-    def of(cls, solved: Solved, linker: Linker) -> Self:
-        windows = range(solved.first, solved.first + solved.count)
-        return cls(windows, *linker.push(solved), solved.incomplete)
 
 
 @dataclass(frozen=True)
@@ -72,3 +68,14 @@ class End:
 
 Step = Found | Gap | Holes | Trigger | Silence | End
 """What a piece has become when the detectors get it."""
+
+
+def linked(piece: Solved | Gap | Holes | Trigger | Silence | End, linker: Linker) -> Iterator[Step]:
+    """Yield the steps that a solved piece makes. Rows that wait come before a gap or the end."""
+    if isinstance(piece, Solved):
+        windows = range(piece.first, piece.first + piece.count)
+        yield Found(windows, *linker.push(piece), piece.incomplete)
+        return
+    if isinstance(piece, Gap | End) and (waiting := linker.flush()):
+        yield Found(range(waiting.settled + 1, waiting.settled + 1), *waiting)
+    yield piece

@@ -1,5 +1,6 @@
 """Compile the kernels of a stream ahead of the first real window."""
 
+from collections.abc import Container
 from functools import cache
 from typing import Any
 
@@ -13,17 +14,20 @@ from poletrack.stream._cutter import Cutter
 from poletrack.stream.linking import Linker
 
 
-def compile_kernels(ambient: bool = False, cutting: bool = True) -> None:
+def compile_kernels(settings: Container[str] = (), cutting: bool = True) -> None:
     """Compile the kernels, or load them from the cache, by analysing a few made-up windows.
 
+    `ambient` and `lookahead` have kernels of their own, which are made if they are in `settings`.
     A process that does no `cutting` is spared half a second.
     """
     _compile_search()
     _compile_solving()
     if cutting:
         _compile_cutting()
-    if ambient:
+    if "ambient" in settings:
         _follow(np.cos(np.arange(1024)) + _noise(), window=1024, ambient=True)
+    if "lookahead" in settings:
+        _follow(np.cos(np.arange(256)) + _noise()[:256], window=64, lookahead=64)
 
 
 def compile_search(analysis: Analysis) -> None:

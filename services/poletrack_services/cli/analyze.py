@@ -52,8 +52,8 @@ def analyze(
 
     config = analysis.load(workers=workers, scheduler=scheduler)
     check_outputs(files, output, plot, events, tracks, shapes)
-    outputs.check_shapes(shapes, config.has("joint"))
-    if (config.has("baseline") or config.shift.least_damping_ratio) and not events:
+    outputs.check_shapes(shapes, "joint" in config.in_use)
+    if ("baseline" in config.in_use or config.shift.least_damping_ratio) and not events:
         note("a baseline or a limit serves only to find shifts; add `events=FILE` to get them")
     terminal = None if str(tracks) == "-" else screen(output)
     with ExitStack() as stack:

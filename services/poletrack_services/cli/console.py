@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 
 from poletrack.core import printable
@@ -52,9 +52,9 @@ def announcing_compilation() -> Iterator[None]:
         yield
 
 
-def compile_kernels(ambient: bool = False, cutting: bool = True) -> None:
+def compile_kernels(settings: Container[str] = (), cutting: bool = True) -> None:
     """Have every kernel in the cache, so that workers started afterwards need not compile."""
     from poletrack import stream
 
     with announcing_compilation():
-        stream.compile_kernels(ambient, cutting)
+        stream.compile_kernels(settings, cutting)

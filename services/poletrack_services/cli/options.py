@@ -130,6 +130,10 @@ class AnalysisOptions:
     hop: Annotated[
         str | None, Option(metavar="LENGTH", help="Samples or time from one window to the next.")
     ] = None
+    lookahead: Annotated[
+        str | None,
+        Option(metavar="LENGTH", help="Let rows wait so long, to follow faint lines. [default: 0]"),
+    ] = None
     band: Band = None
     whiten: Annotated[
         bool | None,

@@ -26,7 +26,7 @@ def open_pool(
     workers = config.workers or 1
     may_fork = workers > 1 and not config.scheduler and sys.platform == "linux"
     if may_fork and offline.suits_shares(plans, workers, together=together):
-        compile_kernels(config.has("ambient"))
+        compile_kernels(config.in_use)
         return _processes(min(workers, sum(map(len, plans.values()))))
     return offline.open_pool(config.workers, config.scheduler)
 

@@ -27,6 +27,6 @@ def worker(
     from poletrack_services import solve
     from poletrack_services.runtime.watchdog import Watchdog
 
-    compile_kernels(ambient=True, cutting=False)  # The service may send any kind of window.
+    compile_kernels({"ambient"}, cutting=False)  # The service may send any kind of window.
     say(f"connecting to {connect}")
     solve.run(connection, Watchdog())

@@ -38,13 +38,13 @@ _BUSY_RATE, _GATHER = 1000.0, 0.005
 for each would cost more than all the work on it. Under a lighter load nothing waits."""
 
 
-def run(config: Config, watchdog: Watchdog, compile_kernels: Callable[[bool], None]) -> None:
+def run(config: Config, watchdog: Watchdog, compile_kernels: Callable[[set[str]], None]) -> None:
     """Serve until told to stop, then finish what has arrived."""
     check_plans(config)
     listener = Listener("ingest", config, movable=watchdog.supervised)
     try:
         watchdog.bound(ingest=listener.address, workers=listener.address)
-        compile_kernels(config.has("ambient"))
+        compile_kernels(config.in_use)
         ingest = _Ingest(config, listener)
         watchdog.ready()
         while not watchdog.stopping:

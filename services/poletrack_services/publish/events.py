@@ -41,7 +41,7 @@ class LiveDetector:
         self._metrics = metrics
         self._detector = EventDetector(config, self._keep)
         try:
-            self._detector.recall(archive.bursts() if config.has("coincidence") else ())
+            self._detector.recall(archive.bursts() if "coincidence" in config.in_use else ())
         except InputError as error:
             log.warning("earlier bursts cannot coincide any more: %s", error)
         self._unsaved: dict[str, None] = {}  # the longest so first

@@ -25,6 +25,8 @@ class SavedStream:
     """That of the last item from ingest."""
     until: float | None = None
     """The time up to which the detectors had been given its windows."""
+    lookahead: dict[str, Any] = field(default_factory=dict)
+    """The settings under which rows wait in the linker, if they do."""
 
     @classmethod
     def upgraded(cls, old: list[Any]) -> Self:

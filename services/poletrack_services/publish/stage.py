@@ -161,8 +161,8 @@ class _Publish:
                 self._sources.take(message)
             case "welcome":
                 if not self._is_welcome:
-                    self._is_welcome = True
-                    stream.compile_kernels(cutting=False)  # Ingest has put them in the cache.
+                    self._is_welcome = True  # By now ingest has put the kernels in the cache.
+                    stream.compile_kernels(self._config.in_use, cutting=False)
                 self._link.send(self._collect)
             case "linked":
                 if not self._session:

@@ -8,11 +8,11 @@ from typing import Any
 from poletrack import SettingsError
 from poletrack.client.protocol import wire
 from poletrack.core import State, load_state, printable, save_state
-from poletrack.core.settings import Config, Plan, Stream
+from poletrack.core.settings import Analysis, Config, Plan, Stream
 from poletrack.estimate import Solved
 from poletrack.stream import Gap, Holes
 from poletrack.stream.conditioning import NO_SAMPLES, Silence
-from poletrack.stream.linking import Linker
+from poletrack.stream.linking import Linked, Linker
 from poletrack_services.publish.archive import Archive, StreamRecord
 from poletrack_services.publish.events import LiveDetector
 from poletrack_services.publish.saved import SavedStream
@@ -57,6 +57,9 @@ class StreamStates:
                 self._load(record, is_new=False)
             except SettingsError as error:
                 log.warning("cannot resume %r with these settings: %s", record.name, error)
+                if (saved := record.saved()).lookahead:
+                    self._flush_saved(record, saved)
+                    record.tracks = save_state(replace(saved, linker=None, lookahead={}))
                 self._write_end(record, "abandoned", complete=False)
 
     def is_known(self, name: str | None) -> bool:
@@ -127,6 +130,7 @@ class StreamStates:
             case "snapshot":
                 self._archive.snapshots.save(live.record.name, "ingest", item.frames[0])
             case "end":
+                self._flush(live)
                 if not item.flag("complete"):
                     length = item.integer("length")
                     self._events.take(live.plan, Silence(NO_SAMPLES, length, length))
@@ -148,10 +152,7 @@ class StreamStates:
 
     def _record_of(self, live: _Live) -> StreamRecord:
         until = self._events.watches[live.record.name].until
-        linker = live.linker.state()
-        live.record.tracks = save_state(
-            SavedStream(_geometry(live.plan), linker, live.pause, live.progress, live.serial, until)
-        )
+        live.record.tracks = save_state(_saved(live, until))
         return live.record
 
     def _resume(self, record: StreamRecord, session: str) -> dict[str, Any]:
@@ -179,7 +180,9 @@ class StreamStates:
         name = record.name
         plan, saved = self._plan(record.stream), record.saved()
         linker, progress = Linker(plan), replace(saved.progress, done=record.done)
-        if saved.linker and saved.geometry == _geometry(plan):
+        if saved.linker and saved.lookahead and saved.lookahead != _lookahead(plan):
+            self._flush_saved(record, saved)
+        elif saved.linker and saved.geometry == _geometry(plan) and saved.lookahead == _lookahead(plan):
             linker.restore(saved.linker)
         linker.next_track = record.next_track
         live = _Live(record, plan, linker, record.done > 0, saved.pause, progress, saved.serial)
@@ -219,24 +222,45 @@ class StreamStates:
         live.may_have_windows, live.pause = True, item.number("pause")
         plan, last = live.plan, solved.first + solved.count - 1
         try:
-            rows, shapes = live.linker.push(solved)
+            linked = live.linker.push(solved)
         except Exception:  # Were publish to die of these modes, it would be sent them again.
             log.exception("cannot link the modes of %r", live.record.name)
-            gap = Gap(solved.first * plan.hop, last * plan.hop + plan.window, "unsolvable")
+            first = min(solved.first, live.linker.settled + 1) if plan.lookahead else solved.first
+            gap = Gap(first * plan.hop, last * plan.hop + plan.window, "unsolvable")
             live.linker = Linker(plan, live.linker.next_track)
-            self._write_gap(live, gap, solved.count)
+            self._write_gap(live, gap, last + 1 - first)
             return
+        channels = item.header.get("channels", [live.record.name])
+        self._write_rows(live, linked, arrivals[0], channels)
+        self._metrics.note_windows(solved, len(linked.rows), item.number("seconds"), arrivals)
+        self._note_incomplete_fits(live, solved)
+
+    def _write_rows(self, live: _Live, linked: Linked, arrival: float, channels: list[str]) -> None:
+        """`arrival` is when the samples came that let these rows out."""
+        rows, shapes, settled = linked
         live.record.next_track = live.linker.next_track
         if len(rows):
-            latency = max(time.time() - arrivals[0], 0.0)
-            fields: dict[str, Any] = {"latency": latency}
-            if plan.analysis.joint:
-                channels = item.header.get("channels", [live.record.name])
+            fields: dict[str, Any] = {"latency": max(time.time() - arrival, 0.0)}
+            if live.plan.analysis.joint:
                 fields |= {"channels": channels, "shapes": shapes.astype("<c16").tobytes()}
             self._write(live.record.name, "tracks", rows.tobytes(), **fields)
-        self._events.push(plan, rows, last)
-        self._metrics.note_windows(solved, len(rows), item.number("seconds"), arrivals)
-        self._note_incomplete_fits(live, solved)
+        self._events.push(live.plan, rows, settled)
+
+    def _flush(self, live: _Live) -> None:
+        """Write the rows that wait under `lookahead`."""
+        if waiting := live.linker.flush():
+            self._write_rows(live, waiting, time.time(), [])
+            self._metrics.note_rows(len(waiting.rows))
+
+    def _flush_saved(self, record: StreamRecord, saved: SavedStream) -> None:
+        """Write the rows that were waiting under settings that no longer hold."""
+        assert saved.linker
+        linker = Linker(Plan(record.stream, Analysis(**saved.lookahead)))
+        linker.restore(saved.linker)
+        if waiting := linker.flush():
+            record.next_track = linker.next_track
+            if len(waiting.rows):
+                self._write(record.name, "tracks", waiting.rows.tobytes(), latency=0.0)
 
     def _note_incomplete_fits(self, live: _Live, solved: Solved) -> None:
         """Log a stream's first incomplete fit, and again whenever their count gains a digit."""
@@ -250,6 +274,7 @@ class StreamStates:
         self._write_gap(live, gap, item.integer("windows"))
 
     def _write_gap(self, live: _Live, gap: Gap, windows: int) -> None:
+        self._flush(live)
         self._events.take(live.plan, gap)
         self._report_gap(live, gap, windows)
 
@@ -276,10 +301,10 @@ class StreamStates:
         self._metrics.lost_windows.inc(windows)
 
     def _end(self, live: _Live, status: str, *, complete: bool) -> None:
+        self._flush(live)
         del self._live[live.record.name]
         self._changed.discard(live)
-        saved = replace(live.record.saved(), pause=live.pause, progress=live.progress, until=None)
-        live.record.tracks = save_state(replace(saved, serial=live.serial))
+        live.record.tracks = save_state(_saved(live, None))
         self._events.close(live.plan)
         if complete and not live.may_have_windows:
             log.warning(
@@ -301,6 +326,19 @@ class StreamStates:
 
     def _write(self, name: str, kind: str, data: bytes = b"", /, **fields: Any) -> None:
         self._archive.append(name, {"type": kind, "stream": name, **fields}, data)
+
+
+def _saved(live: _Live, until: float | None) -> SavedStream:
+    plan, linker = live.plan, live.linker.state()
+    return SavedStream(_geometry(plan), linker, live.pause, live.progress, live.serial, until, _lookahead(plan))
+
+
+def _lookahead(plan: Plan) -> dict[str, Any]:
+    """Return the settings that give the waiting rows their meaning, if rows wait."""
+    if not plan.lookahead:
+        return {}
+    lengths = {"window": plan.window, "hop": plan.hop, "lookahead": plan.lookahead}
+    return lengths | {key: getattr(plan.analysis, key) for key in ("band", "false_alarm", "max_modes")}
 
 
 def _geometry(plan: Plan) -> list[Any]:

@@ -13,6 +13,7 @@ import poletrack
 from poletrack.client.protocol import Connection, wire
 from poletrack.core.settings import Config
 from poletrack.estimate import SOLVED_MODE, Batch, Solved
+from poletrack.estimate.search import FAINT_PEAK
 from poletrack_services.runtime.listener import local_address
 
 _Record = TypeVar("_Record")
@@ -39,7 +40,7 @@ def _release() -> str:
 
 RELEASE = _release()
 
-_ARRAY_TYPES = {"modes": SOLVED_MODE} | {
+_ARRAY_TYPES = {"modes": SOLVED_MODE, "peaks": FAINT_PEAK} | {
     name: np.dtype(name) for name in ("|b1", "<i4", "<i8", "<f4", "<f8", "<c8", "<c16")
 }
 _ARRAY_NAMES = {dtype: name for name, dtype in _ARRAY_TYPES.items()}

@@ -97,6 +97,10 @@ class Metrics:
         )
         self._arrivals += arrivals
 
+    def note_rows(self, rows: int) -> None:
+        """Note rows of earlier windows, which had waited under `lookahead`."""
+        self._entered.append((0, rows, 0, 0, 0, 0, 0.0))
+
     def count_entered(self) -> None:
         now = time.time()
         for arrival in self._arrivals:

@@ -22,6 +22,7 @@ from poletrack.core.settings._plan import (
     BAND_LEAD,
     DEFAULT_WINDOW,
     MAX_AMBIENT,
+    MAX_LOOKAHEAD,
     OFTEN_INCOMPLETE,
     WHITENING_LEAD,
     Plan,

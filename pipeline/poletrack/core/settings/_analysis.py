@@ -66,6 +66,15 @@ def _window(value: object) -> int | str:
         raise ValueError(f"{error}, or {AUTO!r}") from None
 
 
+def _lookahead(value: object) -> int | str:
+    if not isinstance(value, bool) and str(in_unit(value, "s")).strip().rstrip("".join(_UNITS)).strip() in ("0", "0.0"):
+        return 0
+    try:
+        return _length(value)
+    except ValueError as error:
+        raise ValueError(f"{error}, or 0") from None
+
+
 def _count(value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         raise ValueError("give a whole number, of 1 or more")
@@ -157,6 +166,7 @@ class Analysis(Settings):
     method: Literal["search", "pade"] = "search"
     min_doublet_distance: Annotated[float, Field(strict=True, ge=0)] | None = None
     max_instability: Annotated[float, Field(strict=True, ge=0, allow_inf_nan=True)] | None = None
+    lookahead: Annotated[int | str, PlainValidator(_lookahead)] | None = None
 
     def for_stream(self, name: str) -> "Analysis":
         """The settings of the stream of that name."""
@@ -184,6 +194,11 @@ class Analysis(Settings):
         if self.ambient and self.method == "pade":
             raise ValueError(
                 "method = 'pade' is for modes that ring freely, not for 'ambient': drop one"
+            )
+        if self.lookahead and (self.ambient or self.joint):
+            other = "ambient" if self.ambient else "joint"
+            raise ValueError(
+                f"'lookahead' follows faint lines in single channels, and does not work with '{other}': drop one"
             )
         if self.coincidence and self.coincidence.snr_db is not None and not self.whiten:
             raise ValueError("'coincidence.snr_db' is for whitened streams: set 'whiten'")

@@ -148,9 +148,10 @@ class Config(Analysis):
         for _, analysis in self.analyses:
             analysis.check_live()
 
-    def has(self, setting: str) -> bool:
-        """Whether any stream may have that setting."""
-        return any(getattr(analysis, setting) for _, analysis in self.analyses)
+    @property
+    def in_use(self) -> set[str]:
+        """The settings that are on for some stream."""
+        return {key for _, analysis in self.analyses for key, value in analysis if value}
 
     @property
     def sources(self) -> tuple[GnuRadioSource | MqttSource, ...]:

@@ -19,6 +19,9 @@ MAX_AMBIENT = 2**18
 MAX_VALUES = 1_900_000
 """In all the channels of a joint window. Two windows fit the largest message."""
 
+MAX_LOOKAHEAD = 1024
+"""The most hops for which rows may wait."""
+
 BAND_LEAD = 10
 """Decimated samples on either side of the band filter's centre."""
 WHITENING_LEAD = 8
@@ -104,6 +107,10 @@ class Plan:
         self.hop = self.window // (_AMBIENT_HOPS if analysis.ambient else 2)
         if analysis.hop is not None:
             self.hop = self._count("hop", analysis.hop, 1)
+        self.lookahead = 0
+        """The input samples for which rows may wait."""
+        if analysis.lookahead:
+            self.lookahead = self._count("lookahead", analysis.lookahead, 1, MAX_LOOKAHEAD * self.hop)
         if analysis.ambient:  # Its transform picks the band, without a filter's lead.
             self.decimation, self.shift = least_decimation(
                 stream, analysis, self.window, MAX_AMBIENT
@@ -128,6 +135,13 @@ class Plan:
         """Input samples that the filters need on either side of a window."""
         self.ranking = ranking_of(analysis) if self.length <= _MOST_SEARCHED else None
         """That of coincidences, if bursts are searched for in the samples and not in the rows."""
+
+    @property
+    def seeks_faint(self) -> bool:
+        """Whether faint peaks may become rows. They cannot be put to the paper's two tests."""
+        analysis = self.analysis
+        has_tests = analysis.min_doublet_distance or analysis.max_instability not in (None, math.inf)
+        return self.lookahead > 0 and not has_tests
 
     def seconds(self, index: float) -> float:
         """The stream's clock at an input sample."""
@@ -155,12 +169,12 @@ class Plan:
             f"leaves more than noise, so modes may be missing; try {cure} if they are crowded"
         )
 
-    def _count(self, key: str, value: int | str, least: int) -> int:
+    def _count(self, key: str, value: int | str, least: int, most: int = MAX_SPAN) -> int:
         count = value if isinstance(value, int) else seconds(value) * self._rate
-        if not least - 0.5 <= count <= MAX_SPAN:
+        if not least - 0.5 <= count <= most:
             raise SettingsError(
                 f"{key} = {value!r} is {count:,.0f} samples at {self._rate:g} Hz: "
-                f"give from {least} to {MAX_SPAN:,}"
+                f"give from {least} to {most:,}"
             )
         return math.floor(count + 0.5)
 

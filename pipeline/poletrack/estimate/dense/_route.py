@@ -89,7 +89,7 @@ def _solve_whole(
     windows: np.ndarray, at: float, criteria: Criteria, found: Examined, *, is_lone: bool
 ) -> Examined:
     """Put J_n's modes in the place of those `found`, in the windows where they are better."""
-    modes, outcomes, residual = found
+    modes, outcomes, residual, faint = found
     parts = np.split(modes, np.searchsorted(modes["window"], np.arange(1, len(windows))))
     is_real = windows.dtype.kind != "c"
     for k in np.flatnonzero(outcomes["may_be_dense"]):
@@ -114,7 +114,7 @@ def _solve_whole(
         outcomes["noise_poles"][k] = len(fit.candidates) - len(fit.modes)
         if k == len(windows) - 1:
             residual = fit.left * unit
-    return Examined(np.concatenate(parts), outcomes, residual)
+    return Examined(np.concatenate(parts), outcomes, residual, faint[~outcomes["is_dense"][faint["window"]]])
 
 
 def scaled(samples: np.ndarray, *, detrend: bool = True) -> tuple[Complexes, float, float]:

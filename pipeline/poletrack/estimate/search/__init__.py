@@ -11,6 +11,7 @@ from poletrack.estimate.search._describe import (
     keep_strongest,
     put_physical,
 )
+from poletrack.estimate.search._faint import FAINT_PEAK, describe_faint, faint_errors
 from poletrack.estimate.search._linalg import backward, cholesky, forward
 from poletrack.estimate.search._outcome import OUTCOME
 from poletrack.estimate.search._policy import EARLY_ONSETS, LONE, OVERLAPPING_STREAM, STREAM, Policy

@@ -104,7 +104,7 @@ def describe(
     unseen = relative / max(SWEEP_SPREAD * mode.duration**2, 1 / UNKNOWN)
     sweep_variance = variance * (mode.sweep_variance if sweep else unseen)
 
-    response, delay = _response(noise.taps[: noise.order + 1], _slope(mode, mode.centroid) / count)
+    response, delay = filter_response(noise.taps[: noise.order + 1], _slope(mode, mode.centroid) / count)
     lag = 2j * sweep * delay / count  # A sweep comes out of the filter late.
     lag /= max(abs(lag), 1.0)  # That holds only to first order.
     logarithm = exponent_at(mode, t) + lag * (t - mode.centroid)
@@ -148,7 +148,7 @@ def _slope(mode: Component, t: float) -> complex:
 
 
 @lean_kernel
-def _response(taps: Complexes, s: complex) -> tuple[complex, complex]:
+def filter_response(taps: Complexes, s: complex) -> tuple[complex, complex]:
     """The filter's gain H for ``exp(s k)``, and its complex delay ``-H'/H`` in samples.
 
     A mode at a zero of the filter cannot be seen through it. What is found there counts as steady.

@@ -18,6 +18,7 @@ OUTCOME = np.dtype(
         ("searches", "i8"),  # There are several if the noise has changed, or a mode sets in.
         ("noise_poles", "i8"),  # The poles that J_n gave, and that did not become modes.
         ("modes", "i8"),  # Those that were fitted, reported or not.
+        ("faint_peaks", "i8"),
         ("length", "f8"),  # The description length, in nats for each real number of the input.
         ("is_filtered", "?"),  # Whether the noise was taken to be coloured.
         ("is_incomplete", "?"),  # Whether more than noise is left.

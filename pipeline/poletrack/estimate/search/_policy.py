@@ -18,6 +18,8 @@ class Policy(NamedTuple):
     adapts_noise: bool
     """Whether noise of another colour or level competes with the modes."""
     onsets: int
+    seeks_faint: bool = False
+    """Whether the residual's faint peaks are wanted too."""
 
 
 LONE = Policy(keeps_up=False, prefers_lines=False, adapts_noise=False, onsets=WHOLE_WINDOW)

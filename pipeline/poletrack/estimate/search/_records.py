@@ -18,6 +18,7 @@ from poletrack.estimate.search._tuning import (
     MAX_MODES,
     MAX_ORDER,
     STRETCHES,
+    SWEEPS,
     WHOLE,
 )
 
@@ -229,8 +230,22 @@ _RIVAL = _record(
     lengths=(float, STRETCHES + 1),
 )
 
+Sweeps: TypeAlias = np.record
+"""The residual's transforms under several sweeps, in which faint peaks are sought."""
+_SWEEPS = _record(
+    powers=(float, 2 * STRETCHES + 1),  # of the residual's stretches
+    even=_SERIES,  # the residual at one level
+    turn=_SERIES,  # what takes one step of sweep out of a series
+    swept=_SERIES,
+    transforms=(_record(planes=(float, (2, 2 * MAX_WINDOW + 13 * WIDTH))), 2 * SWEEPS + 1),
+    highest=(float, 2 * MAX_WINDOW),  # in each bin, the height under the best sweep
+    sums=(float, 2 * MAX_WINDOW + 1),  # of the heights without a sweep, up to each bin
+    delay=complex,  # what undoes the turn of a steady tone's phase from one bin to the next
+    site=COMPONENT,
+)
+
 _WORKSPACE = _record(
-    samples=_SAMPLES, noise=_NOISE_MODEL, fit=_FIT, trial=_TRIAL, peaks=_PEAKS, rival=_RIVAL
+    samples=_SAMPLES, noise=_NOISE_MODEL, fit=_FIT, trial=_TRIAL, peaks=_PEAKS, rival=_RIVAL, sweeps=_SWEEPS
 )
 
 _threads = threading.local()

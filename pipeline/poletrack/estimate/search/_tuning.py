@@ -83,6 +83,9 @@ MAX_ORDER = 24
 STRETCHES = 24
 """The parts of a window between which the level of its noise may change."""
 
+SWEEPS = 3
+"""The rising sweeps under which faint peaks are sought, and as many falling ones."""
+
 WEAK_MODE_ERROR, WEAKEST_SNR = 12.0, 10.0
 """The Jacobian understates a weak mode's variances by the share of the first over its SNR, which
 counts as no less than the second."""

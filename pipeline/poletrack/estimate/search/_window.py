@@ -20,6 +20,7 @@ from poletrack._numba import (
 )
 from poletrack.core import MIN_WINDOW
 from poletrack.estimate.search._describe import SAMPLE_MODE
+from poletrack.estimate.search._faint import FAINT_PEAK, MOST_FAINT, find_faint_peaks
 from poletrack.estimate.search._noise_models import adapt_filter, dismiss_by_level
 from poletrack.estimate.search._onset import GUARD, description_length, find_change
 from poletrack.estimate.search._outcome import OUTCOME, judge_fit
@@ -58,6 +59,8 @@ class Examined(NamedTuple):
     """The `OUTCOME` of each window."""
     residual: Complexes
     """What the fit of the last window left."""
+    faint: np.ndarray = np.empty(0, FAINT_PEAK)
+    """The `FAINT_PEAK` of every window in the same order, if the policy seeks them."""
 
 
 def examine(
@@ -93,7 +96,7 @@ def _examine(
     colour: Floats,
     lines: np.ndarray,
     policy: Policy,
-) -> tuple[np.ndarray, np.ndarray, Complexes]:
+) -> tuple[np.ndarray, np.ndarray, Complexes, np.ndarray]:
     work = memory[0]
     samples, noise = work.samples, work.noise
     samples.filtered.is_complex, samples.false_alarm, samples.share = is_complex, false_alarm, share
@@ -105,26 +108,32 @@ def _examine(
             noise.ripple, product = noise.ripple - math.log(product) / len(colour), 1.0
     rows, used = np.empty(len(numbers) * MAX_ROWS + 1, SAMPLE_MODE), 0
     outcomes = np.empty(len(numbers), OUTCOME)
+    room = min(numbers.shape[1] // 2, MOST_FAINT) * policy.seeks_faint
+    faint, faint_used = np.empty(len(numbers) * room, FAINT_PEAK), 0
     for window in range(len(numbers)):
         noise.order, noise.is_coloured, noise.margin = len(taps) - 1, level > 0, 1.0
         for lag in range(len(taps)):
             noise.taps[lag] = taps[lag]
+        peaks = faint[faint_used : faint_used + room]
         found = _examine_one(
-            rows[used:], outcomes[window], work, numbers[window], level, policy, at
+            rows[used:], peaks, outcomes[window], work, numbers[window], level, policy, at
         )
         for j in range(used, used + found):
             rows[j].window = window
-        used += found
+        for j in range(outcomes[window].faint_peaks):
+            peaks[j].window = window
+        used, faint_used = used + found, faint_used + outcomes[window].faint_peaks
 
     residual = np.empty(work.fit.count, np.complex128)
     for k in range(len(residual)):
         residual[k] = get(work.fit.residual.planes, k) * samples.scale
-    return rows[:used], outcomes, residual
+    return rows[:used], outcomes, residual, faint[:faint_used]
 
 
 @lean_kernel
 def _examine_one(
     rows: Out[np.ndarray],
+    faint: Out[np.ndarray],
     outcome: Out[np.record],
     work: Out[np.record],
     numbers: Floats,
@@ -147,6 +156,9 @@ def _examine_one(
     change = find_change(trial, fit) if policy.onsets != WHOLE_WINDOW else -1
     whole, per_sample = description_length(fit, noise)
     found = _conclude(rows, outcome, work, policy, 0, at, whole)
+    outcome.faint_peaks = 0
+    if len(faint):
+        outcome.faint_peaks = find_faint_peaks(faint, work.sweeps, trial.spectrum, fit, noise, at, samples.scale)
     is_late = change > at + GUARD
     if change < 0 or (is_late and policy.onsets != ALL_ONSETS):
         return found

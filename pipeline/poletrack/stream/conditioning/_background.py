@@ -100,7 +100,7 @@ def learn_background(past: np.ndarray, length: int, *, shifted: bool) -> Noise:
 
     # The segments use their samples half as well as a plain mean would.
     penalties = _ORDER_PENALTY * (orders + (orders > 0))
-    smooth_order = (len(past) / 2 * np.log(variances) + penalties).argmin()
+    smooth_order = (floor.steadiness * len(past) / 2 * np.log(variances) + penalties).argmin()
     if smooth_order == 0:
         return WHITE._replace(colour=np.ones(length), lines=floor.lines)
     model = covariance[0].real * variances[smooth_order]

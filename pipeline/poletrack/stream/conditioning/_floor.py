@@ -27,9 +27,12 @@ RECENT, _DISAGREEMENT = 32, 8.0
 is lower by half, and by this over the root of the values that it is made from."""
 _STEADY, _UNMISTAKABLE = 3.0, 1000.0
 """A carrier is steady from so many times its scatter: if that is white, and whatever it is."""
+_STEADY_ENOUGH = 1.2
+"""The mean square of steady noise's short-time power is within this factor of its squared mean."""
 _PROBES = 15
 """The most bins on either side that a running median looks at."""
 _KAISER_BETA, _MAIN_LOBE = 13.0, 4
+_TINY = 1e-200
 DYNAMIC_RANGE = 1e-11
 
 
@@ -38,7 +41,10 @@ class Floor(NamedTuple):
     """In the order of an FFT, with `_SEGMENT` bins to one of a window."""
     unit: float
     """That in which amplitudes were measured for it."""
-    segments: int
+    segments: float
+    steadiness: float
+    """The share of the samples that count. It is below 1 if the level changes, as the loud parts
+    then outweigh the rest. The `segments` are reduced by it."""
     lines: np.ndarray
     """Which of a window's bins have a line in them or beside them."""
 
@@ -50,13 +56,15 @@ def noise_floor(past: np.ndarray, length: int, *, shifted: bool) -> Floor:
         shifted = shifted or _has_carrier(past, length)
         past = past if shifted else past - past.mean()
     median = partial(_median, length=length, shifted=shifted, is_complex=past.dtype.kind == "c")
-    power, unit, segments = robust_spectrum(past, _taper(size), size // 4)
+    power, unit, count = robust_spectrum(past, _taper(size), size // 4)
+    steadiness = _steadiness(past, length)
+    segments = steadiness * count
     broad = median(power, _BROAD)
     without_lines = np.where(power > _LINE * broad, broad, power)
     floor = median(without_lines, min(max(_AVERAGED / segments, 1), _BROAD / _SEGMENT))
     lines = (power > _LINE * floor).reshape(length, -1).any(axis=1)
     if length // 8 > _BROAD:
-        widest = median(floor, length / 8) + np.finfo(float).tiny
+        widest = median(floor, length / 8) + _TINY
         floor /= np.maximum(floor / (_LINE * widest), 1) ** _RESONANCE
 
     # Noise has one spectrum at every resolution. The skirts of a dense comb shrink in longer
@@ -69,6 +77,8 @@ def noise_floor(past: np.ndarray, length: int, *, shifted: bool) -> Floor:
         if segment > size:
             lines |= raw.reshape(length, -1).max(axis=1) > _LINE**2 * other[::_SEGMENT]
         other *= (own_unit / unit) ** 2
+        # If the noise has only become quieter, the few bins that pass the test would be notches.
+        floor *= min(np.partition((other / (floor + _TINY))[::_SEGMENT], rank := length * 7 // 8)[rank], 1.0) or 1.0
         tolerance = 1.5 + _DISAGREEMENT / math.sqrt(count * bins * segment / length)
         first = _MAIN_LOBE * size // segment + 1  # that is clear of the trend, which was removed
         clear = slice(first, size - first + 1)
@@ -81,12 +91,22 @@ def noise_floor(past: np.ndarray, length: int, *, shifted: bool) -> Floor:
         reach = min(2 * _MAIN_LOBE * _SEGMENT, size // 4)
         _flatten_bumps(floor[:reach])
         _flatten_bumps(floor[-reach:])
-    return Floor(np.maximum(floor, DYNAMIC_RANGE * power.max()), unit, segments, lines)
+    return Floor(np.maximum(floor, DYNAMIC_RANGE * power.max()), unit, segments, steadiness, lines)
 
 
 def recent_spectrum(past: np.ndarray, length: int) -> tuple[Floats, float]:
     """Return a quick spectrum of the latest samples, as a window resolves it, and its unit."""
     return robust_spectrum(past[-RECENT * length :], _taper(length), length // 2)[:2]
+
+
+def _steadiness(past: np.ndarray, length: int) -> float:
+    """Return the squared mean of the short-time power over its mean square, apart from bursts."""
+    block = max(length // 4, 32)
+    steps = np.diff(past[len(past) % block :].reshape(-1, block)).view(np.float64)
+    steps /= abs(steps).max() or 1.0
+    power = np.einsum("ij,ij->i", steps, steps)
+    power = np.minimum(power / (np.median(power) or 1.0), _LINE)
+    return min(_STEADY_ENOUGH * power.mean() ** 2 / (np.mean(power**2) or 1.0), 1.0) ** 2 or 1.0
 
 
 def _has_carrier(past: np.ndarray, length: int) -> bool:

@@ -1,3 +1,3 @@
 """Giving each window's modes to tracks."""
 
-from poletrack.stream.linking._linker import Linker
+from poletrack.stream.linking._linker import Linked, Linker

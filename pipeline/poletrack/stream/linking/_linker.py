@@ -1,7 +1,7 @@
 """The publish side of a stream: link each window's modes into tracks, in physical units."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from poletrack.estimate import Solved, physical
 from poletrack.estimate.joint import mac
 from poletrack.stream.linking._assignment import assign
 from poletrack.stream.linking._choice import choose_rows
+from poletrack.stream.linking._lookahead import Lookahead
 from poletrack.stream.linking._motion import STATE, advance, link_costs, survivors
 
 _PATIENCE = 4
@@ -29,24 +30,35 @@ class Linked(NamedTuple):
     """Of the type `TRACK_ROW`."""
     shapes: np.ndarray
     """If joint, one for each row. Otherwise empty."""
+    settled: int
+    """The last window whose rows have all been given."""
 
 
 class Linker(Resumable):
     """Give modes to tracks by prediction and optimal assignment. Feed it in window order."""
 
-    _STATE = ("next_track", "_states", "_shapes")
+    _STATE = ("next_track", "_states", "_shapes", "_lookahead")
+    _ADDED = ("_lookahead",)
 
     def __init__(self, plan: Plan, next_track: int = 0) -> None:
         self.plan, self.next_track = plan, next_track
+        self._lookahead = Lookahead(plan) if plan.lookahead else None
         self._states = np.zeros(0, STATE)
         self._patience = _PATIENCE + math.ceil(plan.window / plan.hop)
         most = plan.analysis.max_modes or 0
         self._rules = plan.hop / plan.window, plan.length, self._patience, most
         self._shapes: dict[int, np.ndarray] = {}  # the latest of each open track, if joint
 
+    @property
+    def settled(self) -> int:
+        """Under `lookahead`, the last window whose rows have been given."""
+        return self._lookahead.settled if self._lookahead else -1
+
     def push(self, solved: Solved) -> Linked:
         """Return the modes that are to be reported."""
-        plan, modes, shapes = self.plan, solved.modes, solved.shapes
+        modes, shapes, first_number = solved.modes, solved.shapes, self.next_track
+        if self._lookahead:  # The links made here are only proposals, with numbers of their own.
+            self.next_track = self._lookahead.next_tracklet
         if not modes.flags.carray:
             modes = modes.copy()
         tracks = np.empty(len(modes), np.int64)
@@ -60,10 +72,25 @@ class Linker(Resumable):
         if -1 in tracks.tolist():
             kept = np.flatnonzero(tracks >= 0)
             modes, tracks = modes.take(kept), tracks[kept]
+        last = solved.first + solved.count - 1
+        if self._lookahead:
+            self._lookahead.next_tracklet = self.next_track
+            modes, tracks, self.next_track = self._lookahead.push(modes, tracks, solved.faint, solved.first, last, first_number)
+            return Linked(self._rows(modes, tracks, modes["window"]), shapes, self.settled)
+        return Linked(self._rows(modes, tracks, last if solved.count == 1 else modes["window"]), shapes, last)
+
+    def flush(self) -> Linked | None:
+        """Return the rows that are waiting, if windows are. Call this at a gap and at the end."""
+        if not (self._lookahead and self._lookahead.is_waiting):
+            return None
+        modes, tracks, self.next_track = self._lookahead.flush(self.next_track)
+        return Linked(self._rows(modes, tracks, modes["window"]), _WITHOUT_SHAPES[0], self.settled)
+
+    def _rows(self, modes: np.ndarray, tracks: Indices, windows: Any) -> np.ndarray:
+        plan = self.plan
         rows = physical(modes, TRACK_ROW, plan.stream, plan.decimation, plan.is_complex)
-        rows["track"] = tracks
-        rows["time"] = plan.time(solved.first if solved.count == 1 else modes["window"])  # type: ignore[arg-type]
-        return Linked(rows, shapes)
+        rows["track"], rows["time"] = tracks, plan.time(windows)
+        return rows
 
     def _link(self, modes: np.ndarray, tracks: Indices, *of_shapes: np.ndarray) -> None:
         self._states, self.next_track = _link_windows(

@@ -1,0 +1,200 @@
+"""Which of the waiting nodes become rows, and of which tracks.
+
+The best paths are taken one after another, and become *chains* of nodes. A path that is found alone
+may follow the louder line out of a crossing. So the chains only say which nodes are real, and an
+assignment then gives each track the chain that suits its course.
+"""
+
+import math
+
+import numpy as np
+
+from poletrack._numba import Indices, kernel, lean_kernel
+from poletrack.stream.linking._assignment import assign
+from poletrack.stream.linking._paths import PATH, Rules, begin, extend, grow, miss_cost
+
+_END_ODDS = 2.5
+"""The log odds that a node at either end of a chain belongs to the line, from which it is kept."""
+_SHADOW = 1.5
+"""The bins round a chain's node, beyond its sweep, in which faint peaks are of the same line."""
+_PROBE = 5.0
+"""The window lengths of a chain by which it is compared with a track's course."""
+_KEEPS_GOING = 1e3
+"""A reward by which tracks and chains that have a partner keep one, so that they can only swap."""
+_LEAST_CARRIED = 3.0
+"""The score from which a path that is not yet confirmed outlasts the release of its nodes."""
+
+_CHAIN = np.dtype(
+    [
+        ("next", "<i8"),  # its first node that has not been released, or -1
+        ("owner", "<i8"),  # the track that it continues, as an index, or -1
+    ]
+)
+
+
+@kernel
+def confirm(
+    carried: np.ndarray, nodes: np.ndarray, tracks: Indices, due: int, next_track: int, rules: Rules
+) -> tuple[np.ndarray, int]:
+    """Decide on the nodes up to the window `due`, in the light of all, and write their `tracks`.
+
+    `carried` holds the open tracks and the paths that may yet become one. Returns their successors,
+    and the number of the next track.
+    """
+    count = len(carried)
+    paths, after = np.empty(count + len(nodes), PATH), np.empty(count + len(nodes), PATH)
+    leaders, room = np.empty(len(paths), np.int64), np.empty(len(paths), np.int64)
+    chains, successors = np.empty(len(nodes), _CHAIN), np.empty(len(nodes), np.int64)
+    for i in range(count):
+        paths[i] = carried[i]
+    for j in range(len(nodes)):
+        nodes[j].is_free, nodes[j].is_promising = not nodes[j].is_spent, False
+    found, before = 0, -1
+    while found > before:
+        grow(paths, leaders, room, count, nodes, rules)
+        before, found = found, _take_chains(chains, found, successors, paths, leaders, room, nodes, rules)
+
+    used = 0
+    for i in range(count):
+        if carried[i].track >= 0 and carried[i].window > nodes[0].peak.window - rules.patience:
+            for chain in chains[:found]:
+                chain.owner = used if chain.owner == i else chain.owner
+            after[used], used = carried[i], used + 1
+    start = 0
+    while start < len(nodes) and nodes[start].peak.window <= due:
+        window = nodes[start].peak.window
+        used, next_track = _give_rows(
+            after, used, chains[:found], successors, nodes, tracks, window, next_track, rules
+        )
+        while start < len(nodes) and nodes[start].peak.window == window:
+            nodes[start].is_released, start = True, start + 1
+    for i in range(count + start):
+        path = paths[i]
+        is_alive = path.score - miss_cost(rules) * (due - path.window) > _LEAST_CARRIED
+        if path.score > 0 and is_alive and path.track < 0:
+            after[used], used = path, used + 1
+    for j in range(len(nodes)):
+        nodes[j].is_spent = nodes[j].tracklet < 0 and not nodes[j].is_promising
+    return after[:used], next_track
+
+
+@lean_kernel
+def _take_chains(
+    chains: np.ndarray,
+    found: int,
+    successors: Indices,
+    paths: np.ndarray,
+    leaders: Indices,
+    course: Indices,
+    nodes: np.ndarray,
+    rules: Rules,
+) -> int:
+    """Add a chain for the best path of each origin that is confirmed, and count all the chains."""
+    carried = len(paths) - len(nodes)
+    for origin in range(len(paths)):
+        top = paths[leaders[origin]].score
+        is_track = origin < carried and paths[origin].track >= 0
+        if paths[origin].origin != origin or top < rules.threshold:
+            continue
+        length, i = 0, leaders[origin]
+        while i >= carried and (origin < carried or paths[i].score >= _END_ODDS or paths[i].parent >= 0):
+            parent = paths[i].parent
+            if length or parent < 0 or top - paths[parent].score >= _END_ODDS:
+                course[length], length = i - carried, length + 1
+            i = parent
+        if not length:
+            continue
+        for k in range(length):
+            successors[course[k]] = course[k - 1] if k else -1
+            _take(nodes, course[k])
+        chains[found].next, chains[found].owner = course[length - 1], origin if is_track else -1
+        found, paths[origin].score = found + 1, 0.0
+    return found
+
+
+@lean_kernel
+def _take(nodes: np.ndarray, taken: int) -> None:
+    """Keep other paths from a node, and from the faint peaks that the same line causes."""
+    node = nodes[taken]
+    node.is_free, reach = False, _SHADOW + abs(node.slope) / 2
+    for step in (-1, 1):
+        j = taken + step
+        while 0 <= j < len(nodes) and nodes[j].peak.window == node.peak.window:
+            is_near = abs(nodes[j].frequency - node.frequency) < reach
+            if node.tracklet < 0 and not is_near:
+                break
+            nodes[j].is_free &= not (is_near and nodes[j].tracklet < 0)
+            j += step
+
+
+@kernel
+def _give_rows(
+    open_tracks: np.ndarray,
+    used: int,
+    chains: np.ndarray,
+    successors: Indices,
+    nodes: np.ndarray,
+    tracks: Indices,
+    window: int,
+    next_track: int,
+    rules: Rules,
+) -> tuple[int, int]:
+    """Give the chains' nodes of one window to the tracks, of which so many are `used`.
+
+    Returns that count, with the tracks that begin here, and the number of the next.
+    """
+    has_rows = False
+    for chain in chains:
+        has_rows |= chain.next >= 0 and nodes[chain.next].peak.window == window
+    if not has_rows:
+        return used, next_track
+    costs, trial = np.empty((used, len(chains))), open_tracks[used]
+    for i in range(used):
+        is_busy = False
+        for chain in chains:
+            is_busy |= chain.owner == i and chain.next >= 0
+        for c, chain in enumerate(chains):
+            costs[i, c] = 0.0
+            if chain.next >= 0:
+                fit, is_long = _fit(trial, open_tracks[i], chain.next, successors, nodes, rules)
+                if chain.owner == i or (fit > -rules.threshold and (is_long or not is_busy)):
+                    costs[i, c] = min(-fit - rules.threshold, 0.0) - (chain.owner == i)
+                    costs[i, c] -= _KEEPS_GOING * (int(is_busy) + int(chain.owner >= 0))
+    owners = assign(costs)
+    for c, chain in enumerate(chains):
+        chain.owner = owners[c]
+        if chain.next < 0 or nodes[chain.next].peak.window != window:
+            continue
+        node = nodes[chain.next]
+        if chain.owner < 0:
+            chain.owner, open_tracks[used].track = used, next_track
+            used, next_track = used + 1, next_track + 1
+        track = open_tracks[chain.owner]
+        if owners[c] < 0 or extend(track, track, node, rules, -math.inf) == -math.inf:
+            begin(track, node, rules)
+        track.score, tracks[chain.next] = rules.threshold - _END_ODDS, track.track
+        chain.next = successors[chain.next]
+    return used, next_track
+
+
+@lean_kernel
+def _fit(
+    trial: np.record, track: np.record, first: int, successors: Indices, nodes: np.ndarray, rules: Rules
+) -> tuple[float, bool]:
+    """Return how much likelier a chain's course is after a track than from a start of its own.
+
+    Also says whether the chain lasts for as long as it is compared.
+    """
+    if nodes[first].peak.window > track.window + rules.patience:
+        return -math.inf, False
+    fit, j = extend(trial, track, nodes[first], rules, -math.inf), first
+    if fit == -math.inf:
+        return fit, False
+    fit += rules.weight * (nodes[first].evidence - nodes[first].first_evidence)
+    for sign in (1, -1):
+        j = successors[first]
+        while j >= 0 and (nodes[j].peak.window - nodes[first].peak.window) * rules.hop <= _PROBE:
+            move = extend(trial, trial, nodes[j], rules, -math.inf)
+            fit, j = fit + sign * max(move, -rules.threshold), successors[j]
+        begin(trial, nodes[first], rules)
+    return fit, j >= 0
