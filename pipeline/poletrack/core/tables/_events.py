@@ -44,6 +44,7 @@ class Event(NamedTuple):
     area: float = math.nan
     position_std: float = math.nan
     area_std: float = math.nan
+    ringdown_snr_db: float = math.nan
 
 
 EVENT = np.dtype([(n, object if t is str else t) for n, t in get_type_hints(Event).items()])

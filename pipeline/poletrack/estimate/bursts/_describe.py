@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from poletrack import pade
+from poletrack.estimate.bursts._merger import PeakFit, fit_peak, peak_shape
 from poletrack.estimate.bursts._templates import timing_error, waveform
 from poletrack.estimate.bursts._trigger import Trigger
 from poletrack.estimate.joint import JointFit, JointWindow
@@ -26,6 +27,17 @@ _BLUR = 0.04
 
 _PADE_SAMPLES = 16
 
+_SHAPE_ERRORS = 0.04, 0.12
+"""The shares by which the model of a merger's peak may miss the frequency and the damping."""
+_VAGUEST = 0.5
+"""A damping whose standard deviation is a greater share of it is not reported."""
+_MOST_AT_EDGE = 0.1
+"""The share of the likelihood that may lie at the edge of the poles that a remnant can have."""
+_MOST_MISFIT = 0.15
+"""The share of a peak's energy that its model may leave unexplained."""
+_HEAVY_QUALITY, _BETTER = 6.0, 4.0
+"""A sinusoid of a lower quality factor is a merger, if that explains so much more energy."""
+
 
 class Extent(NamedTuple):
     """Of a template's energy after whitening. The range and the duration hold nine tenths."""
@@ -41,6 +53,7 @@ class RingDown(NamedTuple):
     damping: float = math.nan
     frequency_std: float = math.nan
     damping_std: float = math.nan
+    snr_db: float = math.nan
 
 
 class Portrait(NamedTuple):
@@ -119,14 +132,24 @@ def describe(triggers: Sequence[Trigger], peaks: np.ndarray) -> Portrait:
     weights = np.conj(amplitudes) / (np.linalg.norm(amplitudes) or 1)
     frequency, damping = peaks["pole"][0].tolist()
     sweep, summed = waveform(frequency, damping, times)[1], weights @ waves
-    # The whitening blurs an onset, and a sweep is not yet ringing freely at its peak.
-    top = reach if damping > 0 else _summit(summed, weights @ fits)
-    first = top + round(0.5 * bandwidth * _OVERSAMPLING / min(abs(sweep[top]) or 1, bandwidth))
-    first = min(first, len(times) - 2)
-    centre = float(triggers[0].frequencies.mean())
-    ring_down = _ring_down(summed[first:], bandwidth, centre, sweep[top], abs(damping))
+    if peak := _merger_peak(triggers, arrivals, peaks):
+        ringing_from, ring_down = peak.peak, _remnant(peak, triggers)
+        is_peak = (times > peak.peak - 2 / peak.frequency) & math.isfinite(ring_down.frequency)
+        sweep = np.where(is_peak, peak_shape(peak.frequency, peak.damping, times - peak.peak)[1], sweep)
+    else:  # The whitening blurs an onset, so the fit starts half a cycle later.
+        first = reach + round(0.5 * bandwidth * _OVERSAMPLING / min(abs(frequency) or 1, bandwidth))
+        first, centre = min(first, len(times) - 2), float(triggers[0].frequencies.mean())
+        ringing_from = times[first]
+        ring_down, of_template = (
+            _ring_down(wave[first:], bandwidth, centre, frequency, damping) for wave in (summed, weights @ fits)
+        )
+        if math.isfinite(of_template.damping):  # Its pole is known, so it shows what the filters do.
+            ring_down = ring_down._replace(
+                frequency=ring_down.frequency + frequency - of_template.frequency,
+                damping=ring_down.damping * damping / of_template.damping,
+            )
     return Portrait(
-        arrivals, times, np.array(waves), np.array(fits), sweep, times[first], ring_down
+        arrivals, times, np.array(waves), np.array(fits), sweep, ringing_from, ring_down
     )
 
 
@@ -170,9 +193,31 @@ def _most(power: np.ndarray) -> np.ndarray:
     return np.cumsum(power).searchsorted(power.sum() * np.array([0.05, 0.95]))
 
 
-def _summit(wave: np.ndarray, fit: np.ndarray) -> int:
-    """Where the wave is largest, among the times at which the fit is near its peak."""
-    return int((abs(wave) * (abs(fit) >= 0.8 * abs(fit).max())).argmax())
+def _merger_peak(triggers: Sequence[Trigger], arrivals: list[float], peaks: np.ndarray) -> PeakFit | None:
+    """Return the fit of a merger's peak, unless the burst is a plain damped sinusoid.
+
+    A heavy merger shows so few cycles that a sinusoid may be its best template.
+    """
+    frequency, damping = peaks["pole"][0].tolist()
+    if damping > 0:
+        if not 0 < math.pi * frequency < _HEAVY_QUALITY * damping:
+            return None
+        alone = fit_peak(triggers, arrivals, frequency, has_inspiral=False)
+        if alone.energy < peaks["energy"].sum() + _BETTER or alone.at_edge > _MOST_AT_EDGE:
+            return None
+    return fit_peak(triggers, arrivals, frequency, has_inspiral=True)
+
+
+def _remnant(peak: PeakFit, triggers: Sequence[Trigger]) -> RingDown:
+    """Return the pole, or NaN where the data cannot say or the model does not fit."""
+    snr_db, pole = 10 * math.log10(max(peak.ringing, 1e-3)), np.array(peak[:2])
+    errors = np.hypot(peak.errors, pole * _SHAPE_ERRORS)
+    is_in_band = peak.frequency < min(trigger.frequencies[-1] for trigger in triggers)
+    is_measured = peak.ringing >= _LEAST_ENERGY and errors[1] < _VAGUEST * peak.damping
+    does_fit = peak.at_edge < _MOST_AT_EDGE and peak.misfit < _MOST_MISFIT * peak.energy
+    if not (is_in_band and is_measured and does_fit):
+        return RingDown(snr_db=snr_db)
+    return RingDown(*pole.tolist(), *errors.tolist(), snr_db)
 
 
 def _ring_down(
@@ -192,8 +237,9 @@ def _ring_down(
     fit = min(fits, key=lambda fit: fit.rss).refined(is_free, converged=1e-4)
     pole = fit.exponents[0, 0] / span
     is_inside = pole.real < 0 and abs(pole.imag / (2 * np.pi) - centre) < bandwidth / 2
-    if not (is_inside and 2 * fit.energies()[0] / _OVERSAMPLING >= _LEAST_ENERGY):
-        return RingDown()
+    energy = max(2 * fit.energies()[0] / _OVERSAMPLING, 1e-3)
+    if not (is_inside and energy >= _LEAST_ENERGY):
+        return RingDown(snr_db=10 * math.log10(energy))
     stds = np.sqrt(fit.variances(is_free)[0, :2] * _OVERSAMPLING / 2) / span
     stds = np.hypot(stds, _BLUR * pole.real)
-    return RingDown(pole.imag / (2 * np.pi), -pole.real, stds[1] / (2 * np.pi), stds[0])
+    return RingDown(pole.imag / (2 * np.pi), -pole.real, stds[1] / (2 * np.pi), stds[0], 10 * math.log10(energy))

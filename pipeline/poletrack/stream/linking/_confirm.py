@@ -20,7 +20,9 @@ _SHADOW = 1.5
 _PROBE = 5.0
 """The window lengths of a chain by which it is compared with a track's course."""
 _KEEPS_GOING = 1e3
-"""A reward by which tracks and chains that have a partner keep one, so that they can only swap."""
+"""A reward by which a chain that has a track always keeps one."""
+_LOYALTY = 1.0
+"""How much better another track must suit a chain, to take it over."""
 _LEAST_CARRIED = 3.0
 """The score from which a path that is not yet confirmed outlasts the release of its nodes."""
 
@@ -48,7 +50,8 @@ def confirm(
     for i in range(count):
         paths[i] = carried[i]
     for j in range(len(nodes)):
-        nodes[j].is_free, nodes[j].is_promising = not nodes[j].is_spent, False
+        nodes[j].is_free = not nodes[j].is_spent
+        nodes[j].is_promising = False
     found, before = 0, -1
     while found > before:
         grow(paths, leaders, room, count, nodes, rules)
@@ -155,11 +158,14 @@ def _give_rows(
             is_busy |= chain.owner == i and chain.next >= 0
         for c, chain in enumerate(chains):
             costs[i, c] = 0.0
-            if chain.next >= 0:
-                fit, is_long = _fit(trial, open_tracks[i], chain.next, successors, nodes, rules)
-                if chain.owner == i or (fit > -rules.threshold and (is_long or not is_busy)):
-                    costs[i, c] = min(-fit - rules.threshold, 0.0) - (chain.owner == i)
-                    costs[i, c] -= _KEEPS_GOING * (int(is_busy) + int(chain.owner >= 0))
+            if chain.next < 0:
+                continue
+            fit, is_long = _fit(trial, open_tracks[i], chain.next, successors, nodes, rules)
+            is_established = open_tracks[i].rows * rules.hop >= _PROBE
+            may_change = (is_long and is_established) or (chain.owner < 0 and not is_busy)
+            if chain.owner == i or (may_change and fit > -rules.threshold):
+                costs[i, c] = min(-fit - rules.threshold, 0.0) - _LOYALTY * (chain.owner == i)
+                costs[i, c] -= _KEEPS_GOING * (chain.owner >= 0)
     owners = assign(costs)
     for c, chain in enumerate(chains):
         chain.owner = owners[c]
@@ -167,13 +173,13 @@ def _give_rows(
             continue
         node = nodes[chain.next]
         if chain.owner < 0:
-            chain.owner, open_tracks[used].track = used, next_track
+            chain.owner, open_tracks[used].track, open_tracks[used].rows = used, next_track, 0
             used, next_track = used + 1, next_track + 1
         track = open_tracks[chain.owner]
         if owners[c] < 0 or extend(track, track, node, rules, -math.inf) == -math.inf:
             begin(track, node, rules)
         track.score, tracks[chain.next] = rules.threshold - _END_ODDS, track.track
-        chain.next = successors[chain.next]
+        track.rows, chain.next = track.rows + 1, successors[chain.next]
     return used, next_track
 
 

@@ -34,11 +34,13 @@ NODE = np.dtype(
 PATH = np.dtype(
     [
         ("track", "<i8"),  # its number once it has given a row, or else -1
+        ("rows", "<i8"),  # those that it has given
         ("window", "<i8"),  # These are of its last node.
         ("tracklet", "<i8"),
         ("score", "<f8"),
         ("frequency", "<f8"),
         ("slope", "<f8"),
+        ("curvature", "<f8"),  # the recent change of its slope in a window length
         ("frequency_variance", "<f8"),
         ("covariance", "<f8"),
         ("slope_variance", "<f8"),
@@ -58,12 +60,16 @@ class Rules(NamedTuple):
     """The windows for which a track without rows may yet be continued."""
 
 
-_ACCELERATION, _RELATIVE_ACCELERATION = 0.11, 0.1
+_ACCELERATION, _RELATIVE_ACCELERATION = 0.09, 0.07
 """The change of slope to expect in a window length: in bins, and as a share of the slope."""
+_CURVED = 2.0
+"""The window lengths over which a curve is averaged. Half of it is expected to go on."""
 _BEND, _BEND_COST = 1.5, 2.5
 """A sharp change of slope in bins, and minus the log of its chance in a window length."""
 _STEP, _STEP_COST = 3.5, 4.5
 """The same for a step of frequency."""
+_RELATIVE_STEP = 0.02
+"""A step may be up to twice as large, if that is this share of the frequency."""
 _LONG, _ASTRAY = 3.0, 1.5
 """After a pause of so many window lengths, only a smooth course goes on, give or take so many bins."""
 _GATE = 3.0
@@ -86,6 +92,7 @@ def begin(path: np.record, node: np.record, rules: Rules) -> None:
     path.window, path.tracklet, path.score = node.peak.window, node.tracklet, 0.0
     path.frequency, path.frequency_variance = node.frequency, node.variance / rules.weight
     path.slope, path.slope_variance, path.covariance = node.slope, node.slope_variance, 0.0
+    path.curvature = 0.0
 
 
 @lean_kernel
@@ -95,20 +102,23 @@ def extend(longer: np.record, path: np.record, node: np.record, rules: Rules, le
     If that is above `least`, the Kalman filter of the `longer` path is written. It may be `path`.
     """
     elapsed = (node.peak.window - path.window) * rules.hop
-    miss, turn = node.frequency - path.frequency - elapsed * path.slope, node.slope - path.slope
+    turned = path.curvature * min(elapsed, _CURVED) / 2
+    miss = node.frequency - path.frequency - elapsed * (path.slope + turned / 2)
+    turn = node.slope - path.slope - turned
     error, slope_error = node.variance / rules.weight, node.slope_variance / rules.weight
-    rate = _ACCELERATION**2 + (_RELATIVE_ACCELERATION * path.slope) ** 2
+    rate = _ACCELERATION**2 + (_RELATIVE_ACCELERATION * path.slope) ** 2 + path.curvature**2
     base = path.frequency_variance + elapsed * (2 * path.covariance + elapsed * path.slope_variance)
 
     best, kick, jump, rarity = -math.inf, 0.0, 0.0, min(elapsed, 1.0)
+    reach = min(max(_STEP, _RELATIVE_STEP * abs(path.frequency)), 2 * _STEP) ** 2
     for move in range(3 if elapsed < _LONG else 1):
         bend = rate * elapsed + (move > 0) * (_BEND**2 + 4 * rate)
-        step, cost = (move == 2) * _STEP**2, (0.0, _BEND_COST, _STEP_COST)[move]
+        step, cost = (move == 2) * reach, (0.0, _BEND_COST, _STEP_COST)[move]
         if -cost <= max(best, least):
             break
         spread = base + bend * elapsed**2 / 3 + step + error
         slope_spread = path.slope_variance + bend + slope_error
-        surprise = miss**2 / min(spread, _STEP**2 if move else _ASTRAY**2 + (0.15 * elapsed * path.slope) ** 2)
+        surprise = miss**2 / min(spread, reach if move else _ASTRAY**2 + (0.15 * elapsed * path.slope) ** 2)
         if surprise < _GATE**2:
             cost += (surprise + min(turn**2 / slope_spread, _GATE**2)) / 2
             if -cost > max(best, least):
@@ -125,9 +135,12 @@ def extend(longer: np.record, path: np.record, node: np.record, rules: Rules, le
     covariance = path.covariance + elapsed * (path.slope_variance + kick / 2)
     slope_variance, gain = path.slope_variance + kick, 1 / (variance + error)
     frequency = node.frequency - miss * error * gain
-    slope = path.slope + miss * covariance * gain
+    share = min(4 * kick / slope_variance, 1.0)  # The rest only corrects a slope that was uncertain.
+    slope = path.slope + turned + miss * covariance * gain
     slope_variance -= covariance**2 * gain
     variance, covariance = variance * error * gain, covariance * error * gain
+    change = (slope - path.slope) * share - path.curvature * elapsed
+    longer.curvature = path.curvature + change / max(elapsed, _CURVED)
     turn = node.slope - slope
     gain = 1 / max(slope_variance + slope_error, (turn / _GATE) ** 2)
     longer.frequency, longer.slope = frequency + turn * covariance * gain, slope + turn * slope_variance * gain
