@@ -105,7 +105,7 @@ class EventDetector:
 def _burst_of(name: str, trigger: Trigger, analysis: Analysis) -> Burst:
     """Return the burst of what the search of whitened samples found, described if it is loud."""
     burst = Burst.of(name, trigger)
-    if burst.event.snr_db < analysis.burst.snr_db:
+    if burst.event.snr_db < analysis.burst.snr_db or len(trigger.cover):
         return burst
     (peak,) = refined([trigger], trigger.peaks[:1])
     return replace(burst, event=template_event(name, trigger, peak))

@@ -25,7 +25,14 @@ def share_a_template(one: Trigger, other: Trigger, ranking: Ranking) -> bool:
 
 
 def best_match(triggers: Sequence[Trigger], ranking: Ranking) -> Match | None:
-    """The template that they have in common within the delay, if its rank is high enough."""
+    """The template that they have in common within the delay, if its rank is high enough.
+
+    What is left of a loud signal, once that has been taken out as a glitch, is not another one.
+    """
+    if any(len(trigger.cover) for trigger in triggers):
+        seen = [one._replace(peaks=one.cover, cover=one.cover[:0]) if len(one.cover) else one for one in triggers]
+        if best_match(seen, ranking):
+            return None
     peaks = _aligned(triggers, ranking)
     loudest = max(trigger.energy for trigger in triggers)
     ranks = ranking.rank(peaks["energy"].sum(axis=1, dtype=float), loudest)

@@ -34,7 +34,7 @@ _HIGHEST = 2.5
 """Frequencies are used up to so many times the remnant's."""
 _FINE = 10
 """The samples of the model in a cycle."""
-_TRUSTED = 2.0
+_TRUSTED = 2.4
 """The cycles before the peak from which the model is believed."""
 _INSPIRAL = 3.0
 """The size that is allowed for what comes before that, over the size of the peak."""
@@ -83,14 +83,14 @@ def fit_peak(
 
     Where the inspiral ends depends on the fit, so that is repeated until the two agree.
     """
-    fit = PeakFit(_RISE * frequency, _RISE * frequency, _DELAY / (_RISE * frequency))
+    guess = PeakFit(_RISE * frequency, _RISE * frequency, _DELAY / (_RISE * frequency))
     for _ in range(_MOST_ROUNDS):
-        guess = fit
         streams = [_Stream(*pair, guess, has_inspiral) for pair in zip(triggers, arrivals, strict=True)]
-        fit = _weigh_grid(streams, guess)
-        higher = fit.frequency / guess.frequency
-        if abs((fit.peak - guess.peak) * fit.frequency + _TRUSTED * (higher - 1)) < 0.4:
+        fit, best = _weigh_grid(streams, guess)
+        moved = (best.peak - guess.peak) * best.frequency + _TRUSTED * (best.frequency / guess.frequency - 1)
+        if abs(moved) < 0.5:
             break
+        guess = best
     return fit
 
 
@@ -143,7 +143,8 @@ def _waves() -> Complexes:
     return sliding_window_view(waves, len(_CYCLES), axis=-1)[:, :, ::-1].reshape(-1, len(_CYCLES))
 
 
-def _weigh_grid(streams: Sequence[_Stream], guess: PeakFit) -> PeakFit:
+def _weigh_grid(streams: Sequence[_Stream], guess: PeakFit) -> tuple[PeakFit, PeakFit]:
+    """Return the mean of the grid, and its likeliest point."""
     amplitudes, energies = zip(*(stream.fit(_waves()) for stream in streams), strict=True)
     energy = np.sum(energies, axis=0)
     best = int(energy.argmax())
@@ -165,4 +166,8 @@ def _weigh_grid(streams: Sequence[_Stream], guess: PeakFit) -> PeakFit:
     left, numbers = 2 * np.vdot(samples, samples).real - energy[best], 2 * len(samples)
     misfit = left - numbers - 3 * math.sqrt(2 * numbers)
     at_edge = 1 - of_poles[1:-1, 1:-1].sum()
-    return PeakFit(*means.tolist(), peak, tuple(errors.tolist()), energy[best], ringing, misfit, at_edge)
+    i, j, k = np.unravel_index(best, weights.shape)
+    return (
+        PeakFit(*means.tolist(), peak, tuple(errors.tolist()), energy[best], ringing, misfit, at_edge),
+        PeakFit(*poles[:, i, j].tolist(), guess.peak + _SHIFTS[k] / (_FINE * guess.frequency)),
+    )

@@ -3,12 +3,14 @@
 import math
 from collections import deque
 from collections.abc import Callable
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from poletrack.core import Resumable, portable
+from poletrack.estimate.bursts._glitches import without_glitches
 from poletrack.estimate.bursts._templates import BLOCK, LONGEST, bank
 from poletrack.estimate.bursts._trigger import PEAK, Trigger
 
@@ -42,6 +44,13 @@ class Whitening(NamedTuple):
     """In each bin of a block's transform, without the notches of lines."""
     level: float
     """The standard deviation of the noise that it leaves."""
+    taps: np.ndarray = np.empty(0)
+
+
+class _Stretch(NamedTuple):
+    samples: np.ndarray
+    """In units of the noise."""
+    first: int
 
 
 class BurstSearch(Resumable):
@@ -61,7 +70,11 @@ class BurstSearch(Resumable):
         "_samples",
         "_peaks",
         "_owned",
+        "_behind",
+        "_owned_behind",
+        "_glitch",
     )
+    _ADDED = ("_behind", "_owned_behind", "_glitch")
 
     def __init__(
         self,
@@ -87,6 +100,8 @@ class BurstSearch(Resumable):
         self._samples = np.zeros(LONGEST * self._length)
         self._peaks = np.empty(0, PEAK)  # with times in samples
         self._owned = -math.inf  # Earlier peaks belong to a trigger.
+        self._behind, self._owned_behind = self._peaks, -math.inf  # the same, without glitches
+        self._glitch = -math.inf  # the last sample that was taken for one
 
     def push(self, samples: np.ndarray) -> list[Trigger]:
         self._stop += len(samples)
@@ -101,12 +116,30 @@ class BurstSearch(Resumable):
         self._samples = np.concatenate((self._samples, samples))
         while self._origin + len(self._samples) >= self._block + BLOCK * length:
             self._use(self._whitening_at(min(self._block + BLOCK * length, self._stop) - 1))
-            self._peaks = np.concatenate((self._peaks, self._filter()))
-            self._block += _STRIDE * length
-            triggers += self._judge(min(self._block - REACH * length, self._stop))
-            self._peaks = self._peaks[self._peaks["time"] > self._judged - _ECHO[0] * length]
+            triggers += self._search_block()
         unwanted = max(self._block - 2 * REACH * length - self._origin, 0)
         self._samples, self._origin = self._samples[unwanted:], self._origin + unwanted
+        return triggers
+
+    def _search_block(self) -> list[Trigger]:
+        """Search the next block, and once more without its glitches if it has any."""
+        assert self._whitening
+        length, first = self._length, max(self._block - 2 * REACH * self._length, self._origin)
+        white = self._samples[first - self._origin : self._block + BLOCK * length - self._origin]
+        plain = clean = _Stretch(white / self._whitening.level, first)
+        spectrum = self._transform(plain, self._block, BLOCK * length, self._bank.bins)
+        power = abs(scipy.fft.ifft(spectrum, norm="ortho")) ** 2
+        self._levels.append(_RISEN * float(np.median(power)) / math.log(2))
+        found = behind = self._filter(spectrum)
+        risen = math.sqrt(max(min(self._levels), 1))
+        if inpainted := without_glitches(plain.samples / risen, self._whitening.taps, length):
+            clean, self._glitch = _Stretch(inpainted[0] * risen, first), first + inpainted[1]
+            behind = self._filter(self._transform(clean, self._block, BLOCK * length, self._bank.bins))
+        self._peaks, self._behind = np.concatenate((self._peaks, found)), np.concatenate((self._behind, behind))
+        self._block += _STRIDE * length
+        triggers = self._judge(min(self._block - REACH * length, self._stop), plain, clean)
+        oldest = self._judged - _ECHO[0] * length
+        self._peaks, self._behind = (x[x["time"] > oldest] for x in (self._peaks, self._behind))
         return triggers
 
     def _use(self, whitening: Whitening) -> None:
@@ -121,22 +154,17 @@ class BurstSearch(Resumable):
             norms = np.linalg.norm(filters, axis=1, keepdims=True)
             self._filters.append(filters * (math.sqrt(2) / np.maximum(norms, 1e-18)))
 
-    def _transform(self, first: int, count: int, bins: np.ndarray) -> np.ndarray:
+    def _transform(self, source: _Stretch, first: int, count: int, bins: np.ndarray) -> np.ndarray:
         """Those `bins` of the transform of `count` samples, in which noise has a variance of 1."""
-        assert self._whitening
-        samples = self._samples[first - self._origin :][:count] / self._whitening.level
+        samples = source.samples[first - source.first :][:count].copy()
         samples[: len(self._fade)] *= self._fade  # What is loud outside the band must not leak in.
         samples[-len(self._fade) :] *= self._fade[::-1]
         values = scipy.fft.fft(samples, count, norm="ortho")[bins % count]
         return (values / np.maximum(abs(values) / 1e12, 1)).astype(np.complex64)
 
-    def _filter(self) -> np.ndarray:
-        """The peaks of the next block."""
-        bank, size = self._bank, BLOCK * self._length
-        spectrum = self._transform(self._block, size, bank.bins)
-        power = abs(scipy.fft.ifft(spectrum, norm="ortho")) ** 2
-        self._levels.append(_RISEN * float(np.median(power)) / math.log(2))
-        spectrum /= math.sqrt(max(min(self._levels), 1))
+    def _filter(self, spectrum: np.ndarray) -> np.ndarray:
+        """The peaks of the next block, which has this `spectrum`."""
+        bank, spectrum = self._bank, spectrum / math.sqrt(max(min(self._levels), 1))
         excess = 2 * float(np.vdot(spectrum, spectrum).real - len(spectrum))
         least, found = math.sqrt(max(self._least, _LEAKAGE * excess)), []
         for group, filters in zip(bank.groups, self._filters, strict=True):
@@ -155,49 +183,73 @@ class BurstSearch(Resumable):
                 found.append(peaks[(self._first <= peaks["time"]) & (peaks["time"] < self._stop)])
         return np.concatenate([self._peaks[:0], *found])
 
-    def _judge(self, stop: int) -> list[Trigger]:
+    def _judge(self, stop: int, plain: _Stretch, clean: _Stretch) -> list[Trigger]:
         """The triggers before the sample `stop`."""
-        times, energies, triggers = self._peaks["time"], self._peaks["energy"], []
-        reach = REACH * self._length
-        for first in range(self._judged, stop, reach):  # There is at most one in each reach.
+        reach, triggers = REACH * self._length, []
+        for first in range(self._judged, stop, reach):  # Each reach has at most one of each kind.
             last = min(first + reach, stop)
             self._searched += (last - first) / self._rate
-            due = np.flatnonzero((first <= times) & (times < last))
-            if len(due) and self._stands_out(best := due[energies[due].argmax()]):
-                triggers.append(self._trigger(best))
+            if (peak := self._outstanding(self._peaks, self._owned, first, last)) is not None:
+                triggers.append(self._trigger(self._peaks, self._owned, peak, plain))
+                self._searched, self._owned = 0.0, peak["time"] + reach
+            if first > self._glitch + _ECHO[0] * self._length:
+                continue
+            peak = self._outstanding(self._behind, self._owned_behind, first, last)
+            if peak is not None and len(cover := self._cover(peak)):
+                is_tail = peak["pole"][1] > 0 and abs(peak["time"] - self._glitch) < self._length
+                if not is_tail:
+                    trigger = self._trigger(self._behind, self._owned_behind, peak, clean)
+                    triggers.append(trigger._replace(searched=0.0, cover=cover))
+                self._owned_behind = peak["time"] + reach
         self._judged = max(stop, self._judged)
-        return triggers
+        return sorted(triggers, key=attrgetter("time"))
 
-    def _stands_out(self, best: int) -> bool:
-        """Whether it is the loudest, and neither an echo nor part of a line that lasts."""
-        peaks, peak = self._peaks, self._peaks[best]
+    def _cover(self, hidden: np.void) -> np.ndarray:
+        """Return the peaks that are seen in the place of one behind a glitch, if any are louder."""
+        apart = abs(self._peaks["time"] - hidden["time"]) / self._length
+        near, far = (self._peaks[apart <= reach] for reach in (REACH, _ECHO[0]))
+        if not (loudest := far["energy"].max(initial=0)) > hidden["energy"] / _LEAST_SHARE:
+            return far[:0]
+        groups = [far, near] if _ECHO[1] * near["energy"].max(initial=0) > loudest else [far]
+        return np.concatenate([self._loudest(group, group["energy"].max()) for group in groups])
+
+    def _loudest(self, peaks: np.ndarray, energy: float) -> np.ndarray:
+        """Return those that fit nearly as well as one of this `energy`, with times in seconds."""
+        peaks = peaks[peaks["energy"] >= _LEAST_SHARE * energy]
+        peaks = peaks[np.argsort(-peaks["energy"], kind="stable")[:_MOST_PEAKS]]
+        peaks["time"] = self._start + peaks["time"] / self._rate
+        return peaks
+
+    def _outstanding(self, peaks: np.ndarray, owned: float, first: int, last: int) -> np.void | None:
+        """Return the loudest peak of a reach, unless it is an echo or part of a line that lasts."""
+        due = peaks[(first <= peaks["time"]) & (peaks["time"] < last)]
+        if not len(due):
+            return None
+        peak: np.void = due[due["energy"].argmax()]
         apart, ratios = (
             (peaks["time"] - peak["time"]) / self._length,
             peaks["energy"] / peak["energy"],
         )
         # In a train of like bursts, one that has given way to a later must not hide the next.
         is_beaten = (abs(apart) <= REACH) & (ratios > np.where(apart < -1, 2, 1))
-        if peak["time"] <= self._owned or is_beaten.any():
-            return False
+        if peak["time"] <= owned or is_beaten.any():
+            return None
         is_own = (peaks["pole"] == peak["pole"]).all(axis=1) & (abs(apart) <= REACH + 1)
         before, after = (apart < 0) & (ratios > 0.2), (apart > 0) & (ratios > 0.5)
         frequency, damping = peak["pole"]
         is_narrow = 0 < damping < max(abs(frequency) * math.pi / 20, self._rate / self._length)
         lasts = is_narrow * max(np.sum(is_own & before), np.sum(is_own & after))
-        return bool(lasts < REACH and ratios[abs(apart) <= _ECHO[0]].max() < _ECHO[1])
+        return peak if lasts < REACH and ratios[abs(apart) <= _ECHO[0]].max() < _ECHO[1] else None
 
-    def _trigger(self, best: int) -> Trigger:
-        peaks, peak, reach = self._peaks, self._peaks[best], REACH * self._length
-        is_own = (abs(peaks["time"] - peak["time"]) <= reach) & (peaks["time"] > self._owned)
-        peaks = peaks[is_own & (peaks["energy"] >= _LEAST_SHARE * peak["energy"])]
-        peaks = peaks[np.argsort(-peaks["energy"], kind="stable")[:_MOST_PEAKS]]
-        peaks["time"] = self._start + peaks["time"] / self._rate
+    def _trigger(self, peaks: np.ndarray, owned: float, peak: np.void, source: _Stretch) -> Trigger:
+        reach = REACH * self._length
+        is_own = (abs(peaks["time"] - peak["time"]) <= reach) & (peaks["time"] > owned)
+        peaks = self._loudest(peaks[is_own], peak["energy"])
         first, span = math.floor(peak["time"]) - reach, 2 * reach / self._rate
         lowest = math.floor(self._band[0] * span) + 1
         bins = np.arange(lowest, max(math.ceil(self._band[1] * span), lowest + 1))
         gain = self._gain[np.linspace(0, len(self._gain) - 1, _GAIN_POINTS).round().astype(int)]
-        searched, self._searched, self._owned = self._searched, 0.0, peak["time"] + reach
-        spectrum = self._transform(first, 2 * reach, bins)
+        spectrum = self._transform(source, first, 2 * reach, bins)
         return Trigger(
-            peaks, searched, self._start + first / self._rate, span, lowest, spectrum, gain
+            peaks, self._searched, self._start + first / self._rate, span, lowest, spectrum, gain
         )

@@ -24,6 +24,8 @@ class Trigger(NamedTuple):
     """Their transform in the band, in which noise has a variance of 1."""
     gain: np.ndarray
     """That of the whitening, at even steps across the band."""
+    cover: np.ndarray = np.empty(0, PEAK)
+    """If it was found once a glitch had been taken out: the peaks that were seen with that in."""
 
     @property
     def time(self) -> float:
@@ -40,4 +42,4 @@ class Trigger(NamedTuple):
     @property
     def size(self) -> int:
         """In bytes."""
-        return self.peaks.nbytes + self.spectrum.nbytes + self.gain.nbytes
+        return self.peaks.nbytes + self.spectrum.nbytes + self.gain.nbytes + self.cover.nbytes

@@ -5,6 +5,7 @@ delay out. An output is one sum in a fixed order, so the size of the chunks cann
 *run* is a stretch of input without a gap, and no output reaches outside its run.
 """
 
+import math
 from bisect import bisect_right
 from collections import deque
 
@@ -22,11 +23,18 @@ from poletrack.stream.conditioning._spectrum import robust_spectrum
 _WARM_UP, _RELEARN, _MEMORY = 4, 4, 16
 """In lengths of the filter: the past that it first learns from, the interval, and the most past."""
 _DYNAMIC_RANGE = 1e-16
+_EMPTY = 1e-6
+"""A frequency with this share of the power that is usual in the band is empty, and is not raised
+further. What leaks there from an end of the data would otherwise outweigh everything."""
 
 _SMOOTHING = 8
 """Bins on either side over which the spectrum is averaged. Its errors would add to the noise."""
+_ENOUGH_SEGMENTS, _DOUBT = 24, 1.4
+"""The errors of a spectrum from fewer segments would pass as bursts. So the search takes the noise's
+power to be higher, by the second number times the difference of their inverses."""
 _LINE = 4.0
-"""Standard deviations from its neighbours' median at which a bin is a line, and is not averaged."""
+"""Standard deviations above its neighbours' median from which a bin is a line, and is not averaged.
+A bin that is far below it is averaged, or the filter would make a line of that error."""
 
 
 class BandFilter(Resumable):
@@ -86,6 +94,9 @@ class WhiteningFilter(Resumable):
         self._due = _WARM_UP * self._size
         self._gains: list[tuple[int, np.ndarray]] = []
         self._learnt: deque[tuple[int, Whitening]] = deque()
+        rate = plan.stream.rate / plan.decimation
+        low, high = (edge * self._size / rate for edge in plan.analysis.band or (0, rate))
+        self._in_band = np.arange(math.floor(low), math.ceil(high)) % self._size
         self._has_margins = plan.ranking is not None
         self.begin_run(0)
 
@@ -158,7 +169,8 @@ class WhiteningFilter(Resumable):
         power, scale, segments = robust_spectrum(past, hann[:-1], self._lead)
         power[[-1, 0, 1]] = power[[-2, -1, 0, 1, 2]].max()  # the trend was taken from these
         # The gain has a geometric mean of 1, so the taps do not depend on the samples' scale.
-        power, floor = _smoothed(np.maximum(power, _DYNAMIC_RANGE * (power.max() or 1)), segments)
+        least = max(_DYNAMIC_RANGE * (power.max() or 1), _EMPTY * np.quantile(power[self._in_band], 0.75))
+        power, floor = _smoothed(np.maximum(power, least), segments)
         nepers = np.log(power) / 2
         response = np.exp(nepers.mean() - nepers)
         taps = np.fft.ifft(response)[np.arange(self._lead, -self._lead - 1, -1)] * hann
@@ -170,7 +182,9 @@ class WhiteningFilter(Resumable):
         gain = np.roll(response, per_bin // 2).reshape(self._length, per_bin).mean(axis=1)
         self._gains.append((self._first + self._offset + self._lead, gain))
         if self._has_margins:
-            whitening = Whitening(floor**-0.5, scale * float(np.exp(nepers.mean())))
+            doubt = 1 + _DOUBT * max(1 / segments - 1 / _ENOUGH_SEGMENTS, 0)
+            level = scale * float(np.exp(nepers.mean())) * math.sqrt(doubt)
+            whitening = Whitening(floor**-0.5 * np.where(floor > 2 * least, 1, _EMPTY), level, self._taps)
             self._learnt.append((self._gains[-1][0], whitening))
 
 
@@ -182,7 +196,7 @@ def _smoothed(power: np.ndarray, segments: int) -> tuple[np.ndarray, np.ndarray]
 
     # The median follows any slope, and the mean then takes out its noise.
     middle = np.exp(around(np.log(np.median(around(power), axis=1)))[:, 4:-4].mean(axis=1))
-    is_line = abs(np.cbrt(power / middle) - 1) > _LINE / (3 * np.sqrt(segments))
+    is_line = np.cbrt(power / middle) - 1 > _LINE / (3 * np.sqrt(segments))
     is_line |= (np.roll(is_line, 1) | np.roll(is_line, -1)) & (power > middle)
     floor = middle * around(np.where(is_line, 1, power / middle)).mean(axis=1)
     return np.where(is_line, power, floor), floor

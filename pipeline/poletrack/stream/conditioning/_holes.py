@@ -22,6 +22,10 @@ _MOST_ROUNDS = 12
 _AMBIENT_SPAN = 4096
 """The samples that stand for a window, where that is minutes long."""
 
+_DITHER = 1e-6
+"""Noise of this relative size is added to fit a predictor. A band that is quite empty, as after
+upsampling, would give it a gain without bound."""
+
 
 def longest_hole(plan: Plan) -> int:
     return min(int(plan.analysis.max_missing * plan.window), _LONGEST_HOLE)
@@ -161,7 +165,8 @@ def predicted(samples: np.ndarray, count: int) -> np.ndarray:
     mean = (samples / scale).mean()
     series = np.concatenate((samples / scale - mean, np.zeros(count, complex)))
     order = min(len(samples) // 4, _LONGEST_HOLE)
-    weights = -_burg(series[: len(samples)].copy(), order)[0][:0:-1]
+    dither = _DITHER * np.random.default_rng(0).standard_normal(len(samples))
+    weights = -_burg(series[: len(samples)] + dither * series.std(), order)[0][:0:-1]
     for k in range(len(samples), len(series)):
         series[k] = weights @ series[k - order : k]
     following = (series[len(samples) :] + mean) * scale
