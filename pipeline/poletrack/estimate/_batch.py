@@ -64,7 +64,10 @@ class Batch:
             and all(
                 isinstance(x, float) for x in (self.false_alarm, self.low, self.high, self.level)
             )
-            and all(isinstance(x, int) for x in (self.first, self.ambient, self.overlapping, self.seeks_faint))
+            and all(
+                isinstance(x, int)
+                for x in (self.first, self.ambient, self.overlapping, self.seeks_faint)
+            )
             and samples.dtype in (np.float64, np.complex128)
             and samples.ndim in (2, 3)
             and MIN_WINDOW <= samples.shape[-1] <= (MAX_AMBIENT if self.ambient else MAX_WINDOW)

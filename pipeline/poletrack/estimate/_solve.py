@@ -51,9 +51,21 @@ def solve(batch: Batch) -> Solved:
         if len(faint):
             faint = _as_in_input(faint, batch, criteria, centre)
             faint["window"] += batch.first
-    oscillations, noise_poles, fallbacks, incomplete = _number_and_count(modes, outcomes, batch.first)
+    oscillations, noise_poles, fallbacks, incomplete = _number_and_count(
+        modes, outcomes, batch.first
+    )
     signal_poles = oscillations * (1 if is_complex else 2)
-    return Solved(batch.first, len(batch), modes, shapes, signal_poles, noise_poles, fallbacks, incomplete, faint)
+    return Solved(
+        batch.first,
+        len(batch),
+        modes,
+        shapes,
+        signal_poles,
+        noise_poles,
+        fallbacks,
+        incomplete,
+        faint,
+    )
 
 
 def _as_in_input(found: np.ndarray, batch: Batch, criteria: Criteria, at: float) -> np.ndarray:

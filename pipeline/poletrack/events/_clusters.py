@@ -35,6 +35,8 @@ _LINE_REACH = 2.0
 """Bins on either side of a steady line in which other modes are its sidebands."""
 _TONE_SPREAD = 0.5
 """Bins between the quartiles of the frequencies that a faint tone is found at."""
+_CLICK = 20.0
+"""The nepers in a window from which a mode is a click."""
 _ABOVE_LINE = 10.0
 """A mode that is this many dB above a line is not part of it."""
 _DIED_DOWN = 10.0
@@ -93,7 +95,18 @@ class _Line:
 class BurstFinder(Resumable):
     """Find the bursts of one stream, whose samples begin at the time `start`."""
 
-    _STATE = ("_key", "_lines", "_growing", "_held", "_wake", "_run_start", "_origin", "_observed")
+    _STATE = (
+        "_key",
+        "_lines",
+        "_growing",
+        "_held",
+        "_wake",
+        "_run_start",
+        "_origin",
+        "_observed",
+        "_noise",
+    )
+    _ADDED = ("_noise",)
 
     def __init__(self, plan: Plan, start: float) -> None:
         settings = plan.analysis.burst
@@ -112,6 +125,7 @@ class BurstFinder(Resumable):
         """The last burst that was no echo, and its end."""
         self._run_start = self._origin = start + self._lead
         self._observed = 0.0  # the seconds analysed up to the last burst
+        self._noise = math.inf  # the level of the latest steady row, less its SNR
 
     def resume(self, saved: State) -> None:
         """Go on from a state, unless that was saved under other settings."""
@@ -125,8 +139,9 @@ class BurstFinder(Resumable):
             if self._growing or self._held:
                 bursts += self._advance(rows[0].time)
             for row in rows:
-                if not self._joins_line(row):
-                    self._join_cluster(row)
+                level = self._level(row)
+                if not self._joins_line(row, level):
+                    self._join_cluster(row, level)
         if self._growing or self._held:
             bursts += self._advance(until)
         return bursts
@@ -148,8 +163,16 @@ class BurstFinder(Resumable):
         first = next(row for row in cluster.rows if row.track == last.track)
         return self._fade > 0 and abs(last.frequency - first.frequency) * self._window > _SWEEP
 
-    def _joins_line(self, row: Row) -> bool:
-        line, level = self._lines.get(row.track), row.level(self._window)
+    def _level(self, row: Row) -> float:
+        """A click may have been fitted in part of its window. Its SNR then bounds its level."""
+        level = row.level(self._window)
+        if abs(row.damping) * self._window < _CLICK:
+            self._noise = level - row.snr_db
+            return level
+        return min(level, self._noise + row.snr_db + _DIED_DOWN)
+
+    def _joins_line(self, row: Row, level: float) -> bool:
+        line = self._lines.get(row.track)
         if line is None or level > line.level + _ABOVE_LINE:
             oldest = row.time - _LINE_PATIENCE * self._patience
             self._lines = {k: line for k, line in self._lines.items() if line.row.time >= oldest}
@@ -167,8 +190,7 @@ class BurstFinder(Resumable):
         is_near = abs(row.frequency - line.row.frequency) <= reach
         return is_near and level <= line.level + _ABOVE_LINE
 
-    def _join_cluster(self, row: Row) -> None:
-        level = row.level(self._window)
+    def _join_cluster(self, row: Row, level: float) -> None:
         loudest = max(self._growing, key=attrgetter("peak"), default=None)
         if loudest and self._is_new_onset(loudest, row.time, level):
             self._cut(row.time)
@@ -182,7 +204,7 @@ class BurstFinder(Resumable):
             self._growing.append(cluster)
             return
         recent = [old for old in cluster.rows if old.time >= row.time - self._patience]
-        level = max(old.level(self._window) for old in recent)
+        level = max(cluster.levels[-len(recent) :])
         self._lines |= {old.track: _Line(old, level) for old in recent}
         if self._lull(cluster, row.time) < cluster.peak - _ECHO and self._is_strong(cluster):
             self._hold(cluster)  # Only its echo has lasted.
@@ -272,13 +294,22 @@ class BurstFinder(Resumable):
 
     def _joins(self, over: _Cluster, later: _Cluster) -> bool:
         """Their loud parts must overlap: an echo does not tie one call to the next."""
+        if self._is_within_call(over, later):
+            return True
+        if later.last - later.first > self._longest and later.peak < over.peak - _DIED_DOWN:
+            return False  # A long, faint line does not tie together the calls that it outlasts.
         return self._may_join(over, later) and later.core()[0] <= over.core()[1] + self._patience
 
     def _may_join(self, over: _Cluster, later: _Cluster) -> bool:
+        if self._is_within_call(over, later):
+            return True
         if over.is_cut and later.last > over.last + self._patience:
             return False
         is_short = later.last - min(over.first, later.first) <= self._longest_call
         return is_short and later.first <= over.last + self._patience
+
+    def _is_within_call(self, over: _Cluster, later: _Cluster) -> bool:
+        return self._fade > 0 and later.first <= over.first and later.peak >= over.peak
 
     def _energy(self, rows: list[Row]) -> float:
         """Over the noise variance. Each sample counts once, however many windows hold it."""

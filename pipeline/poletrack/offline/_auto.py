@@ -54,7 +54,11 @@ class Choice(NamedTuple):
 
 
 def choose_window(
-    channels: Sequence[np.ndarray], rate: float, band: tuple[float, float] | None = None, *, seeks_calls: bool = True
+    channels: Sequence[np.ndarray],
+    rate: float,
+    band: tuple[float, float] | None = None,
+    *,
+    seeks_calls: bool = True,
 ) -> Choice:
     """Choose one window and hop for all the channels, which have the same length.
 
@@ -106,14 +110,23 @@ class _Survey(NamedTuple):
 
 
 def _survey(
-    channels: list[np.ndarray], lengths: list[int], low: float, high: float, *, of_calls: bool = False
+    channels: list[np.ndarray],
+    lengths: list[int],
+    low: float,
+    high: float,
+    *,
+    of_calls: bool = False,
 ) -> _Survey:
     totals, peaks, slowest = np.zeros(len(lengths)), np.zeros(len(lengths)), 0.5
     for channel in channels if lengths else ():
         if (white := _whitened(channel, lengths[-1])) is not None:
             scores, tops, slow = np.transpose(
                 [
- (0, 0, 0.5) if of_calls and n < _SHORTEST_FOR_CALLS else _concentration(white, n, low, high, of_calls) for n in lengths]
+                    (0, 0, 0.5)
+                    if of_calls and n < _SHORTEST_FOR_CALLS
+                    else _concentration(white, n, low, high, of_calls)
+                    for n in lengths
+                ]
             )
             totals += scores / (scores.max() + 1)  # A loud channel has no more say than the rest.
             peaks, slowest = np.maximum(peaks, tops), min(slowest, slow[scores.argmax()])
@@ -168,7 +181,11 @@ def _concentration(
     place = signed if white.dtype.kind == "c" else frequency
     is_wanted = (frequency * length >= _FEWEST_CYCLES) & (low <= place) & (place <= high)
     threshold = np.log(power.size) + _BEYOND_NOISE
-    power = call_power(power * is_wanted, threshold) if of_calls else power * (is_wanted & (power > threshold))
+    power = (
+        call_power(power * is_wanted, threshold)
+        if of_calls
+        else power * (is_wanted & (power > threshold))
+    )
     shares = np.sum(power**2, axis=0) / power.size
     return shares.sum(), power.max(), frequency[shares > shares.max() / 10].min(initial=0.5)
 

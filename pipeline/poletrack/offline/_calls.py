@@ -52,7 +52,9 @@ def _gains(power: Floats) -> Floats:
         for k in range(bins):
             low, high = max(k - _OWN, 0), min(k + 1 + _OWN, bins)
             first, stop = max(low - _NEIGHBOURS, 0), min(high + _NEIGHBOURS, bins)
-            flanks = (sums[low] - sums[first] + sums[stop] - sums[high]) / (low - first + stop - high)
+            flanks = (sums[low] - sums[first] + sums[stop] - sums[high]) / (
+                low - first + stop - high
+            )
             gains[j, k] = min(power[j, k] / max(flanks, 1.0), _MOST) - _TOLL
     return gains
 

@@ -16,7 +16,10 @@ Note = Callable[[str], None]
 _FEWEST_IN_WINDOW = 3  # With fewer cycles, a window confuses a wave with drift.
 _FEWEST_IN_ALL = 2
 _LEAST_SHARE = 0.5  # Of the power. A square wave's fundamental has 0.81, and a sawtooth's 0.61.
-_LOOKAHEAD, _FEWEST_TO_CONFIRM = 24, 12  # Windows: in the lookahead, and in a recording that gets one.
+_LOOKAHEAD, _FEWEST_TO_CONFIRM = (
+    24,
+    12,
+)  # Windows: in the lookahead, and in a recording that gets one.
 _POOR_SHARE, _FAR = 0.2, 4  # Of the best concentration, and of the length that would be chosen.
 
 
@@ -87,7 +90,9 @@ def _definite(recording: Recording, analysis: Analysis, note: Note) -> Analysis:
         return analysis
     choice, first = _choice_for(recording, analysis), recording.channels[0]
     chosen = {"window": choice.window, "hop": analysis.hop or choice.hop}
-    if analysis.lookahead is None and (wait := _lookahead(recording, analysis.model_copy(update=chosen))):
+    if analysis.lookahead is None and (
+        wait := _lookahead(recording, analysis.model_copy(update=chosen))
+    ):
         chosen["lookahead"] = wait
     is_clear = choice.concentration or choice.window == recording.length
     settings = ", ".join(f"{key}={value!r}" for key, value in chosen.items())
@@ -129,7 +134,9 @@ def _choice_for(recording: Recording, analysis: Analysis, *, is_quick: bool = Fa
         )
     step = -(-len(recording.channels) // SURVEYED_CHANNELS)
     channels = recording.read(EXCERPT * (1 if is_quick else MOST_EXCERPTS), step)
-    return choose_window(channels, recording.channels[0].rate, analysis.band, seeks_calls=not is_quick)
+    return choose_window(
+        channels, recording.channels[0].rate, analysis.band, seeks_calls=not is_quick
+    )
 
 
 def _better_window(recording: Recording, plan: Plan) -> Choice | None:

@@ -182,7 +182,11 @@ class StreamStates:
         linker, progress = Linker(plan), replace(saved.progress, done=record.done)
         if saved.linker and saved.lookahead and saved.lookahead != _lookahead(plan):
             self._flush_saved(record, saved)
-        elif saved.linker and saved.geometry == _geometry(plan) and saved.lookahead == _lookahead(plan):
+        elif (
+            saved.linker
+            and saved.geometry == _geometry(plan)
+            and saved.lookahead == _lookahead(plan)
+        ):
             linker.restore(saved.linker)
         linker.next_track = record.next_track
         live = _Live(record, plan, linker, record.done > 0, saved.pause, progress, saved.serial)
@@ -330,7 +334,9 @@ class StreamStates:
 
 def _saved(live: _Live, until: float | None) -> SavedStream:
     plan, linker = live.plan, live.linker.state()
-    return SavedStream(_geometry(plan), linker, live.pause, live.progress, live.serial, until, _lookahead(plan))
+    return SavedStream(
+        _geometry(plan), linker, live.pause, live.progress, live.serial, until, _lookahead(plan)
+    )
 
 
 def _lookahead(plan: Plan) -> dict[str, Any]:
@@ -338,7 +344,9 @@ def _lookahead(plan: Plan) -> dict[str, Any]:
     if not plan.lookahead:
         return {}
     lengths = {"window": plan.window, "hop": plan.hop, "lookahead": plan.lookahead}
-    return lengths | {key: getattr(plan.analysis, key) for key in ("band", "false_alarm", "max_modes")}
+    return lengths | {
+        key: getattr(plan.analysis, key) for key in ("band", "false_alarm", "max_modes")
+    }
 
 
 def _geometry(plan: Plan) -> list[Any]:

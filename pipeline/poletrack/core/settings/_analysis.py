@@ -67,7 +67,9 @@ def _window(value: object) -> int | str:
 
 
 def _lookahead(value: object) -> int | str:
-    if not isinstance(value, bool) and str(in_unit(value, "s")).strip().rstrip("".join(_UNITS)).strip() in ("0", "0.0"):
+    if not isinstance(value, bool) and str(in_unit(value, "s")).strip().rstrip(
+        "".join(_UNITS)
+    ).strip() in ("0", "0.0"):
         return 0
     try:
         return _length(value)

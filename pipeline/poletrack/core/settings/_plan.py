@@ -110,7 +110,9 @@ class Plan:
         self.lookahead = 0
         """The input samples for which rows may wait."""
         if analysis.lookahead:
-            self.lookahead = self._count("lookahead", analysis.lookahead, 1, MAX_LOOKAHEAD * self.hop)
+            self.lookahead = self._count(
+                "lookahead", analysis.lookahead, 1, MAX_LOOKAHEAD * self.hop
+            )
         if analysis.ambient:  # Its transform picks the band, without a filter's lead.
             self.decimation, self.shift = least_decimation(
                 stream, analysis, self.window, MAX_AMBIENT
@@ -140,7 +142,10 @@ class Plan:
     def seeks_faint(self) -> bool:
         """Whether faint peaks may become rows. They cannot be put to the paper's two tests."""
         analysis = self.analysis
-        has_tests = analysis.min_doublet_distance or analysis.max_instability not in (None, math.inf)
+        has_tests = analysis.min_doublet_distance or analysis.max_instability not in (
+            None,
+            math.inf,
+        )
         return self.lookahead > 0 and not has_tests
 
     def seconds(self, index: float) -> float:

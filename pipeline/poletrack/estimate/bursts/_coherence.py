@@ -30,7 +30,10 @@ def best_match(triggers: Sequence[Trigger], ranking: Ranking) -> Match | None:
     What is left of a loud signal, once that has been taken out as a glitch, is not another one.
     """
     if any(len(trigger.cover) for trigger in triggers):
-        seen = [one._replace(peaks=one.cover, cover=one.cover[:0]) if len(one.cover) else one for one in triggers]
+        seen = [
+            one._replace(peaks=one.cover, cover=one.cover[:0]) if len(one.cover) else one
+            for one in triggers
+        ]
         if best_match(seen, ranking):
             return None
     peaks = _aligned(triggers, ranking)

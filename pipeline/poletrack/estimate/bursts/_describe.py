@@ -135,15 +135,20 @@ def describe(triggers: Sequence[Trigger], peaks: np.ndarray) -> Portrait:
     if peak := _merger_peak(triggers, arrivals, peaks):
         ringing_from, ring_down = peak.peak, _remnant(peak, triggers)
         is_peak = (times > peak.peak - 2 / peak.frequency) & math.isfinite(ring_down.frequency)
-        sweep = np.where(is_peak, peak_shape(peak.frequency, peak.damping, times - peak.peak)[1], sweep)
+        sweep = np.where(
+            is_peak, peak_shape(peak.frequency, peak.damping, times - peak.peak)[1], sweep
+        )
     else:  # The whitening blurs an onset, so the fit starts half a cycle later.
         first = reach + round(0.5 * bandwidth * _OVERSAMPLING / min(abs(frequency) or 1, bandwidth))
         first, centre = min(first, len(times) - 2), float(triggers[0].frequencies.mean())
         ringing_from = times[first]
         ring_down, of_template = (
-            _ring_down(wave[first:], bandwidth, centre, frequency, damping) for wave in (summed, weights @ fits)
+            _ring_down(wave[first:], bandwidth, centre, frequency, damping)
+            for wave in (summed, weights @ fits)
         )
-        if math.isfinite(of_template.damping):  # Its pole is known, so it shows what the filters do.
+        if math.isfinite(
+            of_template.damping
+        ):  # Its pole is known, so it shows what the filters do.
             ring_down = ring_down._replace(
                 frequency=ring_down.frequency + frequency - of_template.frequency,
                 damping=ring_down.damping * damping / of_template.damping,
@@ -193,7 +198,9 @@ def _most(power: np.ndarray) -> np.ndarray:
     return np.cumsum(power).searchsorted(power.sum() * np.array([0.05, 0.95]))
 
 
-def _merger_peak(triggers: Sequence[Trigger], arrivals: list[float], peaks: np.ndarray) -> PeakFit | None:
+def _merger_peak(
+    triggers: Sequence[Trigger], arrivals: list[float], peaks: np.ndarray
+) -> PeakFit | None:
     """Return the fit of a merger's peak, unless the burst is a plain damped sinusoid.
 
     A heavy merger shows so few cycles that a sinusoid may be its best template.
@@ -242,4 +249,6 @@ def _ring_down(
         return RingDown(snr_db=10 * math.log10(energy))
     stds = np.sqrt(fit.variances(is_free)[0, :2] * _OVERSAMPLING / 2) / span
     stds = np.hypot(stds, _BLUR * pole.real)
-    return RingDown(pole.imag / (2 * np.pi), -pole.real, stds[1] / (2 * np.pi), stds[0], 10 * math.log10(energy))
+    return RingDown(
+        pole.imag / (2 * np.pi), -pole.real, stds[1] / (2 * np.pi), stds[0], 10 * math.log10(energy)
+    )

@@ -18,7 +18,9 @@ _ROUNDS = 5
 _RIDGE = 1e-9
 
 
-def without_glitches(white: np.ndarray, taps: np.ndarray, length: int) -> tuple[np.ndarray, int] | None:
+def without_glitches(
+    white: np.ndarray, taps: np.ndarray, length: int
+) -> tuple[np.ndarray, int] | None:
     """Return samples of unit noise with their glitches inpainted, and the index of the last.
 
     Returns None if there is no glitch, or if what is loud lasts too long to be one.
@@ -37,7 +39,9 @@ def without_glitches(white: np.ndarray, taps: np.ndarray, length: int) -> tuple[
         if len(hole) > _LONGEST * length:
             return None
         lags = hole[:, None] - hole
-        gram = np.where(abs(lags) < len(taps), correlation.take(lags + len(taps) - 1, mode="clip"), 0)
+        gram = np.where(
+            abs(lags) < len(taps), correlation.take(lags + len(taps) - 1, mode="clip"), 0
+        )
         values = np.zeros_like(overlaps)
         values[hole] = np.linalg.solve(gram + _RIDGE * np.eye(len(hole)), overlaps[hole])
         clean = np.where(is_hole, 0, white - scipy.signal.fftconvolve(values, kernel, "same"))

@@ -85,9 +85,13 @@ def fit_peak(
     """
     guess = PeakFit(_RISE * frequency, _RISE * frequency, _DELAY / (_RISE * frequency))
     for _ in range(_MOST_ROUNDS):
-        streams = [_Stream(*pair, guess, has_inspiral) for pair in zip(triggers, arrivals, strict=True)]
+        streams = [
+            _Stream(*pair, guess, has_inspiral) for pair in zip(triggers, arrivals, strict=True)
+        ]
         fit, best = _weigh_grid(streams, guess)
-        moved = (best.peak - guess.peak) * best.frequency + _TRUSTED * (best.frequency / guess.frequency - 1)
+        moved = (best.peak - guess.peak) * best.frequency + _TRUSTED * (
+            best.frequency / guess.frequency - 1
+        )
         if abs(moved) < 0.5:
             break
         guess = best
@@ -100,7 +104,9 @@ class _Stream:
     With an inspiral, both are whitened once more: against the noise and any inspiral together.
     """
 
-    def __init__(self, trigger: Trigger, arrival: float, guess: PeakFit, has_inspiral: bool) -> None:
+    def __init__(
+        self, trigger: Trigger, arrival: float, guess: PeakFit, has_inspiral: bool
+    ) -> None:
         frequencies, cycle = trigger.frequencies, 1 / guess.frequency
         places = np.linspace(frequencies[0], frequencies[-1], len(trigger.gain))
         frequencies = frequencies[: max(frequencies.searchsorted(_HIGHEST / cycle), 1)]
@@ -117,14 +123,18 @@ class _Stream:
             spread *= (_INSPIRAL * abs(self.samples).max()) ** 2 / abs(spread).max()
             factor = np.linalg.cholesky(np.eye(len(spread)) + spread)
             self.samples, self.makes = (
-                scipy.linalg.solve_triangular(factor, x, lower=True) for x in (self.samples, self.makes)
+                scipy.linalg.solve_triangular(factor, x, lower=True)
+                for x in (self.samples, self.makes)
             )
 
     def fit(self, waves: Complexes) -> tuple[Complexes, Floats]:
         """Return the best amplitude of each wave, and the energy that it then explains."""
         models = waves @ self.makes.T.astype(waves.dtype)
         parts = models.view(np.float32)
-        norms, products = np.einsum("ij,ij->i", parts, parts) + 1e-30, models @ self.samples.conj().astype(waves.dtype)
+        norms, products = (
+            np.einsum("ij,ij->i", parts, parts) + 1e-30,
+            models @ self.samples.conj().astype(waves.dtype),
+        )
         return products.conj() / norms, 2 * abs(products.astype(complex)) ** 2 / norms
 
 
@@ -168,6 +178,8 @@ def _weigh_grid(streams: Sequence[_Stream], guess: PeakFit) -> tuple[PeakFit, Pe
     at_edge = 1 - of_poles[1:-1, 1:-1].sum()
     i, j, k = np.unravel_index(best, weights.shape)
     return (
-        PeakFit(*means.tolist(), peak, tuple(errors.tolist()), energy[best], ringing, misfit, at_edge),
+        PeakFit(
+            *means.tolist(), peak, tuple(errors.tolist()), energy[best], ringing, misfit, at_edge
+        ),
         PeakFit(*poles[:, i, j].tolist(), guess.peak + _SHIFTS[k] / (_FINE * guess.frequency)),
     )

@@ -134,8 +134,13 @@ class BurstSearch(Resumable):
         risen = math.sqrt(max(min(self._levels), 1))
         if inpainted := without_glitches(plain.samples / risen, self._whitening.taps, length):
             clean, self._glitch = _Stretch(inpainted[0] * risen, first), first + inpainted[1]
-            behind = self._filter(self._transform(clean, self._block, BLOCK * length, self._bank.bins))
-        self._peaks, self._behind = np.concatenate((self._peaks, found)), np.concatenate((self._behind, behind))
+            behind = self._filter(
+                self._transform(clean, self._block, BLOCK * length, self._bank.bins)
+            )
+        self._peaks, self._behind = (
+            np.concatenate((self._peaks, found)),
+            np.concatenate((self._behind, behind)),
+        )
         self._block += _STRIDE * length
         triggers = self._judge(min(self._block - REACH * length, self._stop), plain, clean)
         oldest = self._judged - _ECHO[0] * length
@@ -220,7 +225,9 @@ class BurstSearch(Resumable):
         peaks["time"] = self._start + peaks["time"] / self._rate
         return peaks
 
-    def _outstanding(self, peaks: np.ndarray, owned: float, first: int, last: int) -> np.void | None:
+    def _outstanding(
+        self, peaks: np.ndarray, owned: float, first: int, last: int
+    ) -> np.void | None:
         """Return the loudest peak of a reach, unless it is an echo or part of a line that lasts."""
         due = peaks[(first <= peaks["time"]) & (peaks["time"] < last)]
         if not len(due):

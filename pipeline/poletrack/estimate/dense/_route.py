@@ -114,7 +114,9 @@ def _solve_whole(
         outcomes["noise_poles"][k] = len(fit.candidates) - len(fit.modes)
         if k == len(windows) - 1:
             residual = fit.left * unit
-    return Examined(np.concatenate(parts), outcomes, residual, faint[~outcomes["is_dense"][faint["window"]]])
+    return Examined(
+        np.concatenate(parts), outcomes, residual, faint[~outcomes["is_dense"][faint["window"]]]
+    )
 
 
 def scaled(samples: np.ndarray, *, detrend: bool = True) -> tuple[Complexes, float, float]:

@@ -104,7 +104,9 @@ def describe(
     unseen = relative / max(SWEEP_SPREAD * mode.duration**2, 1 / UNKNOWN)
     sweep_variance = variance * (mode.sweep_variance if sweep else unseen)
 
-    response, delay = filter_response(noise.taps[: noise.order + 1], _slope(mode, mode.centroid) / count)
+    response, delay = filter_response(
+        noise.taps[: noise.order + 1], _slope(mode, mode.centroid) / count
+    )
     lag = 2j * sweep * delay / count  # A sweep comes out of the filter late.
     lag /= max(abs(lag), 1.0)  # That holds only to first order.
     logarithm = exponent_at(mode, t) + lag * (t - mode.centroid)

@@ -13,7 +13,6 @@ import numpy as np
 
 from poletrack._numba import (
     WIDTH,
-    add,
     dots,
     exponential,
     get,
@@ -21,8 +20,6 @@ from poletrack._numba import (
     load,
     multiply,
     ramp,
-    scale_add,
-    spread,
     squared_modulus,
     store,
     times_parts,
@@ -102,7 +99,11 @@ def find_faint_peaks(
     found, heights = 0, sweeps.highest
     for step in range(edge, size if fit.is_complex else size // 2 - edge):
         k = (step + size // 2) % size if fit.is_complex else step
-        here, before, after = heights[k], heights[(k - 1) & (size - 1)], heights[(k + 1) & (size - 1)]
+        here, before, after = (
+            heights[k],
+            heights[(k - 1) & (size - 1)],
+            heights[(k + 1) & (size - 1)],
+        )
         if (here > lowest - 0.2) & (here >= before) & (here > after) & (found < len(peaks)):
             peak = peaks[found]
             _measure(peak, sweeps, fit, noise, k, size, mean_power, at)
@@ -128,15 +129,23 @@ def _even_out(sweeps: Out[Sweeps], fit: Fit, noise: NoiseModel) -> tuple[bool, f
         for part in range(parts):
             values = source[part, start : min(start + length, count)]
             powers[j] += dots((values,), (values,))[0] / len(values)
-        mean, mean_logarithm = mean + powers[j] / stretches, mean_logarithm + math.log(powers[j]) / stretches
-    bartlett = parts * count * (math.log(mean) - mean_logarithm)  # In steady noise, it is chi-squared.
+        mean, mean_logarithm = (
+            mean + powers[j] / stretches,
+            mean_logarithm + math.log(powers[j]) / stretches,
+        )
+    bartlett = (
+        parts * count * (math.log(mean) - mean_logarithm)
+    )  # In steady noise, it is chi-squared.
     is_steady = bartlett < stretches + _UNSTEADY * math.sqrt(2 * stretches)
 
     weights = energy = 0.0
     for j in range(stretches):
         weight = 1.0 if is_steady else math.sqrt(mean / powers[j])
         start, stop = j * length, min((j + 1) * length, count)
-        weights, energy = weights + weight * (stop - start), energy + weight**2 * powers[j] * (stop - start)
+        weights, energy = (
+            weights + weight * (stop - start),
+            energy + weight**2 * powers[j] * (stop - start),
+        )
         for k in range(start, stop, WIDTH):
             store(sweeps.even.planes, k, multiply(load(source, k), complex(weight)))
     return is_steady, weights, energy
@@ -153,7 +162,11 @@ def _transform(sweeps: Out[Sweeps], spectrum: Spectrum, fit: Fit, size: int) -> 
         sweeps.turn.count = count
         for k in range(0, count, WIDTH):
             t = ramp((k + 0.5) / count - 0.5, 1 / count)
-            store(sweeps.turn.planes, k, exponential(multiply(multiply(t, t), -1j * math.pi * SWEEP_STEP)))
+            store(
+                sweeps.turn.planes,
+                k,
+                exponential(multiply(multiply(t, t), -1j * math.pi * SWEEP_STEP)),
+            )
     for sign in range(2 if fit.is_complex else 1):
         source = sweeps.even.planes
         for number in range(sign, SWEEPS + 1):
@@ -193,7 +206,10 @@ def _find_heights(
     for k in range(bins):
         unit = 1 / (mean_power * _colour(noise, k, size))
         height = squared_modulus(get(steady, k)) * unit
-        highest[k], sums[k + 1] = max(height, highest[k] * unit - _SWEEP_HANDICAP), sums[k] + min(height, _CLIP)
+        highest[k], sums[k + 1] = (
+            max(height, highest[k] * unit - _SWEEP_HANDICAP),
+            sums[k] + min(height, _CLIP),
+        )
 
 
 @lean_kernel
@@ -232,7 +248,9 @@ def _measure(
     # The phase turns from bin to bin in proportion to the time at which the line is loudest.
     middle, nearer = (count - 1) / 2, above if offset > 0 else below.conjugate()
     turn = nearer * (value.conjugate() if offset > 0 else value) * sweeps.delay
-    peak.damping = 6 / math.pi * size / count**2 * turn.imag / max(turn.real, abs(turn.imag), 1e-300)
+    peak.damping = (
+        6 / math.pi * size / count**2 * turn.imag / max(turn.real, abs(turn.imag), 1e-300)
+    )
     if noise.order:
         gain = filter_response(noise.taps[: noise.order + 1], 2j * math.pi * cycles)[0]
         value, top = value * gain.conjugate(), top / max(squared_modulus(gain), 1e-300)
@@ -260,7 +278,9 @@ def _local_excess(sweeps: Sweeps, k: int, size: int, count: int, is_complex: boo
     before = max((sums[low] - sums[first] + width - (low - first)) / width, _QUIETEST)
     after = max((sums[stop] - sums[high] + width - (stop - high)) / width, _QUIETEST)
     mean = max((before + after) / 2, max(before, after) - 0.5)
-    return mean / max(1 - (mean / _CLIP) ** 2.0 * (0.25 + 0.75 * mean / _CLIP), 1e-3)  # This undoes the clipping.
+    return mean / max(
+        1 - (mean / _CLIP) ** 2.0 * (0.25 + 0.75 * mean / _CLIP), 1e-3
+    )  # This undoes the clipping.
 
 
 @lean_kernel
@@ -284,13 +304,21 @@ def faint_errors(peak: np.record) -> tuple[float, float]:
 
     Noise has a large share in so low a peak, so they are well above the Cramér-Rao bound.
     """
-    return _TONE_ERROR * 1.4 / (math.sqrt(peak.height) * peak.count), 0.6 * SWEEP_STEP / peak.count**2
+    return _TONE_ERROR * 1.4 / (
+        math.sqrt(peak.height) * peak.count
+    ), 0.6 * SWEEP_STEP / peak.count**2
 
 
 @lean_kernel
 def describe_faint(row: Out[np.record], peak: np.record, is_complex: bool) -> None:
     """Fill a `SAMPLE_MODE`. The share that the noise has in the peak's power is taken off."""
-    row.window, row.kind, row.group, row.start, row.stop = peak.window, OSCILLATION, 0, 0, peak.count
+    row.window, row.kind, row.group, row.start, row.stop = (
+        peak.window,
+        OSCILLATION,
+        0,
+        0,
+        peak.count,
+    )
     row.frequency, row.phase, row.chirp_rate = peak.frequency, peak.phase, peak.chirp_rate
     row.frequency_std, row.chirp_rate_std = faint_errors(peak)
     row.damping, row.damping_std = peak.damping, 2 * math.pi * row.frequency_std

@@ -245,7 +245,13 @@ _SWEEPS = _record(
 )
 
 _WORKSPACE = _record(
-    samples=_SAMPLES, noise=_NOISE_MODEL, fit=_FIT, trial=_TRIAL, peaks=_PEAKS, rival=_RIVAL, sweeps=_SWEEPS
+    samples=_SAMPLES,
+    noise=_NOISE_MODEL,
+    fit=_FIT,
+    trial=_TRIAL,
+    peaks=_PEAKS,
+    rival=_RIVAL,
+    sweeps=_SWEEPS,
 )
 
 _threads = threading.local()

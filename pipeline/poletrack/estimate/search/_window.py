@@ -158,7 +158,9 @@ def _examine_one(
     found = _conclude(rows, outcome, work, policy, 0, at, whole)
     outcome.faint_peaks = 0
     if len(faint):
-        outcome.faint_peaks = find_faint_peaks(faint, work.sweeps, trial.spectrum, fit, noise, at, samples.scale)
+        outcome.faint_peaks = find_faint_peaks(
+            faint, work.sweeps, trial.spectrum, fit, noise, at, samples.scale
+        )
     is_late = change > at + GUARD
     if change < 0 or (is_late and policy.onsets != ALL_ONSETS):
         return found

@@ -17,6 +17,9 @@ _LEAST_WEIGHT = 0.01
 _STRAY_ROWS, _STRAY_DB = 3, 22.0
 """Noise makes tracks that are shorter and weaker than this."""
 
+_LASTING = 12
+"""A track of so many rows is no noise, however faint they are."""
+
 _POINTS = 24
 
 
@@ -96,7 +99,8 @@ def _is_like_noise(track: np.ndarray) -> bool:
 
 def _weight(track: np.ndarray) -> float:
     """More for a long track and a strong one. The rows of noise, near 16 dB, add little."""
-    return float((np.maximum(track["snr_db"] - 12, 1) ** 2).sum())
+    least = 1 if len(track) < _LASTING else 6
+    return float((np.maximum(track["snr_db"] - 12, least) ** 2).sum())
 
 
 def _total(tracks: list[np.ndarray]) -> float:

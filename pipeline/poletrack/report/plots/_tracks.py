@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap
@@ -17,8 +16,9 @@ from poletrack.report.plots._lines import DrawnLine, Smoothed, lines_and_strays,
 from poletrack.report.plots._shapes import draw_shapes
 from poletrack.report.plots._style import COLOURS, INK, MUTED, TimeAxis, frequency_axis, literal
 
-_SHADES = LinearSegmentedColormap.from_list("shades", ["#ffffff", "#dde3ea", "#9aa8b8", "#46566b"])
-_STRAY = "#495057"
+_SHADES = LinearSegmentedColormap.from_list("shades", ["#ffffff", "#e6e6e6", "#b8b8b8", "#7d7d7d"])
+"""Only the spectrogram is grey, and it is light, so that whatever has a colour is a track."""
+_STRAY = "#3b18c9"
 _DYNAMIC_RANGE = 80.0  # dB
 _LEAST_BINS = 12
 _MAIN_WEIGHT = 0.15
@@ -93,6 +93,8 @@ class _Panels:
             return
         for rank, line in enumerate(self._lines):
             self._draw_line(line, rank, scale, unit)
+        if any(len(track) > 1 for track in self._strays):
+            top.plot([], [], color=_STRAY, linewidth=1.1, label="other tracks")
         self._draw_dampings()
         _scale_amplitude(self._amplitude, self._lines)
         top.legend(
@@ -149,9 +151,9 @@ class _Panels:
         style: dict[str, Any] = {"color": _STRAY, "rasterized": True}
         paths = [self._path([track], "frequency", scale) for track in self._strays]
         longer = [path for path in paths if len(path) > 1]
-        alphas = [min(0.1 + 0.06 * len(path), 0.7) for path in longer] or None
+        alphas = [min(0.15 + 0.1 * len(path), 0.95) for path in longer] or None
         self._top.add_collection(
-            LineCollection(longer, linewidth=0.7, alpha=alphas, **style), autolim=False
+            LineCollection(longer, linewidth=1.1, alpha=alphas, **style), autolim=False
         )
         lone = np.concatenate([path for path in paths if len(path) == 1] or [np.empty((0, 2))])
         self._top.plot(*lone.T, ".", ms=2.5, mew=0, alpha=0.35, scaley=False, **style)
@@ -162,13 +164,12 @@ class _Panels:
             "o" if len(line.rows) < 60 and self._sketch.spectrogram.windows > 1 else ""
         )
         style["markersize"] = 3.5
-        self._top.plot(
-            *self._path(line.tracks, "frequency", scale).T,
-            linewidth=1.6,
-            path_effects=[patheffects.withStroke(linewidth=3, foreground="white", alpha=0.8)],
-            label=_label(line, scale, unit),
-            **style,
-        )
+        path = self._path(line.tracks, "frequency", scale)
+        self._top.plot(*path.T, linewidth=2.0, label=_label(line, scale, unit), **style)
+        for track in line.tracks:  # A dotted line shows that a track has held through a fade.
+            if len(self._path([track], "frequency")) > len(track):
+                places = self._clock.place(track["time"]), track["frequency"] * scale
+                self._top.plot(*places, ":", linewidth=1.0, color=COLOURS[rank])
         is_dense = rank > 0 and len(line.rows) > 400
         path = self._path(line.tracks, "amplitude")
         self._amplitude.plot(

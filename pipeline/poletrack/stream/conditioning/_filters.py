@@ -169,7 +169,9 @@ class WhiteningFilter(Resumable):
         power, scale, segments = robust_spectrum(past, hann[:-1], self._lead)
         power[[-1, 0, 1]] = power[[-2, -1, 0, 1, 2]].max()  # the trend was taken from these
         # The gain has a geometric mean of 1, so the taps do not depend on the samples' scale.
-        least = max(_DYNAMIC_RANGE * (power.max() or 1), _EMPTY * np.quantile(power[self._in_band], 0.75))
+        least = max(
+            _DYNAMIC_RANGE * (power.max() or 1), _EMPTY * np.quantile(power[self._in_band], 0.75)
+        )
         power, floor = _smoothed(np.maximum(power, least), segments)
         nepers = np.log(power) / 2
         response = np.exp(nepers.mean() - nepers)
@@ -184,7 +186,9 @@ class WhiteningFilter(Resumable):
         if self._has_margins:
             doubt = 1 + _DOUBT * max(1 / segments - 1 / _ENOUGH_SEGMENTS, 0)
             level = scale * float(np.exp(nepers.mean())) * math.sqrt(doubt)
-            whitening = Whitening(floor**-0.5 * np.where(floor > 2 * least, 1, _EMPTY), level, self._taps)
+            whitening = Whitening(
+                floor**-0.5 * np.where(floor > 2 * least, 1, _EMPTY), level, self._taps
+            )
             self._learnt.append((self._gains[-1][0], whitening))
 
 

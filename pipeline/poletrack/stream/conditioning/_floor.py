@@ -78,7 +78,13 @@ def noise_floor(past: np.ndarray, length: int, *, shifted: bool) -> Floor:
             lines |= raw.reshape(length, -1).max(axis=1) > _LINE**2 * other[::_SEGMENT]
         other *= (own_unit / unit) ** 2
         # If the noise has only become quieter, the few bins that pass the test would be notches.
-        floor *= min(np.partition((other / (floor + _TINY))[::_SEGMENT], rank := length * 7 // 8)[rank], 1.0) or 1.0
+        floor *= (
+            min(
+                np.partition((other / (floor + _TINY))[::_SEGMENT], rank := length * 7 // 8)[rank],
+                1.0,
+            )
+            or 1.0
+        )
         tolerance = 1.5 + _DISAGREEMENT / math.sqrt(count * bins * segment / length)
         first = _MAIN_LOBE * size // segment + 1  # that is clear of the trend, which was removed
         clear = slice(first, size - first + 1)

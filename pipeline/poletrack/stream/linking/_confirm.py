@@ -55,7 +55,10 @@ def confirm(
     found, before = 0, -1
     while found > before:
         grow(paths, leaders, room, count, nodes, rules)
-        before, found = found, _take_chains(chains, found, successors, paths, leaders, room, nodes, rules)
+        before, found = (
+            found,
+            _take_chains(chains, found, successors, paths, leaders, room, nodes, rules),
+        )
 
     used = 0
     for i in range(count):
@@ -100,7 +103,9 @@ def _take_chains(
         if paths[origin].origin != origin or top < rules.threshold:
             continue
         length, i = 0, leaders[origin]
-        while i >= carried and (origin < carried or paths[i].score >= _END_ODDS or paths[i].parent >= 0):
+        while i >= carried and (
+            origin < carried or paths[i].score >= _END_ODDS or paths[i].parent >= 0
+        ):
             parent = paths[i].parent
             if length or parent < 0 or top - paths[parent].score >= _END_ODDS:
                 course[length], length = i - carried, length + 1
@@ -185,7 +190,12 @@ def _give_rows(
 
 @lean_kernel
 def _fit(
-    trial: np.record, track: np.record, first: int, successors: Indices, nodes: np.ndarray, rules: Rules
+    trial: np.record,
+    track: np.record,
+    first: int,
+    successors: Indices,
+    nodes: np.ndarray,
+    rules: Rules,
 ) -> tuple[float, bool]:
     """Return how much likelier a chain's course is after a track than from a start of its own.
 

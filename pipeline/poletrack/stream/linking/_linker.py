@@ -75,9 +75,13 @@ class Linker(Resumable):
         last = solved.first + solved.count - 1
         if self._lookahead:
             self._lookahead.next_tracklet = self.next_track
-            modes, tracks, self.next_track = self._lookahead.push(modes, tracks, solved.faint, solved.first, last, first_number)
+            modes, tracks, self.next_track = self._lookahead.push(
+                modes, tracks, solved.faint, solved.first, last, first_number
+            )
             return Linked(self._rows(modes, tracks, modes["window"]), shapes, self.settled)
-        return Linked(self._rows(modes, tracks, last if solved.count == 1 else modes["window"]), shapes, last)
+        return Linked(
+            self._rows(modes, tracks, last if solved.count == 1 else modes["window"]), shapes, last
+        )
 
     def flush(self) -> Linked | None:
         """Return the rows that are waiting, if windows are. Call this at a gap and at the end."""

@@ -51,7 +51,11 @@ class Lookahead(Resumable):
         self._nodes, self._carried = np.zeros(0, NODE), np.zeros(0, PATH)
         self._modes = np.zeros(0, SOLVED_MODE)  # one for each node that has a tracklet
         hop, band = plan.hop / plan.window, plan.analysis.band
-        bins = (band[1] - band[0]) * plan.window / plan.stream.rate if band else plan.length / (1 if plan.is_complex else 2)
+        bins = (
+            (band[1] - band[0]) * plan.window / plan.stream.rate
+            if band
+            else plan.length / (1 if plan.is_complex else 2)
+        )
         threshold = math.log(_ROWS_A_TRACK * max(bins, 16) / plan.analysis.false_alarm)
         patience = max(2 * self._depth, math.ceil(4 / hop))
         self._rules = Rules(hop, min(hop / _INDEPENDENT, 1.0), threshold, patience)
@@ -61,11 +65,19 @@ class Lookahead(Resumable):
         return self.settled < self._last
 
     def push(
-        self, modes: np.ndarray, tracklets: Indices, faint: np.ndarray, first: int, last: int, next_track: int
+        self,
+        modes: np.ndarray,
+        tracklets: Indices,
+        faint: np.ndarray,
+        first: int,
+        last: int,
+        next_track: int,
     ) -> Released:
         """Take the windows from `first` to `last`."""
         plan, stride = self._plan, self._stride
-        self._nodes = _with_new(self._nodes, modes, tracklets, faint, plan.length, plan.is_complex, self._rules)
+        self._nodes = _with_new(
+            self._nodes, modes, tracklets, faint, plan.length, plan.is_complex, self._rules
+        )
         if len(modes):
             self._modes = stacked([self._modes, modes])
         before, self._last = max(self._last, first - 1) if not self.is_waiting else self._last, last
@@ -81,8 +93,14 @@ class Lookahead(Resumable):
             return self._modes[:0], np.empty(0, np.int64), next_track
         plan, times = self._plan, (first, self._last, self._stride, lag)
         rows, tracks, self._nodes, self._modes, self._carried, next_track = _decide_in_turn(
-            self._nodes, self._modes, self._carried, next_track,
-            *times, self._rules, plan.is_complex, plan.analysis.max_modes or 2**31,
+            self._nodes,
+            self._modes,
+            self._carried,
+            next_track,
+            *times,
+            self._rules,
+            plan.is_complex,
+            plan.analysis.max_modes or 2**31,
         )
         self.settled = max(self._last - (self._last - first) % self._stride - lag, self.settled)
         return rows, tracks, next_track
@@ -168,7 +186,9 @@ def _evidence(height: float) -> float:
 
 
 @lean_kernel
-def _mode_evidence(modes: np.ndarray, own: int, length: int, is_complex: bool, rules: Rules) -> float:
+def _mode_evidence(
+    modes: np.ndarray, own: int, length: int, is_complex: bool, rules: Rules
+) -> float:
     """A steady mode needs another window to confirm it. A brief one may show in only one."""
     mode = modes[own]
     height = 10 ** (min(mode.snr_db, 300.0) / 10) / (1 if is_complex else 2)
@@ -231,7 +251,11 @@ def _decide_in_turn(
                 describe_faint(rows[used], node.peak, is_complex)
             numbers[used], used = tracks[j], used + 1
         strong += is_mode and node.is_released
-        if (node.tracklet >= 0 and node.peak.window == last) if node.is_released else not node.is_spent:
+        if (
+            (node.tracklet >= 0 and node.peak.window == last)
+            if node.is_released
+            else not node.is_spent
+        ):
             nodes[kept], kept = node, kept + 1
     used = _arrange(rows, numbers[:used], most)
     return rows[:used], numbers[:used], nodes[:kept], modes[strong:], carried, next_track

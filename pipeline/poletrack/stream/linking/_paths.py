@@ -96,7 +96,9 @@ def begin(path: np.record, node: np.record, rules: Rules) -> None:
 
 
 @lean_kernel
-def extend(longer: np.record, path: np.record, node: np.record, rules: Rules, least: float) -> float:
+def extend(
+    longer: np.record, path: np.record, node: np.record, rules: Rules, least: float
+) -> float:
     """Return the log likelihood that a path goes on to a node, by the likeliest kind of move.
 
     If that is above `least`, the Kalman filter of the `longer` path is written. It may be `path`.
@@ -118,7 +120,9 @@ def extend(longer: np.record, path: np.record, node: np.record, rules: Rules, le
             break
         spread = base + bend * elapsed**2 / 3 + step + error
         slope_spread = path.slope_variance + bend + slope_error
-        surprise = miss**2 / min(spread, reach if move else _ASTRAY**2 + (0.15 * elapsed * path.slope) ** 2)
+        surprise = miss**2 / min(
+            spread, reach if move else _ASTRAY**2 + (elapsed * (0.15 + 0.15 * abs(path.slope))) ** 2
+        )
         if surprise < _GATE**2:
             cost += (surprise + min(turn**2 / slope_spread, _GATE**2)) / 2
             if -cost > max(best, least):
@@ -135,7 +139,9 @@ def extend(longer: np.record, path: np.record, node: np.record, rules: Rules, le
     covariance = path.covariance + elapsed * (path.slope_variance + kick / 2)
     slope_variance, gain = path.slope_variance + kick, 1 / (variance + error)
     frequency = node.frequency - miss * error * gain
-    share = min(4 * kick / slope_variance, 1.0)  # The rest only corrects a slope that was uncertain.
+    share = min(
+        4 * kick / slope_variance, 1.0
+    )  # The rest only corrects a slope that was uncertain.
     slope = path.slope + turned + miss * covariance * gain
     slope_variance -= covariance**2 * gain
     variance, covariance = variance * error * gain, covariance * error * gain
@@ -143,7 +149,10 @@ def extend(longer: np.record, path: np.record, node: np.record, rules: Rules, le
     longer.curvature = path.curvature + change / max(elapsed, _CURVED)
     turn = node.slope - slope
     gain = 1 / max(slope_variance + slope_error, (turn / _GATE) ** 2)
-    longer.frequency, longer.slope = frequency + turn * covariance * gain, slope + turn * slope_variance * gain
+    longer.frequency, longer.slope = (
+        frequency + turn * covariance * gain,
+        slope + turn * slope_variance * gain,
+    )
     longer.frequency_variance = variance - covariance**2 * gain
     longer.covariance = covariance * (1 - slope_variance * gain)
     longer.slope_variance = slope_variance * (1 - slope_variance * gain)
@@ -158,7 +167,12 @@ def miss_cost(rules: Rules) -> float:
 
 @lean_kernel
 def grow(
-    paths: np.ndarray, leaders: Indices, live: Indices, carried: int, nodes: np.ndarray, rules: Rules
+    paths: np.ndarray,
+    leaders: Indices,
+    live: Indices,
+    carried: int,
+    nodes: np.ndarray,
+    rules: Rules,
 ) -> None:
     """Find the best path to each free node, from the `carried` ones or from a start of its own.
 
@@ -172,7 +186,12 @@ def grow(
         window, faint, stop = nodes[start].peak.window, start, start
         while stop < len(nodes) and nodes[stop].peak.window == window:
             node, path = nodes[stop], paths[carried + stop]
-            path.score, path.parent, path.origin, leaders[carried + stop] = 0.0, -1, carried + stop, carried + stop
+            path.score, path.parent, path.origin, leaders[carried + stop] = (
+                0.0,
+                -1,
+                carried + stop,
+                carried + stop,
+            )
             if node.is_free and node.first_evidence > _LEAST_START:
                 begin(path, node, rules)
                 path.score = node.first_evidence
@@ -197,7 +216,11 @@ def grow(
         start = stop
     for i in range(len(paths) - 1, carried - 1, -1):
         path, node = paths[i], nodes[i - carried]
-        if path.score > 0 and (path.score > _PROMISING or path.score > skip * (window - path.window) or node.is_promising):
+        if path.score > 0 and (
+            path.score > _PROMISING
+            or path.score > skip * (window - path.window)
+            or node.is_promising
+        ):
             node.is_promising = True
             if path.parent >= carried:
                 nodes[path.parent - carried].is_promising = True
@@ -227,7 +250,9 @@ def _offer(
     low, high = faint, stop
     while low < high:
         middle = (low + high) // 2
-        low, high = (middle + 1, high) if nodes[middle].frequency < expected - reach else (low, middle)
+        low, high = (
+            (middle + 1, high) if nodes[middle].frequency < expected - reach else (low, middle)
+        )
     j = start if start < faint else low
     while j < faint or (j < stop and nodes[j].frequency < expected + reach):
         node, longer = nodes[j], paths[carried + j]
