@@ -5,8 +5,8 @@ which from then on only soaks up its own rows. Strong clusters that overlap in t
 harmonics of one impulse, are one burst. A cluster that has died down ends where a new onset begins,
 and what is far weaker and comes soon after a burst is its echo.
 
-Under `lookahead` a track is a whole call. So a cluster then waits for its tracks through a fade, and
-may last much longer, unless it is a tone that was there from the start.
+Under `lookahead` a track is a whole call. So a cluster then waits for its tracks through a fade,
+and may last much longer, unless it is a tone that was there from the start.
 """
 
 import math

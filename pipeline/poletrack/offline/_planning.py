@@ -97,7 +97,7 @@ def _definite(recording: Recording, analysis: Analysis, note: Note) -> Analysis:
     is_clear = choice.concentration or choice.window == recording.length
     settings = ", ".join(f"{key}={value!r}" for key, value in chosen.items())
     note(
-        f"for {first.name}, auto chose `{settings}` (a window of {choice.window / first.rate:.3g} s)"
+        f"for {first.name}, auto chose `{settings}` ({choice.window / first.rate:.3g} s a window)"
         + ("" if is_clear else ", since no oscillation stands out")
     )
     return analysis.model_copy(update=chosen)

@@ -67,9 +67,7 @@ def _window(value: object) -> int | str:
 
 
 def _lookahead(value: object) -> int | str:
-    if not isinstance(value, bool) and str(in_unit(value, "s")).strip().rstrip(
-        "".join(_UNITS)
-    ).strip() in ("0", "0.0"):
+    if re.fullmatch(rf"\s*0+\.?0*\s*({'|'.join(_UNITS)})?\s*", str(in_unit(value, "s"))):
         return 0
     try:
         return _length(value)
@@ -200,7 +198,8 @@ class Analysis(Settings):
         if self.lookahead and (self.ambient or self.joint):
             other = "ambient" if self.ambient else "joint"
             raise ValueError(
-                f"'lookahead' follows faint lines in single channels, and does not work with '{other}': drop one"
+                f"'lookahead' follows faint lines in single channels, and does not work with "
+                f"'{other}': drop one"
             )
         if self.coincidence and self.coincidence.snr_db is not None and not self.whiten:
             raise ValueError("'coincidence.snr_db' is for whitened streams: set 'whiten'")

@@ -224,7 +224,7 @@ def _remnant(peak: PeakFit, triggers: Sequence[Trigger]) -> RingDown:
     does_fit = peak.at_edge < _MOST_AT_EDGE and peak.misfit < _MOST_MISFIT * peak.energy
     if not (is_in_band and is_measured and does_fit):
         return RingDown(snr_db=snr_db)
-    return RingDown(*pole.tolist(), *errors.tolist(), snr_db)
+    return RingDown._make([*pole.tolist(), *errors.tolist(), snr_db])
 
 
 def _ring_down(

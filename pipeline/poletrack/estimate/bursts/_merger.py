@@ -55,7 +55,7 @@ class PeakFit(NamedTuple):
     damping: float
     peak: float
     """In seconds from the streams' arrivals."""
-    errors: tuple[float, float] = (math.inf, math.inf)
+    errors: ArrayLike = (math.inf, math.inf)
     """The standard deviations of the frequency and of the damping."""
     energy: float = 0.0
     """That which the best model explains, beyond what the inspiral could."""
@@ -176,10 +176,7 @@ def _weigh_grid(streams: Sequence[_Stream], guess: PeakFit) -> tuple[PeakFit, Pe
     left, numbers = 2 * np.vdot(samples, samples).real - energy[best], 2 * len(samples)
     misfit = left - numbers - 3 * math.sqrt(2 * numbers)
     at_edge = 1 - of_poles[1:-1, 1:-1].sum()
+    mean = PeakFit(means[0], means[1], peak, errors, energy[best], ringing, misfit, at_edge)
     i, j, k = np.unravel_index(best, weights.shape)
-    return (
-        PeakFit(
-            *means.tolist(), peak, tuple(errors.tolist()), energy[best], ringing, misfit, at_edge
-        ),
-        PeakFit(*poles[:, i, j].tolist(), guess.peak + _SHIFTS[k] / (_FINE * guess.frequency)),
-    )
+    shift = _SHIFTS[k] / (_FINE * guess.frequency)
+    return mean, PeakFit(poles[0, i, j], poles[1, i, j], guess.peak + shift)

@@ -240,6 +240,13 @@ _SWEEPS = _record(
     transforms=(_record(planes=(float, (2, 2 * MAX_WINDOW + 13 * WIDTH))), 2 * SWEEPS + 1),
     highest=(float, 2 * MAX_WINDOW),  # in each bin, the height under the best sweep
     sums=(float, 2 * MAX_WINDOW + 1),  # of the heights without a sweep, up to each bin
+    summits=(int, 2 * MAX_WINDOW + 1),  # the bins of the local maxima of `highest`
+    size_of_fft=int,
+    bins=int,  # those of it that count,
+    a_bin=float,  # and those in one bin of the window
+    is_complex=bool,
+    weight=float,  # the sum of the samples' weights
+    mean_power=float,  # of noise in a bin
     delay=complex,  # what undoes the turn of a steady tone's phase from one bin to the next
     site=COMPONENT,
 )

@@ -30,8 +30,8 @@ further. What leaks there from an end of the data would otherwise outweigh every
 _SMOOTHING = 8
 """Bins on either side over which the spectrum is averaged. Its errors would add to the noise."""
 _ENOUGH_SEGMENTS, _DOUBT = 24, 1.4
-"""The errors of a spectrum from fewer segments would pass as bursts. So the search takes the noise's
-power to be higher, by the second number times the difference of their inverses."""
+"""The errors of a spectrum from fewer segments would pass as bursts. So the search takes the
+noise's power to be higher, by the second number times the difference of their inverses."""
 _LINE = 4.0
 """Standard deviations above its neighbours' median from which a bin is a line, and is not averaged.
 A bin that is far below it is averaged, or the filter would make a line of that error."""

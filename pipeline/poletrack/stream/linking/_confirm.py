@@ -11,7 +11,8 @@ import numpy as np
 
 from poletrack._numba import Indices, kernel, lean_kernel
 from poletrack.stream.linking._assignment import assign
-from poletrack.stream.linking._paths import PATH, Rules, begin, extend, grow, miss_cost
+from poletrack.stream.linking._course import PATH, Rules, begin, extend
+from poletrack.stream.linking._paths import grow, miss_cost
 
 _END_ODDS = 2.5
 """The log odds that a node at either end of a chain belongs to the line, from which it is kept."""
@@ -50,22 +51,22 @@ def confirm(
     for i in range(count):
         paths[i] = carried[i]
     for j in range(len(nodes)):
-        nodes[j].is_free = not nodes[j].is_spent
-        nodes[j].is_promising = False
+        nodes[j].is_free, nodes[j].is_promising = True, False
     found, before = 0, -1
     while found > before:
-        grow(paths, leaders, room, count, nodes, rules)
-        before, found = (
-            found,
-            _take_chains(chains, found, successors, paths, leaders, room, nodes, rules),
-        )
+        grow(paths, leaders, room, nodes, rules)
+        before = found
+        found = _take_chains(chains, found, successors, paths, leaders, room, nodes, rules)
 
     used = 0
     for i in range(count):
-        if carried[i].track >= 0 and carried[i].window > nodes[0].peak.window - rules.patience:
-            for chain in chains[:found]:
-                chain.owner = used if chain.owner == i else chain.owner
-            after[used], used = carried[i], used + 1
+        is_open = (
+            carried[i].track >= 0 and carried[i].window + rules.patience >= nodes[0].peak.window
+        )
+        for chain in chains[:found]:
+            if chain.owner == i:
+                chain.owner = used if is_open else -1
+        after[used], used = carried[i], used + is_open
     start = 0
     while start < len(nodes) and nodes[start].peak.window <= due:
         window = nodes[start].peak.window
@@ -78,7 +79,8 @@ def confirm(
         path = paths[i]
         is_alive = path.score - miss_cost(rules) * (due - path.window) > _LEAST_CARRIED
         if path.score > 0 and is_alive and path.track < 0:
-            after[used], used = path, used + 1
+            after[used] = path
+            after[used].rows, used = 0, used + 1
     for j in range(len(nodes)):
         nodes[j].is_spent = nodes[j].tracklet < 0 and not nodes[j].is_promising
     return after[:used], next_track
@@ -103,11 +105,11 @@ def _take_chains(
         if paths[origin].origin != origin or top < rules.threshold:
             continue
         length, i = 0, leaders[origin]
-        while i >= carried and (
-            origin < carried or paths[i].score >= _END_ODDS or paths[i].parent >= 0
-        ):
+        while i >= carried:
             parent = paths[i].parent
-            if length or parent < 0 or top - paths[parent].score >= _END_ODDS:
+            # The nodes at either end are kept only from where they have gathered some evidence.
+            gathered = paths[i].score if parent < 0 else top - paths[parent].score
+            if gathered >= _END_ODDS or (length and parent >= 0):
                 course[length], length = i - carried, length + 1
             i = parent
         if not length:

@@ -9,26 +9,18 @@ from poletrack.core import Resumable
 from poletrack.core.settings import Plan
 from poletrack.core.tables import stacked
 from poletrack.estimate import SOLVED_MODE
-from poletrack.estimate.search import describe_faint, faint_errors, keep_strongest
+from poletrack.estimate.search import describe_faint, keep_strongest
 from poletrack.stream.linking._confirm import confirm
-from poletrack.stream.linking._paths import NODE, PATH, Rules
+from poletrack.stream.linking._course import PATH, Rules
+from poletrack.stream.linking._nodes import NODE, with_new
 
-_DECISIONS = 3
-"""In one lookahead. So a row is decided with between two thirds of it and all of it in view."""
+_AMPLE = 20
+"""A row is decided with two thirds of the lookahead in view, or more. Half is enough if the lookahead
+has so many window lengths, and takes less time."""
 _INDEPENDENT = 2 / 3
 """The window lengths for which a peak of noise lasts: the integral of its squared correlation."""
 _ROWS_A_TRACK = 20
 """The rows that the threshold allows for in a false track, with a margin for real noise."""
-_SWEEP_COST = 0.9
-"""A faint peak that sweeps starts a path with so much less, since noise has six sweeps to choose from."""
-_BESIDE, _SIDEBAND = 4.0, 6.0
-"""A mode within so many bins of a louder one may be a sideband. It counts as having this height."""
-_BRIEF = 8.0
-"""The nepers in a window from which a mode is brief."""
-_LOUD, _UNMISTAKABLE = 50.0, 1e4
-"""The heights from which a brief mode, and any mode, needs no other row: 20 and 43 dB."""
-_JITTER, _SLOPE_JITTER = 0.1, 0.5
-"""The bins by which a line's frequency and slope stray from a smooth course."""
 
 Released = tuple[np.ndarray, Indices, int]
 """The modes that are due, their tracks, and the number of the next track."""
@@ -47,7 +39,7 @@ class Lookahead(Resumable):
         self.settled = self._last = -1
         """The last window whose rows have been given, and the last that has come."""
         self._plan, self._depth = plan, plan.lookahead // plan.hop
-        self._stride = max(self._depth // _DECISIONS, 1)
+        self._stride = max(self._depth // (2 if plan.lookahead >= _AMPLE * plan.window else 3), 1)
         self._nodes, self._carried = np.zeros(0, NODE), np.zeros(0, PATH)
         self._modes = np.zeros(0, SOLVED_MODE)  # one for each node that has a tracklet
         hop, band = plan.hop / plan.window, plan.analysis.band
@@ -57,7 +49,7 @@ class Lookahead(Resumable):
             else plan.length / (1 if plan.is_complex else 2)
         )
         threshold = math.log(_ROWS_A_TRACK * max(bins, 16) / plan.analysis.false_alarm)
-        patience = max(2 * self._depth, math.ceil(4 / hop))
+        patience = max(2 * self._depth, math.ceil(4 / hop), 8)
         self._rules = Rules(hop, min(hop / _INDEPENDENT, 1.0), threshold, patience)
 
     @property
@@ -75,7 +67,7 @@ class Lookahead(Resumable):
     ) -> Released:
         """Take the windows from `first` to `last`."""
         plan, stride = self._plan, self._stride
-        self._nodes = _with_new(
+        self._nodes = with_new(
             self._nodes, modes, tracklets, faint, plan.length, plan.is_complex, self._rules
         )
         if len(modes):
@@ -107,106 +99,6 @@ class Lookahead(Resumable):
 
 
 @kernel
-def _with_new(
-    nodes: np.ndarray,
-    modes: np.ndarray,
-    tracklets: Indices,
-    faint: np.ndarray,
-    length: int,
-    is_complex: bool,
-    rules: Rules,
-) -> np.ndarray:
-    """Return the nodes with those of further windows. In each, the modes come before the peaks."""
-    longer = np.empty(len(nodes) + len(modes) + len(faint), NODE)
-    for j in range(len(nodes)):
-        longer[j] = nodes[j]
-    m = f = 0
-    for j in range(len(nodes), len(longer)):
-        node = longer[j]
-        node.is_promising = node.is_spent = node.is_released = False
-        if f == len(faint) or (m < len(modes) and modes[m].window <= faint[f].window):
-            mode = modes[m]
-            node.peak.window, node.tracklet, m = mode.window, tracklets[m], m + 1
-            node.run = 1 + _run_before(longer[:j], mode.window, node.tracklet)
-            slope_std = mode.chirp_rate_std * (1 if mode.chirp_rate else 3)
-            _place(node, mode.frequency, mode.frequency_std, mode.chirp_rate, slope_std, length)
-            _weigh(node, _mode_evidence(modes, m - 1, length, is_complex, rules))
-        else:
-            peak = faint[f]
-            node.peak, node.tracklet, node.run, f = peak, -1, 0, f + 1
-            std, slope_std = faint_errors(peak)
-            _place(node, peak.frequency, std, peak.chirp_rate, slope_std, length)
-            _weigh(node, _evidence(peak.height))
-    return longer
-
-
-@lean_kernel
-def _run_before(nodes: np.ndarray, window: int, tracklet: int) -> int:
-    for j in range(len(nodes) - 1, -1, -1):
-        if nodes[j].peak.window < window - 1:
-            break
-        if nodes[j].tracklet == tracklet:
-            return nodes[j].run
-    return 0
-
-
-@lean_kernel
-def _is_beside_louder(modes: np.ndarray, own: int, length: int) -> bool:
-    mode = modes[own]
-    for step in (-1, 1):
-        j = own + step
-        while 0 <= j < len(modes) and modes[j].window == mode.window:
-            bins = abs(modes[j].frequency - mode.frequency) * length
-            if bins > _BESIDE:
-                break
-            if modes[j].snr_db > mode.snr_db:
-                return True
-            j += step
-    return False
-
-
-@lean_kernel
-def _place(
-    node: np.record, frequency: float, std: float, chirp_rate: float, rate_std: float, length: int
-) -> None:
-    node.frequency, node.variance = frequency * length, min(std * length, 2.0) ** 2 + _JITTER**2
-    node.slope = chirp_rate * length**2
-    node.slope_variance = min(rate_std * length**2, 3.0) ** 2 + _SLOPE_JITTER**2
-
-
-@lean_kernel
-def _evidence(height: float) -> float:
-    """Return the log likelihood ratio of a peak of this height, over the peaks in a bin of noise.
-
-    Up to a height of 5, it is close to that of a line of 8 dB in Gaussian noise. Beyond, it grows
-    far more slowly: real noise has heavier tails, and its high peaks show in the next window too.
-    """
-    logarithm = math.log(height)
-    return min(2.2 * logarithm - 1.3, 1.3 * logarithm + 0.7)
-
-
-@lean_kernel
-def _mode_evidence(
-    modes: np.ndarray, own: int, length: int, is_complex: bool, rules: Rules
-) -> float:
-    """A steady mode needs another window to confirm it. A brief one may show in only one."""
-    mode = modes[own]
-    height = 10 ** (min(mode.snr_db, 300.0) / 10) / (1 if is_complex else 2)
-    if _is_beside_louder(modes, own, length):
-        return _evidence(min(height, _SIDEBAND))
-    is_brief = mode.stop - mode.start < length or abs(mode.damping) * length > _BRIEF
-    if height > (_LOUD if is_brief or rules.hop > 0.5 else _UNMISTAKABLE):
-        return rules.threshold + 1
-    return min(_evidence(height), 0.7 * rules.threshold)
-
-
-@lean_kernel
-def _weigh(node: np.record, evidence: float) -> None:
-    node.evidence = evidence - math.log(2 * math.pi * node.variance) / 2
-    node.first_evidence = evidence - _SWEEP_COST * (node.slope != 0 and node.tracklet < 0)
-
-
-@kernel
 def _decide_in_turn(
     nodes: np.ndarray,
     modes: np.ndarray,
@@ -225,9 +117,10 @@ def _decide_in_turn(
     Returns the modes that are due and their tracks, and then what the first arguments have become.
     """
     tracks = np.empty(len(nodes), np.int64)
+    waiting = 0  # The latest window's modes are kept even if they have been released.
     for j in range(len(nodes)):
-        tracks[j] = -1
-    start = stop = waiting = _first_waiting(nodes, 0)
+        tracks[j], waiting = -1, waiting + nodes[j].is_released
+    start = stop = waiting
     for now in range(first, last + 1, stride):
         if start == len(nodes):
             break
@@ -237,7 +130,7 @@ def _decide_in_turn(
             carried, next_track = confirm(
                 carried, nodes[start:stop], tracks[start:stop], now - lag, next_track, rules
             )
-            start = _first_waiting(nodes, start)
+            start = _close_up(nodes, start, stop)
 
     rows, numbers, used = np.empty(start - waiting + 1, SOLVED_MODE), tracks[:start], 0
     kept = strong = 0
@@ -262,10 +155,21 @@ def _decide_in_turn(
 
 
 @lean_kernel
-def _first_waiting(nodes: np.ndarray, start: int) -> int:
-    while start < len(nodes) and (nodes[start].is_released or nodes[start].is_spent):
+def _close_up(nodes: np.ndarray, start: int, stop: int) -> int:
+    """Move the nodes that still wait up to `stop`, and return where they begin.
+
+    The places that they leave are marked as spent.
+    """
+    while start < stop and nodes[start].is_released:
         start += 1
-    return start
+    place = stop
+    for j in range(stop - 1, start - 1, -1):
+        if not nodes[j].is_spent:
+            place -= 1
+            nodes[place] = nodes[j]
+    for j in range(start, place):
+        nodes[j].is_spent, nodes[j].tracklet = True, -1
+    return place
 
 
 @kernel
