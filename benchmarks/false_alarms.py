@@ -50,7 +50,7 @@ def _jolts(rng: np.random.Generator, count: int) -> np.ndarray:
 
 
 _CHANGING_WINDOW = 256
-_CHANGING: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
+CHANGING: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
     "the level wanders": lambda rng, n: _level(rng, n) * noise(rng, n),
     "the same, through AR(1) with a pole at 0.9": lambda rng, n: scipy.signal.lfilter(
         [1], [1, -0.9], _level(rng, n) * noise(rng, n)
@@ -110,7 +110,7 @@ def _coloured(report: Report) -> float:
 
 def _changing(report: Report) -> float:
     windows, shares = report.trials(2000) * 3, {}
-    for name, make in _CHANGING.items():
+    for name, make in CHANGING.items():
         samples = make(report.generator(name), windows * _CHANGING_WINDOW)
         rows = poletrack.analyze(samples, 1.0, window=_CHANGING_WINDOW)
         shares[name] = len(np.unique(rows["time"])) / (2 * windows - 1)

@@ -50,7 +50,7 @@ def test_windows(seed):
     assert (counts > 20).all()
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(16))
 def test_streams(seed):
     rng = np.random.default_rng(seed)
     samples = hard_samples(rng, 1200)
@@ -59,10 +59,11 @@ def test_streams(seed):
         {"window": int(rng.integers(16, 70))},
         {"window": 200, "band": (0.2, 0.26)},
         {"window": 20, "hop": 30, "whiten": True},
+        {"window": int(rng.integers(16, 70)), "lookahead": 500},
     ]
     # The tone is brief, and comes when the noise has been learnt anew, so that `whiten` keeps it.
     later = noise(rng, 20_000, is_complex=np.iscomplexobj(samples))
     later[19_000:19_300] += 30 * mode(300, 0.23, is_complex=np.iscomplexobj(samples))
-    rows = analyze(np.concatenate([samples, later]), 1.0, **options[seed % 3])
+    rows = analyze(np.concatenate([samples, later]), 1.0, **options[seed % 4])
     assert_finite(rows)
     assert (abs(rows["frequency"][abs(rows["time"] - 20_350) < 200] - 0.23) < 0.005).any()

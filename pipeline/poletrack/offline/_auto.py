@@ -72,13 +72,13 @@ def choose_window(
     whole = channels[:: -(-len(channels) // SURVEYED_CHANNELS)]
     channels = [channel[:count] for channel in whole]
     survey = _survey(channels, lengths, low, high)
-    for start in range(0, len(whole[0]) - count // 2, count) if seeks_calls and lengths else ():
-        part = [channel[start : start + count] for channel in whole]
+    for start in range(0, len(whole[0]), count) if seeks_calls and lengths else ():
+        part = [channel[: start + count][-count:] for channel in whole]
         calls = _survey(part, lengths, low, high, of_calls=True)
         if np.count_nonzero(calls.totals) > 1:  # Noise gives a ridge at one length now and then.
             survey = calls if _is_hidden(calls, survey) else survey
             break
-    totals, peaks, slowest = survey
+    totals, peaks, slowest, _ = survey
     if not totals.any():
         # An oscilloscope's screen holds a few cycles, which only the whole of it shows.
         is_wave = MIN_WINDOW <= count <= widest and _survey(channels, [count], low, high)[0].any()
@@ -107,6 +107,8 @@ class _Survey(NamedTuple):
     """The highest power at each."""
     slowest: float
     """The lowest prominent frequency."""
+    leading: float
+    """The frequency that has the largest share, in the channel in which that is highest."""
 
 
 def _survey(
@@ -117,12 +119,12 @@ def _survey(
     *,
     of_calls: bool = False,
 ) -> _Survey:
-    totals, peaks, slowest = np.zeros(len(lengths)), np.zeros(len(lengths)), 0.5
+    totals, peaks, slowest, leading = np.zeros(len(lengths)), np.zeros(len(lengths)), 0.5, 0.0
     for channel in channels if lengths else ():
         if (white := _whitened(channel, lengths[-1])) is not None:
-            scores, tops, slow = np.transpose(
+            scores, tops, slow, lead = np.transpose(
                 [
-                    (0, 0, 0.5)
+                    (0, 0, 0.5, 0)
                     if of_calls and n < _SHORTEST_FOR_CALLS
                     else _concentration(white, n, low, high, of_calls)
                     for n in lengths
@@ -130,14 +132,15 @@ def _survey(
             )
             totals += scores / (scores.max() + 1)  # A loud channel has no more say than the rest.
             peaks, slowest = np.maximum(peaks, tops), min(slowest, slow[scores.argmax()])
-    return _Survey(totals, peaks, slowest)
+            leading = max(leading, lead[scores.argmax()])
+    return _Survey(totals, peaks, slowest, leading)
 
 
 def _is_hidden(calls: _Survey, everything: _Survey) -> bool:
     """Whether the calls should choose, since nothing is loud, or what is loud is far lower."""
     if everything.peaks.max() < _LOUD:
         return True
-    is_lower = everything.slowest * _HUM < calls.slowest
+    is_lower = everything.leading * _HUM < calls.leading
     return bool(is_lower and calls.totals.argmax() < everything.totals.argmax())
 
 
@@ -169,10 +172,10 @@ def _whitened(samples: np.ndarray, length: int) -> np.ndarray | None:
 
 def _concentration(
     white: np.ndarray, length: int, low: float, high: float, of_calls: bool
-) -> tuple[float, float, float]:
+) -> tuple[float, float, float, float]:
     """Of the cells that stand out from noise: their mean squared power, and their highest power.
 
-    Then the lowest frequency that has a tenth of the share of the leading one.
+    Then the lowest frequency that has a tenth of the share of the leading one, and that one.
     """
     power = _spectrogram(white, length)
     power /= np.maximum(np.median(power, axis=1, keepdims=True) / np.log(2), 1)  # for clicks
@@ -187,7 +190,8 @@ def _concentration(
         else power * (is_wanted & (power > threshold))
     )
     shares = np.sum(power**2, axis=0) / power.size
-    return shares.sum(), power.max(), frequency[shares > shares.max() / 10].min(initial=0.5)
+    slowest = frequency[shares > shares.max() / 10].min(initial=0.5)
+    return shares.sum(), power.max(), slowest, frequency[shares.argmax()]
 
 
 def _spectrogram(samples: np.ndarray, length: int) -> np.ndarray:

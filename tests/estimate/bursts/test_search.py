@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import poletrack
-from detecting import as_set, example, of_kind
+from detecting import ROOT, as_set, example, of_kind
 from poletrack.core import save_state
 from poletrack.core.settings import Analysis, Plan, Ranking, Stream
 from poletrack.estimate.bursts import PEAK, Trigger, best_match, chance_rate
@@ -82,6 +82,29 @@ def test_a_glitch_does_not_deafen_the_search():
     glitch = ring(300, at=10.5, damping=300)
     (event,) = coincidences(sensors(glitch + ring(9), ring(9)))
     assert event["time"] == pytest.approx(12, abs=0.01)
+
+
+@pytest.mark.parametrize("before", [0.5, 0.2, 0.06, -0.3])
+@pytest.mark.parametrize("snr", [100, 3000])
+def test_a_loud_glitch_hides_no_signal_beside_it_or_behind_it(before, snr):
+    wave = example("merger").merger(TIME - 12).real
+    wave *= 14 / np.linalg.norm(wave)
+    glitch = ring(snr, at=12 - before, frequency=90, damping=300)
+    (event,) = coincidences(sensors(wave + glitch, wave))
+    assert event["time"] == pytest.approx(12, abs=0.03)
+
+
+@pytest.mark.parametrize("top", [250, 512])
+def test_upsampled_noise_gives_no_event(top):
+    frequency = np.fft.rfftfreq(20 * 4096, 1 / 4096)
+    shape = (frequency < top) * (1 + 1e3 / (1 + (frequency / 15) ** 8))
+    for seed in range(3):
+        white = np.random.default_rng(seed).standard_normal((2, 20 * 4096))
+        samples = np.fft.irfft(np.fft.rfft(white) * shape)[:, 4096 : 9 * 4096]
+        result = poletrack.track(
+            samples.T, 4096, config=ROOT / "configs" / "gravitational-burst.toml"
+        )
+        assert not len(result.events)
 
 
 @pytest.mark.parametrize("wave", [ring(1), example("merger").merger(TIME - 12).real / 9])

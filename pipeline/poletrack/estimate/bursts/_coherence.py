@@ -30,11 +30,9 @@ def best_match(triggers: Sequence[Trigger], ranking: Ranking) -> Match | None:
     What is left of a loud signal, once that has been taken out as a glitch, is not another one.
     """
     if any(len(trigger.cover) for trigger in triggers):
-        seen = [
-            one._replace(peaks=one.cover, cover=one.cover[:0]) if len(one.cover) else one
-            for one in triggers
-        ]
-        if best_match(seen, ranking):
+        seen = [one._replace(peaks=one.cover) if len(one.cover) else one for one in triggers]
+        energies = _aligned(seen, ranking)["energy"].astype(float)
+        if (ranking.rank(energies.sum(axis=1), energies.max(axis=1)) >= ranking.least).any():
             return None
     peaks = _aligned(triggers, ranking)
     loudest = max(trigger.energy for trigger in triggers)

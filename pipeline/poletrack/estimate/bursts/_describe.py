@@ -35,6 +35,11 @@ _MOST_AT_EDGE = 0.1
 """The share of the likelihood that may lie at the edge of the poles that a remnant can have."""
 _MOST_MISFIT = 0.15
 """The share of a peak's energy that its model may leave unexplained."""
+_MOST_BEFORE = 0.25
+"""The share of a sinusoid's energy that may be found at its frequency before its onset."""
+_LEAST_RISE = 1.4
+"""A remnant rings at about 3 times the frequency that its sweep has a cycle before it would run
+away. Below so many times, the sweep has only faded into the noise."""
 _HEAVY_QUALITY, _BETTER = 6.0, 4.0
 """A sinusoid of a lower quality factor is a merger, if that explains so much more energy."""
 
@@ -133,7 +138,7 @@ def describe(triggers: Sequence[Trigger], peaks: np.ndarray) -> Portrait:
     frequency, damping = peaks["pole"][0].tolist()
     sweep, summed = waveform(frequency, damping, times)[1], weights @ waves
     if peak := _merger_peak(triggers, arrivals, peaks):
-        ringing_from, ring_down = peak.peak, _remnant(peak, triggers)
+        ringing_from, ring_down = peak.peak, _remnant(peak, triggers, frequency, damping)
         is_peak = (times > peak.peak - 2 / peak.frequency) & math.isfinite(ring_down.frequency)
         sweep = np.where(
             is_peak, peak_shape(peak.frequency, peak.damping, times - peak.peak)[1], sweep
@@ -153,6 +158,8 @@ def describe(triggers: Sequence[Trigger], peaks: np.ndarray) -> Portrait:
                 frequency=ring_down.frequency + frequency - of_template.frequency,
                 damping=ring_down.damping * damping / of_template.damping,
             )
+        if not _sets_in(summed, times, frequency, damping):
+            ring_down = RingDown(snr_db=ring_down.snr_db)
     return Portrait(
         arrivals, times, np.array(waves), np.array(fits), sweep, ringing_from, ring_down
     )
@@ -198,6 +205,16 @@ def _most(power: np.ndarray) -> np.ndarray:
     return np.cumsum(power).searchsorted(power.sum() * np.array([0.05, 0.95]))
 
 
+def _sets_in(wave: np.ndarray, times: np.ndarray, frequency: float, damping: float) -> bool:
+    """Whether a sinusoid begins at time 0, and is not just a piece of a longer line."""
+    weighted, energies = wave * np.exp(-damping * abs(times)), []
+    near = abs(np.fft.fftfreq(2 * len(times), times[1] - times[0]) - frequency) < abs(frequency) / 4
+    for side in (times < 0, times >= 0):
+        power = abs(scipy.fft.fft(weighted * side, 2 * len(times))[near]) ** 2
+        energies.append(power.max(initial=0))
+    return bool(energies[0] < _MOST_BEFORE * energies[1] or not near.any())
+
+
 def _merger_peak(
     triggers: Sequence[Trigger], arrivals: list[float], peaks: np.ndarray
 ) -> PeakFit | None:
@@ -215,11 +232,17 @@ def _merger_peak(
     return fit_peak(triggers, arrivals, frequency, has_inspiral=True)
 
 
-def _remnant(peak: PeakFit, triggers: Sequence[Trigger]) -> RingDown:
-    """Return the pole, or NaN where the data cannot say or the model does not fit."""
+def _remnant(
+    peak: PeakFit, triggers: Sequence[Trigger], frequency: float, damping: float
+) -> RingDown:
+    """Return the pole, or NaN where the data cannot say or the model does not fit.
+
+    The `frequency` and the `damping` are those of the template.
+    """
     snr_db, pole = 10 * math.log10(max(peak.ringing, 1e-3)), np.array(peak[:2])
     errors = np.hypot(peak.errors, pole * _SHAPE_ERRORS)
-    is_in_band = peak.frequency < min(trigger.frequencies[-1] for trigger in triggers)
+    lowest = _LEAST_RISE * frequency * (frequency / (-4 * damping)) ** 0.6 if damping < 0 else 0
+    is_in_band = lowest < peak.frequency < min(trigger.frequencies[-1] for trigger in triggers)
     is_measured = peak.ringing >= _LEAST_ENERGY and errors[1] < _VAGUEST * peak.damping
     does_fit = peak.at_edge < _MOST_AT_EDGE and peak.misfit < _MOST_MISFIT * peak.energy
     if not (is_in_band and is_measured and does_fit):

@@ -32,7 +32,7 @@ SWEEP_HANDICAP = 2.5
 
 _UNSTEADY = 3.0
 """The standard deviations by which the levels of a window's stretches differ, if it is unsteady."""
-_MOST_OVERSTATED = 1.4
+_MOST_OVERSTATED = 2.0
 """A background that overstates part of the spectrum leaves a notch there, which lowers the window's
 own variance. The usual variance is believed up to so many times that."""
 _NEIGHBOURS = 12

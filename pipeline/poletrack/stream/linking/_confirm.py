@@ -14,8 +14,6 @@ from poletrack.stream.linking._assignment import assign
 from poletrack.stream.linking._course import PATH, Rules, begin, extend
 from poletrack.stream.linking._paths import grow, miss_cost
 
-_END_ODDS = 2.5
-"""The log odds that a node at either end of a chain belongs to the line, from which it is kept."""
 _SHADOW = 1.5
 """The bins round a chain's node, beyond its sweep, in which faint peaks are of the same line."""
 _PROBE = 5.0
@@ -109,7 +107,7 @@ def _take_chains(
             parent = paths[i].parent
             # The nodes at either end are kept only from where they have gathered some evidence.
             gathered = paths[i].score if parent < 0 else top - paths[parent].score
-            if gathered >= _END_ODDS or (length and parent >= 0):
+            if gathered >= rules.margin or (length and parent >= 0):
                 course[length], length = i - carried, length + 1
             i = parent
         if not length:
@@ -181,11 +179,12 @@ def _give_rows(
         node = nodes[chain.next]
         if chain.owner < 0:
             chain.owner, open_tracks[used].track, open_tracks[used].rows = used, next_track, 0
+            open_tracks[used].parent = open_tracks[used].origin = -1
             used, next_track = used + 1, next_track + 1
         track = open_tracks[chain.owner]
         if owners[c] < 0 or extend(track, track, node, rules, -math.inf) == -math.inf:
             begin(track, node, rules)
-        track.score, tracks[chain.next] = rules.threshold - _END_ODDS, track.track
+        track.score, tracks[chain.next] = rules.threshold - rules.margin, track.track
         track.rows, chain.next = track.rows + 1, successors[chain.next]
     return used, next_track
 

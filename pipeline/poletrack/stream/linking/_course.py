@@ -36,6 +36,8 @@ class Rules(NamedTuple):
     """The share of a window's evidence that the window before did not hold already."""
     threshold: float
     """The score at which a path is a track."""
+    margin: float
+    """The log odds that a node at either end of a track belongs to it, from which it is kept."""
     patience: int
     """The windows for which a track without rows may yet be continued."""
 

@@ -15,10 +15,12 @@ from poletrack.stream.linking._course import PATH, Rules
 from poletrack.stream.linking._nodes import NODE, with_new
 
 _AMPLE = 20
-"""A row is decided with two thirds of the lookahead in view, or more. Half is enough if the lookahead
-has so many window lengths, and takes less time."""
+"""A row is decided with two thirds of the lookahead in view, or more. Half is enough if the
+lookahead has so many window lengths, and takes less time."""
 _INDEPENDENT = 2 / 3
 """The window lengths for which a peak of noise lasts: the integral of its squared correlation."""
+_MARGIN = 2.5
+"""That of the `Rules`. A lookahead of fewer window lengths cannot gather so much, and asks less."""
 _ROWS_A_TRACK = 20
 """The rows that the threshold allows for in a false track, with a margin for real noise."""
 
@@ -49,8 +51,9 @@ class Lookahead(Resumable):
             else plan.length / (1 if plan.is_complex else 2)
         )
         threshold = math.log(_ROWS_A_TRACK * max(bins, 16) / plan.analysis.false_alarm)
+        margin = min(self._depth * hop, _MARGIN)
         patience = max(2 * self._depth, math.ceil(4 / hop), 8)
-        self._rules = Rules(hop, min(hop / _INDEPENDENT, 1.0), threshold, patience)
+        self._rules = Rules(hop, min(hop / _INDEPENDENT, 1.0), threshold, margin, patience)
 
     @property
     def is_waiting(self) -> bool:
