@@ -59,7 +59,7 @@ def followed(samples: np.ndarray, lookahead: int = LOOKAHEAD) -> np.ndarray:
 def ridge(samples: np.ndarray) -> tuple[float, np.ndarray]:
     """Return the score and the rows of the Viterbi path through the whole spectrogram.
 
-    It moves by up to a bin and a half in a hop. It knows that there is one line, and sees all of it.
+    It moves by up to 1.5 bins in a hop. It knows that there is one line, and sees all of it.
     """
     power = abs(np.fft.rfft(sliding_window_view(samples, WINDOW)[::HOP], 2 * WINDOW)) ** 2 / WINDOW
     scores = power.copy()

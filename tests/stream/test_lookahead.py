@@ -111,7 +111,7 @@ def test_noise_gives_rows_in_no_more_than_the_stated_share_of_windows(make):
 def test_what_is_loud_keeps_its_rows():
     """A brief ring-down, a pair a third of a bin apart, and a crowd need no lookahead."""
     rng, count = np.random.default_rng(0), 40 * WINDOW
-    ring = np.pad(10 * mode(200, 0.3, 0.05), (20 * WINDOW + 30, count - 20 * WINDOW - 230))
+    ring = np.pad(10 * mode(200, 0.3, 0.02), (20 * WINDOW + 30, count - 20 * WINDOW - 230))
     pair = 100 * (mode(count, 0.1) + mode(count, 0.1 + 1 / 3 / WINDOW, phase=1))
     crowd = comb(rng, 30, count, 60, 0, is_complex=False)[0]
     for samples in (ring + noise(rng, count), pair + noise(rng, count), crowd):

@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from poletrack.core import MAX_WINDOW, MIN_WINDOW
 from poletrack.core.settings import DEFAULT_WINDOW
-from poletrack.offline._calls import call_power
+from poletrack.stream.conditioning import call_power
 
 EXCERPT = 2**19
 """The samples, from the start of each channel, that the choice is made from."""

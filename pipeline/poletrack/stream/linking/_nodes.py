@@ -33,6 +33,9 @@ _SWEEP_COST = 0.9
 """A faint peak that sweeps starts a path with so much less, since noise has a choice of sweeps."""
 _BESIDE, _SIDEBAND = 4.0, 6.0
 """A mode within so many bins of a louder one may be a sideband. It counts as having this height."""
+_UNLINKED = 8.0
+"""The most height that a mode adds to a path which it does not follow closely. A hump of noise
+gives loud modes in every window, but they jump about."""
 _BRIEF = 8.0
 """The nepers in a window from which a mode is brief."""
 _LOUD, _UNMISTAKABLE = 50.0, 1e4
@@ -67,6 +70,8 @@ def with_new(
             slope_std = mode.chirp_rate_std * (1 if mode.chirp_rate else 3)
             _place(node, mode.frequency, mode.frequency_std, mode.chirp_rate, slope_std, length)
             _weigh(node, _mode_evidence(modes, m - 1, length, is_complex, rules))
+            if node.run == 1:  # The linker found no line that it continues.
+                node.evidence -= max(node.first_evidence - _evidence(_UNLINKED), 0.0)
         else:
             peak = faint[f]
             node.peak, node.tracklet, node.run, f = peak, -1, 0, f + 1
@@ -137,7 +142,7 @@ def _mode_evidence(
     height = 10 ** (min(mode.snr_db, 300.0) / 10) / (1 if is_complex else 2)
     if _is_beside_louder(modes, own, length):
         return _evidence(min(height, _SIDEBAND))
-    is_brief = mode.stop - mode.start < length or abs(mode.damping) * length > _BRIEF
+    is_brief = abs(mode.damping) * length > _BRIEF
     if height > (_LOUD if is_brief or rules.hop > 0.5 else _UNMISTAKABLE):
         return rules.threshold + 1
     return min(_evidence(height), 0.7 * rules.threshold)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from poletrack._numba import Floats, kernel
-from poletrack.stream.conditioning import sort_columns
+from poletrack.stream.conditioning._spectrum import sort_columns
 
 _FRAMES = 63
 """The most frames whose median is a frequency's usual power."""
