@@ -94,11 +94,11 @@ def test_other_files_are_refused_and_left_alone(tmp_path):
         other.execute("CREATE TABLE theirs (x)")
     Archive(tmp_path / "newer").close()
     with closing(sqlite3.connect(tmp_path / "newer")) as newer:
-        newer.execute("PRAGMA user_version = 3")
+        newer.execute("PRAGMA user_version = 4")
     for name, cause in [
         ("text", "not a poletrack"),
         ("other", "not a pole"),
-        ("newer", "version 3"),
+        ("newer", "version 4"),
     ]:
         before = (tmp_path / name).read_bytes()
         with pytest.raises(InputError, match=cause):

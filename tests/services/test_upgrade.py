@@ -1,7 +1,9 @@
 """A service of this release goes on from all that release 2bee4e4 stored."""
 
 import shutil
+import sqlite3
 import tomllib
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ import pytest
 import poletrack
 from live import broker, of_type, read_until, rows
 from poletrack.core.settings import MqttSource
+from poletrack.core.tables import EVENT
 from poletrack_services.sources.spool import Spool
 from released import plant
 
@@ -29,7 +32,7 @@ def upgraded(tmp_path_factory):
         old.rename(new)
         with plant.service(folder, port) as service:
             service.wait_for("subscribed")
-            yield service, port
+            yield service, port, folder
             assert service.stop() == 0
     assert "anew" not in service.log
     assert "again" not in service.log
@@ -42,6 +45,13 @@ def events(service, kind):
 def test_an_alarm_still_stands(upgraded):
     (stuck,) = (x for x in poletrack.status(upgraded[0].publish) if x["stream"] == "stuck")
     assert [(alarm["kind"], alarm["change"]) for alarm in stuck["alarms"]] == [("silent", "flat")]
+
+
+def test_the_table_of_events_has_gained_its_new_columns(upgraded):
+    with closing(sqlite3.connect(upgraded[2] / "poletrack.sqlite")) as db:
+        query = db.execute("SELECT * FROM events")
+        assert [column[0] for column in query.description] == ["number", *EVENT.names]
+        assert "silent" in {event[1] for event in query}
 
 
 def test_a_baseline_raises_its_shift(upgraded):
@@ -58,7 +68,7 @@ def test_a_waiting_burst_meets_its_partner(upgraded):
 
 
 def test_an_mqtt_stream_goes_on_from_its_spool_in_the_same_track(upgraded):
-    service, port = upgraded
+    service, port, _ = upgraded
     expected = poletrack.analyze(plant.pump(), plant.RATE, window=plant.WINDOW, hop=plant.HOP)
     plant.post_pump(port, plant.SEEN, 2 * plant.SEEN)
     messages = read_until(service, "pump", expected["time"][-1])

@@ -116,7 +116,9 @@ def test_what_is_loud_keeps_its_rows():
     crowd = comb(rng, 30, count, 60, 0, is_complex=False)[0]
     for samples in (ring + noise(rng, count), pair + noise(rng, count), crowd):
         plain, waited = followed(samples, 0), followed(samples)
-        loud = plain[plain["snr_db"] > 22][["time", "frequency", "damping"]].tolist()
+        loud = plain[plain["snr_db"] > plain["snr_db"].max() - 10][
+            ["time", "frequency", "damping"]
+        ].tolist()
         assert len(loud) > 0
         assert set(loud) <= set(waited[["time", "frequency", "damping"]].tolist())
         assert len(waited) <= 1.02 * len(plain)

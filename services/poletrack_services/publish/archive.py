@@ -268,7 +268,7 @@ class Archive:
             self.db.executescript(schema.VERSION_1)
         if self.value("PRAGMA application_id") != APPLICATION_ID:
             raise self._foreign()
-        if (version := self.value("PRAGMA user_version")) not in (1, ARCHIVE_VERSION):
+        if (version := self.value("PRAGMA user_version")) not in range(1, ARCHIVE_VERSION + 1):
             raise InputError(
                 f"the archive {self.path} has version {version}, and this release reads up to"
                 f" {ARCHIVE_VERSION}: upgrade poletrack, or choose another --archive"
@@ -285,7 +285,7 @@ class Archive:
         self.db.execute(f"PRAGMA journal_size_limit = {2 * self.space.unit}")
         self.db.execute("PRAGMA wal_checkpoint(PASSIVE)")  # On a full disk the log cannot grow.
         if version < ARCHIVE_VERSION:
-            schema.migrate(self.db, has_room)
+            schema.migrate(self.db, version, has_room)
 
     def value(self, query: str, parameters: Sequence[Any] = ()) -> Any:
         row = self.db.execute(query, parameters).fetchone()

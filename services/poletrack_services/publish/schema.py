@@ -9,7 +9,7 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from poletrack.client.protocol import APPLICATION_ID, ROWS_A_MESSAGE
+from poletrack.client.protocol import APPLICATION_ID, ARCHIVE_VERSION, ROWS_A_MESSAGE
 from poletrack.core.tables import EVENT, TRACK_ROW, as_event
 
 log = logging.getLogger(__name__)
@@ -57,7 +57,7 @@ def _columns(dtype: np.dtype) -> str:
     )
 
 
-_TO_VERSION_2 = (
+_SINCE_VERSION_1 = (
     # The rows and events of the messages up to this number are in no table but that.
     "ALTER TABLE archive ADD COLUMN untabled INTEGER NOT NULL DEFAULT 0",
     f"CREATE TABLE rows (id INTEGER PRIMARY KEY, stream TEXT, {_columns(TRACK_ROW)})",
@@ -70,7 +70,6 @@ _TO_VERSION_2 = (
     "CREATE TABLE outbox (id INTEGER PRIMARY KEY AUTOINCREMENT, target TEXT NOT NULL,"
     " kind TEXT NOT NULL, body BLOB NOT NULL)",
     "CREATE INDEX outbox_by_target ON outbox (target)",
-    "PRAGMA user_version = 2",
 )
 
 _ADD_ROW = f"INSERT INTO rows VALUES (?, ?{', ?' * len(TRACK_ROW.names or ())})"
@@ -87,10 +86,22 @@ def tabulate(db: sqlite3.Connection, header: dict[str, Any], data: bytes) -> Non
         db.execute(_ADD_EVENT, (header["number"], *as_event(header)))
 
 
-def migrate(db: sqlite3.Connection, has_room: Callable[[], bool]) -> None:
-    """From version 1, whole or not at all. The newest messages are tabulated first."""
+def migrate(db: sqlite3.Connection, version: int, has_room: Callable[[], bool]) -> None:
+    """Bring an archive of an earlier `version` up to date, whole or not at all."""
     db.execute("BEGIN")
-    for statement in _TO_VERSION_2:
+    if version == 1:
+        _add_tables(db, has_room)
+    else:  # Events gain columns only at their end.
+        present = len(db.execute("PRAGMA table_info(events)").fetchall()) - 1
+        for name in (EVENT.names or ())[present:]:
+            db.execute(f"ALTER TABLE events ADD COLUMN {_columns(EVENT[[name]])}")
+    db.execute(f"PRAGMA user_version = {ARCHIVE_VERSION}")
+    db.commit()
+
+
+def _add_tables(db: sqlite3.Connection, has_room: Callable[[], bool]) -> None:
+    """The newest messages are tabulated first, for as long as there is room."""
+    for statement in _SINCE_VERSION_1:
         db.execute(statement)
     last, newest = (
         math.inf,
@@ -106,7 +117,6 @@ def migrate(db: sqlite3.Connection, has_room: Callable[[], bool]) -> None:
         for packed, data in messages:
             tabulate(db, header := msgpack.unpackb(packed), data)
         last = header["number"] - 1
-    db.commit()
 
 
 def _head(db: sqlite3.Connection) -> int:

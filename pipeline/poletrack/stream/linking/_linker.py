@@ -37,17 +37,29 @@ class Linked(NamedTuple):
 class Linker(Resumable):
     """Give modes to tracks by prediction and optimal assignment. Feed it in window order."""
 
-    _STATE = ("next_track", "_states", "_shapes", "_lookahead")
-    _ADDED = ("_lookahead",)
+    _STATE = ("next_track", "_states", "_shapes", "_lookahead", "_next_link")
+    _ADDED = ("_lookahead", "_next_link")
 
     def __init__(self, plan: Plan, next_track: int = 0) -> None:
+        self._lookahead, self._next_link = Lookahead(plan) if plan.lookahead else None, 0
         self.plan, self.next_track = plan, next_track
-        self._lookahead = Lookahead(plan) if plan.lookahead else None
         self._states = np.zeros(0, STATE)
         self._patience = _PATIENCE + math.ceil(plan.window / plan.hop)
         most = plan.analysis.max_modes or 0
         self._rules = plan.hop / plan.window, plan.length, self._patience, most
         self._shapes: dict[int, np.ndarray] = {}  # the latest of each open track, if joint
+
+    @property
+    def next_track(self) -> int:
+        """Under `lookahead`, the links made here are only proposals, with numbers of their own."""
+        return self._lookahead.next_track if self._lookahead else self._next_link
+
+    @next_track.setter
+    def next_track(self, number: int) -> None:
+        if self._lookahead:
+            self._lookahead.next_track = number
+        else:
+            self._next_link = number
 
     @property
     def settled(self) -> int:
@@ -56,9 +68,7 @@ class Linker(Resumable):
 
     def push(self, solved: Solved) -> Linked:
         """Return the modes that are to be reported."""
-        modes, shapes, first_number = solved.modes, solved.shapes, self.next_track
-        if self._lookahead:  # The links made here are only proposals, with numbers of their own.
-            self.next_track = self._lookahead.next_tracklet
+        modes, shapes = solved.modes, solved.shapes
         if not modes.flags.carray:
             modes = modes.copy()
         tracks = np.empty(len(modes), np.int64)
@@ -72,22 +82,19 @@ class Linker(Resumable):
         if -1 in tracks.tolist():
             kept = np.flatnonzero(tracks >= 0)
             modes, tracks = modes.take(kept), tracks[kept]
-        last = solved.first + solved.count - 1
+        windows = range(solved.first, solved.first + solved.count)
         if self._lookahead:
-            self._lookahead.next_tracklet = self.next_track
-            modes, tracks, self.next_track = self._lookahead.push(
-                modes, tracks, solved.faint, solved.first, last, first_number
-            )
-            return Linked(self._rows(modes, tracks, modes["window"]), shapes, self.settled)
-        return Linked(
-            self._rows(modes, tracks, last if solved.count == 1 else modes["window"]), shapes, last
-        )
+            return self._released(*self._lookahead.push(modes, tracks, solved.faint, windows))
+        rows = self._rows(modes, tracks, solved.first if solved.count == 1 else modes["window"])
+        return Linked(rows, shapes, windows[-1])
 
     def flush(self) -> Linked | None:
         """Return the rows that are waiting, if windows are. Call this at a gap and at the end."""
-        if not (self._lookahead and self._lookahead.is_waiting):
-            return None
-        modes, tracks, self.next_track = self._lookahead.flush(self.next_track)
+        if self._lookahead and self._lookahead.is_waiting:
+            return self._released(*self._lookahead.flush())
+        return None
+
+    def _released(self, modes: np.ndarray, tracks: Indices) -> Linked:
         return Linked(self._rows(modes, tracks, modes["window"]), _WITHOUT_SHAPES[0], self.settled)
 
     def _rows(self, modes: np.ndarray, tracks: Indices, windows: Any) -> np.ndarray:
@@ -97,8 +104,8 @@ class Linker(Resumable):
         return rows
 
     def _link(self, modes: np.ndarray, tracks: Indices, *of_shapes: np.ndarray) -> None:
-        self._states, self.next_track = _link_windows(
-            self._states, self.next_track, modes, tracks, *self._rules, *of_shapes
+        self._states, self._next_link = _link_windows(
+            self._states, self._next_link, modes, tracks, *self._rules, *of_shapes
         )
 
     def _link_by_shape(self, modes: np.ndarray, shapes: np.ndarray, tracks: Indices) -> None:

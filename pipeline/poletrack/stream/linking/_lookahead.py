@@ -24,8 +24,8 @@ _MARGIN = 2.5
 _ROWS_A_TRACK = 20
 """The rows that the threshold allows for in a false track, with a margin for real noise."""
 
-Released = tuple[np.ndarray, Indices, int]
-"""The modes that are due, their tracks, and the number of the next track."""
+Released = tuple[np.ndarray, Indices]
+"""The modes that are due, and their tracks."""
 
 
 class Lookahead(Resumable):
@@ -34,10 +34,10 @@ class Lookahead(Resumable):
     Decisions fall on fixed windows, so they do not depend on how the windows are batched.
     """
 
-    _STATE = ("next_tracklet", "settled", "_last", "_nodes", "_modes", "_carried")
+    _STATE = ("next_track", "settled", "_last", "_nodes", "_modes", "_carried")
 
     def __init__(self, plan: Plan) -> None:
-        self.next_tracklet = 0
+        self.next_track = 0
         self.settled = self._last = -1
         """The last window whose rows have been given, and the last that has come."""
         self._plan, self._depth = plan, plan.lookahead // plan.hop
@@ -45,11 +45,9 @@ class Lookahead(Resumable):
         self._nodes, self._carried = np.zeros(0, NODE), np.zeros(0, PATH)
         self._modes = np.zeros(0, SOLVED_MODE)  # one for each node that has a tracklet
         hop, band = plan.hop / plan.window, plan.analysis.band
-        bins = (
-            (band[1] - band[0]) * plan.window / plan.stream.rate
-            if band
-            else plan.length / (1 if plan.is_complex else 2)
-        )
+        bins = plan.length / (1 if plan.is_complex else 2)
+        if band:
+            bins = (band[1] - band[0]) * plan.window / plan.stream.rate
         threshold = math.log(_ROWS_A_TRACK * max(bins, 16) / plan.analysis.false_alarm)
         margin = min(self._depth * hop, _MARGIN)
         patience = max(2 * self._depth, math.ceil(4 / hop), 8)
@@ -60,45 +58,33 @@ class Lookahead(Resumable):
         return self.settled < self._last
 
     def push(
-        self,
-        modes: np.ndarray,
-        tracklets: Indices,
-        faint: np.ndarray,
-        first: int,
-        last: int,
-        next_track: int,
+        self, modes: np.ndarray, tracklets: Indices, faint: np.ndarray, windows: range
     ) -> Released:
-        """Take the windows from `first` to `last`."""
+        """Take the modes of some windows, the numbers that the linker gave them, and the peaks."""
         plan, stride = self._plan, self._stride
         self._nodes = with_new(
             self._nodes, modes, tracklets, faint, plan.length, plan.is_complex, self._rules
         )
         if len(modes):
             self._modes = stacked([self._modes, modes])
-        before, self._last = max(self._last, first - 1) if not self.is_waiting else self._last, last
-        first = (before // stride + 1) * stride
-        return self._decide(first, max(self._depth - stride + 1, 0), next_track)
+        decided = self._last if self.is_waiting else windows[0] - 1
+        self._last = windows[-1]
+        return self._decide((decided // stride + 1) * stride, max(self._depth - stride + 1, 0))
 
-    def flush(self, next_track: int) -> Released:
+    def flush(self) -> Released:
         """Decide on all that has waited, since no window follows for now."""
-        return self._decide(self._last, 0, next_track)
+        return self._decide(self._last, 0)
 
-    def _decide(self, first: int, lag: int, next_track: int) -> Released:
+    def _decide(self, first: int, lag: int) -> Released:
         if first > self._last:
-            return self._modes[:0], np.empty(0, np.int64), next_track
-        plan, times = self._plan, (first, self._last, self._stride, lag)
-        rows, tracks, self._nodes, self._modes, self._carried, next_track = _decide_in_turn(
-            self._nodes,
-            self._modes,
-            self._carried,
-            next_track,
-            *times,
-            self._rules,
-            plan.is_complex,
-            plan.analysis.max_modes or 2**31,
-        )
+            return self._modes[:0], np.empty(0, np.int64)
+        held = self._nodes, self._modes, self._carried, self.next_track
+        times = first, self._last, self._stride, lag
+        of_rows = self._plan.is_complex, self._plan.analysis.max_modes or 2**31
+        after = _decide_in_turn(*held, *times, self._rules, *of_rows)
+        rows, tracks, self._nodes, self._modes, self._carried, self.next_track = after
         self.settled = max(self._last - (self._last - first) % self._stride - lag, self.settled)
-        return rows, tracks, next_track
+        return rows, tracks
 
 
 @kernel
@@ -147,11 +133,8 @@ def _decide_in_turn(
                 describe_faint(rows[used], node.peak, is_complex)
             numbers[used], used = tracks[j], used + 1
         strong += is_mode and node.is_released
-        if (
-            (node.tracklet >= 0 and node.peak.window == last)
-            if node.is_released
-            else not node.is_spent
-        ):
+        is_latest_mode = node.tracklet >= 0 and node.peak.window == last
+        if is_latest_mode or not (node.is_released or node.is_spent):
             nodes[kept], kept = node, kept + 1
     used = _arrange(rows, numbers[:used], most)
     return rows[:used], numbers[:used], nodes[:kept], modes[strong:], carried, next_track

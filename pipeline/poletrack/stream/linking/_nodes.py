@@ -36,7 +36,7 @@ _BESIDE, _SIDEBAND = 4.0, 6.0
 _UNLINKED = 8.0
 """The most height that a mode adds to a path which it does not follow closely. A hump of noise
 gives loud modes in every window, but they jump about."""
-_BRIEF = 8.0
+_BRIEF = 5.0
 """The nepers in a window from which a mode is brief."""
 _LOUD, _UNMISTAKABLE = 50.0, 1e4
 """The heights from which a brief mode, and any mode, needs no other row: 20 and 43 dB."""
