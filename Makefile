@@ -14,7 +14,7 @@ demo: .venv/core
 
 # The kernels compile while the test tools install. Many tests wait for a service: hence four workers.
 test: .venv/core
-	$(BIN)/python -c "from poletrack import stream; stream.compile_kernels()" & $(MAKE) .venv/test && wait
+	$(BIN)/python -c "from poletrack import stream; stream.compile_kernels({'ambient', 'lookahead'})" & $(MAKE) .venv/test && wait
 	$(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder -m 'not long' $(ARGS)
 
 test-quick: .venv/test

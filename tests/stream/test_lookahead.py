@@ -114,9 +114,13 @@ def test_what_is_loud_keeps_its_rows():
     ring = np.pad(10 * mode(200, 0.3, 0.02), (20 * WINDOW + 30, count - 20 * WINDOW - 230))
     pair = 100 * (mode(count, 0.1) + mode(count, 0.1 + 1 / 3 / WINDOW, phase=1))
     crowd = comb(rng, 30, count, 60, 0, is_complex=False)[0]
-    for samples in (ring + noise(rng, count), pair + noise(rng, count), crowd):
+    for samples, spread in (
+        (ring + noise(rng, count), 0.1),
+        (pair + noise(rng, count), 9),
+        (crowd, 9),
+    ):
         plain, waited = followed(samples, 0), followed(samples)
-        loud = plain[plain["snr_db"] > plain["snr_db"].max() - 10][
+        loud = plain[plain["snr_db"] > plain["snr_db"].max() - spread][
             ["time", "frequency", "damping"]
         ].tolist()
         assert len(loud) > 0

@@ -112,12 +112,26 @@ def _take_chains(
             i = parent
         if not length:
             continue
+        if origin >= carried:
+            length = _add_earlier_modes(course, length, nodes)
         for k in range(length):
             successors[course[k]] = course[k - 1] if k else -1
             _take(nodes, course[k])
         chains[found].next, chains[found].owner = course[length - 1], origin if is_track else -1
         found, paths[origin].score = found + 1, 0.0
     return found
+
+
+@lean_kernel
+def _add_earlier_modes(course: Indices, length: int, nodes: np.ndarray) -> int:
+    """Add to a course, which runs backwards, the free modes that the linker put before it."""
+    first = nodes[course[length - 1]]
+    for j in range(course[length - 1] - 1 if first.run > 1 else -1, -1, -1):
+        if nodes[j].peak.window <= first.peak.window - first.run:
+            break
+        if nodes[j].tracklet == first.tracklet and nodes[j].is_free:
+            course[length], length = j, length + 1
+    return length
 
 
 @lean_kernel

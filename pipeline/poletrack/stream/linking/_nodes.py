@@ -36,10 +36,10 @@ _BESIDE, _SIDEBAND = 4.0, 6.0
 _UNLINKED = 8.0
 """The most height that a mode adds to a path which it does not follow closely. A hump of noise
 gives loud modes in every window, but they jump about."""
-_BRIEF = 5.0
-"""The nepers in a window from which a mode is brief."""
-_LOUD, _UNMISTAKABLE = 50.0, 1e4
-"""The heights from which a brief mode, and any mode, needs no other row: 20 and 43 dB."""
+_BRIEF, _LOUD = 8.0, 50.0
+"""A mode that changes by so many nepers in a window needs no other row from this height, 20 dB."""
+_UNMISTAKABLE = 1e4
+"""A steadier one must be louder, since its neighbours should show it: up to this height, 43 dB."""
 _JITTER, _SLOPE_JITTER = 0.1, 0.5
 """The bins by which a line's frequency and slope stray from a smooth course."""
 
@@ -142,8 +142,10 @@ def _mode_evidence(
     height = 10 ** (min(mode.snr_db, 300.0) / 10) / (1 if is_complex else 2)
     if _is_beside_louder(modes, own, length):
         return _evidence(min(height, _SIDEBAND))
-    is_brief = abs(mode.damping) * length > _BRIEF
-    if height > (_LOUD if is_brief or rules.hop > 0.5 else _UNMISTAKABLE):
+    nepers = _BRIEF if rules.hop > 0.5 else abs(mode.damping) * length
+    needed = min(_LOUD * (_BRIEF / min(max(nepers, 1.0), _BRIEF)) ** 3, _UNMISTAKABLE)
+    is_thump = abs(mode.damping) > math.pi * abs(mode.frequency)  # Low noise is full of those.
+    if height > (_UNMISTAKABLE if is_thump else needed):
         return rules.threshold + 1
     return min(_evidence(height), 0.7 * rules.threshold)
 
