@@ -59,6 +59,7 @@ class _Cluster:
     peak: float = -math.inf
     is_cut: bool = False
     """Whether it ended at a new onset, and so joins nothing that comes later."""
+    has_swept: bool = False
 
     def add(self, row: Row, level: float) -> None:
         self.rows.append(row)
@@ -159,9 +160,11 @@ class BurstFinder(Resumable):
         """Whether its start was heard, or it is followed whole and has swept."""
         if cluster.first > self._run_start + self._window / 2 + self._patience + self._fade / 8:
             return True
-        last = cluster.rows[-1]
-        first = next(row for row in cluster.rows if row.track == last.track)
-        return self._fade > 0 and abs(last.frequency - first.frequency) * self._window > _SWEEP
+        if self._fade and not cluster.has_swept:
+            firsts = {row.track: row.frequency for row in reversed(cluster.rows)}
+            farthest = max(abs(row.frequency - firsts[row.track]) for row in cluster.rows)
+            cluster.has_swept = farthest * self._window > _SWEEP
+        return cluster.has_swept
 
     def _level(self, row: Row) -> float:
         """A click may have been fitted in part of its window. Its SNR then bounds its level."""
