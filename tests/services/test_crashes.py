@@ -23,6 +23,9 @@ match = "band"
 window = 512
 band = [60, 160]
 [[streams]]
+match = "faint"
+lookahead = 2048
+[[streams]]
 match = "whiten*"
 whiten = true
 window = 64
@@ -33,7 +36,7 @@ ambient = true
 window = 8192
 hop = 4096
 """
-NAMES = ["plain", "band", "whiten1", "whiten2", "ambient"]
+NAMES = ["plain", "band", "faint", "whiten1", "whiten2", "ambient"]
 COUNT = 90_000
 SEED = int(os.environ.get("SEED", "0"))
 

@@ -214,6 +214,16 @@ def test_auto_finds_a_call_under_hum_and_makes_one_burst_of_it(start, hum):
     assert burst["time"] == pytest.approx(start + 0.1, abs=0.02)
 
 
+@pytest.mark.parametrize("ringing", [[1], [1, -1.2, 0.7]])
+def test_auto_finds_a_faint_call_among_loud_clicks(ringing):
+    rng, count = np.random.default_rng(0), 400_000
+    call = np.pad(0.15 * mode(60_000, 0.05, chirp_rate=1e-7), (100_000, 240_000))
+    clicks = lfilter([300.0], ringing, rng.random(count) < 1e-4)
+    rows = analyze(call + clicks + noise(rng, count), 1.0, window="auto")
+    track = max(long_tracks(rows), key=len)
+    assert track["time"][[0, -1]] == pytest.approx([100_000, 160_000], abs=6000)
+
+
 def test_real_whistles_are_followed_whole(recordings):
     folder = recordings / "whistles"
     assert faint_whistle_coverage(folder) >= 0.8

@@ -36,8 +36,14 @@ _AMPLE = 1e5
 _LONGEST_USUAL = 2048
 _LOUD = 100.0
 """From this power over the noise, a few cells are enough to choose by."""
+_FAINT_WINDOWS = 24
+"""End to end in the recording, if nothing is so loud. A faint track needs many."""
+_CLICK = 8.0
+"""A step from sample to sample of so many times the median is no part of a faint call."""
 _HUM = 4.0
 """What is so many times lower in frequency than the calls is hum."""
+_CLICK_OCTAVES = 4
+"""What suits a window that is so many octaves shorter than that of the calls is clicks."""
 _SHORTEST_FOR_CALLS = 64
 """In shorter windows, a click that rings is as narrow as a line."""
 _NEIGHBOURS = 0.4
@@ -89,7 +95,8 @@ def choose_window(
     k = int(totals.argmax())
     while k and lengths[k - 1] * slowest >= 2 * _FEWEST_CYCLES:
         is_ample = peaks[k - 1] > _AMPLE and lengths[k - 1] >= _LONGEST_USUAL
-        if totals[k - 1] < _NEARLY_BEST and not is_ample:
+        needs_more = peaks.max() < _LOUD and count < _FAINT_WINDOWS * lengths[k]
+        if totals[k - 1] < _NEARLY_BEST and not (is_ample or needs_more):
             break
         k -= 1
     window = lengths[k]
@@ -121,7 +128,7 @@ def _survey(
 ) -> _Survey:
     totals, peaks, slowest, leading = np.zeros(len(lengths)), np.zeros(len(lengths)), 0.5, 0.0
     for channel in channels if lengths else ():
-        if (white := _whitened(channel, lengths[-1])) is not None:
+        if (white := _whitened(channel, lengths[-1], without_clicks=of_calls)) is not None:
             scores, tops, slow, lead = np.transpose(
                 [
                     (0, 0, 0.5, 0)
@@ -137,20 +144,21 @@ def _survey(
 
 
 def _is_hidden(calls: _Survey, everything: _Survey) -> bool:
-    """Whether the calls should choose, since nothing is loud, or what is loud is far lower."""
-    if everything.peaks.max() < _LOUD:
-        return True
-    is_lower = everything.leading * _HUM < calls.leading
-    return bool(is_lower and calls.totals.argmax() < everything.totals.argmax())
+    """Whether the calls should choose, since nothing is loud but hum or clicks."""
+    octaves_longer = int(calls.totals.argmax() - everything.totals.argmax())
+    is_hum = octaves_longer < 0 and everything.leading * _HUM < calls.leading
+    return bool(everything.peaks.max() < _LOUD or is_hum or octaves_longer >= _CLICK_OCTAVES)
 
 
-def _whitened(samples: np.ndarray, length: int) -> np.ndarray | None:
+def _whitened(samples: np.ndarray, length: int, *, without_clicks: bool) -> np.ndarray | None:
     """The samples over their smooth spectrum, as `length` samples resolve it, or None if flat."""
     known = np.flatnonzero(np.isfinite(samples))
     if len(known) < 2 or (samples[known] == samples[known[0]]).all():
         return None
     filled = np.interp(np.arange(len(samples)), known, samples[known] / abs(samples[known]).max())
     steps = np.diff(filled, prepend=filled[0])  # Drift would leak from the ends.
+    if without_clicks and (usual := np.median(abs(steps))):
+        steps[abs(steps) > _CLICK * usual] = 0
     steps /= abs(steps).max()
     power = _spectrogram(steps, length)
     power = (
