@@ -102,7 +102,10 @@ def test_an_empty_stream_begins_and_ends(tmp_path, name):
 
 
 def test_a_live_subscriber_gets_what_follows_its_creation_and_only_its_stream(service, name):
-    service.send(f"{name}-earlier", tone(2))
+    """It takes that moment to be one message's delay earlier, so many messages pass before it."""
+    service.send(f"{name}-earlier", tone(200))
+    for _ in range(3):
+        service.replay(f"{name}-earlier")
     with (
         Subscriber(service.publish) as everything,
         Subscriber(service.publish, name, until_end=True) as one,

@@ -1,8 +1,8 @@
 """Choose a window from a recording: the shortest that concentrates its oscillations nearly best.
 
 A spectrogram's concentration is its mean squared power, in units of the noise. For a steady line it
-doubles with the window. It stops rising once the line sweeps, decays or wanders within one. If
-there are calls, they decide, and steady lines such as hum have no say.
+doubles with the window. It stops rising once the line sweeps, decays or wanders within one. Calls
+that are faint, or that hum or clicks would outweigh, decide alone.
 """
 
 from collections.abc import Sequence

@@ -141,12 +141,8 @@ class Plan:
     @property
     def seeks_faint(self) -> bool:
         """Whether faint peaks may become rows. They cannot be put to the paper's two tests."""
-        analysis = self.analysis
-        has_tests = analysis.min_doublet_distance or analysis.max_instability not in (
-            None,
-            math.inf,
-        )
-        return self.lookahead > 0 and not has_tests
+        least, most = self.analysis.min_doublet_distance, self.analysis.max_instability
+        return self.lookahead > 0 and not least and most in (None, math.inf)
 
     def seconds(self, index: float) -> float:
         """The stream's clock at an input sample."""

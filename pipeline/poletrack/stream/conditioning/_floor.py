@@ -78,13 +78,7 @@ def noise_floor(past: np.ndarray, length: int, *, shifted: bool) -> Floor:
             lines |= raw.reshape(length, -1).max(axis=1) > _LINE**2 * other[::_SEGMENT]
         other *= (own_unit / unit) ** 2
         # If the noise has only become quieter, the few bins that pass the test would be notches.
-        floor *= (
-            min(
-                np.partition((other / (floor + _TINY))[::_SEGMENT], rank := length * 7 // 8)[rank],
-                1.0,
-            )
-            or 1.0
-        )
+        floor *= min(_quantile(other[::_SEGMENT] / (floor[::_SEGMENT] + _TINY), 7 / 8), 1.0) or 1.0
         tolerance = 1.5 + _DISAGREEMENT / math.sqrt(count * bins * segment / length)
         first = _MAIN_LOBE * size // segment + 1  # that is clear of the trend, which was removed
         clear = slice(first, size - first + 1)
@@ -109,10 +103,17 @@ def _steadiness(past: np.ndarray, length: int) -> float:
     """Return the squared mean of the short-time power over its mean square, apart from bursts."""
     block = max(length // 4, 32)
     steps = np.diff(past[len(past) % block :].reshape(-1, block)).view(np.float64)
-    steps /= abs(steps).max() or 1.0
+    steps *= 1 / max(steps.max(), -steps.min(), 1e-300)
     power = np.einsum("ij,ij->i", steps, steps)
-    power = np.minimum(power / (np.median(power) or 1.0), _LINE)
-    return min(_STEADY_ENOUGH * power.mean() ** 2 / (np.mean(power**2) or 1.0), 1.0) ** 2 or 1.0
+    power = np.minimum(power / (_quantile(power, 0.5) or 1.0), _LINE)
+    share = _STEADY_ENOUGH * power.sum() ** 2 / (len(power) * (power @ power) or 1.0)
+    return min(share, 1.0) ** 2 or 1.0
+
+
+def _quantile(values: Floats, share: float) -> float:
+    """As `np.quantile`, without its cost of interpolating."""
+    rank = int(share * len(values))
+    return float(np.partition(values, rank)[rank])
 
 
 def _has_carrier(past: np.ndarray, length: int) -> bool:
