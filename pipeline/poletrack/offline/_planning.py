@@ -16,10 +16,8 @@ Note = Callable[[str], None]
 _FEWEST_IN_WINDOW = 3  # With fewer cycles, a window confuses a wave with drift.
 _FEWEST_IN_ALL = 2
 _LEAST_SHARE = 0.5  # Of the power. A square wave's fundamental has 0.81, and a sawtooth's 0.61.
-_LOOKAHEAD, _FEWEST_TO_CONFIRM = (
-    24,
-    12,
-)  # Windows: in the lookahead, and in a recording that gets one.
+_LOOKAHEAD = 24  # In windows.
+_FEWEST_TO_CONFIRM = 12  # The windows in a recording, from which it gets a lookahead.
 _POOR_SHARE, _FAR = 0.2, 4  # Of the best concentration, and of the length that would be chosen.
 
 

@@ -180,13 +180,10 @@ class StreamStates:
         name = record.name
         plan, saved = self._plan(record.stream), record.saved()
         linker, progress = Linker(plan), replace(saved.progress, done=record.done)
-        if saved.linker and saved.lookahead and saved.lookahead != _lookahead(plan):
-            self._flush_saved(record, saved)
-        elif (
-            saved.linker
-            and saved.geometry == _geometry(plan)
-            and saved.lookahead == _lookahead(plan)
-        ):
+        if saved.linker and saved.lookahead != _lookahead(plan):
+            if saved.lookahead:
+                self._flush_saved(record, saved)
+        elif saved.linker and saved.geometry == _geometry(plan):
             linker.restore(saved.linker)
         linker.next_track = record.next_track
         live = _Live(record, plan, linker, record.done > 0, saved.pause, progress, saved.serial)

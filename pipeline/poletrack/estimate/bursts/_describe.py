@@ -151,9 +151,8 @@ def describe(triggers: Sequence[Trigger], peaks: np.ndarray) -> Portrait:
             _ring_down(wave[first:], bandwidth, centre, frequency, damping)
             for wave in (summed, weights @ fits)
         )
-        if math.isfinite(
-            of_template.damping
-        ):  # Its pole is known, so it shows what the filters do.
+        # The template's pole is known, so its fit shows what the filters do.
+        if math.isfinite(of_template.damping):
             ring_down = ring_down._replace(
                 frequency=ring_down.frequency + frequency - of_template.frequency,
                 damping=ring_down.damping * damping / of_template.damping,

@@ -130,17 +130,14 @@ class BurstSearch(Resumable):
         spectrum = self._transform(plain, self._block, BLOCK * length, self._bank.bins)
         power = abs(scipy.fft.ifft(spectrum, norm="ortho")) ** 2
         self._levels.append(_RISEN * float(np.median(power)) / math.log(2))
-        found = behind = self._filter(spectrum)
         risen = math.sqrt(max(min(self._levels), 1))
+        found = behind = self._filter(spectrum / risen)
         if inpainted := without_glitches(plain.samples / risen, self._whitening.taps, length):
             clean, self._glitch = _Stretch(inpainted[0] * risen, first), first + inpainted[1]
-            behind = self._filter(
-                self._transform(clean, self._block, BLOCK * length, self._bank.bins)
-            )
-        self._peaks, self._behind = (
-            np.concatenate((self._peaks, found)),
-            np.concatenate((self._behind, behind)),
-        )
+            spectrum = self._transform(clean, self._block, BLOCK * length, self._bank.bins)
+            behind = self._filter(spectrum / risen)
+        self._peaks = np.concatenate((self._peaks, found))
+        self._behind = np.concatenate((self._behind, behind))
         self._block += _STRIDE * length
         triggers = self._judge(min(self._block - REACH * length, self._stop), plain, clean)
         oldest = self._judged - _ECHO[0] * length
@@ -169,7 +166,7 @@ class BurstSearch(Resumable):
 
     def _filter(self, spectrum: np.ndarray) -> np.ndarray:
         """The peaks of the next block, which has this `spectrum`."""
-        bank, spectrum = self._bank, spectrum / math.sqrt(max(min(self._levels), 1))
+        bank = self._bank
         excess = 2 * float(np.vdot(spectrum, spectrum).real - len(spectrum))
         least, found = math.sqrt(max(self._least, _LEAKAGE * excess)), []
         for group, filters in zip(bank.groups, self._filters, strict=True):

@@ -28,6 +28,15 @@ _ROW_COST = 40
 
 
 @lean_kernel
+def padded_size(count: int) -> int:
+    """Return the size of the transform for so many samples."""
+    size = 4 * WIDTH
+    while size < 2 * count:
+        size *= 2
+    return size
+
+
+@lean_kernel
 def periodogram(
     out: Out[Spectrum], budget: Out[Budget], source: Series, start: int, span: int, weight: int
 ) -> int:
@@ -36,9 +45,7 @@ def periodogram(
     Returns the size of the transform, a power of two that is at least twice the span. Bin k is at
     ``(k + 1/2) / size`` cycles a sample. A real series gets the bins up to just past Nyquist.
     """
-    spectrum, size, is_complex = out.power[:], 4 * WIDTH, source.is_complex
-    while size < 2 * span:
-        size *= 2
+    spectrum, size, is_complex = out.power[:], padded_size(span), source.is_complex
     # The half bin makes bin k of a real series the mirror image of bin size - 1 - k. So of every
     # sixteen bins the first eight are enough.
     period = WIDTH if is_complex else 2 * WIDTH

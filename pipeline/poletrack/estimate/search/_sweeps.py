@@ -21,7 +21,7 @@ from poletrack._numba import (
     store,
     times_parts,
 )
-from poletrack.estimate.search._fft import fft
+from poletrack.estimate.search._fft import fft, padded_size
 from poletrack.estimate.search._records import Fit, NoiseModel, Out, Spectrum, Sweeps
 from poletrack.estimate.search._tuning import STRETCHES, SWEEPS
 
@@ -46,9 +46,7 @@ _QUIETEST, _LOUDER_SIDE = 0.7, 0.5
 @lean_kernel
 def take_sweeps(sweeps: Out[Sweeps], spectrum: Spectrum, fit: Fit, noise: NoiseModel) -> None:
     """Transform the residual under each sweep, and write the heights."""
-    size = 4 * WIDTH
-    while size < 2 * fit.count:
-        size *= 2
+    size = padded_size(fit.count)
     sweeps.size_of_fft, sweeps.is_complex = size, fit.is_complex
     sweeps.bins, sweeps.a_bin = size if fit.is_complex else size // 2, size / fit.count
     sweeps.delay = cmath.exp(1j * math.pi * (fit.count - 1) / size)
