@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from poletrack.estimate.ambient import _whittle
+from poletrack.estimate.ambient._gusts import Gusts
 from poletrack.estimate.ambient._spectra import Spectra
 from poletrack.estimate.ambient._whittle import CENTRE, HALF_WIDTH, HEIGHT, Groups
 
@@ -52,7 +53,7 @@ class Band:
         self.values = spectra.principal[rows] @ mixture
         powers = self.values.real**2 + self.values.imag**2
         self.unit = float(powers.mean()) or 1.0
-        self.pole = pole
+        self.pole, self._gusts = pole, spectra.gusts
         self.known = [other for other in known if self.shows(other.pole)]
         largest = min(max(len(powers) // _LEAST_GROUPS, 1), 256)
         poles = np.array([pole, *(other.pole for other in self.known)])
@@ -89,6 +90,22 @@ class Band:
         expected = 2 * self.chance_cost - len(fit.unknowns) + 2 * len(self.known)
         return bool(2 * fit.cost < expected + 3 * math.sqrt(2 * len(self.groups.counts)))
 
+    def gain_on_slopes(self, fit: Fitted) -> float:
+        """Return the log likelihood that the first pole gains on any spectrum without a peak.
+
+        The rivals only rise or only fall, as at the corner of a filter. Isotonic regression finds
+        the best of each kind, once the other poles' share has been taken out of the periodogram.
+        """
+        counts, own = self.groups.counts, fit.terms[0] + fit.terms[-1]
+        own = np.maximum(own, 1e-3 * (model := fit.terms.sum(axis=0)))
+        powers = self.groups.powers * own / model
+        slopes = (
+            scipy.optimize.isotonic_regression(powers, weights=counts, increasing=rises).x
+            for rises in (True, False)
+        )
+        costs = [counts @ (powers / one + np.log(one)) for one in (own, *slopes)]
+        return float(min(costs[1:]) - costs[0])
+
     def shortfall(self, fit: Fitted) -> float:
         """The frequency round which the periodogram most exceeds the model."""
         centres, counts, powers = self.groups[:3]
@@ -96,9 +113,13 @@ class Band:
         return float(centres[np.convolve(excess, [1, 2, 1], "same").argmax()])
 
     def dispersion(self, fit: Fitted) -> float:
-        """By how much the bins count for less than their number, as they do if the level varies."""
-        model = fit.terms.sum(axis=0).repeat(self.groups.counts.astype(int))
-        return max(float(np.mean(envelope(self.values / np.sqrt(model)) ** 2)) / 2, 1.0)
+        """Return the factor by which a varying force raises the variances of the first pole.
+
+        The band's own bins see a force that varies only there, and all the bins see brief gusts.
+        """
+        model = np.exp(np.interp(self.bins, self.groups.centres, np.log(fit.terms.sum(axis=0))))
+        views = [Gusts(self.values[:, None], model[:, None]), self._gusts]
+        return max(one.dispersion(-fit.poles[0].real) for one in views if one)
 
     def _guess(self, poles: np.ndarray, degree: int) -> np.ndarray:
         centres, counts, powers = self.groups[:3]
@@ -115,9 +136,3 @@ class Band:
             )
         unknowns[4 * len(poles)] = math.log(floor) if degree else floor
         return unknowns
-
-
-def envelope(bins: np.ndarray) -> np.ndarray:
-    """The power over time of what consecutive bins hold, with a mean of 1."""
-    power = abs(scipy.fft.ifft(bins, scipy.fft.next_fast_len(2 * len(bins)))) ** 2
-    return power / (power.mean() or 1.0)

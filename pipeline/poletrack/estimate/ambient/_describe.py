@@ -5,23 +5,18 @@ import math
 import numpy as np
 
 from poletrack import pade
-from poletrack.estimate.ambient._band import envelope
+from poletrack.estimate.ambient._lines import Line, line_at
 from poletrack.estimate.ambient._search import AmbientSearch, Mode
 from poletrack.estimate.ambient._spectra import Spectra
 from poletrack.estimate.ambient._whittle import CENTRE, HALF_WIDTH, HEIGHT
+from poletrack.estimate.joint import mac
 from poletrack.estimate.search import OSCILLATION, SAMPLE_MODE
-
-_FEWEST_BINS = 64
-
-_STEADY, _STEADY_WHILE_ON = 1.2, 1.08
-"""Limits on two ratios of the moments of a line's power p: <p^2> / <p>^2, and <p^3> <p> / <p^2>^2.
-Both are 1 for a steady line, and the second also if it starts or stops. A mode's are 2 and 1.5."""
 
 _UNRESOLVED = 1 / (2 * math.pi)
 """The half width of a line whose correlation loses one neper over the window."""
 
-_WANDER = 0.04
-"""The share of its frequency that a machine's line may range over in a window."""
+_WANDERING = 0.5
+"""A line whose frequency has a greater standard deviation, in bins, is described by its course."""
 
 _LAGS = 32
 
@@ -35,42 +30,61 @@ def find_ambient_modes(
     amplitude of the sinusoid that has the mode's power, and an arbitrary common phase.
     """
     spectra = Spectra(samples, low, high)
-    is_searchable = (
-        spectra.stop - spectra.first >= _FEWEST_BINS and spectra.band[0] < spectra.band[1]
-    )
-    modes = AmbientSearch(spectra, false_alarm).run() if is_searchable else []
-    modes = [mode for mode in modes if spectra.band[0] <= mode.pole.imag <= spectra.band[1]]
-    modes.sort(key=lambda mode: mode.pole.imag)
-    rows, shapes = np.zeros(len(modes), SAMPLE_MODE), np.empty((len(modes), len(samples)), complex)
-    for k, mode in enumerate(modes):
-        shapes[k] = mode.seed.shape * spectra.scales * _describe(spectra, mode, rows[k : k + 1])
-    return rows, shapes
+    modes = AmbientSearch(spectra, false_alarm).run() if spectra.is_searchable else []
+    peaks = _with_lines(spectra, modes)
+    rows, shapes = np.zeros(len(peaks), SAMPLE_MODE), np.empty((len(peaks), len(samples)), complex)
+    for k, (mode, line) in enumerate(peaks):
+        amplitude = _describe(spectra, mode, line, rows[k : k + 1])
+        shapes[k] = mode.seed.shape * spectra.scales * amplitude
+    order = np.argsort(rows["frequency"], kind="stable")
+    centres = rows["frequency"][order] * spectra.length
+    order = order[(spectra.band[0] <= centres) & (centres <= spectra.band[1])]
+    return rows[order], shapes[order]
 
 
-def _describe(spectra: Spectra, mode: Mode, row: np.ndarray) -> float:
+def _with_lines(spectra: Spectra, modes: list[Mode]) -> list[tuple[Mode, Line | None]]:
+    """Pair each peak with the line that makes it, if any. A wandering line keeps only one peak."""
+    pairs = [(mode, line_at(spectra, mode.seed.mixture, mode.pole)) for mode in modes]
+    kept: list[tuple[Mode, Line | None]] = []
+    for mode, line in sorted(pairs, key=lambda pair: -pair[1].energy if pair[1] else 0):
+        is_part = any(
+            other
+            and other.spread > _WANDERING
+            and other.visits(mode.pole)
+            and mac(owner.seed.shape[None], mode.seed.shape[None]) > 0.9
+            for owner, other in kept
+        )
+        kept += [] if is_part else [(mode, line)]
+    return kept
+
+
+def _describe(spectra: Spectra, mode: Mode, line: Line | None, row: np.ndarray) -> float:
     """Fill `row`, except for amplitude and phase, and return the amplitude in the mixture."""
     band, fit, length, pole = mode.band, mode.fit, spectra.length, mode.pole
-    variances = fit.variances * band.dispersion(fit)
+    variances, sides = fit.variances * mode.dispersion, 2 if spectra.is_real else 1
     stds = np.sqrt(np.where((variances > 0) & (variances < length**2), variances, length**2))
-    reaches = max(-4 * pole.real, 3), max(-4 * pole.real, 3, _WANDER * abs(pole.imag))
-    lines = (band.values[abs(band.bins - pole.imag) <= reach] for reach in set(reaches))
-    is_harmonic = -pole.real < _UNRESOLVED or any(map(_is_steady, lines))
+    centre, energy = pole.imag, math.pi * fit.unknowns[HEIGHT] * sides
+    unit = band.unit * _levelled_away(spectra, mode)
+    if line and line.spread > _WANDERING:
+        centre, stds[CENTRE], energy = line.frequency, line.spread, line.energy * sides / unit
     row["kind"] = OSCILLATION
-    row["frequency"], row["frequency_std"] = pole.imag / length, stds[CENTRE] / length
-    row["damping"] = 0 if is_harmonic else -2 * np.pi * pole.real / length
+    row["frequency"], row["frequency_std"] = centre / length, stds[CENTRE] / length
+    row["damping"] = 0 if line or -pole.real < _UNRESOLVED else -2 * np.pi * pole.real / length
     row["damping_std"] = 2 * np.pi * stds[HALF_WIDTH] / length
     row["chirp_rate_std"] = 0.1 / length**2
-    energy = math.pi * fit.unknowns[HEIGHT] * (2 if spectra.is_real else 1)
     row["snr_db"] = 10 * math.log10(max(energy / _floor(mode), 1e-30))
     row["doublet_distance"], row["instability"] = _pole_tests(mode)
-    return math.sqrt(max(energy, 0) * band.unit / length * (2 if spectra.is_real else 1))
+    return math.sqrt(max(energy, 0) * unit / length * sides)
 
 
-def _is_steady(bins: np.ndarray) -> bool:
-    """Whether the line keeps one amplitude while it is on, as a machine's harmonic does."""
-    power = envelope(bins)
-    square = np.mean(power**2)
-    return bool(square < _STEADY or np.mean(power**3) < _STEADY_WHILE_ON * square**2)
+def _levelled_away(spectra: Spectra, mode: Mode) -> float:
+    """Return the factor by which turning the loud stretches down has lowered the mode's power."""
+    if spectra.gusts is None:
+        return 1.0
+    reach = 2 - 2 * mode.pole.real
+    _, rows = spectra.between(mode.pole.imag - reach, mode.pole.imag + reach)
+    before, after = (x[rows] @ mode.seed.mixture for x in (spectra.unlevelled, spectra.principal))
+    return float(np.vdot(before, before).real / np.vdot(after, after).real)
 
 
 def _floor(mode: Mode) -> float:

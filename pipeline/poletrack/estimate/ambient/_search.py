@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import scipy
 
@@ -48,6 +49,10 @@ class Mode:
     @property
     def pole(self) -> complex:
         return complex(self.fit.poles[0])
+
+    @cached_property
+    def dispersion(self) -> float:
+        return self.band.dispersion(self.fit)
 
     @property
     def known(self) -> Known:
@@ -99,8 +104,8 @@ class AmbientSearch:
                 place = self._modes.index(mode)
                 again = self._test(mode.site, mode.seed._replace(pole=mode.pole), _KEPT)
                 self._modes[place : place + 1] = [again] if again else []
-        for mode in self._modes:
-            self._estimate(mode)
+        for place, mode in enumerate(self._modes):
+            self._modes[place] = self._estimate(mode)
         return self._modes
 
     def _visit(self, site: int, centre: float, half_width: float) -> list[Mode]:
@@ -129,7 +134,7 @@ class AmbientSearch:
         gain = _penalised_cost(mode) - _penalised_cost(pair) + 4 * _PENALTY
         seed = mode.seed._replace(pole=complex(pair.fit.poles[-1]))
         second = self._fit(-1 - mode.site, seed, _TESTED, 2, [pair.known])
-        if not (second and gain > self._threshold * pair.band.dispersion(pair.fit)):
+        if not (second and gain > self._threshold * pair.dispersion):
             return [mode]
         are_peaks = _is_peak(pair.band, pair.fit) and _is_peak(second.band, second.fit)
         return [pair, second] if are_peaks else [mode]
@@ -144,12 +149,15 @@ class AmbientSearch:
             mode = self._fit(site, seed._replace(pole=mode.pole), _TESTED)
         if not (mode and _is_peak(mode.band, mode.fit)):
             return None
-        needed = share * self._threshold
-        if _evidence(mode, 1) < needed * mode.band.dispersion(mode.fit):
-            return None
-        return mode if _evidence(mode, 2) > needed / 3 else None
+        needed = share * self._threshold * mode.dispersion
+        is_certain = (
+            _evidence(mode, 1) >= needed
+            and _evidence(mode, 2) > needed / 3
+            and mode.band.gain_on_slopes(mode.fit) > needed / 3
+        )
+        return mode if is_certain else None
 
-    def _estimate(self, mode: Mode) -> None:
+    def _estimate(self, mode: Mode) -> Mode:
         """Fit it in the widest band that the model explains, with as plain a model as will do."""
         siblings = [
             other.known for other in self._modes if other.site == mode.site and other != mode
@@ -167,8 +175,8 @@ class AmbientSearch:
                 and wide.band.is_explained_by(wide.fit)
                 and wide.can_stand_for(mode, self._threshold / 2)
             ):
-                mode.seed, mode.band, mode.fit = seed, wide.band, wide.fit
-                return
+                return wide
+        return mode
 
     def _fit(
         self,

@@ -5,6 +5,8 @@ import math
 import numpy as np
 import scipy
 
+from poletrack.estimate.ambient._gusts import Gusts, is_uneven, levelling_gain, smoothed
+
 MOST_PRINCIPAL = 8
 """The principal channels that are searched. Shapes are given for all channels."""
 
@@ -14,6 +16,7 @@ _LOWEST_BIN = 3
 _FLAT = 0.4
 """Cycles a sample on either side of the centre, within which a band's filter passes all."""
 
+_FEWEST_BINS = 64
 _SMOOTHING = 64
 _ROUNDING = 1e-13
 
@@ -31,6 +34,10 @@ class Spectra:
         Bins by channels, in units of `scales`. The mean square of a bin is a variance.
     principal
         The same for the principal channels.
+    unlevelled
+        The same again. If loud stretches are turned down in the other two, they are not in this.
+    gusts
+        What is left of the force's unevenness in that case.
     """
 
     def __init__(self, samples: np.ndarray, low: float, high: float) -> None:
@@ -51,13 +58,29 @@ class Spectra:
         margin = 1.5 * max(abs(self.band[0]), abs(self.band[1])) + 4 * _SMOOTHING
         self.first = max(self.first, math.floor(self.band[0] - margin))
         self.stop = max(min(self.stop, math.ceil(self.band[1] + margin)), self.first)
+        self.channels = self._transform(flattened[:, -length:], zeros)
+        self.principal = self.unlevelled = self.channels @ _principal_mixtures(self.channels)
+        self.gusts: Gusts | None = None
+        if self.is_searchable and is_uneven(self.principal):
+            plain, gain = self.channels, levelling_gain(self.channels, length)
+            self.channels = self._transform(flattened[:, -length:] * gain, zeros)
+            mixtures = _principal_mixtures(self.channels)
+            self.principal, self.unlevelled = self.channels @ mixtures, plain @ mixtures
+            self.gusts = Gusts(self.principal, smoothed(self.principal))
+
+    @property
+    def is_searchable(self) -> bool:
+        return self.stop - self.first >= _FEWEST_BINS and self.band[0] < self.band[1]
+
+    def _transform(self, samples: np.ndarray, zeros: list[np.ndarray]) -> np.ndarray:
+        """Return the bins of prewhitened samples, with the filter of those `zeros` undone."""
         bins = np.arange(self.first, self.stop)
-        transform = (scipy.fft.rfft if self.is_real else scipy.fft.fft)(flattened[:, -length:])
-        self.channels = transform.T[bins % length] / math.sqrt(length)
-        delay = np.exp(-2j * np.pi / length * bins)[:, None]
+        transform = (scipy.fft.rfft if self.is_real else scipy.fft.fft)(samples)
+        channels = transform.T[bins % self.length] / math.sqrt(self.length)
+        delay = np.exp(-2j * np.pi / self.length * bins)[:, None]
         for zero in zeros:
-            self.channels /= 1 - zero * delay
-        self.principal = _principal(self.channels)
+            channels /= 1 - zero * delay
+        return channels
 
     def between(self, low: float, high: float) -> tuple[np.ndarray, slice]:
         """The bins from `low` to `high` that it has, and their rows."""
@@ -86,10 +109,10 @@ def _fast_length(count: int) -> int:
     return shorter
 
 
-def _principal(channels: np.ndarray) -> np.ndarray:
+def _principal_mixtures(channels: np.ndarray) -> np.ndarray:
     """Uncorrelated mixtures of the channels, chosen with every frequency given the same say."""
     if not len(channels):
-        return channels[:, :1]
+        return np.eye(channels.shape[1], 1)
     power = channels.real**2 + channels.imag**2
     starts = np.arange(0, len(power), _SMOOTHING)
     sizes = np.diff(starts, append=len(power))
@@ -99,4 +122,4 @@ def _principal(channels: np.ndarray) -> np.ndarray:
     balanced = channels * np.outer(weights, levels**-0.5)
     variances, vectors = np.linalg.eigh(balanced.T @ balanced.conj())
     kept = np.flatnonzero(variances >= _ROUNDING * variances[-1])[-MOST_PRINCIPAL:]
-    return channels @ (vectors[:, kept].conj() * levels[:, None] ** -0.5)
+    return vectors[:, kept].conj() * levels[:, None] ** -0.5

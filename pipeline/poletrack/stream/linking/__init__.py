@@ -1,3 +1,4 @@
 """Giving each window's modes to tracks."""
 
+from poletrack.stream.linking._assignment import assign
 from poletrack.stream.linking._linker import Linked, Linker

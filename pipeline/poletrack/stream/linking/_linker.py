@@ -11,6 +11,7 @@ from poletrack.core.settings import Plan
 from poletrack.core.tables import TRACK_ROW
 from poletrack.estimate import Solved, physical
 from poletrack.estimate.joint import mac
+from poletrack.stream.linking._ambient import PATIENCE, link_ambient
 from poletrack.stream.linking._assignment import assign
 from poletrack.stream.linking._choice import choose_rows
 from poletrack.stream.linking._lookahead import Lookahead
@@ -45,6 +46,8 @@ class Linker(Resumable):
         self.plan, self.next_track = plan, next_track
         self._states = np.zeros(0, STATE)
         self._patience = _PATIENCE + math.ceil(plan.window / plan.hop)
+        if plan.analysis.ambient:
+            self._patience = math.ceil(PATIENCE * max(plan.window / plan.hop, 1))
         most = plan.analysis.max_modes or 0
         self._rules = plan.hop / plan.window, plan.length, self._patience, most
         self._shapes: dict[int, np.ndarray] = {}  # the latest of each open track, if joint
@@ -69,14 +72,15 @@ class Linker(Resumable):
     def push(self, solved: Solved) -> Linked:
         """Return the modes that are to be reported."""
         modes, shapes = solved.modes, solved.shapes
-        if not modes.flags.carray:
+        is_ambient = self.plan.analysis.ambient
+        if is_ambient or not modes.flags.carray:
             modes = modes.copy()
         tracks = np.empty(len(modes), np.int64)
-        if len(shapes):
+        if len(shapes) or (is_ambient and len(modes)):
             starts = np.flatnonzero(np.diff(modes["window"])) + 1
             for window in zip(*(np.split(x, starts) for x in (modes, shapes, tracks)), strict=True):
-                self._link_by_shape(*window)
-            shapes = shapes[tracks >= 0]
+                self._link_window(*window)
+            shapes = shapes[tracks >= 0] if len(shapes) else shapes
         elif len(modes):
             self._link(modes, tracks, *_WITHOUT_SHAPES)
         if -1 in tracks.tolist():
@@ -108,15 +112,30 @@ class Linker(Resumable):
             self._states, self._next_link, modes, tracks, *self._rules, *of_shapes
         )
 
-    def _link_by_shape(self, modes: np.ndarray, shapes: np.ndarray, tracks: Indices) -> None:
-        """Link one window of a joint stream."""
+    def _link_window(self, modes: np.ndarray, shapes: np.ndarray, tracks: Indices) -> None:
+        """Link one window of a joint or an ambient stream."""
         is_open = self._states["seen"] >= modes[0]["window"] - self._patience - 1
         self._states = self._states[is_open]
-        last = self._last_shapes(self._states, shapes.shape[1])
-        self._link(modes, tracks, _UNLIKE * (1 - mac(last, shapes)), mac(last, last) < 0.5)
-        self._shapes |= zip(tracks.tolist(), shapes, strict=True)
+        unlikeness = np.zeros((len(self._states), len(modes)))
+        if len(shapes):
+            last = self._last_shapes(self._states, shapes.shape[1])
+            unlikeness = _UNLIKE * (1 - mac(last, shapes))
+        if self.plan.analysis.ambient:
+            self._link_ambient(modes, tracks, unlikeness)
+        else:
+            self._link(modes, tracks, unlikeness, mac(last, last) < 0.5)
+        self._shapes |= zip(tracks.tolist(), shapes, strict=False)
         still_open = self._states["track"].tolist()
         self._shapes = {k: self._shapes[k] for k in still_open if k in self._shapes}
+
+    def _link_ambient(self, modes: np.ndarray, tracks: Indices, unlikeness: Floats) -> None:
+        hop, length, _, most = self._rules
+        chosen = np.sort(np.argsort(-modes["snr_db"], kind="stable")[: most or None])
+        rows, tracks[:] = modes[chosen], -1
+        self._states, self._next_link, tracks[chosen] = link_ambient(
+            self._states, self._next_link, rows, hop, length, unlikeness[:, chosen]
+        )
+        modes[chosen] = rows
 
     def _last_shapes(self, states: np.ndarray, channels: int) -> np.ndarray:
         unknown = np.full(channels, np.nan, complex)

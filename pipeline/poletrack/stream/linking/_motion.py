@@ -28,6 +28,7 @@ STATE = np.dtype(
         ("split_seen", "<i8"),
         ("split_low", "<f8"),
         ("split_high", "<f8"),
+        ("line_share", "<f8"),  # under `ambient`, the share of its rows that were a machine's line
     ]
 )
 
@@ -199,7 +200,7 @@ def _begin(state: np.void, mode: np.void, track: int, window: int, length: int) 
     state["frequency"], state["frequency_variance"] = frequency, error
     state["slope"], state["slope_variance"] = slope, slope_error
     state["wander"], state["width"], state["snr_db"] = _LEAST_WANDER**2, width, mode["snr_db"]
-    state["covariance"] = state["split_low"] = state["split_high"] = 0.0
+    state["covariance"] = state["split_low"] = state["split_high"] = state["line_share"] = 0.0
     state["split_since"] = state["split_seen"] = 0
 
 
