@@ -16,6 +16,7 @@ from scipy import signal
 import poletrack
 from benchmarks._report import Report
 from benchmarks._structures import Structure, close_pair, frame, mac, stirred, swinging_grid
+from benchmarks._weather import knocked
 
 SLOW = True
 
@@ -29,6 +30,7 @@ def run(report: Report) -> None:
     else:
         _structures(report)
     _noise(report)
+    _knocks(report)
     _alarm(report)
     _ring_downs(report)
     if report.data:
@@ -127,6 +129,9 @@ def _noise(report: Report) -> None:
         "low-passed, 8th order": partial(
             signal.sosfilt, signal.butter(8, 0.3, output="sos"), axis=0
         ),
+        "a gust in each window": lambda white: (
+            white * np.where(np.arange(len(white)) % length // 100 == 20, 25, 1)[:, None]
+        ),
     }
     shares = {}
     for name, colour in colours.items():
@@ -140,9 +145,25 @@ def _noise(report: Report) -> None:
         ([name, f"{shares[name, 1]:.1%}", f"{shares[name, 5]:.1%}"] for name in colours),
     )
     if report.full:
-        worst = max(share for (name, _), share in shares.items() if "low-passed" not in name)
-        report.at_most("white and red noise: windows with a mode", worst, 0.03)
+        report.at_most("noise of any kind: windows with a mode", max(shares.values()), 0.03)
         print()
+
+
+def _knocks(report: Report) -> None:
+    """Ten minutes of a mode at 4 Hz and 2%, with one knock or gust."""
+    rng, runs, lines = report.generator("knocks"), report.trials(200), []
+    for energy, length in (0, 1), (3, 1), (10, 1), (10, 20), (10, 600):
+        samples = np.concatenate([knocked(rng, energy, length) for _ in range(runs)])
+        rows = _ours(samples, _RATE, window="10min", hop="10min").rows
+        rows = rows[(abs(rows["frequency"] - 4) < 0.08) & (rows["damping"] > 0)]
+        found, truths = len(set(rows["time"])) / runs, {"frequency": 4, "damping": 0.16 * np.pi}
+        covered = [np.mean(abs(rows[k] - x) < 1.96 * rows[f"{k}_std"]) for k, x in truths.items()]
+        lines.append([energy, length / _RATE, *(f"{x:.0%}" for x in (found, *covered))])
+        if report.full and length == 1:
+            report.at_least(f"a knock of {energy}: found", found, 0.9)
+            report.at_least(f"a knock of {energy}: covered", float(min(covered)), 0.85)
+    header = ("energy over the wind's", "lasts, s", "found", "frequency covered", "damping covered")
+    report.table(header, lines)
 
 
 def _alarm(report: Report) -> None:
@@ -197,8 +218,9 @@ def _recordings(report: Report) -> None:
     for name, rate, band in (
         ("palisaden_first800s.npy", 100, (1, 4)),
         ("owt_parked.csv", None, (0.2, 1.4)),
+        ("slab.csv", None, (5, 40)),
     ):
-        for row in _ours(report.data / "structure" / name, rate, band=band).rows:
+        for row in _ours(next(report.data.glob(f"*/{name}")), rate, band=band).rows:
             std = 100 * row["damping_std"] / (2 * np.pi * row["frequency"])
             lines.append(
                 [name, f"{row['frequency']:.3f}", f"{100 * row['damping_ratio']:.2f} ± {std:.2f}"]

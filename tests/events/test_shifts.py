@@ -49,6 +49,7 @@ def test_a_quarter_more_damping_is_one_shift_within_four_blows_and_none_in_a_hun
         (scaled(damping=0.7), "damping"),
         (scaled(frequency=0.99), "frequency"),
         (scaled(frequency=0.91), "frequency"),
+        (scaled(frequency=0.85), "frequency"),
         ((*HARMONICS, (330, 8)), "new"),
     ],
 )
@@ -71,6 +72,14 @@ def test_a_change_within_the_tolerance_is_none():
     assert (
         len(shifts(blows((10, HARMONICS), (12, scaled(damping=0.7))), shift={"damping": 0.5})) == 0
     )
+
+
+def test_modes_that_step_by_bins_within_the_tolerance_stay_the_same_modes():
+    rows = blows((10, HARMONICS), *((6, scaled(frequency=x)) for x in (1.03, 1.06, 1.09)))
+    detector = detector_for("a", baseline=8, shift={"frequency": 0.1})
+    assert len(of_kind("shift", detector.push("a", rows, 28))) == 0
+    frequencies = [frequency for frequency, _ in detector.streams["a"].summary()["modes"]]
+    assert frequencies == pytest.approx([47, 141, 235], rel=0.05)
 
 
 @pytest.mark.parametrize("hop", [128, 600])

@@ -1,11 +1,14 @@
 """What is known of one recurring mode."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from poletrack.core import portable
 from poletrack.core.settings import ShiftSettings
-from poletrack.events._cusum import Cusum
+from poletrack.events._cusum import FEWEST_FOR_DRIFT, Cusum
 from poletrack.events._readings import Estimate, Reading
 from poletrack.events._records import Row
 
@@ -14,6 +17,8 @@ RECURRING = 3
 
 _LEAST_SAMPLES, _MOST_SAMPLES = 4, 64
 
+_MOSTLY_A_MODE = 0.15
+
 
 @portable
 @dataclass(slots=True, eq=False)
@@ -21,6 +26,7 @@ class BaselineMode:
     """A place in the spectrum, the rows that are coming in there, and its baseline."""
 
     frequency: float
+    """Where it was last read."""
     seen: float
     """The time of its latest row."""
     is_known: bool = False
@@ -38,10 +44,27 @@ class BaselineMode:
     learnt: int = 0
     cusums: tuple[Cusum, Cusum] | None = None
     """Of the frequency and the damping."""
+    number: int = -1
+    track: int = -1
+    shape: np.ndarray | None = None
+    is_dependable: bool = True
+    """An ambient mode that is seldom heard is not judged: its rows may well be something else's."""
+    streak: int = 0
+    """The ambient readings in a row that it has given at one frequency."""
+    drifts: tuple[float, float] = (0.0, 0.0)
+    """Those of its earlier baselines. The weather is no milder after an event."""
+    line_share: float = 0.0
+    """The share of the latest ambient rows on its track that were a machine's line."""
+    passed_at: float = -math.inf
+    """When a wandering line was last seen beside it."""
 
     @property
     def is_learnt(self) -> bool:
         return self.learnt >= _LEAST_SAMPLES
+
+    @property
+    def is_judged(self) -> bool:
+        return self.is_dependable and self.line_share < _MOSTLY_A_MODE
 
     def learn(self, reading: Reading) -> None:
         """Add a reading to the baseline, of which an even sample is kept."""
@@ -50,11 +73,24 @@ class BaselineMode:
         if len(self.samples) == _MOST_SAMPLES:
             self.samples, self.stride = self.samples[::2], 2 * self.stride
         self.learnt += 1
-        self.is_known, self.frequency, self.cusums = True, reading.frequency.value, None
+        self.is_known, self.cusums = True, None
+
+    def borrow_drift(self, others: Iterable["BaselineMode"]) -> None:
+        """If its baseline is too short to show the weather, expect as much as any mode has had."""
+        if self.cusums is None and self.learnt < FEWEST_FOR_DRIFT and not self.drifts[0]:
+            drifts = ((x.cusums[0].drift if x.cusums else x.drifts[0], x) for x in others)
+            share = max(drift / abs(other.frequency or 1) for drift, other in drifts)
+            self.drifts = share * abs(self.frequency), self.drifts[1]
+
+    def inherit(self, old: "BaselineMode") -> None:
+        """Become the mode `old`, which has moved here."""
+        self.is_known, self.peak, self.number = True, old.peak, old.number
+        self.samples, self.stride, self.learnt = old.samples, old.stride, old.learnt
+        self.cusums, self.drifts = old.cusums, old.drifts
 
     def move(self, seconds: float) -> None:
         """Follow a correction of the clock."""
-        self.seen += seconds
+        self.seen, self.passed_at = self.seen + seconds, self.passed_at + seconds
         self.recent = [
             x._replace(start=x.start + seconds, time=x.time + seconds) for x in self.recent
         ]
@@ -62,6 +98,8 @@ class BaselineMode:
     def forget(self) -> None:
         """Make room for a new baseline."""
         self.is_known |= bool(self.recent)
+        if cusums := self.cusums or (self._cusums() if self.samples else None):
+            self.drifts = cusums[0].drift, cusums[1].drift
         self.samples, self.stride, self.learnt, self.cusums = [], 1, 0, None
 
     def usual(self) -> tuple[float, float]:
@@ -80,11 +118,10 @@ class BaselineMode:
         """Test a reading against the baseline, and name the change if that makes one certain."""
         if self.cusums is None:
             self.cusums = self._cusums()
-            self.frequency = self.cusums[0].value
         frequency, damping = self.cusums
         # A share of nothing is no tolerance, so for values near zero the window sets the scale.
         frequency.update(
-            reading.frequency, settings.frequency * max(abs(self.frequency), 1 / window)
+            reading.frequency, settings.frequency * max(abs(frequency.value), 1 / window)
         )
         decays = damping.value > 2 * damping.scatter and damping.value * window > 0.01
         damping.update(
@@ -96,4 +133,7 @@ class BaselineMode:
 
     def _cusums(self) -> tuple[Cusum, Cusum]:
         frequencies, dampings = zip(*self.samples, strict=True)
-        return Cusum.learnt(frequencies), Cusum.learnt(dampings)
+        cusums = Cusum.learnt(frequencies), Cusum.learnt(dampings)
+        for cusum, drift in zip(cusums, self.drifts, strict=True):
+            cusum.drift = max(cusum.drift, drift)
+        return cusums

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Self
 
+import numpy as np
+
 from poletrack.core import portable
 from poletrack.events._readings import Estimate
 
@@ -15,6 +17,10 @@ _MOST_EVIDENCE = 3.0
 """From one reading, so that it takes three to raise the alarm, however wild they are."""
 _ALLOWANCE = 1.25
 """Changes of up to this many times the scatter are no evidence."""
+_DRIFT_ALLOWANCE = 3.5
+"""Nor are those of up to this many times the slow drift, since later weather will be more extreme
+than the baseline's."""
+FEWEST_FOR_DRIFT = 24
 _MAD_TO_STD = 1.4826
 
 
@@ -27,18 +33,27 @@ class Cusum:
     scatter: float
     """The standard deviation of the more precise readings."""
     understatement: float
-    """How much further all readings stray than their own standard deviations say."""
+    """The ratio of the readings' real scatter to their own standard deviations."""
     rise: float = 0.0
     fall: float = 0.0
+    drift: float = 0.0
+    """The part of the scatter that successive readings share."""
+    uncertainty: float = 0.0
+    """The standard error of `value`."""
 
     @classmethod
     def learnt(cls, samples: Sequence[Estimate]) -> Self:
         typical = median(std for _, std in samples)
         precise = [value for value, std in samples if std <= 1.5 * typical]
         usual = median(precise)
-        scatter = _std([abs(value - usual) for value in precise])
-        ratio = _std([abs(value - usual) / std if std else 0 for value, std in samples])
-        return cls(usual, scatter, max(ratio, 1 + 1 / len(samples)))
+        scatter = robust_std([abs(value - usual) for value in precise])
+        ratio = robust_std([abs(value - usual) / std if std else 0 for value, std in samples])
+        # Few readings may agree by luck, so a ratio below 1 is believed only in part.
+        cautious = min(ratio * (1 + 1.5 / math.sqrt(len(samples))), 1 + 1 / len(samples))
+        cusum = cls(usual, scatter, max(ratio, cautious))
+        cusum.drift = scatter * _slow_share(precise)
+        cusum.uncertainty = 1.25 * scatter / math.sqrt(len(precise))  # that of a median
+        return cusum
 
     @property
     def is_rising(self) -> bool:
@@ -50,14 +65,29 @@ class Cusum:
 
     def update(self, reading: Estimate, tolerance: float) -> None:
         """Count a reading for a change, as far as it is beyond `tolerance`, or else against one."""
-        allowance = max(tolerance, _ALLOWANCE * self.scatter, math.ulp(self.value))
+        allowance = _ALLOWANCE * (self.scatter + self.uncertainty)
+        allowance = max(allowance, tolerance, _DRIFT_ALLOWANCE * self.drift, math.ulp(self.value))
         spread = max(self.scatter, self.understatement * reading.std, allowance / 8)
         weight = min(allowance / spread, 1) / spread  # a vague reading says little either way
         change = reading.value - self.value
         self.rise = max(self.rise + min(weight * (change - allowance), _MOST_EVIDENCE), 0)
         self.fall = max(self.fall + min(weight * (-change - allowance), _MOST_EVIDENCE), 0)
 
+    def reset(self) -> None:
+        self.rise = self.fall = 0.0
 
-def _std(errors: list[float]) -> float:
+
+def _slow_share(values: list[float]) -> float:
+    """Return the share of the standard deviation that is surely common to successive values."""
+    if len(values) < FEWEST_FOR_DRIFT:
+        return 0.0
+    ranks = np.searchsorted(np.sort(values), values).astype(float)
+    ranks -= ranks.mean()
+    correlation = ranks[1:] @ ranks[:-1] / (ranks @ ranks or 1)
+    is_sure = correlation > 2.5 / math.sqrt(len(values))
+    return math.sqrt(correlation) if is_sure else 0.0
+
+
+def robust_std(errors: list[float]) -> float:
     """A robust standard deviation, on the high side where a few errors may be small by luck."""
     return _MAD_TO_STD * median(errors) * (1 + 3 / len(errors))

@@ -46,8 +46,8 @@ class EventDetector:
         """
         watch = self.streams[name]
         match step:
-            case Found(rows=rows, settled=settled):
-                return self.push(name, rows, watch.plan.time(settled))
+            case Found(rows=rows, shapes=shapes, settled=settled):
+                return self.push(name, rows, watch.plan.time(settled), shapes)
             case Trigger() if watch.plan.analysis.coincidence:
                 return self._table(name, [_burst_of(name, step, watch.plan.analysis)], [])
             case Silence():
@@ -58,9 +58,11 @@ class EventDetector:
                 return self.close(name)
         return _NO_EVENTS
 
-    def push(self, name: str, rows: np.ndarray, until: float) -> np.ndarray:
+    def push(
+        self, name: str, rows: np.ndarray, until: float, shapes: np.ndarray | None = None
+    ) -> np.ndarray:
         """Take the `TRACK_ROW` rows, if any, of the windows up to the one whose time is `until`."""
-        return self._table(name, *self.streams[name].push(rows, until))
+        return self._table(name, *self.streams[name].push(rows, until, shapes))
 
     def close(self, name: str) -> np.ndarray:
         """End a stream. Its bursts can still coincide with those of streams that come later."""

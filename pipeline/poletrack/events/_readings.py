@@ -41,7 +41,7 @@ class Reading(NamedTuple):
     amplitude: float
     snr_db: float
     is_confirmed: bool
-    """Whether it rests on more than one window."""
+    """Whether it is ambient, or rests on more than one window."""
 
     @property
     def grows(self) -> bool:
@@ -85,11 +85,16 @@ def read(rows: list[Row], timing: Timing) -> Reading | None:
     return min(readings, key=lambda r: r.damping.std * (1 if r.is_confirmed else 3), default=None)
 
 
-def read_ambient(rows: list[Row]) -> Reading:
-    """The last row stands for all: their windows overlap, but not those of two readings."""
+def read_ambient(rows: list[Row], *, is_pulled: bool = False) -> Reading:
+    """Let the last row stand for all: their windows overlap, but not those of two readings.
+
+    A line that is hidden in the mode's peak may have pulled it by as much as its half width.
+    """
     row = rows[-1]
-    estimates = Estimate(row.frequency, row.frequency_std), Estimate(row.damping, row.damping_std)
-    return Reading(rows[0].time, row.time, *estimates, row.amplitude, row.snr_db, len(rows) > 1)
+    pull = row.damping * is_pulled
+    frequency = Estimate(row.frequency, max(row.frequency_std, pull / (2 * math.pi)))
+    damping = Estimate(row.damping, max(row.damping_std, pull))
+    return Reading(rows[0].time, row.time, frequency, damping, row.amplitude, row.snr_db, True)
 
 
 def follows(row: Row, then: Row, window: float) -> bool:

@@ -3,11 +3,16 @@
 import math
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from poletrack.core import portable
 from poletrack.core.settings import Plan
+from poletrack.estimate.joint import mac
 
 _DECIBELS_A_NEPER = 10 / math.log(10)
 """Of a power."""
+
+_SAME_SHAPE = 0.8
 
 
 class Timing(NamedTuple):
@@ -37,6 +42,8 @@ class Row(NamedTuple):
     amplitude: float
     chirp_rate: float
     snr_db: float
+    shape: np.ndarray | None = None
+    """Its complex amplitude in each channel, if the stream is joint."""
 
     @property
     def energy(self) -> float:
@@ -53,3 +60,28 @@ class Row(NamedTuple):
         """The seconds from `time` to the centre of the mode's energy in a window of that length."""
         x = self.damping * window
         return window / 2 * (1 / x - 1 / math.tanh(x) if abs(x) > 1e-3 else -x / 3)
+
+
+def likeness(one: np.ndarray | None, other: np.ndarray | None) -> float:
+    """Return the modal assurance criterion of two shapes, or 1 if they cannot be compared."""
+    if one is None or other is None or len(one) != len(other):
+        return 1.0
+    return float(mac(one[None], other[None])[0, 0])
+
+
+def without_riders(rows: list[Row]) -> list[Row]:
+    """Drop the ambient rows that ride on a larger peak of the same shape.
+
+    Such a row is a chance spike of that mode's periodogram, or a machine's line that is passing.
+    """
+    return [
+        row
+        for row in rows
+        if not any(
+            other.amplitude > row.amplitude
+            and abs(other.frequency - row.frequency)
+            < max(other.damping / math.pi, 2 * other.frequency_std)
+            and likeness(other.shape, row.shape) > _SAME_SHAPE
+            for other in rows
+        )
+    ]

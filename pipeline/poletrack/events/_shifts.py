@@ -1,7 +1,9 @@
 """Shifts: a mode leaves its baseline, a new one appears, or one grows.
 
-A change usually shows in several modes. The first to be sure of it raises the event, and then all
-of them learn their baseline again, so that one change is one event.
+Each reading is tested against its mode's own baseline, and each round of readings against the way
+in which the modes move together. A change usually shows in several modes. The first test to be sure
+of it raises the event, and then all the modes learn their baseline again, so that one change is one
+event.
 """
 
 import math
@@ -13,20 +15,19 @@ from poletrack.core import Resumable, State, portable
 from poletrack.core.settings import Plan
 from poletrack.core.tables import Event
 from poletrack.events._baseline import RECURRING, BaselineMode
+from poletrack.events._environment import Environment, History, Round
 from poletrack.events._growth import Growth, extend
-from poletrack.events._readings import Estimate, Reading, begins_anew, read, read_ambient
-from poletrack.events._records import Row, Timing
+from poletrack.events._modes import Modes
+from poletrack.events._readings import Estimate, Reading
+from poletrack.events._records import Row, Timing, without_riders
 from poletrack.events._silence import Presence
 
-_MOST_MODES = 128
 _NEW_SNR_DB = 22.0
 """A new mode is so strong that it cannot have been overlooked in the baseline."""
-_MOVED = 0.1
-"""A new mode within this share of the frequency of one that has gone is that mode."""
+_DEPENDABLE = 1 / 3
+"""An ambient mode is dependable if it is in this share of the baseline's rounds."""
 _ABOVE_PEAK = 2.0
 """Growth is reported at this many times the baseline's greatest amplitude."""
-_SIDEBAND = 2.0
-"""Within so many bins of a mode that is still there, another is no new mode."""
 _SETTLING = 2
 """After an event, all is quiet for this many times as long as its evidence took."""
 
@@ -45,6 +46,12 @@ class ShiftMemory:
     """The baseline's modes before the latest event."""
     admit_until: float = -math.inf
     """Until then, a mode that is not known may be one that other settings did not show."""
+    round: Round = field(default_factory=dict)
+    """The one in progress."""
+    history: History = field(default_factory=History)
+    environment: Environment | None = None
+    lines: dict[int, float] = field(default_factory=dict)
+    """Since when each track of the latest ambient window has been a machine's line."""
 
 
 class ShiftFinder(Resumable):
@@ -60,7 +67,7 @@ class ShiftFinder(Resumable):
         self._is_ambient = plan.analysis.ambient
         self._key += ["ambient"] * self._is_ambient + ["joint"] * plan.analysis.joint
         self._memory = ShiftMemory(start + baseline, start + baseline)
-        self._active: list[BaselineMode] = []  # with a reading in progress, by their latest row
+        self._modes = Modes(self._memory.modes, self._timing, is_ambient=self._is_ambient)
 
     def resume(self, saved: State, now: float, skipped: float) -> bool:
         """Go on `skipped` seconds after a state, unless its dampings meant something else."""
@@ -68,13 +75,12 @@ class ShiftFinder(Resumable):
         if ("ambient" in key) != self._is_ambient:
             return False
         self._memory = memory = saved["_memory"]
-        active = [mode for mode in memory.modes if mode.rows]
-        if key == self._key and not skipped:
-            self._active = sorted(active, key=lambda mode: (mode.seen, -mode.rows[-1].snr_db))
-            return True
-        for mode in active:
-            mode.rows = []
-        self._postpone(skipped)
+        if key != self._key or skipped:
+            for mode in memory.modes:
+                mode.rows, mode.track = [], -1
+            memory.round, memory.lines = {}, {}
+            self._postpone(skipped)
+        self._modes = Modes(memory.modes, self._timing, is_ambient=self._is_ambient)
         if skipped < 0:  # The clock has been set back.
             memory.shifted_at, memory.growths = memory.shifted_at + skipped, []
             for mode in memory.modes:
@@ -89,7 +95,7 @@ class ShiftFinder(Resumable):
 
     def dampings(self) -> list[tuple[float, list[Estimate]]]:
         """The frequency of each mode of the baseline, and the dampings that it has learnt."""
-        return [(mode.frequency, mode.dampings()) for mode in self._memory.modes]
+        return [(mode.frequency, mode.dampings()) for mode in self._modes]
 
     @property
     def former_modes(self) -> list[tuple[float, float]]:
@@ -97,27 +103,44 @@ class ShiftFinder(Resumable):
 
     def modes(self) -> list[tuple[float, float]]:
         """The usual frequency and damping of each mode that has been learnt."""
-        return sorted(mode.usual() for mode in self._memory.modes if mode.is_learnt)
+        return sorted(one.usual() for one in self._modes if one.is_learnt and one.is_dependable)
 
-    def push(self, windows: list[list[Row]], until: float) -> list[Event]:
-        """Take the rows of some windows, and return the shifts that are certain at `until`."""
-        events = []
-        for rows in windows:
-            events += self._advance(rows[0].time) + self._check_presence(rows[0].time)
-            for row in sorted(rows, key=attrgetter("snr_db"), reverse=True):
-                if mode := self._mode_of(row):
-                    events += self._take(mode, row)
-        return events + (self._advance(until) if self._active else []) + self._check_presence(until)
+    def is_growing(self, row: Row) -> bool:
+        """Say whether the row continues a growth, which may be reported or has been."""
+        growths = (one for one in self._memory.growths if one.count >= RECURRING)
+        is_on = any(one.last.time == row.time and one.last.track == row.track for one in growths)
+        return is_on or any(one.is_growing and one.track == row.track for one in self._modes.active)
+
+    def accept(self, tracks: set[int]) -> None:
+        """Take the lines on these tracks as known, since they have been reported in another way."""
+        for mode in self._modes.active if tracks else ():
+            mode.is_known |= mode.track in tracks
+
+    def push(self, rows: list[Row]) -> list[Event]:
+        """Take the rows of a window, and return the shifts that they make certain."""
+        events = self.wait(rows[0].time)
+        if self._is_ambient:  # A machine's lines move with its speed, and say nothing of damage.
+            for line in (row for row in rows if row.damping == 0):
+                if any(mode.is_known and self._modes.is_at(mode, line) for mode in self._modes):
+                    events += self._presence.hear(line)
+            self._modes.note_lines(rows := without_riders(rows), self._memory.lines)
+            rows = [row for row in rows if row.damping]
+        for mode, row in self._modes.match(rows):
+            events += self._take(mode, row)
+        return events
+
+    def wait(self, now: float) -> list[Event]:
+        """Return the shifts that are certain once all the rows before `now` have come."""
+        events = self._advance(now) if self._modes.active else []
+        has_shifted = self._memory.shifted_at > -math.inf
+        learnt_at = -math.inf if has_shifted else self._memory.quiet_until
+        return events + self._presence.check(now, learnt_at)
 
     def interrupt(self, skipped: float) -> list[Event]:
         """Finish the readings in progress. The seconds `skipped` do not count as baseline."""
         events = self._advance(math.inf)
         self._postpone(skipped)
         return events
-
-    def _check_presence(self, now: float) -> list[Event]:
-        has_shifted = self._memory.shifted_at > -math.inf
-        return self._presence.check(now, -math.inf if has_shifted else self._memory.quiet_until)
 
     def _postpone(self, seconds: float) -> None:
         self._presence.postpone(seconds)
@@ -127,49 +150,21 @@ class ShiftFinder(Resumable):
 
     def _advance(self, now: float) -> list[Event]:
         events = []
-        while self._active and self._active[0].seen < now - self._timing.patience:
-            mode = self._active.pop(0)
+        for mode in self._modes.finished(now):
             events += self._conclude(mode)
-            if not mode.recent and not mode.is_known:
-                self._memory.modes.remove(mode)
+            if not self._modes.active:
+                events += self._end_round(mode.seen)
         return events
 
-    def _mode_of(self, row: Row) -> BaselineMode | None:
-        """The mode at `row`, unless a louder row of this window has taken it."""
-        modes = self._memory.modes
-        mode = min(modes, key=lambda mode: abs(mode.frequency - row.frequency), default=None)
-        reach = 1 / self._timing.window + self._is_ambient * row.damping / (3 * math.pi)
-        if mode and abs(mode.frequency - row.frequency) <= reach:
-            return mode if mode.seen < row.time else None
-        if len(modes) == _MOST_MODES:
-            idle = [mode for mode in modes if not mode.rows]
-            if not idle:
-                return None
-            modes.remove(min(idle, key=attrgetter("is_learnt", "seen")))
-        modes.append(BaselineMode(row.frequency, row.time))
-        return modes[-1]
-
     def _take(self, mode: BaselineMode, row: Row) -> list[Event]:
-        events = []
-        if mode.rows:
-            self._active.remove(mode)
-            if self._begins_anew(mode.rows, row):
-                events += self._conclude(mode)
-        self._active.append(mode)
-        mode.rows.append(row)
-        mode.seen = row.time
+        events = self._conclude(mode) if self._modes.is_complete(mode, row) else []
+        self._modes.add(mode, row)
         if mode.is_known:
-            is_learning = row.time <= max(self._memory.learn_until, self._memory.admit_until)
-            events += self._presence.hear(row, is_learning=is_learning)
-        growth = extend(self._memory.growths, row, self._timing)
+            events += self._presence.hear(row)
+        growth = extend(self._memory.growths, mode.rows[-1], self._timing)
         if growth and growth.is_sustained(self._timing):
             events += self._if_unusual(growth, mode)
         return events
-
-    def _begins_anew(self, rows: list[Row], row: Row) -> bool:
-        if self._is_ambient:
-            return row.time - rows[0].time + self._timing.hop / 2 > self._timing.window
-        return begins_anew(rows, row, self._timing)
 
     def _if_unusual(self, growth: Growth, mode: BaselineMode) -> list[Event]:
         memory, row = self._memory, growth.last
@@ -177,27 +172,36 @@ class ShiftFinder(Resumable):
             if memory.shifted_at > -math.inf:
                 self._prolong(row.time)
             return []
-        if any(row.amplitude < _ABOVE_PEAK * near.peak for near in self._near(mode)):
+        if any(row.amplitude < _ABOVE_PEAK * near.peak for near in self._modes.neighbours(mode)):
             return []
         values = (row.frequency, row.damping, row.snr_db)
         return [self._report("growth", mode, growth.first.time, row.time, *values)]
 
-    def _near(self, mode: BaselineMode) -> list[BaselineMode]:
-        reach = _SIDEBAND / self._timing.window
-        return [
-            near for near in self._memory.modes if abs(near.frequency - mode.frequency) <= reach
-        ]
-
     def _conclude(self, mode: BaselineMode) -> list[Event]:
-        memory = self._memory
-        rows, mode.rows = mode.rows, []
-        if rows[0].time <= memory.quiet_until and mode.seen - rows[0].time > self._timing.patience:
+        memory, start = self._memory, mode.rows[0].time
+        if start <= memory.quiet_until and mode.seen - start > self._timing.patience:
             mode.is_known = True  # even if it is too weak or too unsteady to be read
-        reading = read_ambient(rows) if self._is_ambient else read(rows, self._timing)
+        reading = self._modes.read(mode)
         if reading is None or not (reading.is_confirmed or self._may_trust(mode, reading)):
             return []
-        mode.recent = [*mode.recent[1 - RECURRING :], reading]
+        events = self._end_round(reading.time) if mode.number in memory.round else []
+        self._modes.follow(mode, reading)
+        events += self._judge(mode, reading)
+        frequency, std = abs(reading.frequency.value), reading.frequency.std
+        if mode.is_known and reading.start > memory.shifted_at and frequency > 0:
+            memory.round[mode.number] = Estimate(math.log(frequency), std / frequency)
+        return events
+
+    def _may_trust(self, mode: BaselineMode, reading: Reading) -> bool:
+        """One window is enough to follow a mode of the baseline, but not to find a new one."""
+        return mode.is_known or reading.start <= self._memory.quiet_until
+
+    def _judge(self, mode: BaselineMode, reading: Reading) -> list[Event]:
+        """Learn a reading, or test it against the mode's own baseline."""
+        memory = self._memory
         mode.is_growing &= reading.grows
+        if reading.start > memory.quiet_until:
+            mode.borrow_drift(self._modes)
         if mode.is_growing:
             self._prolong(reading.time)
         elif reading.start <= memory.shifted_at:
@@ -208,56 +212,80 @@ class ShiftFinder(Resumable):
                 mode.peak = max(mode.peak, reading.amplitude)
         elif not mode.is_known and reading.start <= memory.admit_until:
             mode.learn(reading)
+        elif not mode.is_judged:
+            return []
         elif not mode.is_known:
-            mode.frequency = reading.frequency.value
             return self._if_new(mode)
         elif change := mode.test(reading, self._settings, self._timing.window):
-            return [self._report_readings(change, mode, mode)]
+            return [self._report_readings(change, mode)]
         elif reading.start > memory.learn_until:
             mode.samples = []
         elif not any(cusum.is_rising for cusum in mode.cusums or ()):
             mode.learn(reading)
         return []
 
-    def _may_trust(self, mode: BaselineMode, reading: Reading) -> bool:
-        """One window is enough to follow a mode of the baseline, but not to find a new one."""
-        return mode.is_known or reading.start <= self._memory.quiet_until
+    def _end_round(self, now: float) -> list[Event]:
+        """Learn how the modes move together, or test the latest reading of each against that."""
+        memory = self._memory
+        readings, memory.round = memory.round, {}
+        if not readings:
+            return []
+        if memory.environment is None:
+            self._learn_round(readings, now)
+        elif now <= memory.quiet_until:
+            memory.environment.settle(readings)
+        elif departure := memory.environment.test(readings, self._settings.frequency):
+            for mode in (one for one in self._modes if one.number == departure.number):
+                event = self._report_readings("frequency", mode)
+                frequency = math.copysign(math.exp(readings[mode.number].value), mode.frequency)
+                expected = departure.expected * frequency
+                return [event._replace(frequency=frequency, baseline_frequency=expected)]
+        return []
+
+    def _learn_round(self, readings: Round, now: float) -> None:
+        memory, history = self._memory, self._memory.history
+        if now <= memory.learn_until:
+            history.add(readings)
+            if self._is_ambient and memory.shifted_at == -math.inf:
+                for mode in self._modes:
+                    mode.is_dependable = mode.learnt >= _DEPENDABLE * history.count
+        elif history.rounds:
+            numbers = [mode.number for mode in self._modes if mode.is_judged]
+            memory.environment = Environment.learnt(history.rounds, numbers)
+            memory.history = History()
 
     def _if_new(self, mode: BaselineMode) -> list[Event]:
+        """Report a mode that has recurred, unless it is a known one within its tolerance."""
         first, last = mode.recent[0], mode.recent[-1]
+        neighbours = self._modes.neighbours(mode)
         if (
             len(mode.recent) < RECURRING
             or min(reading.snr_db for reading in mode.recent) < _NEW_SNR_DB
             or last.start - first.time > max(self._baseline, 20 * self._timing.patience)
-            or any(near.is_known and near.seen > last.start for near in self._near(mode))
+            or any(near.is_known and near.seen > last.start for near in neighbours)
         ):
             return []
-        gone = [
-            old
-            for old in self._memory.modes
-            if old.is_learnt
-            and old.recent[-1].time < mode.recent[1].start
-            and abs(old.frequency - mode.frequency) <= _MOVED * abs(old.frequency)
-        ]
-        old = min(gone, key=lambda old: abs(old.frequency - mode.frequency), default=mode)
-        return [self._report_readings("frequency" if gone else "new", mode, old)]
+        if not self._modes.merge_with_origin(mode):
+            return [self._report_readings("new", mode)]
+        *_, change = (mode.test(one, self._settings, self._timing.window) for one in mode.recent)
+        return [self._report_readings(change, mode)] if change else []
 
-    def _report_readings(self, change: str, mode: BaselineMode, old: BaselineMode) -> Event:
-        best = min(mode.recent[1:], key=attrgetter("damping.std"))
+    def _report_readings(self, change: str, mode: BaselineMode) -> Event:
+        best = min(mode.recent[1:] or mode.recent, key=attrgetter("damping.std"))
         values = (best.frequency.value, best.damping.value, best.snr_db)
-        return self._report(change, old, mode.recent[0].start, mode.recent[-1].time, *values)
+        return self._report(change, mode, mode.recent[0].start, mode.recent[-1].time, *values)
 
     def _report(
         self,
         change: str,
-        old: BaselineMode,
+        mode: BaselineMode,
         start: float,
         time: float,
         frequency: float,
         damping: float,
         snr_db: float,
     ) -> Event:
-        usual, old.is_growing = old.usual(), change == "growth"
+        usual, mode.is_growing = mode.usual(), change == "growth"
         self._memory.former = self.modes() or self._memory.former
         self._relearn(time, _SETTLING * (time - start))
         event = Event("shift", self._name, time, time - start, frequency, snr_db, damping=damping)
@@ -271,5 +299,8 @@ class ShiftFinder(Resumable):
         memory = self._memory
         memory.shifted_at, memory.learn_until = time, time + self._baseline
         memory.quiet_until = max(memory.quiet_until, time + min(settling, self._baseline))
-        for mode in memory.modes:
+        memory.round, memory.history = {}, History()
+        for mode in self._modes:
             mode.forget()
+        if memory.environment:
+            memory.environment.forget()

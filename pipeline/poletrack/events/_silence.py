@@ -15,7 +15,13 @@ MOST_DEAD = 64
 _PLAIN_DB = 20.0
 """A row of this strength is no false alarm."""
 _PAUSES, _WINDOWS = 3, 8
-"""Modes have gone after so many times their longest pause in the baseline, and so many windows."""
+"""Modes have gone after so many times their longest pause so far, and so many windows."""
+_KEPT_PAUSES, _IRREGULAR = 5, 10
+"""Where pauses come by chance, a longer one will follow. So the wait exceeds the longest pause by
+this many times its lead over the fifth longest."""
+_PROOF, _PROOF_WINDOWS = 8, 24
+"""Modes are dependable once they have been heard for so many times their longest pause. Unless they
+are ambient, that must also be so many windows: until then the background may yet take them in."""
 
 
 class Silences(Resumable):
@@ -58,28 +64,43 @@ class Silences(Resumable):
 
 
 class Presence(Resumable):
-    """Whether any mode of the baseline still shows, as often as it did there."""
+    """Whether the baseline's modes have gone, if they were dependably there."""
 
-    _STATE = ("_heard", "_longest_pause")
+    _STATE = ("_heard", "_longest_pause", "_pauses", "_first")
+    _ADDED = ("_pauses", "_first")
 
-    def __init__(self, silences: Silences, timing: Timing) -> None:
-        self._silences, self._timing = silences, timing
+    def __init__(self, silences: Silences, timing: Timing, *, is_ambient: bool) -> None:
+        self._silences, self._window = silences, max(timing.window, timing.hop)
+        self._least_proof = 0 if is_ambient else _PROOF_WINDOWS * self._window
         self._heard, self._longest_pause = math.nan, 0.0
+        self._pauses: list[float] = []  # the longest ones, in descending order
+        self._first = -math.inf
 
     def postpone(self, seconds: float) -> None:
-        self._heard += seconds
+        self._heard, self._first = self._heard + seconds, self._first + seconds
 
-    def hear(self, row: Row, *, is_learning: bool) -> list[Event]:
+    def hear(self, row: Row) -> list[Event]:
         """Take a row of a known mode."""
         if row.snr_db < _PLAIN_DB:
             return []
-        if is_learning and row.time - self._heard > self._longest_pause:
-            self._longest_pause = row.time - self._heard
-        self._heard = row.time
+        pause, self._heard = row.time - self._heard, row.time
+        if math.isnan(pause):
+            self._first = row.time
+        elif len(self._pauses) < _KEPT_PAUSES or pause > self._pauses[-1]:
+            # An outage that was reported may have lasted for days, and is no measure of a pause.
+            pause = min(pause, self._wait()) if NO_MODES in self._silences.ongoing else pause
+            self._pauses = sorted([*self._pauses, pause], reverse=True)[:_KEPT_PAUSES]
+            self._longest_pause = max(self._longest_pause, pause)
         return self._silences.end(NO_MODES, row.time)
 
     def check(self, now: float, learnt_at: float) -> list[Event]:
-        window = max(self._timing.window, self._timing.hop)
-        due = self._heard + _PAUSES * self._longest_pause + _WINDOWS * window
+        due = self._heard + self._wait()
         due = learnt_at if due < learnt_at else due
-        return self._silences.begin(NO_MODES, self._heard, due) if now > due else []
+        proof = max(_PROOF * self._longest_pause, self._least_proof)
+        is_gone = now > due and self._heard - self._first >= proof
+        return self._silences.begin(NO_MODES, self._heard, due) if is_gone else []
+
+    def _wait(self) -> float:
+        spread = self._pauses[0] - self._pauses[-1] if self._pauses else 0.0
+        if_regular = _PAUSES * self._longest_pause + _WINDOWS * self._window
+        return max(if_regular, self._longest_pause + _IRREGULAR * spread)

@@ -25,10 +25,10 @@ def upgrade_watch(old: dict[str, Any]) -> State:
     if shifts := old.get("shifts"):
         modes = shifts["memory"]["modes"]
         modes[:] = ({_MODE_FIELDS.get(key, key): x for key, x in mode.items()} for mode in modes)
-        memory = TypeAdapter(ShiftMemory).validate_python(shifts["memory"])
+        memory = _record(ShiftMemory, shifts["memory"])
         state["baseline"] = State(_key=shifts["key"][1:], _memory=memory)
     if leaks := old.get("leaks"):
-        sound = TypeAdapter(LeakMemory).validate_python(leaks["memory"])
+        sound = _record(LeakMemory, leaks["memory"])
         state["leaks"] = State(_frequencies=leaks["frequencies"], _memory=sound)
     if presence := old.get("presence"):
         state["presence"] = State(_heard=presence[0], _longest_pause=presence[1])
@@ -40,10 +40,15 @@ def upgrade_watch(old: dict[str, Any]) -> State:
             _limit=low["limit"],
             _raised=low["raised"],
             _runs={row[0]: (since, Row(*row)) for since, row in low["runs"]},
-            _harmonics={row[0]: Row(*row) for row in low["harmonics"]},
             _modes={row[0]: Row(*row) for row in low["modes"]},
         )
     return state
+
+
+def _record(kind: Any, fields: dict[str, Any]) -> Any:
+    """Build a dataclass from plain values. Its newer fields, which keep defaults, hold arrays."""
+    adapter: TypeAdapter[Any] = TypeAdapter(kind | None, config={"arbitrary_types_allowed": True})
+    return adapter.validate_python(fields)
 
 
 def upgrade_burst_finder(old: list[Any] | None) -> State | None:

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from itertools import repeat
+from operator import add
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,13 +15,14 @@ from poletrack.events._burst import Burst
 from poletrack.events._clusters import BurstFinder
 from poletrack.events._leaks import LeakFinder
 from poletrack.events._low_damping import LowDampingFinder
+from poletrack.events._oscillation import OscillationFinder
 from poletrack.events._records import Row, Timing
 from poletrack.events._shifts import ShiftFinder
 from poletrack.events._silence import Presence, Silences
 from poletrack.stream import Gap
 from poletrack.stream.conditioning import Silence
 
-_ROW_COLUMNS = TRACK_ROW[list(Row._fields)]
+_ROW_COLUMNS = TRACK_ROW[list(Row._fields[:-1])]
 _AS_ROW: Callable[[Any], Row] = partial(tuple.__new__, Row)  # `Row._make` takes twice as long.
 
 
@@ -29,14 +32,23 @@ class Watch(Resumable):
     With `reset`, the stream's clock may have gone back since then.
     """
 
-    _STATE = ("until", "silences", "bursts", "baseline", "presence", "leaks", "low_damping")
+    _STATE: ClassVar[tuple[str, ...]] = (
+        "until",
+        "silences",
+        "bursts",
+        "baseline",
+        "presence",
+        "leaks",
+        "low_damping",
+    )
+    _STATE += ("oscillations",)
 
     def __init__(self, plan: Plan, saved: State | None = None, *, reset: bool = False) -> None:
         analysis, start, saved = plan.analysis, plan.stream.start, saved or State()
         self.plan, self.until = plan, start if reset else max(start, saved.get("until", start))
         self.kept_baseline, self._has_windows = False, self.until > start
         self.silences = Silences(plan.stream.name)
-        self.presence = Presence(self.silences, Timing.of(plan))
+        self.presence = Presence(self.silences, Timing.of(plan), is_ambient=analysis.ambient)
         has_bursts = analysis.burst.enabled and not (analysis.ambient or plan.ranking)
         self.bursts = BurstFinder(plan, self.until) if has_bursts else None
         self._shifts = ShiftFinder(plan, self.until, self.presence) if analysis.baseline else None
@@ -44,6 +56,7 @@ class Watch(Resumable):
         self.leaks = LeakFinder(plan, self.until) if analysis.pipe else None
         limit = analysis.shift.least_damping_ratio
         self.low_damping = LowDampingFinder(plan, limit) if limit else None
+        self.oscillations = OscillationFinder(plan, self.until) if limit or self._shifts else None
         self._resume(saved, reset=reset)
 
     def _resume(self, saved: State, *, reset: bool) -> None:
@@ -62,6 +75,8 @@ class Watch(Resumable):
                 self.leaks.adopt(self._shifts.dampings(), self.until)
         if self.low_damping and saved.get("low_damping"):
             self.low_damping.resume(saved["low_damping"])
+        if self.oscillations and saved.get("oscillations"):
+            self.oscillations.resume(saved["oscillations"], skipped)
         if reset:
             self.silences.move(skipped)
             if self.low_damping:
@@ -94,21 +109,50 @@ class Watch(Resumable):
     def is_leaking(self) -> bool:
         return bool(self.leaks and self.leaks.is_leaking)
 
-    def push(self, rows: np.ndarray, until: float) -> tuple[list[Burst], list[Event]]:
+    def push(
+        self, rows: np.ndarray, until: float, shapes: np.ndarray | None
+    ) -> tuple[list[Burst], list[Event]]:
         if until < self.until and not len(rows):  # Under `lookahead`, the first rows still wait.
             return [], []
         self.until, self._has_windows = until, True
-        windows = _by_window(rows) if len(rows) else []
-        events = self._shifts.push(windows, until) if self._shifts else []
+        windows = _by_window(rows, shapes if self.oscillations else None) if len(rows) else []
+        events = []
+        if self.oscillations:
+            for window in windows:
+                events += self._shifts_in(window, self.oscillations)
+        events += self._shifts.wait(until) if self._shifts else []
         events += self.leaks.push(windows) if self.leaks else []
-        events += self.low_damping.push(windows) if self.low_damping else []
-        return self.bursts.push(windows, until) if self.bursts else [], events
+        return self._warm(self.bursts.push(windows, until)) if self.bursts else [], events
+
+    def _warm(self, bursts: list[Burst]) -> list[Burst]:
+        """Drop the bursts that came within the stream's `warm_up`."""
+        if not bursts or not (warm_up := self.plan.analysis.burst.warm_up):
+            return bursts
+        return [one for one in bursts if one.event.time > self.plan.stream.start + warm_up]
+
+    def _shifts_in(self, rows: list[Row], oscillations: OscillationFinder) -> list[Event]:
+        """Give a window to the detectors of shifts, so that one change raises one event."""
+        shifts, low_damping = self._shifts, self.low_damping
+        events = shifts.push(rows) if shifts else []
+        for line in oscillations.push(rows, shifts.is_growing if shifts else lambda _: False):
+            if low_damping and low_damping.explains(line, rows):
+                events += low_damping.report(line)
+            else:
+                events.append(oscillations.event(line))
+        if shifts:
+            shifts.accept({row.track for row in rows if oscillations.covers(row)})
+        if low_damping:
+            others = [row for row in rows if not oscillations.covers(row)]
+            events += low_damping.push(others, rows[0].time)
+        return events
 
     def interrupt(self, gap: Gap) -> tuple[list[Burst], list[Event]]:
         last, self.until = self.until, max(self.plan.seconds(gap.stop), self.until)
         if self.leaks:
             self.leaks.interrupt(self.until - last)
-        bursts = self.bursts.interrupt(last, self.until) if self.bursts else []
+        if self.oscillations:
+            self.oscillations.interrupt(self.until - last)
+        bursts = self._warm(self.bursts.interrupt(last, self.until)) if self.bursts else []
         return bursts, self._shifts.interrupt(self.until - last) if self._shifts else []
 
     def take_silence(self, silence: Silence) -> list[Event]:
@@ -118,9 +162,10 @@ class Watch(Resumable):
         return self.silences.begin(silence.change, start, time)
 
 
-def _by_window(rows: np.ndarray) -> list[list[Row]]:
+def _by_window(rows: np.ndarray, shapes: np.ndarray | None) -> list[list[Row]]:
     windows: list[list[Row]] = []
-    for row in map(_AS_ROW, rows.view(_ROW_COLUMNS).tolist()):
+    each = shapes if shapes is not None and len(shapes) else repeat(None)
+    for row in map(_AS_ROW, map(add, rows.view(_ROW_COLUMNS).tolist(), zip(each))):
         if windows and windows[-1][0].time == row.time:
             windows[-1].append(row)
         else:

@@ -238,9 +238,14 @@ class Archive:
                 return MessagePage(frames, number)
         return MessagePage(frames, self.head)
 
-    def tracks_after(self, number: int, stream: str) -> list[bytes]:
-        query = "SELECT data FROM messages WHERE stream = ? AND number > ? AND type = 'tracks'"
-        return [data for (data,) in self.db.execute(f"{query} ORDER BY number", [stream, number])]
+    def tracks_after(self, number: int, stream: str) -> list[tuple[dict[str, Any], bytes]]:
+        """Return the header and the rows of each of the stream's later `tracks` messages."""
+        query = (
+            "SELECT header, data FROM messages"
+            " WHERE stream = ? AND number > ? AND type = 'tracks' ORDER BY number"
+        )
+        found = self.db.execute(query, [stream, number])
+        return [(msgpack.unpackb(header), data) for header, data in found]
 
     def before_latest(self, stream: str, count: int) -> int:
         """The number that the stream's latest `count` messages follow."""

@@ -68,16 +68,18 @@ class LiveDetector:
     def catch_up(self, plan: Plan, saved: SavedWatch, until: float) -> None:
         """Take the rows that were archived after `saved`, of windows up to the time `until`."""
         name, after = plan.stream.name, self._archive.head if saved.number is None else saved.number
-        for data in self._archive.tracks_after(after, name):
+        for header, data in self._archive.tracks_after(after, name):
             rows = np.frombuffer(data, TRACK_ROW)
-            self._detect(plan, self._detector.push, rows, float(rows["time"][-1]))
+            shapes = np.frombuffer(header.get("shapes", b""), "<c16").reshape(len(rows), -1)
+            shapes = shapes if shapes.size else shapes[:0]
+            self._detect(plan, self._detector.push, rows, float(rows["time"][-1]), shapes)
         if until > self.watches[name].until:
             self._detect(plan, self._detector.push, np.empty(0, TRACK_ROW), until)
 
-    def push(self, plan: Plan, rows: np.ndarray, last_window: int) -> None:
+    def push(self, plan: Plan, rows: np.ndarray, shapes: np.ndarray, last_window: int) -> None:
         name, watch = plan.stream.name, self.watches[plan.stream.name]
         was_leaking, warned = watch.is_leaking, watch.warning
-        self._detect(plan, self._detector.push, rows, plan.time(last_window))
+        self._detect(plan, self._detector.push, rows, plan.time(last_window), shapes)
         if was_leaking and not watch.is_leaking:
             self.alarms.clear_leak(name)
         if watch.warning and not warned:

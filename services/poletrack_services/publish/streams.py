@@ -245,7 +245,7 @@ class StreamStates:
             if live.plan.analysis.joint:
                 fields |= {"channels": channels, "shapes": shapes.astype("<c16").tobytes()}
             self._write(live.record.name, "tracks", rows.tobytes(), **fields)
-        self._events.push(live.plan, rows, settled)
+        self._events.push(live.plan, rows, shapes, settled)
 
     def _flush(self, live: _Live) -> None:
         """Write the rows that wait under `lookahead`."""

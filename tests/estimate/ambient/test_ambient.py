@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from benchmarks._structures import close_pair, frame, mac, stirred
+from benchmarks._weather import knocked
 from scipy import signal
 
 import poletrack
@@ -53,6 +54,44 @@ def test_noise_is_silent(pole, channels):
     white = np.random.default_rng(channels).standard_normal((200 * 3000, channels))
     rows = identify(signal.lfilter([1], [1, -pole], white, axis=0), window=3000, hop=3000).rows
     assert len(set(rows["time"])) <= 0.03 * 200
+
+
+@pytest.mark.parametrize("kind", ["low-passed", "gusty"])
+def test_a_filters_corner_and_a_gust_are_no_modes(kind):
+    samples = np.random.default_rng(0).standard_normal((100, 3000))
+    if kind == "gusty":
+        samples[:, 1000:1050] *= 25
+    else:
+        samples = signal.sosfilt(signal.butter(8, 0.3, output="sos"), samples.ravel())
+    assert len(set(identify(samples.ravel(), window=3000, hop=3000).rows["time"])) <= 3
+
+
+@pytest.mark.parametrize("length", [1, 100], ids=["knock", "gust"])
+def test_ten_times_the_winds_energy_loses_no_mode(length):
+    rng = np.random.default_rng(length)
+    samples = np.concatenate([knocked(rng, 10, length) for _ in range(30)])
+    rows = identify(samples, window="10min", hop="10min").rows
+    rows = rows[abs(rows["frequency"] - 4) < 0.05]
+    assert len(set(rows["time"])) == 30
+    assert np.mean(abs(rows["damping"] - 0.16 * np.pi) < 1.96 * rows["damping_std"]) >= 0.8
+    assert np.median(rows["amplitude"]) == pytest.approx(np.sqrt(2 * 11), rel=0.15)
+
+
+def test_the_real_slab_that_is_struck(recordings):
+    """SSI-cov gives 17.8 Hz and 2.9%."""
+    (row,) = identify(recordings / "weather" / "slab.csv", None, band=(5, 40)).rows
+    assert row["frequency"] == pytest.approx(17.8, rel=0.01)
+    assert row["damping_ratio"] == pytest.approx(0.029, abs=0.005)
+
+
+def test_a_line_that_wanders_is_one_harmonic():
+    samples = floors()[:, 4]
+    course = 3.3 + 0.05 * np.sin(np.linspace(0, 4 * np.pi, len(samples)))
+    rows = identify(samples + 2 * np.cos(2 * np.pi * course.cumsum() / RATE)).rows
+    (line,) = rows[abs(rows["frequency"] - 3.3) < 0.3]
+    assert line["damping"] == 0
+    assert line["frequency"] == pytest.approx(3.3, abs=0.03)
+    assert line["frequency_std"] == pytest.approx(course.std(), rel=0.2)
 
 
 def test_a_harmonic_has_no_damping_and_leaves_the_modes_theirs():

@@ -109,6 +109,7 @@ class BurstSettings(Settings):
     enabled: bool = True
     snr_db: Annotated[float, Field(strict=True, ge=0, le=300)] = 20.0
     longest: Duration | None = None
+    warm_up: Annotated[Duration | None, Field(repr=False)] = None
 
 
 class CoincidenceSettings(Settings):

@@ -82,6 +82,8 @@ def in_words(event: Event) -> str:
         case "shift", "low_damping":
             ratio = event.damping / math.hypot(event.damping, 2 * math.pi * event.frequency)
             return f"the damping ratio {at} is only {ratio:.2%}"
+        case "shift", "oscillation":
+            return f"an oscillation {at} has risen far above the usual level"
         case "shift", change:
             return f"{'a new mode' if change == 'new' else 'a mode grows'} {at}"
     return f"a {printable(event.kind)} of {event.snr_db:.0f} dB {at}"

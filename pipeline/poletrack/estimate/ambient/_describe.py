@@ -50,7 +50,10 @@ def _with_lines(spectra: Spectra, modes: list[Mode]) -> list[tuple[Mode, Line | 
         is_part = any(
             other
             and other.spread > _WANDERING
-            and other.visits(mode.pole)
+            and (
+                other.visits(mode.pole)
+                or (line and abs(line.frequency - other.frequency) < other.spread)
+            )
             and mac(owner.seed.shape[None], mode.seed.shape[None]) > 0.9
             for owner, other in kept
         )

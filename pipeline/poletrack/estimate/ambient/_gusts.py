@@ -78,7 +78,7 @@ def is_uneven(bins: np.ndarray) -> bool:
 
 
 def levelling_gain(bins: np.ndarray, length: int) -> np.ndarray:
-    """Return the gain, for each of the window's `length` samples, that turns loud stretches down."""
+    """Return the gain, for each of a window's `length` samples, that turns loud stretches down."""
     level = envelope(bins).mean(axis=1)
     for _ in range(2):
         level = scipy.ndimage.uniform_filter1d(level, len(level) // _SPANS)

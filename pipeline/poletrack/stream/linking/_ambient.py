@@ -18,13 +18,16 @@ _MODE_DRIFT, _YOUNG_DRIFT, _LINE_DRIFT = 0.005, 0.03, 0.07
 that is not yet established, and of a line."""
 
 _GATE, _FARTHEST = 5.0, 0.25
-"""A row may continue a track within so many standard deviations, and this share of its frequency."""
+"""A row may continue a track within so many standard deviations and this share of its frequency."""
 
 _MEMORY, _OFTEN = 12, 0.25
 """A track is a line's if its rows were lines for this share of so many window lengths."""
 
 _OTHER_KIND, _LEVEL_DB = 4.0, 5.0
 """The cost of a line's row on a mode's track or the reverse, and the dB that cost 1."""
+
+_GAIN = 0.3
+"""An established mode's track moves only this share of the way to a row, which may be a stray."""
 
 _REWARD = 36.0
 """What a link is worth before its costs. An old track's is worth more."""
@@ -67,10 +70,13 @@ def link_ambient(
     own = states[owners]
     own["hits"] += 1
     own["seen"] = own["updated"] = window
-    own["frequency"], own["frequency_variance"], own["width"] = frequencies, variances, widths
+    own["frequency_variance"], own["width"] = variances, widths
     weights = np.maximum(1 / own["hits"], min(hop, 1) / _MEMORY)
     own["line_share"] += weights * ((widths == 0) - own["line_share"])
-    own["snr_db"] += np.maximum(weights, 0.3) * (modes["snr_db"] - own["snr_db"])
+    weights = np.maximum(weights, _GAIN)
+    own["snr_db"] += weights * (modes["snr_db"] - own["snr_db"])
+    weights[(own["line_share"] > _OFTEN) | (own["hits"] * min(hop, 1) < ESTABLISHED)] = 1
+    own["frequency"] += weights * (frequencies - own["frequency"])
     states[owners] = own
     modes["damping"][own["line_share"] > _OFTEN] = 0
     return states, next_track + len(begun), own["track"]
