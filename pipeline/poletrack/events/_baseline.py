@@ -53,6 +53,8 @@ class BaselineMode:
     """The ambient readings in a row that it has given at one frequency."""
     drifts: tuple[float, float] = (0.0, 0.0)
     """Those of its earlier baselines. The weather is no milder after an event."""
+    usual_frequency: Cusum | None = None
+    """That of an earlier baseline, if it has seen the weather and the mode has stayed within it."""
     line_share: float = 0.0
     """The share of the latest ambient rows on its track that were a machine's line."""
     passed_at: float = -math.inf
@@ -86,7 +88,7 @@ class BaselineMode:
         """Become the mode `old`, which has moved here."""
         self.is_known, self.peak, self.number = True, old.peak, old.number
         self.samples, self.stride, self.learnt = old.samples, old.stride, old.learnt
-        self.cusums, self.drifts = old.cusums, old.drifts
+        self.cusums, self.drifts, self.usual_frequency = old.cusums, old.drifts, old.usual_frequency
 
     def move(self, seconds: float) -> None:
         """Follow a correction of the clock."""
@@ -100,6 +102,8 @@ class BaselineMode:
         self.is_known |= bool(self.recent)
         if cusums := self.cusums or (self._cusums() if self.samples else None):
             self.drifts = cusums[0].drift, cusums[1].drift
+            has_stayed = cusums[0].drift and not cusums[0].is_rising
+            self.usual_frequency = cusums[0] if has_stayed else None
         self.samples, self.stride, self.learnt, self.cusums = [], 1, 0, None
 
     def usual(self) -> tuple[float, float]:
@@ -133,7 +137,7 @@ class BaselineMode:
 
     def _cusums(self) -> tuple[Cusum, Cusum]:
         frequencies, dampings = zip(*self.samples, strict=True)
-        cusums = Cusum.learnt(frequencies), Cusum.learnt(dampings)
+        cusums = self.usual_frequency or Cusum.learnt(frequencies), Cusum.learnt(dampings)
         for cusum, drift in zip(cusums, self.drifts, strict=True):
             cusum.drift = max(cusum.drift, drift)
         return cusums

@@ -30,6 +30,9 @@ _CLEAR_OF_NOISE = 1.5
 _WILD = 5.0
 """A reading so many standard deviations off its neighbours' median is not learnt."""
 
+_SEASONS = 1.5
+"""If the errors of prediction drift within a baseline, they will drift so much more beyond it."""
+
 _VAGUE = 3.0
 """A prediction whose error may be so many times the usual one is not judged."""
 
@@ -71,6 +74,7 @@ class Environment:
             each = [one[i] for one in errors if i in one]
             self.cusums.append(Cusum.learnt(each))
             self.cusums[-1].value = 0.0
+            self.cusums[-1].drift *= _SEASONS
             self.usual_errors.append(float(np.median([error.std for error in each])))
         return self
 
