@@ -74,7 +74,7 @@ class Result:
     ) -> "Figure":
         """Draw the tracks over a spectrogram, with their damping and amplitude below.
 
-        The six loudest coincidences of whitened streams follow, from close up.
+        The six loudest leaks, or coincidences of whitened streams, follow, from close up.
 
         Parameters
         ----------

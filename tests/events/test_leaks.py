@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from benchmarks._water_hammer import pulsed, unpulsed
 
 import poletrack
 from benchmarks import _pipes
@@ -45,7 +46,7 @@ def test_what_damps_all_harmonics_alike_has_no_place(replay, name):
 
 
 def test_sound_hours_are_quiet(replay):
-    assert len(replay(*["sound"] * 120)) == 0
+    assert len(replay(*["sound"] * 240)) == 0
 
 
 def test_a_leak_that_grows_is_reported_with_its_whole_area_and_its_repair_is_none():
@@ -66,6 +67,51 @@ def test_between_two_reservoirs_the_mirror_place_fits_too():
     settings = {"pipe": {"ends": "reservoir-reservoir"}, "band": (0.5, 3.5)}
     (event,) = of_kind("leak", events(head, **settings))
     assert (event["change"], event["position"]) == ("ambiguous", pytest.approx(80, abs=10))
+
+
+def test_between_two_valves_the_pressure_has_the_shape_of_a_cosine():
+    extra = leak(250, 0.001, (2, 2, 2)) * np.cos(np.pi * np.arange(1, 4) * 80 / 500) ** 2
+    head = pulses((10, 0), (9, extra), quarters=(2, 4, 6))
+    (event,) = of_kind("leak", events(head, pipe={"ends": "valve-valve"}))
+    assert (event["change"], event["position"]) == ("ambiguous", pytest.approx(80, abs=10))
+
+
+@pytest.mark.parametrize("band", [(0.25, 3.0), (0.25, 4.75)], ids=["3 harmonics", "5 harmonics"])
+@pytest.mark.parametrize(
+    "change", [{"draw": 150}, {"leak": 175}, {"leak": 425}, {"leak": 350, "demand": 3}], ids=str
+)
+def test_a_place_is_that_of_a_true_leak(change, band):
+    (event,) = of_kind("leak", events(pulsed(np.random.default_rng(0), **change), 40, band=band))
+    if np.isfinite(event["position"]):
+        assert abs(event["position"] - change["leak"]) < 3 * event["position_std"]
+    else:
+        assert "draw" in change or band[1] == 3
+
+
+def test_a_leak_that_came_with_more_demand_is_placed_when_the_demand_goes_back():
+    small = leak(150, 0.0003)
+    found = of_kind("leak", events(pulses((10, 0), (9, 0.12 + small), (9, small))))
+    assert found["change"].tolist() == ["or_friction", ""]
+    assert found["position"][1] == pytest.approx(150, abs=15)
+
+
+@pytest.mark.parametrize(
+    ("extra", "quarters"),
+    [(leak(150, 0.001), (1, 2.97, 4.68)), (np.array([0.002, 0.018, 0.05]), (1, 3, 5))],
+    ids=["a branch", "a wall that creeps"],
+)
+def test_what_no_leak_explains_has_no_place(extra, quarters):
+    (event,) = of_kind("leak", events(pulses((10, 0), (9, extra), quarters=quarters)))
+    assert (event["change"], np.isnan(event["position"])) == ("unexplained", True)
+
+
+def test_flow_noise_takes_the_place_of_pulses(tmp_path):
+    head = unpulsed(np.random.default_rng(0), 4, leak=350)
+    settings = {"ambient": True, "window": "10min", "hop": "10min", "baseline": "2h"}
+    result = poletrack.track(head, 10, config=CONFIG, **settings)
+    assert of_kind("leak", result.events)["position"][-1] == pytest.approx(350, abs=25)
+    labels = result.plot(tmp_path / "pipe.png").axes[-1].get_legend_handles_labels()[1]
+    assert labels == ["the leak's pattern", "measured"]
 
 
 def test_a_band_that_misses_the_harmonics_is_refused():

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from benchmarks._water_hammer import MAIN, ruptured
 
 import poletrack
 from detecting import example, noise, of_kind, strike
@@ -48,6 +49,23 @@ def test_the_gravitational_wave_is_one_coincidence(tmp_path, recordings):
     (coincidence,) = (event for event in events if event["kind"] == "coincidence")
     assert float(coincidence["time"]) == pytest.approx(1126259462.42, abs=0.1)
     assert {event["stream"] for event in events} == {"H1", "H1+L1"}
+
+
+def test_a_front_waits_for_its_partner_across_a_restart_and_the_rupture_is_that_of_track(tmp_path):
+    heads, config = ruptured(np.random.default_rng(0), 900, 0.05), CONFIGS / "pipe-rupture.toml"
+    for k, head in enumerate(heads.T):
+        with Service(tmp_path, config.read_text()) as service:
+            with poletrack.Sender(service.ingest, f"samples:{k}", MAIN.rate, start=0) as sender:
+                for chunk in np.array_split(head, 37):
+                    sender.send(chunk)
+            live = of_type("event", service.replay(f"samples:{k}"))
+            assert service.stop() == 0
+    (event,), (offline,) = live, poletrack.track(heads, MAIN.rate, config=config).events
+    assert event["streams"] == ["samples:0", "samples:1"]
+    for column in ("stream", "change", "time", "delay", "position", "position_std"):
+        assert event[column] == offline[column]
+    _, exported = poletrack.export(tmp_path / "poletrack.sqlite", stream="samples:0")
+    assert exported["position"].tolist() == [offline["position"]]
 
 
 @pytest.mark.parametrize("whiten", [False, True], ids=["rows", "samples"])

@@ -14,7 +14,7 @@ import numpy as np
 
 from poletrack.client.protocol import APPLICATION_ID, ARCHIVE_VERSION, ROWS_A_MESSAGE
 from poletrack.core import InputError, SettingsError, unix_time
-from poletrack.core.tables import EVENT, TRACK_ROW, as_event, with_stream
+from poletrack.core.tables import EVENT, TRACK_ROW, Event, as_event, with_stream
 
 Moment = float | str | datetime
 
@@ -43,7 +43,7 @@ def export(
     archive
         The service's SQLite file, of this release or an earlier one. It is not changed.
     stream
-        Only this stream, and the coincidences that it is part of.
+        Only this stream, and the coincidences and ruptures that it is part of.
     span
         From one time on the streams' clocks up to another: seconds, or dates such as
         ``"2026-03-01T12:00"``, which are in UTC unless they say otherwise.
@@ -129,21 +129,20 @@ class ArchiveReader:
         old = "SELECT number FROM messages WHERE number <= ? AND type = 'event'"
         new = (
             "SELECT number FROM events WHERE time >= ?1 AND time < ?2"
-            " AND (?3 IS NULL OR stream = ?3 OR kind = 'coincidence')"
+            " AND (?3 IS NULL OR stream = ?3 OR kind IN ('coincidence', 'leak'))"
         )
         numbers = self._column(old, self._untabled)
         numbers += self._column(new, *self._span, self._stream) if self._has_tables else []
         every = (
             as_event(msgpack.unpackb(x)) for page in self._pages("header", numbers) for x in page
         )
-        events = np.array(
-            [event for event in every if self._is_of(event.kind, event.stream)], EVENT
-        )
+        events = np.array([event for event in every if self._is_of(event)], EVENT)
         return events[self._is_wanted(events)]
 
-    def _is_of(self, kind: str, name: str) -> bool:
-        is_shared = kind == "coincidence" and f"+{self._stream}+" in f"+{name}+"
-        return self._stream in (None, name) or is_shared
+    def _is_of(self, event: Event) -> bool:
+        is_shared = event.kind == "coincidence" or event.change == "rupture"
+        is_part = is_shared and f"+{self._stream}+" in f"+{event.stream}+"
+        return self._stream in (None, event.stream) or is_part
 
     def _is_wanted(self, table: np.ndarray) -> np.ndarray:
         is_outside = (table["frequency"] < self._band[0]) | (table["frequency"] > self._band[1])

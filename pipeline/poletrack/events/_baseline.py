@@ -124,9 +124,8 @@ class BaselineMode:
             self.cusums = self._cusums()
         frequency, damping = self.cusums
         # A share of nothing is no tolerance, so for values near zero the window sets the scale.
-        frequency.update(
-            reading.frequency, settings.frequency * max(abs(frequency.value), 1 / window)
-        )
+        tolerance = settings.frequency * max(abs(frequency.value), 1 / window)
+        frequency.update(reading.frequency, tolerance + frequency.weather)
         decays = damping.value > 2 * damping.scatter and damping.value * window > 0.01
         damping.update(
             reading.damping, settings.damping * (damping.value if decays else 2 / window)

@@ -7,6 +7,7 @@ from statistics import median
 from typing import Self
 
 import numpy as np
+import scipy
 
 from poletrack.core import portable
 from poletrack.events._readings import Estimate
@@ -21,6 +22,8 @@ _DRIFT_ALLOWANCE = 3.5
 """Nor are those of up to this many times the slow drift, since later weather will be more extreme
 than the baseline's."""
 FEWEST_FOR_DRIFT = 24
+_LUCK = 0.003
+"""The chance that the readings scatter more than the upper limit of their scatter says."""
 _MAD_TO_STD = 1.4826
 
 
@@ -47,9 +50,11 @@ class Cusum:
         precise = [value for value, std in samples if std <= 1.5 * typical]
         usual = median(precise)
         scatter = robust_std([abs(value - usual) for value in precise])
-        ratio = robust_std([abs(value - usual) / std if std else 0 for value, std in samples])
-        # Few readings may agree by luck, so a ratio below 1 is believed only in part.
-        cautious = min(ratio * (1 + 1.5 / math.sqrt(len(samples))), 1 + 1 / len(samples))
+        errors = [abs(value - usual) / std if std else 0 for value, std in samples]
+        ratio, count = robust_std(errors), len(samples)
+        # Few readings may agree by luck, so a ratio below 1 gives way to its upper limit.
+        limit = math.hypot(*errors) / math.sqrt(scipy.special.chdtri(max(count - 1, 1), 1 - _LUCK))
+        cautious = min(limit, 1 + 1 / count)
         cusum = cls(usual, scatter, max(ratio, cautious))
         cusum.drift = scatter * _slow_share(precise)
         cusum.uncertainty = 1.25 * scatter / math.sqrt(len(precise))  # that of a median
@@ -63,10 +68,15 @@ class Cusum:
     def is_in_alarm(self) -> bool:
         return max(self.rise, self.fall) >= _ALARM
 
+    @property
+    def weather(self) -> float:
+        """The most that the weather may be expected to move the value."""
+        return _DRIFT_ALLOWANCE * self.drift
+
     def update(self, reading: Estimate, tolerance: float) -> None:
         """Count a reading for a change, as far as it is beyond `tolerance`, or else against one."""
         allowance = _ALLOWANCE * (self.scatter + self.uncertainty)
-        allowance = max(allowance, tolerance, _DRIFT_ALLOWANCE * self.drift, math.ulp(self.value))
+        allowance = max(allowance, tolerance, self.weather, math.ulp(self.value))
         spread = max(self.scatter, self.understatement * reading.std, allowance / 8)
         weight = min(allowance / spread, 1) / spread  # a vague reading says little either way
         change = reading.value - self.value

@@ -7,32 +7,42 @@ from dataclasses import replace
 import numpy as np
 
 from poletrack.core import State
-from poletrack.core.settings import Analysis, Plan, ranking_of
+from poletrack.core.settings import Analysis, PipeSettings, Plan, ranking_of
 from poletrack.core.tables import EVENT, Event
 from poletrack.estimate.bursts import Trigger, refined
 from poletrack.events._burst import Burst, template_event
 from poletrack.events._coincidence import Coincidence, Coincidences
+from poletrack.events._leak_fit import Diagnosis
+from poletrack.events._ruptures import Rupture, Ruptures
 from poletrack.events._watch import Watch
 from poletrack.stream import End, Found, Gap, Step
-from poletrack.stream.conditioning import Silence
+from poletrack.stream.conditioning import Front, Silence
 
 _NO_EVENTS = np.empty(0, EVENT)
+
+Waiting = Burst | tuple[str, Front]
+"""What one stream has seen and another may yet see too: a burst, or a front after its stream."""
+
+PipeEvidence = Rupture | Diagnosis
 
 
 class EventDetector:
     """Turn rows into `EVENT` tables.
 
     Which events come does not depend on how a stream's rows are batched, nor on how the streams
-    are interleaved. Only their order does. `on_burst` gets each burst that may yet coincide, to be
-    kept for `recall`.
+    are interleaved. Only their order does. `keep` gets each burst or front that may yet find a
+    partner, to be stored for `recall`.
     """
 
-    def __init__(self, settings: Analysis, on_burst: Callable[[Burst], None] | None = None) -> None:
+    def __init__(self, settings: Analysis, keep: Callable[[Waiting], None] | None = None) -> None:
         self.streams: dict[str, Watch] = {}
         """Those that are open."""
         self.coincidences: list[Coincidence] = []
         """Those of the latest table that had any events."""
-        self._settings, self._on_burst = settings, on_burst
+        self.leaks: list[tuple[Event, PipeEvidence]] = []
+        """Likewise, each leak with what it rests on."""
+        self._settings, self._keep = settings, keep or (lambda _: None)
+        self._pipes: dict[PipeSettings, Ruptures] = {}
         self._groups: dict[object, Coincidences] = {}
 
     def open(self, plan: Plan, saved: State | None = None, *, reset: bool = False) -> None:
@@ -50,6 +60,8 @@ class EventDetector:
                 return self.push(name, rows, watch.plan.time(settled), shapes)
             case Trigger() if watch.plan.analysis.coincidence:
                 return self._table(name, [_burst_of(name, step, watch.plan.analysis)], [])
+            case Front():
+                return self._take_front(name, step)
             case Silence():
                 return self._table(name, [], watch.take_silence(step))
             case Gap():
@@ -62,7 +74,11 @@ class EventDetector:
         self, name: str, rows: np.ndarray, until: float, shapes: np.ndarray | None = None
     ) -> np.ndarray:
         """Take the `TRACK_ROW` rows, if any, of the windows up to the one whose time is `until`."""
-        return self._table(name, *self.streams[name].push(rows, until, shapes))
+        watch = self.streams[name]
+        table = self._table(name, *watch.push(rows, until, shapes))
+        if watch.leaks and len(table):
+            self.leaks = [*watch.leaks.diagnoses]
+        return table
 
     def close(self, name: str) -> np.ndarray:
         """End a stream. Its bursts can still coincide with those of streams that come later."""
@@ -70,16 +86,47 @@ class EventDetector:
         del self.streams[name]
         return events
 
-    def recall(self, bursts: Iterable[Burst]) -> None:
-        """Take back the bursts from before a restart, oldest first."""
-        for burst in bursts:
-            if (group := self._group(self._settings.for_stream(burst.event.stream))) is not None:
-                group.remember(burst)
+    def recall(self, waiting: Iterable[Waiting]) -> None:
+        """Take back the bursts and fronts from before a restart, oldest first."""
+        for one in waiting:
+            if not isinstance(one, Burst):
+                if (analysis := self._settings.for_stream(one[0])).is_sensor(one[1].sensor):
+                    self._ruptures(analysis).remember(one[1])
+            elif (group := self._group(self._settings.for_stream(one.event.stream))) is not None:
+                group.remember(one)
 
     @property
     def remembered(self) -> int:
-        """How many of the latest bursts may yet coincide."""
-        return sum(map(len, self._groups.values()))
+        """How many of the latest bursts and fronts may yet find a partner."""
+        return sum(map(len, self._groups.values())) + sum(map(len, self._pipes.values()))
+
+    def streams_of(self, event: Event) -> list[str]:
+        """Return the streams that saw an event of the latest table."""
+        for coincidence in self.coincidences:
+            if event.kind == "coincidence" and coincidence.event.stream == event.stream:
+                return coincidence.streams
+        for leak, evidence in self.leaks:
+            if isinstance(evidence, Rupture) and leak.stream == event.stream not in self.streams:
+                return [front.sensor for front in evidence.fronts]
+        return [event.stream]
+
+    def _ruptures(self, analysis: Analysis) -> Ruptures:
+        """The streams of one pipe are those with the same settings for it."""
+        assert analysis.pipe
+        if analysis.pipe not in self._pipes:
+            self._pipes[analysis.pipe] = Ruptures(analysis.pipe)
+        return self._pipes[analysis.pipe]
+
+    def _take_front(self, name: str, front: Front) -> np.ndarray:
+        analysis = self.streams[name].plan.analysis
+        if not (analysis.is_sensor(front.sensor) and self._ruptures(analysis).remember(front)):
+            return _NO_EVENTS
+        self._keep((name, front))
+        found = self._ruptures(analysis).completed_by(front)
+        events = [one.event._replace(stream=name) if analysis.joint else one.event for one in found]
+        table = self._table(name, [], events)
+        self.leaks = list(zip(events, found, strict=True))
+        return table
 
     def _group(self, analysis: Analysis) -> Coincidences | None:
         """The streams that can coincide are those with the same settings for it."""
@@ -92,15 +139,14 @@ class EventDetector:
     def _table(self, name: str, bursts: list[Burst], others: list[Event]) -> np.ndarray:
         if not bursts and not others:
             return _NO_EVENTS
-        events, self.coincidences = [], []
+        events, self.coincidences, self.leaks = [], [], []
         for burst in bursts:
             if not math.isnan(burst.event.frequency):  # Else it is too weak to stand alone.
                 events.append(burst.event)
             if (group := self._group(self.streams[name].plan.analysis)) is not None:
                 self.coincidences += (found := group.add(burst))
                 events += [one.event for one in found]
-                if self._on_burst:
-                    self._on_burst(burst)
+                self._keep(burst)
         return np.array(events + others, EVENT)
 
 

@@ -1,6 +1,11 @@
-"""Leaks: the damping of a pipe's harmonics in each ring-down, against that when it was sound."""
+"""Leaks: the damping of a pipe's harmonics, against that when it was sound.
 
+Each ring-down gives a reading of each harmonic, and so does each window length under `ambient`.
+"""
+
+import math
 from dataclasses import dataclass, field
+from statistics import median
 
 import numpy as np
 
@@ -8,15 +13,19 @@ from poletrack.core import Resumable, State, portable
 from poletrack.core.settings import Plan
 from poletrack.core.tables import Event
 from poletrack.events._cusum import Cusum
-from poletrack.events._leak_fit import fit_leak
-from poletrack.events._readings import Estimate, Reading, begins_anew, read
+from poletrack.events._leak_fit import Change, Diagnosis, diagnose
+from poletrack.events._readings import Estimate, Reading, begins_anew, read, read_ambient
 from poletrack.events._records import Row, Timing
 
-_RECENT = 6
-"""The ring-downs that measure a change."""
+_RECENT, _RECENT_AMBIENT = 6, 8
+"""The readings that measure a change."""
+_REVISITS = (11, 16, 24, 32)
+"""Ambient readings are vague, so a change without a sure place is judged again with so many."""
 _LEAST_LEARNT, _MOST_LEARNT = 4, 64
 _SURE = 5.0
 """Standard deviations of a change."""
+_NEEDED, _MOST_HARMONICS = 3, 8
+"""The first harmonics must be heard. The others count if they are."""
 _REACH = 0.12
 """The share of its frequency by which a harmonic may be off that of the pipe's settings."""
 
@@ -25,12 +34,14 @@ _REACH = 0.12
 @dataclass(slots=True)
 class _Harmonic:
     rows: list[Row] = field(default_factory=list)
-    """Those of the ring-down in progress."""
+    """Those of the reading in progress."""
     recent: list[Reading] = field(default_factory=list)
     sound: list[Estimate] = field(default_factory=list)
     """The dampings without a leak."""
     reported: list[Estimate] = field(default_factory=list)
-    """Those of the leak that was last reported, if it is still there."""
+    """Those after the last change, if that is still there."""
+    frequencies: list[Estimate] = field(default_factory=list)
+    """Those without a leak."""
 
 
 @portable
@@ -38,13 +49,17 @@ class _Harmonic:
 class LeakMemory:
     learn_until: float
     harmonics: list[_Harmonic]
+    is_placed: bool = True
+    """Whether the last change was a leak with a place."""
+    revisit_at: int = 0
+    """The readings with which it is to be judged again, or 0."""
 
 
 class LeakFinder(Resumable):
     """Learn a sound pipe for `baseline` seconds from `start`, and then watch it.
 
-    A change that is no placed leak becomes the sound state. A leak does not, so one that grows is
-    reported again, with its whole area.
+    No change is taken as sound, since it may hide a leak that shows once the demand has gone back.
+    A leak that grows is reported again, with its whole area.
     """
 
     _STATE = ("_frequencies", "_memory")
@@ -53,38 +68,46 @@ class LeakFinder(Resumable):
         pipe, baseline = plan.analysis.pipe, plan.analysis.baseline
         assert pipe and baseline  # noqa: PT018
         self._name, self._timing, self._pipe = plan.stream.name, Timing.of(plan), pipe
-        self._tolerance, self._frequencies = plan.analysis.shift.damping, pipe.harmonics
-        self._memory = LeakMemory(start + baseline, [_Harmonic() for _ in pipe.harmonics])
+        self._tolerance, self._is_ambient = plan.analysis.shift.damping, plan.analysis.ambient
+        self._recent = _RECENT_AMBIENT if self._is_ambient else _RECENT
+        self._frequencies = [pipe.harmonic(number) for number in range(_MOST_HARMONICS)]
+        self._memory = LeakMemory(start + baseline, [_Harmonic() for _ in self._frequencies])
+        self.diagnoses: list[tuple[Event, Diagnosis]] = []
+        """Those behind the events of the latest push."""
 
     def resume(self, saved: State, skipped: float) -> bool:
         """Go on `skipped` seconds after a state, unless that is of a pipe with other harmonics."""
-        if not np.allclose(saved["_frequencies"], self._frequencies, rtol=_REACH, atol=0):
+        first = saved["_frequencies"][:_NEEDED], self._frequencies[:_NEEDED]
+        if not np.allclose(*first, rtol=_REACH, atol=0):
             return False
-        self._memory = saved["_memory"]
+        self._memory = memory = saved["_memory"]
+        memory.harmonics += [_Harmonic() for _ in self._frequencies[len(memory.harmonics) :]]
         if skipped:
             self.interrupt(skipped)
         return True
 
     def adopt(self, modes: list[tuple[float, list[Estimate]]], now: float) -> None:
         """Take the sound state from the frequencies and dampings of a baseline, if it has them."""
-        for frequency, harmonic in zip(self._frequencies, self._memory.harmonics, strict=True):
-            near = (dampings for at, dampings in modes if abs(at / frequency - 1) < _REACH)
+        for frequency, harmonic in zip(self._expected(), self._memory.harmonics, strict=True):
+            near = (dampings for at, dampings in modes if self._is_near(at, frequency))
             harmonic.sound = harmonic.sound or max(near, key=len, default=[])
         if not self._unheard():
             self._memory.learn_until = now
 
     @property
     def is_leaking(self) -> bool:
-        return bool(self._memory.harmonics[0].reported)
+        return self._memory.is_placed and bool(self._memory.harmonics[0].reported)
 
     def warning(self, now: float) -> str:
         if now <= self._memory.learn_until or not (unheard := self._unheard()):
             return ""
         places = " or ".join(f"{frequency:.3g}" for frequency in unheard)
+        if self._is_ambient:
+            return f"too few modes at {places} Hz to look for leaks: check `window` and [pipe]"
         return f"too few ring-downs at {places} Hz to look for leaks: check the pulses and [pipe]"
 
     def _unheard(self) -> list[float]:
-        pairs = zip(self._frequencies, self._memory.harmonics, strict=True)
+        pairs = zip(self._frequencies[:_NEEDED], self._memory.harmonics, strict=False)
         return [frequency for frequency, one in pairs if len(one.sound) < _LEAST_LEARNT]
 
     def interrupt(self, skipped: float) -> None:
@@ -95,67 +118,147 @@ class LeakFinder(Resumable):
                 harmonic.recent = []
 
     def push(self, windows: list[list[Row]]) -> list[Event]:
-        events = []
+        self.diagnoses = []
         for rows in windows:
-            has_news = False
-            for frequency, harmonic in zip(self._frequencies, self._memory.harmonics, strict=True):
-                near = (row for row in rows if abs(row.frequency / frequency - 1) < _REACH)
+            has_news, now = False, rows[0].time
+            rows = [row for row in rows if row.damping or not self._is_ambient]
+            for frequency, harmonic in zip(self._expected(), self._memory.harmonics, strict=True):
+                near = (row for row in rows if self._is_near(row.frequency, frequency))
                 row = max(near, key=lambda row: row.snr_db, default=None)
-                if harmonic.rows and self._is_over(harmonic.rows, row, rows[0].time):
+                if harmonic.rows and self._is_over(harmonic.rows, row, now):
                     has_news |= self._conclude(harmonic)
-                harmonic.rows += [row] if row else []
-            events += self._judge(rows[0].time) if has_news else []
-        return events
+                harmonic.rows += [row._replace(shape=None)] if row else []
+            self.diagnoses += self._judge(now) if has_news else []
+        return [event for event, _ in self.diagnoses]
+
+    def _expected(self) -> list[float]:
+        """Return where the harmonics are looked for. The second shows the true wave speed."""
+        second = self._memory.harmonics[1].frequencies
+        scale = second[-1].value / self._frequencies[1] if second else 1.0
+        return [*self._frequencies[:_NEEDED], *(scale * x for x in self._frequencies[_NEEDED:])]
+
+    def _is_near(self, frequency: float, expected: float) -> bool:
+        spacing = self._frequencies[1] - self._frequencies[0]
+        return abs(frequency - expected) < min(_REACH * expected, 0.4 * spacing)
 
     def _is_over(self, rows: list[Row], row: Row | None, now: float) -> bool:
+        if self._is_ambient:
+            return self._timing.slot(now) > self._timing.slot(rows[0].time)
         is_late = now - rows[-1].time > self._timing.patience
         return is_late or bool(row and begins_anew(rows, row, self._timing))
 
     def _conclude(self, harmonic: _Harmonic) -> bool:
-        """Take the reading of its ring-down, and say whether that is one to judge."""
-        reading, harmonic.rows = read(harmonic.rows, self._timing), []
-        if not reading or reading.damping.value < _SURE * reading.damping.std:
+        """Take the harmonic's reading, and say whether that is one to judge."""
+        rows, harmonic.rows = harmonic.rows, []
+        reading = read_ambient(rows) if self._is_ambient else read(rows, self._timing)
+        if not reading or (reading.damping.value < _SURE * reading.damping.std) > self._is_ambient:
             return False
-        if reading.start <= self._memory.learn_until or len(harmonic.sound) < _LEAST_LEARNT:
+        is_late = (
+            len(harmonic.sound) < _LEAST_LEARNT and harmonic in self._memory.harmonics[:_NEEDED]
+        )
+        if reading.start <= self._memory.learn_until or is_late:
             harmonic.sound = [*harmonic.sound[1 - _MOST_LEARNT :], reading.damping]
+            harmonic.frequencies = [*harmonic.frequencies[1 - _MOST_LEARNT :], reading.frequency]
             return False
-        harmonic.recent = [*harmonic.recent[1 - _RECENT :], reading]
+        harmonic.recent = [*harmonic.recent[1 - _REVISITS[-1] :], reading]
         return True
 
-    def _judge(self, now: float) -> list[Event]:
-        every = self._memory.harmonics
-        if min(len(one.recent) for one in every) < _RECENT:
+    def _judge(self, now: float) -> list[tuple[Event, Diagnosis]]:
+        """Report a new change, or a place for the last one that further readings have given."""
+        memory, needed = self._memory, self._memory.harmonics[:_NEEDED]
+        count = min(len(one.recent) for one in needed)
+        if count < self._recent:
             return []
-        if not any(self._has_left(one, one.reported or one.sound) for one in every):
+        is_new = any(self._has_left(one, one.reported or one.sound) for one in needed)
+        if not (is_new or 0 < memory.revisit_at <= count):
             return []
-        dampings = [[reading.damping for reading in one.recent] for one in every]
-        (new, new_stds), (old, old_stds) = map(_levels, (dampings, [one.sound for one in every]))
-        is_leaking = any(self._has_left(one, one.sound) for one in every)
-        leak = is_leaking and fit_leak(self._pipe, new - old, np.hypot(new_stds, old_stds))
-        most = int((new - old).argmax())
-        first, last = every[most].recent[0], every[most].recent[-1]
-        for one, latest in zip(every, dampings, strict=True):
-            one.recent = []
-            if leak and leak.change != "or_friction":
-                one.reported = latest
-            else:
-                one.sound, one.reported = latest, []
-        if not leak:
-            return []
+        count = self._recent if is_new else count
+        since = min(one.recent[-count].start for one in needed) - self._timing.window / 2
+        for one in memory.harmonics:
+            one.recent = [reading for reading in one.recent[-count:] if reading.start >= since]
+        heard = {
+            number: one
+            for number, one in enumerate(memory.harmonics)
+            if min(len(one.sound), len(one.recent)) >= _LEAST_LEARNT
+        }
+        is_changed = not is_new or any(self._has_left(one, one.sound) for one in needed)
+        found = self._diagnose(heard, may_build_on_last=is_new) if is_changed else None
+        is_placed = bool(found and found.verdict.is_placed)
+        is_sure = bool(
+            found and is_placed and (self._pipe.is_symmetric or not found.verdict.change)
+        )
+        is_news = is_new or is_sure or (is_placed and not memory.is_placed)
+        events = [(self._event(found, heard, now), found)] if found and is_news else []
+        memory.is_placed = is_placed or (memory.is_placed and not is_new)
+        later = (more for more in _REVISITS if more > count)
+        memory.revisit_at = next(later, 0) if found and self._is_ambient and not is_sure else 0
+        for one in memory.harmonics:
+            one.reported = [reading.damping for reading in one.recent] if is_changed else []
+            one.recent = one.recent if memory.revisit_at else []
+        return events
+
+    def _diagnose(
+        self, heard: dict[int, _Harmonic], *, may_build_on_last: bool
+    ) -> Diagnosis | None:
+        """Explain the change from the sound state, unless the damping has only fallen.
+
+        If an earlier change was no leak, a leak may be plainer in what has happened since.
+        """
+        attempts = [{number: one.sound for number, one in heard.items()}]
+        if may_build_on_last and not self._memory.is_placed and heard[0].reported:
+            attempts.append({k: x.reported for k, x in heard.items() if len(x.reported) > 1})
+        changes = [_change(heard, before) for before in attempts]
+        found = [diagnose(self._pipe, one) if _has_risen(one) else None for one in changes]
+        placed = [one for one in found if one and one.verdict.is_placed]
+        best = min(placed, key=lambda one: one.verdict.position_std, default=found[0])
+        if best and best is not found[0]:
+            for harmonic in heard.values():
+                harmonic.sound = harmonic.reported or harmonic.sound
+        return best
+
+    def _event(self, diagnosis: Diagnosis, heard: dict[int, _Harmonic], now: float) -> Event:
+        """Return the event, with the figures of the harmonic that changed most."""
+        measured = diagnosis.measured
+        most = int(measured.extra.argmax())
+        first, *_, last = heard[measured.numbers[most]].recent
         event = Event("leak", self._name, now, now - first.start, last.frequency.value, last.snr_db)
-        return [event._replace(damping=new[most], baseline_damping=old[most], **leak._asdict())]
+        before, extra = float(measured.sound[most]), float(measured.extra[most])
+        verdict = diagnosis.verdict._asdict()
+        return event._replace(damping=before + extra, baseline_damping=before, **verdict)
 
     def _has_left(self, harmonic: _Harmonic, before: list[Estimate]) -> bool:
-        """Whether its damping has changed surely and by enough, in all its recent ring-downs."""
-        dampings = [reading.damping for reading in harmonic.recent]
-        (new, old), stds = _levels([dampings, before])
-        is_large = abs(new - old) > max(self._tolerance * old, _SURE * np.hypot(*stds))
-        return bool(is_large) and all((value - old) / (new - old) > 0.5 for value, _ in dampings)
+        """Say whether its damping has changed surely and by enough, in its latest readings."""
+        dampings = [reading.damping for reading in harmonic.recent[-self._recent :]]
+        new, old = _level(dampings), _level(before)
+        change = new.value - old.value
+        if abs(change) <= max(self._tolerance * old.value, _SURE * math.hypot(new.std, old.std)):
+            return False
+        are_new = [(value - old.value) / change > 0.5 for value, _ in dampings]
+        return are_new[0] and are_new.count(False) <= self._is_ambient
 
 
-def _levels(samples: list[list[Estimate]]) -> tuple[np.ndarray, np.ndarray]:
-    """The robust mean of each list, and its standard deviation."""
-    learnt = [Cusum.learnt(each) for each in samples]
-    own = [np.median([std for _, std in each]) for each in samples]
-    scatters = np.maximum([one.scatter for one in learnt], own)
-    return np.array([one.value for one in learnt]), scatters / np.sqrt([len(x) for x in samples])
+def _change(heard: dict[int, _Harmonic], before: dict[int, list[Estimate]]) -> Change:
+    lines = []
+    for number, dampings in before.items():
+        recent, frequencies = heard[number].recent, heard[number].frequencies
+        new, old = _level([reading.damping for reading in recent]), _level(dampings)
+        frequency = _level([reading.frequency for reading in recent])
+        former = _level(frequencies) if frequencies else Estimate(frequency.value, frequency.value)
+        move = (
+            frequency.value / former.value - 1,
+            math.hypot(frequency.std, former.std) / former.value,
+        )
+        extra = new.value - old.value, max(math.hypot(new.std, old.std), 1e-9 * old.value)
+        lines.append((number, frequency.value, *move, old.value, *extra))
+    return Change(*map(np.array, zip(*lines, strict=True)))
+
+
+def _has_risen(change: Change) -> bool:
+    return bool((change.extra > np.maximum(3 * change.stds, -0.2 * change.extra.min())).any())
+
+
+def _level(samples: list[Estimate]) -> Estimate:
+    """Return the robust mean, with its standard deviation by the samples' real scatter."""
+    learnt = Cusum.learnt(samples)
+    scatter = max(learnt.scatter, learnt.understatement * median(std for _, std in samples))
+    return Estimate(learnt.value, scatter / math.sqrt(len(samples)))

@@ -86,7 +86,7 @@ class Modes:
         """Yield the modes whose readings are over. Ambient ones end together, once in a window."""
         while self.active:
             if self._is_ambient:
-                if self._slot(now) <= self._slot(self.active[0].seen):
+                if self._timing.slot(now) <= self._timing.slot(self.active[0].seen):
                     return
             elif self.active[0].seen >= now - self._timing.patience:
                 return
@@ -106,7 +106,7 @@ class Modes:
         """Keep the mode's latest readings, and move it to where they are."""
         if self._is_ambient and mode.recent:
             last, (frequency, std) = mode.recent[-1], reading.frequency
-            is_next = self._slot(reading.time) - self._slot(last.time) <= 1
+            is_next = self._timing.slot(reading.time) - self._timing.slot(last.time) <= 1
             stays = abs(frequency - last.frequency.value) < 3 * math.hypot(std, last.frequency.std)
             mode.streak *= is_next and stays
         mode.streak += 1
@@ -148,6 +148,19 @@ class Modes:
             if abs(near.frequency - mode.frequency) <= reach
             and likeness(near.shape, mode.shape) > _ALIKE
         ]
+
+    def is_skirt(self, mode: BaselineMode, reading: Reading) -> bool:
+        """Say whether a reading is so broad that it covers another mode, which rings for longer.
+
+        A window that holds a blow's onset is fitted with such modes, which are not there.
+        """
+        reach = 1 / self._timing.window + reading.damping.value / math.pi
+        return any(
+            other is not mode
+            and (len(other.rows) > 2 or any(one.is_confirmed for one in other.recent))
+            and abs(other.frequency - reading.frequency.value) < reach
+            for other in self._modes
+        )
 
     def merge_with_origin(self, mode: BaselineMode) -> bool:
         """Let a mode that has recurred replace the nearest learnt one that went as it came."""
@@ -225,9 +238,3 @@ class Modes:
 
     def _next_number(self) -> int:
         return 1 + max((mode.number for mode in self._modes), default=0)
-
-    def _slot(self, time: float) -> float:
-        """Return the number of the ambient reading at a time. Two readings share no samples."""
-        window, hop, _ = self._timing
-        hops = math.ceil(window / hop - 1e-6)
-        return (time / hop + 0.3) // hops if time < math.inf else time

@@ -28,6 +28,11 @@ class Timing(NamedTuple):
         window, hop = plan.window / plan.stream.rate, plan.hop / plan.stream.rate
         return cls(window, hop, max(window, hop) + hop / 2)
 
+    def slot(self, time: float) -> float:
+        """Return the number of the ambient reading at a time. Two readings share no samples."""
+        hops = math.ceil(self.window / self.hop - 1e-6)
+        return (time / self.hop + 0.3) // hops if time < math.inf else time
+
 
 @portable
 class Row(NamedTuple):

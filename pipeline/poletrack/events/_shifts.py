@@ -194,7 +194,8 @@ class ShiftFinder(Resumable):
 
     def _may_trust(self, mode: BaselineMode, reading: Reading) -> bool:
         """One window is enough to follow a mode of the baseline, but not to find a new one."""
-        return mode.is_known or reading.start <= self._memory.quiet_until
+        is_expected = mode.is_known or reading.start <= self._memory.quiet_until
+        return is_expected and not self._modes.is_skirt(mode, reading)
 
     def _judge(self, mode: BaselineMode, reading: Reading) -> list[Event]:
         """Learn a reading, or test it against the mode's own baseline."""

@@ -50,10 +50,12 @@ class Watch(Resumable):
         self.silences = Silences(plan.stream.name)
         self.presence = Presence(self.silences, Timing.of(plan), is_ambient=analysis.ambient)
         has_bursts = analysis.burst.enabled and not (analysis.ambient or plan.ranking)
+        # Between a pipe's sensors, every wave and echo would be a burst.
+        has_bursts &= bool(analysis.coincidence) or not analysis.watches_fronts
         self.bursts = BurstFinder(plan, self.until) if has_bursts else None
         self._shifts = ShiftFinder(plan, self.until, self.presence) if analysis.baseline else None
         self.baseline = self._shifts or saved.get("baseline")  # It outlasts a run that has none.
-        self.leaks = LeakFinder(plan, self.until) if analysis.pipe else None
+        self.leaks = LeakFinder(plan, self.until) if analysis.watches_damping else None
         limit = analysis.shift.least_damping_ratio
         self.low_damping = LowDampingFinder(plan, limit) if limit else None
         self.oscillations = OscillationFinder(plan, self.until) if limit or self._shifts else None
@@ -70,7 +72,10 @@ class Watch(Resumable):
         if self._shifts and saved.get("baseline"):
             self.kept_baseline = self._shifts.resume(saved["baseline"], self.until, skipped)
         if self.leaks:
-            is_resumed = saved.get("leaks") and self.leaks.resume(saved["leaks"], skipped)
+            is_alike = self.kept_baseline or not saved.get("baseline")  # as ambient, or as not
+            is_resumed = (
+                is_alike and saved.get("leaks") and self.leaks.resume(saved["leaks"], skipped)
+            )
             if self._shifts and self.kept_baseline and not is_resumed:
                 self.leaks.adopt(self._shifts.dampings(), self.until)
         if self.low_damping and saved.get("low_damping"):

@@ -37,8 +37,9 @@ def run(
     if not pool.has_processes:
         compile_search(every[0].analysis)
     if _takes_whole_streams(pool, plans, together):
-        # A coincidence is of several streams, so then the events are found here.
-        lacks_events = events and any(plan.analysis.coincidence for plan in every)
+        # A coincidence or a rupture is of several streams, so then the events are found here.
+        analyses = (plan.analysis for plan in every)
+        lacks_events = events and any(one.coincidence or one.watches_fronts for one in analyses)
         in_shares = events and not lacks_events
         source = shared_steps(plans, pool, sketched, events=in_shares, together=together)
     else:

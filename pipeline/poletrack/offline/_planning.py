@@ -1,5 +1,6 @@
 """A plan for each channel of some recordings, with windows that are chosen by looking at them."""
 
+import fnmatch
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -48,7 +49,7 @@ def plan_recordings(
     for hint in _idle_settings([plan for each in plans.values() for plan in each]):
         note(hint)
     analyses = {one: {plan.analysis for plan in plans[one]} for one in recordings if may_widen}
-    free = [one for one, each in analyses.items() if len(each) == 1 and not each.pop().ambient]
+    free = [one for one, each in analyses.items() if len(each) == 1 and _needs_advice(each.pop())]
     for recording in free:
         plans[recording] = _shortened(recording, plans[recording], note)
     refuse_if_all_short([(plan, one.length) for one in recordings for plan in plans[one]])
@@ -70,6 +71,11 @@ def plan_recordings(
     return plans
 
 
+def _needs_advice(analysis: Analysis) -> bool:
+    """Say whether the window matters, and could be too short or too long for the signal."""
+    return not (analysis.ambient or (analysis.watches_fronts and not analysis.baseline))
+
+
 def _idle_settings(plans: Sequence[Plan]) -> Iterator[str]:
     """Hints on settings that cannot do here what they are for."""
     if len(plans) > 1 and all(plan.analysis.joint and plan.stream.width == 1 for plan in plans):
@@ -79,6 +85,11 @@ def _idle_settings(plans: Sequence[Plan]) -> Iterator[str]:
             yield "bursts are made of rows, as `joint` or this long `window` rules out the samples"
         if plan.analysis.coincidence and len(plans) < (count := plan.analysis.coincidence.streams):
             yield f"a coincidence takes {count} streams, and there are only {len(plans)}"
+    for pipe in {plan.analysis.pipe: None for plan in plans if plan.analysis.pipe}:
+        own = (plan.stream for plan in plans if plan.analysis.pipe == pipe)
+        names = [name for stream in own for name in stream.channels or (stream.name,)]
+        for glob in (glob for glob, _ in pipe.sensors if not fnmatch.filter(names, glob)):
+            yield f"the sensor {glob!r} matches no stream: their names are like {names[0]!r}"
 
 
 def _definite(recording: Recording, analysis: Analysis, note: Note) -> Analysis:

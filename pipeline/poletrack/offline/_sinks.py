@@ -7,6 +7,7 @@ import numpy as np
 from poletrack.core.settings import Plan
 from poletrack.core.tables import EVENT, GAP, ROW, stacked, with_stream
 from poletrack.estimate.bursts import Portrait
+from poletrack.events import PipeEvidence, Rupture
 from poletrack.offline._steps import Detected, PlannedStep
 from poletrack.report import Sketch, Spectrogram, Summary
 from poletrack.stream import UNSEARCHED, Found, Gap, Holes
@@ -88,8 +89,8 @@ class Sketches:
 
     def __init__(self, plans: Sequence[Plan]) -> None:
         self.by_name = {plan.stream.name: Sketch(plan) for plan in plans[:MOST_SKETCHES]}
-        self.portraits: list[tuple[np.void, Portrait]] = []
-        """The loudest coincidences that were found in the samples."""
+        self.portraits: list[tuple[np.void, Portrait | PipeEvidence]] = []
+        """The loudest leaks, and coincidences that were found in the samples."""
 
     def add(self, step: PlannedStep) -> None:
         plan, item = step
@@ -103,6 +104,10 @@ class Sketches:
             for one in item.coincidences:
                 self._mark(event := np.array([one.event], EVENT)[0], one.streams)
                 self.portraits += [(event, one.portrait)] if one.portrait else []
+            for leak, evidence in item.leaks:
+                self.portraits.append((event := np.array([leak], EVENT)[0], evidence))
+                if isinstance(evidence, Rupture):
+                    self._mark(event, [front.sensor for front in evidence.fronts])
             self.portraits.sort(key=lambda pair: -pair[0]["snr_db"])
             del self.portraits[_MOST_PORTRAITS:]
 

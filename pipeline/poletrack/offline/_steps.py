@@ -11,10 +11,10 @@ from typing import TypeVar
 import numpy as np
 
 from poletrack.core.settings import Plan
-from poletrack.core.tables import EVENT
+from poletrack.core.tables import EVENT, Event
 from poletrack.estimate import Batch, Solved, solve
 from poletrack.estimate.bursts import Trigger
-from poletrack.events import Coincidence, EventDetector
+from poletrack.events import Coincidence, EventDetector, PipeEvidence
 from poletrack.files import Recording
 from poletrack.offline._pools import Pool
 from poletrack.report import Spectrogram
@@ -36,6 +36,7 @@ class Detected:
     table: np.ndarray
     coincidences: Sequence[Coincidence] = ()
     warning: str = ""
+    leaks: Sequence[tuple[Event, PipeEvidence]] = ()
 
 
 class NextBlock:
@@ -92,7 +93,7 @@ def with_events(plain: Iterable[PlannedStep], plans: Sequence[Plan]) -> Iterator
         if isinstance(item, End) and (warning := detector.streams[name].warning):
             yield plan, Detected(np.empty(0, EVENT), warning=warning)
         if len(table := detector.take(name, item)):
-            yield plan, Detected(table, detector.coincidences)
+            yield plan, Detected(table, detector.coincidences, leaks=detector.leaks)
 
 
 def solve_all(batches: list[Batch]) -> list[Solved]:

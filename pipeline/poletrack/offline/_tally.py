@@ -154,6 +154,8 @@ def _notes(plan: Plan, counts: _Counts) -> Iterator[str]:
         needed = plan.window + 2 * plan.lead
         takers = "a window and its filters need" if plan.lead else "a window needs"
         yield f"{name} lacks the {needed} unbroken samples that {takers}; give a shorter `window`"
+    elif plan.analysis.watches_fronts and not plan.analysis.baseline:
+        return  # Its modes are not what it is analysed for.
     elif plan.analysis.ambient:
         if not counts.rows:
             yield f"{name} has no ambient modes: lengthen `window`, or drop `ambient`"

@@ -7,16 +7,17 @@ from poletrack.core.settings import Plan
 from poletrack.stream._framer import Framer
 from poletrack.stream._joint_framer import JointFramer
 from poletrack.stream._pieces import OnHole, Piece
-from poletrack.stream.conditioning import Liveness
+from poletrack.stream.conditioning import FrontFinder, Liveness
 
 
 class Cutter(Resumable):
-    """Frame a stream from the sample `position` on, and watch it for silences.
+    """Frame a stream from the sample `position` on, and watch it for silences and fronts.
 
     One that is restored from a saved state gives the same pieces for the samples that follow.
     """
 
-    _STATE = ("_recipe", "_framer", "liveness")
+    _STATE = ("_recipe", "_framer", "liveness", "_fronts")
+    _ADDED = ("_fronts",)
 
     def __init__(self, plan: Plan, position: int = 0, on_hole: OnHole = None) -> None:
         self.plan = plan
@@ -26,6 +27,11 @@ class Cutter(Resumable):
         settings = analysis.band, analysis.whiten, analysis.ambient, analysis.max_missing
         self._recipe = repr((plan.window, plan.hop, plan.stream.width, plan.ranking, *settings))
         self._recipe += analysis.method * (analysis.method != "search")
+        names = plan.stream.channels if analysis.joint else (plan.stream.name,)
+        self._sensors = [k for k, name in enumerate(names) if analysis.is_sensor(name)]
+        self._fronts = [FrontFinder(plan, names[k], position) for k in self._sensors]
+        if analysis.pipe and self._fronts:
+            self._recipe += repr((analysis.pipe.length, analysis.pipe.wave_speed, self._sensors))
 
     @property
     def position(self) -> int:
@@ -38,14 +44,17 @@ class Cutter(Resumable):
         """As `Framer.push`."""
         first = self.position if index is None else index
         pieces = self._framer.push(samples, index, fill=fill)  # It refuses bad chunks at once.
+        for column, finder in zip(self._sensors, self._fronts, strict=True):
+            own = np.reshape(samples, (len(samples), self.plan.stream.width))[:, column]
+            pieces += finder.push(own, first)
         return [*self.liveness.push(samples, first), *pieces]
 
     def finish(self, length: int | None = None) -> list[Piece]:
         """End the stream. If it has a `length`, the samples that have not come are missing."""
-        return self._framer.push(np.empty(0), length) + self._framer.finish()
+        fronts = [front for finder in self._fronts for front in finder.finish()]
+        return [*self._framer.push(np.empty(0), length), *self._framer.finish(), *fronts]
 
     def restore(self, saved: State) -> None:
-        recipe = self._recipe
-        super().restore(saved)
-        if self._recipe != recipe:
+        if isinstance(saved, State) and saved.get("_recipe") != self._recipe:
             raise InputError("the state was saved under other settings")
+        super().restore(saved)

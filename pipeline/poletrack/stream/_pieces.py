@@ -8,7 +8,7 @@ import numpy as np
 from poletrack.core import portable
 from poletrack.estimate import Batch, Solved
 from poletrack.estimate.bursts import Trigger
-from poletrack.stream.conditioning import Silence
+from poletrack.stream.conditioning import Front, Silence
 from poletrack.stream.linking import Linker
 
 UNSEARCHED = "unsearched"
@@ -39,7 +39,7 @@ class Holes:
     """If this is the gap of one channel of a joint stream, which the others went on without."""
 
 
-Piece = Batch | Gap | Holes | Trigger | Silence
+Piece = Batch | Gap | Holes | Trigger | Front | Silence
 
 OnHole = Callable[[int, int], None] | None
 """A function to call with the start and stop of each stretch that is missing, filled or not."""
@@ -66,11 +66,13 @@ class End:
     length: int
 
 
-Step = Found | Gap | Holes | Trigger | Silence | End
+Step = Found | Gap | Holes | Trigger | Front | Silence | End
 """What a piece has become when the detectors get it."""
 
 
-def linked(piece: Solved | Gap | Holes | Trigger | Silence | End, linker: Linker) -> Iterator[Step]:
+def linked(
+    piece: Solved | Gap | Holes | Trigger | Front | Silence | End, linker: Linker
+) -> Iterator[Step]:
     """Yield the steps that a solved piece makes. Rows that wait come before a gap or the end."""
     if isinstance(piece, Solved):
         windows = range(piece.first, piece.first + piece.count)

@@ -9,7 +9,7 @@ from poletrack.core.settings import Plan
 from poletrack.estimate import Batch
 from poletrack.estimate.bursts import Trigger
 from poletrack.stream import Gap, Holes
-from poletrack.stream.conditioning import Silence
+from poletrack.stream.conditioning import Front, Silence
 from poletrack_services.ingest.item import Item, Owner
 from poletrack_services.runtime.progress import Progress
 
@@ -64,8 +64,9 @@ class Backlog(Generic[Owner]):
         self._append(Item(self._feed, "gap", gap.stop, fields | {"reason": reason}))
         self.next_window = after
 
-    def add_trigger(self, trigger: Trigger) -> None:
-        if not self._progress.has_trigger(trigger):
+    def add_trigger(self, trigger: Trigger | Front) -> None:
+        """Add what a search of the samples found. Publish knows a front that comes twice."""
+        if isinstance(trigger, Front) or not self._progress.has_trigger(trigger):
             self._append(Item(self._feed, "trigger", frames=(save_state(trigger),)))
 
     def add_silence(self, silence: Silence) -> None:

@@ -13,7 +13,7 @@ from poletrack.core.settings import Plan
 from poletrack.estimate import Batch
 from poletrack.estimate.bursts import LAG, Trigger
 from poletrack.stream import UNSEARCHED, Cutter, Gap, Holes, Piece
-from poletrack.stream.conditioning import Silence
+from poletrack.stream.conditioning import Front, Silence
 from poletrack_services.ingest.backlog import Backlog
 from poletrack_services.ingest.inbox import Chunk, Inbox
 from poletrack_services.ingest.item import Item
@@ -252,7 +252,7 @@ class Feed:
                 self.backlog.add_silence(piece)
             elif isinstance(piece, Holes):
                 self.backlog.add_holes(piece)
-            elif isinstance(piece, Trigger):
+            elif isinstance(piece, Trigger | Front):
                 self.backlog.add_trigger(piece)
             elif isinstance(piece, Gap) and piece.reason == UNSEARCHED:
                 self.backlog.add_gap(piece, UNSEARCHED)

@@ -19,7 +19,7 @@ from poletrack import InputError, ServiceError
 from poletrack.client.protocol import APPLICATION_ID, ARCHIVE_VERSION
 from poletrack.core import load_state, save_state
 from poletrack.core.settings import Stream
-from poletrack.events import Burst, upgrade_burst
+from poletrack.events import Waiting, upgrade_burst
 from poletrack_services.publish import schema
 from poletrack_services.publish.saved import SavedStream, SavedWatch
 from poletrack_services.publish.snapshots import Snapshots
@@ -175,12 +175,12 @@ class Archive:
         self.db.execute("REPLACE INTO baselines VALUES (?, ?)", (name, data := save_state(saved)))
         self.space.uncommitted += len(data) + _BYTES_A_WRITE
 
-    def save_burst(self, burst: Burst, most: int) -> None:
+    def save_burst(self, burst: Waiting, most: int) -> None:
         """Add one, and keep only the latest `most`."""
         added = self.db.execute("INSERT INTO bursts (state) VALUES (?)", [save_state(burst)])
         self.db.execute("DELETE FROM bursts WHERE number <= ? - ?", [added.lastrowid, most])
 
-    def bursts(self) -> Iterator[Burst]:
+    def bursts(self) -> Iterator[Waiting]:
         rows = self.db.execute("SELECT state FROM bursts ORDER BY number").fetchall()
         return (load_state(state, upgrade_burst) for (state,) in rows)
 

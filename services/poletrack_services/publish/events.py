@@ -13,9 +13,9 @@ from poletrack.core import load_state, save_state
 from poletrack.core.settings import Config, Plan
 from poletrack.core.tables import EVENT, TRACK_ROW, Event
 from poletrack.estimate.bursts import Trigger
-from poletrack.events import Burst, EventDetector, Watch, upgrade_burst_finder
+from poletrack.events import EventDetector, Waiting, Watch, upgrade_burst_finder
 from poletrack.stream import Gap
-from poletrack.stream.conditioning import Silence
+from poletrack.stream.conditioning import Front, Silence
 from poletrack_services.publish.alarms import Alarms
 from poletrack_services.publish.archive import Archive
 from poletrack_services.publish.notifiers import Notifiers
@@ -41,7 +41,9 @@ class LiveDetector:
         self._metrics = metrics
         self._detector = EventDetector(config, self._keep)
         try:
-            self._detector.recall(archive.bursts() if "coincidence" in config.in_use else ())
+            self._detector.recall(
+                archive.bursts() if {"coincidence", "pipe"} & config.in_use else ()
+            )
         except InputError as error:
             log.warning("earlier bursts cannot coincide any more: %s", error)
         self._unsaved: dict[str, None] = {}  # the longest so first
@@ -85,7 +87,7 @@ class LiveDetector:
         if watch.warning and not warned:
             log.warning("%r has %s", name, watch.warning)
 
-    def take(self, plan: Plan, step: Trigger | Silence | Gap) -> None:
+    def take(self, plan: Plan, step: Trigger | Front | Silence | Gap) -> None:
         self._detect(plan, self._detector.take, step, must_save=not isinstance(step, Trigger))
 
     def close(self, plan: Plan) -> None:
@@ -131,15 +133,14 @@ class LiveDetector:
             return np.empty(0, EVENT)
 
     def _publish(self, events: np.ndarray) -> None:
-        streams = {one.event.stream: one.streams for one in self._detector.coincidences}
         for event in map(Event._make, events.tolist()):
             fields, topic = event._asdict(), event.stream
-            if event.kind == "coincidence":
-                fields["streams"], topic = streams[event.stream], ""
+            if len(streams := self._detector.streams_of(event)) > 1:
+                fields["streams"], topic = streams, ""
             self._archive.append(topic, {"type": "event", **fields})
             self._metrics.events.labels(event.kind).inc()
             self.alarms.add(event, fields)
             self.notifiers.add(event, self._archive.head)
 
-    def _keep(self, burst: Burst) -> None:
-        self._archive.save_burst(burst, self._detector.remembered)
+    def _keep(self, waiting: Waiting) -> None:
+        self._archive.save_burst(waiting, self._detector.remembered)

@@ -11,7 +11,7 @@ from poletrack.core import State, load_state, printable, save_state
 from poletrack.core.settings import Analysis, Config, Plan, Stream
 from poletrack.estimate import Solved
 from poletrack.stream import Gap, Holes
-from poletrack.stream.conditioning import NO_SAMPLES, Silence
+from poletrack.stream.conditioning import NO_SAMPLES, Front, Silence
 from poletrack.stream.linking import Linked, Linker
 from poletrack_services.publish.archive import Archive, StreamRecord
 from poletrack_services.publish.events import LiveDetector
@@ -123,7 +123,8 @@ class StreamStates:
                 self._write_holes(live, Holes(*item.header["holes"]), item.header.get("channels"))
             case "trigger":
                 trigger = load_state(item.frames[0])
-                live.progress.trigger_time = trigger.time
+                if not isinstance(trigger, Front):
+                    live.progress.trigger_time = trigger.time
                 self._events.take(live.plan, trigger)
             case "silence":
                 self._events.take(live.plan, Silence(*item.header["silence"]))

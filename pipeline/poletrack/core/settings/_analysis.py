@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from fnmatch import fnmatchcase
 from numbers import Integral, Real
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -13,6 +14,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainSerializer,
     PlainValidator,
     ValidationError,
     field_validator,
@@ -131,20 +133,62 @@ class ShiftSettings(Settings):
     least_damping_ratio: Annotated[float, Field(strict=True, gt=0, lt=1)] | None = None
 
 
+def _sensors(table: object) -> object:
+    """Turn a table into pairs, which can be hashed."""
+    if not isinstance(table, Mapping):
+        raise ValueError(
+            """give a table of globs and places in m, as in { "*:A" = 0, "*:B" = 900 }"""
+        )
+    return tuple(table.items())
+
+
+Sensors = Annotated[
+    tuple[tuple[str, Annotated[float, Field(strict=True)]], ...],
+    BeforeValidator(_sensors),
+    PlainSerializer(dict),
+]
+
+
 class PipeSettings(Settings):
     """The pipe whose leaks are to be placed, in metres and seconds."""
 
     length: Positive
     wave_speed: Positive
-    head: Positive
-    diameter: Positive
-    ends: Literal["reservoir-valve", "reservoir-reservoir"] = "reservoir-valve"
+    head: Positive | None = None
+    diameter: Positive | None = None
+    ends: Literal["reservoir-valve", "reservoir-reservoir", "valve-valve"] = "reservoir-valve"
+    sensors: Sensors = ()
 
     @property
-    def harmonics(self) -> list[float]:
-        """The first three frequencies at which it rings. Higher ones are weak after a pulse."""
-        quarters = (1, 3, 5) if self.ends == "reservoir-valve" else (2, 4, 6)
-        return [quarter * self.wave_speed / (4 * self.length) for quarter in quarters]
+    def is_symmetric(self) -> bool:
+        return self.ends != "reservoir-valve"
+
+    def quarter_waves(self, number: int) -> int:
+        """Return how many the pipe holds in one of its harmonics, which are numbered from 0."""
+        return 2 * number + 1 + self.is_symmetric
+
+    def harmonic(self, number: int) -> float:
+        return self.quarter_waves(number) * self.wave_speed / (4 * self.length)
+
+    def place_of(self, sensor: str) -> float | None:
+        """Return the place of the first of the `sensors` that matches this name."""
+        return next((place for glob, place in self.sensors if fnmatchcase(sensor, glob)), None)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        places = [place for _, place in self.sensors]
+        if len(set(places)) == 1:
+            raise ValueError("a rupture is placed between two 'sensors': give a second place")
+        if outside := [place for place in places if not 0 <= place <= self.length]:
+            raise ValueError(
+                f"a sensor at {outside[0]:g} m is not on the pipe: give places from 0 to 'length'"
+            )
+        if not places and (self.head is None or self.diameter is None):
+            raise ValueError(
+                "give 'head' and 'diameter' to find leaks by their damping, or 'sensors' to find "
+                "ruptures"
+            )
+        return self
 
 
 class Analysis(Settings):
@@ -168,6 +212,20 @@ class Analysis(Settings):
     min_doublet_distance: Annotated[float, Field(strict=True, ge=0)] | None = None
     max_instability: Annotated[float, Field(strict=True, ge=0, allow_inf_nan=True)] | None = None
     lookahead: Annotated[int | str, PlainValidator(_lookahead)] | None = None
+
+    @property
+    def watches_damping(self) -> bool:
+        """Whether leaks are looked for in the damping of a pipe's harmonics."""
+        return bool(self.pipe and self.pipe.head and self.pipe.diameter and self.baseline)
+
+    @property
+    def watches_fronts(self) -> bool:
+        """Whether ruptures are looked for in the falls of a pipe's pressure."""
+        return bool(self.pipe and self.pipe.sensors)
+
+    def is_sensor(self, name: str) -> bool:
+        """Say whether a stream, or a channel of a joint one, is among the pipe's `sensors`."""
+        return self.pipe is not None and self.pipe.place_of(name) is not None
 
     def for_stream(self, name: str) -> "Analysis":
         """The settings of the stream of that name."""
@@ -211,10 +269,10 @@ class Analysis(Settings):
 
     @model_validator(mode="after")
     def _consistent_pipe(self) -> Self:
-        if self.pipe and (self.baseline is None or self.ambient):
-            raise ValueError("[pipe] needs ring-downs: give it a 'baseline', and no 'ambient'")
-        if self.pipe and self.band:
-            first, *_, last = self.pipe.harmonics
+        if self.pipe and not self.pipe.sensors and self.baseline is None:
+            raise ValueError("[pipe] needs a 'baseline' in which it is sound, or else 'sensors'")
+        if self.pipe and self.band and self.watches_damping:
+            first, last = self.pipe.harmonic(0), self.pipe.harmonic(2)
             if not self.band[0] < first < last < self.band[1]:
                 raise ValueError(f"[pipe] rings from {first:.3g} to {last:.3g} Hz: widen 'band'")
         return self

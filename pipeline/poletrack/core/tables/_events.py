@@ -45,6 +45,7 @@ class Event(NamedTuple):
     position_std: float = math.nan
     area_std: float = math.nan
     ringdown_snr_db: float = math.nan
+    at_sensor: str = ""
 
 
 EVENT = np.dtype([(n, object if t is str else t) for n, t in get_type_hints(Event).items()])
@@ -58,21 +59,30 @@ def as_event(message: Mapping[str, Any]) -> Event:
 
 def streams_of(message: Mapping[str, Any]) -> list[str]:
     """Return the streams of a message. Release 0.1 only joined a coincidence's by "+"."""
-    if message.get("kind") != "coincidence":
-        return [message["stream"]]
-    return message.get("streams") or message["stream"].split("+")
+    is_joined = message.get("kind") == "coincidence"
+    return message.get("streams") or (
+        message["stream"].split("+") if is_joined else [message["stream"]]
+    )
 
 
 def in_words(event: Event) -> str:
     """What happened, for a log or a person."""
     at = f"at {event.frequency:.4g} Hz"
     area = f"{1e6 * event.area:.2g} ± {1e6 * event.area_std:.1g} mm²"
+    place = f"at {event.position:.0f} ± {event.position_std:.0f} m"
     match event.kind, event.change:
         case "leak", "or_friction":
             return f"more friction, or a leak of {area} where it damps all harmonics alike"
+        case "leak", "unexplained":
+            return "the damping has changed, and no leak explains it"
+        case "leak", "rupture" if event.at_sensor:
+            sensor = printable(event.at_sensor)
+            return f"a sudden outflow {place}, which may be at {sensor} or beyond it"
+        case "leak", "rupture":
+            return f"a sudden outflow {place}"
         case "leak", change:
             doubt = ", but other places fit too" * (change == "ambiguous")
-            return f"a leak of {area} at {event.position:.0f} ± {event.position_std:.0f} m{doubt}"
+            return f"a leak of {area} {place}{doubt}"
         case "silent" | "resumed", change if change in _SILENCES:
             return _SILENCES[change][event.kind == "resumed"]
         case "shift", "damping":

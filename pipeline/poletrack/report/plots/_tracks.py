@@ -9,10 +9,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
+from poletrack.core.tables import Event
 from poletrack.estimate.bursts import Portrait
+from poletrack.events import Diagnosis, PipeEvidence, Rupture
 from poletrack.report import MOST_MARKS, Sketch, overlap
 from poletrack.report.plots._coincidence import draw_coincidence
 from poletrack.report.plots._lines import DrawnLine, Smoothed, lines_and_strays, smoothed_damping
+from poletrack.report.plots._pipes import draw_diagnosis, draw_rupture
 from poletrack.report.plots._shapes import draw_shapes
 from poletrack.report.plots._style import COLOURS, INK, MUTED, TimeAxis, frequency_axis, literal
 
@@ -26,14 +29,17 @@ _MAIN_WEIGHT = 0.15
 
 
 def draw_tracks(
-    figure: Figure, sketches: Sequence[Sketch], portraits: Sequence[tuple[np.void, Portrait]] = ()
+    figure: Figure,
+    sketches: Sequence[Sketch],
+    portraits: Sequence[tuple[np.void, Portrait | PipeEvidence]] = (),
 ) -> None:
-    """Size the figure for the streams, and give each its panels. Coincidences follow below."""
+    """Size the figure for the streams, and give each its panels. Close-ups follow below."""
     across = 2 if len(sketches) == 4 else min(len(sketches), 3)
     down = -(-len(sketches) // across)
     heights = [2.4, 1.3, 1] + [1.2] * any(sketch.plan.stream.width > 1 for sketch in sketches)
     abreast = min(len(portraits), across) or 1
-    ratios = heights * down + [3.6] * -(-len(portraits) // abreast)
+    has_coincidences = any(isinstance(portrait, Portrait) for _, portrait in portraits)
+    ratios = heights * down + [3.6 if has_coincidences else 2.0] * -(-len(portraits) // abreast)
     figure.set_size_inches(10 if across == 1 else 6.2 * across, 1.58 * sum(ratios))
     grid = figure.add_gridspec(len(ratios), across, height_ratios=ratios)
     for number, sketch in enumerate(sketches):
@@ -47,10 +53,15 @@ def draw_tracks(
                 figure.add_subplot(grid[row + 3, column]), sketch.plan.stream, panels.shapes()
             )
     figure.align_ylabels()
-    for number, pair in enumerate(sorted(portraits, key=lambda pair: pair[0]["time"])):
+    for number, (event, portrait) in enumerate(sorted(portraits, key=lambda pair: pair[0]["time"])):
         row, column = divmod(number, abreast)
         place = grid[len(heights) * down + row, column if abreast > 1 else slice(None)]
-        draw_coincidence(place, *pair, sketches)
+        if isinstance(portrait, Rupture):
+            draw_rupture(figure.add_subplot(place), portrait)
+        elif isinstance(portrait, Diagnosis):
+            draw_diagnosis(figure.add_subplot(place), Event._make(event.tolist()), portrait)
+        else:
+            draw_coincidence(place, event, portrait, sketches)
 
 
 class _Panels:
