@@ -41,7 +41,7 @@ def _score(runs: list[np.ndarray], place: float | None) -> list[object]:
     if not len(placed):
         return [*shares, "", ""]
     errors = abs(placed["position"] - (place or np.inf))
-    return [*shares, float(errors.max()), float((errors / placed["position_std"]).max())]
+    return [*shares, round(errors.max()), round((errors / placed["position_std"]).max(), 1)]
 
 
 def _along_the_pipe(report: Report) -> None:

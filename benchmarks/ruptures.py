@@ -15,7 +15,7 @@ from benchmarks._water_hammer import MAIN, ruptured
 SLOW = True
 
 _CONFIG = Path(__file__).parents[1] / "configs" / "pipe-rupture.toml"
-_SHARES = (0.002, 0.003, 0.005, 0.01, 0.1)
+_SHARES = (0.0005, 0.001, 0.002, 0.01, 0.1)
 _REAL = {
     "drained_three_times": 11_300,
     "drained_and_ringing": 22_000,

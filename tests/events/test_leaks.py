@@ -97,7 +97,7 @@ def test_a_leak_that_came_with_more_demand_is_placed_when_the_demand_goes_back()
 
 @pytest.mark.parametrize(
     ("extra", "quarters"),
-    [(leak(150, 0.001), (1, 2.97, 4.68)), (np.array([0.002, 0.018, 0.05]), (1, 3, 5))],
+    [(leak(150, 0.001), (1, 2.97, 4.68)), (np.array([0.004, 0.02, 0.05]) * (1 + 1j), (1, 3, 5))],
     ids=["a branch", "a wall that creeps"],
 )
 def test_what_no_leak_explains_has_no_place(extra, quarters):

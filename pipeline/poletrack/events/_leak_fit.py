@@ -30,7 +30,7 @@ _ODD_HARMONIC = 0.05
 _PRIORS = {"leak": 0.3, "leak and demand": 0.03, "demand": 0.35, "draw": 0.15, "wall": 0.15}
 _ANYTHING_ELSE = 0.002
 
-_SURE = 0.9
+_SURE = 0.8
 """A leak is placed if it has this probability."""
 
 _STRONGEST = 0.5
@@ -42,6 +42,12 @@ _BRANCH = 0.1
 
 _SOFTER = 0.005
 """A leak moves no frequency. Harmonics that move unequally by this share show a softer wall."""
+
+_LEAST_FALL = 0.3
+"""Creep lowers an angular frequency by at least this share of the extra damping."""
+
+_CREEP_UNSEEN, _WEATHER = 0.005, 0.05
+"""The chance that the temperature hides such a fall, and the chance that it causes one."""
 
 _BIAS = 0.005
 """The error of a place that the theory leaves, as a share of the length."""
@@ -123,7 +129,9 @@ def diagnose(pipe: PipeSettings, measured: Change) -> Diagnosis:
 
     odds, apart = leaks.probability / leaks.probability.sum(), np.tile(places, 2)
     apart -= (place := apart[best])
-    is_ambiguous = pipe.is_symmetric or odds[abs(apart) > _NEAR].sum() > _DOUBT
+    is_ambiguous = (
+        pipe.is_symmetric or of_leak < 1 - 2 * _DOUBT or odds[abs(apart) > _NEAR].sum() > _DOUBT
+    )
     spread = np.ptp(np.quantile(leaks.size, [0.16, 0.84], weights=odds, method="inverted_cdf")) / 2
     verdict = Verdict(
         "ambiguous" if is_ambiguous else "",
@@ -160,13 +168,14 @@ def _explanations(
     }
     scale = abs(measured.extra).max()
     stds = np.hypot(measured.stds, math.hypot(_MODEL_ERROR, misstep) * scale)
-    fits = {}
+    fits, (of_creep, of_others) = {}, _chances_of_moves(measured)
     for name, each in patterns.items():
         fit = _fit(each, measured.extra, stds, scale, is_odd=measured.numbers > 2)
         weights = np.full(len(each), _PRIORS.get(name, _ANYTHING_ELSE) / len(each))
         if name.startswith("leak"):
             strongest = _STRONGEST * 2 * math.pi * measured.frequencies[0]
             weights *= 2 * ((fit.size > 0) & (fit.size < strongest))
+        weights *= of_creep if name == "wall" else of_others
         fits[name] = fit._replace(probability=weights * fit.probability + 1e-300)
     return places, fits
 
@@ -204,6 +213,18 @@ def _misstep(quarters: np.ndarray, speeds: np.ndarray) -> float:
     x, y = np.log(quarters) - np.log(quarters).mean(), np.log(speeds) - np.log(speeds).mean()
     rest = y - max(x @ y / (x @ x), 0) * x
     return float(abs((rest - np.median(rest)) * quarters).max() * math.pi / 2)
+
+
+def _chances_of_moves(measured: Change) -> tuple[float, float]:
+    """Return how well the frequencies' moves fit a wall that creeps, and any other explanation.
+
+    Causality makes such a wall lower the angular frequencies by about as much as it adds damping.
+    """
+    angular, weights = 2 * math.pi * measured.frequencies, measured.stds**-2
+    excess = weights @ (angular * measured.moves + _LEAST_FALL * measured.extra)
+    std = np.linalg.norm(weights * angular * measured.move_stds) + 1e-300
+    z = float(excess / std) / math.sqrt(2)
+    return min(max(math.erfc(z), _CREEP_UNSEEN), 1.0), min(max(math.erfc(-z), _WEATHER), 1.0)
 
 
 def _has_softened(measured: Change) -> bool:

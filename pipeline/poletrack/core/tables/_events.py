@@ -81,7 +81,7 @@ def in_words(event: Event) -> str:
         case "leak", "rupture":
             return f"a sudden outflow {place}"
         case "leak", change:
-            doubt = ", but other places fit too" * (change == "ambiguous")
+            doubt = ", but other places or causes fit too" * (change == "ambiguous")
             return f"a leak of {area} {place}{doubt}"
         case "silent" | "resumed", change if change in _SILENCES:
             return _SILENCES[change][event.kind == "resumed"]
