@@ -1,11 +1,15 @@
 """A pipe's events from close up: the pressures at a rupture, and the damping that a leak adds."""
 
+import textwrap
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from poletrack.core.tables import Event, in_words
 from poletrack.events import Diagnosis, Rupture
 from poletrack.report.plots._style import COLOURS, INK, MUTED, literal
+
+_TITLE_WIDTH = 56
 
 
 def draw_rupture(axes: Axes, rupture: Rupture) -> None:
@@ -43,5 +47,6 @@ def draw_diagnosis(axes: Axes, event: Event, diagnosis: Diagnosis) -> None:
 
 
 def _finish(axes: Axes, event: Event) -> None:
-    axes.set_title(literal(in_words(event)), fontweight="bold", fontsize="medium", wrap=True)
+    lines = textwrap.wrap(in_words(event), _TITLE_WIDTH)
+    axes.set_title("\n".join(map(literal, lines)), fontweight="bold", fontsize="medium")
     axes.legend()

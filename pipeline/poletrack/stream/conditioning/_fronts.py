@@ -38,6 +38,10 @@ _WARM_UP = 6
 _RINGING = 2
 """The pipe rings if more than so many of the latest blocks are loud. A lone step fills no more."""
 
+_FOUNDED, _LONGEST_RINGING = 32, 128
+"""Loudness counts as ringing only after so many usual blocks, and for at most so many. Otherwise a
+sensor that happened to be calm at first would never have its restlessness learnt."""
+
 _BEFORE, _AFTER = 2, 3
 """The blocks that are kept on either side of the one that is judged."""
 
@@ -66,7 +70,7 @@ class Front:
 class FrontFinder(Resumable):
     """Find the fronts of one sensor, from the sample `position` on."""
 
-    _STATE = ("_start", "_samples", "_latest", "_usual", "_ringing_for", "_resolution")
+    _STATE = ("_start", "_samples", "_latest", "_usual", "_ringing_for", "_resolution", "_was_loud")
 
     def __init__(self, plan: Plan, sensor: str, position: int = 0) -> None:
         pipe = plan.analysis.pipe
@@ -80,7 +84,7 @@ class FrontFinder(Resumable):
         self._start, self._samples = position, np.empty(0)
         self._latest: deque[np.ndarray] = deque(maxlen=_ECHOES)  # each block's greatest differences
         self._usual = np.empty((0, len(self._scales)))
-        self._ringing_for, self._resolution = 0, math.inf
+        self._ringing_for, self._resolution, self._was_loud = 0, math.inf, False
 
     def push(self, samples: np.ndarray, index: int) -> list[Front]:
         """Take the samples from `index` on. Those that it skips are missing, and so is NaN."""
@@ -122,14 +126,13 @@ class FrontFinder(Resumable):
             # A slow fall may have begun in the last block, so that one is looked at more closely.
             echoes = np.max(list(self._latest)[:-1], axis=0)
             thresholds = np.maximum(_ABOVE_USUAL * usual, _ABOVE_ECHOES * echoes)
-            for k in np.flatnonzero(
-                (greatest > thresholds) & (self._latest[-1] <= thresholds).all()
-            ):
+            loud = np.flatnonzero(greatest > thresholds)
+            for k in () if self._was_loud else loud:
                 at = own.start + int((abs(differences[k][own]) > thresholds[k]).argmax())
-                if fronts := self._front(
-                    raw, smooth, differences[k], self._scales[k], at, thresholds[k]
-                ):
+                found = differences[k], self._scales[k], at, thresholds[k]
+                if fronts := self._front(raw, smooth, *found):
                     break
+            self._was_loud = len(loud) > 0
         self._learn(greatest, usual, held[own.start - block : own.start])
         return fronts
 
@@ -138,7 +141,7 @@ class FrontFinder(Resumable):
         floor = max(1e-9 * pressure, self._resolution if self._resolution < math.inf else 1e-300)
         if not len(self._usual):
             return np.full(len(self._scales), floor)
-        rank = min(len(self._usual) // 32, 2) + 1
+        rank = min(len(self._usual) // _FOUNDED, 2) + 1
         return np.maximum(np.partition(self._usual, -rank, axis=0)[-rank], floor)
 
     def _learn(self, greatest: np.ndarray, usual: np.ndarray, samples: np.ndarray) -> None:
@@ -148,10 +151,10 @@ class FrontFinder(Resumable):
             self._resolution = float(steps[steps > 0].min(initial=self._resolution))
         if len(self._latest) == _ECHOES:
             ratios = (np.array([*self._latest, greatest]) / usual).max(axis=1)
-            has_begun = len(self._usual) > 0 and np.sum(ratios > _ABOVE_USUAL) > _RINGING
+            has_begun = len(self._usual) >= _FOUNDED and np.sum(ratios > _ABOVE_USUAL) > _RINGING
             goes_on = self._ringing_for > 0 and ratios.max() > 1.25
             self._ringing_for = self._ringing_for + 1 if has_begun or goes_on else 0
-            if not 0 < self._ringing_for < _MEMORY:
+            if not 0 < self._ringing_for < _LONGEST_RINGING:
                 self._usual = np.vstack([self._usual[1 - _MEMORY :], self._latest[0]])
         elif len(self._latest) == _WARM_UP - 1 and not len(self._usual):
             self._usual = np.array(self._latest)
