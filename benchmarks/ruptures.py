@@ -38,7 +38,9 @@ def run(report: Report) -> None:
                 extra += len(events[1:])
             is_covered = np.array(errors) <= 3 * np.array(stds)
             figures = [np.quantile(errors, 0.9), f"{is_covered.mean():.0%}"] if errors else ["", ""]
-            lines.append([opening, f"{share:.1%}", f"{len(errors) / runs:.0%}", *figures, extra])
+            lines.append(
+                [opening, f"{100 * share:g}%", f"{len(errors) / runs:.0%}", *figures, extra]
+            )
     header = ("opens in, s", "outflow over flow", "found", "error in 9 of 10, m", "within 3 sigma")
     report.table((*header, "further events"), lines)
     if report.data:

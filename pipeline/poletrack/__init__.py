@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from poletrack._result import Result
     from poletrack._run import analyze, track
     from poletrack._tracker import Tracker
-    from poletrack.client import Sender, Subscriber, export, status
+    from poletrack.client import Sender, Subscriber, acknowledge, export, status
     from poletrack.core import Signal
     from poletrack.estimate import classify_poles, find_modes
     from poletrack.files import read
@@ -37,6 +37,7 @@ __all__ = [
     "Signal",
     "Subscriber",
     "Tracker",
+    "acknowledge",
     "analyze",
     "classify_poles",
     "export",
@@ -54,6 +55,7 @@ _HOMES = {
     "Signal": "core",
     "Subscriber": "client",
     "Tracker": "_tracker",
+    "acknowledge": "client",
     "analyze": "_run",
     "classify_poles": "estimate",
     "export": "client",

@@ -10,7 +10,7 @@ import pytest
 
 import poletrack
 from detecting import ROOT
-from live import PATIENCE, Command, Service
+from live import PATIENCE, Command, Service, free_port
 from piping import FRICTION, leak, pulses
 from poletrack_services.cli import main
 
@@ -76,6 +76,27 @@ def test_the_page_follows_the_chosen_stream(page, service, url):
     assert page.locator("canvas").count() >= 3
     assert not problems
     assert [one for one in requests if not one.startswith((url, "data:"))] == []
+
+
+def test_a_dead_service_is_shown_and_so_is_its_return(page, tmp_path):
+    address = f"tcp://127.0.0.1:{free_port()}"
+    samples = tone(50)
+    samples[-200:] += 5 * np.cos(np.arange(200))  # A loud stray is not the headline.
+    with Command("watch", "--from", address, "--listen", "127.0.0.1:0") as watch:
+        with Service(tmp_path, publish=address) as service:
+            page.goto(re.search(r"http://\S+", watch.wait_for("ready"))[0])
+            service.send("mains", np.append(samples, np.full(6000, 1.0)))
+            page.get_by_text(re.compile(r"ended.*strongest (50|49\.9)")).wait_for()
+            page.get_by_text("the samples have stopped changing").wait_for()
+            service.kill()
+        banner = page.get_by_text("Lost the service")
+        banner.wait_for()
+        page.get_by_text(re.compile("^unknown · ")).wait_for()
+        page.screenshot(path=tmp_path / "lost.png")
+        with Service(tmp_path, publish=address):
+            banner.wait_for(state="hidden")
+            poletrack.acknowledge(address, "mains")
+            page.get_by_text("the samples have stopped changing").wait_for(state="hidden")
 
 
 def test_listening_beyond_loopback_must_be_asked_for(capsys, tmp_path):

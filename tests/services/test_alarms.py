@@ -13,7 +13,10 @@ import pytest
 
 import poletrack
 from live import PATIENCE, Command, Peer, Service, broker, of_type, tone
+from poletrack.core.settings import Notify, load_config
 from poletrack_services.cli import main
+from poletrack_services.runtime.checks import check_reload
+from poletrack_services.runtime.targets import open_target
 
 FLAT = np.concatenate([tone(8), np.full(6000, 4.0)])
 
@@ -26,11 +29,13 @@ def webhook(listener, *failures):
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
             body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-            if not statuses:
+            if not (has_failed := bool(statuses)):
                 bodies.put(body | {"login": self.headers["Authorization"]})
             self.send_response(statuses.pop() if statuses else 204)
             self.send_header("Location", "/elsewhere")
+            self.send_header("Retry-After", "1")
             self.end_headers()
+            self.wfile.write(f"no such hook: {self.path}".encode() * has_failed)
 
         def log_message(self, *_):
             pass
@@ -56,8 +61,9 @@ def test_a_flat_sensor_reaches_a_webhook_that_was_down_across_a_restart(tmp_path
             service.wait_for("cannot notify")
             assert service.stop() == 0
             assert "secret" not in service.log
-        with Service(tmp_path, config) as service, webhook(listener, 500, 302) as receive:
+        with Service(tmp_path, config) as service, webhook(listener, 500, 429) as receive:
             first = receive()
+            assert "429 Too Many Requests" in service.wait_for("asks for a pause of 1 s")
             assert service.metrics()["poletrack_alarm flat silent pump"] == 1
             assert main(["status", "--from", service.publish]) == 0
             service.send("pump", tone(8), append=True)
@@ -76,8 +82,71 @@ def test_a_flat_sensor_reaches_a_webhook_that_was_down_across_a_restart(tmp_path
         "7.040 s",
         "1000 Hz, window 256, hop 128",
         "none",
-        "silent: the samples have stopped changing",
+        "silent: the samples have stopped changing (at 6.152 s)",
     ]
+
+
+def test_a_refused_alarm_holds_up_no_other_and_acknowledging_takes_an_alarm_down(tmp_path, capsys):
+    def stream(name):
+        return next(one for one in poletrack.status(service.publish) if one["stream"] == name)
+
+    with socket.socket() as plain, socket.socket() as chat:
+        for listener in (plain, chat):
+            listener.bind(("127.0.0.1", 0))
+        (tmp_path / "url").write_text(f"json://127.0.0.1:{chat.getsockname()[1]}/t0ken\n")
+        config = f"[[notify]]\nurl = 'http://127.0.0.1:{plain.getsockname()[1]}/t0ken'\n"
+        config += "[[notify]]\nurl_file = 'url'"
+        with webhook(plain, 400) as receive, webhook(chat, 400) as receive_chat:
+            with Service(tmp_path, config) as service:
+                service.send("old", FLAT)
+                service.send("pump", FLAT)
+                assert receive()["stream"] == "pump"
+                assert receive_chat()["message"] == "pump: the samples have stopped changing"
+                service.wait_for_metric("poletrack_refused_alarms", lambda count: count == 2)
+                reasons = sorted(one["reason"] for one in stream("old")["refused"])
+                assert reasons[0].endswith("400 Bad Request no such hook: /…")
+                assert poletrack.acknowledge(service.publish, "old", "leak") == 0
+                assert main(["acknowledge", "--from", service.publish, "--stream", "old"]) == 0
+                assert main(["acknowledge", "--from", service.publish, "--stream", "odd"]) == 2
+                assert "there is no stream 'odd'" in capsys.readouterr().err
+                assert "t0ken" not in service.log + str(reasons)
+            with Service(tmp_path, config) as service:
+                assert (stream("old")["alarms"], stream("old")["refused"]) == ([], [])
+                alarms = [name for name in service.metrics() if name.startswith("poletrack_alarm")]
+                assert alarms == ["poletrack_alarm flat silent pump"]
+                service.send("old", FLAT, append=True)
+                assert [alarm["change"] for alarm in stream("old")["alarms"]] == ["flat"]
+
+
+def test_an_alarm_that_the_brokers_access_list_denies_has_not_arrived(tmp_path):
+    (tmp_path / "acl").write_text("topic readwrite allowed\n")
+    with broker(tmp_path, f"allow_anonymous true\nacl_file {tmp_path / 'acl'}") as port:
+        allowed, denied = (
+            open_target(Notify(broker=f"127.0.0.1:{port}", topic=x)) for x in ("allowed", "denied")
+        )
+        allowed.deliver(b"{}")
+        with pytest.raises(OSError, match="Not authorized"):
+            denied.deliver(b"{}")
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "[[notify]]\nurl = 'https://me:s3cret@host/hook'\ntopic = 'a'",
+        "[[notify]]\nurl = 'https://host:s3cret/hook'",
+        "[[notify]]\nurl = 'htps//host/s3cret'",
+        "[[notify]]\nurl = 'nowhere://s3cret'",
+        "[[notify]]\nurl = 'https://host/s3cret'\nkinds = ['lake']",
+        "[notify]\nurl = 'https://host/s3cret'",
+        "notify = 'https://host/s3cret'",
+        "[[mqtt]]\nstream = 'a'\nrate = 1\ntopic = 't'\nbroker = 'me:s3cret@host:1'",
+    ],
+)
+def test_a_mistake_in_the_config_shows_no_secret(tmp_path, table):
+    (tmp_path / "config.toml").write_text(table)
+    with pytest.raises(poletrack.SettingsError) as refusal:
+        check_reload(load_config(tmp_path / "config.toml", archive=tmp_path / "none"))
+    assert "s3cret" not in str(refusal.value)
 
 
 def test_an_alarm_reaches_a_broker_and_subscribe_shows_and_writes_it_at_once(tmp_path):

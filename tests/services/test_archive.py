@@ -66,14 +66,16 @@ def test_the_names_of_past_streams_do_not_crowd_out_the_messages(tmp_path):
 
 
 def test_retention_by_age_and_numbers_carry_on_from_an_empty_archive(tmp_path, monkeypatch):
-    now = time.time()
+    passed, now, ticks = 0, time.time(), time.monotonic
+    monkeypatch.setattr(time, "time", lambda: now + passed)
+    monkeypatch.setattr(time, "monotonic", lambda: ticks() + passed)
     with closing(Archive(tmp_path / "a")) as archive:
         for hour in range(4):
-            monkeypatch.setattr(time, "time", lambda hour=hour: now + 3600 * hour)
+            passed = 3600 * hour
             fill(archive, 10)
         trim(archive, 5400)
         assert numbers(archive.read(0, None)) == list(range(21, 41))
-        monkeypatch.setattr(time, "time", lambda: now + 1e6)
+        passed = 1e6
         trim(archive, 5400)
     with closing(Archive(tmp_path / "a")) as archive:
         fill(archive, 1)

@@ -15,8 +15,10 @@ import numpy as np
 import psutil
 import pytest
 
+import poletrack
 from live import (
     HOP,
+    PATIENCE,
     RATE,
     WINDOW,
     Command,
@@ -29,8 +31,11 @@ from live import (
     tone,
     tone_windows,
 )
-from poletrack import Sender, ServiceError, Subscriber
+from poletrack import Sender, ServiceError, Subscriber, estimate
+from poletrack.client.protocol import Connection
 from poletrack.core.tables import TRACK_ROW
+from poletrack_services import solve
+from poletrack_services.runtime.watchdog import Watchdog
 
 
 def test_rows_are_unchanged_when_solvers_are_killed_and_stopped(tmp_path):
@@ -225,3 +230,25 @@ def test_a_port_in_use_is_named(tmp_path):
         service = Service(tmp_path, ingest=address)
         assert service.finish() == 1
     assert f"cannot listen on {address}: Address already in use" in service.log
+
+
+@pytest.mark.parametrize("fails", ["every window", "what others solve"])
+def test_a_faulty_solver_is_sent_away_and_costs_no_window(tmp_path, fails):
+    def faulty(batch):
+        if fails == "every window" or batch.samples.shape[-1] == 256:
+            raise MemoryError
+        return estimate.solve(batch)
+
+    samples = tone(300)
+    with Service(tmp_path, workers=0) as service, ThreadPoolExecutor() as threads:
+        connection = Connection(service.ingest, "ingest", None, None)
+        solving = threads.submit(solve.run, connection, Watchdog(hears_signals=False), faulty)
+        service.wait_for("joined")
+        if fails == "every window":  # Then even the only solver takes no window with it.
+            sending = threads.submit(service.send, "s", samples)
+            service.wait_for("is sent away")
+        with service.more_solvers(1):
+            sending.result() if fails == "every window" else service.send("s", samples)
+        with pytest.raises(poletrack.ServiceError, match="this solver fails"):
+            solving.result(PATIENCE)
+        assert_same(rows(service.replay("s")), offline("s", samples))

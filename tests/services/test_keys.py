@@ -6,11 +6,13 @@ from contextlib import closing
 
 import pytest
 
+import poletrack
 from live import PATIENCE, RATE, Forwarder, Peer, Service, assert_same, offline, port_of, rows, tone
 from poletrack import Sender, ServiceError, SettingsError, Subscriber
-from poletrack.client.protocol import Connection, wire
+from poletrack.client.protocol import Connection, read_public_key, wire
 from poletrack_services import solve
 from poletrack_services.cli import main
+from poletrack_services.runtime import gate
 from poletrack_services.runtime.watchdog import Watchdog
 
 
@@ -62,7 +64,7 @@ def test_only_a_listed_key_may_send_subscribe_or_solve(tmp_path):
 
 
 def test_a_key_has_the_roles_of_its_folders_and_its_subscriber_outlasts_a_removal(tmp_path, caplog):
-    for name in ("service", "send", "subscribe", "solve"):
+    for name in ("service", "send", "subscribe", "solve", "acknowledge"):
         assert main(["keys", str(tmp_path / name)]) == 0
         (tmp_path / "clients" / name).mkdir(parents=True)
         shutil.copy(tmp_path / f"{name}.key", tmp_path / "clients" / name)
@@ -93,6 +95,9 @@ def test_a_key_has_the_roles_of_its_folders_and_its_subscriber_outlasts_a_remova
 
         with service.more_solvers(1, **keys("solve")):
             service.send("before", tone(1), **keys("send"))
+            with pytest.raises(ServiceError, match="may not acknowledge"):
+                poletrack.acknowledge(service.publish, "before", **keys("subscribe"))
+            assert poletrack.acknowledge(service.publish, "before", **keys("acknowledge")) == 0
             assert [reader.receive()["type"] for _ in range(3)] == ["start", "tracks", "end"]
             (tmp_path / "clients/subscribe/subscribe.key").unlink()
             tunnel.cut()
@@ -101,3 +106,16 @@ def test_a_key_has_the_roles_of_its_folders_and_its_subscriber_outlasts_a_remova
             assert reader.receive(0.1) is None
         shutil.copy(tmp_path / "subscribe.key", tmp_path / "clients/subscribe")
         assert reader.receive(PATIENCE)["stream"] == "meanwhile"
+
+
+def test_a_key_file_is_read_again_only_when_it_has_changed(tmp_path, monkeypatch):
+    for name in "abc":
+        assert main(["keys", str(tmp_path / name)]) == 0
+    keys = {name: read_public_key(tmp_path / f"{name}.key") for name in "abc"}
+    spare, reads = (tmp_path / "c.key").rename(tmp_path / "spare"), []
+    monkeypatch.setattr(gate, "read_public_key", lambda x: reads.append(x) or read_public_key(x))
+    folder = gate._KeyFolder(tmp_path)
+    assert [folder.lists(keys[name]) for name in "abcabc"] == [True, True, False] * 2
+    assert len(reads) == 2
+    spare.replace(tmp_path / "a.key")
+    assert [folder.lists(keys[name]) for name in "abc"] == [False, True, True]

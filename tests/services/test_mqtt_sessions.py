@@ -4,7 +4,7 @@ import json
 import shutil
 import subprocess
 import urllib.error
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from itertools import islice
 
 import numpy as np
@@ -24,10 +24,8 @@ from live import (
     toml,
     tone,
 )
-from poletrack import Subscriber
+from poletrack import SettingsError, Subscriber
 from poletrack.core.settings import MqttSource
-from poletrack_services.sources.mqtt import MqttReader
-from poletrack_services.sources.spool import Place, Spool
 
 
 def source(port, stream="m", **settings):
@@ -146,16 +144,71 @@ def test_a_wrong_password_or_certificate_is_named_and_unhealthy(tmp_path):
 
 
 def test_a_device_that_boots_with_the_same_samples_is_no_repeat(tmp_path):
-    with broker(tmp_path) as port, closing(Spool(tmp_path / "spool")) as spool:
-        settings = MqttSource(stream="m", rate=RATE, broker=f"127.0.0.1:{port}", topic="t")
-        with closing(MqttReader(settings, spool)) as reader:
-            while not reader.is_up:
-                reader.read(0.05)
-            indices, heard = [*range(30), 28, 0], []
-            messages = [("t", json.dumps({"index": k, "samples": [0]}), 1) for k in indices]
-            publish.multiple(messages, "127.0.0.1", port)
-            while len(heard) < 31:
-                if chunk := reader.read(0.05):
-                    heard.append(chunk.start)
-                    spool.add(Place({}, 0, len(heard)), chunk.samples, chunk.mark)
-    assert heard == [*range(30), 0]
+    with broker(tmp_path) as port, Service(tmp_path, source(port)) as service:
+        service.wait_for("subscribed")
+        indices = [*range(30), 28, 0]
+        messages = [("t", json.dumps({"index": k, "samples": [0]}), 1) for k in indices]
+        publish.multiple(messages, "127.0.0.1", port)
+        service.wait_for_metric("poletrack_samples_total", lambda count: count == 31)
+        assert service.log.count("has restarted") == 1
+
+
+def test_a_fleet_shares_one_connection_across_a_restart_and_a_changed_topic_leaves_nothing(
+    tmp_path,
+):
+    sensors = {f"site{k % 3}/{k}": tone(7, seed=k) for k in range(30)}
+
+    def config(topic):
+        fleet = toml("mqtt", stream="f", rate=RATE, broker=f"127.0.0.1:{port}", topic="plant/+/x/#")
+        return fleet + source(port, client_id="ours").replace('"t"', f'"{topic}"')
+
+    def post_all(part):
+        messages = [
+            (f"plant/{name.replace('/', '/x/')}", json.dumps(samples[part].tolist()), 1)
+            for name, samples in sensors.items()
+        ]
+        publish.multiple(messages, "127.0.0.1", port)
+
+    with broker(tmp_path) as port:
+        with Service(tmp_path, config("t") + source(port, "beside")) as service:
+            service.wait_for("subscribed", 3)
+            post_all(slice(500))
+            service.wait_for_metric("poletrack_samples_total", lambda count: count == 30 * 500)
+            (stage,) = service.stages("sources")
+            assert (
+                sum(x.raddr and x.raddr.port == port for x in stage.net_connections() if x.raddr)
+                == 2
+            )
+            assert service.stop() == 0
+        post_all(slice(500, None))
+        post(port, tone(20, seed=98))  # The broker keeps these of the old topic for us.
+        with Service(tmp_path, config("new")) as service:
+            service.wait_for("subscribed", 2)
+            publish.single("new", json.dumps(tone(7).tolist()), 1, hostname="127.0.0.1", port=port)
+            for name, samples in {
+                **{f"f/{k}": x for k, x in sensors.items()},
+                "m": tone(7),
+            }.items():
+                expected = offline(name, samples)
+                assert_same(rows(read_until(service, name, expected["time"][-1])), expected)
+
+
+@pytest.mark.parametrize(
+    ("topic", "heard", "stream"),
+    [
+        ("a/+/c", "a/b/c", "s/b"),
+        ("a/#", "a/b/c", "s/b/c"),
+        ("a/#", "a", "s"),
+        ("a/+", "a/b/c", None),
+        ("a/b", "a/c", None),
+        ("+/b/#", "a", None),
+    ],
+)
+def test_a_stream_is_named_after_the_levels_that_match(topic, heard, stream):
+    assert MqttSource(stream="s", rate=1, broker="h:1", topic=topic).stream_at(heard) == stream
+
+
+@pytest.mark.parametrize("topic", ["a/#/b", "a+", "a/b#", ""])
+def test_a_wildcard_must_be_a_whole_level(topic):
+    with pytest.raises(SettingsError, match="a whole level"):
+        MqttSource.checked({"stream": "s", "rate": 1, "broker": "h:1", "topic": topic})

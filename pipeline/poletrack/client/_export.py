@@ -2,9 +2,11 @@
 
 import math
 import os
+import shutil
 import sqlite3
+import tempfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
@@ -76,11 +78,37 @@ def open_archive(
     if not Path(path).is_file():
         raise InputError(f"there is no archive {path}: name the service's `archive` file")
     try:
-        uri = f"{Path(path).resolve().as_uri()}?mode=ro"
-        with closing(sqlite3.connect(uri, uri=True, timeout=30)) as db:
+        with ExitStack() as resources:
+            db = _connect(Path(path).resolve(), resources)
             yield ArchiveReader(db, stream, _limits("span", span), _limits("band", band))
     except sqlite3.DatabaseError as error:
         raise InputError(f"cannot read {path} as a poletrack archive: {error}") from None
+
+
+def _connect(path: Path, resources: ExitStack) -> sqlite3.Connection:
+    """Open an archive to read it, even for a user who may not write beside it.
+
+    SQLite needs a file of shared memory there. If it cannot make one, no service has the archive
+    open, so it is read as it is, or from a copy if a crash has left a log to be applied.
+    """
+
+    def opened(path: Path, how: str) -> sqlite3.Connection:
+        db = sqlite3.connect(f"{path.as_uri()}?{how}", uri=True, timeout=30)
+        resources.enter_context(closing(db)).execute("PRAGMA user_version")
+        return db
+
+    try:
+        return opened(path, "mode=ro")
+    except sqlite3.OperationalError as error:
+        is_locked_out = error.sqlite_errorname.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN"))
+        if not (is_locked_out and os.access(path, os.R_OK)):
+            raise
+    if not (log := Path(f"{path}-wal")).exists() or not log.stat().st_size:
+        return opened(path, "immutable=1")
+    folder = Path(resources.enter_context(tempfile.TemporaryDirectory()))
+    for file in (path, log):
+        shutil.copyfile(file, folder / file.name)
+    return opened(folder / path.name, "mode=ro")
 
 
 class ArchiveReader:
@@ -128,8 +156,8 @@ class ArchiveReader:
     def events(self) -> np.ndarray:
         old = "SELECT number FROM messages WHERE number <= ? AND type = 'event'"
         new = (
-            "SELECT number FROM events WHERE time >= ?1 AND time < ?2"
-            " AND (?3 IS NULL OR stream = ?3 OR kind IN ('coincidence', 'leak'))"
+            "SELECT number FROM events WHERE time >= ? AND time < ?"
+            " AND (stream = coalesce(?, stream) OR kind IN ('coincidence', 'leak'))"
         )
         numbers = self._column(old, self._untabled)
         numbers += self._column(new, *self._span, self._stream) if self._has_tables else []

@@ -1,4 +1,4 @@
-"""Asking a service how its streams are."""
+"""Asking a service how its streams are, and taking down their alarms."""
 
 from contextlib import closing
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import msgpack
 
 from poletrack.client.protocol import Connection, KeyFile, refusal_error, wire
-from poletrack.core import DEFAULT_PUBLISH
+from poletrack.core import DEFAULT_PUBLISH, SettingsError, check_stream_name
 
 
 def status(
@@ -33,8 +33,9 @@ def status(
         ``stream``; its ``state``: running, silent, ended or broke off; ``last_sample``, on its own
         clock, and whether that is ``dated``; ``rate``; its ``settings``; its ``baseline``: none,
         learning or learnt; that one's ``modes``, as frequency and damping, and the
-        ``former_modes`` before a shift that stands; its ``alarms``, which are events; and a
-        ``warning`` if it cannot be watched as its settings ask.
+        ``former_modes`` before a shift that stands; its ``alarms``, which are events; those
+        that a target has ``refused``; and a ``warning`` if it cannot be watched as its settings
+        ask, or its samples come at another rate.
 
     Examples
     --------
@@ -42,12 +43,65 @@ def status(
     >>> [one["stream"] for one in streams if one["alarms"]]
     ['north main']
     """
+    return msgpack.unpackb(_ask(address, key, server_key, timeout, "status", "status").frames[0])
+
+
+def acknowledge(
+    address: str,
+    stream: str,
+    kind: str | None = None,
+    *,
+    timeout: float = 10.0,
+    key: KeyFile | None = None,
+    server_key: KeyFile | None = None,
+) -> int:
+    """Take down a stream's alarms, and return how many there were.
+
+    They leave `status`, the page and the metrics. Each comes again if its cause does, and the
+    archive keeps their events.
+
+    Parameters
+    ----------
+    address
+        The service's publish address.
+    stream
+        The stream's name.
+    kind
+        Only alarms of this kind: ``"shift"``, ``"leak"``, ``"silent"`` or ``"coincidence"``.
+    timeout
+        Seconds after which no answer raises `ServiceError`.
+    key, server_key
+        For a service with keys: the files of your secret key, which needs the role
+        ``acknowledge``, and of the service's public key.
+
+    Examples
+    --------
+    >>> poletrack.acknowledge("tcp://127.0.0.1:7551", "north main", "leak")
+    1
+    """
+    if not isinstance(kind, str | None):
+        raise SettingsError(f"`kind={kind!r}` is not valid: give a kind of event, such as 'leak'")
+    where, fields = (address, key, server_key), {"stream": check_stream_name(stream), "kind": kind}
+    return _ask(*where, timeout, "acknowledge", "acknowledged", **fields).integer("count")
+
+
+def _ask(
+    address: str,
+    key: KeyFile | None,
+    server_key: KeyFile | None,
+    timeout: float,
+    question: str,
+    answer: str,
+    /,
+    **fields: Any,
+) -> wire.Message:
+    """Send a message of the type `question`, and return the one of the type `answer`."""
     with closing(Connection(address, "publish", key, server_key)) as connection:
         for message in connection.answers(timeout):
             if message.type == "welcome":
-                connection.send(wire.encode("status"))
-            elif message.type == "status":
-                return msgpack.unpackb(message.frames[0])
+                connection.send(wire.encode(question, **fields))
+            elif message.type == answer:
+                return message
             elif message.type == "refused":
                 raise refusal_error(message)
     raise connection.unanswered(timeout)

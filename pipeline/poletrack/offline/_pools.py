@@ -100,6 +100,7 @@ def _cluster(address: str) -> Iterator[Pool]:
             raise ServiceError(
                 f"the Dask scheduler at {address} has no workers: add some"
             ) from None
+        _check_releases(client, address)
         try:
             yield Pool(client.get_executor(pure=False), _Threads(client), has_processes=True)
         except KilledWorker:
@@ -109,6 +110,26 @@ def _cluster(address: str) -> Iterator[Pool]:
             ) from None
         except CancelledError:
             raise ServiceError(f"the Dask scheduler at {address} went away") from None
+
+
+def _check_releases(client: Any, address: str) -> None:
+    """Refuse a cluster that lacks this release. Its scheduler needs it too, to unpickle tasks."""
+
+    def release() -> str:  # It is local so that it travels as code, and not by its name.
+        from importlib import metadata, util
+
+        if util.find_spec("poletrack") is None:
+            return "no"
+        return next((one.version for one in metadata.distributions(name="poletrack")), "unreleased")
+
+    found = {"scheduler": client.run_on_scheduler(release)}
+    found |= {f"worker {name}": one for name, one in client.run(release).items()}
+    for who, theirs in found.items():
+        if theirs != release():
+            raise ServiceError(
+                f"the Dask {who} at {address} has {theirs} poletrack, and this is {release()}: "
+                "install this release on the scheduler and on every worker"
+            )
 
 
 class _Threads:

@@ -29,6 +29,7 @@ COMMANDS: list[str] = [
     "send",
     "subscribe",
     "status",
+    "acknowledge",
     "watch",
     "export",
     "worker",

@@ -2,7 +2,7 @@
 
 import heapq
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
 from fnmatch import fnmatchcase
 from operator import itemgetter
@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 from typer import Argument, Option
 
+from poletrack import InputError
 from poletrack.client.protocol import Connection
 from poletrack.core import DEFAULT_INGEST
 from poletrack_services.cli.connecting import Key, ServerKey
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from poletrack.client import Sender
     from poletrack.core.settings import Stream
     from poletrack.files import Recording
+    from poletrack_services.cli.lines import Lines
 
 _REALTIME_STEP = 0.01
 _STEP_SAMPLES = 8192
@@ -37,6 +39,9 @@ def send(
     stream: Annotated[
         str | None, Option(metavar="NAME", help="The stream's name. [default: the file's]")
     ] = None,
+    lines: Annotated[
+        bool, Option("--lines", help="Standard input is text: a sample or a row on each line.")
+    ] = False,
     realtime: Annotated[
         bool, Option("--realtime", help="Send at the pace of the recording.")
     ] = False,
@@ -62,17 +67,22 @@ def send(
     """Feed recordings or a pipe to a running service.
 
     Each channel is a stream, or for a joint service each file. The status is 0 once all is in the
-    archive. To feed a microphone:
+    archive. To feed a microphone, or a serial port:
 
     \b
       arecord -t raw -f S16_LE -r 8000 | poletrack send - --dtype int16 --rate 8000 --stream mic
+      poletrack send - --lines --rate 100 --stream probe < /dev/ttyUSB0
     """
     from poletrack.client import Sender
+    from poletrack_services.cli.lines import Lines
     from poletrack_services.runtime.process import allow_many_sockets
 
     allow_many_sockets()
     with ExitStack() as stack:
-        recordings = stack.enter_context(source.open(files))
+        if lines and list(map(str, files)) != ["-"]:
+            raise InputError("--lines reads standard input: give - as the only file")
+        recordings: list[Recording | Lines] = [Lines(source)] if lines else []
+        recordings += [] if lines else stack.enter_context(source.open(files))
         globs = [["*", bool(joint)]]
         if joint is None and any(len(recording.channels) > 1 for recording in recordings):
             globs = _joint_globs(Connection(to, "ingest", key, server_key), timeout)
@@ -111,7 +121,7 @@ def send(
     say(f"sent {count:,} samples of {_describe(names)}")
 
 
-def _is_joint(recording: "Recording", stream: str | None, globs: list[list]) -> bool:
+def _is_joint(recording: "Recording | Lines", stream: str | None, globs: list[list]) -> bool:
     name = stream or recording.streams(True)[0].name
     return next((is_joint for glob, is_joint in globs if fnmatchcase(name, glob)), False)
 
@@ -124,7 +134,7 @@ def _joint_globs(connection: Connection, timeout: float) -> list[list]:
     return welcome.header.get("joint") or []
 
 
-def _names(groups: "list[list[Stream]]", stream: str | None) -> list[str]:
+def _names(groups: "Sequence[Sequence[Stream]]", stream: str | None) -> list[str]:
     names = [one.name for group in groups for one in group]
     if stream is None:
         return names
@@ -141,7 +151,7 @@ def _describe(names: list[str]) -> str:
 
 
 def _chunks(
-    recording: "Recording", senders: "list[Sender]", *, realtime: bool
+    recording: "Recording | Lines", senders: "list[Sender]", *, realtime: bool
 ) -> "Iterator[tuple[float, Sender, np.ndarray]]":
     """Short chunks of each channel in turn, with the seconds after which each is complete."""
     rate, position = recording.channels[0].rate, 0

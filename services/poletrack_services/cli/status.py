@@ -31,7 +31,12 @@ def _cells(stream: dict[str, Any]) -> tuple[str, ...]:
     from poletrack.core.tables import as_event, in_words
 
     settings = [_setting(name, stream["settings"].get(name)) for name in _SHOWN]
-    alarms = (f"{alarm['kind']}: {in_words(as_event(alarm))}" for alarm in stream["alarms"])
+    alarms = [
+        f"{one['kind']}: {in_words(as_event(one))} (at {clock_text(one['time'], stream['dated'])})"
+        for one in stream["alarms"]
+    ]
+    if refused := stream.get("refused"):
+        alarms.append(printable(f"{len(refused)} refused by {refused[0]['reason']}"))
     count = len(stream["modes"]) if stream["baseline"] == "learnt" else None
     return (
         printable(stream["stream"]),

@@ -1,14 +1,13 @@
 """Keeping the `RecentMessages` up to date from a service."""
 
 import time
-from contextlib import suppress
 from typing import Any
 
 from poletrack import ServiceError
 from poletrack.client import Subscriber, latest_messages, status
 from poletrack_services.dashboard.history import RecentMessages
 
-_STATUS_EVERY, _PATIENCE = 1.0, 3.0
+_STATUS_EVERY, _RAREST, _PATIENCE = 1.0, 5.0, 3.0
 
 
 def feed(history: RecentMessages, subscriber: Subscriber, stream: str | None, **where: Any) -> None:
@@ -19,11 +18,13 @@ def feed(history: RecentMessages, subscriber: Subscriber, stream: str | None, **
             history.add(message)
         if not subscriber.answered:
             continue
-        with suppress(ServiceError):  # The subscriber waits for a service that is away.
+        try:
             if name := history.take_wanted():
                 history.replace(name, latest_messages(name, history.rows, _PATIENCE, **where))
             if (started := time.monotonic()) > due:
                 due = started + _STATUS_EVERY + _PATIENCE
                 every = status(**where, timeout=_PATIENCE)
                 history.set_status([one for one in every if stream in (None, one["stream"])])
-                due = started + max(_STATUS_EVERY, 20 * (time.monotonic() - started))
+                due = started + min(max(20 * (time.monotonic() - started), _STATUS_EVERY), _RAREST)
+        except ServiceError:  # The subscriber waits for a service that is away.
+            history.lost_since = history.lost_since or time.time() - _PATIENCE

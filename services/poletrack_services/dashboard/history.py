@@ -58,6 +58,8 @@ class RecentMessages:
 
     def __init__(self, rows: int) -> None:
         self.rows = rows
+        self.lost_since: float | None = None
+        """The Unix time from which the service has not answered, while it does not."""
         self._streams: dict[str, _ShownStream] = {}
         self._version = 0
         self._status: dict[str, dict[str, Any]] = {}
@@ -117,7 +119,7 @@ class RecentMessages:
             return self._wanted.popitem()[0] if self._wanted else None
 
     def set_status(self, streams: list[dict[str, Any]]) -> None:
-        self._status = {one["stream"]: one for one in streams}
+        self._status, self.lost_since = {one["stream"]: one for one in streams}, None
 
     @property
     def status(self) -> dict[str, dict[str, Any]]:

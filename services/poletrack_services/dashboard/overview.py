@@ -6,11 +6,12 @@ from typing import Any
 from bokeh.models import ColumnDataSource
 from bokeh.models.widgets import DataTable, StringFormatter, TableColumn
 
+from poletrack.core import clock_text
 from poletrack.core.tables import as_event, in_words
 
 _URGENCY = {"leak": 0, "silent": 1, "shift": 2, "coincidence": 3}
-_ALARMED, _RUNNING, _OVER = "#c92a2a", "#212529", "#868e96"
-_WIDTHS = {"stream": 130, "state": 70, "alarm": 300}
+ALARMED, _RUNNING, _OVER = "#c92a2a", "#212529", "#868e96"
+_WIDTHS = {"stream": 130, "state": 70, "alarm": 280, "since": 125}
 
 
 class Overview:
@@ -34,7 +35,9 @@ class Overview:
             sizing_mode="stretch_height",
         )
 
-    def show(self, streams: list[dict[str, Any]]) -> None:
+    def show(self, streams: list[dict[str, Any]], *, is_lost: bool) -> None:
+        """While the service `is_lost`, the alarms are those that it last told of."""
+        streams = [one | {"state": "unknown"} for one in streams] if is_lost else streams
         if (columns := _columns(streams)) != self._shown:
             self._shown = columns
             self._source.selected.indices = []
@@ -58,13 +61,16 @@ def _urgency(alarm: dict[str, Any] | None) -> int:
 
 
 def _columns(streams: list[dict[str, Any]]) -> dict[str, Any]:
-    columns: dict[str, Any] = {"stream": [], "state": [], "alarm": [], "colour": []}
+    columns: dict[str, Any] = {"stream": [], "state": [], "alarm": [], "since": [], "colour": []}
     for one in sorted(streams, key=lambda one: _urgency(worst_alarm(one))):
         alarm, is_running = worst_alarm(one), one["state"] == "running"
         columns["stream"].append(one["stream"])
         columns["state"].append(
             "learning" if is_running and one["baseline"] == "learning" else one["state"]
         )
-        columns["alarm"].append(in_words(as_event(alarm)) if alarm else one["warning"])
-        columns["colour"].append(_ALARMED if alarm else _RUNNING if is_running else _OVER)
+        words = [in_words(as_event(alarm)) if alarm else one["warning"]]
+        words += ["a notification was refused"] * bool(one.get("refused"))
+        columns["alarm"].append("; ".join(filter(None, words)))
+        columns["since"].append(clock_text(alarm["time"], one["dated"])[:19] if alarm else "")
+        columns["colour"].append(ALARMED if alarm else _RUNNING if is_running else _OVER)
     return columns

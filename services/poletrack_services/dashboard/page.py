@@ -20,11 +20,13 @@ from bokeh.models.widgets import Div, Select
 from bokeh.palettes import Category10_10
 from bokeh.plotting import figure
 
+from poletrack.core import clock_text
 from poletrack_services.dashboard import damping
 from poletrack_services.dashboard.history import POINT, RecentMessages, View
-from poletrack_services.dashboard.overview import Overview
+from poletrack_services.dashboard.overview import ALARMED, Overview
 
 _MOST_LABELS = 12
+_RECENT_WINDOWS, _LASTING_ROWS = 12, 5
 _REFRESH_MS = 250
 _TOOLTIPS = [
     ("track", "@track"),
@@ -41,7 +43,7 @@ class Page:
         self._history, self._version = history, 0
         self._points = ColumnDataSource(_columns(np.empty(0, POINT), []), name="points")
         self._gaps = ColumnDataSource({"start": [], "stop": []}, name="gaps")
-        self._events = ColumnDataSource({"time": [], "kind": [], "label": []}, name="events")
+        self._events = ColumnDataSource(_marks([], []), name="events")
         self._courses = ColumnDataSource(
             {"times": [], "dampings": [], "colour": []}, name="courses"
         )
@@ -59,6 +61,11 @@ class Page:
             sizing_mode="stretch_width",
             styles={"font-size": "14px", "color": "#343a40", "padding": "0 0 6px 12px"},
         )
+        self._banner = Div(
+            visible=False,
+            sizing_mode="stretch_width",
+            styles={"font-size": "16px", "color": "white", "background": ALARMED, "padding": "8px"},
+        )
         time = DataRange1d(range_padding=0.02)
         panels = [
             self._panel(time, "frequency", "frequency (Hz)"),
@@ -71,7 +78,7 @@ class Page:
         self._time_axes = [panel.xaxis[0] for panel in panels]
         document.title = "poletrack"
         top = row(self._choice, self._status, margin=(8, 0, 4, 80), sizing_mode="stretch_width")
-        stream = column(top, *panels, sizing_mode="stretch_both")
+        stream = column(self._banner, top, *panels, sizing_mode="stretch_both")
         document.add_root(row(self._overview.table, stream, sizing_mode="stretch_both"))
         document.add_periodic_callback(self._refresh, _REFRESH_MS)
         self._refresh()
@@ -91,7 +98,7 @@ class Page:
         panel.axis.axis_line_color = panel.axis.major_tick_line_color = "#adb5bd"
         panel.axis.minor_tick_line_color = None
         panel.vstrip("start", "stop", source=self._gaps, color="#ffe8a8", alpha=0.7)
-        marks = panel.vspan("time", source=self._events, line_color="#343a40", line_dash="dashed")
+        marks = panel.vspan("time", source=self._events, line_color="colour", line_width="width")
         colour = "#868e96" if field == "latency" else "colour"
         dots = panel.scatter("time", field, source=self._points, size=4, color=colour)
         dots.glyph.update(line_alpha=0, fill_alpha=0.25 if field == "damping" else 0.85)
@@ -104,7 +111,7 @@ class Page:
 
     def _decorate(self, top: Any, middle: Any) -> None:
         labels = LabelSet(x="time", y=6, y_units="screen", text="label", source=self._events)
-        labels.update(angle=np.pi / 2, x_offset=-3, text_font_size="12px", text_color="#343a40")
+        labels.update(angle=np.pi / 2, x_offset=-3, text_font_size="12px", text_color="colour")
         labels.update(background_fill_color="white", background_fill_alpha=0.8)
         top.add_layout(labels)
         middle.y_range = self._damping_range
@@ -118,7 +125,12 @@ class Page:
         self._draw(newer_than=0)
 
     def _refresh(self) -> None:
-        self._overview.show(list(self._history.status.values()))
+        lost_since = self._history.lost_since
+        self._overview.show(list(self._history.status.values()), is_lost=bool(lost_since))
+        if self._banner.visible != bool(lost_since):
+            since, self._version = clock_text(round(lost_since or 0), True), 0
+            text = f"Lost the service: no answer since {since}. What is shown is out of date."
+            self._banner.update(text=text if lost_since else "", visible=bool(lost_since))
         if (
             names := sorted({*self._history.names(), *self._overview.names})
         ) != self._choice.options:
@@ -143,17 +155,12 @@ class Page:
         self._points.data = _columns(view.points, modes) | {"time": place(view.points["time"])}
         starts, stops = place(np.reshape(view.gaps, (-1, 2))).T
         self._gaps.data = {"start": starts, "stop": stops}
-        kinds = [kind for _, kind in view.events]
-        labels = [kind if kinds.count(kind) <= _MOST_LABELS else "" for kind in kinds]
-        self._events.data = {
-            "time": place([t for t, _ in view.events]),
-            "kind": kinds,
-            "label": labels,
-        }
+        times, kinds = [time for time, _ in view.events], [kind for _, kind in view.events]
+        self._events.data = _marks(place(times), kinds)
         self._draw_damping(view.points, modes, place)
         origin = "UTC" if is_dated else f"s from {view.origin}" if view.origin else "s"
         self._time_axes[-1].axis_label = f"time ({origin})"
-        self._status.text = _status(view)
+        self._status.text = _status(view, "unknown" if self._banner.visible else view.state)
 
     def _draw_damping(self, points: np.ndarray, modes: list[list[float]], place: Any) -> None:
         lines = damping.courses(points, modes)
@@ -186,15 +193,35 @@ def _columns(points: np.ndarray, modes: list[list[float]]) -> dict[str, Any]:
     return columns
 
 
-def _status(view: View) -> str:
-    parts = [view.state]
+def _marks(times: Any, kinds: list[str]) -> dict[str, Any]:
+    """Alarms are bold and red. Bursts are faint, and have labels only while they are few."""
+    is_minor = [kind.startswith(("burst", "resumed")) for kind in kinds]
+    return {
+        "time": times,
+        "kind": kinds,
+        "label": [kind if kinds.count(kind) <= _MOST_LABELS else "" for kind in kinds],
+        "colour": ["#adb5bd" if minor else ALARMED for minor in is_minor],
+        "width": [1 if minor else 2.5 for minor in is_minor],
+    }
+
+
+def _headline(points: np.ndarray) -> str:
+    """Describe the strongest of the tracks that are still going, and have lasted for some rows."""
+    recent = points[points["time"] >= np.unique(points["time"])[-_RECENT_WINDOWS:][0]]
+    tracks = (recent[recent["track"] == track] for track in np.unique(recent["track"]))
+    lasting = [rows[-_LASTING_ROWS:] for rows in tracks if len(rows) >= _LASTING_ROWS]
+    if not lasting:
+        return "no lasting track"
+    rows = max(lasting, key=lambda rows: np.median(rows["snr_db"]))
+    frequency, damping = np.median(rows["frequency"]), np.median(rows["damping"])
+    return f"strongest {frequency:.6g} Hz, damping {damping:.3g} 1/s"
+
+
+def _status(view: View, state: str) -> str:
+    parts = [state]
     if len(points := view.points):
-        latest = points[points["time"] == points["time"][-1]]
-        strongest = latest[latest["snr_db"].argmax()]
-        parts += [
-            f"strongest {strongest['frequency']:.6g} Hz, damping {strongest['damping']:.3g} 1/s",
-            f"median latency {1e3 * np.median(points['latency']):,.1f} ms",
-        ]
+        latency = 1e3 * np.median(points["latency"])
+        parts += [_headline(points), f"median latency {latency:,.1f} ms"]
     else:
         parts.append("no modes yet")
     parts.append("1 gap" if view.gap_count == 1 else f"{view.gap_count} gaps")

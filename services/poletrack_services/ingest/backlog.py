@@ -96,7 +96,7 @@ class Backlog(Generic[Owner]):
         place = self._items.index(item)
         del self._items[place]
         for part in reversed(parts):
-            part.tries = item.tries
+            part.tries, part.failed_at = item.tries, item.failed_at
             self._items.insert(place, part)
         self.unarchived += len(parts) - 1
         return parts

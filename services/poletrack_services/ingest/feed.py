@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from poletrack.client.protocol import wire
-from poletrack.core import State, load_state, save_state
+from poletrack.core import State, is_unix_time, load_state, save_state
 from poletrack.core.settings import Plan
 from poletrack.estimate import Batch
 from poletrack.estimate.bursts import LAG, Trigger
@@ -17,7 +17,9 @@ from poletrack.stream.conditioning import Front, Silence
 from poletrack_services.ingest.backlog import Backlog
 from poletrack_services.ingest.inbox import Chunk, Inbox
 from poletrack_services.ingest.item import Item
+from poletrack_services.runtime.clock import wall_time
 from poletrack_services.runtime.listener import Peer
+from poletrack_services.runtime.pace import Pace
 from poletrack_services.runtime.progress import Progress
 
 log = logging.getLogger(__name__)
@@ -77,6 +79,9 @@ class Feed:
         """What solving one of its windows has cost lately."""
         share = min(max(_CREDIT_VALUES // values, 8) * plan.hop, _SHARED_CREDIT // stream_count)
         self._inbox = Inbox(max(min(share, _MOST_CREDIT // plan.stream.width), _LEAST_CREDIT))
+        is_dated = is_unix_time(plan.stream.start, now=wall_time())
+        self.arrivals = Pace(self.name, plan.stream.rate) if is_dated else None
+        self._lag = 0.0
         self.received = 0
         self.expected = 0
         """The index that follows the last sample accepted."""
@@ -151,12 +156,22 @@ class Feed:
             raise wire.Refusal("malformed", "the stream was opened as real: send real samples")
         now = time.monotonic()
         self._uncut_since = self._uncut_since if self._inbox else now
-        self._inbox.add(Chunk(start, samples, time.time(), wire.cost(len(samples)), dropped))
+        self._inbox.add(Chunk(start, samples, wall_time(), wire.cost(len(samples)), dropped))
         if len(samples):
             self.expected, self._heard = start + len(samples), now
             is_together = now - self._lot_began < _LOT_SECONDS
             self._lot = len(samples) + self._lot * is_together
             self._lot_began = self._lot_began if is_together else now
+            if self.arrivals and not is_together:
+                self._note_pace(self.arrivals, now, start)
+
+    def _note_pace(self, pace: Pace, now: float, start: int) -> None:
+        """A sender that waits for us is slow, and one that catches up is fast, through no fault."""
+        is_held_back = 2 * self._inbox.cost > self.credit and self.backlog.unarchived > 0
+        lag, last_lag = wall_time() - self.plan.seconds(start), self._lag
+        self._lag = lag
+        is_catching_up = _LOT_SECONDS < lag < last_lag - _LOT_SECONDS / 10
+        pace.note(now, start, is_live=not (is_held_back or is_catching_up))
 
     @property
     def pause(self) -> float:
@@ -229,7 +244,7 @@ class Feed:
     def _close(self) -> list[Item["Feed"]]:
         assert self._ending is not None
         length, fields = self._ending
-        nothing = Chunk(length, np.empty(0), time.time(), 0)
+        nothing = Chunk(length, np.empty(0), wall_time(), 0)
         self.received, self.is_closed = length, True
         jobs = self._queue(lambda: self._cutter.finish(length), [nothing])
         self.backlog.add_end(fields | {"length": length})

@@ -26,3 +26,5 @@ class Item(Generic[Owner]):
     """When each window's last sample arrived."""
     frames: tuple[bytes, ...] = ()
     tries: int = 0
+    failed_at: frozenset[bytes] = frozenset()
+    """The solvers that have failed it, and yet are sound."""

@@ -2,7 +2,8 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 
 from poletrack import InputError, SettingsError
 from poletrack.client.protocol import wait, wire
@@ -28,6 +29,8 @@ _JOBS_AT_ONCE = 4
 _STREAMS_IN_A_JOB = 64
 _UNARCHIVED_OF_A_STREAM = 32
 _MAX_TOKEN = 100
+_MOST_WARNINGS = 100
+"""Those that fit in the header of a report. The log has them all."""
 
 _LONG_JOB, _SHORT_JOB = 0.04, 0.003
 """Seconds. A message costs little beside a long job. Jobs are short while some stream keeps up,
@@ -313,6 +316,11 @@ class _Ingest:
                 self._abandon(feed)
         self._report()
 
+    def _pace_warnings(self) -> Iterator[tuple[str, str]]:
+        for name, feed in self._feeds.items():
+            if feed.arrivals and feed.arrivals.warning:
+                yield name, feed.arrivals.warning
+
     def _report(self) -> None:
         if self._link.report(
             samples=self._samples,
@@ -321,6 +329,7 @@ class _Ingest:
             refused=self._listener.refused,
             workers=len(self._pool),
             streams=len(self._feeds),
+            paces=dict(islice(self._pace_warnings(), _MOST_WARNINGS)),
             queue=sum(feed.uncut_windows for feed in self._turns) + self._pool.unsolved_windows,
         ):
             self._samples, self._busy, self._pool.retries = 0, 0.0, 0

@@ -12,7 +12,7 @@ from poletrack_services.runtime.process import ALWAYS
 
 log = logging.getLogger(__name__)
 
-_STANDS = 7 * 86_400.0
+STANDS = 7 * 86_400.0
 """Seconds. A silence stands until its stream resumes."""
 
 
@@ -41,6 +41,14 @@ class Alarms:
         for change in ("", "ambiguous"):
             self._remove(stream, "leak", change)
 
+    def acknowledge(self, stream: str, kind: str | None) -> int:
+        """Take down the stream's alarms, or those of one kind, and return how many there were."""
+        chosen = [one for one in self.by_stream().get(stream, ()) if kind in (None, one["kind"])]
+        for alarm in chosen:
+            log.info("acknowledged: %s in %r", alarm["kind"], alarm["stream"], extra=ALWAYS)
+            self._remove(alarm["stream"], alarm["kind"], alarm["change"])
+        return len(chosen)
+
     def by_stream(self) -> dict[str, list[dict[str, Any]]]:
         """The latest first. A coincidence is with each of its streams."""
         found: dict[str, list[dict[str, Any]]] = {}
@@ -55,7 +63,7 @@ class Alarms:
             "SELECT stream, kind, change FROM alarms WHERE stored < ?"
             " AND (kind != 'silent' OR stream NOT IN (SELECT name FROM streams))"
         )
-        for key in self._db.execute(old, [self._archive.now() - _STANDS]).fetchall():
+        for key in self._db.execute(old, [self._archive.clock.certain() - STANDS]).fetchall():
             self._remove(*key)
 
     def _remove(self, *key: str) -> None:

@@ -5,7 +5,6 @@ import logging
 import os
 import sqlite3
 import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, fields
@@ -24,6 +23,7 @@ from poletrack_services.publish import schema
 from poletrack_services.publish.saved import SavedStream, SavedWatch
 from poletrack_services.publish.snapshots import Snapshots
 from poletrack_services.publish.space import Space
+from poletrack_services.runtime.clock import Clock
 
 log = logging.getLogger(__name__)
 
@@ -96,8 +96,8 @@ class Archive:
         on_progress: Callable[[], None] = lambda: None,
     ) -> None:
         self.path = path
-        self._clock = 0.0
         self._topics: set[str] = set()
+        self._latest: float
         with ExitStack() as resources, self.clear_errors():
             if path.is_dir():
                 raise InputError(f"the archive {path} is a folder: name a file")
@@ -115,13 +115,17 @@ class Archive:
 
             def has_room() -> bool:
                 on_progress()
-                return self.size < _MIGRATED_SHARE * self.space.for_tables
+                return self.size < _MIGRATED_SHARE * self.space.for_tables and self.space.fits_log
 
             self._prepare(has_room)
             self.snapshots = Snapshots(self.db, self.space)
             self.id, self.expired = self.db.execute("SELECT id, expired FROM archive").fetchone()
             newest = "SELECT number, stored FROM messages ORDER BY number DESC LIMIT 1"
-            self.head, self._clock = self.db.execute(newest).fetchone() or (self.expired, 0.0)
+            self.head, self._latest = self.db.execute(newest).fetchone() or (self.expired, 0.0)
+            self._at_start, self.clock = (
+                (self.head, self._latest),
+                Clock(self._latest, self._restamp),
+            )
             resources.enter_context(_flushing(Path(f"{path.resolve()}-wal")))
             self.close = resources.pop_all().close
 
@@ -148,9 +152,24 @@ class Archive:
             ) from None
 
     def now(self) -> float:
-        """Unix time, held still while the system's clock is behind what is stored."""
-        self._clock = max(self._clock, time.time())
-        return self._clock
+        """Return the Unix time to store. A small step back of the clock only holds it still."""
+        now = self.clock.now()
+        self._latest = max(self._latest, now)
+        return self._latest
+
+    def _restamp(self, jump: float, was_wrong_at_start: bool) -> None:
+        """Mend the stored times when the clock has been found to be wrong."""
+        first, floor = self._at_start
+        now = self._latest = self.clock.now()
+        values = {"first": first, "floor": floor, "jump": jump * was_wrong_at_start, "now": now}
+        if was_wrong_at_start:
+            shifted = "max(stored + :jump, min(:floor, :now))"
+            self.db.execute(f"UPDATE messages SET stored = {shifted} WHERE number > :first", values)
+            self.db.execute(f"UPDATE alarms SET stored = {shifted} WHERE stored > :floor", values)
+        future = "UPDATE messages SET stored = ? WHERE number > ?"
+        self.db.execute(future, [now, self.last_before(now)])
+        self.db.execute("UPDATE alarms SET stored = :now WHERE stored > :now", values)
+        self.db.execute("UPDATE streams SET updated = :now WHERE updated > :now", values)
 
     def append(self, topic: str, header: dict[str, Any], data: bytes = b"") -> None:
         """Number a message and add it, for the subscribers of `topic` or, if that is empty, all."""
@@ -291,6 +310,7 @@ class Archive:
         self.db.execute("PRAGMA wal_checkpoint(PASSIVE)")  # On a full disk the log cannot grow.
         if version < ARCHIVE_VERSION:
             schema.migrate(self.db, version, has_room)
+        self.db.execute(schema.REFUSED)
 
     def value(self, query: str, parameters: Sequence[Any] = ()) -> Any:
         row = self.db.execute(query, parameters).fetchone()

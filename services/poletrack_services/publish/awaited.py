@@ -19,7 +19,7 @@ class Awaited:
         """Call `abandon_after` seconds after a restart, when the other streams have come back."""
         archive, began = self._archive, time.monotonic() - self._config.abandon_after
         records = archive.abandoned_streams()
-        for source in self._config.sources:
+        for source in (source for source in self._config.sources if not source.is_fleet):
             start = archive.now() * source.dates
             unheard = StreamRecord(source.stream, "", "", "ended", source.rate, start, False)
             records.append(archive.stream(source.stream) or unheard)

@@ -140,7 +140,7 @@ class LiveDetector:
             self._archive.append(topic, {"type": "event", **fields})
             self._metrics.events.labels(event.kind).inc()
             self.alarms.add(event, fields)
-            self.notifiers.add(event, self._archive.head)
+            self.notifiers.add(event, streams, self._archive.head)
 
     def _keep(self, waiting: Waiting) -> None:
         self._archive.save_burst(waiting, self._detector.remembered)

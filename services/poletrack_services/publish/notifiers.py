@@ -1,6 +1,7 @@
 """Sending alarms on, at least once and in order, without ever making the pipeline wait.
 
-An alarm enters the archive's outbox in the commit that publishes it, and leaves on its arrival.
+An alarm enters the archive's outbox in the commit that publishes it, and leaves on its arrival. One
+that is refused for good is set aside, so that it holds up no other.
 """
 
 import hashlib
@@ -8,22 +9,24 @@ import json
 import logging
 import math
 import queue
-import sqlite3
 import threading
 import time
 from collections.abc import Sequence
+from typing import Any
 
 from poletrack import PoletrackError
 from poletrack.core.settings import Notify
-from poletrack.core.tables import Event, in_words
+from poletrack.core.tables import Event, in_words, streams_of
+from poletrack_services.publish.alarms import STANDS
 from poletrack_services.publish.archive import Archive
-from poletrack_services.publish.targets import open_target
 from poletrack_services.runtime.metrics import Metrics
+from poletrack_services.runtime.process import ALWAYS
+from poletrack_services.runtime.targets import BusyError, RefusedError, open_target
 
 log = logging.getLogger(__name__)
 
 _IN_HAND = 100
-_MOST_WAITING = 100_000
+_MOST_WAITING, _MOST_SHOWN = 100_000, 1000
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 15.0
 
 
@@ -33,26 +36,52 @@ class Notifiers:
         self._couriers: dict[str, _Courier] = {}
         for target in targets:
             key = hashlib.sha256(
-                repr((target.url, target.broker, target.topic)).encode()
+                repr((target.address(), target.broker, target.topic)).encode()
             ).hexdigest()
             if key not in self._couriers:
-                self._couriers[key] = _Courier(self._db, key, target)
+                self._couriers[key] = _Courier(archive, key, target)
             self._couriers[key].kinds |= set(target.kinds)
         self._readdress()
+        self._count_refused()
 
-    def add(self, event: Event, number: int) -> None:
+    def add(self, event: Event, streams: list[str], number: int) -> None:
         columns = event._asdict().items()
         body = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in columns}
-        body |= {"number": number, "archive": self._archive.id}
+        body |= {"number": number, "archive": self._archive.id, "streams": streams}
         body["text"] = f"{event.stream}: {in_words(event)}"
         self._post(event.kind, json.dumps(body).encode())
 
     def turn(self) -> None:
         """Call after a commit: strike off what has arrived, and hand out what has not."""
-        for courier in self._couriers.values():
-            courier.turn()
+        if sum(courier.turn() for courier in self._couriers.values()):
+            self._count_refused()
         self._db.commit()
         self._metrics.unsent.set(sum(courier.waiting for courier in self._couriers.values()))
+
+    def refusals(self) -> dict[str, list[dict[str, Any]]]:
+        """Return the events that have been set aside, by stream, each with its `reason`."""
+        found: dict[str, list[dict[str, Any]]] = {}
+        query = "SELECT id, body, reason FROM refused ORDER BY id DESC LIMIT ?"
+        for number, body, reason in self._db.execute(query, [_MOST_SHOWN]):
+            event = json.loads(body)
+            shown = {key: event[key] for key in ("kind", "time", "text")}
+            for name in streams_of(event):
+                found.setdefault(name, []).append(shown | {"id": number, "reason": reason})
+        return found
+
+    def acknowledge(self, stream: str, kind: str | None) -> None:
+        """Forget the refusals of the stream's events, or of those of one kind."""
+        own = (one for one in self.refusals().get(stream, ()) if kind in (None, one["kind"]))
+        self._db.executemany("DELETE FROM refused WHERE id = ?", [[one["id"]] for one in own])
+        self._count_refused()
+
+    def expire(self) -> None:
+        oldest = self._archive.clock.certain() - STANDS
+        self._db.execute("DELETE FROM refused WHERE stored < ?", [oldest])
+        self._count_refused()
+
+    def _count_refused(self) -> None:
+        self._metrics.set_aside.set(self._archive.value("SELECT count(*) FROM refused"))
 
     def _post(self, kind: str, body: bytes) -> None:
         for courier in self._couriers.values():
@@ -60,27 +89,27 @@ class Notifiers:
                 courier.post(kind, body)
 
     def _readdress(self) -> None:
-        """What waits for a target that the config no longer has goes to those that it has."""
-        keys = [key for (key,) in self._db.execute("SELECT DISTINCT target FROM outbox")]
-        for key in (key for key in keys if self._couriers and key not in self._couriers):
-            query = "SELECT kind, body FROM outbox WHERE target = ? ORDER BY id"
-            for kind, body in self._db.execute(query, [key]).fetchall():
-                self._post(kind, body)
-            self._db.execute("DELETE FROM outbox WHERE target = ?", [key])
+        """Give what a former target was owed, or refused, to the targets that there are now."""
+        for table in ("refused", "outbox"):
+            keys = [key for (key,) in self._db.execute(f"SELECT DISTINCT target FROM {table}")]
+            for key in (key for key in keys if self._couriers and key not in self._couriers):
+                query = f"SELECT kind, body FROM {table} WHERE target = ? ORDER BY id"
+                for kind, body in self._db.execute(query, [key]).fetchall():
+                    self._post(kind, body)
+                self._db.execute(f"DELETE FROM {table} WHERE target = ?", [key])
 
 
 class _Courier:
     """One target's part of the outbox, and the thread that delivers it."""
 
-    def __init__(self, db: sqlite3.Connection, key: str, settings: Notify) -> None:
+    def __init__(self, archive: Archive, key: str, settings: Notify) -> None:
         self.kinds: set[str] = set()
-        self.waiting = db.execute("SELECT count(*) FROM outbox WHERE target = ?", [key]).fetchone()[
-            0
-        ]
-        self._db, self._key, self._target = db, key, open_target(settings)
+        self.waiting = archive.value("SELECT count(*) FROM outbox WHERE target = ?", [key])
+        self._archive, self._db, self._key = archive, archive.db, key
+        self._target = open_target(settings)
         self._in_hand = self._last = 0
         self._due: queue.SimpleQueue[tuple[int, bytes]] = queue.SimpleQueue()
-        self._arrived: queue.SimpleQueue[int] = queue.SimpleQueue()
+        self._settled: queue.SimpleQueue[tuple[int, str]] = queue.SimpleQueue()  # with any refusal
         threading.Thread(target=self._run, daemon=True).start()
 
     def post(self, kind: str, body: bytes) -> None:
@@ -90,28 +119,42 @@ class _Courier:
         self._db.execute("INSERT INTO outbox VALUES (NULL, ?, ?, ?)", [self._key, kind, body])
         self.waiting += 1
 
-    def turn(self) -> None:
-        while not self._arrived.empty():
-            self._db.execute("DELETE FROM outbox WHERE id = ?", [self._arrived.get()])
+    def turn(self) -> int:
+        """Return how many events have been set aside since the last turn."""
+        refused = 0
+        while not self._settled.empty():
+            number, refusal = self._settled.get()
+            if refusal:
+                move = "INSERT INTO refused SELECT *, ?, ? FROM outbox WHERE id = ?"
+                self._db.execute(move, [self._archive.now(), refusal, number])
+                refused += 1
+            self._db.execute("DELETE FROM outbox WHERE id = ?", [number])
             self.waiting, self._in_hand = self.waiting - 1, self._in_hand - 1
         if self._in_hand < min(self.waiting, _IN_HAND):
             query = "SELECT id, body FROM outbox WHERE target = ? AND id > ? ORDER BY id LIMIT ?"
             for letter in self._db.execute(query, [self._key, self._last, _IN_HAND]).fetchall():
                 self._last, self._in_hand = letter[0], self._in_hand + 1
                 self._due.put(letter)
+        return refused
 
     def _run(self) -> None:
         while True:
-            (number, body), pause = self._due.get(), _FIRST_PAUSE
-            while not self._try(body):
-                time.sleep(pause)
-                pause = min(2 * pause, _LONGEST_PAUSE)
-            self._arrived.put(number)
+            number, body = self._due.get()
+            self._settled.put((number, self._deliver(body)))
 
-    def _try(self, body: bytes) -> bool:
-        try:
-            self._target.deliver(body)
-        except (OSError, PoletrackError) as error:
-            log.warning("cannot notify %s, and will try again: %s", self._target.name, error)
-            return False
-        return True
+    def _deliver(self, body: bytes) -> str:
+        """Try until the event arrives, or is refused for good. Return the refusal, if any."""
+        name, pause = self._target.name, _FIRST_PAUSE
+        while True:
+            try:
+                self._target.deliver(body)
+            except RefusedError as error:
+                text = json.loads(body)["text"]
+                log.error("set aside %r, which %s refuses: %s", text, name, error, extra=ALWAYS)
+                return f"{name}: {error}"
+            except (OSError, PoletrackError) as error:
+                log.warning("cannot notify %s, and will try again: %s", name, error)
+                time.sleep(max(pause, error.seconds if isinstance(error, BusyError) else 0))
+                pause = min(2 * pause, _LONGEST_PAUSE)
+            else:
+                return ""

@@ -35,7 +35,9 @@ class Retention:
     def trim(self) -> bool:
         """Remove some messages and give their space back. Say whether there is more to do."""
         archive, deadline = self._archive, time.monotonic() + _TRIM_SECONDS
-        too_old = 0 if self._age is None else archive.last_before(archive.now() - self._age)
+        too_old = (
+            0 if self._age is None else archive.last_before(archive.clock.certain() - self._age)
+        )
         while self._remove_some(too_old) or self._shrink():
             if time.monotonic() >= deadline:
                 return True

@@ -72,6 +72,12 @@ _SINCE_VERSION_1 = (
     "CREATE INDEX outbox_by_target ON outbox (target)",
 )
 
+REFUSED = (
+    "CREATE TABLE IF NOT EXISTS refused (id INTEGER PRIMARY KEY, target TEXT NOT NULL,"
+    " kind TEXT NOT NULL, body BLOB NOT NULL, stored REAL NOT NULL, reason TEXT NOT NULL)"
+)
+"""What a target has refused for good, moved here from the outbox."""
+
 _ADD_ROW = f"INSERT INTO rows VALUES (?, ?{', ?' * len(TRACK_ROW.names or ())})"
 _ADD_EVENT = f"INSERT INTO events VALUES (?{', ?' * len(EVENT.names or ())})"
 
@@ -110,7 +116,8 @@ def _add_tables(db: sqlite3.Connection, has_room: Callable[[], bool]) -> None:
     while messages := db.execute(f"{newest} LIMIT 64", [last]).fetchall():
         if not has_room():
             log.warning(
-                "retain_size has no room for older rows in SQL: `poletrack export` has them"
+                "the disk or retain_size has no room for older rows in SQL: "
+                "`poletrack export` has them"
             )
             db.execute("UPDATE archive SET untabled = ?", [last if last < math.inf else _head(db)])
             break

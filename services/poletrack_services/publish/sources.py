@@ -15,13 +15,16 @@ class SourceStates:
     def __init__(self, config: Config, metrics: Metrics) -> None:
         self.fault: str | None = None
         """One that lasts until somebody mends it, as a wrong password does."""
+        self.paces: dict[str, str] = {}
+        """The warning of each stream whose samples come at another rate than it states."""
         self._metrics, self._heard = metrics, 0.0
         self._gauges = {x.stream: metrics.source_up.labels(x.stream) for x in config.sources}
 
     def take(self, report: wire.Message) -> None:
         self._metrics.count_refusals({"unreadable": report.integer("unreadable")})
         self._heard, faults = time.monotonic(), []
-        for name, (is_up, fault) in msgpack.unpackb(report.frames[0]).items():
+        states, self.paces = msgpack.unpackb(report.frames[0])
+        for name, (is_up, fault) in states.items():
             if name in self._gauges:
                 self._gauges[name].set(is_up and not fault)
                 faults += [f"the source of {name!r} fails: {fault}"] * bool(fault)

@@ -12,6 +12,8 @@ _UNITS = 16
 
 _RESERVE, _BESIDE_TABLES = 2, 5
 """Units: the reserve, and with it the log at its fullest and the growth in one commit."""
+_UNWRITTEN = 8 << 20
+"""Twice the bytes of an open transaction that may still be in memory, and not in the log."""
 _LARGEST_ITEM = 200_000
 """Bytes by which one batch of windows may overrun a commit."""
 
@@ -39,6 +41,13 @@ class Space:
     @property
     def is_tight(self) -> bool:
         return self._free() < _BESIDE_TABLES * self.unit
+
+    @property
+    def fits_log(self) -> bool:
+        """Whether the disk has room to copy the log into the archive, and then to work."""
+        log = Path(f"{self._archive}-wal")
+        size = log.stat().st_size if log.exists() else 0
+        return self._free() > size + _UNWRITTEN + _BESIDE_TABLES * self.unit
 
     def release_reserve(self) -> None:
         self._reserve.unlink(missing_ok=True)

@@ -12,6 +12,7 @@ import msgpack
 from poletrack import stream
 from poletrack.client.protocol import Connection, refusal_error, wait, wire
 from poletrack.core.settings import Config
+from poletrack.core.tables import KINDS
 from poletrack_services.publish.archive import Archive
 from poletrack_services.publish.awaited import Awaited
 from poletrack_services.publish.events import LiveDetector
@@ -78,7 +79,10 @@ class _Publish:
         self._streams = StreamStates(archive, config, self._events, self.metrics)
         self._awaited = Awaited(archive, config, self._events)
         self._subscriptions = Subscriptions(listener, archive, self._streams)
-        self._handlers = self._subscriptions.handlers | {"status": self._on_status}
+        self._handlers = self._subscriptions.handlers | {
+            "status": self._on_status,
+            "acknowledge": self._on_acknowledge,
+        }
         self._collect = wire.encode(
             "collect",
             release=internal.RELEASE,
@@ -89,7 +93,7 @@ class _Publish:
         self._session = ""
         self._orphans_due = math.inf
         self._heard = -math.inf
-        self._workers = 0
+        self._workers, self._paces = 0, dict[str, str]()
         self._next_tick = self._next_expiry = 0.0
         self._unread: deque[wire.Message] = deque()  # the rest of ingest's latest items
         self._replies: list[wire.Frames] = []
@@ -157,6 +161,7 @@ class _Publish:
             case "figures":
                 self.metrics.count_ingest(message.header)
                 self._heard, self._workers = time.monotonic(), message.integer("workers")
+                self._paces = message.header["paces"]
             case "sources":
                 self._sources.take(message)
             case "welcome":
@@ -177,9 +182,26 @@ class _Publish:
                 raise refusal_error(message)
 
     def _on_status(self, peer: Peer, message: wire.Message) -> None:
-        events = self._events
+        events, paces = self._events, self._paces | self._sources.paces
         streams = describe_streams(self._archive, events.watches, events.alarms.by_stream())
+        refusals = events.notifiers.refusals()
+        for one in streams:
+            one["refused"] = refusals.get(one["stream"], [])
+            one["warning"] = "; ".join(filter(None, [one["warning"], paces.get(one["stream"])]))
         self._listener.send(peer, wire.encode("status", msgpack.packb(streams)))
+
+    def _on_acknowledge(self, peer: Peer, message: wire.Message) -> None:
+        name = message.text("stream")
+        kind = None if message.header.get("kind") is None else message.text("kind")
+        if kind not in (None, *KINDS):
+            kinds = ", ".join(KINDS)
+            raise wire.Refusal("settings", f"{kind!r:.40} is no kind of event: they are {kinds}")
+        count = self._events.alarms.acknowledge(name, kind)
+        if not (count or self._streams.is_known(name)):
+            raise wire.Refusal("settings", f"there is no stream {name!r:.60}: `status` lists them")
+        self._events.notifiers.acknowledge(name, kind)
+        self._commit()
+        self._listener.send(peer, wire.encode("acknowledged", stream=name, count=count))
 
     def _owe_receipt(self, item: wire.Message) -> None:
         """One receipt covers several items, except for those that a sender is waiting on."""
@@ -211,6 +233,7 @@ class _Publish:
         if now >= self._next_expiry:
             self._next_expiry = now + _EXPIRE_EVERY
             self._events.alarms.expire()
+            self._events.notifiers.expire()
         if self._owed:
             self._send_receipt()
         if self._is_welcome and now > self._heard + 4 * TICK:

@@ -29,6 +29,7 @@ def _describe(
     with suppress(InputError):  # A damaged baseline is reported when its stream is opened.
         summary = watch.summary() if watch else archive.baseline(record.name).summary
     silences = {alarm["change"] for alarm in alarms if alarm["kind"] == "silent"}
+    silences |= watch.silences.ongoing.keys() if watch else set()  # Some may be acknowledged.
     if record.status == "open":
         state = "silent" if silences else "running"
     else:

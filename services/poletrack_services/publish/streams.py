@@ -1,7 +1,6 @@
 """What publish knows of each stream, and how an item from ingest becomes archived messages."""
 
 import logging
-import time
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -17,6 +16,7 @@ from poletrack_services.publish.archive import Archive, StreamRecord
 from poletrack_services.publish.events import LiveDetector
 from poletrack_services.publish.saved import SavedStream
 from poletrack_services.runtime import internal
+from poletrack_services.runtime.clock import wall_time
 from poletrack_services.runtime.metrics import Metrics
 from poletrack_services.runtime.process import ALWAYS
 from poletrack_services.runtime.progress import Progress
@@ -64,8 +64,15 @@ class StreamStates:
 
     def is_known(self, name: str | None) -> bool:
         """Whether a stream of that name has been opened, or is a source."""
-        sources = (source.stream for source in self._config.sources)
-        return name is None or name in self._live or name in sources or self.has_ended(name)
+        return (
+            name is None
+            or name in self._live
+            or any(
+                name.startswith(f"{x.stream}/") if x.is_fleet else name == x.stream
+                for x in self._config.sources
+            )
+            or self.has_ended(name)
+        )
 
     def has_ended(self, name: str | None) -> bool:
         """Whether the stream `name` has been and gone; without a name, whether all have."""
@@ -242,7 +249,7 @@ class StreamStates:
         rows, shapes, settled = linked
         live.record.next_track = live.linker.next_track
         if len(rows):
-            fields: dict[str, Any] = {"latency": max(time.time() - arrival, 0.0)}
+            fields: dict[str, Any] = {"latency": max(wall_time() - arrival, 0.0)}
             if live.plan.analysis.joint:
                 fields |= {"channels": channels, "shapes": shapes.astype("<c16").tobytes()}
             self._write(live.record.name, "tracks", rows.tobytes(), **fields)
@@ -251,7 +258,7 @@ class StreamStates:
     def _flush(self, live: _Live) -> None:
         """Write the rows that wait under `lookahead`."""
         if waiting := live.linker.flush():
-            self._write_rows(live, waiting, time.time(), [])
+            self._write_rows(live, waiting, wall_time(), [])
             self._metrics.note_rows(len(waiting.rows))
 
     def _flush_saved(self, record: StreamRecord, saved: SavedStream) -> None:

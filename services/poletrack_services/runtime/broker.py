@@ -1,5 +1,6 @@
 """Connecting to an MQTT broker, for a source or a notifier."""
 
+import select
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
@@ -10,15 +11,23 @@ if TYPE_CHECKING:
     from paho.mqtt.client import Client
 
 
-def new_client(login: Login, session: str = "") -> "Client":
-    """With the id of a `session`, the broker keeps each message until `ack` is called."""
+def new_client(login: Login, session: str = "", *, is_5: bool = False) -> "Client":
+    """Return a client of MQTT 3.1.1 or 5.
+
+    With the id of a `session`, the broker keeps each message until `ack` is called.
+    """
     if find_spec("paho") is None:
         raise SettingsError("MQTT needs an extra: pip install 'poletrack[mqtt]'")
     from paho.mqtt.client import Client
-    from paho.mqtt.enums import CallbackAPIVersion
+    from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 
     client = Client(
-        CallbackAPIVersion.VERSION2, session, clean_session=not session, manual_ack=bool(session)
+        CallbackAPIVersion.VERSION2,
+        session,
+        clean_session=None if is_5 else not session,
+        protocol=MQTTProtocolVersion.MQTTv5 if is_5 else MQTTProtocolVersion.MQTTv311,
+        manual_ack=bool(session),
+        reconnect_on_failure=False,
     )
     try:
         if login.username is not None:
@@ -31,3 +40,19 @@ def new_client(login: Login, session: str = "") -> "Client":
     except (OSError, ValueError) as error:
         raise SettingsError(f"cannot set up the login to an MQTT broker: {error}") from None
     return client
+
+
+def take_turn(client: "Client", timeout: float) -> bool:
+    """Read and write what can be, waiting at most `timeout`. Say whether the connection stands.
+
+    It replaces paho's own loop, whose `select` fails in a process with over 1,023 descriptors.
+    """
+    if (connection := client.socket()) is None:
+        return False
+    is_buffered = getattr(connection, "pending", int)() > 0  # TLS may have read ahead.
+    poll = select.poll()
+    poll.register(connection, select.POLLIN | select.POLLOUT * client.want_write())
+    events = sum(event for _, event in poll.poll(0 if is_buffered else 1000 * timeout))
+    if (is_buffered or events & ~select.POLLOUT) and client.loop_read():
+        return False
+    return not ((client.want_write() and client.loop_write()) or client.loop_misc())

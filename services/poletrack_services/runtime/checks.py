@@ -4,6 +4,7 @@ from poletrack import SettingsError
 from poletrack.client import open_archive
 from poletrack.core.settings import Config, Plan, Stream
 from poletrack_services.runtime.broker import new_client
+from poletrack_services.runtime.targets import open_target
 
 
 def check_plans(config: Config) -> None:
@@ -12,7 +13,7 @@ def check_plans(config: Config) -> None:
         has_times = any(isinstance(x, str) for x in (analysis.window, analysis.hop))
         if analysis.band is None and not has_times:
             Plan(Stream("any", 1.0), analysis)
-    for source in config.sources:
+    for source in (source for source in config.sources if not source.is_fleet):
         _check_stream(config, source.stream, source.rate, source.dtype.startswith("complex"))
 
 
@@ -21,8 +22,10 @@ def check_reload(config: Config) -> None:
     check_plans(config)
     for setting in ("ingest", "publish", "metrics"):
         config.check_exposure(setting)
-    for login in (*config.mqtt, *(target for target in config.notify if target.broker)):
+    for login in config.mqtt:
         new_client(login)
+    for target in config.notify:
+        open_target(target)
     if config.archive.exists():
         with open_archive(config.archive) as archive:
             for name, rate, is_complex in archive.open_streams():

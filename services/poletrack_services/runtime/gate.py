@@ -1,6 +1,7 @@
 """Which keys are let in, and what each may do."""
 
 import logging
+import os
 from pathlib import Path
 
 import zmq
@@ -14,11 +15,17 @@ _MESSAGES = {
     "send": ("open", "samples", "end"),
     "solve": ("offer", "solved", "resign"),
     "subscribe": ("fetch", "status"),
+    "acknowledge": ("acknowledge",),
 }
 """Those of each role. Any other is for the service's own stages."""
 
+_Stamp = tuple[int, ...]
+
 _ROLE_OF = {kind: role for role, kinds in _MESSAGES.items() for kind in kinds}
-_ROLES_AT = {"ingest": ("send", "solve"), "publish": ("subscribe",)}
+_ROLES_AT: dict[str, tuple[str, ...]] = {
+    "ingest": ("send", "solve"),
+    "publish": ("subscribe", "acknowledge"),
+}
 
 
 class Gate:
@@ -33,7 +40,8 @@ class Gate:
         own = read_key_pair(key)
         if not folder.is_dir():
             raise SettingsError(f"clients = {str(folder)!r} must be a folder of public .key files")
-        self._router, self._stage, self._folder = router, stage, folder
+        self._router, self._stage = router, stage
+        self._folders = {role: _KeyFolder(folder / role) for role in ("", *_ROLES_AT[stage])}
         self._own_key = own.public.decode()
         self._roles: dict[str, set[str]] = {}
         authenticator = ThreadAuthenticator(router.context)
@@ -46,9 +54,9 @@ class Gate:
         """The authenticator asks whether `key` may connect."""
         if (name := key.decode()) == self._own_key:
             return True
-        roles, folder = _ROLES_AT[self._stage], self._folder
-        if not _lists(folder, key):
-            roles = tuple(role for role in roles if _lists(folder / role, key))
+        roles = _ROLES_AT[self._stage]
+        if not self._folders[""].lists(key):
+            roles = tuple(role for role in roles if self._folders[role].lists(key))
         if roles or name in self._roles:
             self._roles[name] = set(roles)
         if not roles:
@@ -80,11 +88,35 @@ class Gate:
         )
 
 
-def _lists(folder: Path, key: bytes) -> bool:
-    for path in folder.glob("*.key"):
+class _KeyFolder:
+    """The public keys in a folder. A file is read again only when it has changed."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._files: dict[str, tuple[_Stamp, bytes]] = {}
+        self._paths: dict[bytes, str] = {}
+
+    def lists(self, key: bytes) -> bool:
+        if (path := self._paths.get(key)) is None or self._files[path][0] != _stamp(path):
+            self._files = {path: self._entry(path) for path in map(str, self._folder.glob("*.key"))}
+            self._paths = {key: path for path, (_, key) in self._files.items()}
+        return key in self._paths
+
+    def _entry(self, path: str) -> tuple[_Stamp, bytes]:
+        stamp, known = _stamp(path), self._files.get(path)
+        if known and known[0] == stamp:
+            return known
         try:
-            if read_public_key(path) == key:
-                return True
+            return stamp, read_public_key(path)
         except SettingsError as error:
             log.warning("%s", error)
-    return False
+            return stamp, b""
+
+
+def _stamp(path: str) -> _Stamp:
+    """Return what changes when a file does."""
+    try:
+        status = os.stat(path)  # noqa: PTH116
+    except OSError:
+        return ()
+    return status.st_ino, status.st_size, status.st_ctime_ns

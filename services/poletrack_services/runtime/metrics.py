@@ -2,7 +2,6 @@
 
 import socket
 import threading
-import time
 from collections.abc import Callable, Mapping
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
@@ -23,6 +22,7 @@ from poletrack.core import split_host_port
 from poletrack.core.settings import Config
 from poletrack.core.tables import KINDS
 from poletrack.estimate import Solved
+from poletrack_services.runtime.clock import wall_time
 from poletrack_services.runtime.listener import bind_error, may_move
 
 _LATENCY_BUCKETS = [float(f"{step}e{power}") for power in range(-4, 2) for step in (1, 2, 3, 5, 7)]
@@ -77,6 +77,7 @@ class Metrics:
         self.alarm = Gauge("poletrack_alarm", meaning, labels, registry=self.registry)
         meaning = "1 for each source that is connected and readable, and 0 for the others."
         self.source_up = Gauge("poletrack_source_up", meaning, ["stream"], registry=self.registry)
+        self.set_aside = gauge("refused_alarms", "Events that a target has refused for good.")
         self.unsent = gauge("unsent_alarms", "Events that wait for a webhook or a broker.")
         self._refused = counter("refused", "Messages refused.", code=_REFUSALS)
         self._retries = counter("retries", "Jobs taken from a solver that died, hung or failed.")
@@ -102,7 +103,7 @@ class Metrics:
         self._entered.append((0, rows, 0, 0, 0, 0, 0.0))
 
     def count_entered(self) -> None:
-        now = time.time()
+        now = wall_time()
         for arrival in self._arrivals:
             self.latency.observe(max(now - arrival, 0.0))
         for counter, values in zip(

@@ -12,7 +12,7 @@ from zmq.utils.monitor import parse_monitor_message
 from poletrack import InputError, SettingsError
 from poletrack.client.protocol import new_socket, receive_frames, wait
 from poletrack.core.settings import GnuRadioSource
-from poletrack_services.sources.reader import LOSS, Reader, Received, raw_samples
+from poletrack_services.sources.reader import LOSS, Condition, Received, raw_samples
 from poletrack_services.sources.tags import Stamp, read_tags
 
 MAX_MESSAGE_BYTES = 1 << 26
@@ -32,7 +32,7 @@ class SinkMessage(NamedTuple):
     stamps: Sequence[Stamp] = ()
 
 
-class GnuRadioReader(Reader):
+class GnuRadioReader(Condition):
     """The sink binds, so we connect. A loss of unknown length becomes `least_gap` samples.
 
     A radio that overflows lets the index run on, and gives the next sample a new time.
@@ -82,7 +82,7 @@ class GnuRadioReader(Reader):
         was_up = self.is_up
         self.is_up = parse_monitor_message(frames)["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED
         if was_up and not self.is_up:
-            self._complain(f"lost the sink at {self._source.address}: trying again")
+            self.complain(f"lost the sink at {self._source.address}: trying again")
             return LOSS
         return None
 
@@ -101,7 +101,7 @@ class GnuRadioReader(Reader):
             self._add(start, samples)
         self._failures = 0
         if self._strides_in_a_row < _SUSPICIOUS:
-            self._recover()
+            self.recover()
 
     def _add(self, start: int, samples: np.ndarray) -> None:
         if len(samples):
@@ -121,7 +121,7 @@ class GnuRadioReader(Reader):
         self._strides_in_a_row = (self._strides_in_a_row + 1) * (0 < stride == self._stride)
         self._stride = stride
         if self._strides_in_a_row >= _SUSPICIOUS:
-            self._complain(f"it seems that {cause}: check 'dtype'", is_fault=True)
+            self.complain(f"it seems that {cause}: check 'dtype'", is_fault=True)
         return False
 
     def _lost_before(self, stamp: Stamp) -> int:

@@ -1,7 +1,6 @@
 """What the readers of all sources have in common."""
 
 import logging
-from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -27,21 +26,16 @@ LOSS = Received(None, np.empty(0))
 """Stands for messages that are lost, where nothing says how many."""
 
 
-class Reader(ABC):
+class Condition:
+    """How the connection of one source stands."""
+
     def __init__(self, stream: str) -> None:
         self.stream, self.is_up = stream, False
         self.fault = ""
-        """One that will last until somebody mends it."""
+        """A permanent error, which needs an operator."""
         self._trouble = ""
 
-    @abstractmethod
-    def read(self, timeout: float) -> Received | None:
-        """The next chunk, or None. A bad message raises `InputError`, and the next is read."""
-
-    @abstractmethod
-    def close(self) -> None: ...
-
-    def _complain(self, trouble: str, *, is_fault: bool = False) -> None:
+    def complain(self, trouble: str, *, is_fault: bool = False) -> None:
         """Log it, unless it is what was logged last."""
         self.fault = trouble * is_fault
         if trouble != self._trouble:
@@ -49,7 +43,7 @@ class Reader(ABC):
             log.log(level, "for %r, %s", self.stream, trouble)
         self._trouble = trouble
 
-    def _recover(self) -> None:
+    def recover(self) -> None:
         self.is_up, self.fault, self._trouble = True, "", ""
 
 

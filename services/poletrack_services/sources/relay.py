@@ -2,24 +2,29 @@
 
 import logging
 import os
-import threading
 import time
 from typing import Any
 
-from poletrack import InputError, PoletrackError
+from poletrack import PoletrackError
 from poletrack.client import RelaySender
 from poletrack.client.protocol import wire
-from poletrack.core.settings import Config, SourceSettings
+from poletrack.core.settings import Config, Plan, SourceSettings, Stream
+from poletrack.stream.conditioning import longest_hole
+from poletrack_services.runtime.clock import wall_time
 from poletrack_services.runtime.listener import local_address
-from poletrack_services.sources.reader import LOSS, Reader, Received
+from poletrack_services.runtime.pace import Pace
+from poletrack_services.sources.reader import LOSS, Received
 from poletrack_services.sources.spool import Place, Spool
 
 log = logging.getLogger(__name__)
 
-_PATIENCE = 0.05
+PATIENCE = 0.05
+"""The seconds for which a source waits for a message, before its sender gets a turn."""
 _STATED_SLACK, _ARRIVAL_SLACK = 2.0, 60.0
 _RETRY_SECONDS = 5.0
-_LEAVING_SECONDS = 10.0
+LEAVING_SECONDS = 10.0
+_MOST_WHILE_PAUSED = 10_000
+"""The messages that a spool keeps of a stream that ingest refuses."""
 
 
 class Relay:
@@ -27,54 +32,39 @@ class Relay:
 
     If the source's index goes back, the source has restarted: the stream ends, and a new one
     carries its name and its clock on. With `dates`, so does one whose clock has gone astray.
-    With a `spool`, the stream goes on after a restart of the service.
+    With a spool, the stream goes on after a restart of the service.
     """
 
-    def __init__(
-        self, source: SourceSettings, config: Config, least_gap: int, spool: Spool | None
-    ) -> None:
-        self.unreadable = 0
-        """How many messages were skipped."""
-        self._source, self._config, self._least_gap, self._spool = source, config, least_gap, spool
-        self._place = spool.place() if spool else None
+    def __init__(self, source: SourceSettings, config: Config) -> None:
+        self.stream, self.pace = source.stream, Pace(source.stream, source.rate)
+        stream = Stream(source.stream, source.rate, is_complex=source.dtype.startswith("complex"))
+        self.least_gap = longest_hole(Plan(stream, config.for_stream(source.stream))) + 1
+        self._source, self._config = source, config
+        self._spool: Spool | None = None
+        self._place: Place | None = None
         self._sender: RelaySender | None = None
-        self._paused_until = 0.0
+        self._paused_until, self._count = 0.0, 0
 
-    def run(self, reader: Reader, stop: threading.Event) -> None:
-        try:
-            if self._place and self._place.is_ending:
-                self._end()
-            while not stop.is_set():
-                if time.monotonic() >= self._paused_until:
-                    self._forward(self._read(reader))
-                elif self._spool:  # The broker holds the messages meanwhile.
-                    stop.wait(_PATIENCE)
-                else:
-                    self._read(reader)
-        finally:
-            reader.close()
-            if self._spool is None:
-                self._end()
-            elif self._sender:
-                self._sender.leave(_LEAVING_SECONDS)
+    def keep_in(self, spool: Spool) -> None:
+        """Go on with the stream that is in the spool, and save all further samples there."""
+        self._spool, self._place = spool, spool.place()
+        if self._place and self._place.is_ending:
+            self.end()
 
-    def _read(self, reader: Reader) -> Received | None:
-        try:
-            return reader.read(_PATIENCE)
-        except InputError as error:
-            log.warning("skipped a message for %r: %s", self._source.stream, error)
-            self.unreadable += 1
-            return LOSS
-
-    def _forward(self, chunk: Received | None) -> None:
+    def take(self, chunk: Received | None) -> None:
+        """Pass a chunk on. None gives the sender a turn to work off its backlog."""
+        is_paused = time.monotonic() < self._paused_until
+        if is_paused and not self._spool:
+            return
         try:
             if chunk is not None and len(chunk.samples):
-                self._send(chunk)
+                self._send(chunk, is_paused=is_paused)
             elif self._place:
                 if chunk is LOSS:
                     self._place.has_loss = True
                     self._save()
-                self._connected().send([])  # Gives the sender a turn to work off its backlog.
+                if not is_paused:
+                    self._connected().send([])
         except PoletrackError as error:
             log.error("cannot send %r: %s", self._source.stream, error)
             self._paused_until = time.monotonic() + _RETRY_SECONDS
@@ -82,19 +72,34 @@ class Relay:
                 self._sender.leave(0)
             self._sender, self._place = None, self._place if self._spool else None
 
-    def _send(self, chunk: Received) -> None:
+    def leave(self, seconds: float) -> None:
+        """Hand over what is held, for at most so long, without ending the stream."""
+        if self._sender:
+            self._sender.leave(seconds)
+
+    def _send(self, chunk: Received, *, is_paused: bool) -> None:
         place, index = self._locate(chunk)
+        if self._source.dates:
+            self._count += index - place.position
+            self.pace.note(
+                self._date(chunk), self._count, is_live=not chunk.is_late or bool(chunk.time)
+            )
+            self._count += len(chunk.samples)
         place.position, place.has_loss = index + len(chunk.samples), False
         if not chunk.is_late:
-            place.began = time.time() - place.position / self._source.rate
+            place.began = wall_time() - place.position / self._source.rate
         if self._spool:
             for samples in self._sender.forgotten if self._sender else ():
                 self._spool.forget(samples)
+            if is_paused:
+                self._spool.keep_latest(_MOST_WHILE_PAUSED)
             self._spool.add(place, chunk.samples, chunk.mark)
-            if self._sender is None:
-                self._connected()
-                return
-        self._connected().pass_on(chunk.samples, index, is_late=chunk.is_late)
+        if is_paused:
+            return
+        is_in_hand = self._spool and self._sender is None  # A new sender takes the whole spool.
+        sender = self._connected()
+        if not is_in_hand:
+            sender.pass_on(chunk.samples, index, is_late=chunk.is_late)
 
     def _locate(self, chunk: Received) -> tuple[Place, int]:
         """The stream that `chunk` belongs to, which may be a new one, and its index there."""
@@ -108,7 +113,7 @@ class Relay:
                 )
             else:
                 return place, index
-            self._end()
+            self.end()
         source = self._source
         opening = {
             "token": os.urandom(16).hex(),
@@ -120,7 +125,7 @@ class Relay:
             "reset_clock": source.dates,
             "backlog": 3 * len(chunk.samples) / source.rate,
         }
-        self._place = Place(opening, chunk.start or 0, began=time.time())
+        self._place = Place(opening, chunk.start or 0, began=wall_time())
         return self._place, 0
 
     def _index(self, chunk: Received, place: Place) -> int:
@@ -131,12 +136,12 @@ class Relay:
             return place.position
         began = place.began if chunk.time is None else place.opening["start"]
         due = round((self._date(chunk) - began) * self._source.rate)
-        return max(due, place.position + self._least_gap)
+        return max(due, place.position + self.least_gap)
 
     def _date(self, chunk: Received) -> float:
         """That of its first sample. If it states none, its arrival stands in."""
         if chunk.time is None:
-            return time.time() - len(chunk.samples) / self._source.rate
+            return wall_time() - len(chunk.samples) / self._source.rate
         return chunk.time
 
     def _clock_error(self, chunk: Received, place: Place, index: int) -> float:
@@ -159,7 +164,7 @@ class Relay:
         if self._spool and self._place:
             self._spool.save(self._place)
 
-    def _end(self) -> None:
+    def end(self) -> None:
         if self._place is None:
             return
         self._place.is_ending = True

@@ -1,10 +1,12 @@
 """A source's samples on disk, from their receipt until the archive can do without them."""
 
 import hashlib
+import json
 import logging
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -54,17 +56,50 @@ class Spool:
     def __init__(self, path: Path) -> None:
         self._path = path
         try:
-            path.parent.mkdir(exist_ok=True)
+            path.parent.mkdir(parents=True, exist_ok=True)
             self._open(path)
         except (OSError, sqlite3.Error) as error:
             log.warning("cannot use %s (%s): a restart will lose MQTT messages", path, error)
             self._open(":memory:")
 
     @staticmethod
-    def path_of(source: MqttSource, folder: Path) -> Path:
-        """A source whose messages mean something else is another one."""
-        digest = hashlib.sha256(source.model_dump_json(include=_IDENTITY).encode()).hexdigest()
-        return folder / f"{digest[:16]}.sqlite"
+    def path_of(source: MqttSource, folder: Path, stream: str = "") -> Path:
+        """Return where a stream's spool is. Those of a source with wildcards have a folder.
+
+        A source whose messages mean something else is another one.
+        """
+        own = folder / _digest(source.model_dump_json(include=_IDENTITY))
+        return (own / _digest(stream) if source.is_fleet else own).with_suffix(".sqlite")
+
+    @classmethod
+    def streams_of(cls, source: MqttSource, folder: Path) -> Iterator[str]:
+        """Yield the names of the source's streams that are known before any message comes."""
+        if not source.is_fleet:
+            yield source.stream
+            return
+        for path in sorted(cls.path_of(source, folder).parent.glob("*.sqlite")):
+            with closing(cls(path)) as spool:
+                place = spool.place()
+            if place:
+                yield place.opening["stream"]
+
+    @classmethod
+    def paths_of_others(cls, sources: Iterable[MqttSource], folder: Path) -> list[Path]:
+        """Return the spools that belong to none of the `sources`."""
+        paths = ((source, cls.path_of(source, folder)) for source in sources)
+        own = {path.parent if source.is_fleet else path for source, path in paths}
+        return [path for path in folder.rglob("*.sqlite") if not own & {path, path.parent}]
+
+    @classmethod
+    def own_session(cls, source: MqttSource, folder: Path) -> str:
+        """Return the session that release 0.1 gave this source alone, if it did.
+
+        The broker may hold messages in it, so the source keeps it.
+        """
+        if source.is_fleet or not (path := cls.path_of(source, folder)).exists():
+            return ""
+        with closing(cls(path)) as spool:
+            return spool._db.execute("SELECT session FROM source").fetchone()[0]
 
     def place(self) -> Place | None:
         (saved,) = self._db.execute("SELECT place FROM source").fetchone()
@@ -90,8 +125,13 @@ class Spool:
 
     def forget(self, samples: range) -> None:
         """Remove the chunks within those, with the next `save`."""
-        query = "DELETE FROM chunks WHERE stop BETWEEN ?1 AND ?2 AND start >= ?1"
-        self._db.execute(query, [samples.start, samples.stop])
+        query = "DELETE FROM chunks WHERE stop BETWEEN :start AND :stop AND start >= :start"
+        self._db.execute(query, {"start": samples.start, "stop": samples.stop})
+
+    def keep_latest(self, count: int) -> None:
+        """Remove all but so many chunks, with the next `save`."""
+        query = "SELECT stop FROM chunks ORDER BY stop DESC LIMIT 1 OFFSET ?"
+        self._db.execute(f"DELETE FROM chunks WHERE stop <= ({query})", [count])
 
     def save(self, place: Place) -> None:
         self._db.execute("UPDATE source SET place = ?", [save_state(place)])
@@ -113,10 +153,38 @@ class Spool:
     def _open(self, path: Path | str) -> None:
         self._db = db = sqlite3.connect(path, check_same_thread=False)
         db.executescript(_TABLES)
-        new = f"poletrack{os.urandom(7).hex()}"  # Every broker takes 23 letters and digits.
-        db.execute(
-            "INSERT INTO source SELECT ?, NULL WHERE NOT EXISTS (SELECT 1 FROM source)", [new]
-        )
+        db.execute("INSERT INTO source SELECT '', NULL WHERE NOT EXISTS (SELECT 1 FROM source)")
         db.commit()
-        self.session: str = db.execute("SELECT session FROM source").fetchone()[0]
-        """The id under which the broker keeps the source's messages."""
+
+
+class Session:
+    """The `name` under which a broker keeps our messages, and the topics that it has for us.
+
+    Without a given name, one is made up for the `source`'s broker and user, and kept. `rank` tells
+    apart connections that share those, and differ in the rest of their logins.
+    """
+
+    def __init__(self, folder: Path, source: MqttSource, name: str, rank: int) -> None:
+        self._path = (
+            folder / f"{_digest(json.dumps([source.broker, source.username, name, rank]))}.session"
+        )
+        # Every broker takes 23 letters and digits.
+        self.name, self._topics = name or f"poletrack{os.urandom(7).hex()}", list[str]()
+        with suppress(OSError, ValueError):
+            self.name, *self._topics = json.loads(self._path.read_text())
+
+    def topics(self) -> list[str]:
+        return self._topics
+
+    def save_topics(self, topics: Iterable[str]) -> None:
+        self._topics, draft = sorted(topics), self._path.with_suffix(".draft")
+        try:
+            self._path.parent.mkdir(exist_ok=True)
+            draft.write_text(json.dumps([self.name, *self._topics]))
+            draft.replace(self._path)
+        except OSError as error:
+            log.warning("cannot use %s (%s): a restart will lose MQTT messages", self._path, error)
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

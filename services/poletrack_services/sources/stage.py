@@ -3,47 +3,49 @@
 import logging
 import sqlite3
 import threading
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from pathlib import Path
 
 import msgpack
 
-from poletrack import PoletrackError, ServiceError
+from poletrack import InputError, PoletrackError, ServiceError
 from poletrack.client.protocol import wire
-from poletrack.core.settings import Config, GnuRadioSource, MqttSource, Plan, Stream
-from poletrack.stream.conditioning import longest_hole
+from poletrack.core.settings import Config, GnuRadioSource, Login, MqttSource
 from poletrack_services.runtime import internal
 from poletrack_services.runtime.checks import check_plans
 from poletrack_services.runtime.watchdog import TICK, Watchdog
+from poletrack_services.sources.fleet import Fleet
 from poletrack_services.sources.gnuradio import GnuRadioReader
-from poletrack_services.sources.mqtt import MqttReader
-from poletrack_services.sources.reader import Reader
-from poletrack_services.sources.relay import Relay, resume
-from poletrack_services.sources.spool import Spool
+from poletrack_services.sources.reader import LOSS
+from poletrack_services.sources.relay import PATIENCE, Relay, resume
+from poletrack_services.sources.spool import Session, Spool
 
 log = logging.getLogger(__name__)
 
 
 def run(config: Config, watchdog: Watchdog) -> None:
-    """Give each source a thread until told to stop."""
+    """Give each radio and each connection to a broker a thread, until told to stop."""
     check_plans(config)
     stop = threading.Event()
     with ExitStack() as resources:
-        sources = [_open(source, config, resources) for source in config.sources]
+        feeds: list[_Radio | Fleet] = [_Radio(source, config) for source in config.gnuradio]
+        feeds += _fleets(config)
         threading.Thread(target=_retire, args=[config], daemon=True).start()
-        threads = resources.enter_context(ThreadPoolExecutor(len(sources) or 1))
+        threads = resources.enter_context(ThreadPoolExecutor(len(feeds) or 1))
         resources.callback(stop.set)
-        running = [threads.submit(relay.run, reader, stop) for relay, reader in sources]
+        running = [threads.submit(feed.run, stop) for feed in feeds]
         ingest = resources.enter_context(closing(internal.connect_to_ingest(config)))
         watchdog.ready()
         reported = 0
         while not (watchdog.stopping or any(one.done() for one in running)):
             watchdog.heartbeat()
             ingest.receive(TICK)
-            count = sum(relay.unreadable for relay, _ in sources) - reported
-            states = {reader.stream: (reader.is_up, reader.fault) for _, reader in sources}
-            if ingest.send(wire.encode("sources", msgpack.packb(states), unreadable=count)):
+            count = sum(feed.unreadable for feed in feeds) - reported
+            states = {x.stream: (x.is_up, x.fault) for feed in feeds for x in feed.conditions}
+            paces = {x.stream: x.pace.warning for feed in feeds for x in feed.relays}
+            report = msgpack.packb([states, {name: text for name, text in paces.items() if text}])
+            if ingest.send(wire.encode("sources", report, unreadable=count)):
                 reported += count
     try:
         for one in running:
@@ -55,21 +57,45 @@ def run(config: Config, watchdog: Watchdog) -> None:
         ) from None
 
 
-def _open(
-    source: GnuRadioSource | MqttSource, config: Config, resources: ExitStack
-) -> tuple[Relay, Reader]:
-    stream = Stream(source.stream, source.rate, is_complex=source.dtype.startswith("complex"))
-    least_gap = longest_hole(Plan(stream, config.for_stream(source.stream))) + 1
-    if isinstance(source, GnuRadioSource):
-        return Relay(source, config, least_gap, None), GnuRadioReader(source, least_gap)
-    spool = resources.enter_context(closing(Spool(Spool.path_of(source, config.spools))))
-    return Relay(source, config, least_gap, spool), MqttReader(source, spool)
+class _Radio:
+    """The stream of a GNU Radio sink. It has no spool, so it ends when the service stops."""
+
+    def __init__(self, source: GnuRadioSource, config: Config) -> None:
+        self.unreadable, self._relay = 0, Relay(source, config)
+        self._reader = GnuRadioReader(source, self._relay.least_gap)
+        self.relays, self.conditions = [self._relay], [self._reader]
+
+    def run(self, stop: threading.Event) -> None:
+        try:
+            while not stop.is_set():
+                try:
+                    chunk = self._reader.read(PATIENCE)
+                except InputError as error:
+                    log.warning("skipped a message for %r: %s", self._reader.stream, error)
+                    self.unreadable, chunk = self.unreadable + 1, LOSS
+                self._relay.take(chunk)
+        finally:
+            self._reader.close()
+            self._relay.end()
+
+
+def _fleets(config: Config) -> list[Fleet]:
+    """Join the sources that have one broker, login and session."""
+    groups: dict[tuple[str, str], list[MqttSource]] = {}
+    for source in config.mqtt:
+        name = source.client_id or Spool.own_session(source, config.spools)
+        login = source.model_dump_json(include={"broker", *Login.model_fields})
+        groups.setdefault((login, name), []).append(source)
+    fleets, ranks = [], Counter[tuple[str, str | None, str]]()
+    for (_, name), sources in groups.items():
+        ranks[user := (sources[0].broker, sources[0].username, name)] += 1
+        fleets.append(Fleet(sources, Session(config.spools, sources[0], name, ranks[user]), config))
+    return fleets
 
 
 def _retire(config: Config) -> None:
     """End the streams of the MQTT sources that have left the config."""
-    current: set[Path] = {Spool.path_of(source, config.spools) for source in config.mqtt}
-    for path in set(config.spools.glob("*.sqlite")) - current:
+    for path in Spool.paths_of_others(config.mqtt, config.spools):
         spool = Spool(path)
         try:
             if place := spool.place():

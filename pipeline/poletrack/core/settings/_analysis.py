@@ -302,7 +302,10 @@ def _describe(model: type[Settings], problem: Mapping[str, Any]) -> str:
     cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     if problem["type"] == "missing":
         return f"the setting {key!r} is missing"
-    return f"{key} = {problem['input']!r} is not valid: {cause}" if key else cause
+    value = repr(problem["input"])
+    if key.startswith("notify") or re.search("[{@]|://.*[/?]", value):  # It may hold a secret.
+        return f"{key} is not valid: {cause}" if key else cause
+    return f"{key} = {value} is not valid: {cause}" if key else cause
 
 
 def _keys(annotation: Any, path: tuple[int | str, ...]) -> set[str]:

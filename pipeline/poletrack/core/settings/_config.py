@@ -2,7 +2,9 @@
 
 import codecs
 import os
+import re
 import tomllib
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
@@ -27,16 +29,30 @@ MAX_CONFIG_BYTES = 4 << 20
 
 
 def _check_host_port(text: str) -> str:
+    if "@" in text:
+        raise ValueError("give HOST:PORT alone, and any login as 'username' and 'password_file'")
     split_host_port(text)
     return text
 
 
 def _check_url(url: str) -> str:
-    parts = urlsplit(url)
-    is_plain = url.isascii() and url.isprintable() and " " not in url
-    if not (parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and is_plain):
-        raise ValueError("give an address such as 'https://example.org/hook'")
-    return url
+    """The message never quotes the address, which may hold a password or a token."""
+    with suppress(ValueError):
+        scheme, _, rest = url.partition("://")
+        if scheme.lower() not in ("http", "https"):
+            if re.fullmatch("[a-zA-Z][a-zA-Z0-9+.-]*", scheme) and "://" in url:
+                return url  # It is for Apprise to judge.
+        elif (parts := urlsplit(url)).hostname and parts.port != 0 and re.fullmatch("[!-~]+", rest):
+            return url
+    raise ValueError("give an address such as 'https://example.org/hook', or one of Apprise's")
+
+
+def _check_filter(topic: str) -> str:
+    *levels, last = topic.split("/")
+    plain = [level for level in levels if level != "+"] + [last] * (last not in ("+", "#"))
+    if not topic or any(mark in level for level in plain for mark in "+#\0"):
+        raise ValueError("give a topic. A '+' may stand for a whole level, and a '#' for the rest")
+    return topic
 
 
 Topic = Annotated[str, Field(pattern=r"^[^#+\x00]+$")]
@@ -52,6 +68,11 @@ class SourceSettings(Settings):
     dtype: Literal["int16", "int32", "float32", "float64", "complex64", "complex128"] = "float32"
     backlog: Duration = 10.0
     dates: bool = False
+
+    @property
+    def is_fleet(self) -> bool:
+        """Whether it stands for many streams, whose names begin with its own and a slash."""
+        return False
 
 
 class GnuRadioSource(SourceSettings):
@@ -73,27 +94,61 @@ class Login(Settings):
 
 
 class MqttSource(SourceSettings, Login):
-    """A topic on an MQTT broker."""
+    """A topic on an MQTT broker. With wildcards, each topic that matches is a stream."""
 
     broker: HostPort
-    topic: Topic
+    topic: Annotated[str, AfterValidator(_check_filter)]
     payload: Literal["json", "raw", "indexed"] = "json"
     client_id: Annotated[str, Field(min_length=1, max_length=200)] | None = None
 
+    @property
+    def is_fleet(self) -> bool:
+        return "+" in self.topic or "#" in self.topic
+
+    def stream_at(self, topic: str) -> str | None:
+        """Return the name of the stream that a message of this topic belongs to, if any."""
+        wanted, levels, name = self.topic.split("/"), topic.split("/"), [self.stream]
+        if wanted[0] == "$share":  # The broker shares these messages out in a group of clients.
+            wanted = wanted[2:]
+        if wanted[-1:] == ["#"]:
+            wanted = wanted[:-1] + ["+"] * (len(levels) - len(wanted) + 1)
+        if len(wanted) != len(levels):
+            return None
+        for pattern, level in zip(wanted, levels, strict=True):
+            if pattern not in ("+", level):
+                return None
+            name += [level] * (pattern == "+")
+        return "/".join(name)
+
 
 class Notify(Login):
-    """Where alarms are sent: to a webhook, or to a topic on an MQTT broker."""
+    """Where alarms are sent: to a webhook, a service that Apprise knows, or an MQTT topic."""
 
-    url: Annotated[str, AfterValidator(_check_url)] | None = None
+    url: Annotated[Annotated[str, AfterValidator(_check_url)] | None, Field(repr=False)] = None
     broker: HostPort | None = None
     topic: Topic | None = None
     kinds: tuple[str, ...] = KINDS[1:]
+    url_file: Path | None = None
+
+    def address(self) -> str | None:
+        """Return the `url`, or the text of the `url_file`."""
+        try:
+            return _check_url(self.url_file.read_text().strip()) if self.url_file else self.url
+        except OSError as error:
+            raise SettingsError(
+                f"cannot read the 'url_file' of a [[notify]]: {error.strerror}"
+            ) from None
+        except ValueError:
+            raise SettingsError(
+                f"{self.url_file} must hold one address, and nothing else"
+            ) from None
 
     @model_validator(mode="after")
     def _one_target(self) -> Self:
-        if (self.url is None) == (self.broker is None) or (self.broker is None) != (not self.topic):
-            raise ValueError("give either 'url', or 'broker' and 'topic'")
-        if self.url and self.model_fields_set & set(Login.model_fields):
+        targets = [one for one in (self.url, self.url_file, self.broker) if one is not None]
+        if len(targets) != 1 or (self.broker is None) != (not self.topic):
+            raise ValueError("give either 'url' or 'url_file', or else 'broker' and 'topic'")
+        if not self.broker and self.model_fields_set & set(Login.model_fields):
             raise ValueError("the login's keys are for a broker: put a webhook's in its 'url'")
         if unknown := set(self.kinds) - set(KINDS):
             raise ValueError(f"{min(unknown)!r} is no kind of event: they are {', '.join(KINDS)}")

@@ -1,0 +1,185 @@
+"""Delivering one alarm: to a webhook, to an MQTT topic, or to a service that Apprise knows.
+
+A failure raises `OSError`, whose text holds no secret.
+"""
+
+import base64
+import json
+import logging
+import re
+import threading
+import time
+import urllib.error
+import urllib.request
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
+from http.client import HTTPException
+from importlib.util import find_spec
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+from poletrack import SettingsError
+from poletrack.core import is_loopback, printable, split_host_port
+from poletrack.core.settings import Notify
+from poletrack_services.runtime.broker import new_client, take_turn
+
+_TIMEOUT = 10.0
+
+_WORTH_RETRYING = (408, 425, 429)
+"""The statuses from 300 to 499 that may not come again."""
+
+_LONGEST_WAIT = 3600.0
+
+
+class RefusedError(OSError):
+    """The target has answered, and will answer this alarm in the same way again."""
+
+
+class BusyError(OSError):
+    """The target has asked for a pause of so many `seconds`."""
+
+    def __init__(self, reason: str, seconds: float) -> None:
+        super().__init__(f"{reason}, and asks for a pause of {seconds:.0f} s")
+        self.seconds = seconds
+
+
+def open_target(settings: Notify) -> "Webhook | Service | Topic":
+    if (url := settings.address()) is None:
+        return Topic(settings)
+    return Webhook(url) if url.lower().startswith(("http://", "https://")) else Service(url)
+
+
+def _failure(status: int, reason: str, retry_after: str = "") -> OSError:
+    if 300 <= status < 500 and status not in _WORTH_RETRYING:
+        return RefusedError(reason)
+    with suppress(ValueError, TypeError, OverflowError):
+        is_date = not retry_after.strip().isdigit()
+        due = parsedate_to_datetime(retry_after).timestamp() - time.time() if is_date else None
+        seconds = int(retry_after) if due is None else due
+        return BusyError(reason, min(max(seconds, 0), _LONGEST_WAIT))
+    return OSError(reason)
+
+
+class Webhook:
+    def __init__(self, url: str) -> None:
+        parts = urlsplit(url)
+        login, _, host = parts.netloc.rpartition("@")
+        self.name = f"{parts.scheme}://{host}"
+        """For the log. The rest of the address may be a secret."""
+        self._url = parts._replace(netloc=host).geturl()
+        self._headers = {"Content-Type": "application/json", "User-Agent": "poletrack"}
+        words = re.split("[/:?&= ]", f"{login}/{parts.path}/{parts.query}")
+        self._secrets = {*words, *map(unquote, words)} - {""}
+        if login:
+            self._secrets.add(secret := base64.b64encode(unquote(login).encode()).decode())
+            self._headers["Authorization"] = f"Basic {secret}"
+        proxies = urllib.request.ProxyHandler({} if is_loopback(parts.hostname or "") else None)
+        self._opener = urllib.request.build_opener(proxies, _NoRedirects)
+
+    def deliver(self, body: bytes) -> None:
+        try:
+            request = urllib.request.Request(self._url, body, self._headers)
+            self._opener.open(request, timeout=_TIMEOUT).close()
+        except urllib.error.HTTPError as error:
+            with error:
+                reason = f"it answers {error.code} {self._explanation(error)}"
+            raise _failure(error.code, reason, error.headers.get("Retry-After", "")) from None
+        except (HTTPException, ValueError) as error:
+            raise OSError(f"its answer is no HTTP ({type(error).__name__})") from None
+
+    def _explanation(self, answer: urllib.error.HTTPError) -> str:
+        """Return the start of the answer's text, without anything of our address in it."""
+        text = str(answer.reason)
+        with suppress(OSError, HTTPException):
+            text = " ".join([text, *answer.read(4096).decode(errors="replace").split()])
+        for secret in sorted(self._secrets, key=len, reverse=True):
+            edge = r"\b" * (len(secret) < 4)
+            text = re.sub(f"{edge}{re.escape(secret)}{edge}", "…", text)
+        return printable(text[:200])
+
+
+class _NoRedirects(urllib.request.HTTPRedirectHandler):
+    """A redirected POST becomes a GET without its body, and would seem to have arrived."""
+
+    def redirect_request(self, *_: Any, **__: Any) -> None:
+        return None
+
+
+class Service:
+    """A chat, mail or paging service, at an address of Apprise's."""
+
+    def __init__(self, url: str) -> None:
+        self.name = f"{url.partition('://')[0]}://…"
+        if find_spec("apprise") is None:
+            raise SettingsError(f"{self.name} needs an extra: pip install 'poletrack[notify]'")
+        import apprise
+
+        self._log = logging.getLogger("apprise")  # Its lines may quote the address.
+        self._log.propagate = False
+        self._log.setLevel(logging.WARNING)
+        if (service := apprise.Apprise.instantiate(url)) is None:
+            raise SettingsError(
+                f"Apprise does not accept the 'url' {self.name} of a [[notify]]: see its "
+                "documentation for the form that this service takes"
+            )
+        self._services = apprise.Apprise(service)
+
+    def deliver(self, body: bytes) -> None:
+        alarm, statuses = json.loads(body), _Statuses()
+        kind = "success" if alarm["kind"] == "resumed" else "warning"
+        self._log.addHandler(statuses)
+        try:
+            title = f"poletrack: {alarm['kind']}"
+            is_sent = self._services.notify(alarm["text"], title, kind, body_format="text")
+        finally:
+            self._log.removeHandler(statuses)
+        if not is_sent:
+            status = statuses.last
+            raise _failure(status, f"it answers {status}" if status else "it cannot be reached")
+
+
+class _Statuses(logging.Handler):
+    """Apprise tells why it failed only in its log. This picks the HTTP status from that."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.last, self._thread = 0, threading.get_ident()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        found = re.search(r"error=(\d{3})\b", record.getMessage())
+        if found and record.thread == self._thread:
+            self.last = int(found[1])
+
+
+class Topic:
+    def __init__(self, settings: Notify) -> None:
+        self.name = f"{settings.topic} on {settings.broker}"
+        self._settings = settings
+        new_client(settings)  # A bad login is refused now.
+
+    def deliver(self, body: bytes) -> None:
+        """Use MQTT 5 if the broker has it. Before that, even a denied message is acknowledged."""
+        if not (self._publish(body, is_5=True) or self._publish(body, is_5=False)):
+            raise OSError("the broker hangs up: check 'tls' and the port")
+
+    def _publish(self, body: bytes, *, is_5: bool) -> bool:
+        """Send with QoS 1 on a new connection. Return False if the protocol is not accepted."""
+        client, deadline = new_client(self._settings, is_5=is_5), time.monotonic() + _TIMEOUT
+        answers: list[Any] = []  # the reason codes, of the connection and then of the message
+        client.on_connect = client.on_publish = lambda *event: answers.append(event[3])
+        try:
+            client.connect(*split_host_port(self._settings.broker or ""))
+            client.publish(self._settings.topic or "", body, qos=1)
+            while len(answers) < 2 and take_turn(client, 0.2):
+                if time.monotonic() > deadline:
+                    raise OSError("the broker does not answer")
+        except (RuntimeError, ValueError) as error:
+            raise OSError(error) from None
+        finally:
+            client.disconnect()
+        if not answers or answers[0] == "Unsupported protocol version":
+            return False
+        if answers[-1].is_failure or len(answers) < 2:
+            cause = answers[-1] if answers[-1].is_failure else "it hung up"
+            raise OSError(f"the broker did not take it ({cause}): check the login and its rights")
+        return True

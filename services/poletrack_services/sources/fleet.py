@@ -1,0 +1,134 @@
+"""The streams of the MQTT sources that share a connection: one for each topic that matches."""
+
+import logging
+import threading
+import time
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from poletrack import InputError, PoletrackError, SettingsError
+from poletrack.core import check_stream_name
+from poletrack.core.settings import Config, MqttSource
+from poletrack_services.sources.broker import Broker, Delivery
+from poletrack_services.sources.mqtt import parse
+from poletrack_services.sources.reader import LOSS, Received
+from poletrack_services.sources.relay import LEAVING_SECONDS, PATIENCE, Relay
+from poletrack_services.sources.spool import Session, Spool
+
+log = logging.getLogger(__name__)
+
+_IN_FLIGHT = 20
+"""The most messages that a device is expected to publish again."""
+
+_SHARE_FOR_TURNS = 0.2
+"""The most of the time that goes on letting the streams' senders hear from ingest."""
+
+
+@dataclass(slots=True)
+class _Member:
+    source: MqttSource
+    spool: Spool
+    relay: Relay
+    losses: int = 0
+    breaks: int = 0
+    """Those of its last `Delivery`."""
+
+
+class Fleet:
+    """A message is acknowledged once it is in its stream's spool."""
+
+    def __init__(self, sources: Sequence[MqttSource], session: Session, config: Config) -> None:
+        self.unreadable = 0
+        """How many messages were skipped."""
+        self._sources, self._config = sources, config
+        self._broker = Broker(sources, session)
+        self.conditions = self._broker.conditions
+        self._members: dict[str, _Member] = {}
+        self._by_topic: dict[str, list[_Member]] = {}
+
+    @property
+    def relays(self) -> list[Relay]:
+        return [member.relay for member in [*self._members.values()]]
+
+    def run(self, stop: threading.Event) -> None:
+        try:
+            for source in self._sources:
+                for name in Spool.streams_of(source, self._config.spools):
+                    self._join(source, name)
+            next_turn = 0.0
+            while not stop.is_set():
+                if delivery := self._broker.receive(PATIENCE):
+                    self._take(delivery)
+                    self._broker.acknowledge(delivery.message)
+                if (started := time.monotonic()) >= next_turn:
+                    for member in self._members.values():
+                        member.relay.take(None)
+                    spent = time.monotonic() - started
+                    next_turn = started + max(PATIENCE, spent / _SHARE_FOR_TURNS)
+        finally:
+            self._broker.close()
+            deadline = time.monotonic() + LEAVING_SECONDS
+            for member in self._members.values():
+                member.relay.leave(max(deadline - time.monotonic(), 0))
+                member.spool.close()
+
+    def _take(self, delivery: Delivery) -> None:
+        if delivery.message.retain:  # Its age is unknown.
+            return
+        try:
+            members = self._members_at(delivery.message.topic)
+        except (PoletrackError, UnicodeError) as error:
+            log.warning("skipped a message from %s: %s", self._sources[0].broker, error)
+            self.unreadable += 1
+            return
+        for member in members:
+            try:
+                chunk = _new_chunk(member, delivery)
+            except InputError as error:
+                log.warning("skipped a message for %r: %s", member.source.stream, error)
+                self.unreadable, chunk = self.unreadable + 1, LOSS
+            if chunk is None:
+                continue
+            was_away = delivery.message.qos == 0 and delivery.breaks != member.breaks
+            if was_away or delivery.losses != member.losses:
+                member.relay.take(LOSS)
+            member.losses, member.breaks = delivery.losses, delivery.breaks
+            member.relay.take(chunk)
+
+    def _members_at(self, topic: str) -> list[_Member]:
+        if topic not in self._by_topic:
+            names = [(one, name) for one in self._sources if (name := one.stream_at(topic))]
+            if not names:
+                self._broker.drop(topic)
+                return []
+            self._by_topic[topic] = [self._join(*pair) for pair in names]
+        return self._by_topic[topic]
+
+    def _join(self, source: MqttSource, name: str) -> _Member:
+        """Return the member of that name, which is made when it is first heard."""
+        if name not in self._members:
+            if len(self._members) >= (limit := self._config.max_streams):
+                raise SettingsError(
+                    f"{name!r:.60} would be over {limit} streams: raise max_streams"
+                )
+            own = source.model_copy(update={"stream": check_stream_name(name)})
+            relay = Relay(own, self._config)  # It refuses settings that do not fit the stream.
+            spool = Spool(Spool.path_of(source, self._config.spools, name))
+            relay.keep_in(spool)
+            self._members[name] = _Member(own, spool, relay)
+        return self._members[name]
+
+
+def _new_chunk(member: _Member, delivery: Delivery) -> Received | None:
+    """Return None for a repeat. The broker may deliver twice, and the device may publish twice."""
+    message = delivery.message
+    chunk = parse(payload := bytes(message.payload), member.source)
+    number = message.mid if chunk.start is None else chunk.start
+    mark = zlib.crc32(payload) << 31 | number % (1 << 31)
+    if (age := member.spool.age(mark)) is not None:
+        has_rebooted = chunk.start == 0 and age > _IN_FLIGHT
+        is_resent = message.qos and (message.dup or delivery.is_late)
+        if is_resent or (chunk.start is not None and not has_rebooted):
+            return None
+    return chunk._replace(mark=mark, is_late=delivery.is_late)
