@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -10,6 +11,8 @@ import numpy as np
 import psutil
 import pytest
 
+from live import Command
+from poletrack import ServiceError
 from poletrack.core.settings import Analysis, Plan
 from poletrack.files._recording import open_recording
 from poletrack.offline import _pools, _shares, _steps, open_pool, run
@@ -142,6 +145,25 @@ def test_dask_also_after_a_worker_is_killed(cli, long):
         with open_pool(None, address) as dask, open_pool(None, None) as here:
             assert rows(dask, lambda: os.kill(victim, signal.SIGKILL)) == rows(here)
         assert not psutil.pid_exists(victim)
+
+
+def test_a_scheduler_without_poletrack_is_named():
+    distributed = pytest.importorskip("distributed")
+    hide = "import sys; sys.modules['poletrack'] = None; from distributed.cli.dask_scheduler import main"
+    flags = [
+        "--host",
+        "127.0.0.1",
+        "--port",
+        0,
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+    ]
+    with Command("-c", f"{hide}; main()", *flags, program=[sys.executable]) as scheduler:
+        address = scheduler.wait_for("Scheduler at:").split()[-1]
+        refusal = pytest.raises(ServiceError, match="has no poletrack, and this is")
+        with distributed.Client(address) as client, refusal:
+            _pools._check_releases(client, address)
 
 
 def test_an_absent_scheduler_is_status_1(cli, hum, monkeypatch):

@@ -82,7 +82,7 @@ def test_a_flat_sensor_reaches_a_webhook_that_was_down_across_a_restart(tmp_path
         "7.040 s",
         "1000 Hz, window 256, hop 128",
         "none",
-        "silent: the samples have stopped changing (at 6.152 s)",
+        "silent: the samples have stopped changing (at 6.151 s)",
     ]
 
 

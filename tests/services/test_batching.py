@@ -29,6 +29,9 @@ def test_streams_share_a_job_and_a_bad_answer_costs_none_of_them_a_window(tmp_pa
                 elif message.type == "solve":
                     batches = internal.entries_of(message)
                     answers = [solve._answer(fields, estimate.solve) for fields in batches]
+                    if message.text("job") == "trial":
+                        solver.send(internal.encode_list("solved", answers, job="trial"))
+                        continue
                     if len(sizes) < 3:
                         answers[-1:] = [[[[1, 2], 0.1]], ["it failed"], []][len(sizes)]
                     solver.send(internal.encode_list("solved", answers, job=message.text("job")))

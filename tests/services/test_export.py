@@ -2,8 +2,11 @@
 
 import shutil
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pytest
@@ -13,6 +16,7 @@ from live import RATE, Service, assert_same, of_type, offline, rows, tone
 from poletrack import InputError, SettingsError
 from poletrack_services.cli import main
 from poletrack_services.publish.archive import Archive
+from poletrack_services.publish.space import Space
 
 NOON = 1_772_366_400  # 2026-03-01 12:00 UTC
 NAME = "x'); DROP TABLE rows; --"
@@ -103,3 +107,28 @@ def test_a_migration_without_room_costs_no_message(released, tmp_path):
         assert archive.db.execute("SELECT count(*) FROM rows").fetchone() == (0,)
     assert_same(poletrack.export(released).rows, before.rows)
     assert len(poletrack.export(released).events) == len(before.events)
+
+
+def test_a_migration_on_a_full_disk_costs_no_message_either(released, tmp_path, monkeypatch):
+    before = poletrack.export(shutil.copy(released, tmp_path / "copy"))
+    monkeypatch.setattr(Space, "_free", lambda _: 5_000_000)
+    with closing(Archive(released)) as archive:
+        assert archive.db.execute("SELECT count(*) FROM rows").fetchone() == (0,)
+    assert_same(poletrack.export(released).rows, before.rows)
+
+
+@pytest.mark.parametrize("has_crashed", [False, True])
+def test_a_user_who_may_only_read_can_export(released, has_crashed):
+    expected = len(poletrack.export(released).rows)
+    with TemporaryDirectory() as folder:
+        with closing(Archive(released)):
+            for suffix in ("", "-wal") if has_crashed else ():
+                shutil.copy(f"{released}{suffix}", folder)
+        path = Path(folder, released.name) if has_crashed else shutil.copy(released, folder)
+        Path(folder).chmod(0o555)
+        script = (
+            "import os, sys; from poletrack import export; os.getuid() or os.setuid(65534); "
+            "print(len(export(sys.argv[1]).rows))"
+        )
+        printed = subprocess.check_output([sys.executable, "-c", script, path])
+    assert int(printed) == expected > 0

@@ -73,7 +73,7 @@ def test_a_table_of_a_stream_overrides_key_by_key():
     [
         ({"streams": [{"window": 64}]}, "needs 'match'"),
         ({"streams": [{"match": "a", "windw": 64}]}, "match 'a': unknown .* did you mean 'window'"),
-        ({"notify": [{"url": "ftp://example.org"}]}, "give an address such as"),
+        ({"notify": [{"url": "example.org/hook"}]}, "give an address such as"),
         ({"notify": [{"broker": "example.org:1883"}]}, "'broker' and 'topic'"),
         ({"notify": [{"url": "http://example.org", "kinds": ["leek"]}]}, "'leek' is no kind"),
     ],

@@ -42,6 +42,8 @@ class Overview:
             self._shown = columns
             self._source.selected.indices = []
             self._source.data = dict(columns)
+            # Bokeh redraws a table for new data only if its length has changed, or the table has.
+            self.table.tags = [not any(self.table.tags)]
 
     @property
     def names(self) -> list[str]:

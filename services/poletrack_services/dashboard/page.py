@@ -69,7 +69,7 @@ class Page:
         time = DataRange1d(range_padding=0.02)
         panels = [
             self._panel(time, "frequency", "frequency (Hz)"),
-            self._panel(time, "damping", "damping (1/s); dotted: baseline"),
+            self._panel(time, "damping", "damping (1/s)"),
             self._panel(time, "latency", "latency (ms)"),
         ]
         self._decorate(*panels[:2])

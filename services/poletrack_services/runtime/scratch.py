@@ -18,15 +18,9 @@ def scratch_service(**settings: Any) -> Iterator[dict[str, str]]:
     watchdog = Watchdog(hears_signals=False)
     ready: Future[Any] = Future()
     with TemporaryDirectory() as folder, ThreadPoolExecutor(1) as thread:
-        config = load_config(
-            None,
-            ingest="tcp://127.0.0.1:*",
-            publish="tcp://127.0.0.1:*",
-            metrics="127.0.0.1:*",
-            archive=Path(folder) / "archive.sqlite",
-            log_level="warning",
-            **settings,
-        )
+        places = {"ingest": "tcp://127.0.0.1:*", "publish": "tcp://127.0.0.1:*"}
+        places |= {"metrics": "127.0.0.1:*", "archive": str(Path(folder) / "archive.sqlite")}
+        config = load_config(None, log_level="warning", **places | settings)
         service: Future[Any] = thread.submit(supervise, config, watchdog, ready.set_result)
         try:
             wait([ready, service], return_when=FIRST_COMPLETED)

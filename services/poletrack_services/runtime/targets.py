@@ -30,6 +30,9 @@ _WORTH_RETRYING = (408, 425, 429)
 
 _LONGEST_WAIT = 3600.0
 
+_APPRISE_LOG = threading.Lock()
+"""Apprise has one log for all targets, so they take turns."""
+
 
 class RefusedError(OSError):
     """The target has answered, and will answer this alarm in the same way again."""
@@ -127,12 +130,13 @@ class Service:
     def deliver(self, body: bytes) -> None:
         alarm, statuses = json.loads(body), _Statuses()
         kind = "success" if alarm["kind"] == "resumed" else "warning"
-        self._log.addHandler(statuses)
-        try:
-            title = f"poletrack: {alarm['kind']}"
-            is_sent = self._services.notify(alarm["text"], title, kind, body_format="text")
-        finally:
-            self._log.removeHandler(statuses)
+        with _APPRISE_LOG:
+            self._log.addHandler(statuses)
+            try:
+                title = f"poletrack: {alarm['kind']}"
+                is_sent = self._services.notify(alarm["text"], title, kind, body_format="text")
+            finally:
+                self._log.removeHandler(statuses)
         if not is_sent:
             status = statuses.last
             raise _failure(status, f"it answers {status}" if status else "it cannot be reached")
@@ -143,11 +147,10 @@ class _Statuses(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
-        self.last, self._thread = 0, threading.get_ident()
+        self.last = 0
 
     def emit(self, record: logging.LogRecord) -> None:
-        found = re.search(r"error=(\d{3})\b", record.getMessage())
-        if found and record.thread == self._thread:
+        if found := re.search(r"error=(\d{3})\b", record.getMessage()):
             self.last = int(found[1])
 
 

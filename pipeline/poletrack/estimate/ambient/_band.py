@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from poletrack.estimate.ambient import _whittle
-from poletrack.estimate.ambient._gusts import Gusts
+from poletrack.estimate.ambient._gusts import UNEVEN, Gusts, unevenness
 from poletrack.estimate.ambient._spectra import Spectra
 from poletrack.estimate.ambient._whittle import CENTRE, HALF_WIDTH, HEIGHT, Groups
 
@@ -117,9 +117,11 @@ class Band:
 
         The band's own bins see a force that varies only there, and all the bins see brief gusts.
         """
-        model = np.exp(np.interp(self.bins, self.groups.centres, np.log(fit.terms.sum(axis=0))))
-        views = [Gusts(self.values[:, None], model[:, None]), self._gusts]
-        return max(one.dispersion(-fit.poles[0].real) for one in views if one)
+        model = fit.terms.sum(axis=0).repeat(self.groups.counts.astype(int))[:, None]
+        bins, half_width = self.values[:, None], -fit.poles[0].real
+        if (own := unevenness(bins / np.sqrt(model))) > UNEVEN:
+            own = Gusts(bins, model).dispersion(half_width)
+        return max(own, self._gusts.dispersion(half_width) if self._gusts else 1.0, 1.0)
 
     def _guess(self, poles: np.ndarray, degree: int) -> np.ndarray:
         centres, counts, powers = self.groups[:3]

@@ -82,7 +82,7 @@ def _describe(spectra: Spectra, mode: Mode, line: Line | None, row: np.ndarray) 
 
 def _levelled_away(spectra: Spectra, mode: Mode) -> float:
     """Return the factor by which turning the loud stretches down has lowered the mode's power."""
-    if spectra.gusts is None:
+    if spectra.unlevelled is spectra.principal:
         return 1.0
     reach = 2 - 2 * mode.pole.real
     _, rows = spectra.between(mode.pole.imag - reach, mode.pole.imag + reach)

@@ -13,8 +13,11 @@ import scipy
 _SMOOTHING = 64
 """The bins over which the spectrum is averaged, to whiten it."""
 
-_UNEVEN = 2.0
-"""The force is uneven if the mean square of its power is so many times that of a steady force."""
+UNEVEN, VERY_UNEVEN = 1.5, 4.0
+"""The `unevenness` from which the force's course is looked into, and from which it is levelled."""
+
+_CHANNELS = 2
+"""The strongest principal channels, in which it is measured."""
 
 _SPANS = 40
 """The level is averaged twice over this fraction of the window. A quicker gain would widen the
@@ -71,10 +74,18 @@ def smoothed(bins: np.ndarray) -> np.ndarray:
     return np.maximum(power, 1e-14 * power.max() + 1e-300)
 
 
-def is_uneven(bins: np.ndarray) -> bool:
-    """Say whether the force behind these uncorrelated channels varies much in level."""
-    power = envelope(bins / np.sqrt(smoothed(bins)), scipy.fft.next_fast_len(len(bins)))
-    return bool(np.mean(power.mean(axis=1) ** 2) - 1 / bins.shape[1] > _UNEVEN)
+def unevenness(white: np.ndarray) -> float:
+    """Return the mean square of the power behind whitened bins, over that of a steady force.
+
+    The bins have a column for each of some uncorrelated channels.
+    """
+    power = envelope(white, scipy.fft.next_fast_len(len(white))).mean(axis=1)
+    return float(np.mean(power**2)) / (1 + 1 / white.shape[1])
+
+
+def force_unevenness(principal: np.ndarray) -> float:
+    strongest = principal[:, -_CHANNELS:]
+    return unevenness(strongest / np.sqrt(smoothed(strongest)))
 
 
 def levelling_gain(bins: np.ndarray, length: int) -> np.ndarray:

@@ -61,7 +61,10 @@ def line_at(spectra: Spectra, mixture: np.ndarray, pole: complex) -> Line | None
 
 
 def _fading_if_steady(values: np.ndarray) -> float | None:
-    power, periodogram = envelope(values), abs(values / abs(values).max()) ** 2
+    power, periodogram = (
+        envelope(values, scipy.fft.next_fast_len(len(values) + 32)),
+        abs(values / abs(values).max()) ** 2,
+    )
     fading, square = -float(np.log(power + 1e-9).mean()), np.mean(power**2)
     independent = 2 * periodogram.sum() ** 2 / (periodogram**2).sum()
     limit = min(np.euler_gamma * math.exp(-_SURE / math.sqrt(independent)), _MOST_FADING)

@@ -5,7 +5,14 @@ import math
 import numpy as np
 import scipy
 
-from poletrack.estimate.ambient._gusts import Gusts, is_uneven, levelling_gain, smoothed
+from poletrack.estimate.ambient._gusts import (
+    UNEVEN,
+    VERY_UNEVEN,
+    Gusts,
+    force_unevenness,
+    levelling_gain,
+    smoothed,
+)
 
 MOST_PRINCIPAL = 8
 """The principal channels that are searched. Shapes are given for all channels."""
@@ -37,7 +44,7 @@ class Spectra:
     unlevelled
         The same again. If loud stretches are turned down in the other two, they are not in this.
     gusts
-        What is left of the force's unevenness in that case.
+        The course of the force in `principal`, unless it was steady from the start.
     """
 
     def __init__(self, samples: np.ndarray, low: float, high: float) -> None:
@@ -60,13 +67,14 @@ class Spectra:
         self.stop = max(min(self.stop, math.ceil(self.band[1] + margin)), self.first)
         self.channels = self._transform(flattened[:, -length:], zeros)
         self.principal = self.unlevelled = self.channels @ _principal_mixtures(self.channels)
-        self.gusts: Gusts | None = None
-        if self.is_searchable and is_uneven(self.principal):
+        unevenness = force_unevenness(self.principal) if self.is_searchable else 1.0
+        if unevenness > VERY_UNEVEN:
             plain, gain = self.channels, levelling_gain(self.channels, length)
             self.channels = self._transform(flattened[:, -length:] * gain, zeros)
             mixtures = _principal_mixtures(self.channels)
             self.principal, self.unlevelled = self.channels @ mixtures, plain @ mixtures
-            self.gusts = Gusts(self.principal, smoothed(self.principal))
+        is_gusty = unevenness > UNEVEN
+        self.gusts = Gusts(self.principal, smoothed(self.principal)) if is_gusty else None
 
     @property
     def is_searchable(self) -> bool:
