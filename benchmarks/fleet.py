@@ -110,7 +110,7 @@ def _with_keys(report: Report, folder: Path, count: int) -> None:
             keyed = {"key": keys[k], "server_key": public}
             try:
                 with poletrack.Sender(addresses["ingest"], str(k), RATE, **keyed) as sender:
-                    sender.send(np.arange(16.0))
+                    sender.send(three_modes(1))
             except poletrack.ServiceError:
                 return False
             return True

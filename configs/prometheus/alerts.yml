@@ -71,6 +71,12 @@ groups:
         annotations:
           summary: A webhook or broker does not take the alarms. They are kept, and the log says why.
 
+      - alert: PoletrackAlarmRefused
+        expr: poletrack_refused_alarms > 0
+        labels: {severity: critical}
+        annotations:
+          summary: A target has refused an alarm for good. `poletrack status` gives the reason.
+
       - alert: PoletrackEvent
         expr: increase(poletrack_events_total{kind=~"shift|coincidence"}[5m]) > 0
         labels: {severity: info}

@@ -149,7 +149,8 @@ def test_dask_also_after_a_worker_is_killed(cli, long):
 
 def test_a_scheduler_without_poletrack_is_named():
     distributed = pytest.importorskip("distributed")
-    hide = "import sys; sys.modules['poletrack'] = None; from distributed.cli.dask_scheduler import main"
+    hide = "import sys; sys.modules['poletrack'] = None"
+    start = "from distributed.cli.dask_scheduler import main; main()"
     flags = [
         "--host",
         "127.0.0.1",
@@ -159,7 +160,7 @@ def test_a_scheduler_without_poletrack_is_named():
         "--dashboard-address",
         "127.0.0.1:0",
     ]
-    with Command("-c", f"{hide}; main()", *flags, program=[sys.executable]) as scheduler:
+    with Command("-c", f"{hide}; {start}", *flags, program=[sys.executable]) as scheduler:
         address = scheduler.wait_for("Scheduler at:").split()[-1]
         refusal = pytest.raises(ServiceError, match="has no poletrack, and this is")
         with distributed.Client(address) as client, refusal:

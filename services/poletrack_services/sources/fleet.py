@@ -55,7 +55,10 @@ class Fleet:
         try:
             for source in self._sources:
                 for name in Spool.streams_of(source, self._config.spools):
-                    self._join(source, name)
+                    try:
+                        self._join(source, name)
+                    except SettingsError as error:
+                        log.error("cannot go on with %r: %s", name, error)
             next_turn = 0.0
             while not stop.is_set():
                 if delivery := self._broker.receive(PATIENCE):
