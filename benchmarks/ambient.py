@@ -162,6 +162,7 @@ def _knocks(report: Report) -> None:
         if report.full and length == 1:
             report.at_least(f"a knock of {energy}: found", found, 0.9)
             report.at_least(f"a knock of {energy}: covered", float(min(covered)), 0.85)
+    print()
     header = ("energy over the wind's", "lasts, s", "found", "frequency covered", "damping covered")
     report.table(header, lines)
 

@@ -20,6 +20,9 @@ _STRONG_DB = 25.0
 _MEMORY = 3
 """Windows for which a mode is remembered at its frequency."""
 
+_REMNANT = 1 / 6
+"""A mode is still there if a row has this share of its damping. A line beside it takes the rest."""
+
 _SAME_MODE = 0.02
 """The share of its frequency that a mode may move by, beyond its own width, and keep its alarm."""
 
@@ -69,7 +72,9 @@ class LowDampingFinder(Resumable):
             self._margin(line) < 0
             and abs(line.frequency - mode.frequency) < mode.damping / (2 * math.pi)
             and not any(
-                x.damping > mode.damping / 2 and self._is_at(x, mode.frequency) and x is not line
+                x.damping > _REMNANT * mode.damping
+                and self._is_at(x, mode.frequency)
+                and x is not line
                 for x in rows
             )
             for mode in self._modes.values()

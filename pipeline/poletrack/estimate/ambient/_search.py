@@ -25,6 +25,9 @@ _ESTIMATED = ((80, 200), (25, 60))
 _PROMISING, _KEPT = 0.6, 0.4
 """Shares of the threshold: for a first seed, and for a mode beside which others have been found."""
 
+_MARGIN = 1.5
+"""The log likelihood that noise gains from a free width and a fitted background, as measured."""
+
 _PENALTY = 2.5
 """The log likelihood that a further unknown must gain."""
 
@@ -83,7 +86,7 @@ class AmbientSearch:
         channels, bins = spectra.principal.shape[1], spectra.band[1] - spectra.band[0]
         # In its best mixture, the power of a bin of noise has a gamma distribution.
         power = scipy.special.gammainccinv(channels, min(false_alarm / bins, 0.01))
-        self._threshold = power - math.log(power) + 1
+        self._threshold = power - math.log(power) + _MARGIN
 
     def run(self) -> list[Mode]:
         visited: list[tuple[float, float]] = []
