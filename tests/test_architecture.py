@@ -26,7 +26,7 @@ MAY_IMPORT = {
     "estimate": "core _numba pade",
     "stream": "core _numba estimate",
     "events": "core estimate stream",
-    "report": "core _numba pade estimate",
+    "report": "core _numba pade estimate events",
     "offline": "core estimate stream events files report",
     "_tracker": "core estimate stream events",
     "_result": "core files report offline",

@@ -46,5 +46,6 @@ def test_both_oscillations_before_the_iberian_blackout(recordings, config, slowe
     events = events_of(file, config, None, channel=0, band=(0.05, 0.24), **slower)
     shifts = events[events["kind"] == "shift"]
     assert shifts["change"].tolist() == ["oscillation"] * 2
-    assert shifts["time"] % 3600 / 60 == pytest.approx([3, 19], abs=3.1)
+    known_at = (shifts["time"] + (30 if slower else 300)) % 3600 / 60  # at the window's end
+    assert known_at - [3, 19] == pytest.approx([1.5, 1.5], abs=1.5)
     assert shifts["frequency"] == pytest.approx([0.13, 0.21], abs=0.02)

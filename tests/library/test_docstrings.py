@@ -13,7 +13,7 @@ from poletrack.core import DEFAULT_INGEST, DEFAULT_PUBLISH
 
 PUBLIC = {name: getattr(m, name) for m in (poletrack, poletrack.pade) for name in m.__all__}
 KINDS_OF_ERROR = poletrack.PoletrackError.__subclasses__()
-CLIENTS = "Sender", "Subscriber", "export", "status"
+CLIENTS = "Sender", "Subscriber", "acknowledge", "export", "status"
 
 
 @pytest.fixture(scope="module")

@@ -137,7 +137,7 @@ class Departure(NamedTuple):
 
 @portable
 @dataclass(slots=True)
-class History:
+class RoundSample:
     """An even sample of the rounds of a baseline."""
 
     rounds: list[Round] = field(default_factory=list)

@@ -15,7 +15,7 @@ from poletrack.core import Resumable, State, portable
 from poletrack.core.settings import Plan
 from poletrack.core.tables import Event
 from poletrack.events._baseline import RECURRING, BaselineMode
-from poletrack.events._environment import Environment, History, Round
+from poletrack.events._environment import Environment, Round, RoundSample
 from poletrack.events._growth import Growth, extend
 from poletrack.events._modes import Modes
 from poletrack.events._readings import Estimate, Reading
@@ -48,7 +48,7 @@ class ShiftMemory:
     """Until then, a mode that is not known may be one that other settings did not show."""
     round: Round = field(default_factory=dict)
     """The one in progress."""
-    history: History = field(default_factory=History)
+    history: RoundSample = field(default_factory=RoundSample)
     environment: Environment | None = None
     lines: dict[int, float] = field(default_factory=dict)
     """Since when each track of the latest ambient window has been a machine's line."""
@@ -253,7 +253,7 @@ class ShiftFinder(Resumable):
         elif history.rounds:
             numbers = [mode.number for mode in self._modes if mode.is_judged]
             memory.environment = Environment.learnt(history.rounds, numbers)
-            memory.history = History()
+            memory.history = RoundSample()
 
     def _if_new(self, mode: BaselineMode) -> list[Event]:
         """Report a mode that has recurred, unless it is a known one within its tolerance."""
@@ -300,7 +300,7 @@ class ShiftFinder(Resumable):
         memory = self._memory
         memory.shifted_at, memory.learn_until = time, time + self._baseline
         memory.quiet_until = max(memory.quiet_until, time + min(settling, self._baseline))
-        memory.round, memory.history = {}, History()
+        memory.round, memory.history = {}, RoundSample()
         for mode in self._modes:
             mode.forget()
         if memory.environment:

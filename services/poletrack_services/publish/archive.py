@@ -23,7 +23,7 @@ from poletrack_services.publish import schema
 from poletrack_services.publish.saved import SavedStream, SavedWatch
 from poletrack_services.publish.snapshots import Snapshots
 from poletrack_services.publish.space import Space
-from poletrack_services.runtime.clock import Clock
+from poletrack_services.runtime.clock import SteadyClock
 
 log = logging.getLogger(__name__)
 
@@ -124,7 +124,7 @@ class Archive:
             self.head, self._latest = self.db.execute(newest).fetchone() or (self.expired, 0.0)
             self._at_start, self.clock = (
                 (self.head, self._latest),
-                Clock(self._latest, self._restamp),
+                SteadyClock(self._latest, self._restamp),
             )
             resources.enter_context(_flushing(Path(f"{path.resolve()}-wal")))
             self.close = resources.pop_all().close

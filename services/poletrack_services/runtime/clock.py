@@ -14,7 +14,7 @@ _SLACK = 2.0
 """A step of up to so many seconds is an ordinary correction, and is followed at once."""
 
 
-class Clock:
+class SteadyClock:
     """Unix time, which runs on by the monotonic clock while the system's has jumped.
 
     `known` is a time that has already been, such as that of an archive's last message. When a jump
@@ -59,5 +59,5 @@ class Clock:
         return lead > PROBATION and 0 <= lead + jump < lead / 2 and self._known > 0
 
 
-wall_time = Clock().now
+wall_time = SteadyClock().now
 """The clock of a stage that stores no times."""

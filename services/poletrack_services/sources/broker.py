@@ -31,7 +31,7 @@ _IDS, _ORDERLY = 65_535, 32
 """How many packet ids there are, and after how many in a row a broker is taken to count them."""
 
 
-class Delivery(NamedTuple):
+class Arrival(NamedTuple):
     message: "MQTTMessage"
     is_late: bool
     """Whether it may have waited for us during a break."""
@@ -51,7 +51,7 @@ class Broker:
         self.conditions = [Condition(source.stream) for source in sources]
         self._sources, self._session, self._address = sources, session, sources[0].broker
         self._topics = sorted({source.topic for source in sources})
-        self._inbox: deque[Delivery] = deque()
+        self._inbox: deque[Arrival] = deque()
         self._is_connected, self._losses, self._breaks = False, 0, 0
         self._next_attempt, self._pause = 0.0, _PAUSES[0]
         self._caught_up_at = self._late_until = 0.0
@@ -65,7 +65,7 @@ class Broker:
         client.on_connect, client.on_message = self._on_connect, self._on_message
         client.on_subscribe, client.on_unsubscribe = self._on_subscribe, self._on_unsubscribe
 
-    def receive(self, timeout: float) -> Delivery | None:
+    def receive(self, timeout: float) -> Arrival | None:
         """Return the next message. The broker sends it again until it has been acknowledged."""
         if not self._inbox:
             self._exchange(timeout)
@@ -156,4 +156,4 @@ class Broker:
             self._losses += step != 1 and self._ids_in_a_row >= _ORDERLY and not is_reused
             self._ids_in_a_row = (self._ids_in_a_row + 1) * (step == 1)
         is_late = time.monotonic() < self._late_until
-        self._inbox.append(Delivery(message, is_late, self._losses, self._breaks))
+        self._inbox.append(Arrival(message, is_late, self._losses, self._breaks))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from poletrack import InputError, PoletrackError, SettingsError
 from poletrack.core import check_stream_name
 from poletrack.core.settings import Config, MqttSource
-from poletrack_services.sources.broker import Broker, Delivery
+from poletrack_services.sources.broker import Arrival, Broker
 from poletrack_services.sources.mqtt import parse
 from poletrack_services.sources.reader import LOSS, Received
 from poletrack_services.sources.relay import LEAVING_SECONDS, PATIENCE, Relay
@@ -32,7 +32,7 @@ class _Member:
     relay: Relay
     losses: int = 0
     breaks: int = 0
-    """Those of its last `Delivery`."""
+    """Those of its last `Arrival`."""
 
 
 class Fleet:
@@ -61,9 +61,9 @@ class Fleet:
                         log.error("cannot go on with %r: %s", name, error)
             next_turn = 0.0
             while not stop.is_set():
-                if delivery := self._broker.receive(PATIENCE):
-                    self._take(delivery)
-                    self._broker.acknowledge(delivery.message)
+                if arrival := self._broker.receive(PATIENCE):
+                    self._take(arrival)
+                    self._broker.acknowledge(arrival.message)
                 if (started := time.monotonic()) >= next_turn:
                     for member in self._members.values():
                         member.relay.take(None)
@@ -76,27 +76,27 @@ class Fleet:
                 member.relay.leave(max(deadline - time.monotonic(), 0))
                 member.spool.close()
 
-    def _take(self, delivery: Delivery) -> None:
-        if delivery.message.retain:  # Its age is unknown.
+    def _take(self, arrival: Arrival) -> None:
+        if arrival.message.retain:  # Its age is unknown.
             return
         try:
-            members = self._members_at(delivery.message.topic)
+            members = self._members_at(arrival.message.topic)
         except (PoletrackError, UnicodeError) as error:
             log.warning("skipped a message from %s: %s", self._sources[0].broker, error)
             self.unreadable += 1
             return
         for member in members:
             try:
-                chunk = _new_chunk(member, delivery)
+                chunk = _new_chunk(member, arrival)
             except InputError as error:
                 log.warning("skipped a message for %r: %s", member.source.stream, error)
                 self.unreadable, chunk = self.unreadable + 1, LOSS
             if chunk is None:
                 continue
-            was_away = delivery.message.qos == 0 and delivery.breaks != member.breaks
-            if was_away or delivery.losses != member.losses:
+            was_away = arrival.message.qos == 0 and arrival.breaks != member.breaks
+            if was_away or arrival.losses != member.losses:
                 member.relay.take(LOSS)
-            member.losses, member.breaks = delivery.losses, delivery.breaks
+            member.losses, member.breaks = arrival.losses, arrival.breaks
             member.relay.take(chunk)
 
     def _members_at(self, topic: str) -> list[_Member]:
@@ -123,15 +123,15 @@ class Fleet:
         return self._members[name]
 
 
-def _new_chunk(member: _Member, delivery: Delivery) -> Received | None:
+def _new_chunk(member: _Member, arrival: Arrival) -> Received | None:
     """Return None for a repeat. The broker may deliver twice, and the device may publish twice."""
-    message = delivery.message
+    message = arrival.message
     chunk = parse(payload := bytes(message.payload), member.source)
     number = message.mid if chunk.start is None else chunk.start
     mark = zlib.crc32(payload) << 31 | number % (1 << 31)
     if (age := member.spool.age(mark)) is not None:
         has_rebooted = chunk.start == 0 and age > _IN_FLIGHT
-        is_resent = message.qos and (message.dup or delivery.is_late)
+        is_resent = message.qos and (message.dup or arrival.is_late)
         if is_resent or (chunk.start is not None and not has_rebooted):
             return None
-    return chunk._replace(mark=mark, is_late=delivery.is_late)
+    return chunk._replace(mark=mark, is_late=arrival.is_late)
