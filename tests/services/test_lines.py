@@ -29,7 +29,7 @@ def read(tmp_path, monkeypatch):
     [
         ("1\r\n2\r\n\r\n# note\n3", {}, {"stdin": [1, 2, 3]}),
         ("7\n1 2\n3 4\n5 6\n", {}, {"stdin:0": [1, 3, 5], "stdin:1": [2, 4, 6]}),
-        ("time (s),a,b\n0,1,2\n1,3,4\n", {}, {"stdin:a": [1, 3], "stdin:b": [2, 4]}),
+        ("time,a,b\ns,V,mV\n0,1,2\n1,3,4\n", {}, {"stdin:a": [1, 3], "stdin:b": [2, 4]}),
         (
             "2026-01-01 10:00:00;1,5\n2026-01-01 10:00:01;2,5\n",
             {"decimal": ","},

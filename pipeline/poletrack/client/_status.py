@@ -76,8 +76,8 @@ def acknowledge(
 
     Examples
     --------
-    >>> poletrack.acknowledge("tcp://127.0.0.1:7551", "north main", "leak")
-    1
+    >>> poletrack.acknowledge("tcp://127.0.0.1:7551", "pump", "leak")  # It has none.
+    0
     """
     if not isinstance(kind, str | None):
         raise SettingsError(f"`kind={kind!r}` is not valid: give a kind of event, such as 'leak'")

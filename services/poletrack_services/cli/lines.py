@@ -47,9 +47,12 @@ class Lines:
         if not rows:
             raise InputError("no line of standard input has a number: check what is piped in")
         self._width = mode(map(len, rows[_FIRST_ROWS - 1 :: -1]))
-        names = [str(k) for k in range(self._width)]
+        titles = []
         while not self._has_number(cells := self._cells(self._first[0])):
-            names, self._first = cells if len(cells) == self._width else names, self._first[1:]
+            titles.append(cells)
+            del self._first[0]
+        fitting = (title for title in titles if len(set(title) - {""}) == len(title) == self._width)
+        names = next(fitting, [str(k) for k in range(self._width)])  # A row of units comes later.
         if len(cells) != self._width:
             del self._first[0]
         rows = [row for row in rows[:_FIRST_ROWS] if len(row) == self._width]
