@@ -98,7 +98,7 @@ def test_a_reload_refuses_what_is_bad_and_keeps_the_baseline_for_a_leak_just_aft
             sender.send(head[:7200])
             service.wait_for_metric("poletrack_windows_total", lambda count: count > 230)
             assert "did you mean 'hop'" in reload("hop =", "hopp =", "refused the new config")
-            assert "the stream 'main'" in reload("3.0]", "30]", "refused the new config", 2)
+            assert "the stream 'main'" in reload("4.75]", "30]", "refused the new config", 2)
             missing = "archive = 'no/such/folder'\nhop ="
             assert "cannot use the archive" in reload("hop =", missing, "refused the new config", 3)
             reload('hop = "3s"', 'hop = "2s"', "reloaded the config, with changes to hop")
