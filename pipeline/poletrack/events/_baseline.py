@@ -100,7 +100,7 @@ class BaselineMode:
     def forget(self) -> None:
         """Make room for a new baseline."""
         self.is_known |= bool(self.recent)
-        if cusums := self.cusums or (self._cusums() if self.samples else None):
+        if cusums := self._summary():
             self.drifts = cusums[0].drift, cusums[1].drift
             has_stayed = cusums[0].drift and not cusums[0].is_rising
             self.usual_frequency = cusums[0] if has_stayed else None
@@ -108,7 +108,7 @@ class BaselineMode:
 
     def usual(self) -> tuple[float, float]:
         """The baseline's frequency and damping, or NaN if there is none."""
-        cusums = self.cusums or (self._cusums() if self.samples else None)
+        cusums = self._summary()
         return (cusums[0].value, cusums[1].value) if cusums else (math.nan, math.nan)
 
     def dampings(self) -> list[Estimate]:
@@ -133,6 +133,10 @@ class BaselineMode:
         if damping.is_in_alarm:
             return "growth" if damping.fall and reading.grows else "damping"
         return "frequency" if frequency.is_in_alarm else None
+
+    def _summary(self) -> tuple[Cusum, Cusum] | None:
+        """Return the baseline as it stands, if there is one, without settling it."""
+        return self.cusums or (self._cusums() if self.samples else None)
 
     def _cusums(self) -> tuple[Cusum, Cusum]:
         frequencies, dampings = zip(*self.samples, strict=True)

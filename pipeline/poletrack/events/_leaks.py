@@ -127,7 +127,7 @@ class LeakFinder(Resumable):
                 row = max(near, key=lambda row: row.snr_db, default=None)
                 if harmonic.rows and self._is_over(harmonic.rows, row, now):
                     has_news |= self._conclude(harmonic)
-                harmonic.rows += [row._replace(shape=None)] if row else []
+                harmonic.rows += [row.without_shape()] if row else []
             self.diagnoses += self._judge(now) if has_news else []
         return [event for event, _ in self.diagnoses]
 

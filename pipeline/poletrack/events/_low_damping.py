@@ -50,9 +50,7 @@ class LowDampingFinder(Resumable):
 
     def push(self, rows: list[Row], now: float) -> list[Event]:
         """Take the rows of the window at the time `now`."""
-        rows = [
-            row._replace(shape=None) for row in (without_riders(rows) if self._is_ambient else rows)
-        ]
+        rows = [row.without_shape() for row in (without_riders(rows) if self._is_ambient else rows)]
         oldest = now - self._timing.patience
         self._runs = {k: run for k, run in self._runs.items() if run[1].time >= oldest}
         if self._is_ambient:

@@ -79,7 +79,7 @@ class Modes:
         self.active.append(mode)
         if not mode.rows or row.snr_db > mode.rows[-1].snr_db:
             mode.shape = row.shape
-        mode.rows.append(row if row.shape is None else row._replace(shape=None))
+        mode.rows.append(row.without_shape())
         mode.seen, mode.track = row.time, row.track
 
     def finished(self, now: float) -> Iterator[BaselineMode]:

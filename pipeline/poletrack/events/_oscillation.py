@@ -180,7 +180,7 @@ class OscillationFinder(Resumable):
         elif run[-1].time == row.time:
             return 0.0
         start = row.time - self._span + self._timing.hop / 2
-        run.append(row._replace(shape=None))
+        run.append(row.without_shape())
         while len(run) > 1 and run[1].time < start:
             del run[0]
         if run[0].time > start:

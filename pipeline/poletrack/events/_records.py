@@ -55,6 +55,10 @@ class Row(NamedTuple):
         """Over the noise variance."""
         return 10 ** (self.snr_db / 10)
 
+    def without_shape(self) -> "Row":
+        """Return the row as a detector keeps it, since shapes would swell the saved state."""
+        return self if self.shape is None else self._replace(shape=None)
+
     def level(self, window: float) -> float:
         """Its mean square over a window of that length in dB, which the noise has no part in."""
         x = abs(self.damping) * window or 1e-300
