@@ -1,6 +1,6 @@
 FROM python:3.12-slim AS build
 COPY . /source
-RUN python -m venv /opt/poletrack && /opt/poletrack/bin/pip install --no-cache-dir '/source[mqtt,notify]'
+RUN python -m venv /opt/poletrack && /opt/poletrack/bin/pip install --no-cache-dir '/source[kafka,mqtt,notify]'
 
 FROM python:3.12-slim
 COPY --from=build /opt/poletrack /opt/poletrack

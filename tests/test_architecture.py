@@ -28,7 +28,7 @@ MAY_IMPORT = {
     "events": "core estimate stream",
     "report": "core _numba pade estimate events",
     "offline": "core estimate stream events files report",
-    "_tracker": "core estimate stream events",
+    "_tracker": "core stream events",
     "_result": "core files report offline",
     "_run": "core files offline _tracker _result",
     "_precompile": "pade estimate stream _run",
@@ -40,6 +40,7 @@ ONLY_IN = {
     "llvmlite": "poletrack._numba",
     "subprocess": "poletrack._numba._helper",
     "zmq": "poletrack.client.protocol",
+    "confluent_kafka": "poletrack.client.kafka",
     "socket": "poletrack.client.protocol",
 }
 

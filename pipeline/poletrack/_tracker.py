@@ -3,7 +3,7 @@
 import inspect
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
@@ -24,13 +24,8 @@ from poletrack.core import (
 )
 from poletrack.core.settings import OFTEN_INCOMPLETE, Analysis, Plan, Settings, Stream, load_config
 from poletrack.core.tables import EVENT, TRACK_ROW, stacked, with_stream
-from poletrack.estimate import Batch, solve
-from poletrack.events import EventDetector
-from poletrack.stream import Cutter, End, Found, Piece, Step, compile_search, linked
-from poletrack.stream.linking import Linker
-
-_BLOCK = 65_536
-"""Samples cut at a time, which bounds the memory that a long chunk takes."""
+from poletrack.events import EventDetector, Follower, Outcomes
+from poletrack.stream import Found
 
 _LAST_INDEX = 2**62
 
@@ -94,11 +89,11 @@ class Tracker:
         chosen = load_config(config, **settings).for_stream(self._stream.name)
         self._analysis: Analysis = chosen
         Plan(replace(self._stream, is_complex=True), chosen)  # This refuses what fits no stream.
-        self._cutter: Cutter | None = None
+        self._follower: Follower | None = None
         self._is_finished, self._windows, self._incomplete = False, 0, 0
         self._has_warned = False
         self.gaps: list[tuple[float, float]] = []
-        self._follow([])
+        self._follow(None)
 
     def push(self, chunk: ArrayLike, index: int | None = None) -> np.ndarray:
         """Take more samples, and return the rows of the windows that they complete.
@@ -118,24 +113,23 @@ class Tracker:
             raise InputError(f"a chunk has the shape {samples.shape}: give (time, channels)")
         if index is not None and not (isinstance(index, Integral) and 0 <= index < _LAST_INDEX):
             raise InputError(f"`index={index!r}` is not valid: give a sample's number, from 0")
-        if self._cutter is None and len(samples):
+        if self._follower is None and len(samples):
             width = samples[0].size * self._analysis.joint
             channels = tuple(f"{self._stream.name}:{k}" for k in range(width))
             self._begin(
                 replace(self._stream, is_complex=samples.dtype.kind == "c", channels=channels)
             )
-        return self._follow(self._cut(samples, index))
+        first = None if index is None else int(index)
+        return self._follow(self._follower.push(samples, first) if self._follower else None)
 
     def finish(self) -> np.ndarray:
         """End the stream, and return the rows that the filters and `lookahead` still held back."""
-        cutter, self._is_finished = None if self._is_finished else self._cutter, True
-        return self._follow([*cutter.finish(), End(cutter.position)] if cutter else [])
+        follower, self._is_finished = None if self._is_finished else self._follower, True
+        return self._follow(follower.finish() if follower else None)
 
     def save(self) -> bytes:
         """Return the settings and all that has been learnt, as versioned bytes without code."""
-        stages = None
-        if self._cutter:
-            stages = [self._cutter, self._linker, self._detector.streams.get(self._stream.name)]
+        stages = self._follower.stages if self._follower else None
         progress = self._is_finished, self._windows, self._incomplete, self._has_warned, self.gaps
         saved = State(stream=self._stream, stages=stages, progress=progress)
         return save_state(State(saved, settings=self._analysis.model_dump()))
@@ -166,44 +160,39 @@ class Tracker:
         tracker._is_finished, tracker._windows, tracker._incomplete, tracker._has_warned = done[:4]
         tracker.gaps += done[4]
         if stages:
-            cutter, linker, watch = stages
-            tracker._begin(stream, watch).restore(cutter)
-            tracker._linker.restore(linker)
-            tracker._follow([])
+            tracker._begin(stream, stages)
+            tracker._follow(None)
         return tracker
 
     def __reduce__(self) -> tuple[Callable[[bytes], Self], tuple[bytes]]:
         return self.load, (self.save(),)
 
-    def _begin(self, stream: Stream, watch: State | None = None) -> Cutter:
-        plan, gaps = Plan(stream, self._analysis), self.gaps
-        compile_search(self._analysis)
-        cutter = Cutter(plan, on_hole=lambda a, b: gaps.append((plan.seconds(a), plan.seconds(b))))
-        self._stream, self._cutter, self._linker = stream, cutter, Linker(plan)
-        self._detector = EventDetector(self._analysis)
-        self._detector.open(plan, watch)
-        return cutter
+    def _begin(self, stream: Stream, stages: list[Any] | None = None) -> None:
+        plan, gaps, detector = (
+            Plan(stream, self._analysis),
+            self.gaps,
+            EventDetector(self._analysis),
+        )
 
-    def _cut(self, samples: np.ndarray, index: int | None) -> Iterable[Piece]:
-        for start in range(0, len(samples), _BLOCK):
-            assert self._cutter
-            first = None if index is None else int(index) + start
-            yield from self._cutter.push(samples[start : start + _BLOCK], first)
+        def note(start: int, stop: int) -> None:
+            gaps.append((plan.seconds(start), plan.seconds(stop)))
 
-    def _steps(self, pieces: Iterable[Piece | End]) -> Iterable[Step]:
-        for piece in pieces:
-            yield from linked(solve(piece) if isinstance(piece, Batch) else piece, self._linker)
+        self._stream = stream
+        if stages:
+            self._follower = Follower.resumed(plan, detector, stages, on_hole=note)
+        else:
+            self._follower = Follower(plan, detector, on_hole=note)
 
-    def _follow(self, pieces: Iterable[Piece | End]) -> np.ndarray:
-        """Solve, link and watch the pieces. Set `events` and `shapes`, and return the rows."""
-        name, rows, shapes, events = self._stream.name, [], [], []
-        for step in self._steps(pieces):
+    def _follow(self, outcomes: Outcomes | None) -> np.ndarray:
+        """Gather what the follower yields. Set `events` and `shapes`, and return the rows."""
+        rows, shapes, events = [], [], []
+        for step, table in outcomes or ():
             if isinstance(step, Found):
                 rows.append(step.rows)
                 shapes.append(step.shapes)
                 self._windows += len(step.windows)
                 self._incomplete += step.incomplete
-            if len(table := self._detector.take(name, step)):
+            if len(table):
                 events.append(table)
         self.events = stacked(events or [_NO_EVENTS])
         self.shapes: np.ndarray | None = None
@@ -211,11 +200,12 @@ class Tracker:
             self.shapes = np.concatenate(
                 [np.empty((0, len(self._stream.channels)), complex), *shapes]
             )
-        if not self._has_warned and self._incomplete > OFTEN_INCOMPLETE * self._windows:
+        is_often = self._incomplete > OFTEN_INCOMPLETE * self._windows
+        if is_often and self._follower and not self._has_warned:
             self._has_warned = True
-            note = self._linker.plan.incomplete_note(self._incomplete, self._windows)
+            note = self._follower.plan.incomplete_note(self._incomplete, self._windows)
             warnings.warn(note, IncompleteFitWarning, stacklevel=3)
-        return with_stream(name, stacked(rows or [_NO_ROWS]))
+        return with_stream(self._stream.name, stacked(rows or [_NO_ROWS]))
 
 
 class _Naming(Settings):

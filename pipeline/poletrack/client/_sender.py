@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from numbers import Real
@@ -12,8 +12,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from poletrack.client._connect import connect
 from poletrack.client._outbox import HeldChunk, Outbox
-from poletrack.client.protocol import Connection, KeyFile, refusal_error, wire
+from poletrack.client.protocol import KeyFile, refusal_error, wire
 from poletrack.core import (
     DEFAULT_INGEST,
     MAX_CHANNELS,
@@ -40,7 +41,8 @@ class Sender:
     Parameters
     ----------
     address
-        The service's ingest address.
+        The service's ingest address, or ``kafka://HOST:PORT/PREFIX``. Kafka takes the place of the
+        archive: the sender is done once the brokers have the samples.
     stream
         The stream's name. A name has one clock, which never runs backwards: it can be used again
         only once its sender is gone, and only with a later `start`, `append` or `reset_clock`.
@@ -63,6 +65,8 @@ class Sender:
         service that is merely busy keeps answering, so back-pressure never times out.
     key, server_key
         For a service with keys: the files of your secret key and of its public key.
+    options
+        For a ``kafka://`` address: a dict of librdkafka's properties, as for TLS and SASL.
 
     Examples
     --------
@@ -84,6 +88,7 @@ class Sender:
         timeout: float = 20.0,
         key: KeyFile | None = None,
         server_key: KeyFile | None = None,
+        options: Mapping[str, Any] | None = None,
     ) -> None:
         self._stream = check_stream_name(stream)
         rate = as_rate(rate)
@@ -112,7 +117,7 @@ class Sender:
         self._ending: wire.Frames | None = None
         self._end_sent = self._ended = False
         self._failure: PoletrackError | None = None
-        self._connect = partial(Connection, address, "ingest", key, server_key)
+        self._connect = partial(connect, address, "send", key, server_key, options)
         self._connection = self._connect()
 
     def send(self, chunk: ArrayLike, *, index: int | None = None) -> None:
@@ -159,7 +164,7 @@ class Sender:
                 self._finish(complete=False)
 
     def _finish(self, *, complete: bool) -> None:
-        if self._connection.socket.closed:
+        if self._connection.is_closed:
             return
         self._ending = wire.encode(
             "end", stream=self._stream, index=self._position, complete=complete

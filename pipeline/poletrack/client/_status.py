@@ -1,12 +1,14 @@
 """Asking a service how its streams are, and taking down their alarms."""
 
+from collections.abc import Mapping
 from contextlib import closing
 from typing import Any
 
 import msgpack
 
-from poletrack.client.protocol import Connection, KeyFile, refusal_error, wire
-from poletrack.core import DEFAULT_PUBLISH, SettingsError, check_stream_name
+from poletrack.client._connect import connect
+from poletrack.client.protocol import Channel, KeyFile, refusal_error, wire
+from poletrack.core import DEFAULT_PUBLISH, SettingsError, check_stream_name, is_kafka
 
 
 def status(
@@ -15,17 +17,20 @@ def status(
     timeout: float = 10.0,
     key: KeyFile | None = None,
     server_key: KeyFile | None = None,
+    options: Mapping[str, Any] | None = None,
 ) -> list[dict[str, Any]]:
     """The state of each stream of a running service, in order of their names.
 
     Parameters
     ----------
     address
-        The service's publish address.
+        The service's publish address, or ``kafka://HOST:PORT/PREFIX``.
     timeout
         Seconds after which no answer raises `ServiceError`.
     key, server_key
         For a service with keys: the files of your secret key and of its public key.
+    options
+        For a ``kafka://`` address: a dict of librdkafka's properties, as for TLS and SASL.
 
     Returns
     -------
@@ -43,7 +48,8 @@ def status(
     >>> [one["stream"] for one in streams if one["alarms"]]
     ['north main']
     """
-    return msgpack.unpackb(_ask(address, key, server_key, timeout, "status", "status").frames[0])
+    channel = connect(address, "ask", key, server_key, options)
+    return msgpack.unpackb(_ask(channel, timeout, "status", "status").frames[0])
 
 
 def acknowledge(
@@ -54,6 +60,7 @@ def acknowledge(
     timeout: float = 10.0,
     key: KeyFile | None = None,
     server_key: KeyFile | None = None,
+    options: Mapping[str, Any] | None = None,
 ) -> int:
     """Take down a stream's alarms, and return how many there were.
 
@@ -63,7 +70,7 @@ def acknowledge(
     Parameters
     ----------
     address
-        The service's publish address.
+        The service's publish address, or ``kafka://HOST:PORT/PREFIX``.
     stream
         The stream's name.
     kind
@@ -73,6 +80,8 @@ def acknowledge(
     key, server_key
         For a service with keys: the files of your secret key, which needs the role
         ``acknowledge``, and of the service's public key.
+    options
+        For a ``kafka://`` address: a dict of librdkafka's properties, as for TLS and SASL.
 
     Examples
     --------
@@ -81,27 +90,32 @@ def acknowledge(
     """
     if not isinstance(kind, str | None):
         raise SettingsError(f"`kind={kind!r}` is not valid: give a kind of event, such as 'leak'")
-    where, fields = (address, key, server_key), {"stream": check_stream_name(stream), "kind": kind}
-    return _ask(*where, timeout, "acknowledge", "acknowledged", **fields).integer("count")
+    fields = {"stream": check_stream_name(stream), "kind": kind}
+    channel = connect(address, "ask", key, server_key, options)
+    return _ask(channel, timeout, "acknowledge", "acknowledged", **fields).integer("count")
+
+
+def joint_globs(
+    address: str, timeout: float, key: KeyFile | None, server_key: KeyFile | None
+) -> list[list[Any]]:
+    """Ask which streams are joint. The answer pairs each glob with a flag."""
+    if is_kafka(address):
+        answer = _ask(connect(address, "ask", key, server_key), timeout, "status", "status")
+    else:
+        answer = _ask(connect(address, "send", key, server_key), timeout, "", "welcome")
+    return answer.header.get("joint") or []
 
 
 def _ask(
-    address: str,
-    key: KeyFile | None,
-    server_key: KeyFile | None,
-    timeout: float,
-    question: str,
-    answer: str,
-    /,
-    **fields: Any,
+    connection: Channel, timeout: float, question: str, answer: str, /, **fields: Any
 ) -> wire.Message:
     """Send a message of the type `question`, and return the one of the type `answer`."""
-    with closing(Connection(address, "publish", key, server_key)) as connection:
+    with closing(connection):
         for message in connection.answers(timeout):
+            if message.type == answer:
+                return message
             if message.type == "welcome":
                 connection.send(wire.encode(question, **fields))
-            elif message.type == answer:
-                return message
             elif message.type == "refused":
                 raise refusal_error(message)
     raise connection.unanswered(timeout)

@@ -3,13 +3,14 @@
 import math
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import msgpack
 import numpy as np
 
-from poletrack.client.protocol import Connection, KeyFile, refusal_error, wire
+from poletrack.client._connect import connect
+from poletrack.client.protocol import KeyFile, refusal_error, wire
 from poletrack.core import DEFAULT_PUBLISH, ServiceError, check_stream_name
 from poletrack.core.tables import TRACK_ROW, with_stream
 
@@ -30,6 +31,7 @@ class Subscriber:
                  ``filled``, so many missing samples in that span, which were fitted across
     ``event``    ``kind``, ``time``, ``duration``, ``frequency``, ``snr_db`` and more
     ``end``      a stream ends; ``complete`` is false if its sender failed or vanished
+    ``refused``  only from Kafka: a stream is not analysed, and the ``message`` says why
     ``expired``  ``count`` messages left the archive before they were read
 
     All but the last have a ``stream`` and a ``number``. Ignore types that you do not know.
@@ -37,7 +39,7 @@ class Subscriber:
     Parameters
     ----------
     address
-        The service's publish address.
+        The service's publish address, or ``kafka://HOST:PORT/PREFIX``.
     stream
         Receive only this stream's messages.
     replay
@@ -46,6 +48,8 @@ class Subscriber:
         Stop iterating once `stream` has ended; without a `stream`, once all have.
     key, server_key
         For a service with keys: the files of your secret key and of its public key.
+    options
+        For a ``kafka://`` address: a dict of librdkafka's properties, as for TLS and SASL.
 
     Examples
     --------
@@ -65,6 +69,7 @@ class Subscriber:
         until_end: bool = False,
         key: KeyFile | None = None,
         server_key: KeyFile | None = None,
+        options: Mapping[str, Any] | None = None,
     ) -> None:
         self._request: dict[str, Any] = {"after": 0} if replay else {}
         if stream is not None:
@@ -77,7 +82,7 @@ class Subscriber:
         self._ready: deque[dict[str, Any]] = deque()
         self._ended = self._answered = self._is_level = False
         self._known: bool | None = None
-        self._connection = Connection(address, "publish", key, server_key)
+        self._connection = connect(address, "subscribe", key, server_key, options)
 
     @property
     def answered(self) -> bool:
@@ -96,7 +101,7 @@ class Subscriber:
 
     def receive(self, timeout: float | None = None) -> dict[str, Any] | None:
         """The next message, or None after `timeout` seconds or once `finished`."""
-        if self._connection.socket.closed:
+        if self._connection.is_closed:
             raise ServiceError("this Subscriber is closed: make a new one")
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
         while not self._ready and not self._ended:
@@ -143,7 +148,7 @@ class Subscriber:
                 self._fetch()
 
     def _read(self, page: wire.Message) -> None:
-        if not self._request.keys() & {"after", "since", "latest"}:
+        if "clock" in page.header and not self._request.keys() & {"after", "since", "latest"}:
             # Only now is the service's clock known: ask from the moment that we were made.
             self._request["since"] = page.number("clock") - (time.monotonic() - self._created)
             return

@@ -24,12 +24,15 @@ from poletrack.core._errors import (
 from poletrack.core._limits import MAX_CHANNELS, MAX_WINDOW, MIN_WINDOW
 from poletrack.core._names import (
     DEFAULT_INGEST,
+    DEFAULT_PARTITIONS,
     DEFAULT_PUBLISH,
     check_address,
     check_channel_names,
     check_stream_name,
+    is_kafka,
     is_loopback,
     split_host_port,
+    split_kafka_address,
 )
 from poletrack.core._output import replacing
 from poletrack.core._quantities import in_unit

@@ -1,11 +1,15 @@
 """What addresses and stream names may look like."""
 
 import ipaddress
+import re
 
 from poletrack.core._errors import SettingsError
 
 DEFAULT_INGEST = "tcp://127.0.0.1:7550"
 DEFAULT_PUBLISH = "tcp://127.0.0.1:7551"
+
+DEFAULT_PARTITIONS = 12
+"""Those of a new topic in Kafka."""
 
 MAX_NAME = 200
 _MAX_CHANNEL_BYTES = 1 << 15
@@ -42,6 +46,25 @@ def check_address(address: object) -> str:
     elif len(place.encode(errors="replace")) > _MAX_IPC_PATH:
         raise SettingsError(f"an ipc path holds at most {_MAX_IPC_PATH} bytes: shorten {place}")
     return address
+
+
+def is_kafka(address: object) -> bool:
+    return isinstance(address, str) and address.startswith("kafka://")
+
+
+def split_kafka_address(address: str) -> tuple[str, str]:
+    """Return the brokers and the topics' prefix in ``kafka://HOST:PORT,HOST:PORT/PREFIX``."""
+    servers, _, prefix = address.removeprefix("kafka://").partition("/")
+    if "@" in servers or "?" in address:  # The message must not quote a password.
+        raise SettingsError("a kafka:// address holds no login: give TLS and SASL as 'options'")
+    if not (is_kafka(address) and re.fullmatch("[A-Za-z0-9._-]{1,200}", prefix)):
+        raise SettingsError(
+            "a Kafka address is kafka://HOST:PORT/PREFIX, where the prefix of the topics is made "
+            f"of letters, digits, '.', '_' and '-', and {address!r:.100} is not"
+        )
+    for server in servers.split(","):
+        split_host_port(server)
+    return servers, prefix
 
 
 def is_loopback(host: str) -> bool:

@@ -31,10 +31,18 @@ class EventDetector:
 
     Which events come does not depend on how a stream's rows are batched, nor on how the streams
     are interleaved. Only their order does. `keep` gets each burst or front that may yet find a
-    partner, to be stored for `recall`.
+    partner, to be stored for `recall`. Without `pairs`, they are only given to `keep`, so that
+    another detector can `meet` them.
     """
 
-    def __init__(self, settings: Analysis, keep: Callable[[Waiting], None] | None = None) -> None:
+    def __init__(
+        self,
+        settings: Analysis,
+        keep: Callable[[Waiting], None] | None = None,
+        *,
+        pairs: bool = True,
+    ) -> None:
+        self._pairs = pairs
         self.streams: dict[str, Watch] = {}
         """Those that are open."""
         self.coincidences: list[Coincidence] = []
@@ -60,8 +68,10 @@ class EventDetector:
                 return self.push(name, rows, watch.plan.time(settled), shapes)
             case Trigger() if watch.plan.analysis.coincidence:
                 return self._table(name, [_burst_of(name, step, watch.plan.analysis)], [])
+            case Front() if self._pairs:
+                return self._meet_front(name, step, watch.plan.analysis)
             case Front():
-                return self._take_front(name, step)
+                self._keep((name, step))
             case Silence():
                 return self._table(name, [], watch.take_silence(step))
             case Gap():
@@ -86,6 +96,14 @@ class EventDetector:
         del self.streams[name]
         return events
 
+    def meet(self, waiting: Waiting) -> np.ndarray:
+        """Take a burst or a front from another detector, and return the events it completes."""
+        if not isinstance(waiting, Burst):
+            return self._meet_front(*waiting, self._settings.for_stream(waiting[0]))
+        self.coincidences, self.leaks = [], []
+        analysis = self._settings.for_stream(waiting.event.stream)
+        return np.array(self._meet_burst(waiting, analysis), EVENT)
+
     def recall(self, waiting: Iterable[Waiting]) -> None:
         """Take back the bursts and fronts from before a restart, oldest first."""
         for one in waiting:
@@ -105,8 +123,8 @@ class EventDetector:
         for coincidence in self.coincidences:
             if event.kind == "coincidence" and coincidence.event.stream == event.stream:
                 return coincidence.streams
-        for leak, evidence in self.leaks:
-            if isinstance(evidence, Rupture) and leak.stream == event.stream not in self.streams:
+        for _, evidence in self.leaks:
+            if isinstance(evidence, Rupture) and evidence.event.stream == event.stream:
                 return [front.sensor for front in evidence.fronts]
         return [event.stream]
 
@@ -117,8 +135,14 @@ class EventDetector:
             self._pipes[analysis.pipe] = Ruptures(analysis.pipe)
         return self._pipes[analysis.pipe]
 
-    def _take_front(self, name: str, front: Front) -> np.ndarray:
-        analysis = self.streams[name].plan.analysis
+    def _meet_burst(self, burst: Burst, analysis: Analysis) -> list[Event]:
+        if (group := self._group(analysis)) is None:
+            return []
+        self.coincidences += (found := group.add(burst) if self._pairs else [])
+        self._keep(burst)
+        return [one.event for one in found]
+
+    def _meet_front(self, name: str, front: Front, analysis: Analysis) -> np.ndarray:
         if not (analysis.is_sensor(front.sensor) and self._ruptures(analysis).remember(front)):
             return _NO_EVENTS
         self._keep((name, front))
@@ -143,11 +167,15 @@ class EventDetector:
         for burst in bursts:
             if not math.isnan(burst.event.frequency):  # Else it is too weak to stand alone.
                 events.append(burst.event)
-            if (group := self._group(self.streams[name].plan.analysis)) is not None:
-                self.coincidences += (found := group.add(burst))
-                events += [one.event for one in found]
-                self._keep(burst)
+            events += self._meet_burst(burst, self.streams[name].plan.analysis)
         return np.array(events + others, EVENT)
+
+
+def meeting_place(waiting: Waiting, analysis: Analysis) -> str:
+    """Return a text that is the same for all the bursts or fronts that may be partners."""
+    if isinstance(waiting, Burst):
+        return repr((analysis.coincidence, ranking_of(analysis)))
+    return repr(analysis.pipe)
 
 
 def _burst_of(name: str, trigger: Trigger, analysis: Analysis) -> Burst:

@@ -5,5 +5,5 @@ Between the two, `poletrack.estimate.solve` finds the windows' modes.
 
 from poletrack._numba import on_first_compilation
 from poletrack.stream._cutter import Cutter
-from poletrack.stream._pieces import UNSEARCHED, End, Found, Gap, Holes, Piece, Step, linked
+from poletrack.stream._pieces import UNSEARCHED, End, Found, Gap, Holes, OnHole, Piece, Step, linked
 from poletrack.stream._warm_up import compile_kernels, compile_search

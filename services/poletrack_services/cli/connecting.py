@@ -16,7 +16,9 @@ ConfigFile = Annotated[
     Path | None,
     Argument(metavar="CONFIG", help="A TOML file of settings. Flags override it."),
 ]
-PublishAddress = Annotated[str, Option("--from", metavar="ADDR", help="The publish address.")]
+PublishAddress = Annotated[
+    str, Option("--from", metavar="ADDR", help="The publish address, or kafka://HOST:PORT/PREFIX.")
+]
 OnlyStream = Annotated[str | None, Option("--stream", metavar="NAME", help="Only this stream.")]
 Replay = Annotated[bool, Option("--replay", help="Start at the archive's beginning.")]
 Key = Annotated[

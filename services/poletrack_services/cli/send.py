@@ -3,7 +3,7 @@
 import heapq
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from fnmatch import fnmatchcase
 from operator import itemgetter
 from pathlib import Path
@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 from typer import Argument, Option
 
-from poletrack import InputError
-from poletrack.client.protocol import Connection
-from poletrack.core import DEFAULT_INGEST
+from poletrack import InputError, ServiceError
+from poletrack.client import joint_globs
+from poletrack.core import DEFAULT_INGEST, is_kafka
 from poletrack_services.cli.connecting import Key, ServerKey
-from poletrack_services.cli.console import say
+from poletrack_services.cli.console import note, say
 from poletrack_services.cli.options import InputOptions
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 _REALTIME_STEP = 0.01
 _STEP_SAMPLES = 8192
+_MEMBERS_SECONDS = 5.0
 
 
 def send(
@@ -35,7 +36,9 @@ def send(
         Argument(metavar="FILE...", help="Recordings, or - for raw samples on standard input."),
     ],
     source: InputOptions,
-    to: Annotated[str, Option(metavar="ADDR", help="The ingest address.")] = DEFAULT_INGEST,
+    to: Annotated[
+        str, Option(metavar="ADDR", help="The ingest address, or kafka://HOST:PORT/PREFIX.")
+    ] = DEFAULT_INGEST,
     stream: Annotated[
         str | None, Option(metavar="NAME", help="The stream's name. [default: the file's]")
     ] = None,
@@ -85,7 +88,7 @@ def send(
         recordings += [] if lines else stack.enter_context(source.open(files))
         globs = [["*", bool(joint)]]
         if joint is None and any(len(recording.channels) > 1 for recording in recordings):
-            globs = _joint_globs(Connection(to, "ingest", key, server_key), timeout)
+            globs = _joint_globs(to, timeout, key, server_key)
         groups = [one.streams(_is_joint(one, stream, globs)) for one in recordings]
         names = _names(groups, stream)
         unused = iter(names)
@@ -126,12 +129,15 @@ def _is_joint(recording: "Recording | Lines", stream: str | None, globs: list[li
     return next((is_joint for glob, is_joint in globs if fnmatchcase(name, glob)), False)
 
 
-def _joint_globs(connection: Connection, timeout: float) -> list[list]:
-    """Ask the service which streams are joint. It says so in its welcome."""
-    with closing(connection):
-        if (welcome := next(connection.answers(timeout), None)) is None:
-            raise connection.unanswered(timeout)
-    return welcome.header.get("joint") or []
+def _joint_globs(address: str, timeout: float, *keys: Path | None) -> list[list]:
+    """Ask which streams are joint. Kafka takes samples even while no member is there to answer."""
+    if not is_kafka(address):
+        return joint_globs(address, timeout, *keys)
+    try:
+        return joint_globs(address, min(timeout, _MEMBERS_SECONDS), *keys)
+    except ServiceError:
+        note("no member says which streams are joint: each channel is a stream, unless `joint`")
+        return []
 
 
 def _names(groups: "Sequence[Sequence[Stream]]", stream: str | None) -> list[str]:

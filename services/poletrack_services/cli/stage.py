@@ -27,6 +27,8 @@ def stage(
 
     process.check_system()
     config = service.load(file, analysis)
+    if config.kafka:
+        raise SettingsError("with [kafka] there are no stages: start members with `poletrack run`")
     if role is Role.sources and not config.sources:
         raise SettingsError("the config names no source: add [[gnuradio]] or [[mqtt]] to it")
     process.prepare(role, config.log_level)

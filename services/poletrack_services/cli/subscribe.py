@@ -82,6 +82,9 @@ def subscribe(
                         f"note: {message['stream']} has a gap of {message['duration']:g} s"
                         f" at {message['time']:.6f} s ({message['reason']})"
                     )
+                case "refused":
+                    broken.add(message["stream"])
+                    say(f"note: {message['stream']} is not analysed: {message['message']}")
                 case "expired":
                     say(f"note: {message['count']:,} messages have already left the archive")
                 case "start":

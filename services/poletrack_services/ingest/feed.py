@@ -19,7 +19,7 @@ from poletrack_services.ingest.inbox import Chunk, Inbox
 from poletrack_services.ingest.item import Item
 from poletrack_services.runtime.clock import wall_time
 from poletrack_services.runtime.listener import Peer
-from poletrack_services.runtime.pace import Pace
+from poletrack_services.runtime.pace import LOT_SECONDS, Lots, Pace
 from poletrack_services.runtime.progress import Progress
 
 log = logging.getLogger(__name__)
@@ -29,11 +29,6 @@ _JOB_SAMPLES, _JOB_WINDOWS = 1 << 16, 64
 _ROOM_A_WINDOW = 100_000
 """The bytes of `retain_size` for each window in a job, so that the commit is small beside it."""
 _FIRST_JOB, _FIRST_GUESS = 4, 0.001
-
-_LOT_SECONDS, _LOTS = 1.0, 2
-"""Samples that come within so long are one lot, and the next is overdue after so many of those."""
-
-_LONGEST_PAUSE = 2 * 86_400.0
 
 _PATIENCE = 0.5
 """The seconds for which a patient sender's samples may stay uncut, if they complete no window."""
@@ -100,8 +95,8 @@ class Feed:
         self.is_open, self.backlog = True, Backlog(self, self.plan, progress, is_exact=is_exact)
         self.received = self.expected = self.backlog.snapshot_at = self._cutter.position
         self._take_snapshot()
-        self._heard = self._lot_began = time.monotonic()
-        self._lot = 0
+        self._heard = time.monotonic()
+        self._lots = Lots(began=self._heard)
 
     def reconnect(self, peer: Peer) -> None:
         """Forget what is not cut yet: the sender sends it again."""
@@ -159,10 +154,7 @@ class Feed:
         self._inbox.add(Chunk(start, samples, wall_time(), wire.cost(len(samples)), dropped))
         if len(samples):
             self.expected, self._heard = start + len(samples), now
-            is_together = now - self._lot_began < _LOT_SECONDS
-            self._lot = len(samples) + self._lot * is_together
-            self._lot_began = self._lot_began if is_together else now
-            if self.arrivals and not is_together:
+            if self._lots.note(now, len(samples)) and self.arrivals:
                 self._note_pace(self.arrivals, now, start)
 
     def _note_pace(self, pace: Pace, now: float, start: int) -> None:
@@ -170,13 +162,13 @@ class Feed:
         is_held_back = 2 * self._inbox.cost > self.credit and self.backlog.unarchived > 0
         lag, last_lag = wall_time() - self.plan.seconds(start), self._lag
         self._lag = lag
-        is_catching_up = _LOT_SECONDS < lag < last_lag - _LOT_SECONDS / 10
+        is_catching_up = LOT_SECONDS < lag < last_lag - LOT_SECONDS / 10
         pace.note(now, start, is_live=not (is_held_back or is_catching_up))
 
     @property
     def pause(self) -> float:
         """The seconds that may pass without samples, as for a logger that sends an hour at once."""
-        return min(_LOTS * self._lot / self.plan.stream.rate, _LONGEST_PAUSE)
+        return self._lots.pause(self.plan.stream.rate)
 
     def notice_stall(self, now: float, patience: float) -> bool:
         """Report samples that are overdue, and say whether that is news."""

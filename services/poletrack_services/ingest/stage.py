@@ -5,10 +5,8 @@ import time
 from collections.abc import Callable, Iterator
 from itertools import islice
 
-from poletrack import InputError, SettingsError
 from poletrack.client.protocol import wait, wire
-from poletrack.core import check_channel_names, check_stream_name
-from poletrack.core.settings import Analysis, Config, Plan, Stream
+from poletrack.core.settings import Config
 from poletrack_services.ingest.feed import Feed
 from poletrack_services.ingest.item import Item
 from poletrack_services.ingest.link import Link
@@ -16,6 +14,7 @@ from poletrack_services.ingest.pool import CREDITS, SolverPool
 from poletrack_services.ingest.turns import Turns
 from poletrack_services.runtime.checks import check_plans
 from poletrack_services.runtime.listener import Delivery, Listener, Peer
+from poletrack_services.runtime.opening import requested_plan
 from poletrack_services.runtime.progress import Progress
 from poletrack_services.runtime.watchdog import TICK, Watchdog
 
@@ -28,7 +27,6 @@ _IDLE_HEARTBEAT = 5.0
 _JOBS_AT_ONCE = 4
 _STREAMS_IN_A_JOB = 64
 _UNARCHIVED_OF_A_STREAM = 32
-_MAX_TOKEN = 100
 _MOST_WARNINGS = 100
 """Those that fit in the header of a report. The log has them all."""
 
@@ -138,29 +136,17 @@ class _Ingest:
 
     def _admit(self, peer: Peer, message: wire.Message) -> None:
         """Ask publish, which has the archive, whether the stream may begin or resume."""
-        rate, start, token = (
-            message.number("rate"),
-            message.number("start", 0),
-            message.text("token"),
-        )
-        if rate <= 0 or not 0 < len(token) <= _MAX_TOKEN:
-            raise wire.Refusal("malformed", "give a positive rate, and a token of 1 to 100 letters")
+        plan, token = requested_plan(message, self._config), message.text("token")
         if len(self._feeds) >= (limit := self._config.max_streams):
             raise wire.Refusal("full", f"{limit} streams are open: end some, or raise max_streams")
-        is_complex, is_patient = message.flag("complex"), message.flag("patient")
+        stream, is_patient = plan.stream, message.flag("patient")
         clock = {key: message.flag(key) for key in ("append", "reset_clock")}
-        try:
-            name = check_stream_name(message.text("stream"))
-            analysis = self._config.for_stream(name)
-            channels = _channels(message, analysis)
-            plan = Plan(Stream(name, rate, start, is_complex, channels=channels), analysis)
-        except (InputError, SettingsError, OverflowError) as error:
-            raise wire.Refusal("settings", str(error)) from None
-        feed = self._feeds[name] = Feed(
+        feed = self._feeds[stream.name] = Feed(
             plan, token, peer, len(self._feeds) + 1, self._config.retain_size
         )
         feed.is_patient = is_patient
-        fields = {"token": token, "rate": rate, "start": start, "complex": is_complex}
+        fields = {"token": token, "rate": stream.rate, "start": stream.start}
+        fields["complex"] = stream.is_complex
         self._link.add(Item(feed, "open", fields=fields | clock))
 
     def _on_verdict(self, item: Item[Feed], verdict: wire.Message) -> None:
@@ -334,17 +320,6 @@ class _Ingest:
         ):
             self._samples, self._busy, self._pool.retries = 0, 0.0, 0
             self._listener.refused.clear()
-
-
-def _channels(message: wire.Message, analysis: Analysis) -> tuple[str, ...]:
-    if (names := message.header.get("channels")) is None:
-        return ()
-    if not analysis.joint:
-        raise SettingsError(
-            "this service takes one channel for this stream: set `joint` in its config, or open "
-            "a stream for each channel"
-        )
-    return check_channel_names(names)
 
 
 def _name_in_use(name: str) -> wire.Refusal:

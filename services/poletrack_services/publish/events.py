@@ -16,10 +16,11 @@ from poletrack.estimate.bursts import Trigger
 from poletrack.events import EventDetector, Waiting, Watch, upgrade_burst_finder
 from poletrack.stream import Gap
 from poletrack.stream.conditioning import Front, Silence
-from poletrack_services.publish.alarms import Alarms
+from poletrack_services.publish.alarms import ArchivedAlarms
 from poletrack_services.publish.archive import Archive
 from poletrack_services.publish.notifiers import Notifiers
 from poletrack_services.publish.saved import SavedWatch
+from poletrack_services.runtime import messages
 from poletrack_services.runtime.metrics import Metrics
 
 log = logging.getLogger(__name__)
@@ -35,7 +36,7 @@ class LiveDetector:
     """
 
     def __init__(self, archive: Archive, config: Config, metrics: Metrics) -> None:
-        self.alarms = Alarms(archive, metrics)
+        self.alarms = ArchivedAlarms(archive, metrics)
         self.notifiers = Notifiers(archive, config.notify, metrics)
         self._archive = archive
         self._metrics = metrics
@@ -134,12 +135,11 @@ class LiveDetector:
 
     def _publish(self, events: np.ndarray) -> None:
         for event in map(Event._make, events.tolist()):
-            fields, topic = event._asdict(), event.stream
-            if len(streams := self._detector.streams_of(event)) > 1:
-                fields["streams"], topic = streams, ""
+            fields = messages.event(event, streams := self._detector.streams_of(event))
+            topic = "" if len(streams) > 1 else event.stream
             self._archive.append(topic, {"type": "event", **fields})
             self._metrics.events.labels(event.kind).inc()
-            self.alarms.add(event, fields)
+            self.alarms.add(event, fields, self._archive.now())
             self.notifiers.add(event, streams, self._archive.head)
 
     def _keep(self, waiting: Waiting) -> None:

@@ -4,52 +4,38 @@ An alarm enters the archive's outbox in the commit that publishes it, and leaves
 that is refused for good is set aside, so that it holds up no other.
 """
 
-import hashlib
 import json
 import logging
-import math
 import queue
 import threading
-import time
 from collections.abc import Sequence
 from typing import Any
 
-from poletrack import PoletrackError
 from poletrack.core.settings import Notify
-from poletrack.core.tables import Event, in_words, streams_of
-from poletrack_services.publish.alarms import STANDS
+from poletrack.core.tables import Event, streams_of
 from poletrack_services.publish.archive import Archive
+from poletrack_services.runtime.alarms import STANDS
+from poletrack_services.runtime.messages import notification
 from poletrack_services.runtime.metrics import Metrics
-from poletrack_services.runtime.process import ALWAYS
-from poletrack_services.runtime.targets import BusyError, RefusedError, open_target
+from poletrack_services.runtime.targets import deliver_patiently, distinct_targets, open_target
 
 log = logging.getLogger(__name__)
 
 _IN_HAND = 100
 _MOST_WAITING, _MOST_SHOWN = 100_000, 1000
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 15.0
 
 
 class Notifiers:
     def __init__(self, archive: Archive, targets: Sequence[Notify], metrics: Metrics) -> None:
         self._archive, self._db, self._metrics = archive, archive.db, metrics
-        self._couriers: dict[str, _Courier] = {}
-        for target in targets:
-            key = hashlib.sha256(
-                repr((target.address(), target.broker, target.topic)).encode()
-            ).hexdigest()
-            if key not in self._couriers:
-                self._couriers[key] = _Courier(archive, key, target)
-            self._couriers[key].kinds |= set(target.kinds)
+        self._couriers = {
+            key: _Courier(archive, key, target) for key, target in distinct_targets(targets).items()
+        }
         self._readdress()
         self._count_refused()
 
     def add(self, event: Event, streams: list[str], number: int) -> None:
-        columns = event._asdict().items()
-        body = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in columns}
-        body |= {"number": number, "archive": self._archive.id, "streams": streams}
-        body["text"] = f"{event.stream}: {in_words(event)}"
-        self._post(event.kind, json.dumps(body).encode())
+        self._post(event.kind, notification(event, streams, number, self._archive.id))
 
     def turn(self) -> None:
         """Call after a commit: strike off what has arrived, and hand out what has not."""
@@ -103,7 +89,7 @@ class _Courier:
     """One target's part of the outbox, and the thread that delivers it."""
 
     def __init__(self, archive: Archive, key: str, settings: Notify) -> None:
-        self.kinds: set[str] = set()
+        self.kinds = settings.kinds
         self.waiting = archive.value("SELECT count(*) FROM outbox WHERE target = ?", [key])
         self._archive, self._db, self._key = archive, archive.db, key
         self._target = open_target(settings)
@@ -140,21 +126,4 @@ class _Courier:
     def _run(self) -> None:
         while True:
             number, body = self._due.get()
-            self._settled.put((number, self._deliver(body)))
-
-    def _deliver(self, body: bytes) -> str:
-        """Try until the event arrives, or is refused for good. Return the refusal, if any."""
-        name, pause = self._target.name, _FIRST_PAUSE
-        while True:
-            try:
-                self._target.deliver(body)
-            except RefusedError as error:
-                text = json.loads(body)["text"]
-                log.error("set aside %r, which %s refuses: %s", text, name, error, extra=ALWAYS)
-                return f"{name}: {error}"
-            except (OSError, PoletrackError) as error:
-                log.warning("cannot notify %s, and will try again: %s", name, error)
-                time.sleep(max(pause, error.seconds if isinstance(error, BusyError) else 0))
-                pause = min(2 * pause, _LONGEST_PAUSE)
-            else:
-                return ""
+            self._settled.put((number, deliver_patiently(self._target, body) or ""))

@@ -12,7 +12,6 @@ import msgpack
 from poletrack import stream
 from poletrack.client.protocol import Connection, refusal_error, wait, wire
 from poletrack.core.settings import Config
-from poletrack.core.tables import KINDS
 from poletrack_services.publish.archive import Archive
 from poletrack_services.publish.awaited import Awaited
 from poletrack_services.publish.events import LiveDetector
@@ -22,6 +21,7 @@ from poletrack_services.publish.status import describe_streams
 from poletrack_services.publish.streams import StreamStates
 from poletrack_services.publish.subscriptions import Subscriptions
 from poletrack_services.runtime import internal
+from poletrack_services.runtime.alarms import checked_kind
 from poletrack_services.runtime.listener import Listener, Peer
 from poletrack_services.runtime.metrics import Metrics, MetricsServer
 from poletrack_services.runtime.watchdog import TICK, Watchdog
@@ -191,11 +191,7 @@ class _Publish:
         self._listener.send(peer, wire.encode("status", msgpack.packb(streams)))
 
     def _on_acknowledge(self, peer: Peer, message: wire.Message) -> None:
-        name = message.text("stream")
-        kind = None if message.header.get("kind") is None else message.text("kind")
-        if kind not in (None, *KINDS):
-            kinds = ", ".join(KINDS)
-            raise wire.Refusal("settings", f"{kind!r:.40} is no kind of event: they are {kinds}")
+        name, kind = message.text("stream"), checked_kind(message)
         count = self._events.alarms.acknowledge(name, kind)
         if not (count or self._streams.is_known(name)):
             raise wire.Refusal("settings", f"there is no stream {name!r:.60}: `status` lists them")
@@ -232,7 +228,7 @@ class _Publish:
         self._sources.check(now)
         if now >= self._next_expiry:
             self._next_expiry = now + _EXPIRE_EVERY
-            self._events.alarms.expire()
+            self._events.alarms.expire(self._archive.clock.certain())
             self._events.notifiers.expire()
         if self._owed:
             self._send_receipt()

@@ -6,8 +6,8 @@ from typing import Any
 from poletrack import InputError
 from poletrack.core import is_unix_time
 from poletrack.events import Watch
-from poletrack.stream.conditioning import NO_SAMPLES
 from poletrack_services.publish.archive import Archive, StreamRecord
+from poletrack_services.runtime import messages
 
 _MOST_ENDED = 1000
 
@@ -28,24 +28,11 @@ def _describe(
     summary: dict[str, Any] = {}
     with suppress(InputError):  # A damaged baseline is reported when its stream is opened.
         summary = watch.summary() if watch else archive.baseline(record.name).summary
-    silences = {alarm["change"] for alarm in alarms if alarm["kind"] == "silent"}
-    silences |= watch.silences.ongoing.keys() if watch else set()  # Some may be acknowledged.
-    if record.status == "open":
-        state = "silent" if silences else "running"
-    else:
-        state = "broke off" if record.status == "abandoned" or NO_SAMPLES in silences else "ended"
-    has_shifted = any(alarm["kind"] in ("shift", "leak") for alarm in alarms)
-    return {
+    fields = {
         "stream": record.name,
-        "state": state,
         "last_sample": record.start + record.done / record.rate,
         "dated": is_unix_time(record.start, now=record.updated),
         "rate": record.rate,
-        "settings": {},
-        "baseline": "none",
-        "modes": [],
-        "warning": "",
-        **summary,
-        "former_modes": summary.get("former_modes", []) if has_shifted else [],
-        "alarms": alarms,
     }
+    silences = list(watch.silences.ongoing) if watch else []
+    return messages.status(fields, summary, alarms, silences, ending=record.status)

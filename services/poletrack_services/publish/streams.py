@@ -15,9 +15,10 @@ from poletrack.stream.linking import Linked, Linker
 from poletrack_services.publish.archive import Archive, StreamRecord
 from poletrack_services.publish.events import LiveDetector
 from poletrack_services.publish.saved import SavedStream
-from poletrack_services.runtime import internal
+from poletrack_services.runtime import internal, messages
 from poletrack_services.runtime.clock import wall_time
 from poletrack_services.runtime.metrics import Metrics
+from poletrack_services.runtime.opening import Predecessor
 from poletrack_services.runtime.process import ALWAYS
 from poletrack_services.runtime.progress import Progress
 
@@ -95,18 +96,14 @@ class StreamStates:
 
         reset = item.flag("reset_clock")
         if old is not None:
-            reached = old.start + old.done / old.rate
-            if reset:
-                reset = start < reached
-            elif item.flag("append"):
-                window = self._plan(Stream(name, rate, 0.0, is_complex)).window / rate
-                start = max(start, reached + window + self._archive.now() - old.updated)
-            elif start < reached:
-                return {
-                    "refusal": f"the archive already holds a stream {name!r}, up to {reached:.6f}"
-                    " s: choose another name (--stream), carry it on (--append), start later, or"
-                    " mend its clock (--reset-clock)"
-                }
+            earlier = Predecessor(
+                old.start + old.done / old.rate, self._archive.now() - old.updated
+            )
+            try:
+                plan = self._plan(Stream(name, rate, start, is_complex))
+                start, reset = earlier.clock_after(plan, item)
+            except wire.Refusal as refusal:
+                return {"refusal": str(refusal)}
             if live is not None:
                 self._end(live, "abandoned", complete=False)
         record = StreamRecord(name, token, session, "open", rate, start, is_complex)
@@ -203,27 +200,19 @@ class StreamStates:
         # The first release saved no settings, but its tracks have the window and the hop.
         old = settings | dict(zip(("window", "hop"), saved.geometry, strict=False))
         old = before.summary.get("settings", old)
-        changed = sorted(key for key in old | settings if old.get(key) != settings.get(key))
+        changed = messages.changed_settings(old, settings)
         if not (is_new or changed):
             return
-        baseline = "kept" if watch.kept_baseline else "new" if plan.analysis.baseline else "none"
         self._changed.add(live)
-        self._write(
-            name,
-            "start",
-            rate=record.rate,
-            start=record.start,
-            complex=bool(record.is_complex),
-            window=plan.window,
-            hop=plan.hop,
-            **({"changed": changed, "baseline": baseline} if changed else {}),
-        )
+        fields = messages.start(plan, changed, kept_baseline=watch.kept_baseline)
+        self._write(name, "start", **fields)
         if is_new:
             log.info("stream %r began at %g Hz", name, record.rate)
         reset = reset and (before.watch or State()).get("until", record.start) > record.start
         self._events.save_now(name)
         if changed or reset:
             what = ", ".join(changed + ["clock"] * reset)
+            baseline = messages.fate_of_baseline(plan, is_kept=watch.kept_baseline)
             log.warning("%r has changed its %s; baseline: %s", name, what, baseline, extra=ALWAYS)
 
     def _enter_windows(self, live: _Live, item: wire.Message) -> None:
@@ -249,9 +238,7 @@ class StreamStates:
         rows, shapes, settled = linked
         live.record.next_track = live.linker.next_track
         if len(rows):
-            fields: dict[str, Any] = {"latency": max(wall_time() - arrival, 0.0)}
-            if live.plan.analysis.joint:
-                fields |= {"channels": channels, "shapes": shapes.astype("<c16").tobytes()}
+            fields = messages.tracks(live.plan, wall_time() - arrival, shapes, channels)
             self._write(live.record.name, "tracks", rows.tobytes(), **fields)
         self._events.push(live.plan, rows, shapes, settled)
 
@@ -285,29 +272,16 @@ class StreamStates:
     def _write_gap(self, live: _Live, gap: Gap, windows: int) -> None:
         self._flush(live)
         self._events.take(live.plan, gap)
-        self._report_gap(live, gap, windows)
+        self._report_gap(live, messages.gap(live.plan, gap, windows))
 
     def _write_holes(self, live: _Live, holes: Holes, channels: list[str] | None) -> None:
         """Tracks and events go on across them."""
         live.progress.note_holes(holes)
-        gap = Gap(holes.start, holes.stop, "missing")
-        own = {"channel": channels[holes.channel]} if channels and holes.channel is not None else {}
-        self._report_gap(live, gap, holes.windows, filled=holes.samples, **own)
+        self._report_gap(live, messages.holes(live.plan, holes, channels))
 
-    def _report_gap(self, live: _Live, gap: Gap, windows: int, **fields: Any) -> None:
-        self._write(
-            live.record.name,
-            "gap",
-            start=gap.start,
-            stop=gap.stop,
-            time=live.plan.seconds(gap.start),
-            duration=(gap.stop - gap.start) / live.record.rate,
-            windows=windows,
-            reason=gap.reason,
-            **fields,
-        )
-        self._metrics.gaps.labels(gap.reason).inc()
-        self._metrics.lost_windows.inc(windows)
+    def _report_gap(self, live: _Live, fields: dict[str, Any]) -> None:
+        self._write(live.record.name, "gap", **fields)
+        self._metrics.note_gap(fields)
 
     def _end(self, live: _Live, status: str, *, complete: bool) -> None:
         self._flush(live)

@@ -19,6 +19,8 @@ def check_plans(config: Config) -> None:
 
 def check_reload(config: Config) -> None:
     """Refuse also what would end a stream that is open, or stop a stage."""
+    if config.kafka:
+        raise SettingsError("a running service cannot move to [kafka]: stop it, and start members")
     check_plans(config)
     for setting in ("ingest", "publish", "metrics"):
         config.check_exposure(setting)

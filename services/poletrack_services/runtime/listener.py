@@ -44,10 +44,7 @@ class Listener:
         address: str = getattr(config, stage)
         self.refused: Counter[str] = Counter()
         """How many messages were refused, by code. The owner takes the counts from here."""
-        joint = (
-            [[glob, one.joint] for glob, one in config.analyses] if "joint" in config.in_use else []
-        )
-        self._welcome = wire.encode("welcome", stage=stage, joint=joint)
+        self._welcome = wire.encode("welcome", stage=stage, joint=config.joint_globs)
         self.socket = new_socket(zmq.ROUTER, address)
         self.socket.router_mandatory = 1
         self.socket.maxmsgsize = wire.MAX_FRAME_BYTES

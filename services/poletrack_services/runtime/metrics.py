@@ -62,7 +62,7 @@ class Metrics:
         self.publish_seconds = seconds.labels("publish")
         self._samples = counter("samples", "Samples accepted.")
         windows = counter("windows", "Windows solved and archived.")
-        self.lost_windows = counter("lost_windows", "Windows that gaps have cost.")
+        self._lost_windows = counter("lost_windows", "Windows that gaps have cost.")
         rows = counter("rows", "Rows published.")
         poles = counter("poles", "Poles that were classified.", **{"class": ()})
         fallbacks = counter("fallbacks", "Windows that were searched more than once.")
@@ -71,7 +71,8 @@ class Metrics:
         self._of_windows = windows, rows, *classes, fallbacks, incomplete, solving
         self._entered: list[tuple[float, ...]] = []
         self._arrivals: list[float] = []
-        self.gaps = counter("gaps", "Gap messages published.", reason=_GAP_REASONS)
+        self._new_samples = 0
+        self._gaps = counter("gaps", "Gap messages published.", reason=_GAP_REASONS)
         self.events = counter("events", "Events published.", kind=KINDS)
         labels, meaning = ["stream", "kind", "change"], "1 for each alarm that stands."
         self.alarm = Gauge("poletrack_alarm", meaning, labels, registry=self.registry)
@@ -86,6 +87,9 @@ class Metrics:
         self._workers = gauge("workers", "Solvers connected.")
         self._streams = gauge("streams", "Streams open.")
         self.archive_bytes = gauge("archive_bytes", "Bytes in use in the archive.")
+        self._partitions = gauge("partitions", "Partitions that this Kafka member owns.")
+        self._lag = gauge("lag_records", "Records that wait in those partitions.")
+        self._lag_seconds = gauge("lag_seconds", "How long the oldest of those records has waited.")
         self.healthy = gauge("healthy", "1 if /health answers 200, and 0 otherwise.")
 
     def note_windows(
@@ -99,13 +103,22 @@ class Metrics:
         self._arrivals += arrivals
 
     def note_rows(self, rows: int) -> None:
-        """Note rows of earlier windows, which had waited under `lookahead`."""
+        """Note rows apart from their windows, such as those that waited under `lookahead`."""
         self._entered.append((0, rows, 0, 0, 0, 0, 0.0))
+
+    def note_samples(self, count: int) -> None:
+        self._new_samples += count
+
+    def note_gap(self, gap: Mapping[str, Any]) -> None:
+        self._gaps.labels(gap["reason"]).inc()
+        self._lost_windows.inc(gap["windows"])
 
     def count_entered(self) -> None:
         now = wall_time()
         for arrival in self._arrivals:
             self.latency.observe(max(now - arrival, 0.0))
+        self._samples.inc(self._new_samples)
+        self._new_samples = 0
         for counter, values in zip(
             self._of_windows, zip(*self._entered, strict=True), strict=False
         ):
@@ -121,6 +134,13 @@ class Metrics:
         self._workers.set(figures["workers"])
         self._streams.set(figures["streams"])
         self.count_refusals(figures["refused"])
+
+    def count_member(self, lags: list[tuple[int, float]], streams: int) -> None:
+        """Take the lag of each of a Kafka member's partitions, in records and in seconds."""
+        self._partitions.set(len(lags))
+        self._lag.set(sum(records for records, _ in lags))
+        self._lag_seconds.set(max((seconds for _, seconds in lags), default=0))
+        self._streams.set(streams)
 
     def count_refusals(self, counts: Mapping[str, int]) -> None:
         for code, count in counts.items():

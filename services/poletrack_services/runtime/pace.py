@@ -1,13 +1,21 @@
-"""Whether the samples of a dated stream come at the rate that it states."""
+"""How a stream's samples arrive: at what rate, and in lots of what size."""
 
 import logging
 import math
 from collections import deque
+from dataclasses import dataclass
+
+from poletrack.core import portable
 
 log = logging.getLogger(__name__)
 
 _PERIOD, _PERIODS = 4.0, 3
 """The rate is measured over at least so many seconds, so many times in a row."""
+
+LOT_SECONDS, _LOTS = 1.0, 2
+"""Samples that come within so long are one lot, and the next is overdue after so many of those."""
+
+_LONGEST_PAUSE = 2 * 86_400.0
 
 _TOLERANCE = 0.1
 _AGREE = 1.25
@@ -50,3 +58,25 @@ class Pace:
                 log.warning("%r has %s", self._stream, self.warning)
         elif max(map(abs, errors)) < _TOLERANCE:
             self.warning = ""
+
+
+@portable
+@dataclass
+class Lots:
+    """How many samples a sender delivers together, which says how long it may then pause."""
+
+    size: int = 0
+    began: float = -math.inf
+    latest: float = 0.0
+
+    def note(self, now: float, count: int) -> bool:
+        """Take the arrival of so many samples, and say whether they begin a new lot."""
+        self.latest = now
+        if is_new := not 0 <= now - self.began < LOT_SECONDS:
+            self.size, self.began = 0, now
+        self.size += count
+        return is_new
+
+    def pause(self, rate: float) -> float:
+        """Return the seconds that may pass without samples, as for a logger that sends hourly."""
+        return min(_LOTS * self.size / rate, _LONGEST_PAUSE)

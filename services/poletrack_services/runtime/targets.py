@@ -4,6 +4,7 @@ A failure raises `OSError`, whose text holds no secret.
 """
 
 import base64
+import hashlib
 import json
 import logging
 import re
@@ -11,6 +12,7 @@ import threading
 import time
 import urllib.error
 import urllib.request
+from collections.abc import Iterable
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from http.client import HTTPException
@@ -18,12 +20,16 @@ from importlib.util import find_spec
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from poletrack import SettingsError
+from poletrack import PoletrackError, SettingsError
 from poletrack.core import is_loopback, printable, split_host_port
 from poletrack.core.settings import Notify
 from poletrack_services.runtime.broker import new_client, take_turn
+from poletrack_services.runtime.process import ALWAYS
+
+log = logging.getLogger(__name__)
 
 _TIMEOUT = 10.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 15.0
 
 _WORTH_RETRYING = (408, 425, 429)
 """The statuses from 300 to 499 that may not come again."""
@@ -50,6 +56,40 @@ def open_target(settings: Notify) -> "Webhook | Service | Topic":
     if (url := settings.address()) is None:
         return Topic(settings)
     return Webhook(url) if url.lower().startswith(("http://", "https://")) else Service(url)
+
+
+def distinct_targets(targets: Iterable[Notify]) -> dict[str, Notify]:
+    """Return the targets by a digest of their addresses. One that is named twice gets all kinds."""
+    found: dict[str, Notify] = {}
+    for target in targets:
+        place = repr((target.address(), target.broker, target.topic))
+        first = found.get(key := hashlib.sha256(place.encode()).hexdigest(), target)
+        found[key] = first.model_copy(update={"kinds": (*first.kinds, *target.kinds)})
+    return found
+
+
+def deliver_patiently(
+    target: "Webhook | Service | Topic", body: bytes, stop: threading.Event | None = None
+) -> str | None:
+    """Try until the alarm arrives or is refused for good.
+
+    Return the refusal, or "" if it has arrived, or None if `stop` was set before either.
+    """
+    stop, pause = stop or threading.Event(), _FIRST_PAUSE
+    while not stop.is_set():
+        try:
+            target.deliver(body)
+        except RefusedError as error:
+            text = json.loads(body)["text"]
+            log.error("set aside %r, which %s refuses: %s", text, target.name, error, extra=ALWAYS)
+            return f"{target.name}: {error}"
+        except (OSError, PoletrackError) as error:
+            log.warning("cannot notify %s, and will try again: %s", target.name, error)
+            stop.wait(max(pause, error.seconds if isinstance(error, BusyError) else 0))
+            pause = min(2 * pause, _LONGEST_PAUSE)
+        else:
+            return ""
+    return None
 
 
 def _failure(status: int, reason: str, retry_after: str = "") -> OSError:

@@ -25,14 +25,19 @@ def parse(payload: bytes, source: MqttSource) -> Received:
     if source.payload == "indexed":
         start = int.from_bytes(payload[:_INDEX_BYTES], "little")
         return Received(start, raw_samples(payload, source.dtype, _INDEX_BYTES))
+    return parse_json(
+        payload, source.dtype, dates=source.dates, cure=": for binary ones, set 'payload'"
+    )
+
+
+def parse_json(payload: bytes, dtype: str, *, dates: bool, cure: str = "") -> Received:
+    """Decode a JSON payload. The error for any other ends with `cure`."""
     try:
-        chunk = _parse_json(json.loads(payload), is_complex=source.dtype.startswith("complex"))
+        chunk = _parse_json(json.loads(payload), is_complex=dtype.startswith("complex"))
     except (ValueError, TypeError, LookupError, OverflowError, RecursionError):
-        raise InputError(
-            'a JSON payload is a number, a list of samples, or {"index": 0, "samples": [...]}:'
-            " for binary ones, set 'payload'"
-        ) from None
-    return chunk._replace(time=_date(chunk.time) if source.dates else None)
+        forms = 'a number, a list of samples, or {"index": 0, "samples": [...]}'
+        raise InputError(f"a JSON payload is {forms}{cure}") from None
+    return chunk._replace(time=_date(chunk.time) if dates else None)
 
 
 def _date(stamp: Any) -> float | None:

@@ -7,20 +7,18 @@ from typing import Any
 
 from poletrack import PoletrackError
 from poletrack.client import RelaySender
-from poletrack.client.protocol import wire
-from poletrack.core.settings import Config, Plan, SourceSettings, Stream
-from poletrack.stream.conditioning import longest_hole
+from poletrack.core.settings import Config, SourceSettings
 from poletrack_services.runtime.clock import wall_time
 from poletrack_services.runtime.listener import local_address
 from poletrack_services.runtime.pace import Pace
+from poletrack_services.sources.placement import Place, Placement
 from poletrack_services.sources.reader import LOSS, Received
-from poletrack_services.sources.spool import Place, Spool
+from poletrack_services.sources.spool import Spool
 
 log = logging.getLogger(__name__)
 
 PATIENCE = 0.05
 """The seconds for which a source waits for a message, before its sender gets a turn."""
-_STATED_SLACK, _ARRIVAL_SLACK = 2.0, 60.0
 _RETRY_SECONDS = 5.0
 LEAVING_SECONDS = 10.0
 _MOST_WHILE_PAUSED = 10_000
@@ -37,8 +35,10 @@ class Relay:
 
     def __init__(self, source: SourceSettings, config: Config) -> None:
         self.stream, self.pace = source.stream, Pace(source.stream, source.rate)
-        stream = Stream(source.stream, source.rate, is_complex=source.dtype.startswith("complex"))
-        self.least_gap = longest_hole(Plan(stream, config.for_stream(source.stream))) + 1
+        self._placement = Placement.of(
+            source.stream, source.rate, source.dtype, source.dates, config
+        )
+        self.least_gap = self._placement.least_gap
         self._source, self._config = source, config
         self._spool: Spool | None = None
         self._place: Place | None = None
@@ -78,16 +78,14 @@ class Relay:
             self._sender.leave(seconds)
 
     def _send(self, chunk: Received, *, is_paused: bool) -> None:
-        place, index = self._locate(chunk)
+        now = wall_time()
+        place, index = self._locate(chunk, now)
         if self._source.dates:
             self._count += index - place.position
-            self.pace.note(
-                self._date(chunk), self._count, is_live=not chunk.is_late or bool(chunk.time)
-            )
+            is_live = not chunk.is_late or bool(chunk.time)
+            self.pace.note(self._placement.date(chunk, now), self._count, is_live=is_live)
             self._count += len(chunk.samples)
-        place.position, place.has_loss = index + len(chunk.samples), False
-        if not chunk.is_late:
-            place.began = wall_time() - place.position / self._source.rate
+        self._placement.advance(chunk, place, index, now)
         if self._spool:
             for samples in self._sender.forgotten if self._sender else ():
                 self._spool.forget(samples)
@@ -101,58 +99,14 @@ class Relay:
         if not is_in_hand:
             sender.pass_on(chunk.samples, index, is_late=chunk.is_late)
 
-    def _locate(self, chunk: Received) -> tuple[Place, int]:
-        """The stream that `chunk` belongs to, which may be a new one, and its index there."""
-        if place := self._place:
-            index = self._index(chunk, place)
-            if not 0 <= index - place.position < wire.MAX_INDEX // 4:
-                log.warning("the source of %r has restarted", self._source.stream)
-            elif off := self._clock_error(chunk, place, index):
-                log.warning(
-                    "the clock of %r is %.3g s off: it begins anew", self._source.stream, off
-                )
-            else:
-                return place, index
+    def _locate(self, chunk: Received, now: float) -> tuple[Place, int]:
+        """Return the stream that `chunk` belongs to, which may be a new one, and its index."""
+        if self._place:
+            if (index := self._placement.locate(chunk, self._place, now)) is not None:
+                return self._place, index
             self.end()
-        source = self._source
-        opening = {
-            "token": os.urandom(16).hex(),
-            "is_complex": chunk.samples.dtype.kind == "c",
-            "stream": source.stream,
-            "rate": source.rate,
-            "start": self._date(chunk) if source.dates else 0.0,
-            "append": not source.dates,
-            "reset_clock": source.dates,
-            "backlog": 3 * len(chunk.samples) / source.rate,
-        }
-        self._place = Place(opening, chunk.start or 0, began=wall_time())
+        self._place = self._placement.first_place(chunk, os.urandom(16).hex(), now)
         return self._place, 0
-
-    def _index(self, chunk: Received, place: Place) -> int:
-        """Without one from the source, the length of a loss is judged by the time."""
-        if chunk.start is not None:
-            return chunk.start - place.origin
-        if not place.has_loss:
-            return place.position
-        began = place.began if chunk.time is None else place.opening["start"]
-        due = round((self._date(chunk) - began) * self._source.rate)
-        return max(due, place.position + self.least_gap)
-
-    def _date(self, chunk: Received) -> float:
-        """That of its first sample. If it states none, its arrival stands in."""
-        if chunk.time is None:
-            return wall_time() - len(chunk.samples) / self._source.rate
-        return chunk.time
-
-    def _clock_error(self, chunk: Received, place: Place, index: int) -> float:
-        """The seconds by which a dated stream's clock is ahead, if that is too much, or else 0."""
-        rate, slack = self._source.rate, max(_STATED_SLACK, 2 / self._source.rate)
-        if not self._source.dates or (chunk.time is None and chunk.is_late):
-            return 0.0
-        if chunk.time is None:  # A busy network makes it late.
-            slack = max(_ARRIVAL_SLACK, 2 * len(chunk.samples) / rate)
-        off = place.opening["start"] + index / rate - self._date(chunk)
-        return off if abs(off) > slack else 0.0
 
     def _connected(self) -> RelaySender:
         if self._sender is None:

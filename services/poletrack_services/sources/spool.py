@@ -7,14 +7,13 @@ import os
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from poletrack.core import load_state, portable, save_state
+from poletrack.core import load_state, save_state
 from poletrack.core.settings import MqttSource
+from poletrack_services.sources.placement import Place
 
 log = logging.getLogger(__name__)
 
@@ -30,24 +29,6 @@ CREATE TABLE IF NOT EXISTS chunks (stop INTEGER PRIMARY KEY, start INTEGER, dtyp
 CREATE TABLE IF NOT EXISTS marks (number INTEGER PRIMARY KEY, mark INTEGER);
 CREATE INDEX IF NOT EXISTS marks_by_value ON marks (mark);
 """
-
-
-@portable
-@dataclass
-class Place:
-    """Where a source's stream stands."""
-
-    opening: dict[str, Any]
-    """The arguments of its sender."""
-    origin: int
-    """The source's own index of sample 0."""
-    position: int = 0
-    """The stream's next sample."""
-    began: float = 0.0
-    """The Unix time at which it would have begun, by the last message that came at once."""
-    has_loss: bool = False
-    """Whether samples are known to be lost at `position`."""
-    is_ending: bool = False
 
 
 class Spool:

@@ -1,6 +1,7 @@
 """The wire format, connections and keys, which the clients and the service share."""
 
 from poletrack.client.protocol._archive import APPLICATION_ID, ARCHIVE_VERSION, ROWS_A_MESSAGE
+from poletrack.client.protocol._channel import Channel
 from poletrack.client.protocol._connection import (
     Connection,
     new_socket,

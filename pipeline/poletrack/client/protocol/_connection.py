@@ -4,7 +4,6 @@ import logging
 import math
 import os
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from typing import cast
@@ -12,6 +11,7 @@ from typing import cast
 import zmq
 
 from poletrack.client.protocol import wire
+from poletrack.client.protocol._channel import Channel
 from poletrack.client.protocol._handshakes import Handshakes
 from poletrack.client.protocol._keys import KeyFile, read_key_pair, read_public_key
 from poletrack.core import PoletrackError, ServiceError, SettingsError, check_address
@@ -74,7 +74,7 @@ def wait(sockets: list[zmq.Socket | int], seconds: float) -> bool:
     return bool(zmq.zmq_poll([(socket, _READABLE) for socket in sockets], milliseconds))
 
 
-class Connection:
+class Connection(Channel):
     """A DEALER socket on which the service sends ``welcome`` after every connection.
 
     Nothing is queued while the service is away. Whoever holds a connection therefore says
@@ -112,7 +112,6 @@ class Connection:
             raise SettingsError(f"cannot connect to {address}: name one host and port") from None
 
     def send(self, frames: wire.Frames) -> bool:
-        """Queue a message, and say whether the service is there to take it."""
         try:
             send_frames(self.socket, frames)
         except zmq.Again:
@@ -120,7 +119,6 @@ class Connection:
         return True
 
     def receive(self, timeout: float = 0.0) -> wire.Message | None:
-        """The next message, or None if none has come after at most `timeout` seconds."""
         if timeout > 0:
             wait(self.sockets, timeout)
         frames = receive_frames(self.socket)
@@ -141,15 +139,7 @@ class Connection:
                 )
         return message
 
-    def answers(self, timeout: float) -> Iterator[wire.Message]:
-        """Those that come within `timeout` seconds."""
-        deadline = time.monotonic() + timeout
-        while (left := deadline - time.monotonic()) > 0:
-            if (message := self.receive(min(left, 1.0))) is not None:
-                yield message
-
     def unanswered(self, timeout: float) -> ServiceError:
-        """The exception for having waited so long in vain."""
         if self._is_turned_away:
             return ServiceError(self._rejection())
         return ServiceError(
@@ -163,6 +153,7 @@ class Connection:
         return [self.socket] if self._handshakes is None else [self.socket, self._handshakes.socket]
 
     def close(self, linger: float = 0.0) -> None:
+        self.is_closed = True
         self._stop_watching_handshakes()
         self.socket.close(linger=int(linger * 1000))
 

@@ -12,6 +12,8 @@ from poletrack.core.settings._analysis import (
 from poletrack.core.settings._config import (
     Config,
     GnuRadioSource,
+    KafkaDevices,
+    KafkaSettings,
     Login,
     MqttSource,
     Notify,

@@ -303,7 +303,9 @@ def _describe(model: type[Settings], problem: Mapping[str, Any]) -> str:
     if problem["type"] == "missing":
         return f"the setting {key!r} is missing"
     value = repr(problem["input"])
-    if key.startswith("notify") or re.search("[{@]|://.*[/?]", value):  # It may hold a secret.
+    if key.startswith(("notify", "kafka.options")) or re.search(
+        "[{@]|://.*[/?]", value
+    ):  # It may hold a secret.
         return f"{key} is not valid: {cause}" if key else cause
     return f"{key} = {value} is not valid: {cause}" if key else cause
 

@@ -15,12 +15,14 @@ from pydantic import AfterValidator, ByteSize, Field, model_validator
 
 from poletrack.core import (
     DEFAULT_INGEST,
+    DEFAULT_PARTITIONS,
     DEFAULT_PUBLISH,
     SettingsError,
     check_address,
     check_stream_name,
     is_loopback,
     split_host_port,
+    split_kafka_address,
 )
 from poletrack.core.settings._analysis import Analysis, Duration, Settings
 from poletrack.core.tables import KINDS
@@ -55,6 +57,13 @@ def _check_filter(topic: str) -> str:
     return topic
 
 
+def _check_kafka_address(address: str) -> str:
+    split_kafka_address(address)
+    return address
+
+
+Rate = Annotated[float, Field(gt=0, strict=True)]
+SampleType = Literal["int16", "int32", "float32", "float64", "complex64", "complex128"]
 Topic = Annotated[str, Field(pattern=r"^[^#+\x00]+$")]
 Address = Annotated[str, AfterValidator(check_address)]
 HostPort = Annotated[str, AfterValidator(_check_host_port)]
@@ -64,8 +73,8 @@ class SourceSettings(Settings):
     """A stream that the service fetches by itself."""
 
     stream: Annotated[str, AfterValidator(check_stream_name)]
-    rate: Annotated[float, Field(gt=0, strict=True)]
-    dtype: Literal["int16", "int32", "float32", "float64", "complex64", "complex128"] = "float32"
+    rate: Rate
+    dtype: SampleType = "float32"
     backlog: Duration = 10.0
     dates: bool = False
 
@@ -155,6 +164,28 @@ class Notify(Login):
         return self
 
 
+class KafkaDevices(Settings):
+    """The streams whose names match a glob, and whose devices write JSON to Kafka."""
+
+    match: str
+    rate: Rate
+    dtype: SampleType = "float32"
+    dates: bool = False
+
+
+class KafkaSettings(Settings):
+    """The Kafka cluster in whose consumer group `poletrack run` is a member."""
+
+    address: Annotated[str, AfterValidator(_check_kafka_address)]
+    options: dict[str, Any] = Field(default_factory=dict, repr=False)
+    partitions: Annotated[int, Field(ge=1, le=100_000, strict=True)] = DEFAULT_PARTITIONS
+    save_every: Duration = 30.0
+    devices: tuple[KafkaDevices, ...] = ()
+
+    def devices_for(self, name: str) -> KafkaDevices | None:
+        return next((one for one in self.devices if fnmatchcase(name, one.match)), None)
+
+
 class Config(Analysis):
     """Every setting. One file serves `run` and `analyze`; each takes the keys that it needs."""
 
@@ -185,6 +216,8 @@ class Config(Analysis):
 
     streams: tuple[dict[str, Any], ...] = ()
 
+    kafka: KafkaSettings | None = None
+
     @cached_property
     def analyses(self) -> list[tuple[str, Analysis]]:
         """The settings that decide the rows and events, each after the glob of its streams."""
@@ -198,6 +231,11 @@ class Config(Analysis):
 
     def for_stream(self, name: str) -> Analysis:
         return next(analysis for glob, analysis in self.analyses if fnmatchcase(name, glob))
+
+    @property
+    def joint_globs(self) -> list[list[Any]]:
+        """Pairs of a glob and a flag. The first to match a name says if that stream is joint."""
+        return [[glob, one.joint] for glob, one in self.analyses] if "joint" in self.in_use else []
 
     def check_live(self) -> None:
         for _, analysis in self.analyses:
@@ -237,6 +275,11 @@ class Config(Analysis):
             )
         if self.ingest == self.publish and not self.ingest.endswith(("*", ":0")):
             raise ValueError(f"'ingest' and 'publish' are both {self.ingest}: change one")
+        if self.kafka and self.sources:
+            raise ValueError(
+                "a member of a Kafka group reads only Kafka: remove [[mqtt]] and [[gnuradio]], and "
+                "bridge those sources into the topic of samples"
+            )
         names = [source.stream for source in self.sources]
         if twice := {name for name in names if names.count(name) > 1}:
             raise ValueError(f"two sources feed the stream {min(twice)!r}: rename one")

@@ -1,0 +1,88 @@
+"""The common part of the channels that stand in for the service when a client uses Kafka."""
+
+import threading
+import time
+import weakref
+from abc import abstractmethod
+from collections import deque
+from concurrent.futures import Future, wait
+from typing import Any
+
+from poletrack.client.kafka._cluster import AwayError, Cluster
+from poletrack.client.protocol import Channel, wire
+from poletrack.core import ServiceError
+
+_RETRY_SECONDS = 0.2
+
+
+class Gateway(Channel):
+    """Answers a client as the service would, by writing and reading Kafka's topics.
+
+    A thread calls `_attach` until the brokers answer, so that no client has to wait for them.
+    """
+
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._replies: deque[wire.Message] = deque()
+        self._attached: Future[None] = Future()
+        self._is_welcome, self._obstacle = False, ""
+        threading.Thread(target=_keep_attaching, args=[weakref.ref(self)], daemon=True).start()
+
+    def send(self, frames: wire.Frames) -> bool:
+        if self._is_welcome:
+            self._take(wire.decode(frames))
+        return self._is_welcome
+
+    def receive(self, timeout: float = 0.0) -> wire.Message | None:
+        if not self._is_welcome and wait([self._attached], max(timeout, 0)).done:
+            self._attached.result()
+            self._is_welcome = True
+            self._reply("welcome")
+        if self._is_welcome and not self._replies:
+            self._poll(max(timeout, 0))
+        return self._replies.popleft() if self._replies else None
+
+    def unanswered(self, timeout: float) -> ServiceError:
+        return ServiceError(self._obstacle) if self._obstacle else self._cluster.away(timeout)
+
+    def close(self) -> None:
+        self.is_closed = True
+
+    @abstractmethod
+    def _attach(self) -> None:
+        """Find the topics. Raise `AwayError` to be called again."""
+
+    @abstractmethod
+    def _take(self, message: wire.Message) -> None:
+        """Act on a message from the client."""
+
+    @abstractmethod
+    def _poll(self, timeout: float) -> None:
+        """Wait for Kafka for at most so long, and reply if there is news."""
+
+    def _reply(self, kind: str, /, *frames: bytes, **fields: Any) -> None:
+        self._replies.append(wire.Message(kind, fields, frames))
+
+    def _partitions_of(self, topic: str) -> range:
+        """Return the partitions of a topic that the members make."""
+        self._obstacle = ""
+        if not (count := self._cluster.count_partitions().get(topic)):
+            self._obstacle = (
+                f"Kafka has no topic {topic}: start `poletrack run` with this address in [kafka], "
+                "or check the last part of the address"
+            )
+            raise AwayError(self._obstacle)
+        return range(count)
+
+
+def _keep_attaching(reference: "weakref.ref[Gateway]") -> None:
+    """Try until it works, or the gateway has been closed or dropped."""
+    while (gateway := reference()) and not (gateway.is_closed or gateway._attached.done()):
+        try:
+            gateway._attach()
+            gateway._attached.set_result(None)
+        except AwayError:
+            del gateway
+            time.sleep(_RETRY_SECONDS)
+        except Exception as error:
+            gateway._attached.set_exception(error)

@@ -1,0 +1,73 @@
+"""Delivering notifications from the topic of alarms, with a consumer group for each target."""
+
+import logging
+import threading
+from contextlib import closing, suppress
+from typing import Any
+
+from confluent_kafka import KafkaException, TopicPartition
+
+from poletrack import ServiceError
+from poletrack.client.kafka import Cluster, unpack
+from poletrack.client.protocol import wire
+from poletrack.core.settings import Notify
+from poletrack_services.runtime.metrics import Metrics
+from poletrack_services.runtime.targets import deliver_patiently, open_target
+
+log = logging.getLogger(__name__)
+
+_LONGEST_DELIVERY_MS = 86_400_000
+_LEAVING_SECONDS = 2.0
+
+
+class KafkaCourier:
+    """A thread that commits an alarm's offset once the target has it, or has refused it.
+
+    So what a target is owed waits in Kafka, and outlasts the member that raised it.
+    """
+
+    def __init__(self, cluster: Cluster, key: str, settings: Notify, metrics: Metrics) -> None:
+        self.fault: str | None = None
+        self._cluster, self._key, self._metrics = cluster, key, metrics
+        self._target, self._stop = open_target(settings), threading.Event()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def close(self) -> None:
+        self._stop.set()
+        if self._thread.is_alive():
+            self._thread.join(_LEAVING_SECONDS)
+
+    def _run(self) -> None:
+        patient = {"max.poll.interval.ms": _LONGEST_DELIVERY_MS}
+        with closing(self._cluster.consumer(f".notify.{self._key}", **patient)) as consumer:
+            consumer.subscribe([self._cluster.topics.alarms])
+            try:
+                while not self._stop.is_set():
+                    record = consumer.poll(0.2)
+                    if record is not None and self._cluster.is_data(record):
+                        self._settle(consumer, record)
+            except ServiceError as error:
+                log.error("cannot notify %s: %s", self._target.name, error)
+                self.fault = str(error)
+
+    def _settle(self, consumer: Any, record: Any) -> None:
+        with suppress(wire.Refusal, IndexError, TypeError):
+            alarm = unpack(record.value())
+            if self._key in alarm.header.get("targets", ()):
+                waiting = self._waiting(consumer, record)
+                self._metrics.unsent.inc(waiting)
+                refusal = deliver_patiently(self._target, alarm.frames[0], self._stop)
+                self._metrics.unsent.dec(waiting)
+                if refusal is None:
+                    return
+                self._metrics.set_aside.inc(bool(refusal))
+        with suppress(KafkaException):  # The partition has moved, and its owner delivers it again.
+            consumer.commit(record, asynchronous=False)
+
+    def _waiting(self, consumer: Any, record: Any) -> int:
+        """Return the alarms from this one to the end of its partition, as far as that is known."""
+        place = TopicPartition(record.topic(), record.partition())
+        return max(consumer.get_watermark_offsets(place, cached=True)[1] - record.offset(), 1)

@@ -1,0 +1,149 @@
+"""The loop of a member, and its health."""
+
+import logging
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+
+from poletrack.client.kafka import AwayError, Cluster, is_end
+from poletrack.core.settings import Config
+from poletrack_services.kafka.courier import KafkaCourier
+from poletrack_services.kafka.holdings import Holdings
+from poletrack_services.kafka.pulse import Pulse
+from poletrack_services.kafka.writer import Writer
+from poletrack_services.runtime.checks import check_plans
+from poletrack_services.runtime.clock import wall_time
+from poletrack_services.runtime.metrics import Metrics, MetricsServer
+from poletrack_services.runtime.targets import distinct_targets
+from poletrack_services.runtime.watchdog import TICK, Watchdog
+
+log = logging.getLogger(__name__)
+
+_CHECKPOINT_EVERY = 0.25
+_EXPIRE_EVERY = 60.0
+_RETRY_SECONDS = 1.0
+
+_JOINING_SECONDS = 30.0
+"""A member that has been out of its group for so long is not healthy."""
+
+
+def run(config: Config, watchdog: Watchdog, compile_kernels: Callable[[set[str]], None]) -> None:
+    """Work as a member until told to stop. It is ready once the group has given it its share."""
+    assert config.kafka
+    check_plans(config)
+    cluster, metrics = Cluster(config.kafka.address, config.kafka.options), Metrics()
+    with ExitStack() as resources:
+        member = _Member(config, cluster, metrics, watchdog, resources)
+        server = MetricsServer(config, metrics, member.diagnose, movable=True)
+        watchdog.bound(kafka=cluster.address, metrics=server.address)
+        compile_kernels(config.in_use)
+        member.join()
+        while not watchdog.stopping:
+            member.step()
+
+
+class _Member:
+    def __init__(
+        self,
+        config: Config,
+        cluster: Cluster,
+        metrics: Metrics,
+        watchdog: Watchdog,
+        resources: ExitStack,
+    ) -> None:
+        self._config, self._cluster, self._metrics = config, cluster, metrics
+        self._watchdog, self._resources = watchdog, resources
+        self._targets = distinct_targets(config.notify)
+        self._couriers = [
+            resources.enter_context(closing(KafkaCourier(cluster, key[:16], target, metrics)))
+            for key, target in self._targets.items()
+        ]
+        self._fault: str | None = "this member is starting"
+        self._is_ready = False
+        self._next_checkpoint = self._next_expiry = self._in_group_at = 0.0
+
+    def join(self) -> None:
+        """Wait for the brokers, make the topics that are missing, and ask to join the group."""
+        if not (count := self._make_topics()):
+            return
+        cluster, enter = self._cluster, self._resources.enter_context
+        kinds = {key[:16]: set(target.kinds) for key, target in self._targets.items()}
+        writer = enter(closing(Writer(cluster, lambda: self._watchdog.stopping)))
+        self._holdings = held = Holdings(self._config, cluster, writer, count, kinds, self._metrics)
+        self._pulse = enter(closing(Pulse(cluster)))
+        self._consumer = enter(closing(cluster.consumer()))  # Closing it revokes the partitions.
+        self._consumer.subscribe(
+            [cluster.topics.samples],
+            on_assign=held.on_assign,
+            on_revoke=held.on_revoke,
+            on_lost=held.on_lost,
+        )
+        for courier in self._couriers:
+            courier.start()
+
+    def diagnose(self) -> str | None:
+        """Return what is wrong with this member, if anything."""
+        if not self._is_ready:
+            return self._fault
+        if fault := self._pulse.fault:
+            return fault
+        if time.monotonic() > self._in_group_at + _JOINING_SECONDS:
+            return f"this member has not worked in its group for over {_JOINING_SECONDS:g} s"
+        return next(filter(None, (courier.fault for courier in self._couriers)), None)
+
+    def step(self) -> None:
+        """Wait for a record and work on it, and see to what is due."""
+        record, held = self._consumer.poll(TICK), self._holdings
+        while held.unloaded and not self._watchdog.stopping:
+            try:
+                held.load()
+            except AwayError as error:
+                log.warning("cannot take over the partitions yet: %s", error)
+                time.sleep(_RETRY_SECONDS)
+        if record is None:
+            pass
+        elif self._cluster.is_data(record):
+            held.take(record)
+        elif is_end(record):
+            held.reach_end(record.partition(), record.offset())
+        if (now := time.monotonic()) >= self._next_checkpoint:
+            self._tick(now)
+            self._next_checkpoint = time.monotonic() + _CHECKPOINT_EVERY
+
+    def _make_topics(self) -> int:
+        """Return the number of partitions, or 0 if the member is stopped while it waits."""
+        assert self._config.kafka
+        settings = self._config.kafka
+        while not self._watchdog.stopping:
+            try:
+                count = self._cluster.make_topics(settings.partitions)
+            except AwayError as error:
+                log.error("%s. Trying again meanwhile", error)
+                self._fault = str(error)
+                time.sleep(_RETRY_SECONDS)
+                continue
+            if count != settings.partitions and "partitions" in settings.model_fields_set:
+                log.warning("the topics exist with %d partitions, which stays their number", count)
+            self._fault = "this member has not joined its group yet"
+            return count
+        return 0
+
+    def _tick(self, now: float) -> None:
+        held, metrics = self._holdings, self._metrics
+        metrics.count_entered()
+        held.checkpoint(self._consumer)
+        partitions = held.partitions.values()
+        self._pulse.clocks = {number: one.clock for number, one in held.partitions.items()}
+        for partition in partitions:
+            partition.look_for_silences()
+        lags = [partition.clock.lag(partition.position) for partition in partitions]
+        metrics.count_member(lags, sum(len(partition.open_streams) for partition in partitions))
+        if now >= self._next_expiry:
+            self._next_expiry = now + _EXPIRE_EVERY
+            for resident in (one for each in partitions for one in each.residents.values()):
+                resident.alarms.expire(wall_time())
+        if held.is_in_group:
+            self._in_group_at = now
+            if not self._is_ready:
+                self._is_ready = True
+                self._watchdog.ready()

@@ -1,0 +1,42 @@
+"""A partition's answers to ``status`` and ``acknowledge``."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import msgpack
+
+from poletrack.client.kafka import MAX_DATA_BYTES
+from poletrack.client.protocol import wire
+from poletrack.core.settings import Config
+from poletrack_services.kafka.outlet import Outlet
+from poletrack_services.kafka.resident import Resident
+
+
+def answer_status(
+    question: str, residents: Iterable[Resident], outlet: Outlet, config: Config
+) -> None:
+    """Answer in as many parts as it takes. One that an earlier owner has passed is left."""
+    if outlet.is_replay:
+        return
+    parts: list[list[bytes]] = [[]]
+    size = 0
+    for entry in (msgpack.packb(entry) for one in residents for entry in one.status()):
+        if (size := size + len(entry)) > MAX_DATA_BYTES:
+            parts, size = [*parts, []], len(entry)
+        parts[-1].append(entry)
+    for number, entries in enumerate(parts):
+        frame = msgpack.Packer().pack_array_header(len(entries)) + b"".join(entries)
+        is_last = number == len(parts) - 1
+        outlet.answer(
+            question, "status", frame, part=number, last=is_last, joint=config.joint_globs
+        )
+
+
+@contextmanager
+def refusing(question: str, outlet: Outlet) -> Iterator[None]:
+    """Turn a refusal into the answer to the question."""
+    try:
+        yield
+    except wire.Refusal as refusal:
+        fields = {"code": refusal.code, "message": str(refusal)}
+        outlet.answer(question, "refused", part=0, last=True, **fields)

@@ -1,0 +1,76 @@
+"""The saved states of one partition's streams, in the compacted topic of states."""
+
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import msgpack
+
+from poletrack.client.kafka import MAX_DATA_BYTES
+from poletrack_services.kafka.writer import Writer
+
+log = logging.getLogger(__name__)
+
+
+class Store:
+    """A state is cut into parts, each under a key of its own: name, offset, part and their count.
+
+    A version is deleted only when the brokers have all of a later one. So a member that dies while
+    it saves, or wakes up after its partition has gone to another, never spoils the latest state.
+    """
+
+    def __init__(self, writer: Writer, partition: int) -> None:
+        self._writer, self._partition = writer, partition
+        self._parts: dict[bytes, bytes] = {}
+        self._keys: dict[str, list[bytes]] = {}
+        self._outdated: list[bytes] = []
+
+    def read(self, record: Any) -> None:
+        """Take the next record of the partition, before `states` is called."""
+        if (value := record.value()) is None:
+            self._parts.pop(record.key(), None)
+        else:
+            self._parts[record.key()] = value
+
+    def states(self) -> Iterator[tuple[str, int, bytes]]:
+        """Yield each name's latest whole state, after the offset from which it goes on."""
+        versions: dict[tuple[str, int, int], dict[int, bytes]] = {}
+        for key in self._parts:
+            match _fields(key):
+                case [str(name), int(offset), int(part), int(count)] if 0 <= part < count:
+                    versions.setdefault((name, offset, count), {})[part] = key
+                case _:
+                    log.warning("skipped a record in the topic of states that is not one of ours")
+        for (name, offset, count), parts in sorted(versions.items(), reverse=True):
+            keys = [parts[part] for part in sorted(parts)]
+            if name in self._keys:
+                self._outdated += keys
+            elif len(keys) == count:  # A later one that lacks parts may be on its way.
+                self._keys[name] = keys
+                yield name, offset, b"".join(map(self._parts.pop, keys))
+        self._parts.clear()
+
+    def save(self, name: str, offset: int, state: bytes) -> None:
+        """Write the state that has taken in every record before `offset`."""
+        starts = range(0, len(state), MAX_DATA_BYTES)
+        keys = [msgpack.packb([name, offset, part, len(starts)]) for part in range(len(starts))]
+        for key, start in zip(keys, starts, strict=True):
+            self._write(key, state[start : start + MAX_DATA_BYTES])
+        self._outdated += [key for key in self._keys.get(name, ()) if key not in keys]
+        self._keys[name] = keys
+
+    def delete_outdated(self) -> None:
+        """Call this once the brokers have all that was saved."""
+        for key in self._outdated:
+            self._write(key, None)
+        self._outdated.clear()
+
+    def _write(self, key: bytes, value: bytes | None) -> None:
+        self._writer.write(self._writer.topics.state, self._partition, key, value)
+
+
+def _fields(key: bytes | None) -> Any:
+    try:
+        return msgpack.unpackb(key or b"")
+    except (ValueError, TypeError, msgpack.UnpackException):
+        return None

@@ -1,0 +1,62 @@
+"""What a sender asks for when it opens a stream, and whether it may have that name and clock."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from poletrack import InputError, SettingsError
+from poletrack.client.protocol import wire
+from poletrack.core import check_channel_names, check_stream_name
+from poletrack.core.settings import Config, Plan, Stream
+
+_MAX_TOKEN = 100
+
+
+def requested_plan(message: wire.Message, config: Config) -> Plan:
+    """Return the plan for the stream that a message opens, or raise a `Refusal`."""
+    rate, start, token = message.number("rate"), message.number("start", 0), message.text("token")
+    if rate <= 0 or not 0 < len(token) <= _MAX_TOKEN:
+        raise wire.Refusal("malformed", "give a positive rate, and a token of 1 to 100 letters")
+    name, is_complex = message.text("stream"), message.flag("complex")
+    try:
+        stream = Stream(check_stream_name(name), rate, start, is_complex)
+        if (channels := message.header.get("channels")) is not None:
+            stream = replace(stream, channels=check_channel_names(channels))
+        return plan_for(stream, config)
+    except (InputError, SettingsError, OverflowError) as error:
+        raise wire.Refusal("settings", str(error)) from None
+
+
+def plan_for(stream: Stream, config: Config) -> Plan:
+    """Return the stream's plan under this config, or raise `SettingsError`."""
+    analysis = config.for_stream(stream.name)
+    if stream.channels and not analysis.joint:
+        raise SettingsError(
+            "this service takes one channel for this stream: set `joint` in its config, or open "
+            "a stream for each channel"
+        )
+    return Plan(stream, analysis)
+
+
+class Predecessor(NamedTuple):
+    """The earlier stream of a name."""
+
+    reached: float
+    """The time on its clock at which its last window starts."""
+    age: float
+    """The seconds that have passed since its last samples."""
+
+    def clock_after(self, plan: Plan, message: wire.Message) -> tuple[float, bool]:
+        """Return the start of the stream that `message` opens, and whether the clock goes back."""
+        stream = plan.stream
+        if message.flag("reset_clock"):
+            return stream.start, stream.start < self.reached
+        if message.flag("append"):
+            return max(stream.start, self.reached + plan.window / stream.rate + self.age), False
+        if stream.start < self.reached:
+            raise wire.Refusal(
+                "in_use",
+                f"the service already holds a stream {stream.name!r}, up to {self.reached:.6f} s: "
+                "choose another name (--stream), carry it on (--append), start later, or mend its "
+                "clock (--reset-clock)",
+            )
+        return stream.start, False
