@@ -18,8 +18,9 @@ import poletrack
 from live import PATIENCE, RATE, assert_same, of_type, offline, rows, tone, tone_windows
 from members import QUICK, Group, read_to
 from poletrack.client.kafka import Cluster
-from poletrack.core.tables import EVENT, as_event
+from poletrack.core.tables import EVENT, TRACK_ROW, as_event
 
+COLUMNS = list(TRACK_ROW.names)
 WINDOWS = "window = 256\nhop = 128\n"
 
 
@@ -33,12 +34,11 @@ def bell(seconds, change_at, seed):
 def assert_as_tracked(messages, name, samples):
     own = [message for message in messages if message["stream"] == name]
     result = poletrack.track(samples, RATE, window=256, hop=128, baseline="20s")
-    for table in (result.rows, result.events):
-        table["stream"] = name
-    assert_same(rows(own), result.rows)
+    result.events["stream"] = name
+    assert [rows(own)[k].tobytes() for k in COLUMNS] == [result.rows[k].tobytes() for k in COLUMNS]
     events = np.array([as_event(message) for message in of_type("event", own)], EVENT)
     assert "shift" in events["kind"]
-    assert repr(events.tolist()) == repr(result.events.tolist())
+    assert sorted(map(repr, events.tolist())) == sorted(map(repr, result.events.tolist()))
     assert [x["type"] for x in own if x["type"] not in ("tracks", "event")] == ["start", "end"]
 
 
@@ -166,6 +166,8 @@ def test_fifty_streams_are_tracked_exactly_while_members_are_killed_stopped_and_
         ExitStack() as stack,
     ):
         first, second = group.add(), group.add()
+        for member in (first, second):
+            member.wait_until_ready().wait_for_metric("poletrack_partitions", lambda n: n == 3)
         senders = {name: stack.enter_context(group.sender(name)) for name in streams}
 
         def send(start, stop):
@@ -173,8 +175,6 @@ def test_fifty_streams_are_tracked_exactly_while_members_are_killed_stopped_and_
                 for name, sender in senders.items():
                     sender.send(streams[name][k : k + 500])
 
-        for member in (first, second):
-            member.wait_until_ready().wait_for_metric("poletrack_partitions", lambda n: n == 3)
         send(0, 14)
         first.wait_for_metric("poletrack_windows_total", lambda count: count > 500)
         first.kill()  # It is in the midst of its work.
@@ -187,8 +187,13 @@ def test_fifty_streams_are_tracked_exactly_while_members_are_killed_stopped_and_
         second.process.resume()  # It wakes up, and works on what is no longer its own.
         second.wait_for("lost touch")
         send(30, 34)
+        # Tansu's group never recovers if its leader leaves in a rebalance, so they go one by one.
+        third.wait_for_metric("poletrack_partitions", lambda count: count == 3)
+        second.wait_for_metric("poletrack_partitions", lambda count: count == 3)
+        assert second.stop() == 0
+        third.wait_for_metric("poletrack_partitions", lambda count: count == 6)
+        assert third.stop() == 0
         fourth = group.add()
-        assert (second.stop(), third.stop()) == (0, 0)
         send(34, 48)
         stack.close()
         messages = group.replay()

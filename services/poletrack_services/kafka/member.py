@@ -19,6 +19,9 @@ from poletrack_services.runtime.watchdog import TICK, Watchdog
 
 log = logging.getLogger(__name__)
 
+_LONGEST_HOLD = 0.05
+"""Results are sent as soon as no record waits, and otherwise after so many seconds."""
+
 _CHECKPOINT_EVERY = 0.25
 _EXPIRE_EVERY = 60.0
 _RETRY_SECONDS = 1.0
@@ -58,9 +61,10 @@ class _Member:
             resources.enter_context(closing(KafkaCourier(cluster, key[:16], target, metrics)))
             for key, target in self._targets.items()
         ]
-        self._fault: str | None = "this member is starting"
+        self._pulse: Pulse | None = None
+        self._fault = "this member is starting"
         self._is_ready = False
-        self._next_checkpoint = self._next_expiry = self._in_group_at = 0.0
+        self._next_release = self._next_checkpoint = self._next_expiry = self._in_group_at = 0.0
 
     def join(self) -> None:
         """Wait for the brokers, make the topics that are missing, and ask to join the group."""
@@ -68,8 +72,9 @@ class _Member:
             return
         cluster, enter = self._cluster, self._resources.enter_context
         kinds = {key[:16]: set(target.kinds) for key, target in self._targets.items()}
-        writer = enter(closing(Writer(cluster, lambda: self._watchdog.stopping)))
+        self._writer = writer = enter(closing(Writer(cluster, lambda: self._watchdog.stopping)))
         self._holdings = held = Holdings(self._config, cluster, writer, count, kinds, self._metrics)
+        self._in_group_at = time.monotonic()
         self._pulse = enter(closing(Pulse(cluster)))
         self._consumer = enter(closing(cluster.consumer()))  # Closing it revokes the partitions.
         self._consumer.subscribe(
@@ -83,32 +88,42 @@ class _Member:
 
     def diagnose(self) -> str | None:
         """Return what is wrong with this member, if anything."""
-        if not self._is_ready:
+        if self._pulse is None:
             return self._fault
-        if fault := self._pulse.fault:
+        if fault := self._pulse.fault or self._exclusion():
             return fault
-        if time.monotonic() > self._in_group_at + _JOINING_SECONDS:
-            return f"this member has not worked in its group for over {_JOINING_SECONDS:g} s"
+        if not self._is_ready:
+            return "this member has not joined its group yet"
         return next(filter(None, (courier.fault for courier in self._couriers)), None)
 
     def step(self) -> None:
         """Wait for a record and work on it, and see to what is due."""
-        record, held = self._consumer.poll(TICK), self._holdings
+        record, held = self._consumer.poll(0 if self._writer.held else TICK), self._holdings
         while held.unloaded and not self._watchdog.stopping:
             try:
                 held.load()
             except AwayError as error:
                 log.warning("cannot take over the partitions yet: %s", error)
                 time.sleep(_RETRY_SECONDS)
-        if record is None:
-            pass
-        elif self._cluster.is_data(record):
+        if record is not None and self._cluster.is_data(record):
             held.take(record)
-        elif is_end(record):
+        elif record is not None and is_end(record):
             held.reach_end(record.partition(), record.offset())
-        if (now := time.monotonic()) >= self._next_checkpoint:
+        if (now := time.monotonic()) >= self._next_release or record is None:
+            self._writer.release()
+            self._next_release = now + _LONGEST_HOLD
+        if now >= self._next_checkpoint:
             self._tick(now)
             self._next_checkpoint = time.monotonic() + _CHECKPOINT_EVERY
+
+    def _exclusion(self) -> str | None:
+        if time.monotonic() < self._in_group_at + _JOINING_SECONDS:
+            return None
+        return (
+            f"this member has had no share of the work for over {_JOINING_SECONDS:g} s: see the "
+            "brokers' log for the cause. If the group is stuck, give all members a new 'group.id' "
+            "in the options of [kafka], which loses nothing"
+        )
 
     def _make_topics(self) -> int:
         """Return the number of partitions, or 0 if the member is stopped while it waits."""
@@ -124,11 +139,11 @@ class _Member:
                 continue
             if count != settings.partitions and "partitions" in settings.model_fields_set:
                 log.warning("the topics exist with %d partitions, which stays their number", count)
-            self._fault = "this member has not joined its group yet"
             return count
         return 0
 
     def _tick(self, now: float) -> None:
+        assert self._pulse
         held, metrics = self._holdings, self._metrics
         metrics.count_entered()
         held.checkpoint(self._consumer)
@@ -140,6 +155,8 @@ class _Member:
         metrics.count_member(lags, sum(len(partition.open_streams) for partition in partitions))
         if now >= self._next_expiry:
             self._next_expiry = now + _EXPIRE_EVERY
+            if not (held.is_in_group or self._pulse.fault) and (exclusion := self._exclusion()):
+                log.error("%s", exclusion)
             for resident in (one for each in partitions for one in each.residents.values()):
                 resident.alarms.expire(wall_time())
         if held.is_in_group:

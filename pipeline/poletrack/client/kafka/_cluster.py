@@ -20,7 +20,7 @@ _LIBRDKAFKA_LOG = logging.getLogger("poletrack.librdkafka")
 _LIBRDKAFKA_LOG.addHandler(logging.NullHandler())  # What matters also comes to `error_cb`.
 
 _REQUEST_SECONDS = 5.0
-_READ_SECONDS = 20.0
+_READ_SECONDS = _MAKING_SECONDS = 20.0
 
 _MINUTE, _HOUR, _DAY = 60_000, 3_600_000, 86_400_000
 
@@ -138,7 +138,8 @@ class Cluster:
             return {}
         with self._clear_errors():
             answers = self._admin.list_offsets(request, request_timeout=_REQUEST_SECONDS)
-            return {place.partition: answer.result().offset for place, answer in answers.items()}
+            # librdkafka's own time-out does not cover a request that a stopped broker has taken.
+            return {k.partition: x.result(_REQUEST_SECONDS).offset for k, x in answers.items()}
 
     def exact_ends(self, topic: str, partitions: Collection[int]) -> dict[int, int]:
         """Return each partition's next offset. Asked for that, Tansu leaves out its last batch."""
@@ -198,8 +199,10 @@ class Cluster:
         if not missing:
             return counts
         with self._clear_errors():
-            for made in self._admin.create_topics(missing, request_timeout=30).values():
-                error = made.exception()
+            for made in self._admin.create_topics(
+                missing, request_timeout=_MAKING_SECONDS
+            ).values():
+                error = made.exception(_MAKING_SECONDS)
                 if error and error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
                     raise error
         counts = self.count_partitions()
@@ -220,6 +223,8 @@ class Cluster:
     def _clear_errors(self) -> Iterator[None]:
         try:
             yield
+        except TimeoutError:
+            raise self.away() from None
         except KafkaException as error:
             if error.args[0].code() in _NEEDS_AN_OPERATOR:
                 raise self.failure(error.args[0]) from None
