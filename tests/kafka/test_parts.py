@@ -1,13 +1,21 @@
 """Addresses, options, a broker that is away, and what a member that has been replaced may write."""
 
+import asyncio
+import shutil
+import socket
+import ssl
+import subprocess
 import sys
+import threading
+from contextlib import closing, contextmanager, suppress
 from types import SimpleNamespace
 
 import msgpack
 import pytest
+from benchmarks._kafka import broker
 
 import poletrack
-from live import RATE, Command, free_port, tone
+from live import RATE, Command, free_port, tone, tone_windows
 from members import Group
 from poletrack import ServiceError, SettingsError
 from poletrack.client.kafka import Cluster, pack
@@ -67,10 +75,63 @@ def test_a_broker_that_is_away_is_named(tmp_path):
         assert member.stop() == 0
 
 
+@contextmanager
+def tls_proxy(listener, target, context):
+    """Take TLS on a listening socket, and pass the plain bytes on to `target`, a HOST:PORT."""
+
+    async def copy(source, sink):
+        with suppress(OSError):
+            while data := await source.read(1 << 16):
+                sink.write(data)
+        sink.close()
+
+    async def relay(near_in, near_out):
+        far_in, far_out = await asyncio.open_connection(*target.split(":"))
+        with suppress(asyncio.CancelledError), closing(near_out), closing(far_out):
+            await asyncio.gather(copy(near_in, far_out), copy(far_in, near_out))
+
+    async def serve():
+        async with await asyncio.start_server(relay, sock=listener, ssl=context):
+            await asyncio.to_thread(is_over.wait)
+
+    is_over = threading.Event()
+    (thread := threading.Thread(target=asyncio.run, args=[serve()])).start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        thread.join()
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl to make a certificate")
+def test_tls_goes_through_the_options(tmp_path, monkeypatch):
+    key, certificate = tmp_path / "key.pem", tmp_path / "certificate.pem"
+    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    files = ["-keyout", key, "-out", certificate]
+    subprocess.run(["openssl", *request.split(), *files], check=True, capture_output=True)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(certificate, key)
+    listener = socket.create_server(("127.0.0.1", 0))
+    server = f"127.0.0.1:{listener.getsockname()[1]}"
+    options = f'security.protocol = "SSL", ssl.ca.location = "{certificate}"'
+    with (
+        broker(advertised=server) as (plain, _),
+        tls_proxy(listener, plain, context),
+        Group(tmp_path, "window = 256\nhop = 128", "partitions = 1", server, options) as group,
+    ):
+        group.add()
+        with pytest.raises(ServiceError, match="certificate verify failed"):
+            group.send("pump", tone(3), timeout=1, options={"security.protocol": "SSL"})
+        (tmp_path / "tls").write_text(f"security.protocol=SSL\nssl.ca.location={certificate}")
+        monkeypatch.setenv("POLETRACK_KAFKA_OPTIONS", str(tmp_path / "tls"))
+        group.send("pump", tone(3))
+        assert tone_windows(group.replay("pump")) == [0, 1, 2]
+
+
 def test_a_missing_extra_is_named(tmp_path):
     (tmp_path / "c.toml").write_text(f"[kafka]\naddress = 'kafka://127.0.0.1:{free_port()}/p'")
-    hiding = "import sys; sys.modules['confluent_kafka'] = None; import poletrack_services.__main__"
-    hiding = hiding.replace(".__main__", ".cli as cli; sys.exit(cli.main())")
+    hiding = "import sys; sys.modules['confluent_kafka'] = None\n"
+    hiding += "from poletrack_services.cli import main; sys.exit(main())"
     with Command("run", tmp_path / "c.toml", program=[sys.executable, "-c", hiding]) as command:
         assert command.finish() == 2
     assert "pip install 'poletrack[kafka]'" in command.log

@@ -35,7 +35,7 @@ class OpenStream:
         """Every earlier window has been solved, or counted in a gap."""
         self._outlet, self._alarms = outlet, alarms
         self._dropped_until = -1  # Where the latest samples that the sender dropped stop.
-        self._has_warned, self._solving_since = False, 0.0
+        self._has_warned, self._solving_since, self._latency = False, 0.0, 0.0
 
     @property
     def plan(self) -> Plan:
@@ -139,7 +139,7 @@ class OpenStream:
         self.next_window = max(self.next_window, found.windows.stop)
         if not len(rows):
             return
-        name, latency = plan.stream.name, wall_time() - outlet.arrival
+        name, latency = plan.stream.name, self._latency
         step = MAX_DATA_BYTES // (rows.itemsize + found.shapes[:1].nbytes)
         for start in range(0, len(rows), step):
             part, shapes = rows[start : start + step], found.shapes[start : start + step]
@@ -161,11 +161,11 @@ class OpenStream:
 
     def _count(self, solved: Solved) -> None:
         since, self._solving_since = self._solving_since, time.perf_counter()
+        self._latency, metrics = max(wall_time() - self._outlet.arrival, 0.0), self._outlet.metrics
         if not self._outlet.is_replay:
-            metrics, latency = self._outlet.metrics, max(wall_time() - self._outlet.arrival, 0.0)
             metrics.note_windows(solved, 0, self._solving_since - since, [])
             for _ in range(solved.count):
-                metrics.latency.observe(latency)
+                metrics.latency.observe(self._latency)
         if solved.incomplete and not self._has_warned:
             self._has_warned = True
             log.warning("%s", printable(self.plan.incomplete_note(solved.incomplete, solved.count)))
