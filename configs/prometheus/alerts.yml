@@ -82,3 +82,10 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "A {{ $labels.kind }} was found. `poletrack subscribe --replay --events` has it."
+
+      - alert: PoletrackMemberBehind
+        expr: poletrack_lag_seconds > 30
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A Kafka member cannot keep up with its partitions. Add members.

@@ -300,7 +300,8 @@ def _as_wire_samples(chunk: ArrayLike) -> np.ndarray:
     if samples.ndim == 2 and samples.shape[1] > MAX_CHANNELS:
         raise InputError(
             f"a chunk has the shape {samples.shape}, which is read as (time, channels), and a "
-            f"stream has at most {MAX_CHANNELS}: pass its transpose, or fewer"
+            f"stream has at most {MAX_CHANNELS} channels: share them among several streams, or "
+            "transpose the chunk if each of its rows is a channel"
         )
     if samples.dtype.str in wire.SAMPLE_TYPES:
         return samples

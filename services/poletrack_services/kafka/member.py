@@ -36,7 +36,7 @@ def run(config: Config, watchdog: Watchdog, compile_kernels: Callable[[set[str]]
     check_plans(config)
     cluster, metrics = Cluster(config.kafka.address, config.kafka.options), Metrics()
     with ExitStack() as resources:
-        member = _Member(config, cluster, metrics, watchdog, resources)
+        member = _GroupMember(config, cluster, metrics, watchdog, resources)
         server = MetricsServer(config, metrics, member.diagnose, movable=True)
         watchdog.bound(kafka=cluster.address, metrics=server.address)
         compile_kernels(config.in_use)
@@ -45,7 +45,7 @@ def run(config: Config, watchdog: Watchdog, compile_kernels: Callable[[set[str]]
             member.step()
 
 
-class _Member:
+class _GroupMember:
     def __init__(
         self,
         config: Config,
