@@ -4,24 +4,27 @@ import html
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from poletrack import offline, report
 from poletrack.core import InputError, printable
 from poletrack.core.settings import Plan
+from poletrack.core.tables import TIME_COLUMNS, with_dates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_LISTED = 12
+_TABLES = ("rows", "tracks", "events", "gaps")
 
 
 class Result:
     """The tracks and events of some recordings. `track` makes it.
 
-    The tables are numpy structured arrays, so ``pandas.DataFrame(result.tracks)`` works.
+    The tables are numpy structured arrays, and `to_pandas` makes a data frame of one.
 
     Attributes
     ----------
@@ -134,6 +137,30 @@ class Result:
             if len(models) == 1 and (self._is_flat or isinstance(stream, str))
             else samples
         )
+
+    def to_pandas(self, table: str = "rows") -> Any:
+        """Return one of the tables as a ``pandas.DataFrame``.
+
+        If every stream's clock has dates, the columns of time hold dates in UTC. Otherwise they
+        hold seconds, as the tables themselves do.
+
+        Parameters
+        ----------
+        table
+            ``"rows"``, ``"tracks"``, ``"events"`` or ``"gaps"``.
+        """
+        if table not in _TABLES:
+            raise InputError(f"there is no table {table!r}: choose from {', '.join(_TABLES)}")
+        try:
+            pandas = import_module("pandas")
+        except ImportError:
+            raise InputError("to_pandas needs pandas: pip install pandas") from None
+        if not all(plan.stream.is_dated for plan in self._lengths):
+            return pandas.DataFrame(getattr(self, table))
+        frame = pandas.DataFrame(with_dates(getattr(self, table)))
+        for name in frame.columns.intersection(TIME_COLUMNS):
+            frame[name] = frame[name].dt.tz_localize("UTC")
+        return frame
 
     def __repr__(self) -> str:
         text = [self._headline()]

@@ -240,7 +240,7 @@ def test_variables_of_one_channel_each_have_an_index(tmp_path):
 
 def test_rates_that_disagree_are_not_guessed(tmp_path):
     save_npz(tmp_path / "s.npz", {"x": X, "fs": 100, "sample_rate": 200})
-    with pytest.raises(InputError, match=r"fs = 100, sample_rate = 200.*`rate"):
+    with pytest.raises(InputError, match=r"100 Hz from 'fs', 200 Hz from 'sample_rate'.*`rate"):
         open_recording(tmp_path / "s.npz")
 
 

@@ -11,6 +11,7 @@ import openpyxl
 import pandas as pd
 import pymseed
 import pytest
+from benchmarks._writers import uff_function
 
 import poletrack
 from poletrack import InputError
@@ -111,24 +112,9 @@ def test_tdms_is_scaled_and_timed(tmp_path):
         poletrack.read(path)
 
 
-def uff_function(name, values, kind=1, binary=False):
-    first = f"{58:6}b{1:6}{2:6}{11:12}{4 * len(values):12}" if binary else f"{58:6}"
-    lines = [f"{-1:6}", first, *["NONE"] * 5]
-    lines.append(f"{kind:5}{0:10}{0:5}{0:10} {name:10}{1:10}{3:4} {'NONE':10}{1:10}{3:4}")
-    lines.append(f"{2:10}{len(values):10}{1:10}{0.25:13.5E}{1 / 12_288:13.5E}{0:13.5E}")
-    lines += [
-        f"{quantity:10}{0:5}{0:5}{0:5} {'NONE':20} {'NONE':20}" for quantity in (17, 12, 0, 0)
-    ]
-    rows = (
-        "".join(f"{x:13.5E}" for x in values[k : k + 6]) + "\n" for k in range(0, len(values), 6)
-    )
-    data = values.astype("<f4").tobytes() if binary else "".join(rows).encode()
-    return "\n".join([*lines, ""]).encode() + data + b"    -1\n"
-
-
 def save_uff(path):
-    records = uff_function("deck", A), uff_function("frf", B, kind=4)
-    path.write_bytes(b"".join(records) + uff_function("pier", B, binary=True))
+    records = [("deck", A, 1, False), ("frf", B, 4, False), ("pier", B, 1, True)]
+    path.write_bytes(b"".join(uff_function(x, y, 1 / 12_288, 0.25, *how) for x, y, *how in records))
     return path
 
 
@@ -169,7 +155,7 @@ def test_comtrade_whose_rate_changes(tmp_path):
     path = save_comtrade(tmp_path / "fault.dat", rates="2\n1000,100\n500,600")
     assert (
         "101 to 600"
-        in assert_reads(path, ["IA"], [2 * B[100:]], start=UNIX + 0.101, channel=1).notes[0]
+        in assert_reads(path, ["IA"], [2 * B[100:]], start=UNIX + 0.101, channel=1).notes[1]
     )
     assert (
         poletrack.read(path, channel=1, rate=1000).samples[:, 0].tolist() == (2 * B[:100]).tolist()

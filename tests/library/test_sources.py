@@ -66,11 +66,16 @@ pair = TimeSeriesDict({k: TimeSeries(tone, t0=1e9, sample_rate=500) for k in ("H
 result = poletrack.track(pair, window=1000)
 result.plot("pair.png")
 print(*result.rows["stream"], *result.rows["time"], *result.rows["frequency"].round(6))
+print(poletrack.read(pair).rate, poletrack.read(pair).start, *poletrack.read(pair).names)
 one = pair["L1"]
 print(poletrack.track(one).synthesize().shape, poletrack.find_modes(one)["frequency"].round())
 """
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
-    assert printed == "H1 L1 1000000000.999 1000000000.999 50.0 50.0\n(1000,) [50.]\n"
+    assert printed.splitlines() == [
+        "H1 L1 1000000000.999 1000000000.999 50.0 50.0",
+        "500.0 1000000000.0 H1 L1",
+        "(1000,) [50.]",
+    ]
 
 
 def test_an_array_needs_a_rate_and_time_along_its_first_axis():
@@ -80,7 +85,7 @@ def test_an_array_needs_a_rate_and_time_along_its_first_axis():
     )
     with pytest.raises(InputError, match="`rate="):
         poletrack.track(pd.DataFrame(AB))
-    with pytest.raises(InputError, match="transpose"):
+    with pytest.raises(InputError, match="`time_axis=1` if it is 1500 samples of 2"):
         poletrack.track(X.T, 500)
 
 

@@ -9,6 +9,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -86,21 +87,27 @@ class Clock:
 
 def fit_clock(stamps: Stamps, origin: float = 0.0) -> Clock:
     """`origin` is what the stamps are counted from, for messages."""
-    rows, repeats, unstamped, widest, tail = _count(stamps, origin)
-    coarse = repeats > _COARSE * (rows - unstamped)
-
-    def ticks() -> _Ticks:
-        return _ticks(stamps, coarse)
-
-    head_rows, head_times = next(ticks(), (np.empty(0), np.empty(0)))
+    rows, repeats, unstamped, widest, head, least, tail = _count(stamps, origin)
+    if len(head) < 2:
+        raise InputError("its time stamps hardly advance; correct them")
+    # Stamps of so many significant digits lose a place at each power of ten.
+    largest = max(head, tail, key=lambda times: abs(times).max())
+    rounding = max(_resolution(head), _resolution(tail))
+    has_digits = bool(repeats) and _resolution(least) < _resolution(largest) / 5
+    coarse = has_digits or repeats > _COARSE * (rows - unstamped)
+    head_rows, head_times = next(_ticks(stamps, coarse), (np.empty(0), np.empty(0)))
     if len(head_rows) < 2:
         raise InputError("its time stamps hardly advance; correct them")
-    jump = _jump_threshold(head_rows, head_times)
+    hop = float(np.median(np.diff(head_times) / np.diff(head_rows))) * has_digits
 
-    first_rounding = _resolution(head_times[:_TAIL])
-    rounding = max(first_rounding, _resolution(tail))
-    # Stamps of so many significant digits lose a place at each power of ten, with a small hop.
-    hop = rounding / 2 if coarse and rounding > first_rounding else 0.0
+    def ticks() -> _Ticks:
+        if not has_digits:
+            return _ticks(stamps, coarse)
+        scale = rounding / _decade(abs(largest).max())
+        return ((row, _unrounded(time, scale, hop)) for row, time in _ticks(stamps, coarse))
+
+    head_rows, head_times = next(ticks())
+    jump = _jump_threshold(head_rows, head_times)
 
     # Each run's first tick, and the pace between the ticks of a run.
     firsts = [np.array([[head_rows[0]], [head_times[0]]])]
@@ -129,9 +136,10 @@ def fit_clock(stamps: Stamps, origin: float = 0.0) -> Clock:
     tolerance = max(2 * min(scatter, step) / longest, 1e-12)
     if scatter > 1.1 * rounding and _is_single(tail) and _is_summed(ticks(), step, rounding):
         even, tolerance = True, rounding / step / 2
+    first = float(run_times[0] - run_rows[0] * step)
     return Clock(
         step=step,
-        origin=float(run_times[0] - run_rows[0] * step),
+        origin=float(head[0]) if has_digits and abs(first - head[0]) <= step else first,
         last=tail[-1],
         run_rows=run_rows,
         run_times=run_times,
@@ -162,13 +170,23 @@ def with_changes(stamps: Stamps) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         yield times, change
 
 
-def _count(stamps: Stamps, origin: float) -> tuple[int, int, int, float, np.ndarray]:
-    """The rows, the repeated and the absent stamps, the widest interval, and the last stamps.
+class _Census(NamedTuple):
+    rows: int
+    repeats: int
+    unstamped: int
+    widest: float
+    """The longest interval."""
+    head: np.ndarray
+    least: np.ndarray
+    tail: np.ndarray
+    """The first few distinct stamps, those that are nearest to zero, and the last few."""
 
-    Time must not run backwards.
-    """
+
+def _count(stamps: Stamps, origin: float) -> _Census:
+    """Go through the stamps once, and refuse them if time runs backwards."""
     rows = repeats = unstamped = 0
-    first, widest, tail = math.nan, 0.0, np.empty(0)
+    first, widest = math.nan, 0.0
+    head = least = tail = np.empty(0)
     for times, change in with_changes(stamps):
         first = next(filter(math.isfinite, times), math.nan) if math.isnan(first) else first
         if (change < 0).any():
@@ -183,8 +201,26 @@ def _count(stamps: Stamps, origin: float) -> tuple[int, int, int, float, np.ndar
         repeats += int(np.count_nonzero(change == 0))
         unstamped += int(np.count_nonzero(np.isnan(times)))
         is_new = change > 0
-        tail = np.append(tail, (times if is_new.all() else times[is_new])[-_TAIL:])[-_TAIL:]
-    return rows, repeats, unstamped, widest, tail
+        new = times if is_new.all() else times[is_new]
+        head, tail = np.append(head, new[:_TAIL])[:_TAIL], np.append(tail, new[-_TAIL:])[-_TAIL:]
+        zero = int(np.searchsorted(new, 0))
+        least = np.append(least, new[max(zero - _TAIL, 0) : zero + _TAIL])
+        least = least[np.argsort(abs(least))[:_TAIL]]
+    return _Census(rows, repeats, unstamped, widest, head, least, tail)
+
+
+def _decade(sizes: np.ndarray) -> np.ndarray:
+    return 10.0 ** np.floor(np.log10(np.maximum(sizes, 1e-300)))
+
+
+def _unrounded(times: np.ndarray, scale: float, step: float) -> np.ndarray:
+    """Estimate the true time of the first row that shows each of these rounded stamps.
+
+    A stamp is first shown half a unit of its last digit before it is reached, and the next row
+    comes half a `step` after that. `scale` is that unit for stamps from 1 to 10.
+    """
+    last_digit = scale * _decade(abs(times - 1e-9 * abs(times)))
+    return times - np.maximum(last_digit - step, 0) / 2
 
 
 def _ticks(stamps: Stamps, coarse: bool) -> _Ticks:

@@ -1,5 +1,6 @@
 """COMTRADE records of power systems: a .cfg beside a .dat, or both in a .cff."""
 
+import math
 import re
 from dataclasses import replace
 from datetime import UTC
@@ -10,15 +11,19 @@ import numpy as np
 
 from poletrack.core import InputError
 from poletrack.files import _names
+from poletrack.files._dates import chosen_zone, full_year, offset_at
 from poletrack.files._grid import TimeStamps, timed
-from poletrack.files._libraries import need, parsing
+from poletrack.files._libraries import parsing
 from poletrack.files._numpy import array_source
 from poletrack.files._source import Request, Source
-from poletrack.files._text.lines import encoding_of
+from poletrack.files._text.lines import chosen_encoding
 
 _COUNTS = re.compile(rb"(?im)^ *(\d+) *, *(\d+) *A *, *(\d+) *D\b")
 _COMBINED = re.compile(rb"(?i)(\xef\xbb\xbf)?--- *file type: *cfg")
 _ZONE = re.compile(r"([-+]?)(\d\d?)(?:h(\d\d))?")
+
+_FOLLOWING = 0.1
+"""Rates within this share of each other are those of one clock, which follows the mains."""
 
 
 def is_record(path: Path) -> bool:
@@ -26,50 +31,70 @@ def is_record(path: Path) -> bool:
 
 
 def read(request: Request) -> Source:
-    comtrade = need("comtrade", "comtrade", "COMTRADE")
+    import comtrade
+
     record = comtrade.Comtrade(use_numpy_arrays=True, use_double_precision=True)
     with parsing("COMTRADE"):
-        _load(record, _beside(request.path, ".cfg"))
+        _load(record, _beside(request.path, ".cfg"), request)
         config, times = record.cfg, record.time
         # The library leaves zeros for the rows that are not there.
         if len(times) > 1 and not times[-1]:
             raise EOFError(f"it lacks some of its {len(times)} samples")
         if not record.analog_count:
             raise InputError("it is a COMTRADE record without analogue channels")
-        kept, rate = _longest_stretch(config.sample_rates, request)
-        source = array_source(np.column_stack(record.analog)[kept], request)
-        date = _date(config)
+        kept, rates = _longest_stretch(config.sample_rates, request)
+        source = array_source(_analogue(record)[kept], request)
+        date = _date(config, request)
     if record.status_count:
         request.notices.append(f"its {record.status_count} status channels are left out")
     labels = _names.unique([x.strip() or str(k) for k, x in enumerate(record.analog_channel_ids)])
     source = replace(source, labels=labels, is_dated=bool(date))
     if not config.timestamp_critical:
-        return replace(source, rate=rate, start=date + float(times[kept.start] - times[0]))
-    return timed(
-        source, TimeStamps.of("time", times.__getitem__, source, unit=1, origin=date), request
-    )
+        steps = np.concatenate(
+            [np.full(count, 1 / rate) for rate, count in _runs(config.sample_rates)]
+        )
+        times = np.append(0, np.cumsum(steps[1:]))
+        if len(rates) == 1:
+            return replace(source, rate=rates.pop(), start=date + float(times[kept.start]))
+        request.notices.append(f"its rate varies from {min(rates):g} to {max(rates):g} Hz")
+    stamps = TimeStamps.of("time", times[kept].__getitem__, source, unit=1, origin=date)
+    return timed(source, stamps, request)
 
 
-def _load(record: Any, path: Path) -> None:
+def _load(record: Any, path: Path, request: Request) -> None:
     """The library takes room for whatever the counts claim, so those are checked first."""
-    text, is_combined = path.read_bytes(), bool(_COMBINED.match(_head(path)))
-    data = path if is_combined else _beside(path, ".dat")
-    if not data.is_file():
-        raise InputError(f"it is COMTRADE, and its samples, {data.name}, are not beside it")
+    if _COMBINED.match(_head(path)):
+        text, data = _sections(path.read_bytes())
+    elif (beside := _beside(path, ".dat")).is_file():
+        text, data = path.read_bytes(), beside.read_bytes()
+    else:
+        raise InputError(f"it is COMTRADE, and its samples, {beside.name}, are not beside it")
     counts = _COUNTS.search(text)
     if not counts or int(counts[2]) + int(counts[3]) > text.count(b"\n"):
         raise ValueError("it states more channels than it describes")
-    if is_combined:
-        text = re.split(rb"(?im)^--- *file type.*\n", text.removeprefix(b"\xef\xbb\xbf"))[1]
-    config = text.decode(encoding_of(text), errors="replace").replace("\r\n", "\n")
+    config = text.decode(chosen_encoding(text, request), errors="replace").replace("\r\n", "\n")
     record.cfg.read(config)
     row = 4 + 2 * record.cfg.analog_count + record.cfg.status_count / 8
-    if record.cfg.sample_rates[-1][1] * row > data.stat().st_size + 1:
+    if record.cfg.sample_rates[-1][1] * row > len(data) + 1:
         raise EOFError(f"it lacks some of its {record.cfg.sample_rates[-1][1]} samples")
-    if is_combined:
-        record.load(str(path))
-    else:
-        record.read(config, _with_one_mark(data.read_bytes(), record.cfg))
+    record.read(config, _with_one_mark(data, record.cfg))
+
+
+def _sections(combined: bytes) -> tuple[bytes, bytes]:
+    """Return the configuration and the data of a .cff. The data come last, and may be binary."""
+    if not (mark := re.search(rb"(?im)^--- *file type: *dat[^\n:]*(?:: *(\d+))?.*\n", combined)):
+        raise EOFError("it has no section of data")
+    text = re.split(rb"(?im)^(?:\xef\xbb\xbf)?--- *file type.*\n", combined[: mark.start()])[1]
+    is_counted = mark[1] and b"ascii" not in mark[0].lower()
+    return text, combined[mark.end() :][: int(mark[1]) if is_counted else None]
+
+
+def _analogue(record: Any) -> np.ndarray:
+    """In binary data of 1991, the library takes -1 for missing. Recorders write it as a value."""
+    values = np.column_stack(record.analog)
+    if record.cfg.rev_year != "1991" or record.cfg.ft.upper() != "BINARY":
+        return values
+    return np.where(np.isnan(values), [x.b - x.a for x in record.cfg.analog_channels], values)
 
 
 def _with_one_mark(data: bytes, config: Any) -> bytes:
@@ -87,35 +112,45 @@ def _with_one_mark(data: bytes, config: Any) -> bytes:
     )
 
 
-def _longest_stretch(rates: list[list[Any]], request: Request) -> tuple[slice, float]:
-    """The most samples that share a rate, or those at the rate that is asked for."""
-    stretches: list[tuple[slice, float]] = []
-    for rate, stop in rates:
-        start = stretches[-1][0].stop if stretches else 0
-        if stretches and stretches[-1][1] == rate:
-            start = stretches.pop()[0].start
-        stretches.append((slice(start, stop), rate))
-    kept, rate = max(stretches, key=lambda x: (x[1] == request.rate, x[0].stop - x[0].start))
+def _runs(rates: list[list[Any]]) -> list[tuple[float, int]]:
+    """Return each rate with its count of samples. The file gives the number of each one's last."""
+    stops = [0, *(stop for _, stop in rates)]
+    return [(rate, stop - start) for (rate, stop), start in zip(rates, stops, strict=False)]
+
+
+def _longest_stretch(stated: list[list[Any]], request: Request) -> tuple[slice, set[float]]:
+    """Return the most samples that have about one rate, or those at the rate that is asked for."""
+    stretches: list[tuple[slice, set[float]]] = []
+    for rate, stop in stated:
+        start, rates = stretches[-1][0].stop if stretches else 0, {rate}
+        if stretches and math.isclose(min(stretches[-1][1]), rate, rel_tol=_FOLLOWING):
+            earlier, rates = stretches.pop()
+            start, rates = earlier.start, {*rates, rate}
+        stretches.append((slice(start, stop), rates))
+    kept, rates = max(stretches, key=lambda x: (request.rate in x[1], x[0].stop - x[0].start))
     if len(stretches) > 1:
-        others = " or ".join(dict.fromkeys(f"{x:g}" for _, x in stretches if x != rate))
+        others = " or ".join(dict.fromkeys(f"{min(x):g}" for _, x in stretches if x != rates))
         request.notices.append(
-            f"its rate changes, so only samples {kept.start + 1} to {kept.stop} at {rate:g} Hz "
-            f"are read; give `rate` {others} for others"
+            f"its rate changes, so only samples {kept.start + 1} to {kept.stop} at {min(rates):g} "
+            f"Hz are read; give `rate` {others} for others"
         )
-    return kept, rate
+    return kept, rates
 
 
-def _date(config: Any) -> float:
-    """Of the first sample, or 0. Only the revision of 2013 states the zone."""
+def _date(config: Any, request: Request) -> float:
+    """Return the Unix time of the first sample, or 0. Only the revision of 2013 states the zone."""
     moment = config.start_timestamp
     if moment.timetuple()[:3] == (1, 1, 1):
         return 0.0
-    if moment.year < 100:
-        moment = moment.replace(year=moment.year + (1900 if moment.year >= 70 else 2000))
-    offset = 0
-    if zone := _ZONE.fullmatch(str(getattr(config, "_time_code", ""))):
-        offset = int(f"{zone[1]}1") * (3600 * int(zone[2]) + 60 * int(zone[3] or 0))
-    return moment.replace(tzinfo=UTC).timestamp() - offset
+    local = moment.replace(year=full_year(moment.year), tzinfo=UTC).timestamp()
+    zone = (
+        _ZONE.fullmatch(str(getattr(config, "_time_code", "")))
+        if config.rev_year == "2013"
+        else None
+    )
+    if zone and request.time_zone is None:
+        return local - int(f"{zone[1]}1") * (3600 * int(zone[2]) + 60 * int(zone[3] or 0))
+    return local - offset_at(chosen_zone("", request), local)
 
 
 def _beside(path: Path, suffix: str) -> Path:

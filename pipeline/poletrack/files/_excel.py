@@ -1,11 +1,13 @@
 """Excel's workbooks, .xlsx and .xls. A sheet is read as the text that it would be saved as."""
 
 import csv
+import itertools
 import re
+import shutil
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import datetime, time, timedelta
+from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,7 +20,18 @@ from poletrack.files._text import reader
 _MOST_CELLS = 25_000_000
 """In the rectangle round a sheet's cells. The library takes 32 bytes for each."""
 _FEWEST_NUMBERS = 16
-_ROW, _COLUMN = re.compile(rb' r="[A-Z]*(\d+)"'), re.compile(rb' r="([A-Z]+)\d')
+_FILLED = re.compile(rb' r="([A-Z]+)(\d+)"[^>]*(?<!/)>\s*<(?!/)')
+"""A cell with something in it. One that has only a format takes no room."""
+_JUDGED_ROWS = 1000
+_DAY_ERROR = 1
+"""The microseconds by which a count of days may be off in double precision."""
+_DAY_ONE = date(2000, 1, 1)
+_DAY_ZERO = (
+    (datetime(1904, 1, 1), datetime(1904, 1, 1)),
+    (datetime(1900, 3, 1), datetime(1899, 12, 30)),
+    (datetime.min, datetime(1899, 12, 31)),
+)
+"""From each first date on, days count from the second. Excel takes 1900 for a leap year."""
 _OTHER_BOOKS = {"xl/workbook.bin": "a binary workbook", "content.xml": "an OpenDocument file"}
 
 
@@ -36,7 +49,7 @@ def read(request: Request) -> Source:
             rows = book.get_sheet_by_name(name)
             if rows.start is not None:
                 with (path := request.scratch()).open("w", encoding="utf-8", newline="") as text:
-                    count, has_commas = _save(rows.iter_rows(), text)
+                    count, has_commas = _save(_exact_rows(rows, name, request, calamine), text)
                 sheets[name] = count, path, has_commas
     if not (fullest := max(sheets, key=lambda name: sheets[name][0], default="")):
         raise InputError("it holds no rows of numbers")
@@ -49,7 +62,9 @@ def read(request: Request) -> Source:
     name = name or fullest
     _, path, has_commas = sheets[name]
     decimal = request.decimal or (None if has_commas else ".")
-    source = reader.read(replace(request, path=path, decimal=decimal, channels=channels))
+    source = reader.read(
+        replace(request, path=path, decimal=decimal, channels=channels, encoding=None)
+    )
     groups = {label: [k] for k, label in enumerate(source.labels)} | source.groups
     groups = {f"{name}:{key}": columns for key, columns in groups.items()} | source.groups
     groups = {f"{name}:{k}": [k] for k in range(len(source.labels))} | groups
@@ -77,6 +92,42 @@ def _named_sheet(sheets: list[str], titles: set[str], request: Request) -> tuple
     return name, list(filter(None, columns))
 
 
+def _exact_rows(sheet: Any, name: str, request: Request, calamine: Any) -> Iterator[list[Any]]:
+    """Yield a sheet's rows. The library rounds times to milliseconds, so their rest is put back."""
+    top = itertools.islice(sheet.iter_rows(), _JUDGED_ROWS)
+    has_fractions = any(
+        getattr(cell, "microsecond", 0) or getattr(cell, "microseconds", 0)
+        for row in top
+        for cell in row
+    )
+    if not (has_fractions and zipfile.is_zipfile(request.path)):
+        yield from sheet.iter_rows()
+        return
+    # Without its styles, a workbook's times are read as what they are: counts of days.
+    with (
+        zipfile.ZipFile(request.path) as book,
+        zipfile.ZipFile(bare := request.scratch(), "w") as copy,
+    ):
+        for part in {*book.namelist()} - {"xl/styles.xml"}:
+            with book.open(part) as source, copy.open(part, "w", force_zip64=True) as sink:
+                shutil.copyfileobj(source, sink)
+    with bare.open("rb") as file:
+        days = calamine.CalamineWorkbook.from_filelike(file).get_sheet_by_name(name)
+    for row, counts in zip(sheet.iter_rows(), days.iter_rows(), strict=True):
+        yield list(map(_exact, row, counts))
+
+
+def _exact(cell: Any, days: Any) -> Any:
+    if not (isinstance(cell, datetime | time | timedelta) and isinstance(days, float)):
+        return cell
+    shown = cell.microseconds if isinstance(cell, timedelta) else cell.microsecond
+    lost = round((days % 1 * 86_400e6 - shown + 5e5) % 1e6 - 5e5)
+    rest = timedelta(microseconds=lost if abs(lost) > _DAY_ERROR else 0)
+    return (
+        (datetime.combine(_DAY_ONE, cell) + rest).time() if isinstance(cell, time) else cell + rest
+    )
+
+
 def _save(rows: Iterator[list[Any]], file: IO[str]) -> tuple[int, bool]:
     """Return how many numbers there are, and whether any text may be one with a comma."""
     writer, count, has_commas = csv.writer(file, "excel-tab", lineterminator="\n"), 0, False
@@ -98,6 +149,9 @@ def _written(value: Any) -> str:
     match value:
         case float():
             return repr(value).removesuffix(".0")
+        case datetime() | date() if value.year <= 1904:  # It is a reading of over 24 hours.
+            moment = value if isinstance(value, datetime) else datetime.combine(value, time())
+            return _written(moment - next(zero for since, zero in _DAY_ZERO if moment >= since))
         case datetime() | time():
             return value.isoformat(timespec="microseconds")
         case timedelta():
@@ -129,10 +183,12 @@ def _check_package(path: Path) -> None:
 
 
 def _extent(sheet: IO[bytes]) -> tuple[int, int]:
+    """Return the last row and the last column that hold a value."""
     rows, letters, text = 0, {b"A"}, b""
     while data := sheet.read(1 << 22):
-        text = text[-32:] + data
-        rows = max(rows, *map(int, _ROW.findall(text[-4096:])), 0)
-        letters.update(_COLUMN.findall(text))
+        if cells := _FILLED.findall(text := text[-256:] + data):
+            columns, numbers = zip(*cells, strict=True)
+            rows = max(rows, *map(int, set(numbers)))
+            letters.update(columns)
     last = max(letters, key=lambda name: (len(name), name))
     return rows, sum((letter - 64) * 26**power for power, letter in enumerate(reversed(last)))

@@ -31,6 +31,10 @@ _SIGNATURES = {
     rb"ABF[ 2]": ("an Axon binary file", "export it as CSV with pyabf"),
     rb'"TOB[123]"': ("a Campbell binary table", "convert it to TOA5 with CardConvert"),
     rb".{0,16}WAVEDESC|..:WFM#|:WFMP": ("an oscilloscope's waveform", "export it as CSV"),
+    rb"(AG|RG)(10|0[1-3])....(....)?[\x01-\x20]\0\0\0": (
+        "the binary waveform of a Keysight, Agilent or Rigol oscilloscope",
+        "export it as CSV or HDF5",
+    ),
     rb"SIMPLE  = ": ("FITS", "pass its table from astropy to poletrack"),
     rb"BZh\d1AY|\xfd7zXZ\0|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar": (
         "an archive",

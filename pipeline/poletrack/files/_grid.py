@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from poletrack.core import InputError, is_unix_time, unix_time
+from poletrack.core import InputError, unix_time
 from poletrack.files._clock import (
     Clock,
     ClockError,
@@ -22,11 +22,13 @@ from poletrack.files._clock import (
     fit_clock,
     with_changes,
 )
+from poletrack.files._dates import chosen_zone, guessed_date, in_utc, zone_in
 from poletrack.files._source import Blocks, Request, Source, block_rows, check_gaps, missing
 
 _Rows = Iterator[tuple[np.ndarray, np.ndarray]]
 _HEAD = 4096
 _OVERLAP = 16  # Samples after which a cubic spline has forgotten its end, to 1e-9.
+_STATED = 1e-6  # A stated rate this close to the stamps' own is the exact one.
 _NEAR = 0.05  # A given rate this close to the stamps' own is a grid for them, and not a correction.
 
 
@@ -39,6 +41,8 @@ class TimeStamps(NamedTuple):
     origin: float = 0.0
     are_dates: bool = False
     """Whether the file says so. Otherwise their name and their size decide."""
+    zone: str | None = None
+    """For dates that carry no zone: the one that the file names beside them, or "" for none."""
 
     @classmethod
     def of(
@@ -52,7 +56,7 @@ class TimeStamps(NamedTuple):
             first, second = head[np.isnat(head).argmin()], np.timedelta64(1, "s")
             are_dates = head.dtype.kind == "M"
             origin = unix_time(first) if are_dates else float(first / second)
-            fields = {"unit": 1.0, "origin": origin, "are_dates": are_dates}
+            fields |= {"unit": 1.0, "origin": origin, "are_dates": are_dates}
 
         def blocks() -> Iterator[np.ndarray]:
             for start in range(0, source.length or 0, step):
@@ -67,9 +71,20 @@ def timed(source: Source, stamps: TimeStamps, request: Request) -> Source:
     A rate in the request overrides the stamps' own, and keeps their gaps. The source's own rate
     stands in for stamps that are too poor to give one.
     """
-    placed = _on_grid(source, stamps.blocks, stamps.unit, stamps.origin, request)
-    is_dated = stamps.are_dates or is_unix_time(placed.start, stamps.name)
-    return replace(placed, is_dated=source.is_dated or bool(placed.start and is_dated))
+    blocks, unit, origin = stamps.blocks, stamps.unit, stamps.origin
+    if stamps.are_dates and stamps.zone is not None and unit:
+        zone = chosen_zone(stamps.zone or zone_in([stamps.name]), request)
+        if (offset := zone.utcoffset(None)) is None:  # It has summer time.
+            blocks = lambda: in_utc(stamps.blocks(), stamps.origin, unit, zone)  # noqa: E731
+        else:
+            origin -= offset.total_seconds()
+    elif stamps.are_dates and request.time_zone:
+        request.notices.append("`time_zone` is ignored, because its dates carry their own zone")
+    placed = _on_grid(source, blocks, unit, origin, request)
+    if source.is_dated or (stamps.are_dates and placed.start):
+        return replace(placed, is_dated=True)
+    date = guessed_date(placed.start, stamps.name, unit, request) if unit else None
+    return placed if date is None else replace(placed, start=date, is_dated=True)
 
 
 def _on_grid(
@@ -84,6 +99,8 @@ def _on_grid(
         if request.rate is None and unit is not None and (is_backwards or not source.rate):
             if isinstance(error, ClockRestartError):
                 raise
+            if is_backwards and origin and request.time_zone is None:
+                error = InputError(f"{error}, give `time_zone` if summer time has ended there")
             raise InputError(f"{error}, or give `rate=HZ` to take the rows as even") from None
         pace = f" at the stated {source.rate:.9g} Hz" if source.rate and not request.rate else ""
         cause = str(error).partition(";")[0]
@@ -93,8 +110,12 @@ def _on_grid(
         rate = simplest_rate(1 / (clock.step * unit), clock.tolerance)
         if given := request.rate or source.rate:
             is_loose = not clock.even or (clock.coarse and not request.rate)
-            if math.isclose(given, rate, rel_tol=_NEAR if is_loose else clock.tolerance):
+            near = _NEAR if is_loose else max(clock.tolerance, _STATED * (not request.rate))
+            if math.isclose(given, rate, rel_tol=near):
                 rate = given
+            elif not request.rate:
+                doubt = f"its time stamps give {rate:.9g} Hz, and not a stated {given:.9g} Hz"
+                request.guess(doubt, "rate")
         if not clock.even:
             clock = replace(clock, step=1 / (rate * unit))
         # A coarse clock that begins at zero does so with the first row, not within its first tick.

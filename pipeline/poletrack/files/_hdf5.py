@@ -2,7 +2,7 @@
 
 import errno
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 
 from poletrack.core import InputError
+from poletrack.files import _names
 from poletrack.files._libraries import parsing
 from poletrack.files._matlab import note_objects
 from poletrack.files._source import Request, Source
@@ -21,6 +22,8 @@ _STRAIN = "strain/Strain"
 _MASKS = {"quality/simple/DQ": "fail", "quality/injections/Inj": "fail the check for injections"}
 _HARMLESS = ("NO_CW_HW_INJ", "CAT2", "CAT3")
 """Continuous injections are nearly always on, and the higher categories are only advice."""
+
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 _UNWRITTEN_BYTES, _MOST_EXPANSION = 1 << 31, 2000
@@ -68,6 +71,8 @@ def _everything(file: h5py.File, request: Request) -> list[Variable]:
             return
         if "MATLAB_object_decode" in item.attrs:  # Its numbers are only a handle.
             objects[name] = kind
+        elif str(_decoded(item.attrs.get("NAME", ""))).startswith(_BARE_DIMENSION):
+            return
         elif isinstance(item, h5py.Dataset) and item.shape is not None:
             variables.extend(_variables(request.path, item))
 
@@ -87,7 +92,25 @@ def _variables(path: Path, dataset: h5py.Dataset) -> Iterator[Variable]:
         item = item.parent
     own = {name: attributes[name] for name in (*_PACKING, "_Unsigned") if name in dataset.attrs}
     part = partial(_part, path, dataset.name, own, _obstacle(dataset))
-    return numeric(dataset.name[1:], dataset.dtype, dataset.shape, part, attributes=attributes)
+    more = {"stated_axis": _time_axis(dataset), "is_coordinate": dataset.is_scale}
+    return numeric(
+        dataset.name[1:], dataset.dtype, dataset.shape, part, attributes=attributes, **more
+    )
+
+
+def _time_axis(dataset: h5py.Dataset) -> int | None:
+    """Return the axis that its dimensions call time, by their labels or by their scales."""
+    axes = []
+    for axis, dimension in enumerate(dataset.dims if dataset.ndim > 1 else ()):
+        with suppress(RuntimeError, OSError, ValueError):  # A scale may have been deleted.
+            scales = list(dimension.values())
+            names = [dimension.label, *(scale.name.rpartition("/")[2] for scale in scales)]
+            units = (str(_decoded(scale.attrs.get("units", ""))) for scale in scales)
+            if any(map(_names.names_time, names)) or any(
+                _names.unit_seconds(unit.partition(" since ")[0]) for unit in units
+            ):
+                axes.append(axis)
+    return axes[0] if len(axes) == 1 and dataset.shape[axes[0]] > 1 else None
 
 
 def _obstacle(dataset: h5py.Dataset) -> str:

@@ -28,8 +28,8 @@ _TIME_WORDS = re.compile(
     r"|zeit\w*|temps|tiempo|tempo|tijd|tid|aika|czas|время|时间|時間"
 )
 _INDEX_WORDS = re.compile(
-    r"|#|i|k|n|x|no|nr|number|id|idx|index|row|record|seq|sequence|count|counter|point|frame|scan"
-    r"|unnamed 0|samples?( (index|number|no|nr|id|count))?"
+    r"|#|i|k|n|x|no|nr|number|id|idx|index|row|record|seq|sequence|count|counter|point|scan"
+    r"|(sub ?)?frame|unnamed 0|samples?( (index|number|no|nr|id|count))?"
 )
 _BRACKETS = re.compile(r"\s*[(\[{]([^)\]}]*)[)\]}]\s*$")
 
@@ -40,10 +40,11 @@ RATE_NAME = (
 STEP_NAME = (
     r"sampl(?:e|ing)[ _]?(?:interval|period|time)|(?:[xt]|time)[ _]?(?:inc(?:rement)?|step|spacing)"
     r"|t_?interval"
-    r"|increment|delta[ _]?[tx]|dt|^interval|^step|^dx"
+    r"|increment|delta[ _]?[tx]|dt|^interval|^step|^dx|^spacing"
 )
 START_NAME = (
-    r"start(?:ing)?[ _]?(?:time|gps)|gps[ _]?start|[xt][ _]?(?:0|start|origin)|^start(?![ _]?\w)"
+    r"start(?:ing)?[ _]?(?:time|gps)|gps[ _]?start|[xt][ _]?(?:0|start|origin|org)"
+    r"|^start(?![ _]?\w)"
 )
 
 
@@ -104,27 +105,39 @@ def names_parts(first: str, second: str) -> bool:
     return len(real) == len(imaginary) and len(differences) == 1 and differences[0] in parts
 
 
-def stamp_unit(
-    name: str, head: np.ndarray, stated: float | None, request: Request, *, rate_known: bool
-) -> float | None:
-    """The seconds in one unit of the stamps that begin with `head`; None if they only count.
+def unit_at_rate(stamps: np.ndarray, rate: float) -> float | None:
+    """Return the unit in which these stamps advance at about this rate, if there is one."""
+    if not len(steps := np.diff(stamps[np.isfinite(stamps)])):
+        return None
+    step = np.median(steps) or steps.mean()
+    return next((unit for unit in TIME_UNITS.values() if abs(step * unit * rate - 1) < 0.2), None)
 
-    Fractions without a unit are taken for seconds. Whole numbers could be anything.
+
+def stamp_unit(
+    name: str, head: np.ndarray, stated: float | None, request: Request, rate: float | None = None
+) -> float | None:
+    """Return the seconds in one unit of the stamps that begin with `head`, or None if they count.
+
+    Without a `stated` unit, a `rate` that the file states settles it. Failing that, fractions are
+    taken for seconds, while whole numbers could be anything.
     """
     if request.time_unit:
         return TIME_UNITS[request.time_unit]
     if stated:
         return stated
+    rate_known = bool(rate or request.rate)
+    if rate and (fitting := unit_at_rate(head, rate)):
+        return fitting
     head = head[np.isfinite(head)]
     for unit in ("s", "ms", "us", "ns"):
         if len(head) and may_be_unix_time(head[0] * TIME_UNITS[unit]) and names_time(name):
-            request.notices.append(f"{name!r} is taken for a date, counted in {unit}")
+            request.guess(f"{name!r} is taken for a date, counted in {unit}", "time_unit")
             return TIME_UNITS[unit]
     # Spreadsheets count days from 1900, and MATLAB from the year 0.
     in_days = len(head) > 1 and 2e4 < head[0] < 8e5 and np.median(np.diff(head)) < 2e-5
     if (head != np.rint(head)).any() and not in_days:
-        if not rate_known:
-            request.notices.append(f"{name!r} is taken for time in seconds (see `time_unit`)")
+        if not request.rate:
+            request.guess(f"{name!r} is taken for time in seconds", "time_unit")
         return 1.0
     if rate_known:
         return None

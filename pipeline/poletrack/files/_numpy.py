@@ -31,6 +31,11 @@ _KEPT_IN_MEMORY = 2**16  # Bytes.
 
 
 def read(request: Request) -> Source:
+    if is_archive(request.path):
+        return _read_archive(request)
+    with request.path.open("rb") as file:
+        if file.read(len(np.lib.format.MAGIC_PREFIX)) != np.lib.format.MAGIC_PREFIX:
+            raise InputError("it is not a numpy file, whatever its name says")
     try:
         variables = list(_mapped("", request.path))
     except _DAMAGE as error:
@@ -39,7 +44,10 @@ def read(request: Request) -> Source:
 
 
 def is_archive(path: Path) -> bool:
-    """Whether a zip file is an .npz."""
+    """Say whether a file is an .npz."""
+    with path.open("rb") as file:
+        if file.read(4) != b"PK\x03\x04":
+            return False
     try:
         with zipfile.ZipFile(path) as archive:
             return any(name.endswith(".npy") for name in archive.namelist())
@@ -47,7 +55,7 @@ def is_archive(path: Path) -> bool:
         return path.suffix.lower() == ".npz"
 
 
-def read_archive(request: Request) -> Source:
+def _read_archive(request: Request) -> Source:
     variables: list[Variable] = []
     objects = []
     try:

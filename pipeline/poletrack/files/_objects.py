@@ -1,10 +1,10 @@
-"""Samples in memory: arrays, a `Signal`, and the objects of pandas, xarray and gwpy.
+"""Samples in memory: arrays, a `Signal`, and the objects of pandas, Arrow, xarray and gwpy.
 
 Each is known by its attributes, so that none of those libraries is imported.
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
@@ -14,8 +14,11 @@ import numpy as np
 from poletrack.core import InputError, Signal, as_numbers, as_rate, in_unit
 from poletrack.files import _names
 from poletrack.files._clock import looks_like_clock
+from poletrack.files._dates import since
 from poletrack.files._grid import TimeStamps, timed
 from poletrack.files._source import Request, Source, listing, sliced
+from poletrack.files._statements import facts_of, stated_timing
+from poletrack.files._traces import side_by_side
 
 _HEAD = 4096
 
@@ -25,6 +28,9 @@ class _TimeColumn(NamedTuple):
     stamps: np.ndarray
     unit: float | None = None
     """In seconds, if it is stated."""
+    epoch: float | None = None
+    """The Unix time from which numbers count, if that is stated."""
+    has_zone: bool = False
 
 
 def read(samples: Any, request: Request) -> Source:
@@ -35,14 +41,22 @@ def read(samples: Any, request: Request) -> Source:
     if hasattr(samples, "coords"):
         return _xarray(samples, request)
     if hasattr(samples, "colnames"):  # a table of astropy's
-        return _table({name: _astropy(samples[name]) for name in samples.colnames}, None, request)
+        columns = {name: _astropy(samples[name]) for name in samples.colnames}
+        return _table(columns, None, request, zoned=columns)
     if hasattr(samples, "iloc"):
         return _pandas(samples, request)
+    if hasattr(samples, "__arrow_c_stream__"):
+        from poletrack.files._parquet import read_arrow
+
+        return read_arrow(samples, request)
+    if isinstance(samples, Mapping) and samples and all(map(_has_clock, samples.values())):
+        traces = [replace(read(one, request), labels=[str(k)]) for k, one in samples.items()]
+        return replace(side_by_side(traces, request), names=[str(key) for key in samples])
     if isinstance(samples, Mapping):
         return _table({str(name): column for name, column in samples.items()}, None, request)
     if fields := getattr(getattr(samples, "dtype", None), "names", None):
         return _table({name: samples[name] for name in fields}, None, request)
-    return _array(as_numbers(samples))
+    return _array(as_numbers(samples), request)
 
 
 def is_time_series(samples: Any) -> bool:
@@ -50,13 +64,22 @@ def is_time_series(samples: Any) -> bool:
     return hasattr(type(samples), "sample_rate") and hasattr(type(samples), "t0")
 
 
-def _array(array: np.ndarray) -> Source:
+def _has_clock(series: Any) -> bool:
+    is_pandas = hasattr(series, "iloc") and series.ndim == 1
+    return is_time_series(series) or (is_pandas and series.index.dtype.kind in "mM")
+
+
+def _array(array: np.ndarray, request: Request) -> Source:
     if array.ndim not in (1, 2) or not array.size:
         raise InputError(f"its shape is {array.shape}; give (time,) or (time, channels)")
-    if array.ndim == 2 and array.shape[1] > len(array):
+    if array.ndim == 2 and request.time_axis is None and array.shape[1] > len(array):
+        rows, columns = array.shape
         raise InputError(
-            f"its shape is {array.shape}, which is read as (time, channels); pass its transpose"
+            f"its shape is {array.shape}, which as (time, channels) has more channels than "
+            f"samples; give `time_axis=0` if it is {rows} samples of {columns} channels, or "
+            f"`time_axis=1` if it is {columns} samples of {rows}"
         )
+    array = array.T if request.time_axis == 1 else array
     columns = list(array.reshape(len(array), -1).T)
     return _columns([str(k) for k in range(len(columns))], columns)
 
@@ -88,13 +111,21 @@ def _pandas(frame: Any, request: Request) -> Source:
         frame = frame.to_frame("samples" if frame.name is None else frame.name)
     labels = _names.unique([str(label) for label in frame.columns])
     columns = {label: _values(frame.iloc[:, k]) for k, label in enumerate(labels)}
+    zoned = {label for label, kind in zip(labels, frame.dtypes, strict=True) if _has_zone(kind)}
+    name, has_zone = str(frame.index.name or "index"), _has_zone(frame.index.dtype)
     return _table(
-        columns, _TimeColumn(str(frame.index.name or "index"), _values(frame.index)), request
+        columns, _TimeColumn(name, _values(frame.index), has_zone=has_zone), request, zoned
     )
 
 
+def _has_zone(dtype: Any) -> bool:
+    return getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None) is not None
+
+
 def _values(column: Any) -> np.ndarray:
-    """A column of pandas, with NaN for what is missing, and with dates in UTC."""
+    """Return a column of pandas, with NaN for what is missing, and with dates in UTC."""
+    if column.dtype.kind in "mM" and hasattr(column.dtype, "pyarrow_dtype"):
+        return column.array.__arrow_array__().to_numpy()
     if column.dtype.kind == "M":
         return column.to_numpy(dtype=getattr(column.dtype, "base", column.dtype))
     if column.dtype.kind in "biuf" and not isinstance(column.dtype, np.dtype):
@@ -110,8 +141,8 @@ def _astropy(column: Any) -> Any:
     )
 
 
-def _dates(name: str, texts: np.ndarray) -> np.ndarray:
-    """Read ISO 8601. Other ways of writing a date may be ambiguous."""
+def _dates(name: str, texts: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Read ISO 8601, and say whether it has a zone. Other ways to write a date may be ambiguous."""
     try:
         moments = [datetime.fromisoformat(text.strip()) for text in texts]
     except (AttributeError, ValueError):
@@ -120,7 +151,7 @@ def _dates(name: str, texts: np.ndarray) -> np.ndarray:
             "or give `time_column='none'` and a `rate`"
         ) from None
     in_utc = (one.astimezone(UTC).replace(tzinfo=None) if one.tzinfo else one for one in moments)
-    return np.array(list(in_utc), "datetime64[us]")
+    return np.array(list(in_utc), "datetime64[us]"), any(one.tzinfo for one in moments)
 
 
 def _is_written_time(name: str, column: np.ndarray) -> bool:
@@ -138,6 +169,10 @@ def _xarray(data: Any, request: Request) -> Source:
         return dimension == request.time_column, is_time, data.sizes[dimension]
 
     time = max(data.sizes, key=suits)
+    if request.time_axis is not None and len(data.sizes) == 2:
+        time = list(data.sizes)[request.time_axis]
+    elif len(data.sizes) > 1 and not any(suits(time)[:2]):
+        request.guess(f"its longest dimension, {time!r}, is taken for time", "time_column")
     is_dataset, columns = hasattr(data, "data_vars"), {}
     for array in data.data_vars.values() if is_dataset else [data]:
         if time not in array.dims:
@@ -151,16 +186,32 @@ def _xarray(data: Any, request: Request) -> Source:
             prefix = f"{array.name}:" if is_dataset else ""
             labels = _names.unique([f"{prefix}{label}" for label in array[others[0]].values])
             columns |= zip(labels, array.transpose(others[0], time).values, strict=True)
-    unit = _names.unit_seconds(str(data[time].attrs.get("units", "")).partition(" since")[0])
-    return _table(columns, _TimeColumn(str(time), data[time].values, unit), request)
+    units = str(data[time].attrs.get("units", ""))
+    unit = _names.unit_seconds(units.partition(" since")[0])
+    # xarray's dates are in UTC, as the CF conventions have it, unless the user says otherwise.
+    clock = _TimeColumn(str(time), data[time].values, unit, since(units), not request.time_zone)
+    source = _table(columns, clock, request)
+    if source.rate is None:
+        rate, start, conflict = stated_timing(facts_of(data.attrs), request)
+        return replace(source, rate=rate, start=source.start or start, conflict=conflict)
+    return source
 
 
-def _table(table: Mapping[str, Any], index: _TimeColumn | None, request: Request) -> Source:
-    """Named columns. Their clock is the column that holds time, or else the `index`."""
+def _table(
+    table: Mapping[str, Any],
+    index: _TimeColumn | None,
+    request: Request,
+    zoned: Container[str] = (),
+) -> Source:
+    """Named columns. Their clock is the column that holds time, or else the `index`.
+
+    The dates of the `zoned` columns are known to be in UTC.
+    """
     columns = {name: np.asanyarray(column) for name, column in table.items()}
     if len({column.shape for column in columns.values()}) != 1:
         raise InputError("give it one or more columns, all of the same length")
     clock = _take_clock(columns, index, request)
+    clock = clock._replace(has_zone=True) if clock and clock.name in zoned else clock
     numbers = {name: as_numbers(c) for name, c in columns.items() if c.dtype.kind in "biufc"}
     if not numbers or any(column.ndim != 1 for column in numbers.values()):
         raise InputError(f"it has no flat column of numbers (found: {listing(table)})")
@@ -204,18 +255,22 @@ def _columns(labels: Sequence[str], columns: Sequence[np.ndarray]) -> Source:
 
 
 def _timed(source: Source, clock: _TimeColumn, request: Request) -> Source:
-    name, values, unit = clock
-    values = _dates(name, values) if values.dtype.kind in "OU" else values
+    name, values, unit, epoch, has_zone = clock
+    if values.dtype.kind in "OU":
+        values, has_zone = _dates(name, values)
     kind = values.dtype.kind
     if kind not in "iufmM":
         raise InputError(f"{name!r} holds no times; convert it to numbers or to dates")
     if hasattr(values, "to_value"):
         values, unit = np.array(in_unit(values, "s")), 1.0
     if kind not in "mM":
-        unit, known = unit or _names.unit_seconds(name), request.rate is not None
+        unit = unit or _names.unit_seconds(name)
         counts_rows = kind in "iu" and np.array_equal(values, np.arange(len(values)))
         if counts_rows and not (unit or request.time_unit):
             return source
-        unit = _names.stamp_unit(name, values[:_HEAD], unit, request, rate_known=known)
-    stamps = TimeStamps.of(name, values.__getitem__, source, unit=unit)
-    return timed(replace(source, start=stamps.origin, is_dated=kind == "M"), stamps, request)
+        unit = _names.stamp_unit(name, values[:_HEAD], unit, request)
+    fields = {"unit": unit, "origin": epoch or 0.0, "are_dates": epoch is not None}
+    stamps = TimeStamps.of(
+        name, values.__getitem__, source, zone=None if has_zone else "", **fields
+    )
+    return timed(replace(source, start=stamps.origin, is_dated=stamps.are_dates), stamps, request)

@@ -1,8 +1,9 @@
-"""Parquet tables, whose columns are judged as those of a text table are."""
+"""Parquet files and Arrow tables, whose columns are judged as those of a text table are."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,9 @@ from poletrack.files._source import (
     listing,
 )
 from poletrack.files._spool import CellSpool
+from poletrack.files._statements import facts_of, stated_timing
 from poletrack.files._text.cells import Kind, kind_of
 from poletrack.files._text.parsers import Moments
-from poletrack.files._variables import stated_timing
 
 _Convert = Callable[[pa.Array], np.ndarray]
 
@@ -35,27 +36,46 @@ def read(request: Request) -> Source:
         schema, count = file.schema_arrow, file.metadata.num_rows
         check_width(len(schema))
         check_expansion(8 * count * len(schema), request.path.stat().st_size)
-        # pandas puts its index last.
-        index = [
-            x for x in (schema.pandas_metadata or {}).get("index_columns", ()) if type(x) is str
-        ]
-        order = sorted(range(len(schema)), key=lambda k: schema.field(k).name not in index)
-        order = [k for k in order if not _numbers_rows(schema.field(k))]
-        spool, readers = None, {}
-        for batch in file.iter_batches(block_rows(len(schema)), use_threads=False):
-            if spool is None:
-                found = {k: _reader(k, schema.field(k).name, batch[k], request) for k in order}
-                readers = {k: reader for k, reader in found.items() if reader}
-                if others := listing(schema.field(k).name for k in order if k not in readers):
-                    request.notices.append(f"columns that are not numbers are left out: {others}")
-                spool = CellSpool(len(readers), float, request)
-            if readers:
-                spool.append(np.array([convert(batch[k]) for k, (_, convert) in readers.items()]).T)
+        batches = file.iter_batches(block_rows(len(schema)), use_threads=False)
+        table, conflict = _spooled(schema, batches, request)
+    return replace(as_source(table, request).source, conflict=conflict)
+
+
+def read_arrow(data: Any, request: Request) -> Source:
+    """Read a table in memory that speaks Arrow's interface, as those of pyarrow and Polars do."""
+    try:
+        whole = pa.table(data)
+    except (pa.ArrowException, TypeError, ValueError):
+        whole = pa.table({"samples": pa.chunked_array(data)})
+    batches = whole.combine_chunks().to_batches(block_rows(len(whole.schema)))
+    table, conflict = _spooled(whole.schema, batches, request)
+    source = as_source(table, request).source
+    return replace(source, names=source.labels, conflict=conflict)
+
+
+def _spooled(
+    schema: pa.Schema, batches: Iterable[pa.RecordBatch], request: Request
+) -> tuple[Table, str]:
+    """Return the table, and the rates in its metadata if those disagree."""
+    fields = list(schema)
+    # pandas puts its index last.
+    index = {x for x in (schema.pandas_metadata or {}).get("index_columns", ()) if type(x) is str}
+    order = sorted(range(len(fields)), key=lambda k: fields[k].name not in index)
+    order = [k for k in order if not _numbers_rows(fields[k])]
+    spool, readers = None, {}
+    for batch in (batch.columns for batch in batches):
+        if spool is None:
+            found = {k: _reader(k, fields[k].name, batch[k], request) for k in order}
+            readers = {k: reader for k, reader in found.items() if reader}
+            if others := listing(fields[k].name for k in order if k not in readers):
+                request.notices.append(f"columns that are not numbers are left out: {others}")
+            spool = CellSpool(len(readers), float, request)
+        if readers:
+            spool.append(np.array([convert(batch[k]) for k, (_, convert) in readers.items()]).T)
     if not (spool and spool.length):
         raise InputError("it holds no rows of numbers")
-    rate, start = stated_timing(_attributes(schema))
-    columns = [column for column, _ in readers.values()]
-    return as_source(Table(columns, spool, rate, start), request).source
+    rate, start, conflict = stated_timing(facts_of(_attributes(schema)), request)
+    return Table([column for column, _ in readers.values()], spool, rate, start), conflict
 
 
 def _numbers_rows(field: pa.Field) -> bool:
@@ -80,15 +100,18 @@ def _reader(
         exact = kind if types.is_timestamp(kind) else pa.timestamp("s")
         origin = int(np.nan_to_num(np.fmin.reduce(seconds(top.cast(exact), 0))))
         holds = Holds.DATES if types.is_timestamp(kind) else Holds.DAYS
-        return Column(position, name, "", holds, origin), lambda x: seconds(x.cast(exact), origin)
+        column = Column(position, name, unit, holds, origin, has_zone=exact.tz is not None)
+        return column, lambda x: seconds(x.cast(exact), origin)
     if not (types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind)):
         return None
     sample = top[:1000].cast(pa.string()).drop_null().to_pylist()
     if not sample or any(kind_of(text) is not Kind.MOMENT for text in sample[:20]):
         labels = Column(position, title, "", Holds.LABELS)
         return labels, lambda x: labels.numbered(x.cast(pa.string()))
-    dates = Moments(sample, request.date_order)
-    column = Column(position, name, "", dates.holds, dates.origin)
+    dates = Moments(
+        sample, request, lambda: ["\n".join(top.cast(pa.string()).drop_null().to_pylist())]
+    )
+    column = Column(position, name, unit, dates.holds, dates.origin, dates.has_zone)
     return column, lambda x: dates(x.cast(pa.string()).fill_null("")).values
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from poletrack.core import InputError
 from poletrack.files import _wave
+from poletrack.files._foreign import seems_to_have_header
 from poletrack.files._source import Request, Source, block_rows, sliced
 
 SUFFIXES = {".cfile": "cf32", ".fc32": "cf32", ".sc16": "ci16"} | {
@@ -18,6 +19,7 @@ SUFFIXES = {".cfile": "cf32", ".fc32": "cf32", ".sc16": "ci16"} | {
 }
 """Extensions that state the type of their samples."""
 
+_HEAD_BYTES = 1024
 _LARGEST_CHUNK = 2**24
 _SHORT_NAME = re.compile(r"([rc]?)([fisu])(8|16|32|64)(?:_?([lb])e)?")
 _WAVE_TYPES = {(1, 8): "u8", (1, 16): "i16", (1, 32): "i32", (3, 32): "f32", (3, 64): "f64"}
@@ -92,7 +94,19 @@ def read(request: Request) -> Source:
     name = request.dtype or SUFFIXES[request.path.suffix.lower()]
     encoding = Encoding.named(name, request.interleaved)
     source = encoding.source(request.path, encoding.count(request.path.stat().st_size))
+    with request.path.open("rb") as file:
+        if _has_header(file.read(_HEAD_BYTES), encoding):
+            request.guess("it seems to begin with a header, which is read as samples too", "span")
     return replace(source, found=f"{source.length} raw samples")
+
+
+def _has_header(head: bytes, encoding: Encoding) -> bool:
+    """Say whether the first bytes hold words, or counts, which as floats are absurdly small."""
+    if encoding.part.kind != "f" or encoding.part.itemsize < 4:
+        return seems_to_have_header(head)
+    sizes = abs(np.frombuffer(head, encoding.part, len(head) // encoding.part.itemsize))
+    is_subnormal = (sizes > 0) & (sizes < np.finfo(encoding.part).tiny)
+    return seems_to_have_header(head) or bool(is_subnormal[:64].any() and is_subnormal.mean() < 0.5)
 
 
 def read_pipe(pipe: io.BufferedReader, request: Request) -> Source:

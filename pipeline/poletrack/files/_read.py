@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from datetime import datetime, tzinfo
 
 from poletrack.core import Signal
 from poletrack.files._recording import open_recording
@@ -20,28 +21,43 @@ def read(
     time_unit: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
+    time_axis: int | None = None,
+    time_zone: str | tzinfo | None = None,
+    start: float | str | datetime | None = None,
+    encoding: str | None = None,
 ) -> Signal:
     """Read a recording: sound, a table, arrays, an instrument's format or raw samples.
 
     Parameters
     ----------
     path
-        The file. The samples of an array or of a pandas, xarray or gwpy object are taken too.
+        The file. An array or an object of pandas, Arrow, xarray or gwpy is taken too.
     channel
         The name or index of a channel or variable, or a list of them. By default all.
     rate
         Samples a second, where the file does not say or is wrong.
     span
         Keep only the samples between these two times on the file's clock. Where that is GPS or
-        Unix time, seconds from the first sample will also do.
+        Unix time, seconds from the first sample will also do. So will two dates.
     iq
-        Pair the channels as real and imaginary parts. By default, if their names say so.
+        Pair the channels as real and imaginary parts. By default that is done if their names say
+        so. A single channel is taken to hold the two parts in turn.
     dtype, interleaved
         For raw samples: their type, such as ``"int16"`` or ``"cf32_le"``, and their channels.
     time_column, time_unit
         For tables: the column of time or ``"none"``, and its unit, from ``"ns"`` to ``"d"``.
     decimal, date_order
         For text: ``"."`` or ``","``, and ``"dmy"``, ``"mdy"`` or ``"ymd"``, where that is unclear.
+    time_axis
+        For a matrix or a table: 0 if each row is one moment, or 1 if each row is one channel.
+    time_zone
+        The zone of dates that carry none, such as ``"Europe/Berlin"`` or ``"-07:00"``. By default
+        it is the zone that the file names, or else UTC.
+    start
+        The time of the first sample, in seconds or as a date, where the file does not say or is
+        wrong.
+    encoding
+        For text that is not Unicode: its code page, such as ``"cp1251"``.
 
     Returns
     -------

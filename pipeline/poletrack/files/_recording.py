@@ -3,18 +3,19 @@
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from poletrack.core import InputError, SettingsError, as_rate, as_time, is_absolute
-from poletrack.files import _formats, _names, _objects
+from poletrack.files import _dates, _formats, _names, _objects
 from poletrack.files._choice import chosen_columns
 from poletrack.files._recipe import Recipe
-from poletrack.files._source import Request, Source, reblocked
+from poletrack.files._source import Request, Source, block_rows, reblocked
 
 if TYPE_CHECKING:
     from poletrack.core.settings import Stream
@@ -37,6 +38,10 @@ class Recording:
         What was assumed or changed in reading it, for the user to see.
     recipe
         How another process can open it, if it is a file.
+    path, origin, duration
+        Its file, the time of that file's first sample, and the seconds that the whole file lasts.
+    numbers
+        Each channel's place in the file, from 0.
     """
 
     def __init__(
@@ -62,6 +67,9 @@ class Recording:
         self._title, self._source, self._columns, self._kept = title, source, columns, kept
         self._cleanup = request.cleanup
         self.recipe: Recipe | None = None
+        self.path, self.origin = request.path, source.start
+        self.duration = (source.length or 0) / channels[0].rate
+        self.numbers = [parts[0] for parts in columns]
 
     def streams(self, joint: bool) -> list["Stream"]:
         """A stream for each channel, or the one `joint` stream of them all."""
@@ -150,6 +158,10 @@ def open_recording(
     time_unit: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
+    time_axis: int | None = None,
+    time_zone: str | tzinfo | None = None,
+    start: Any = None,
+    encoding: str | None = None,
     fallback_rate: float | None = None,
 ) -> Recording:
     """Open a file, standard input for ``"-"``, or samples in memory. `read` has the options.
@@ -163,33 +175,48 @@ def open_recording(
     _check_choice("time_unit", time_unit, list(_names.TIME_UNITS))
     _check_choice("decimal", decimal, [".", ","])
     _check_choice("date_order", date_order, ["dmy", "mdy", "ymd"])
+    _check_choice("time_axis", time_axis, [0, 1])
+    _check_encoding(encoding)
+    zone = None if time_zone is None else _dates.as_zone(time_zone)
+    given_start = None if start is None else _moment(start, zone)
+    if given_start and not math.isfinite(given_start[0]):
+        raise SettingsError(f"`start={start!r}` is not valid: give a time in seconds, or a date")
 
     is_file = isinstance(origin, str | os.PathLike)
     path = Path(origin if is_file else "samples")
     title = str(path) if is_file else f"the {type(origin).__name__.replace('ndarray', 'array')}"
     title = "standard input" if title == "-" else title
     wanted = [] if channel is None else [str(one) for one in np.ravel(np.array(channel, object))]
+    given = [name for name, value in options.items() if value is not None]
     clock = None if time_column is None else str(time_column)
     request = Request(path, rate, wanted, dtype, interleaved, clock, time_unit, decimal, date_order)
+    request = replace(request, time_axis=time_axis, time_zone=zone, encoding=encoding, given=given)
     try:
         with _blamed_on(title), np.errstate(all="ignore"):
             source = _formats.read(request) if is_file else _objects.read(origin, request)
             if source.length == 0:
                 raise InputError("it holds no samples")
-            rate = _rate(source, request, fallback_rate)
-            columns = _paired(chosen_columns(source, request), source, iq, request)
-            kept = None if span is None else _kept(source, rate, _as_span(span))
+            if given_start:
+                source = replace(source, start=given_start[0], is_dated=given_start[1])
+            rate, chosen = _rate(source, request, fallback_rate), chosen_columns(source, request)
+            if iq and len(chosen) == 1 and chosen[0] not in source.complex_columns:
+                source, rate, chosen, iq = _taking_turns(source, chosen[0]), rate / 2, [0], False
+                request.notices.append(
+                    f"its values are I and Q in turn, so the rate is {rate:.9g} Hz"
+                )
+            columns = _paired(chosen, source, iq, request)
+            kept = None if span is None else _kept(source, rate, _as_span(span, zone))
     except BaseException:
         request.cleanup.close()
         raise
     from poletrack.core.settings import Stream
 
-    start = source.start + (kept.start / rate if kept else 0.0)
+    first = source.start + (kept.start / rate if kept else 0.0)
     streams = [
         Stream(
             name,
             rate,
-            start,
+            first,
             is_complex=len(parts) == 2 or parts[0] in source.complex_columns,
             is_dated=source.is_dated,
         )
@@ -232,9 +259,33 @@ def _blamed_on(title: str) -> Iterator[None]:
         raise InputError(f"{title}: permission to read it is denied") from None
 
 
-def _check_choice(name: str, value: str | None, choices: list[str]) -> None:
+def _check_choice(name: str, value: object, choices: list[Any]) -> None:
     if value is not None and value not in choices:
-        raise SettingsError(f"`{name}={value!r}` is not valid: give {' or '.join(choices)}")
+        raise SettingsError(
+            f"`{name}={value!r}` is not valid: give {' or '.join(map(str, choices))}"
+        )
+
+
+def _check_encoding(encoding: str | None) -> None:
+    try:
+        "0".encode(encoding or "utf-8")
+    except (LookupError, TypeError, ValueError):
+        raise SettingsError(
+            f"`encoding={encoding!r}` is not known: give a name such as utf-8, cp1251 or shift_jis"
+        ) from None
+
+
+def _moment(value: Any, zone: tzinfo | None) -> tuple[float, bool]:
+    """Return a caller's time in seconds, and whether it is a date. That may be ISO 8601 text."""
+    if isinstance(value, str):
+        with suppress(ValueError):
+            value = float(value)
+    if isinstance(value, str):
+        with suppress(ValueError):
+            value = datetime.fromisoformat(value)
+    if isinstance(value, datetime) and value.tzinfo is None:
+        value = value.replace(tzinfo=zone)
+    return (value, False) if value in (-math.inf, math.inf) else as_time(value)
 
 
 def _rate(source: Source, request: Request, fallback: float | None) -> float:
@@ -243,6 +294,10 @@ def _rate(source: Source, request: Request, fallback: float | None) -> float:
         request.notices.append(f"`rate={request.rate:g}` overrides its own {own:.9g} Hz")
     if rate := request.rate or own or fallback:
         return float(rate)
+    if source.conflict:
+        raise InputError(
+            f"it states different rates: {source.conflict}; give the right one as `rate=HZ`"
+        )
     found = f" (found: {source.found.strip()})" if source.found else ""
     raise InputError(f"it does not state one sample rate{found}; give `rate=HZ`")
 
@@ -258,15 +313,33 @@ def _paired(
     if iq is None and possible:
         iq = all(_names.names_parts(source.labels[a], source.labels[b]) for a, b in pairs)
         if iq:
-            request.notices.append("its channels are paired as complex samples (see `iq=False`)")
+            request.guess("its channels are paired as complex samples", "iq=False")
     return pairs if iq else [[column] for column in chosen]
 
 
-def _as_span(span: Any) -> tuple[float, float]:
+def _taking_turns(source: Source, column: int) -> Source:
+    """Return the complex channel whose real and imaginary parts alternate in one column."""
+
+    def blocks(_: Sequence[int]) -> Iterator[np.ndarray]:
+        for block in reblocked(source.blocks([column]), block_rows(2)):
+            pairs = np.ascontiguousarray(block.real[: len(block) // 2 * 2, 0], float)
+            yield pairs.view(complex)[:, None]
+
+    names, is_partial = source.names[column : column + 1], source.partial or len(source.labels) > 1
+    halved = replace(source, length=source.length and source.length // 2, blocks=blocks)
+    return replace(
+        halved, labels=[source.labels[column]], names=names, complex_columns=[0], partial=is_partial
+    )
+
+
+def _as_span(span: Any, zone: tzinfo | None) -> tuple[float, float]:
     try:
-        first, last = (time if time in (-math.inf, math.inf) else as_time(time)[0] for time in span)
+        first, last = (_moment(time, zone)[0] for time in span)
     except (TypeError, ValueError):
-        raise SettingsError(f"`span={span!r}` is not valid: give two times in seconds") from None
+        raise SettingsError(
+            f"`span={span!r}` is not valid: give two times in seconds, or two dates such as "
+            "2026-03-01T12:00"
+        ) from None
     return first, last
 
 

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pymseed
 
 from poletrack.core import InputError
 from poletrack.files._grid import simplest_rate
-from poletrack.files._libraries import need, parsing
+from poletrack.files._libraries import parsing
 from poletrack.files._source import Request, Source, block_rows, check_gaps, missing
 from poletrack.files._traces import side_by_side
 
@@ -16,7 +17,6 @@ _SAME_RATE = 1e-4
 
 
 def read(request: Request) -> Source:
-    pymseed = need("pymseed", "seismic", "miniSEED")
     with parsing("miniSEED"):
         data = request.path.read_bytes()
         is_volume = data[6:7] == b"V"  # of full SEED, with records that hold no samples

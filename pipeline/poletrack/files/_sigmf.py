@@ -15,7 +15,6 @@ from poletrack.core import InputError
 from poletrack.files._raw import Encoding
 from poletrack.files._source import Request, Source, check_gaps, missing
 
-SUFFIXES = (".sigmf", ".sigmf-meta", ".sigmf-data")
 _CLOCK_SLACK = 1e-3  # Seconds by which a capture's date may be late without meaning a gap.
 
 

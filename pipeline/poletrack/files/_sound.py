@@ -58,7 +58,7 @@ def read(request: Request) -> Source:
         )
     if wave and (factor := _wave.time_expansion(wave.chunks, rate)) > 1:
         rate *= factor
-        request.notices.append(f"its time is expanded {factor:g} times, so the rate is {rate:g} Hz")
+        request.guess(f"its time is expanded {factor:g} times, so the rate is {rate:g} Hz", "rate")
 
     def blocks(columns: Sequence[int]) -> Iterator[np.ndarray]:
         with opened() as file:
@@ -70,8 +70,12 @@ def read(request: Request) -> Source:
 @contextmanager
 def _whole(path: Path) -> Iterator[soundfile.SoundFile]:
     # Windows takes bytes in its code page. Elsewhere a name need not be text.
-    with _damage(), _Sequential(str(path) if os.name == "nt" else os.fsencode(path)) as file:
-        yield file
+    name: str | bytes | int = str(path) if os.name == "nt" else os.fsencode(path)
+    with _damage(), path.open("rb") as raw:
+        if path.suffix.lower() == ".raw":  # By that name, soundfile would not look for a header.
+            name = os.dup(raw.fileno())
+        with _Sequential(name) as file:
+            yield file
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from datetime import tzinfo
 from pathlib import Path
 
 import numpy as np
@@ -35,9 +36,19 @@ class Request:
     time_unit: str | None
     decimal: str | None
     date_order: str | None
+    time_axis: int | None = None
+    time_zone: tzinfo | None = None
+    encoding: str | None = None
+    given: Collection[str] = ()
+    """The names of all the options that the user has set."""
     notices: list[str] = field(default_factory=list)
     cleanup: ExitStack = field(default_factory=ExitStack)
     _scratches: list[Path] = field(default_factory=list)
+
+    def guess(self, assumption: str, option: str) -> None:
+        """Tell the user of something that the file does not settle, and which option does."""
+        if option not in self.given:
+            self.notices.append(f"{assumption} (see `{option}`)")
 
     def scratch(self) -> Path:
         """Return a path for a temporary file, which lasts until the recording is closed."""
@@ -71,6 +82,8 @@ class Source:
     """The file has other channels than these."""
     found: str = ""
     """What the file holds, for a user who has to supply the rate."""
+    conflict: str = ""
+    """The different rates that the file states, if that is why it has no `rate`."""
 
 
 def block_rows(width: int) -> int:

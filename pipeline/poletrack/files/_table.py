@@ -16,7 +16,7 @@ from typing import TextIO
 import numpy as np
 
 from poletrack.core import InputError, replacing
-from poletrack.core.tables import stacked
+from poletrack.core.tables import dated_columns, stacked, with_dates
 from poletrack.files._libraries import need
 
 _Write = Callable[[np.ndarray], None]
@@ -30,28 +30,39 @@ class TableWriter:
 
     _columns: tuple[str, ...]
     _write: _Write
+    _dates: bool
 
     def write(self, table: np.ndarray) -> None:
         """Append the rows of a structured array that has the table's columns."""
         if len(table):
-            self._write(table if table.dtype.names == self._columns else table[list(self._columns)])
+            table = table if table.dtype.names == self._columns else table[list(self._columns)]
+            self._write(with_dates(table) if self._dates else table)
 
 
 @contextmanager
 def open_table(
-    path: str | os.PathLike[str] | None, columns: np.dtype, *, is_live: bool = False
+    path: str | os.PathLike[str] | None,
+    columns: np.dtype,
+    *,
+    is_live: bool = False,
+    dates: bool = False,
+    suffix: str | None = None,
 ) -> Iterator[TableWriter]:
     """Open a table in the format that the extension names, or CSV on standard output for None.
 
     `columns` is a structured dtype of numbers, booleans and text of any width. Numbers keep every
     digit. A file is replaced only when the block ends without an exception. One that
     `is_live` grows as it is written, unless it is Parquet, which cannot be read before its end.
+
+    With `dates`, Unix times are written as dates. A `suffix` overrules that of the path.
     """
-    names = columns.names or ()
+    names, columns = columns.names or (), dated_columns(columns) if dates else columns
     if path is None or str(path) == "-":
-        yield TableWriter(names, _delimited(sys.stdout, columns))
+        yield TableWriter(
+            names, _delimited(sys.stdout, columns, "\t" if suffix == ".tsv" else ","), dates
+        )
         return
-    suffix = Path(path).suffix.lower()
+    suffix = suffix or Path(path).suffix.lower()
     if suffix not in FORMATS:
         known = ", ".join(filter(None, FORMATS))
         raise InputError(f"cannot write a table as {suffix}: end {path} with one of {known}")
@@ -62,7 +73,7 @@ def open_table(
         FORMATS[suffix](draft, columns) as write,
         nullcontext(write) if is_growing else _gathering(write) as gather,
     ):
-        yield TableWriter(names, gather)
+        yield TableWriter(names, gather, dates)
 
 
 @contextmanager
@@ -89,7 +100,7 @@ def _delimited(file: TextIO, columns: np.dtype, delimiter: str = ",") -> _Write:
     names = columns.names or ()
 
     def write(table: np.ndarray) -> None:
-        cells = [table[name] for name in names]
+        cells = _cells(table)
         if len(table) >= _MANY_ROWS and len(cells) > 1:
             file.write(_lines(cells, delimiter))
         else:
@@ -100,6 +111,12 @@ def _delimited(file: TextIO, columns: np.dtype, delimiter: str = ",") -> _Write:
     writer.writerow(map(_inert, names))
     file.flush()
     return write
+
+
+def _cells(table: np.ndarray) -> list[np.ndarray]:
+    """Return a table's columns, with dates as ISO 8601 text."""
+    columns = (table[name] for name in table.dtype.names or ())
+    return [np.datetime_as_string(x, timezone="UTC") if x.dtype.kind == "M" else x for x in columns]
 
 
 def _lines(columns: list[np.ndarray], delimiter: str) -> str:
@@ -143,7 +160,7 @@ def _inert(text: str) -> str:
 
 def _json_lines(file: TextIO, columns: np.dtype) -> _Write:
     def write(table: np.ndarray) -> None:
-        for row in table.tolist():
+        for row in zip(*(column.tolist() for column in _cells(table)), strict=True):
             values = (None if isinstance(v, float) and not math.isfinite(v) else v for v in row)
             file.write(json.dumps(dict(zip(columns.names or (), values, strict=True))) + "\n")
         file.flush()
@@ -163,11 +180,13 @@ def _text(
 def _parquet(path: Path, columns: np.dtype) -> Iterator[_Write]:
     from poletrack.files._arrow import pa
 
+    def arrow_type(dtype: np.dtype) -> pa.DataType:
+        if dtype.kind == "M":
+            return pa.timestamp("us", "UTC")
+        return pa.string() if dtype.kind in "UO" else pa.from_numpy_dtype(dtype)
+
     pq = need("pyarrow.parquet", "parquet", "Parquet")
-    schema = pa.schema(
-        (name, pa.string() if columns[name].kind in "UO" else pa.from_numpy_dtype(columns[name]))
-        for name in columns.names or ()
-    )
+    schema = pa.schema((name, arrow_type(columns[name])) for name in columns.names or ())
     with path.open("wb") as file, pq.ParquetWriter(file, schema) as writer:
         yield lambda table: writer.write_table(
             pa.table([table[name] for name in schema.names], schema=schema)

@@ -2,29 +2,34 @@
 
 from collections import Counter
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import IO, Any
 
+import nptdms
 import numpy as np
 
 from poletrack.core import InputError, is_absolute, unix_time
 from poletrack.files import _names
 from poletrack.files._clock import looks_like_clock
 from poletrack.files._grid import TimeStamps, timed
-from poletrack.files._libraries import need, parsing
+from poletrack.files._libraries import parsing
 from poletrack.files._source import Request, Source, block_rows, listing, sliced
+from poletrack.files._statements import Fact, facts_of, stated_timing, states_timing
 from poletrack.files._traces import side_by_side
-from poletrack.files._variables import stated_timing
 
 _HEAD = slice(0, 4096)
+_LOADED_WHOLE = 1 << 26
+"""A file of up to so many bytes is held in memory."""
+_FEW_CHANNELS, _MOST_MAPPED = 4, 400
+"""Between those, a larger file's channels go to temporary files, each with two descriptors."""
 _FIRST_DATE = np.datetime64("1971")
 """A waveform without a date has 1904, or 1970, in some time zone."""
 
 
 def read(request: Request) -> Source:
-    nptdms = need("nptdms", "tdms", "TDMS")
     raw = request.cleanup.enter_context(request.path.open("rb"))
     with parsing("TDMS"):
-        file = nptdms.TdmsFile.open(raw)
+        file = _opened(raw, request)
         if file.file_status.incomplete_final_segment:
             request.notices.append("it was cut off while being written, and is read up to there")
         groups = {group: [x for x in group.channels() if len(x) > 1] for group in file.groups()}
@@ -32,9 +37,11 @@ def read(request: Request) -> Source:
         traces, others = [], []
         for group, channels in groups.items():
             clocks = [x for x in channels if _is_clock(x, request)]
-            clock = next(iter(clocks), None)
+            clock, clock_names = next(iter(clocks), None), {x.name for x in clocks}
+            shared = file.properties | group.properties
+            shared = {k: v for k, v in shared.items() if k.startswith("wf_") or states_timing(k)}
             for channel in channels:
-                if channel in clocks:  # It times those that follow it.
+                if channel.name in clock_names:  # It times those that follow it.
                     clock = channel
                     continue
                 path = f"{group.name}/{channel.name}"
@@ -42,8 +49,8 @@ def read(request: Request) -> Source:
                 if channel.dtype.kind not in "iufc" or unit == "hz":
                     others.append(path)
                     continue
-                facts = file.properties | group.properties | channel.properties
-                trace = _trace(channel.name if uses[channel.name] == 1 else path, channel, facts)
+                label = channel.name if uses[channel.name] == 1 else path
+                trace = _trace(label, channel, shared, request)
                 trace = replace(trace, groups={name: [0] for name in (path, group.name)})
                 is_timed = clock is not None and len(clock) == len(channel)
                 traces.append(_timed(trace, clock, request) if is_timed else trace)
@@ -54,26 +61,48 @@ def read(request: Request) -> Source:
     return side_by_side(traces, request)
 
 
-def _trace(label: str, channel: Any, facts: dict[str, Any]) -> Source:
+def _opened(raw: IO[bytes], request: Request) -> Any:
+    """Reading one channel takes a pass over the file, so many are read together in one pass."""
+    if request.path.stat().st_size <= _LOADED_WHOLE:
+        return nptdms.TdmsFile.read(raw)
+    file = nptdms.TdmsFile.open(raw)
+    if not _FEW_CHANNELS < sum(len(group.channels()) for group in file.groups()) <= _MOST_MAPPED:
+        return file
+    raw.seek(0)
+    return nptdms.TdmsFile.read(raw, memmap_dir=request.scratch().parent)
+
+
+def _values(channel: Any, rows: slice) -> np.ndarray:
+    start, stop, _ = rows.indices(len(channel))
+    with parsing("TDMS"):
+        return channel.read_data(start, stop - start)
+
+
+def _trace(label: str, channel: Any, shared: dict[str, Any], request: Request) -> Source:
+    """`shared` has the properties of the channel's group and of the file."""
+
     def rows(wanted: slice) -> np.ndarray:
-        with parsing("TDMS"):
-            values = channel[wanted]
+        values = _values(channel, wanted)
         return values.astype(complex if values.dtype.kind == "c" else float)[:, None]
 
-    step, start = float(facts.get("wf_increment", 0)), float(facts.get("wf_start_offset", 0))
-    step *= _names.unit_seconds(str(facts.get("wf_xunit_string", ""))) or 1.0
-    rate = float(f"{1 / step:.12g}") if step > 0 else None
-    date: Any = facts.get("wf_start_time")
+    waveform = shared | channel.properties
+    unit = _names.unit_seconds(str(waveform.get("wf_xunit_string", ""))) or 1.0
+    step, start = (unit * float(waveform.get(x, 0)) for x in ("wf_increment", "wf_start_offset"))
+    date: Any = waveform.get("wf_start_time")
     is_dated = isinstance(date, np.datetime64) and bool(date > _FIRST_DATE)
-    if step in (0, 1):  # LabVIEW writes 1, and no date, for an array that was no waveform.
-        others = {name: value for name, value in facts.items() if not name.startswith("wf_")}
-        rate = stated_timing(others)[0] or (rate if is_dated else None)
+    facts = facts_of(channel.properties, 1) + facts_of(shared, 2)
+    facts = [fact for fact in facts if not fact.name.startswith("wf_")]
+    # LabVIEW writes a step of 1, and no date, for an array that was no waveform.
+    if step > 0 and (step != 1 or is_dated):
+        facts.append(Fact(3 if step == 1 else 0, "wf_increment", step))
+    rate, _, conflict = stated_timing(facts, request)
     return Source(
         [label],
         len(channel),
         sliced(rows, len(channel), 1),
         complex_columns=[0] * (channel.dtype.kind == "c"),
-        rate=rate,
+        rate=rate and float(f"{rate:.12g}"),
+        conflict=conflict,
         start=start + (unix_time(date) if is_dated else 0),
         is_dated=is_dated,
         found="no wf_increment, and no channel of time",
@@ -84,22 +113,21 @@ def _is_clock(channel: Any, request: Request) -> bool:
     if request.time_column:
         return bool(channel.name == request.time_column)
     is_named = channel.dtype.kind in "iuf" and _names.names_time(channel.name)
-    return channel.dtype.kind == "M" or (is_named and looks_like_clock(channel[_HEAD]))
+    return channel.dtype.kind == "M" or (is_named and looks_like_clock(_values(channel, _HEAD)))
 
 
 def _timed(trace: Source, clock: Any, request: Request) -> Source:
-    def read(rows: slice) -> np.ndarray:
-        with parsing("TDMS"):
-            return clock[rows]
-
+    read = partial(_values, clock)
     if clock.dtype.kind == "M":
         return timed(trace, TimeStamps.of(clock.name, read, trace), request)
     head = read(slice(0, block_rows(1))).astype(float)
     stated = _names.unit_seconds(f"{clock.name} {clock.properties.get('unit_string', '')}")
-    known = bool(request.rate or trace.rate not in (None, 1))
     try:
-        unit = _names.stamp_unit(clock.name, head, stated, request, rate_known=known)
+        rate = None if trace.rate == 1 else trace.rate
+        unit = _names.stamp_unit(clock.name, head, stated, request, rate)
     except InputError:  # That matters only if this channel is chosen.
         return replace(trace, rate=None, found=f"{clock.name!r}, which needs a `time_unit`")
-    origin = trace.start if trace.is_dated and not is_absolute(head[0]) else 0.0
+    if is_absolute(head[0]):  # It has a date of its own.
+        trace = replace(trace, is_dated=False)
+    origin = trace.start if trace.is_dated else 0.0
     return timed(trace, TimeStamps.of(clock.name, read, trace, unit=unit, origin=origin), request)

@@ -50,18 +50,18 @@ def side_by_side(traces: Sequence[Source], request: Request) -> Source:
         parts = []
         for run in runs:
             trace = places[run[0]][0]
-            before = round(lags[id(trace)])
-            padded = itertools.chain(
-                missing(before, len(run)),
-                trace.blocks([places[n][1] for n in run]),
-                missing(length - before - (trace.length or 0), len(run)),
-            )
-            parts.append(reblocked(padded, block_rows(len(columns))))
+            before, own = round(lags[id(trace)]), trace.blocks([places[n][1] for n in run])
+            if after := length - before - (trace.length or 0):
+                own = itertools.chain(own, missing(after, len(run)))
+            if before:
+                own = itertools.chain(missing(before, len(run)), own)
+            parts.append(reblocked(own, block_rows(len(columns))))
         return map(np.hstack, zip(*parts, strict=True))
 
     return replace(
         whole,
         found=used[0].found,
+        conflict=used[0].conflict,
         length=length,
         blocks=blocks,
         rate=rate,

@@ -6,11 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyuff
 
 from poletrack.core import InputError
 from poletrack.files import _names
 from poletrack.files._grid import TimeStamps, simplest_rate, timed
-from poletrack.files._libraries import need, parsing
+from poletrack.files._libraries import parsing
 from poletrack.files._numpy import array_source
 from poletrack.files._source import Request, Source
 from poletrack.files._traces import side_by_side
@@ -22,7 +23,6 @@ _DIGITS = 6
 
 
 def read(request: Request) -> Source:
-    pyuff = need("pyuff", "uff", "UFF")
     traces, heads, others = [], [], 0
     with request.path.open("rb") as raw:
         raw.seek(max(raw.seek(0, io.SEEK_END) - 256, 0))

@@ -8,36 +8,54 @@ from typing import Any
 
 import numpy as np
 
-from poletrack.core import InputError, unix_time
+from poletrack.core import InputError
 from poletrack.files import _names
 from poletrack.files._clock import looks_like_clock
+from poletrack.files._dates import since
 from poletrack.files._grid import TimeStamps, timed
 from poletrack.files._source import Request, Source, block_rows, check_width, listing, sliced
+from poletrack.files._statements import Fact, facts_of, stated_timing, states_timing
 
 _HEAD = slice(0, 4096)
+_MOST_SHOWN = 24
 SHORTEST = 16  # Shorter arrays are taken for samples only if the file has nothing longer.
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A numeric array whose longest axis is time. `read` takes a numpy index."""
+    """A numeric array. `read` takes a numpy index."""
 
     name: str
     shape: tuple[int, ...]
     is_complex: bool
     read: Callable[[tuple[slice, ...]], np.ndarray]
     attributes: Mapping[str, Any] = field(default_factory=dict)
+    is_coordinate: bool = False
+    """Whether the file says that it only labels an axis of other arrays."""
+    stated_axis: int | None = None
+    """The axis of time, if the file or the user has said which it is."""
+
+    @property
+    def axis(self) -> int:
+        """The axis of time. Unless that is stated, it is the longest."""
+        return self.shape.index(max(self.shape)) if self.stated_axis is None else self.stated_axis
 
     @property
     def length(self) -> int:
-        return max(self.shape, default=1) if math.prod(self.shape) else 0
+        return (self.shape[self.axis] if self.shape else 1) if math.prod(self.shape) else 0
+
+    @property
+    def unit(self) -> str:
+        return next(
+            (str(x) for k, x in self.attributes.items() if k.lower() in ("units", "unit")), ""
+        )
 
     @property
     def width(self) -> int:
         return math.prod(self.shape) // max(self.length, 1)
 
     def rows(self, wanted: slice) -> np.ndarray:
-        axis = self.shape.index(self.length)
+        axis = self.axis
         values = np.moveaxis(self.read((slice(None),) * axis + (wanted,)), axis, 0)
         return values.reshape(-1, self.width).astype(complex if self.is_complex else float)
 
@@ -68,9 +86,10 @@ def numeric(name: str, dtype: np.dtype, shape: Any, read: Any, **more: Any) -> I
 def choose(variables: Sequence[Variable], request: Request) -> Source:
     """Make a source of the arrays that the request names, or else of the only candidate."""
     arrays = [one for one in variables if one.length > 1]
-    arrays = [one for one in arrays if one.length >= SHORTEST] or arrays
-    clocks = [one for one in arrays if _is_clock(one, request)]
-    signals = [one for one in arrays if one not in clocks] or arrays
+    arrays = [one for one in arrays if max(one.shape) >= SHORTEST] or arrays
+    clocks = [one for one in variables if one.length > 1 and _is_clock(one, request)]
+    no_signals = {one.name for one in clocks} | {one.name for one in arrays if one.is_coordinate}
+    signals = [one for one in arrays if one.name not in no_signals] or arrays
     if not signals:
         raise InputError("it holds no array of numbers")
     # Where each variable is one channel, their order gives them an index.
@@ -78,6 +97,10 @@ def choose(variables: Sequence[Variable], request: Request) -> Source:
     if any(one.width > 1 for one in signals):
         indices.clear()
     chosen = signals if len(signals) == 1 else _named(signals, indices, request.channels)
+    time_lengths = {
+        one.length for one in variables if one.width == 1 and _is_named_clock(one, request)
+    }
+    chosen = [_with_time_axis(one, time_lengths, request) for one in chosen]
     first = chosen[0]
     if any(sum(size > 1 for size in one.shape) > 2 for one in chosen):
         raise InputError(f"its array has the shape {first.shape}; save it as samples x channels")
@@ -86,37 +109,112 @@ def choose(variables: Sequence[Variable], request: Request) -> Source:
 
     check_width(sum(one.width for one in chosen))
     source = _joined(chosen, indices, alone=len(signals) == 1)
-    scalars = {one.name: one.read(()) for one in variables if one.length == 1}
-    timings = {_timing(one, scalars) for one in chosen}
-    if len(timings) > 1:
+    scalars = {one.name: one for one in variables if one.length == 1}
+    nearby = _Scalars(scalars)
+    timings = [
+        stated_timing(facts_of(one.attributes, -1) + nearby.around(one), request) for one in chosen
+    ]
+    if len({timing[:2] for timing in timings}) > 1:
         raise InputError(f"{listing(map(str, chosen))} differ in rate; choose them one at a time")
-    rate, start = timings.pop()
-    for name, value in scalars.items():
-        if rate and _leaf(name).lower() == "rate" and not request.rate and _number(value) != rate:
-            request.notices.append(f"the rate is {rate:.9g} Hz, and {name!r} is taken for another")
-    others = [f"{name} = {np.ravel(value)[0]:.6g}" for name, value in scalars.items()]
-    source = replace(source, rate=rate, start=start, found=listing([*map(str, arrays), *others]))
+    rate, start, conflict = timings[0]
+    others = [
+        f"{name} = {np.ravel(one.read(()))[0]:.6g}"
+        for name, one in list(scalars.items())[:_MOST_SHOWN]
+    ]
+    found = listing([*map(str, arrays), *others])
+    source = replace(source, rate=rate, start=start, conflict=conflict, found=found)
 
-    clocks = [one for one in clocks if one.length == first.length and one is not first]
+    clocks = [one for one in clocks if one.length == first.length and one.name != first.name]
     if clock := min(clocks, key=lambda one: _remoteness(one.name, first.name), default=None):
+        _check_one_clock(chosen, clock, clocks)
         return _timed(source, clock, 0, request)
     if request.time_column not in (None, "none"):
         if not (request.time_column.isdecimal() and int(request.time_column) < first.width):
             raise InputError(f"it has no time column {request.time_column!r}: {source.found}")
         return _timed_by_column(source, first, int(request.time_column), request)
-    if request.time_column is None and rate is None and len(chosen) == 1 and first.width > 1:
+    if request.time_column is None and len(chosen) == 1 and first.width > 1:
         head = first.rows(_HEAD)[:, 0]
         if len(head) >= SHORTEST and looks_like_clock(head, strictly=True):
-            return _timed_by_column(source, first, 0, request)
+            if rate is None or _names.unit_at_rate(head.real, rate):
+                return _timed_by_column(source, first, 0, request)
+            request.guess(
+                "column 0 rises steadily, but not at the stated rate, so it is a channel",
+                "time_column",
+            )
     return source
+
+
+def _check_one_clock(
+    chosen: Sequence[Variable], used: Variable, clocks: Sequence[Variable]
+) -> None:
+    """Refuse to put a variable on one vector of time if its own group has a different one."""
+    by_group = {_group(one.name): one for one in clocks} | {_group(used.name): used}
+    head = used.rows(_HEAD)
+    for own in filter(None, (by_group.get(_group(one.name)) for one in chosen)):
+        if own is not used and not np.array_equal(own.rows(_HEAD), head, equal_nan=True):
+            raise InputError(
+                f"{used.name!r} and {own.name!r} are different clocks; choose their variables one "
+                "at a time with `channel`"
+            )
+
+
+def _with_time_axis(matrix: Variable, time_lengths: set[int], request: Request) -> Variable:
+    """Settle the axis of time: by the user, the dimensions, a vector of time, or the shape."""
+    if len(axes := [axis for axis, size in enumerate(matrix.shape) if size > 1]) != 2:
+        return matrix
+    if request.time_axis is not None:
+        return replace(matrix, stated_axis=axes[request.time_axis])
+    if matrix.stated_axis is not None:
+        return matrix
+    rows, columns = (matrix.shape[axis] for axis in axes)
+    lengths = time_lengths & {rows, columns}
+    if len(lengths) == 1 and rows != columns:
+        return replace(matrix, stated_axis=matrix.shape.index(lengths.pop()))
+    if matrix.width >= SHORTEST or (matrix.length < SHORTEST and matrix.axis != axes[0]):
+        request.guess(
+            f"{matrix.name or 'its array'} is {rows} x {columns}, and is taken as {matrix.length} "
+            f"samples of {matrix.width} channels",
+            f"time_axis={int(matrix.axis == axes[0])}",
+        )
+    return matrix
+
+
+class _Scalars:
+    """The scalars that may state a rate or a start, by the groups that hold them."""
+
+    def __init__(self, scalars: Mapping[str, Variable]) -> None:
+        self._by_group: dict[tuple[str, ...], list[tuple[str, Any]]] = {}
+        for name, one in scalars.items():
+            if states_timing(leaf := _leaf(name)):
+                self._by_group.setdefault(_group(name), []).append((leaf, one.read(())))
+
+    def around(self, variable: Variable) -> list[Fact]:
+        """Return those of its own group and the groups above. Failing that, those of all others."""
+        group = _group(variable.name)
+        groups = [group[:depth] for depth in range(len(group) + 1)]
+        groups = [one for one in groups if one in self._by_group] or list(self._by_group)
+        return [
+            Fact(len({*enumerate(group)} ^ {*enumerate(other)}), name, value)
+            for other in groups
+            for name, value in self._by_group[other]
+        ]
+
+
+def _is_named_clock(variable: Variable, request: Request) -> bool:
+    if request.time_column not in (None, "none"):
+        return variable.name == request.time_column
+    return _names.is_bare_time(_leaf(variable.name))
 
 
 def _is_clock(variable: Variable, request: Request) -> bool:
     if request.time_column is not None:
         return variable.name == request.time_column
+    is_stated = " since " in variable.unit or (
+        variable.is_coordinate and _names.unit_seconds(variable.unit)
+    )
     return (
         variable.width == 1
-        and _names.names_time(_leaf(variable.name))
+        and (bool(is_stated) or _names.names_time(_leaf(variable.name)))
         and looks_like_clock(variable.rows(_HEAD)[:, 0])
     )
 
@@ -125,10 +223,13 @@ def _leaf(name: str) -> str:
     return re.split(r"[/.]", name)[-1]
 
 
+def _group(name: str) -> tuple[str, ...]:
+    return tuple(re.split(r"[/.]", name)[:-1])
+
+
 def _distance(name: str, other: str) -> int:
-    """How far apart two names are in the file's tree of groups."""
-    first, second = (set(enumerate(re.split(r"[/.]", one)[:-1])) for one in (name, other))
-    return len(first ^ second)
+    """Return how far apart two names are in the file's tree of groups."""
+    return len({*enumerate(_group(name))} ^ {*enumerate(_group(other))})
 
 
 def _remoteness(clock: str, name: str) -> tuple[int, int]:
@@ -136,14 +237,6 @@ def _remoteness(clock: str, name: str) -> tuple[int, int]:
     return _distance(clock, name), -len(
         {*_names.words(_leaf(clock))} & {*_names.words(_leaf(name))}
     )
-
-
-def _epoch(units: str) -> float | None:
-    """That of NetCDF's ``seconds since 2024-03-25 12:00``."""
-    try:
-        return unix_time(units.partition(" since ")[2].strip().removesuffix("UTC").strip())
-    except ValueError:
-        return None
 
 
 def _spellings(variable: Variable) -> set[str]:
@@ -185,60 +278,12 @@ def _joined(chosen: Sequence[Variable], indices: Mapping[str, str], *, alone: bo
     return Source(labels, length, blocks, complex_columns, groups=groups, partial=not alone)
 
 
-def _timing(variable: Variable, scalars: Mapping[str, Any]) -> tuple[float | None, float]:
-    """The rate and the start that the variable's attributes, or the nearest scalars, state."""
-    facts = [(-1, name, value) for name, value in variable.attributes.items()]
-    facts += [(_distance(name, variable.name), _leaf(name), v) for name, v in scalars.items()]
-    return _nearest_timing(facts)
-
-
-def stated_timing(attributes: Mapping[str, Any]) -> tuple[float | None, float]:
-    """The rate and the start, if the names of some attributes say that they are."""
-    return _nearest_timing([(0, name, value) for name, value in attributes.items()])
-
-
-def _nearest_timing(facts: Sequence[tuple[int, str, Any]]) -> tuple[float | None, float]:
-    """Each fact is a distance, a name and a value."""
-
-    units = {name.lower(): str(value).lower() for _, name, value in facts if "unit" in name.lower()}
-
-    def stated(pattern: str) -> Iterator[tuple[int, float, str]]:
-        for distance, name, value in facts:
-            key = name.lower()
-            match = re.search(rf"(?<![a-z])(?:{pattern})(?:[ _]?\(?([a-z]{{1,3}})\)?)?$", key)
-            if match and (number := _number(value)) is not None:
-                yield (
-                    distance,
-                    number,
-                    match[1] or units.get(f"{key}_units") or units.get(f"{key}_unit", ""),
-                )
-
-    # Beside a sample rate, a bare "rate" is something else's, such as a shaft's.
-    if any(stated(_names.RATE_NAME.replace("|^rate", ""))):
-        facts = [fact for fact in facts if fact[1].lower() != "rate"]
-    hertz = {"": 1.0, "hz": 1.0, "sps": 1.0, "khz": 1e3, "mhz": 1e6}
-    seconds = {"": 1.0} | _names.TIME_UNITS
-    rates = [(d, x * hertz[unit]) for d, x, unit in stated(_names.RATE_NAME) if unit in hertz]
-    steps = [(d, x * seconds[unit]) for d, x, unit in stated(_names.STEP_NAME) if unit in seconds]
-    starts = [(d, x * seconds[unit]) for d, x, unit in stated(_names.START_NAME) if unit in seconds]
-    rates = [(d, x) for d, x in rates if x > 0] + [(d, 1 / x) for d, x in steps if x > 0]
-    nearest = [rate for distance, rate in rates if distance == min(rates)[0]]
-    agreed = nearest and math.isclose(min(nearest), max(nearest), rel_tol=1e-4)
-    start = min(starts, default=(0, 0.0))[1]
-    return nearest[0] if agreed else None, start / 1e9 if 1e17 < start < 1e19 else start  # in ns
-
-
-def _number(value: Any) -> float | None:
-    try:
-        number = float(np.asarray(value).item())
-    except (TypeError, ValueError):
-        return None
-    return number if math.isfinite(number) else None
-
-
 def _timed_by_column(source: Source, matrix: Variable, column: int, request: Request) -> Source:
     """Take one column of a matrix for time. The others keep their numbers as names."""
-    request.notices.append(f"column {column} is taken for time; the others keep their numbers")
+    if request.time_column is None:
+        request.guess(
+            f"column {column} is taken for time, and the others keep their numbers", "time_column"
+        )
     kept = [other for other in range(len(source.labels)) if other != column]
     position = {old: new for new, old in enumerate(kept)}
     groups = {
@@ -263,26 +308,14 @@ def _timed(
         for start in range(0, clock.length, step):
             yield clock.rows(slice(start, start + step))[:, column].real
 
-    stated = next(
-        (str(x) for k, x in clock.attributes.items() if k.lower() in ("units", "unit")), ""
-    )
+    stated = clock.unit
     unit = _names.unit_seconds(stated.partition(" since")[0]) or _names.unit_seconds(clock.name)
-    known = source.rate is not None or request.rate is not None
-    head = clock.rows(_HEAD)[:, column].real
-    name = clock.name if clock.width == 1 else f"column {column}"
-    is_stated, epoch = bool(unit or request.time_unit), _epoch(stated)
-    unit = _names.stamp_unit(name, head, unit, request, rate_known=known)
-    are_dates = epoch is not None
-    source = replace(source, is_dated=are_dates)
-    placed = timed(source, TimeStamps(clock.name, stamps, unit, epoch or 0.0, are_dates), request)
-    if source.rate is None or placed.rate is None:
-        return placed
-    # A stated rate is exact. Stamps without a unit may count thousandths of it, or the like.
-    agreed = math.isclose(placed.rate, source.rate, rel_tol=1e-3)
-    if agreed and placed.length != source.length:
-        return placed
-    thousands = math.log(placed.rate / source.rate, 1000)
-    if not agreed and (is_stated or abs(thousands - round(thousands)) > 1e-3):
-        request.notices.append(f"{name!r} gives the rate, and not a stated {source.rate:.9g} Hz")
-        return placed
-    return replace(placed, rate=source.rate, start=placed.start if agreed else source.start)
+    head, name = (
+        clock.rows(_HEAD)[:, column].real,
+        clock.name if clock.width == 1 else f"column {column}",
+    )
+    unit, epoch = _names.stamp_unit(name, head, unit, request, source.rate), since(stated)
+    if epoch is None and " since " in stated:
+        request.guess(f"the date in {stated[:60]!r} is not understood, and is left out", "start")
+    times = TimeStamps(name, stamps, unit, epoch or 0.0, are_dates=epoch is not None)
+    return timed(replace(source, is_dated=epoch is not None), times, request)

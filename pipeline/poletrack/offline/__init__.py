@@ -1,6 +1,7 @@
 """Recordings through the stages of the live pipeline, on one core, on several, or on a cluster."""
 
 from poletrack.offline._driver import Sink, run
+from poletrack.offline._labels import SELECTION, Selections
 from poletrack.offline._planning import plain_plans, plan_recordings
 from poletrack.offline._pools import Pool, open_pool
 from poletrack.offline._shares import suits_shares

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from poletrack.core import MAX_WINDOW, MIN_WINDOW, SettingsError
-from poletrack.core.settings import AUTO, MAX_LOOKAHEAD, Analysis, Plan, most_samples
+from poletrack.core.settings import AUTO, MAX_LOOKAHEAD, Analysis, Config, Plan, most_samples
 from poletrack.files import Recording
 from poletrack.offline._auto import EXCERPT, MOST_EXCERPTS, SURVEYED_CHANNELS, Choice, choose_window
 from poletrack.offline._steps import Plans
@@ -46,7 +46,8 @@ def plan_recordings(
 ) -> Plans:
     """Plan every channel, refuse what is too short, and `note` where a window suits badly."""
     plans = dict(plain_plans(recordings, settings, note))
-    for hint in _idle_settings([plan for each in plans.values() for plan in each]):
+    every = [plan for each in plans.values() for plan in each]
+    for hint in (*_idle_tables(settings, every), *_idle_settings(every)):
         note(hint)
     analyses = {one: {plan.analysis for plan in plans[one]} for one in recordings if may_widen}
     free = [one for one, each in analyses.items() if len(each) == 1 and _needs_advice(each.pop())]
@@ -74,6 +75,20 @@ def plan_recordings(
 def _needs_advice(analysis: Analysis) -> bool:
     """Say whether the window matters, and could be too short or too long for the signal."""
     return not (analysis.ambient or (analysis.watches_fronts and not analysis.baseline))
+
+
+def _idle_tables(settings: Analysis, plans: Sequence[Plan]) -> Iterator[str]:
+    """Yield a hint for each [[streams]] that no stream gets its settings from."""
+    globs = [glob for glob, _ in settings.analyses[:-1]] if isinstance(settings, Config) else []
+    names = [plan.stream.name for plan in plans]
+    used = {next((x for x in globs if fnmatch.fnmatchcase(name, x)), None) for name in names}
+    for glob in (glob for glob in globs if glob not in used):
+        near = [name for name in names if fnmatch.fnmatchcase(name.lower(), f"{glob.lower()}*")]
+        if any(fnmatch.fnmatchcase(name, glob) for name in near):
+            yield f"the [[streams]] table for {glob!r} is not used, as an earlier one matches first"
+        else:
+            cure = f"their names are like {(near or names)[0]!r}"
+            yield f"the [[streams]] table for {glob!r} matches no stream: {cure}"
 
 
 def _idle_settings(plans: Sequence[Plan]) -> Iterator[str]:

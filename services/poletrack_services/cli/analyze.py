@@ -11,6 +11,7 @@ from poletrack_services.cli.console import announcing_compilation, note, say
 from poletrack_services.cli.display import progress_bar, screen, show_table
 from poletrack_services.cli.options import (
     AnalysisOptions,
+    Dates,
     EventsFile,
     InputOptions,
     OutputFile,
@@ -36,6 +37,13 @@ def analyze(
         Path | None, Option(metavar="FILE", help="Write a line for each track here.")
     ] = None,
     shapes: ShapesFile = None,
+    labels: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE", help="Write the tracks and bursts here, as a Raven selection table."
+        ),
+    ] = None,
+    dates: Dates = False,
     workers: Annotated[
         int | None, Option(metavar="N", help="Work on this many cores. [default: 1]")
     ] = None,
@@ -51,16 +59,19 @@ def analyze(
     from poletrack.files import open_table
 
     config = analysis.load(workers=workers, scheduler=scheduler)
-    check_outputs(files, output, plot, events, tracks, shapes)
+    check_outputs(files, output, plot, events, tracks, shapes, labels)
     outputs.check_shapes(shapes, "joint" in config.in_use)
     if ("baseline" in config.in_use or config.shift.least_damping_ratio) and not events:
         note("a baseline or a limit serves only to find shifts; add `events=FILE` to get them")
-    terminal = None if str(tracks) == "-" else screen(output)
+    is_piped = "-" in (str(tracks), str(labels))
+    terminal = None if is_piped else screen(output)
     with ExitStack() as stack:
         enter = stack.enter_context
         recordings = enter(source.open(files))
         planned = offline.plan_recordings(recordings, config, note, may_widen=not events)
         plans = [plan for each in planned.values() for plan in each]
+        if dates:
+            outputs.check_dates(plans)
         wanted = events is not None
         pool = enter(open_pool(config, planned, together=wanted))
         summaries = offline.Summaries(plans)
@@ -68,19 +79,21 @@ def analyze(
         if plot:
             sinks.append(enter(outputs.picture(plot, plans)))
         if events:
-            sinks.append(enter(outputs.events(events)))
+            sinks.append(enter(outputs.events(events, dates=dates)))
         if shapes:
-            sinks.append(enter(outputs.shapes(shapes)))
+            sinks.append(enter(outputs.shapes(shapes, dates=dates)))
+        if labels:
+            sinks.append(enter(outputs.labels(labels, planned)))
         if tracks:
-            tracks_file = enter(open_table(tracks, summaries.table().dtype))
-        if output or not (terminal or str(tracks) == "-"):
-            sinks.append(enter(outputs.rows(output)))
+            tracks_file = enter(open_table(tracks, summaries.table().dtype, dates=dates))
+        if output or not (terminal or is_piped):
+            sinks.append(enter(outputs.rows(output, dates=dates)))
         with announcing_compilation(), progress_bar() as progress:
             tally = offline.run(
                 planned,
                 pool,
                 sinks,
-                events=wanted,
+                events=wanted or labels is not None,
                 together=wanted,
                 spectrograms=bool(plot),
                 progress=progress,

@@ -34,6 +34,9 @@ EventsFile = Annotated[
         "--events", metavar="FILE", help="Write the events here: bursts, shifts, leaks and more."
     ),
 ]
+Dates = Annotated[
+    bool, Option("--dates", help="Write times as dates in UTC: ISO 8601, or Parquet's time stamps.")
+]
 PlotFile = Annotated[
     Path | None, Option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
 ]
@@ -78,8 +81,8 @@ class InputOptions:
         Option(metavar="NAME_OR_INDEX", help="Use this channel or variable. Repeatable."),
     ] = None
     span: Annotated[
-        tuple[float, float] | None,
-        Option(metavar="FROM TO", help="Use only the samples between these times, in seconds."),
+        tuple[str, str] | None,
+        Option(metavar="FROM TO", help="Use only the samples between these seconds or dates."),
     ] = None
     iq: Annotated[
         bool | None,
@@ -103,6 +106,21 @@ class InputOptions:
     ] = None
     date_order: Annotated[
         str | None, Option(metavar="ORDER", help="Text: dmy, mdy or ymd, where 1/2/03 is unclear.")
+    ] = None
+    time_axis: Annotated[
+        int | None,
+        Option(metavar="AXIS", help="0 if each row is one moment, or 1 if each is one channel."),
+    ] = None
+    time_zone: Annotated[
+        str | None,
+        Option(metavar="ZONE", help="The zone of dates that have none: Europe/Berlin, -07:00."),
+    ] = None
+    start: Annotated[
+        str | None,
+        Option(metavar="TIME", help="The time of the first sample, in seconds or as a date."),
+    ] = None
+    encoding: Annotated[
+        str | None, Option(metavar="NAME", help="Text: its code page, such as cp1251.")
     ] = None
 
     def open(

@@ -11,13 +11,13 @@ from poletrack_services.cli.console import note
 
 if TYPE_CHECKING:
     from poletrack.core.settings import Plan
-    from poletrack.offline import PlannedStep, Sink
+    from poletrack.offline import PlannedStep, Plans, Sink
 
 _Item = TypeVar("_Item")
 
 
 @contextmanager
-def rows(path: Path | None) -> Iterator["Sink"]:
+def rows(path: Path | None, *, dates: bool = False) -> Iterator["Sink"]:
     from poletrack.files import open_table
     from poletrack.stream import Found
 
@@ -26,12 +26,12 @@ def rows(path: Path | None) -> Iterator["Sink"]:
         if isinstance(item, Found) and len(item.rows):
             table.write(with_stream(plan.stream.name, item.rows))
 
-    with open_table(path, ROW) as table:
+    with open_table(path, ROW, dates=dates) as table:
         yield take
 
 
 @contextmanager
-def events(path: Path) -> Iterator["Sink"]:
+def events(path: Path, *, dates: bool = False) -> Iterator["Sink"]:
     from poletrack.core.tables import EVENT
     from poletrack.files import open_table
     from poletrack.offline import Detected
@@ -40,12 +40,12 @@ def events(path: Path) -> Iterator["Sink"]:
         if isinstance(item := step[1], Detected):
             table.write(item.table)
 
-    with open_table(path, EVENT) as table:
+    with open_table(path, EVENT, dates=dates) as table:
         yield take
 
 
 @contextmanager
-def shapes(path: Path) -> Iterator["Sink"]:
+def shapes(path: Path, *, dates: bool = False) -> Iterator["Sink"]:
     from poletrack.files import open_table
     from poletrack.stream import Found
 
@@ -57,8 +57,26 @@ def shapes(path: Path) -> Iterator["Sink"]:
             named = with_stream(plan.stream.name, item.rows)
             table.write(shape_table(named, item.shapes, plan.stream.channels))
 
-    with open_table(path, SHAPE) as table:
+    with open_table(path, SHAPE, dates=dates) as table:
         yield take
+
+
+@contextmanager
+def labels(path: Path, plans: "Plans") -> Iterator["Sink"]:
+    from poletrack.files import open_table
+    from poletrack.offline import SELECTION, Selections
+
+    with open_table(path, SELECTION, suffix=".tsv") as table:
+        yield (selections := Selections(plans)).add
+        table.write(selections.table())
+
+
+def check_dates(plans: Sequence["Plan"]) -> None:
+    if undated := [plan.stream for plan in plans if not plan.stream.is_dated]:
+        raise SettingsError(
+            f"the clock of {undated[0].name!r} has no dates, and starts at {undated[0].start:.15g} "
+            "s: give the date of its first sample as `start='2026-03-01T12:00'`, or drop `dates`"
+        )
 
 
 def check_shapes(path: Path | None, is_joint: bool) -> None:

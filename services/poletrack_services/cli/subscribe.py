@@ -11,7 +11,7 @@ from poletrack import ServiceError
 from poletrack.core import DEFAULT_PUBLISH
 from poletrack_services.cli.connecting import Key, OnlyStream, PublishAddress, Replay, ServerKey
 from poletrack_services.cli.console import say
-from poletrack_services.cli.options import EventsFile, OutputFile, ShapesFile, check_outputs
+from poletrack_services.cli.options import Dates, EventsFile, OutputFile, ShapesFile, check_outputs
 
 if TYPE_CHECKING:
     from poletrack.client import Subscriber
@@ -29,6 +29,7 @@ def subscribe(
     output: OutputFile = None,
     events: EventsFile = None,
     shapes: ShapesFile = None,
+    dates: Dates = False,
     key: Key = None,
     server_key: ServerKey = None,
 ) -> None:
@@ -40,31 +41,32 @@ def subscribe(
     import numpy as np
 
     from poletrack.client import Subscriber
-    from poletrack.core.tables import EVENT, ROW, SHAPE, as_event, shape_table
+    from poletrack.core.tables import EVENT, ROW, SHAPE, as_event, check_dated, shape_table
     from poletrack.files import open_table
 
     check_outputs([], output, events, shapes)
     broken: set[str] = set()
+    checked = check_dated if dates else lambda table: table
     with ExitStack() as stack, suppress(KeyboardInterrupt):
         subscriber = stack.enter_context(
             Subscriber(address, stream, replay, until_end=until_end, key=key, server_key=server_key)
         )
-        tracks = stack.enter_context(open_table(output, ROW))
+        tracks = stack.enter_context(open_table(output, ROW, dates=dates))
         if events is not None:
-            happenings = stack.enter_context(open_table(events, EVENT, is_live=True))
+            happenings = stack.enter_context(open_table(events, EVENT, is_live=True, dates=dates))
         if shapes is not None:
-            shapes_file = stack.enter_context(open_table(shapes, SHAPE))
+            shapes_file = stack.enter_context(open_table(shapes, SHAPE, dates=dates))
         for message in _messages(subscriber, address, stream):
             match message["type"]:
                 case "tracks":
-                    tracks.write(message["rows"])
+                    tracks.write(checked(message["rows"]))
                     if shapes is not None and "shapes" in message:
                         shapes_file.write(
                             shape_table(message["rows"], message["shapes"], message["channels"])
                         )
                 case "event":
                     if events is not None:
-                        happenings.write(np.array([as_event(message)], EVENT))
+                        happenings.write(checked(np.array([as_event(message)], EVENT)))
                     if message["kind"] != "burst":
                         say(_alarm(message))
                 case "gap" if "channel" in message:

@@ -11,4 +11,5 @@ from poletrack.core.tables._columns import (
     stacked,
     with_stream,
 )
+from poletrack.core.tables._dates import TIME_COLUMNS, check_dated, dated_columns, with_dates
 from poletrack.core.tables._events import EVENT, KINDS, Event, as_event, in_words, streams_of

@@ -1,13 +1,18 @@
 """Which of a table's columns are samples, and what they are called."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
+
+import numpy as np
 
 from poletrack.core import InputError
 from poletrack.files._columns import series, timing
+from poletrack.files._columns.calendar import with_one_date
 from poletrack.files._columns.table import Column, Holds, Table
+from poletrack.files._dates import zone_in
 from poletrack.files._grid import TimeStamps, timed
 from poletrack.files._source import Request, Source, listing
 from poletrack.files._traces import side_by_side
@@ -24,13 +29,14 @@ class Channels(NamedTuple):
 
 
 def as_source(table: Table, request: Request) -> Channels:
+    table = with_one_date(table, request)
     columns = table.columns
     values = [n for n, one in enumerate(columns) if one.holds is not Holds.LABELS]
     filled = [n for n in values if table.spool.has_values[n]]
     if table.spool.length * len(filled) < 2:
         raise InputError("it holds no rows of numbers")
     clock = timing.clock_columns(table, filled, request)
-    key = series.series_key(table, clock)
+    key = [] if request.time_axis == 0 else series.series_key(table, clock)
     for n, column in enumerate(columns):
         if column.holds is Holds.LABELS and n not in key:
             title = column.name or column.position
@@ -43,7 +49,7 @@ def as_source(table: Table, request: Request) -> Channels:
         return _channels(table, filled, clock, request)
 
     titles = " and ".join(repr(columns[n].title) for n in key)
-    request.notices.append(f"its rows are sorted into channels by {titles}")
+    request.guess(f"its rows are sorted into channels by {titles}", "time_axis=0")
     traces: list[Source] = []
     parts = series.split(table, key, request)
     if strays := [name for name, part in parts.items() if part.spool.length < _FEWEST_ROWS]:
@@ -67,9 +73,15 @@ def _channels(
     table: Table, filled: Sequence[int], clock: Sequence[int], request: Request
 ) -> Channels:
     columns = table.columns
+    nested = [n for n in filled if timing.counts_in_steps(columns[n], table.top[:, n])]
     counters = [n for n in filled if timing.counts_rows(columns[n], table.top[:, n])]
+    counters = [n for n in counters if n not in nested]
     spare = timing.spare_clocks(table, filled, clock)
-    unwanted = {n for n in (*counters, *spare) if not timing.is_asked_for(columns[n], request)}
+    unwanted = {
+        n for n in (*counters, *nested, *spare) if not timing.is_asked_for(columns[n], request)
+    }
+    if titles := listing(columns[n].title for n in nested if n in unwanted and n not in clock):
+        request.guess(f"columns that only count are left out: {titles}", "channel")
     channels = [n for n in filled if n not in unwanted and n not in clock]
     if channels and len(clock) == 1:
         apart = timing.on_other_clocks(table, clock[0], spare, channels, request)
@@ -79,7 +91,7 @@ def _channels(
     if not channels:
         raise InputError("it has a column of time or of row numbers, but none of samples")
     if titles := listing(columns[n].title for n in spare if n in unwanted and clock):
-        request.notices.append(f"further columns of time are left out: {titles}")
+        request.guess(f"further columns of time are left out: {titles}", "time_column")
 
     groups: dict[str, list[int]] = {}
     for index, n in enumerate(channels):
@@ -100,8 +112,22 @@ def _channels(
     origin = sum(columns[n].origin for n in clock)
     has_date = bool(unit) and any(columns[n].holds in (Holds.DAYS, Holds.DATES) for n in clock)
     name = columns[stamped[0]].name
-    stamps = TimeStamps(name, lambda: table.stamps(stamped), unit, origin, has_date)
+    zone = None
+    if not any(columns[n].has_zone for n in clock):
+        zone = zone_in(f"{columns[n].name} {columns[n].unit}" for n in clock) or table.zone
+    blocks = partial(table.stamps, stamped)
+    if any(column.holds is Holds.LABELS for column in columns):
+        blocks = partial(_stamps_of_samples, table, stamped, channels)
+    stamps = TimeStamps(name, blocks, unit, origin, has_date, zone)
     return Channels(timed(source, stamps, request), bool(clock), bool(counters))
+
+
+def _stamps_of_samples(
+    table: Table, clock: Sequence[int], channels: Sequence[int]
+) -> Iterator[np.ndarray]:
+    """Yield the stamps, less those of rows without a sample. Loggers put remarks in such rows."""
+    for times, values in zip(table.stamps(clock), table.spool.blocks(channels), strict=True):
+        yield np.where(np.isfinite(values).any(axis=1), times, np.nan)
 
 
 def _of_series(name: str, source: Source) -> Source:

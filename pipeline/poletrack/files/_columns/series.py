@@ -47,6 +47,8 @@ def series_key(table: Table, clock: Sequence[int]) -> list[int]:
     every = sorted({*texts, *numbers, *tags} - {*counts})
     named = [n for n in texts if _names_series(columns[n].name)]
     keys = [key for key in (named, *([n] for n in every), texts, every, counts) if key]
+    if every and any(column.name == "_field" for column in columns):  # InfluxDB's tags all count.
+        return every
     for column in columns:
         if len(column.labels) > MOST_LABELS and _names_series(column.name):
             raise _too_many()

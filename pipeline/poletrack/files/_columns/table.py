@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from poletrack.files._arrow import pa
+from poletrack.files._dates import DAY
 from poletrack.files._spool import CellSpool
 
-DAY = 86_400
 MOST_LABELS = 1024
 
 _TOP_ROWS = 16_384
@@ -39,6 +39,8 @@ class Column:
     holds: Holds
     origin: int = 0
     """The Unix time from which dates are counted."""
+    has_zone: bool = False
+    """Whether its dates carry their time zone, and so are in UTC by now."""
     labels: dict[str, int] = field(default_factory=dict)
     """The number of each that has been seen, up to one more than `MOST_LABELS`."""
 
@@ -69,7 +71,8 @@ class Table:
     rate: float | None = None
     start: float = 0.0
     time_unit: float | None = None
-    """Those three are what the file states beside the table."""
+    zone: str = ""
+    """Those four are what the file states beside the table."""
 
     @cached_property
     def top(self) -> np.ndarray:

@@ -51,8 +51,8 @@ def clock_columns(table: Table, filled: Sequence[int], request: Request) -> list
     guesses += [first] * bool(first == filled[0] or (values.real % 1 > 0).any())
     for n in guesses:
         if not is_asked_for(columns[n], request) and looks_like_clock(top[:, n], strictly=True):
-            request.notices.append(
-                f"{columns[n].title!r} rises steadily, so it is not a channel (see `time_column`)"
+            request.guess(
+                f"{columns[n].title!r} rises steadily, so it is not a channel", "time_column"
             )
             return [n]
     return []
@@ -121,6 +121,22 @@ def counts_rows(column: Column, values: np.ndarray) -> bool:
     return bool(len(steps) > 1 and (steps % 1 == 0).all() and np.mean(steps == 1) > 0.9)
 
 
+def counts_in_steps(column: Column, values: np.ndarray) -> bool:
+    """Say whether it is one of two nested counters, such as a frame and a sub-frame.
+
+    The outer one rises by one, and the inner one starts again, both after a fixed number of rows.
+    """
+    if len(column.name) < 2 or not _names.names_index(column.name):
+        return False
+    steps = np.diff(values.real)
+    usual = np.median(steps) if len(steps) else math.nan
+    turns = np.flatnonzero(steps != usual)
+    is_turning = (
+        (steps[turns] == 1).all() if usual == 0 else usual == 1 and (steps[turns] < 0).all()
+    )
+    return bool(is_turning and len(turns) and len(set(np.diff(turns))) <= 1)
+
+
 def unit_of(table: Table, clock: Sequence[int], request: Request) -> float | None:
     """The seconds that the clock counts, or None if it only counts."""
     column, values = table.columns[clock[0]], table.top[:, clock[0]].real
@@ -138,13 +154,7 @@ def unit_of(table: Table, clock: Sequence[int], request: Request) -> float | Non
             f"{column.title!r} is in {column.unit!r}, which is not a known unit of time; "
             "give `rate=HZ`, or `time_unit` (ns, us, ms, s, min, h or d)"
         )
-    # A stated rate settles what a bare number counts.
-    if table.rate and not (stated or request.time_unit):
-        steps = np.diff(values[np.isfinite(values)])
-        step = np.median(steps) if len(steps) else 0
-        units = _names.TIME_UNITS.values()
-        return next((unit for unit in units if abs(step * unit * table.rate - 1) < 0.2), None)
-    return _names.stamp_unit(column.title, values, stated, request, rate_known=known)
+    return _names.stamp_unit(column.title, values, stated, request, table.rate)
 
 
 def on_other_clocks(

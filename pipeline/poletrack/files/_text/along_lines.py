@@ -9,7 +9,7 @@ from poletrack.core import InputError
 from poletrack.files._arrow import pa
 from poletrack.files._columns import Holds, Table
 from poletrack.files._numpy import set_aside
-from poletrack.files._source import Request, Source
+from poletrack.files._source import Request, Source, check_expansion
 from poletrack.files._text import facts
 from poletrack.files._text.layout import Layout
 from poletrack.files._text.splitting import is_comment, split_lines
@@ -39,19 +39,21 @@ def channel_on_each_line(
                     "not a number like the others; correct it, or leave the cell empty for a gap"
                 )
             rows.append(values)
+    check_expansion(8 * len(rows) * max(map(len, rows)), sum(map(len, lines)))
     matrix: np.ndarray = np.full((len(rows), max(map(len, rows))), np.nan, layout.dtype)
     for row, values in zip(matrix, rows, strict=True):
         row[: len(values)] = values
-    request.notices.append("each line is taken for one channel")
+    if request.time_axis is None:
+        request.guess("each line is taken for one channel", "time_axis=0")
     (variable,) = set_aside("", matrix, request)
     stated = {"rate": rate, "start": start} if rate else {}
-    return choose([replace(variable, attributes=stated)], request)
+    return choose([replace(variable, attributes=stated, stated_axis=1)], request)
 
 
 def is_wrapped(table: Table, layout: Layout, request: Request) -> bool:
     """Whether the columns are one channel, by the count of samples above them or by their steps."""
     width, rows = len(table.columns), table.spool.length
-    if width == 1 or layout.has_titles or request.time_column:
+    if width == 1 or layout.has_titles or request.time_column or request.time_axis == 0:
         return False
     if any(column.holds is not Holds.NUMBERS for column in table.columns):
         return False
@@ -77,10 +79,8 @@ def unwrapped(table: Table, request: Request) -> Source:
     for block in spool.blocks(columns):
         last = block[-1]
     length = (spool.length - 1) * spool.width + len(np.trim_zeros(np.isfinite(last), "b"))
-    request.notices.append(
-        f"its {spool.width} columns are taken for one channel that runs along the lines "
-        "(see `time_column='none'`)"
-    )
+    assumption = f"its {spool.width} columns are taken for one channel that runs along the lines"
+    request.guess(assumption, "time_axis=0")
 
     def blocks(_: Sequence[int]) -> Iterator[np.ndarray]:
         left = length

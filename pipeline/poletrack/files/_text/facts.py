@@ -7,6 +7,9 @@ from contextlib import suppress
 
 from poletrack.core import unix_time
 from poletrack.files import _names
+from poletrack.files._dates import zone_in
+from poletrack.files._source import Request
+from poletrack.files._statements import Fact, settled_rate
 from poletrack.files._text import cells
 from poletrack.files._text.layout import Layout
 from poletrack.files._text.parsers import Numbers
@@ -20,25 +23,43 @@ _COUNT = re.compile(
     r"(?i)\b(\d{1,12}) (?:\w+ )?(?:samples|points|pts|values)\b(?! ?(?:/|per|a ))"
     r"|\b(?:samples|points|npts|values)[ :=\t]+(\d{1,12})\b"
 )
+_ABOUT_ZONE = re.compile(r"(?i)zone|\btz\b|\b(times?|dates?|timestamps?) (are |is )?in\b")
 _KNET_DURATION = "^duration time"
 _SEISMIC_DATE = re.compile(r"^TIMESERIES .* (\d{4}-\d\d-\d\dT[\d:.]+)")
 _TIME_UNIT = re.compile(r"(?i)\b(?:time|horizontal|x)[ _]?units?\W+(\w+)|\btime (?:in |[(\[])(\w+)")
 
 
-def stated_rate(layout: Layout) -> tuple[float, str] | None:
-    """The rate, and the line that gives it. A step wins, for scopes also list their ADC's rate."""
+def stated_rate(layout: Layout, request: Request) -> tuple[float, str] | None:
+    """Return the rate and the line that gives it, and note any other line that disagrees.
+
+    A step wins over a rate, because oscilloscopes also list the rate of their converter.
+    """
+    found = [Fact(rank, line, rate) for rank, (rate, line) in enumerate(_rates(layout))]
+    settled_rate(found, request)
+    return (found[0].value, found[0].name) if found else None
+
+
+def _rates(layout: Layout) -> Iterator[tuple[float, str]]:
     for step, unit, line in _values(layout, _names.STEP_NAME):
         # A bare whole number is as likely to be milliseconds.
         seconds = _names.unit_seconds(unit) if unit else (None if step.is_integer() else 1.0)
         if seconds and step * seconds > 0:
-            return float(f"{1 / (step * seconds):.14g}"), line
+            yield float(f"{1 / (step * seconds):.14g}"), line
     for rate, unit, line in _values(layout, _names.RATE_NAME):
         if rate > 0 and (match := _HERTZ.fullmatch(unit)):
-            return rate * _PREFIXES[match[1] or ""], line
+            yield rate * _PREFIXES[match[1] or ""], line
     for line in layout.facts:
         if match := _PER_SECOND.search(line[:500]):
-            return float(match[1]), line.strip()
-    return None
+            yield float(match[1]), line.strip()
+
+
+def stated_zone(layout: Layout) -> str:
+    """Return the zone that a line about the time zone, or about the times, names."""
+    return zone_in(line for line in _lines(layout) if _ABOUT_ZONE.search(line))
+
+
+def mentions_iq(layout: Layout) -> bool:
+    return any(re.search(r"(?<![A-Za-z])I/?Q(?![a-z])", line) for line in _lines(layout))
 
 
 def stated_start(layout: Layout) -> float:
@@ -58,7 +79,9 @@ def stated_date(layout: Layout) -> float | None:
 
 def stated_count(layout: Layout) -> tuple[int, bool]:
     """The number of samples or 0, and whether the format is one that wraps them."""
-    if (duration := next(_values(layout, _KNET_DURATION), None)) and (rate := stated_rate(layout)):
+    if (duration := next(_values(layout, _KNET_DURATION), None)) and (
+        rate := next(_rates(layout), None)
+    ):
         return round(duration[0] * rate[0]), any("Station Code" in line for line in layout.facts)
     for pattern in (_RECORD, _COUNT):
         for line in _lines(layout):

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from poletrack.core import InputError
 from poletrack.files import _names
@@ -13,6 +14,7 @@ from poletrack.files._source import Request, check_width
 from poletrack.files._text import cells
 from poletrack.files._text.cells import VALUES, Kind, kind_of
 from poletrack.files._text.header import Repeats, first_data_line
+from poletrack.files._text.lines import read_blocks
 from poletrack.files._text.parsers import Moments, Numbers
 from poletrack.files._text.splitting import SPACES, find_delimiter, is_comment, split
 from poletrack.files._text.titles import Header, read_header
@@ -50,6 +52,8 @@ class Layout:
     parsers: Sequence[Parser]
     spacing: int
     """The blank lines that come after every row, as in a double-spaced file."""
+    unseen: Sequence[int]
+    """The columns that were empty in the first lines. They may yet turn out to be text."""
     is_sideways: bool
     """Whether each line is a channel. The columns are then only the first few."""
 
@@ -78,6 +82,7 @@ def find_layout(head: Sequence[str], titles: Sequence[str] | None, request: Requ
     is_sideways = (
         usual > long and sum(_count(line, delimiter) > long for line in head) < _FEWEST_ROWS
     )
+    is_sideways = is_sideways if request.time_axis is None else request.time_axis == 1
     if is_sideways:
         head, sample = ([_cropped(line, delimiter) for line in x] for x in (head, sample))
     else:
@@ -129,6 +134,11 @@ def find_layout(head: Sequence[str], titles: Sequence[str] | None, request: Requ
         columns=columns,
         parsers=parsers,
         spacing=_spacing(rows[first:]),
+        unseen=[
+            n
+            for n, one in enumerate(columns)
+            if one.position not in filled and not any(values[one.position])
+        ],
         is_sideways=is_sideways,
     )
 
@@ -153,8 +163,11 @@ def _read_as(
             parsers.append(numbers := Numbers.like(numeric[position], marks[position]))
             columns.append(Column(position, name, numbers.unit or unit, numbers.holds))
         elif kind is Kind.MOMENT:
-            parsers.append(moments := Moments(values[position], request.date_order))
-            columns.append(Column(position, name, unit, moments.holds, moments.origin))
+            moments = Moments(values[position], request, partial(read_blocks, request))
+            parsers.append(moments)
+            columns.append(
+                Column(position, name, unit, moments.holds, moments.origin, moments.has_zone)
+            )
         elif kind is Kind.TEXT and position <= texts[:_MOST_TEXT_COLUMNS][-1]:
             parsers.append(None)
             columns.append(Column(position, header.names.get(position, ""), "", Holds.LABELS))

@@ -12,7 +12,7 @@ from typing import IO, cast
 import numpy as np
 
 from poletrack.core import InputError
-from poletrack.files._source import check_expansion
+from poletrack.files._source import Request, check_expansion
 
 _SNIFFED = 2**16
 _BLOCK_BYTES = 2**22
@@ -24,6 +24,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_USUAL_PAGE = "cp1252"
+_OTHER_PAGES = ("cp1251", "cp1250", "cp1253", "cp1254", "gbk", "cp932", "cp949", "big5", "cp866")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 _MOST_BREAKS = 16
@@ -34,14 +36,14 @@ _RECORD = re.compile(rf'(?m)^(?:[^"\n]++|{_QUOTED})++$')
 def is_text(path: Path) -> bool:
     with _opened(path) as file:
         head = file.read(_SNIFFED)
-    text = head.decode(encoding_of(head), errors="replace").rstrip("\0")
+    text = head.decode(_evident_encoding(head) or _USUAL_PAGE, errors="replace").rstrip("\0")
     return bool(text) and len(_CONTROL.findall(text)) <= len(text) // 1000 + (len(text) > 200)
 
 
-def read_blocks(path: Path) -> Iterator[str]:
+def read_blocks(request: Request) -> Iterator[str]:
     """All end in a newline, except a last one that has none in the file."""
-    with _opened(path) as raw:
-        encoding = encoding_of(raw.read(_SNIFFED))
+    with _opened(path := request.path) as raw:
+        encoding = chosen_encoding(raw.read(_SNIFFED), request)
         while isinstance(raw, gzip.GzipFile) and raw.read(_BLOCK_BYTES):
             check_expansion(raw.tell(), path.stat().st_size)
         raw.seek(0)
@@ -60,8 +62,28 @@ def read_blocks(path: Path) -> Iterator[str]:
             yield _unbroken(held)
 
 
-def encoding_of(head: bytes) -> str:
-    """Digits are the same in every legacy code page, so a wrong one can only garble a name."""
+def chosen_encoding(head: bytes, request: Request) -> str:
+    """Return the encoding of a text that begins with `head`.
+
+    Digits are the same in every legacy code page, so a wrong one can only garble a name. If the
+    user names a channel, the code page in which that name appears is the right one.
+    """
+    if encoding := request.encoding or _evident_encoding(head):
+        return "utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding
+    names = [name for name in (*request.channels, request.time_column or "") if not name.isascii()]
+    for page in (_USUAL_PAGE, *_OTHER_PAGES) if names else ():
+        if all(name in head.decode(page, errors="replace") for name in names):
+            return page
+    text = head.decode(_USUAL_PAGE, errors="replace")
+    if word := re.search(r"\w*[^\0-\x7f°µ²³±]\w*", text):  # Those signs are in most code pages.
+        request.guess(
+            f"it is not Unicode, and {word[0][:20]!r} is read as {_USUAL_PAGE}", "encoding"
+        )
+    return _USUAL_PAGE
+
+
+def _evident_encoding(head: bytes) -> str | None:
+    """Return the form of Unicode that the bytes are in, if they are in one."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -71,7 +93,7 @@ def encoding_of(head: bytes) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
-        return "cp1252"
+        return None
     return "utf-8"
 
 

@@ -3,20 +3,19 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from poletrack.core import InputError
 from poletrack.files._arrow import flags, floats, pa, pc
 from poletrack.files._columns import Holds
+from poletrack.files._source import Request
 from poletrack.files._text import cells
+from poletrack.files._text.date_order import find_order, midnight
 
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?(Z|[-+]\d\d:?\d\d)?")
 _MOMENT = (
     r"^(?P<date>\d{1,4}[-/. ](?:\d{1,2}|[A-Za-z]{3})[-/. ](?:\d{4}|\d{1,2}))?(?:(?:^|T|_|,? +)"
@@ -92,15 +91,21 @@ class Numbers:
 
 
 class Moments:
-    """Dates, in seconds from `origin`, or readings of a clock. A date without a zone is in UTC."""
+    """Dates, in seconds from `origin`, or readings of a clock. One with a zone is put in UTC."""
 
-    def __init__(self, sample: Sequence[str], order: str | None) -> None:
+    def __init__(
+        self,
+        sample: Sequence[str],
+        request: Request,
+        whole_text: Callable[[], Iterable[str]] = tuple,
+    ) -> None:
         matches = [match for cell in sample if cell and (match := cells.MOMENT.fullmatch(cell))]
-        dates = [match for match in matches if match[1]]
+        dates = [match[0][: match.end(4)] for match in matches if match[1]]
         has_clock = any(match[5] for match in matches)
         self.holds = Holds.CLOCK if not dates else Holds.DATES if has_clock else Holds.DAYS
-        self._order = order or _date_order(dates)
-        days = (self._midnight(date[0][: date.end(4)]) for date in dates)
+        self.has_zone = any(match[10] for match in matches)
+        self._order = find_order(dates, request, whole_text)
+        days = map(self._midnight, dates)
         self.origin = int(next((day for day in days if not math.isnan(day)), 0))
         iso = matches and _ISO.fullmatch(matches[0][0]) and 0 <= self.origin < 9e9
         self.arrow_type = pa.timestamp("ns", "UTC" if matches[0][10] else None) if iso else None
@@ -119,15 +124,7 @@ class Moments:
     def _midnight(self, date: str) -> float:
         if self.holds is Holds.CLOCK or not date:
             return 0.0 if self.holds is Holds.CLOCK and not date else math.nan
-        fields = re.split(r"[-/. ]", date)
-        order = "ymd" if len(fields[0]) == 4 else self._order
-        year, month, day = (fields[order.index(letter)] for letter in "ymd")
-        try:
-            number = int(month) if month.isdecimal() else _MONTHS.index(month.lower()) + 1
-            century = 2000 if len(year) <= 2 else 0
-            return datetime(century + int(year), number, int(day), tzinfo=UTC).timestamp()
-        except ValueError:
-            return math.nan
+        return midnight(date, self._order)
 
 
 def _tidied(texts: pa.Array) -> tuple[pa.Array, np.ndarray]:
@@ -156,15 +153,3 @@ def _clock_seconds(parts: pa.Array) -> np.ndarray:
     zone = np.nan_to_num(3600 * hours + 60 * np.nan_to_num(minutes))
     zone[flags(pc.equal(_field(parts, "sign"), "-"))] *= -1
     return np.nan_to_num(whole) - zone + np.nan_to_num(fraction)
-
-
-def _date_order(dates: Sequence[re.Match[str]]) -> str:
-    unclear = [date for date in dates if len(date[1]) < 4]
-    if not unclear or any(date[2] == "." or date[3].isalpha() for date in unclear):
-        return "dmy"
-    if all(len(date[4]) == 4 for date in unclear):
-        if any(int(date[3]) > 12 for date in unclear):
-            return "mdy"
-        if any(int(date[1]) > 12 for date in unclear):
-            return "dmy"
-    raise InputError(f"the date {unclear[0][0]!r} is ambiguous; give `date_order` dmy, mdy or ymd")

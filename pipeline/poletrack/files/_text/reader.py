@@ -7,7 +7,7 @@ from contextlib import closing
 from dataclasses import replace
 
 from poletrack.core import InputError
-from poletrack.files._columns import Table, as_source
+from poletrack.files._columns import Holds, Table, as_source
 from poletrack.files._source import Request, Source, check_expansion
 from poletrack.files._spool import CellSpool
 from poletrack.files._text import facts
@@ -23,24 +23,33 @@ _LARGEST_HEAD = 2**26
 
 
 def read(request: Request) -> Source:
-    with closing(read_blocks(request.path)) as texts:  # type: ignore[type-var]
+    with closing(read_blocks(request)) as texts:  # type: ignore[type-var]
         head, rest = _head(texts)
         rewrite, titles = find_rewrite(sample_of(head), request.decimal)
         head = [rewrite(line) for line in head]
         layout = find_layout(head, titles, request)
-        stated = facts.stated_rate(layout)
+        stated = facts.stated_rate(layout, request)
         rate, start = stated and stated[0], facts.stated_start(layout)
         body = head[len(layout.above) :]
         if layout.is_sideways:
+            body += (
+                line for text in itertools.chain(rest, texts) for line in rewrite(text).splitlines()
+            )
             source, has_clock = channel_on_each_line(body, layout, rate, start, request), False
         else:
             parser = RowParser(layout)
             blocks = itertools.chain(["".join(body)], map(rewrite, itertools.chain(rest, texts)))
             spool = _spooled(parser, blocks, request)
-            table = Table(layout.columns, spool, rate, start, facts.stated_time_unit(layout))
+            unit, zone = facts.stated_time_unit(layout), facts.stated_zone(layout)
+            table = Table(layout.columns, spool, rate, start, unit, zone)
             source, has_clock = _channels(table, parser, request)
     if stated and source.rate == stated[0] and not (request.rate or has_clock):
-        request.notices.append(f"the rate is {stated[0]:.9g} Hz, from {stated[1][:60]!r}")
+        request.guess(f"the rate is {stated[0]:.9g} Hz, from {stated[1][:60]!r}", "rate")
+    is_real = len(source.labels) == 1 and not source.complex_columns
+    if is_real and facts.mentions_iq(layout):
+        request.guess(
+            "its header speaks of I and Q, but its values are taken as real samples", "iq"
+        )
     if not has_clock and (date := facts.stated_date(layout)):
         source = replace(source, start=date, is_dated=True)
     return source
@@ -92,6 +101,10 @@ def _channels(table: Table, parser: RowParser, request: Request) -> tuple[Source
         return unwrapped(table, request), False
     if parser.short_end:
         raise parser.short_end
+    for n, error in parser.strays.items():
+        if table.spool.has_values[n]:
+            raise error
+        table.columns[n].holds = Holds.LABELS
     source, has_clock, has_counter = as_source(table, request)
     if has_clock or has_counter:
         return source, has_clock

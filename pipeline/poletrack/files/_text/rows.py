@@ -39,6 +39,8 @@ class RowParser:
         """The first of the lines of text with no data after them."""
         self.short_end: InputError | None = None
         """The error for a last row that lacks cells, which only wrapped samples excuse."""
+        self.strays: dict[int, InputError] = {}
+        """The error for the first text in each column that had been empty until then."""
         self._ending: tuple[int, InputError] | None = None  # A line that no row may follow.
         self._blanks = self._empty_rows = 0  # since the last row
         self._line = self._last_row = len(layout.above)
@@ -114,6 +116,7 @@ class RowParser:
             used = np.cumsum(np.append(0, flags(pc.not_equal(pc.ascii_trim(cells, " \t"), ""))))
             is_odd |= used[firsts + counts] > used[firsts + np.minimum(counts, layout.width)]
         numbers = self._line + places + 1
+        self._excuse_strays(rows, is_bad, numbers)
         for k in np.flatnonzero(is_odd | is_bad.any(axis=1)):
             kinds[places[k]] = self._judge(rows[k].as_py(), is_bad[k], int(numbers[k]), is_last[k])
         is_row = kinds[places] == TextLine.ROW
@@ -122,6 +125,16 @@ class RowParser:
         for n in self._alike.get(None, ()):
             values[is_row, n] = layout.columns[n].numbered(cells.take(indices[is_row, n]))
         return values if is_row.all() else values[is_row]
+
+    def _excuse_strays(self, rows: pa.Array, is_bad: np.ndarray, numbers: np.ndarray) -> None:
+        """Text in a column that has been empty is an error only if numbers turn up there too."""
+        unseen = np.array(self.layout.unseen, int)
+        is_else_sound = ~np.delete(is_bad, unseen, axis=1).any(axis=1)
+        for n in unseen[is_bad[is_else_sound][:, unseen].any(axis=0)].tolist():
+            k = int(np.argmax(is_bad[:, n] & is_else_sound))
+            only = np.arange(is_bad.shape[1]) == n
+            self.strays.setdefault(n, self._error(rows[k].as_py(), only, int(numbers[k]), False))
+            is_bad[is_else_sound, n] = False
 
     def _judge(
         self, cells: Sequence[str], is_bad: np.ndarray, number: int, is_last: bool

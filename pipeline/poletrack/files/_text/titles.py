@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from poletrack.core import InputError
 from poletrack.files import _names
+from poletrack.files._dates import zone_in
 from poletrack.files._text.cells import PLAIN, VALUES, Kind, kind_of
 from poletrack.files._text.splitting import SPACES, split, states_record, uncommented
 
@@ -31,8 +32,22 @@ class Header:
 
 
 def read_header(above: Sequence[str], delimiter: str, filled: Sequence[int], width: int) -> Header:
-    lines = [line for line in map(uncommented, above) if re.search(r"\w", line)]
+    # A lone "#" before as many cells as the rows have is the title of a column that counts them.
+    lines = [
+        x if x.startswith("#\t") and x.count("\t") + 1 == width else uncommented(x) for x in above
+    ]
+    lines = [line for line in lines if re.search(r"\w", line)]
     rows = _title_rows(lines, delimiter, filled, width)
+    lacks_names, top = (
+        all(_is_unit_row(x, filled) for x in rows.values()),
+        min(rows, default=len(lines)),
+    )
+    if (
+        lacks_names
+        and top
+        and _tells_apart(row := _cells(lines[top - 1], delimiter, width), filled, width)
+    ):
+        rows[top - 1] = row
     if not rows:
         if lines and delimiter == ",":
             _refuse_double_commas(lines[-1], width)
@@ -63,7 +78,8 @@ def _title_rows(
         row = _cells(lines[number], delimiter, width)
         is_prose = "=" in row or (delimiter == SPACES and len(row) > width)
         is_prose |= states_record(lines[number])
-        if _is_title_row(row, filled, width) and not is_prose:
+        is_over_units = number + 1 in rows and _is_unit_row(rows[number + 1], filled)
+        if _is_title_row(row, filled, width, is_over_units=is_over_units) and not is_prose:
             rows[number] = row
         elif not _describes_each(row, filled):
             near = dict(rows) if near is None else near
@@ -116,13 +132,18 @@ def _cells(line: str, delimiter: str, width: int) -> list[str]:
     return [cell.strip().strip("\ufeff'\"") for cell in row]
 
 
-def _is_title_row(row: Sequence[str], filled: Sequence[int], width: int) -> bool:
-    if len(row) <= filled[-1] or len(row) > width == 1 or re.search(r"[:=]\s*[-+.\d]|:$", row[0]):
+def _is_title_row(row: _Row, filled: Sequence[int], width: int, *, is_over_units: bool) -> bool:
+    if (
+        len(row) <= filled[-1]
+        or len(row) > width == 1
+        or re.search(r"[:=]\s*[-+.\d]|:$", row[0].replace(zone_in(row[:1]), ""))
+    ):
         return False
     if _describes_each(row, filled):
         return False
     titles = [row[position] for position in filled]
-    # Channels may be called 0, 1, 2 or 1, 2, 3; any other number makes the line a fact.
+    # Channels may be called 0, 1, 2 or 1, 2, 3, and over their units also 1, 2, 4. Any other
+    # number makes the line a fact.
     numbers = [
         cell
         for cell in titles
@@ -132,6 +153,8 @@ def _is_title_row(row: Sequence[str], filled: Sequence[int], width: int) -> bool
         all(cell == str(number) for number, cell in zip(itertools.count(base), numbers))
         for base in (0, 1)
     )
+    if is_over_units and all(re.fullmatch(r"\d\d?", cell) for cell in numbers):
+        counted |= all(int(a) < int(b) for a, b in itertools.pairwise(numbers))
     return counted and any(titles) and (len(titles) < 3 or any(titles[1:]))
 
 
@@ -139,6 +162,16 @@ def _describes_each(row: _Row, filled: Sequence[int]) -> bool:
     """Whether it is a row such as ``dt = 5 ms``, repeated for each column."""
     cells = [row[position] for position in filled if position < len(row)]
     return len(cells) == len(filled) > 1 and sum("=" in cell for cell in cells) >= len(cells) / 2
+
+
+def _tells_apart(row: _Row, filled: Sequence[int], width: int) -> bool:
+    """Say whether it is a row such as ``time, x=0.1m, x=0.2m``, with a value for each channel."""
+    if len(row) != width or width < 2:
+        return False
+    titles = [row[position] for position in filled]
+    keys = {title.partition("=")[0] for title in titles if "=" in title}
+    is_keyed = len(keys) == 1 or any(map(_names.is_bare_time, titles))
+    return is_keyed and _describes_each(row, filled) and len(set(titles)) == len(titles)
 
 
 def _units_in(row: _Row, filled: Sequence[int]) -> int:
@@ -150,7 +183,10 @@ def _is_unit_row(row: _Row, filled: Sequence[int]) -> bool:
     known = [bool(_UNIT.fullmatch(unit)) for unit in units]
     if _names.words(units[0])[:1] in (["time"], ["t"], ["timestamp"]):
         return False
-    if len(units) > 1 and units[-1] and units[-1] == units[-2]:
+    named = [unit for unit, is_known in zip(units, known, strict=True) if unit and is_known]
+    if len(set(named)) < len(named) - 1 or (
+        len(units) > 1 and units[-1] and units[-1] == units[-2]
+    ):
         return True  # Names would differ.
     return sum(known) > len(units) / 2 or (known[0] and bool(_names.unit_seconds(units[0])))
 
