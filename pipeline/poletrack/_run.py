@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from poletrack import offline
 from poletrack._result import Result
-from poletrack._tracker import named_stream
+from poletrack._tracker import listing_keywords, named_stream
 from poletrack.core import IncompleteFitWarning, SettingsError, Signal, as_samples
 from poletrack.core.settings import MAX_MISSING, OFTEN_INCOMPLETE, Analysis, load_config
 from poletrack.core.tables import TRACK_ROW, with_stream
@@ -48,10 +48,19 @@ def track(
         Whether to show the share done on standard error. Or a function, which is given the samples
         that are done and all that there are.
     **settings
-        The keys of the config, with a dict for each table: the options of `analyze`, and
-        `joint`, `baseline`, `burst`, `coincidence`, `shift` and `scheduler`. Also
-        the options of `read`, such as `channel` and `span`. Durations and frequencies may be
-        astropy quantities.
+        Any key of the config, with a dict for each table.
+
+        - How to analyse, as for `analyze`: `window`, `hop`, `lookahead`, `band`, `whiten`,
+          `false_alarm`, `max_modes`, `max_missing`, `ambient`, `method`, `min_doublet_distance` and
+          `max_instability`. With `joint`, a recording's channels are fitted together.
+        - Which events to look for: `baseline`, `burst`, `coincidence`, `shift` and `pipe`.
+        - How to read the source, as for `read`: `channel`, `span`, `iq`, `dtype`, `interleaved`,
+          `time_column`, `time_unit`, `time_axis`, `time_zone`, `start`, `decimal`, `date_order`
+          and `encoding`.
+        - `streams` is a list of dicts of settings for the streams that match a glob, and
+          `scheduler` is the address of a Dask cluster.
+
+        Durations and frequencies may be astropy quantities.
 
     Returns
     -------
@@ -86,6 +95,14 @@ def track(
     notes += tally.conclude()
     is_flat = len(plans) == 1 and not _is_collection(source) and np.ndim(source) == 1
     return Result(tally.lengths(), *kept, notes, is_flat)
+
+
+_OTHER_KEYWORDS = [
+    *(x for name, x in inspect.signature(read).parameters.items() if name in _INPUT_OPTIONS),
+    inspect.Parameter("streams", inspect.Parameter.KEYWORD_ONLY, default=()),
+    inspect.Parameter("scheduler", inspect.Parameter.KEYWORD_ONLY, default=None),
+]
+track.__signature__ = listing_keywords(track, _OTHER_KEYWORDS)  # type: ignore[attr-defined]
 
 
 def analyze(

@@ -3,7 +3,7 @@
 import inspect
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
@@ -219,14 +219,19 @@ def named_stream(name: str, rate: float, start: float) -> Stream:
     return Stream(naming.stream, as_rate(rate), naming.start)
 
 
-def _signature() -> inspect.Signature:
-    """List every setting for `help`. `__init__` takes them as one, to see which were given."""
-    *named, rest = list(inspect.signature(Tracker.__init__).parameters.values())[1:]
+def listing_keywords(
+    function: Callable[..., Any], more: Iterable[inspect.Parameter] = ()
+) -> inspect.Signature:
+    """Return a function's signature for `help`, with every setting in the place of its ``**``.
+
+    The function itself takes the settings as one dict, so that it can see which were given.
+    """
+    *named, rest = (x for x in inspect.signature(function).parameters.values() if x.name != "self")
     settings = [
         inspect.Parameter(name, rest.KEYWORD_ONLY, default=field.default)
         for name, field in Analysis.model_fields.items()
     ]
-    return inspect.Signature([*named, *settings, rest.replace(name="unknown")])
+    return inspect.Signature([*named, *settings, *more, rest.replace(name="unknown")])
 
 
-Tracker.__signature__ = _signature()
+Tracker.__signature__ = listing_keywords(Tracker.__init__)

@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import re
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 import poletrack
 from live import Service, tone
 from poletrack.core import DEFAULT_INGEST, DEFAULT_PUBLISH
+from poletrack.core.settings import Analysis
 
 PUBLIC = {name: getattr(m, name) for m in (poletrack, poletrack.pade) for name in m.__all__}
 KINDS_OF_ERROR = poletrack.PoletrackError.__subclasses__()
@@ -42,3 +44,15 @@ def test_example(name, tmp_path, monkeypatch, request):
     failed, attempted = doctest.DocTestRunner().run(example)
     assert failed == 0 < attempted == len(example.examples)
     assert "+SKIP" not in text
+
+
+def test_the_help_of_track_names_every_keyword():
+    keywords = set(inspect.signature(poletrack.track).parameters) - {"unknown"}
+    assert {*Analysis.model_fields, *inspect.signature(poletrack.read).parameters} - {
+        "path"
+    } <= keywords
+    assert [
+        key
+        for key in keywords
+        if not re.search(rf"`{key}`|\n{key}\n", inspect.getdoc(poletrack.track))
+    ] == []

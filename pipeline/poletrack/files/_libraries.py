@@ -1,5 +1,6 @@
 """Using the libraries that read formats for us."""
 
+import gc
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,7 +20,13 @@ def need(module: str, extra: str, name: str) -> Any:
 
 @contextmanager
 def parsing(name: str) -> Iterator[None]:
-    """A library lets through whatever its parser trips on. Blame that on the file."""
+    """A library lets through whatever its parser trips on. Blame that on the file.
+
+    The garbage collector is paused meanwhile. A library makes several objects for each channel, and
+    the collector's passes over them would make the cost grow faster than the number of channels.
+    """
+    was_collecting = gc.isenabled()
+    gc.disable()
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -30,3 +37,6 @@ def parsing(name: str) -> Iterator[None]:
             raise
         cause = str(error).partition("\n")[0][:200] or type(error).__name__
         raise InputError(f"it is not {name}, or is truncated or damaged ({cause})") from None
+    finally:
+        if was_collecting:
+            gc.enable()
