@@ -102,7 +102,7 @@ _OTHER_KEYWORDS = [
     inspect.Parameter("streams", inspect.Parameter.KEYWORD_ONLY, default=()),
     inspect.Parameter("scheduler", inspect.Parameter.KEYWORD_ONLY, default=None),
 ]
-track.__signature__ = listing_keywords(track, _OTHER_KEYWORDS)  # type: ignore[attr-defined]
+track.__signature__ = listing_keywords(track, "settings", _OTHER_KEYWORDS)  # type: ignore[attr-defined]
 
 
 def analyze(

@@ -220,18 +220,19 @@ def named_stream(name: str, rate: float, start: float) -> Stream:
 
 
 def listing_keywords(
-    function: Callable[..., Any], more: Iterable[inspect.Parameter] = ()
+    function: Callable[..., Any], others: str, more: Iterable[inspect.Parameter] = ()
 ) -> inspect.Signature:
     """Return a function's signature for `help`, with every setting in the place of its ``**``.
 
     The function itself takes the settings as one dict, so that it can see which were given.
+    `others` is the name under which any further keyword is shown.
     """
     *named, rest = (x for x in inspect.signature(function).parameters.values() if x.name != "self")
     settings = [
         inspect.Parameter(name, rest.KEYWORD_ONLY, default=field.default)
         for name, field in Analysis.model_fields.items()
     ]
-    return inspect.Signature([*named, *settings, *more, rest.replace(name="unknown")])
+    return inspect.Signature([*named, *settings, *more, rest.replace(name=others)])
 
 
-Tracker.__signature__ = listing_keywords(Tracker.__init__)
+Tracker.__signature__ = listing_keywords(Tracker.__init__, "unknown")

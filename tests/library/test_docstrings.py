@@ -47,7 +47,7 @@ def test_example(name, tmp_path, monkeypatch, request):
 
 
 def test_the_help_of_track_names_every_keyword():
-    keywords = set(inspect.signature(poletrack.track).parameters) - {"unknown"}
+    keywords = set(inspect.signature(poletrack.track).parameters) - {"settings"}
     assert {*Analysis.model_fields, *inspect.signature(poletrack.read).parameters} - {
         "path"
     } <= keywords
