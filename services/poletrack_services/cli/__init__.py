@@ -1,7 +1,7 @@
-"""The command line. Each command is the function of the same name in the module of that name.
+"""The command line. The command NAME is the function NAME in the module NAME of this package.
 
-All those modules are imported to answer ``--help``, so they import anything heavy (numba, scipy,
-matplotlib, h5py) inside the command.
+Every command's module is imported to answer ``--help``. A module therefore imports slow libraries
+(numba, scipy, matplotlib, h5py) inside its command, and not at the top.
 """
 
 import io
@@ -37,16 +37,17 @@ COMMANDS: list[str] = [
     "keys",
 ]
 
-_INTERRUPTED = 130  # What typer turns Ctrl-C into.
+_INTERRUPTED = 130  # The exit status that typer gives to Ctrl-C.
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Return 0 for success, 2 for bad input or usage, and 1 for other failures."""
-    # The matrices are small and the work is spread over workers, which inherit this.
+    # BLAS threads do not help: the matrices are small, and workers already run in parallel.
+    # The workers inherit these variables.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
-        # Piped data is UTF-8 in any locale, as it is in files.
+        # Write UTF-8 to a pipe in every locale, as to a file.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="replace")
     try:
         with as_keyboard_interrupt():
@@ -99,7 +100,12 @@ def _show_version(wanted: bool) -> None:
 def _root(
     version: Annotated[
         bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+        typer.Option(
+            "--version",
+            callback=_show_version,
+            is_eager=True,
+            help="Show the version of poletrack and exit.",
+        ),
     ] = False,
 ) -> None:
-    """Follow the frequency and damping of oscillations, in recordings and in live signals."""
+    """Track the frequency and damping of oscillations, in recordings and in live signals."""

@@ -1,4 +1,4 @@
-"""``poletrack acknowledge``: take down a stream's alarms."""
+"""``poletrack acknowledge``: clear a stream's active alarms."""
 
 from typing import Annotated
 
@@ -10,16 +10,26 @@ from poletrack_services.cli.console import say
 
 
 def acknowledge(
-    stream: Annotated[str, Option(metavar="NAME", help="The stream that is in alarm.")],
+    stream: Annotated[
+        str, Option(metavar="NAME", help="Clear the alarms of the stream with this name.")
+    ],
     address: PublishAddress = DEFAULT_PUBLISH,
     kind: Annotated[
         str | None,
-        Option("--kind", metavar="KIND", help="Only this: shift, leak, silent or coincidence."),
+        Option(
+            "--kind",
+            metavar="KIND",
+            help="Clear only the alarms of this kind: shift, leak, silent or coincidence.",
+        ),
     ] = None,
     key: Key = None,
     server_key: ServerKey = None,
 ) -> None:
-    """Take down a stream's alarms. Each comes again if its cause does."""
+    """Clear a stream's active alarms in a running service.
+
+    The alarms disappear from `poletrack status`, the live page and the metrics, but their events
+    stay in the archive. An alarm is raised again if its cause recurs.
+    """
     from poletrack import client
 
     count = client.acknowledge(address, stream, kind, key=key, server_key=server_key)

@@ -1,4 +1,4 @@
-"""``poletrack analyze``: the tracks and events of recordings."""
+"""``poletrack analyze``: find the tracks and events in recordings."""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -22,11 +22,13 @@ from poletrack_services.cli.options import (
 from poletrack_services.cli.processes import open_pool
 
 _MOST_LISTED = 30
+"""The maximum number of tracks shown at a terminal. The strongest tracks are shown."""
 
 
 def analyze(
     files: Annotated[
-        list[Path], Argument(metavar="FILE", help="Recordings, or - for standard input.")
+        list[Path],
+        Argument(metavar="FILE", help="Analyse these recordings. Give - to read standard input."),
     ],
     source: InputOptions,
     analysis: AnalysisOptions,
@@ -34,26 +36,46 @@ def analyze(
     plot: PlotFile = None,
     events: EventsFile = None,
     tracks: Annotated[
-        Path | None, Option(metavar="FILE", help="Write a line for each track here.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Write a summary table, with one line for each track, to this file.",
+        ),
     ] = None,
     shapes: ShapesFile = None,
     labels: Annotated[
         Path | None,
         Option(
-            metavar="FILE", help="Write the tracks and bursts here, as a Raven selection table."
+            metavar="FILE",
+            help="Write the tracks and bursts to this file as a selection table for Raven, the "
+            "sound analysis program.",
         ),
     ] = None,
     dates: Dates = False,
     workers: Annotated[
-        int | None, Option(metavar="N", help="Work on this many cores. [default: 1]")
+        int | None,
+        Option(
+            metavar="N",
+            help="Use this many CPU cores. The results are the same for any number. [default: 1]",
+        ),
     ] = None,
     scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Solve on the Dask cluster at this address.")
+        str | None,
+        Option(
+            metavar="ADDRESS",
+            help="Run the analysis on the Dask cluster whose scheduler has this address. This "
+            "needs the extra poletrack[dask].",
+        ),
     ] = None,
 ) -> None:
-    """Follow the oscillations in recordings.
+    """Track the oscillations in recordings.
 
-    Writes a row for each mode in each window. A terminal gets a line for each track instead.
+    The command cuts each channel into sliding windows, and fits damped oscillations (modes) to each
+    window. It links the modes of successive windows into tracks.
+
+    The output is a table with one row for each mode in each window. It goes to the file given with
+    -o, or else to standard output as CSV. A terminal shows a summary instead, with one line for
+    each of the strongest tracks.
     """
     from poletrack import offline, report
     from poletrack.files import open_table
@@ -62,7 +84,10 @@ def analyze(
     check_outputs(files, output, plot, events, tracks, shapes, labels)
     outputs.check_shapes(shapes, "joint" in config.in_use)
     if ("baseline" in config.in_use or config.shift.least_damping_ratio) and not events:
-        note("a baseline or a limit serves only to find shifts; add `events=FILE` to get them")
+        note(
+            "a baseline or a damping limit is used only to detect shifts, which are events; "
+            "add `events=FILE` to write them"
+        )
     is_piped = "-" in (str(tracks), str(labels))
     terminal = None if is_piped else screen(output)
     with ExitStack() as stack:

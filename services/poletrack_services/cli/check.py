@@ -1,4 +1,4 @@
-"""``poletrack check``: the paper's error tests on a recording, with a verdict."""
+"""``poletrack check``: run the error tests of Perotti and Wojtylak (2018) on a recording."""
 
 import sys
 import textwrap
@@ -17,20 +17,22 @@ if TYPE_CHECKING:
     from poletrack.pade import Approximant
 
 _MOST_PLOTTED = 4
+"""The maximum number of channels in the plot."""
 
 
 def check(
     file: InputFile,
     source: InputOptions,
     window: Annotated[
-        int, Option(metavar="SAMPLES", min=4, max=8192, help="Length of a window.")
+        int, Option(metavar="SAMPLES", min=4, max=8192, help="Test windows of this many samples.")
     ] = 512,
     plot: PlotFile = None,
 ) -> None:
-    """Test how accurately the Padé solver handles this recording.
+    """Test the Padé solver's numerical accuracy on a recording.
 
-    Each channel is tested on up to eight windows spread through it. The verdict is about rounding
-    error alone: it does not say whether there is a signal.
+    The command tests up to eight windows of each channel, spread evenly through the recording. It
+    prints the worst result of each test, and a verdict. The verdict is only about rounding error:
+    it does not say whether the recording contains a signal.
     """
     from poletrack.offline import excerpts
 

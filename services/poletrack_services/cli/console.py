@@ -1,4 +1,4 @@
-"""What the commands tell people. It all goes to standard error, and data never does."""
+"""Notes, errors and other messages for the user. They go to standard error; data never does."""
 
 import re
 import sys
@@ -12,7 +12,10 @@ _SETTING = r"([a-z]+(?:_[a-z]+)*)(?:=(\([^)`]*\)|'[^'`]*'|[^,`]*))?"
 
 
 def say(message: str) -> None:
-    """Write one line. Control characters, which may come from a file, are shown and not obeyed."""
+    """Write one line to standard error, with control characters made visible and harmless.
+
+    A message may quote text from a file, and such text must not control the terminal.
+    """
     sys.stderr.write(printable(message) + "\n")
     sys.stderr.flush()
 
@@ -22,9 +25,9 @@ def note(message: str) -> None:
 
 
 def as_flags(message: str) -> str:
-    """Turn the settings that a message of the library names, in backticks, into flags.
+    """Rewrite the settings that a library message names in backticks as command-line flags.
 
-    `span=(0, 5), iq=False` becomes --span 0 5 --no-iq.
+    For example, `span=(0, 5), iq=False` becomes --span 0 5 --no-iq.
     """
 
     def flags(quoted: re.Match[str]) -> str:
@@ -45,7 +48,7 @@ def _flag(name: str, value: str) -> str:
 
 @contextmanager
 def announcing_compilation() -> Iterator[None]:
-    """Explain the wait if code inside the block has to compile a kernel."""
+    """Print a message that explains the delay, if code in the block has to compile a kernel."""
     from poletrack.stream import on_first_compilation
 
     with on_first_compilation(lambda: say("compiling the solver for this machine (only once)")):
@@ -53,7 +56,11 @@ def announcing_compilation() -> Iterator[None]:
 
 
 def compile_kernels(settings: Container[str] = (), cutting: bool = True) -> None:
-    """Have every kernel in the cache, so that workers started afterwards need not compile."""
+    """Compile and cache the numba kernels, so that workers started later need not compile them.
+
+    `settings` names the settings in use, since some need kernels of their own. `cutting` includes
+    the kernels that prepare samples and cut them into windows.
+    """
     from poletrack import stream
 
     with announcing_compilation():

@@ -1,4 +1,4 @@
-"""``poletrack demo``: the live pipeline on a built-in signal."""
+"""``poletrack demo``: run the live service on a built-in signal."""
 
 import os
 import sys
@@ -13,12 +13,15 @@ from poletrack_services.cli.options import PlotFile
 _PICTURE = "poletrack-demo.png"
 _HEADINGS = ["track", "time (s)", "frequency (Hz)", "true", "damping (1/s)", "true"]
 _ROWS_OF_A_TRACK = 4
+"""The number of rows of each track that the printed table shows."""
 
 
 def demo(plot: PlotFile = None) -> None:
-    """See the live pipeline follow a chirp and a ring-down.
+    """Run the live service on a built-in test signal.
 
-    It starts the real stages, shows the tracks beside the true values, draws them, and stops.
+    The command starts a temporary service, and sends it a chirp and a decaying tone in noise, in
+    real time. It prints the estimated values beside the true ones, saves a plot, and stops the
+    service. Without --plot, the plot is saved as poletrack-demo.png.
     """
     import numpy as np
 
@@ -29,7 +32,7 @@ def demo(plot: PlotFile = None) -> None:
         folder = Path() if os.access(os.curdir, os.W_OK) else Path(tempfile.mkdtemp())
         plot = folder / _PICTURE
     with open_figure(plot, (9, 7)) as figure:
-        say("starting ingest, solve and publish")
+        say("starting the service's stages: ingest, solve and publish")
         rows, latencies = demo.play(
             lambda: say(f"sending {demo.SECONDS:g} s at {demo.RATE:g} Hz, in real time")
         )

@@ -1,4 +1,4 @@
-"""Progress bars and tables for a person at a terminal. Pipes and logs get neither."""
+"""Progress bars and tables for a user at a terminal."""
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,7 +9,10 @@ from poletrack.core import printable
 
 
 def screen(output: object) -> TextIO | None:
-    """The terminal on which to show a table, when the data goes to `output` (None for stdout)."""
+    """Return the terminal on which to show a table for the user, or None if there is none.
+
+    `output` is the file that the data goes to, or None if the user has named no file.
+    """
     if sys.stdout.isatty() and str(output) != "-":
         return sys.stdout
     return sys.stderr if output is not None and sys.stderr.isatty() else None
@@ -17,7 +20,10 @@ def screen(output: object) -> TextIO | None:
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[int, int | None], None] | None]:
-    """Yield a function that sets a bar on standard error, if that is a terminal."""
+    """Show a progress bar on standard error, and yield a function (done, total) that updates it.
+
+    Yield None instead if standard error is not a terminal.
+    """
     if not sys.stderr.isatty():
         yield None
         return
@@ -32,7 +38,7 @@ def progress_bar() -> Iterator[Callable[[int, int | None], None] | None]:
 def show_table(
     file: TextIO, headings: Sequence[str], rows: Iterable[Sequence[str]], caption: str = ""
 ) -> None:
-    """Draw a table for each stream. A row is the name of its stream, and then its cells."""
+    """Print one table for each stream. Each of `rows` is a stream's name followed by the cells."""
     from rich import box
     from rich.console import Console
     from rich.table import Column, Table

@@ -1,4 +1,4 @@
-"""``poletrack export``: the rows and events of an archive."""
+"""``poletrack export``: write the rows and events of a service's archive as tables."""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,18 +12,32 @@ from poletrack_services.cli.options import Band, Dates, EventsFile, OutputFile, 
 
 
 def export(
-    archive: Annotated[Path, Argument(metavar="ARCHIVE", help="A service's SQLite file.")],
+    archive: Annotated[
+        Path,
+        Argument(
+            metavar="ARCHIVE",
+            help="Read this archive, which is the SQLite file that `poletrack run` writes.",
+        ),
+    ],
     stream: OnlyStream = None,
     span: Annotated[
         tuple[str, str] | None,
-        Option(metavar="FROM TO", help="Seconds, or dates in UTC such as 2026-03-01T12:00."),
+        Option(
+            metavar="FROM TO",
+            help="Export only the results between these two times. Give seconds on the stream's "
+            "own clock, or dates in UTC such as 2026-03-01T12:00.",
+        ),
     ] = None,
     band: Band = None,
     output: OutputFile = None,
     events: EventsFile = None,
     dates: Dates = False,
 ) -> None:
-    """Write the rows and events of an archive, as `analyze` does. The service may be running."""
+    """Export the results in a service's archive as tables.
+
+    The tables of rows and of events have the same columns as those of `poletrack analyze`. The
+    service may be running meanwhile.
+    """
     from poletrack.client import open_archive
     from poletrack.core.tables import EVENT, ROW, check_dated
     from poletrack.files import open_table
@@ -42,4 +56,7 @@ def export(
             table.write(checked(rows))
             count += len(rows)
     if not count:
-        note("no row is in that span and band; times are on the stream's own clock")
+        note(
+            "no row of the archive matches; check any `band` and `span`, whose times must be "
+            "on the stream's own clock"
+        )

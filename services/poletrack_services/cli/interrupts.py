@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM, which must both unwind a command so that its drafts are removed."""
+"""Turn Ctrl-C and SIGTERM into an exception, so that a command removes its unfinished files."""
 
 import os
 import signal
@@ -9,14 +9,16 @@ from contextlib import contextmanager
 from typing import Any
 
 _RETRY_SECONDS = 0.05
+"""The delay before a signal is sent again, after Python has discarded its exception."""
 
 
 @contextmanager
 def as_keyboard_interrupt() -> Iterator[None]:
-    """Have either signal leave the block as `KeyboardInterrupt`, wherever it strikes.
+    """Make SIGINT or SIGTERM leave the block as a `KeyboardInterrupt`, whatever code is running.
 
-    Where compiled code has called back into Python, the exception may come out as another, or be
-    dropped as unraisable. A dropped one is raised again a moment later.
+    If the signal arrives while compiled code has called back into Python, the exception may come
+    out as a different type, or be discarded as unraisable. The first is converted back to a
+    `KeyboardInterrupt`. For the second, the signal is sent again a moment later.
     """
     if threading.current_thread() is not threading.main_thread():
         yield

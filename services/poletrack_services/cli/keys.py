@@ -1,4 +1,4 @@
-"""``poletrack keys``: make a CURVE key pair."""
+"""``poletrack keys``: make a key pair for ZeroMQ's CURVE encryption."""
 
 import os
 from pathlib import Path
@@ -12,15 +12,22 @@ from poletrack_services.cli.console import say
 
 def keys(
     name: Annotated[
-        Path, Argument(metavar="NAME", help="Whose keys they are, with a folder if you like.")
+        Path,
+        Argument(
+            metavar="NAME",
+            help="Name the two key files after this, such as service or sensor. The name may "
+            "start with a folder.",
+        ),
     ],
 ) -> None:
-    """Make a key pair, for a service beyond loopback.
+    """Make a key pair for encrypted connections to a service.
 
-    NAME.key is to hand out, and NAME.key_secret to keep.
+    A service that other machines can reach uses keys to encrypt its traffic and to admit clients.
+    The command writes the public key to NAME.key, which you hand out, and the secret key to
+    NAME.key_secret, which you keep private.
 
     \b
-    Make one for the service and one for each client:
+    Make one pair for the service and one for each client:
       poletrack keys service
       poletrack keys sensor && mkdir -p clients && cp sensor.key clients/
       poletrack run --key service.key_secret --clients clients --ingest tcp://0.0.0.0:7550
@@ -37,4 +44,4 @@ def keys(
     name.parent.mkdir(parents=True, exist_ok=True)
     secret.touch(mode=0o600, exist_ok=False)
     create_certificates(name.parent, name.name)
-    say(f"wrote {public} to hand out, and {secret} to keep")
+    say(f"wrote the public key {public} to hand out, and the secret key {secret} to keep private")

@@ -1,4 +1,4 @@
-"""Samples as lines of text on standard input, passed on as soon as they come."""
+"""Read samples from lines of text on standard input, and pass each line on as it arrives."""
 
 import math
 import os
@@ -17,25 +17,28 @@ from poletrack_services.cli.console import note
 from poletrack_services.cli.options import InputOptions
 
 _LONGEST_LINE = 1 << 16
+"""The maximum length of a line, in bytes. Longer input is probably binary."""
 _FIRST_ROWS, _FIRST_LINES = 3, 100
-"""The columns are those of most of so many rows, since a port may be opened in mid-line. They must
-come within so many lines."""
+"""The number of rows with numbers that decide how many columns there are, and the number of lines
+within which those rows must come. The commonest width wins, because a serial port may be opened in
+the middle of a line."""
 _NAME = "stdin"
 _TIME = re.compile(r"(t|time|timestamp|date|datetime)\b", re.IGNORECASE)
 
 
 class Lines:
-    """A recording without an end. Each line is a sample, or a row of channels.
+    """Text on standard input, read as a recording of unknown length.
 
-    A first line without numbers names the columns. Empty lines and comments are skipped. Any other
-    line that cannot be read is a missing sample, so that the later ones keep their times.
+    Each line holds one sample, or one sample for each channel. A first line without numbers names
+    the columns. Empty lines and lines that begin with # are skipped. Any other line that cannot be
+    read becomes a missing sample, so that later samples keep their correct times.
     """
 
     length = None
 
     def __init__(self, options: InputOptions) -> None:
         if options.rate is None:
-            raise InputError("--lines needs --rate: the lines that come in a second")
+            raise InputError("--lines needs --rate: give the number of lines per second")
         self._is_comma, self._has_complained = options.decimal == ",", False
         self._pieces, self._first = _pieces(), list[str]()
         rows: list[list[str]] = []
@@ -52,7 +55,8 @@ class Lines:
             titles.append(cells)
             del self._first[0]
         fitting = (title for title in titles if len(set(title) - {""}) == len(title) == self._width)
-        names = next(fitting, [str(k) for k in range(self._width)])  # A row of units comes later.
+        # Take the first header that fits, since a row of units would come after the names.
+        names = next(fitting, [str(k) for k in range(self._width)])
         if len(cells) != self._width:
             del self._first[0]
         rows = [row for row in rows[:_FIRST_ROWS] if len(row) == self._width]
@@ -70,7 +74,7 @@ class Lines:
                 yield list(np.array([self._values(line) for line in piece]).T)
 
     def _chosen(self, names: list[str], rows: list[list[str]], options: InputOptions) -> list[int]:
-        """Return the columns that were asked for, or else all of numbers but that of the time."""
+        """Return the indices of the chosen columns: by default, all numeric columns except time."""
         known = {str(k): k for k in range(self._width)} | {x: k for k, x in enumerate(names)}
         clock = [] if options.time_column in (None, "none") else [str(options.time_column)]
         if unknown := [name for name in (*(options.channel or ()), *clock) if name not in known]:
@@ -87,7 +91,7 @@ class Lines:
         ]
         if not columns:
             raise InputError(
-                "the lines have only a time: give --time-column none if it is a sample"
+                "the lines have only a time column: give --time-column none if it holds samples"
             )
         if left_out := [name for k, name in enumerate(names) if k not in columns]:
             note(f"these columns are times or text, and are not sent: {', '.join(left_out)}")
@@ -99,7 +103,7 @@ class Lines:
         values = [self._number(cells[k]) if is_whole else None for k in self._columns]
         if None in values and not self._has_complained:
             self._has_complained = True
-            note(f"cannot read the line {line!r:.60}: it and any like it are missing samples")
+            note(f"cannot read the line {line!r:.60}: unreadable lines become missing samples")
         return [math.nan if value is None else value for value in values]
 
     def _cells(self, line: str) -> list[str]:
@@ -117,7 +121,10 @@ class Lines:
 
 
 def _pieces() -> Iterator[list[str]]:
-    """Yield the whole lines of each read, which returns as soon as there is anything."""
+    """Yield the complete lines from each read of standard input, except blanks and comments.
+
+    A read returns as soon as any data is available, so no line waits for a buffer to fill.
+    """
     rest = b""
     while True:
         data = os.read(sys.stdin.fileno(), _LONGEST_LINE)

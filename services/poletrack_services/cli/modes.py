@@ -1,4 +1,4 @@
-"""``poletrack modes``: a whole recording as one window."""
+"""``poletrack modes``: fit a whole recording as one window."""
 
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Annotated, TextIO
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from poletrack.estimate import WholeWindow
 
 _MOST_PLOTTED = 4
+"""The maximum number of streams in the plot."""
 
 
 def modes(
@@ -41,24 +42,37 @@ def modes(
     joint: Joint = None,
     ambient: Ambient = None,
     false_alarm: Annotated[
-        float, Option(metavar="P", help="Chance that pure noise yields a mode.")
+        float,
+        Option(
+            metavar="P",
+            help="Set the probability that a recording of pure noise yields a mode. A lower value "
+            "gives fewer false modes, but misses more weak ones.",
+        ),
     ] = 0.01,
     max_modes: Annotated[
-        int | None, Option(metavar="N", help="Report only the N strongest modes.")
+        int | None,
+        Option(metavar="N", help="Report only the N modes with the highest signal-to-noise ratio."),
     ] = None,
     method: Method = None,
     min_doublet_distance: MinDoubletDistance = None,
     max_instability: MaxInstability = None,
     explain: Annotated[
-        bool, Option("--explain", help="List every pole, and why it was kept or rejected.")
+        bool,
+        Option(
+            "--explain",
+            help="List every pole of the Padé approximant instead of the modes, with the reason "
+            "why it was kept as signal or rejected as noise.",
+        ),
     ] = False,
     output: OutputFile = None,
     shapes: ShapesFile = None,
     plot: PlotFile = None,
 ) -> None:
-    """Find the modes of a short recording, taken as one window.
+    """Find the modes of a short recording, fitted as one window.
 
-    Amplitudes and phases are those at the first sample. --span takes a part of a long recording.
+    A mode is one damped oscillation. The output is a table with one row for each mode: its
+    frequency, damping, amplitude and phase. The amplitude and phase are those at the first sample.
+    Use --span to fit a part of a long recording.
     """
     from poletrack.core.settings import Analysis
     from poletrack.estimate import INCOMPLETE_WINDOW, dominant
@@ -68,7 +82,7 @@ def modes(
     check_outputs([file], output, plot, shapes)
     check_shapes(shapes, bool(joint))
     if explain and (joint or ambient):
-        raise SettingsError("`explain` lists the poles of one struck channel: drop it")
+        raise SettingsError("`explain` does not work with `joint` or `ambient`: drop `explain`")
     analysis = Analysis.checked(
         {"false_alarm": false_alarm, "max_modes": max_modes, "band": band}
         | {"joint": bool(joint), "ambient": bool(ambient), "method": method or "search"}
@@ -96,11 +110,11 @@ def modes(
         others = f" and {len(incomplete) - 1} more" * (len(incomplete) > 1)
         note(f"the fit of {incomplete[0]}{others} is incomplete: {INCOMPLETE_WINDOW}")
     if not len(table) and ambient:
-        note("no modes were found; a recording needs hundreds of an ambient mode's cycles")
+        note("no modes were found; with `ambient`, a recording must last hundreds of cycles")
     elif not len(table):
         note(
-            "no modes were found; `explain` tells why, `span=(FROM, TO)` takes a part in which "
-            "they are steady, and `track` follows modes that change"
+            "no modes were found; add `explain` to see why, use `span=(FROM, TO)` to fit a part in "
+            "which the modes are steady, or use `track` to follow modes that change"
         )
     elif terminal and explain:
         _show_poles(terminal, table)
@@ -116,7 +130,11 @@ def _modes(stream: "Stream", window: "WholeWindow") -> np.ndarray:
 
 
 def _poles(stream: "Stream", window: "WholeWindow") -> np.ndarray:
-    """The table of `classify_poles`, with the pole in two columns, as files need it."""
+    """Return the window's table of classified poles, with the stream's name in each row.
+
+    The complex pole is split into a real and an imaginary column, because the file formats cannot
+    hold complex numbers.
+    """
     table = window.poles
     columns = {name: table[name] for name in table.dtype.names or () if name != "pole"}
     columns |= {"pole_real": table["pole"].real, "pole_imag": table["pole"].imag}
@@ -139,7 +157,7 @@ def _show_modes(terminal: TextIO, table: np.ndarray, dominant: np.ndarray) -> No
         )
         for row, is_dominant in zip(table, dominant, strict=True)
     )
-    caption = "* marks the dominant modes: peaks of their own, within 30 dB of the strongest."
+    caption = "* marks the dominant modes: separate spectral peaks within 30 dB of the strongest."
     show_table(terminal, [*headings, "phase\nrad", "SNR\ndB"], rows, caption)
 
 

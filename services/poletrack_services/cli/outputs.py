@@ -1,4 +1,8 @@
-"""The files that a run is written to. Each is complete only if its block ends without an error."""
+"""The output files of an analysis.
+
+Each context manager yields a sink: a function that takes the results as they are computed. The file
+is complete only if the block ends without an error.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -81,7 +85,9 @@ def check_dates(plans: Sequence["Plan"]) -> None:
 
 def check_shapes(path: Path | None, is_joint: bool) -> None:
     if path and not is_joint:
-        raise SettingsError("only joint channels have shapes: add `joint`, or drop `shapes`")
+        raise SettingsError(
+            "mode shapes need a joint fit of the channels: add `joint`, or drop `shapes`"
+        )
 
 
 @contextmanager
@@ -96,7 +102,7 @@ def picture(path: Path, plans: Sequence["Plan"]) -> Iterator["Sink"]:
 
 
 def first_few(streams: Sequence[_Item], most: int) -> Sequence[_Item]:
-    """The streams that a picture has room for."""
+    """Return the first `most` streams for a plot, and print a note if any are left out."""
     if len(streams) > most:
-        note(f"the plot shows {most} of {len(streams)} streams; choose with `channel`")
+        note(f"the plot shows {most} of {len(streams)} streams; choose others with `channel`")
     return streams[:most]

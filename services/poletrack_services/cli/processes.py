@@ -1,4 +1,4 @@
-"""The workers of ``poletrack analyze``: processes where they can take whole streams."""
+"""The workers of ``poletrack analyze``. They are processes if each can take whole streams."""
 
 import os
 import signal
@@ -20,7 +20,11 @@ if TYPE_CHECKING:
 def open_pool(
     config: "Config", plans: "Plans", *, together: bool
 ) -> AbstractContextManager["Pool"]:
-    """Only a fork starts quickly enough to beat threads, and it is safe only on Linux."""
+    """Open a pool of forked processes if that suits the work, or else of threads or Dask workers.
+
+    Processes are used on Linux only. Only forked processes start quickly enough to be faster than
+    threads, and forking is safe only on Linux.
+    """
     from poletrack import offline
 
     workers = config.workers or 1
@@ -41,9 +45,10 @@ def _processes(workers: int) -> Iterator["Pool"]:
     others = set(multiprocessing.active_children())
     executor = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _begin_worker)
     try:
-        with warnings.catch_warnings():  # The only threads yet are the libraries' idle pools.
+        # Forking is safe here: the only other threads are the libraries' idle thread pools.
+        with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*multi-threaded.*fork", DeprecationWarning)
-            executor.submit(int)  # This starts them all, before any output is open.
+            executor.submit(int)  # This forks all the workers before any output file is open.
         yield Pool(executor, lambda: workers, has_processes=True)
     except BrokenProcessPool:
         raise ServiceError(
@@ -58,7 +63,7 @@ def _processes(workers: int) -> Iterator["Pool"]:
 
 
 def _begin_worker() -> None:
-    """A worker leaves Ctrl-C to the command, and ends with it however that ends."""
+    """Set up a worker process to ignore Ctrl-C, and to exit whenever its parent process ends."""
     import multiprocessing
 
     from threadpoolctl import threadpool_limits

@@ -1,4 +1,4 @@
-"""``poletrack run``: the live service, supervised."""
+"""``poletrack run``: run the live service under a supervisor."""
 
 from functools import partial
 from importlib import import_module
@@ -20,15 +20,24 @@ def run(
     file: ConfigFile = None,
     workers: Annotated[
         int | None,
-        Option(metavar="N", help="Solvers on this machine. [default: the cores less one]"),
+        Option(
+            metavar="N",
+            help="Start this many solver processes on this machine. With 0, the service waits for "
+            "`poletrack worker`. [default: one fewer than the CPU cores, and at least 1]",
+        ),
     ] = None,
 ) -> None:
-    """Run the live service: all stages, supervised.
+    """Run the live service, which analyses streams of samples.
 
-    A line that starts with `ready` names the addresses once samples are accepted. The port * picks
-    a free one. Ctrl-C or SIGTERM finishes the work in flight, and stops. SIGHUP reloads CONFIG.
+    The command starts each stage of the service as a process, and restarts any that fails. Send
+    samples with `poletrack send`, and read the results with `poletrack subscribe`.
 
-    If CONFIG has [kafka], this is instead one member of a Kafka consumer group, on one core.
+    Once the service accepts samples, it prints a line that starts with `ready` and lists its
+    addresses. Give * as the port of an address to pick a free port. Ctrl-C or SIGTERM makes the
+    service finish the samples that it has received, and stop. SIGHUP makes it reload CONFIG.
+
+    If CONFIG has a [kafka] table, the command instead runs one member of a Kafka consumer group, on
+    one core.
     """
     from poletrack_services.runtime import process
     from poletrack_services.runtime.supervisor import supervise
@@ -44,7 +53,7 @@ def run(
 
 
 def _run_member(config: "Config") -> None:
-    import_module("poletrack.client.kafka")  # It names the extra if that is missing.
+    import_module("poletrack.client.kafka")  # If the extra is missing, the error names it.
     from poletrack_services import kafka
     from poletrack_services.runtime import process
     from poletrack_services.runtime.watchdog import Watchdog
@@ -52,9 +61,9 @@ def _run_member(config: "Config") -> None:
     unused = {"workers", "archive", "retain_age", "retain_size"} & config.model_fields_set
     if unused:
         keys = ", ".join(sorted(unused))
-        note(f"a member uses one core and keeps no archive, so it ignores {keys}")
+        note(f"a Kafka member uses one core and keeps no archive, so it ignores {keys}")
     process.prepare("member", config.log_level)
     cannot_reload = partial(
-        note, "a member reads its config only once: restart the members in turn"
+        note, "a Kafka member reads its config only once: restart the members one at a time"
     )
     kafka.run(config, Watchdog(on_hang_up=cannot_reload), compile_kernels)

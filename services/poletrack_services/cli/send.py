@@ -1,4 +1,4 @@
-"""``poletrack send``: feed recordings to a running service."""
+"""``poletrack send``: send recordings to a running service."""
 
 import heapq
 import time
@@ -26,51 +26,91 @@ if TYPE_CHECKING:
     from poletrack_services.cli.lines import Lines
 
 _REALTIME_STEP = 0.01
+"""The duration of each chunk that is sent with --realtime, in seconds."""
 _STEP_SAMPLES = 8192
+"""The maximum number of samples in each chunk that is sent without --realtime."""
 _MEMBERS_SECONDS = 5.0
+"""The maximum number of seconds to wait for a Kafka member to say which streams are joint."""
 
 
 def send(
     files: Annotated[
         list[Path],
-        Argument(metavar="FILE...", help="Recordings, or - for raw samples on standard input."),
+        Argument(metavar="FILE...", help="Send these recordings. Give - to read standard input."),
     ],
     source: InputOptions,
     to: Annotated[
-        str, Option(metavar="ADDR", help="The ingest address, or kafka://HOST:PORT/PREFIX.")
+        str,
+        Option(
+            metavar="ADDR",
+            help="Send to the service's ingest address, where it receives samples. For a service "
+            "on Kafka, give kafka://HOST:PORT/PREFIX.",
+        ),
     ] = DEFAULT_INGEST,
     stream: Annotated[
-        str | None, Option(metavar="NAME", help="The stream's name. [default: the file's]")
+        str | None,
+        Option(
+            metavar="NAME",
+            help="Give the stream this name. If there are several streams, it is the prefix of "
+            "their names. [default: the file's name]",
+        ),
     ] = None,
     lines: Annotated[
-        bool, Option("--lines", help="Standard input is text: a sample or a row on each line.")
+        bool,
+        Option(
+            "--lines",
+            help="Read standard input as text, and send each line as it arrives. A line holds one "
+            "sample, or one for each channel. This needs --rate.",
+        ),
     ] = False,
     realtime: Annotated[
-        bool, Option("--realtime", help="Send at the pace of the recording.")
+        bool,
+        Option(
+            "--realtime",
+            help="Send the samples at their sample rate, as a live sensor would. By default they "
+            "are sent as fast as the service takes them.",
+        ),
     ] = False,
     append: Annotated[
-        bool, Option("--append", help="If the name was used before, carry its clock on.")
+        bool,
+        Option(
+            "--append",
+            help="If the service has had a stream of this name, continue that stream's clock. By "
+            "default a name can be reused only with a later start time.",
+        ),
     ] = False,
     reset_clock: Annotated[
-        bool, Option("--reset-clock", help="Take the start even if the name has had a later one.")
+        bool,
+        Option(
+            "--reset-clock",
+            help="Accept this recording's start time even if an earlier stream of the same name "
+            "reached a later time. Use this to correct a wrong clock.",
+        ),
     ] = False,
     joint: Annotated[
         bool | None,
         Option(
             "--joint/--no-joint",
-            help="Send a file's channels as one stream. [default: as the service]",
+            help="Send all the channels of a file as one stream, to be fitted together. [default: "
+            "follow the service's own setting]",
         ),
     ] = None,
     timeout: Annotated[
-        float, Option(metavar="SECONDS", help="Give up on a service that is silent so long.")
+        float,
+        Option(
+            metavar="SECONDS", help="Fail if the service does not answer for this many seconds."
+        ),
     ] = 20.0,
     key: Key = None,
     server_key: ServerKey = None,
 ) -> None:
-    """Feed recordings or a pipe to a running service.
+    """Send recordings or piped samples to a running service.
 
-    Each channel is a stream, or for a joint service each file. The status is 0 once all is in the
-    archive. To feed a microphone, or a serial port:
+    Each channel becomes one stream. If the service fits channels jointly, each file becomes one
+    stream instead. The command exits with status 0 once all the results are in the service's
+    archive, or with Kafka once the brokers have the samples.
+
+    These examples send from a microphone and from a serial port:
 
     \b
       arecord -t raw -f S16_LE -r 8000 | poletrack send - --dtype int16 --rate 8000 --stream mic
@@ -118,7 +158,7 @@ def send(
                     time.sleep(max(started + due - time.monotonic(), 0))
                 sender.send(chunk)
                 count += len(chunk)
-        except KeyboardInterrupt:  # For a pipe, this is the usual way to end.
+        except KeyboardInterrupt:  # Ctrl-C is the normal way to end input from a pipe.
             if any(recording.length is not None for recording in recordings):
                 raise
     say(f"sent {count:,} samples of {_describe(names)}")
@@ -130,13 +170,20 @@ def _is_joint(recording: "Recording | Lines", stream: str | None, globs: list[li
 
 
 def _joint_globs(address: str, timeout: float, *keys: Path | None) -> list[list]:
-    """Ask which streams are joint. Kafka takes samples even while no member is there to answer."""
+    """Ask the service which streams are joint, and return pairs of a name glob and a flag.
+
+    Kafka accepts samples even while no member is running to answer. In that case, print a note and
+    treat no stream as joint.
+    """
     if not is_kafka(address):
         return joint_globs(address, timeout, *keys)
     try:
         return joint_globs(address, min(timeout, _MEMBERS_SECONDS), *keys)
     except ServiceError:
-        note("no member says which streams are joint: each channel is a stream, unless `joint`")
+        note(
+            "no member of the Kafka group answered, so each channel is sent as its own stream; "
+            "add `joint` to send a file's channels as one stream"
+        )
         return []
 
 
@@ -159,7 +206,10 @@ def _describe(names: list[str]) -> str:
 def _chunks(
     recording: "Recording | Lines", senders: "list[Sender]", *, realtime: bool
 ) -> "Iterator[tuple[float, Sender, np.ndarray]]":
-    """Short chunks of each channel in turn, with the seconds after which each is complete."""
+    """Yield (seconds, sender, chunk) for short chunks of the recording, taking channels in turn.
+
+    The seconds run from the start of the recording to the end of the chunk.
+    """
     rate, position = recording.channels[0].rate, 0
     step = max(int(rate * _REALTIME_STEP), 1) if realtime else _STEP_SAMPLES
     for block in recording.blocks():

@@ -1,4 +1,4 @@
-"""``poletrack stage``: one stage in this process, alone or under the supervisor."""
+"""``poletrack stage``: run one stage of the service in this process."""
 
 from functools import partial
 from typing import Annotated
@@ -13,14 +13,24 @@ from poletrack_services.stages import Role, run_stage
 
 
 def stage(
-    role: Annotated[Role, Argument(help="The stage to run.", show_default=False)],
+    role: Annotated[
+        Role,
+        Argument(
+            help="Run this stage: ingest receives samples and cuts them into windows, solve fits "
+            "the windows, publish archives and serves the results, and sources reads from "
+            "MQTT and GNU Radio.",
+            show_default=False,
+        ),
+    ],
     service: ServiceOptions,
     analysis: AnalysisOptions,
     file: ConfigFile = None,
 ) -> None:
-    """Run one stage alone, for a container or a systemd unit.
+    """Run one stage of the service by itself.
 
-    Give every stage the same config. They may start in any order, and meet at the ingest address.
+    Use this instead of `poletrack run` to give each stage its own container or systemd unit. Give
+    every stage the same config. The stages may start in any order, and find each other at the
+    ingest address. A stage that fails is not restarted by poletrack.
     """
     from poletrack_services.runtime import process
     from poletrack_services.runtime.watchdog import Watchdog
@@ -32,5 +42,7 @@ def stage(
     if role is Role.sources and not config.sources:
         raise SettingsError("the config names no source: add [[gnuradio]] or [[mqtt]] to it")
     process.prepare(role, config.log_level)
-    cannot_reload = partial(note, "a stage alone reads its config only once: restart every stage")
+    cannot_reload = partial(
+        note, "a stage that runs alone reads its config only once: restart every stage"
+    )
     run_stage(role, config, Watchdog(on_hang_up=cannot_reload), compile_kernels)

@@ -1,4 +1,4 @@
-"""``poletrack status``: how the streams of a running service are."""
+"""``poletrack status``: list the streams of a running service."""
 
 import sys
 from typing import Any
@@ -14,12 +14,16 @@ _SHOWN = ("window", "hop", "band", "whiten", "joint", "ambient")
 def status(
     address: PublishAddress = DEFAULT_PUBLISH, key: Key = None, server_key: ServerKey = None
 ) -> None:
-    """Show a line for each stream: its state, last sample, settings, baseline and alarms."""
+    """List the streams of a running service, with their alarms.
+
+    Each line shows a stream's state, the time of its last analysed sample, its settings, its
+    baseline (the normal modes that it has learnt) and its active alarms.
+    """
     from poletrack import client
 
     lines = [_cells(one) for one in client.status(address, key=key, server_key=server_key)]
     if not lines:
-        note("the service has had no stream yet")
+        note("the service has received no stream yet")
         return
     widths = [max(map(len, column)) for column in zip(_HEADINGS, *lines, strict=True)]
     for line in (_HEADINGS, *lines):

@@ -1,4 +1,4 @@
-"""``poletrack subscribe``: the tracks and events of a running service."""
+"""``poletrack subscribe``: write the tracks and events of a running service as tables."""
 
 import time
 from collections.abc import Iterator
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from poletrack.client import Subscriber
 
 _PATIENCE = 2.0
+"""The seconds to wait for a first message, before telling the user what is being waited for."""
 
 
 def subscribe(
@@ -24,7 +25,12 @@ def subscribe(
     stream: OnlyStream = None,
     replay: Replay = False,
     until_end: Annotated[
-        bool, Option("--until-end", help="Exit when the stream has ended, or when all have.")
+        bool,
+        Option(
+            "--until-end",
+            help="Exit when the stream named by --stream has ended, or without --stream when all "
+            "streams have ended. By default the command runs until Ctrl-C.",
+        ),
     ] = False,
     output: OutputFile = None,
     events: EventsFile = None,
@@ -33,10 +39,13 @@ def subscribe(
     key: Key = None,
     server_key: ServerKey = None,
 ) -> None:
-    """Write the tracks and events of a running service.
+    """Receive the tracks and events of a running service.
 
-    The tables are those of `analyze`. Gaps and alarms are reported on standard error. Events are
-    written as they come, and other files appear at the end, or at Ctrl-C.
+    The tables have the same columns as those of `poletrack analyze`. Rows go to standard output as
+    CSV, unless -o names a file. Gaps in the samples and alarms are reported on standard error.
+
+    The --events file grows as events arrive, unless it is Parquet. The other files appear when the
+    command ends, or at Ctrl-C.
     """
     import numpy as np
 
@@ -77,7 +86,8 @@ def subscribe(
                 case "gap" if "filled" in message:
                     say(
                         f"note: {message['stream']} lacks {message['filled']:,} samples in the"
-                        f" {message['duration']:g} s from {message['time']:.6f} s (fitted across)"
+                        f" {message['duration']:g} s from {message['time']:.6f} s"
+                        " (the fit spans them)"
                     )
                 case "gap":
                     say(
@@ -88,7 +98,10 @@ def subscribe(
                     broken.add(message["stream"])
                     say(f"note: {message['stream']} is not analysed: {message['message']}")
                 case "expired":
-                    say(f"note: {message['count']:,} messages have already left the archive")
+                    say(
+                        f"note: {message['count']:,} messages were deleted from the archive before"
+                        " they could be read"
+                    )
                 case "start":
                     broken.discard(message["stream"])
                     if changed := message.get("changed"):
@@ -97,7 +110,7 @@ def subscribe(
                     broken.add(message["stream"])
                     say(f"note: {message['stream']} broke off: its sender failed or vanished")
     if subscriber.finished and stream in broken:
-        raise ServiceError(f"the stream {stream!r} is incomplete; its rows so far are written")
+        raise ServiceError(f"the stream {stream!r} is incomplete; the rows received were written")
 
 
 def _alarm(message: dict[str, Any]) -> str:
@@ -117,7 +130,10 @@ def _messages(
     elif not subscriber.answered:
         say(f"waiting for a service at {address}")
     elif subscriber.known is False:
-        say(f"waiting for the stream {stream!r}, which is unknown: `poletrack status` lists them")
+        say(
+            f"waiting for the stream {stream!r}, which is unknown: "
+            "`poletrack status` lists the known streams"
+        )
     elif not subscriber.finished:
         say(f"waiting for {'a stream' if stream is None else f'the stream {stream!r}'}")
     yield from subscriber

@@ -1,4 +1,4 @@
-"""``poletrack synthesize``: a recording rebuilt from its tracks, or with them taken out."""
+"""``poletrack synthesize``: rebuild a recording from its tracks, or subtract the tracks from it."""
 
 from pathlib import Path
 from typing import Annotated
@@ -17,19 +17,37 @@ def synthesize(
     analysis: AnalysisOptions,
     output: Annotated[
         Path | None,
-        Option("--output", "-o", metavar="FILE", help="Write the samples here: .wav, .npy, .csv."),
+        Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Write the samples to this file instead of standard output. The extension "
+            "chooses the format: .wav, .npy or .csv.",
+        ),
     ] = None,
     track: Annotated[
         list[int] | None,
-        Option(metavar="N", help="Use only this track, as analyze numbers it. Repeatable."),
+        Option(
+            metavar="N",
+            help="Use only the track with this number. The numbers are those that `poletrack "
+            "analyze` gives with the same flags. Repeat the flag to choose several.",
+        ),
     ] = None,
     subtract: Annotated[
-        bool, Option("--subtract", help="Write the recording less the tracks.")
+        bool,
+        Option(
+            "--subtract",
+            help="Write the recording minus the tracks, instead of the sum of the tracks.",
+        ),
     ] = False,
 ) -> None:
-    """Rebuild a recording from its tracks, to denoise it or to subtract a line.
+    """Rebuild a recording from its tracks, or subtract them.
 
-    Choose the tracks with --band, or with --track after `analyze` with the same options.
+    The command analyses the recording as `poletrack analyze` does, and writes the sum of the fitted
+    oscillations, which is a denoised copy. With --subtract it removes those oscillations from the
+    recording instead, for example to remove mains hum.
+
+    All tracks are used, unless you choose some with --band or --track.
     """
     from poletrack import offline, report
     from poletrack.files import open_samples
@@ -50,7 +68,7 @@ def synthesize(
             ):
                 offline.run(planned, pool, [tables.add], progress=progress)
             if not len(rows := tables.rows()):
-                note("no tracks were found; `track` suggests what to change")
+                note("no tracks were found; run `track` for suggestions on what to change")
             syntheses = report.syntheses(plans, rows, tables.shapes(plans), track or None)
             done = 0
             for block in recording.blocks():

@@ -1,4 +1,4 @@
-"""``poletrack watch``: a live page in the browser."""
+"""``poletrack watch``: serve a live web page that shows a running service."""
 
 from contextlib import suppress
 from importlib.util import find_spec
@@ -17,18 +17,35 @@ def watch(
     stream: OnlyStream = None,
     replay: Replay = False,
     history: Annotated[
-        int, Option(metavar="ROWS", min=1, max=100_000, help="Rows kept for each stream.")
+        int,
+        Option(
+            metavar="ROWS",
+            min=1,
+            max=100_000,
+            help="Keep and plot at most this many of each stream's latest rows. Fewer are kept if "
+            "all streams together would exceed a million rows.",
+        ),
     ] = 3000,
     listen: Annotated[
-        str, Option(metavar="HOST:PORT", help="Where to serve the page.")
+        str, Option(metavar="HOST:PORT", help="Serve the page at this address.")
     ] = "127.0.0.1:7553",
     insecure: Annotated[
-        bool, Option("--insecure", help="Serve beyond loopback, to anybody who can connect.")
+        bool,
+        Option(
+            "--insecure",
+            help="Allow a --listen address that other machines can reach. The page has no "
+            "password, so anybody who can connect can see it.",
+        ),
     ] = False,
     key: Key = None,
     server_key: ServerKey = None,
 ) -> None:
-    """Serve a live page: every stream's state and alarms, and one stream's modes and events."""
+    """Show a running service on a live web page.
+
+    The command prints the page's address, to open in a browser. The page lists every stream with
+    its state and alarms, and plots the frequency, damping and events of the stream that you choose.
+    This needs the extra poletrack[watch].
+    """
     from poletrack.client import Subscriber
 
     host, port = split_host_port(listen)

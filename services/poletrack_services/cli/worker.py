@@ -1,4 +1,4 @@
-"""``poletrack worker``: one more solver."""
+"""``poletrack worker``: add one solver process to a running service."""
 
 from typing import Annotated
 
@@ -11,14 +11,19 @@ from poletrack_services.cli.console import compile_kernels, say
 
 def worker(
     connect: Annotated[
-        str, Option(metavar="ADDR", help="The service's ingest address.")
+        str,
+        Option(
+            metavar="ADDR",
+            help="Connect to the service at this address, which is its ingest address.",
+        ),
     ] = DEFAULT_INGEST,
     key: Key = None,
     server_key: ServerKey = None,
 ) -> None:
-    """Add one solver to a running service, from any machine.
+    """Add one solver process to a running service.
 
-    It may join and leave while streams run, and needs the same release as the service.
+    A worker fits windows for the service, on this machine or another. It may join and leave while
+    streams are running. It must have the same release of poletrack as the service.
     """
     from poletrack.client.protocol import Connection
 
