@@ -1,1 +1,1 @@
-"""The processes and the command line of poletrack. Nothing here is a public Python interface."""
+"""The service's processes and poletrack's command line. Nothing here is a public Python API."""

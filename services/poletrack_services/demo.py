@@ -1,4 +1,4 @@
-"""A known signal through the real service, and how its tracks compare with the truth."""
+"""Send a known signal through the real service, and compare its tracks with the true values."""
 
 import time
 from collections.abc import Callable
@@ -19,10 +19,11 @@ RATE, SECONDS, NOISE = 4000.0, 3.0, 0.1
 WINDOW, HOP = 512, 128
 
 _PATIENCE = 60.0
+"""The maximum number of seconds to wait for the service's next message."""
 
 
 class Truth(NamedTuple):
-    """An oscillation, with its values at time 0."""
+    """One oscillation of the demo's signal, with its true parameters at time 0."""
 
     name: str
     frequency: float
@@ -41,7 +42,10 @@ class Truth(NamedTuple):
         return self.amplitude_at(times) * np.sin(2 * np.pi * cycles)
 
     def track_in(self, rows: np.ndarray) -> np.ndarray:
-        """The rows of the track that stays near this oscillation for longest."""
+        """Return the rows of the track that has the most rows near this oscillation's frequency.
+
+        A row is near if its frequency is within one FFT bin of the true frequency.
+        """
         is_near = abs(rows["frequency"] - self.frequency_at(rows["time"])) < RATE / WINDOW
         if not is_near.any():
             raise ServiceError(f"the {self.name} was not found: this installation is faulty")
@@ -55,7 +59,11 @@ TRUTHS = (
 
 
 def play(on_ready: Callable[[], None]) -> tuple[np.ndarray, np.ndarray]:
-    """Start a service and feed it in real time. Return the rows, and each message's latency."""
+    """Start a temporary service, and send it the demo's signal in real time.
+
+    Call `on_ready` once the service has started. Return all the rows, and the latency in seconds of
+    each message of rows.
+    """
     with (
         scratch_service(window=WINDOW, hop=HOP, workers=1) as addresses,
         Subscriber(addresses["publish"], "demo", replay=True, until_end=True) as subscriber,
@@ -87,7 +95,7 @@ def _feed(address: str, is_over: Event) -> None:
 
 
 def draw(figure: "Figure", rows: np.ndarray) -> None:
-    """Frequency, damping and amplitude as found, over their true values."""
+    """Plot the estimated frequency, damping and amplitude against time, with their true values."""
     from poletrack.report.plots import COLOURS
 
     panels = figure.subplots(3, sharex=True, height_ratios=[2, 1, 1])

@@ -1,4 +1,4 @@
-"""The solve stage: windows in, modes out, and no state."""
+"""The solve stage, which fits modes to the windows that ingest sends. It keeps no state."""
 
 import os
 import socket
@@ -14,6 +14,7 @@ from poletrack_services.runtime import internal
 from poletrack_services.runtime.watchdog import TICK, Watchdog
 
 _IDLE_STUCK_AFTER = 5.0
+"""The seconds without a heartbeat after which an idle solver counts as hung."""
 
 
 def run(
@@ -21,7 +22,11 @@ def run(
     watchdog: Watchdog,
     solve: Callable[[estimate.Batch], estimate.Solved] = estimate.solve,
 ) -> None:
-    """Solve what ingest sends until told to stop. The kernels should be compiled by now."""
+    """Solve the jobs that ingest sends, until `watchdog` asks for a stop.
+
+    Compile the kernels before calling this, so that compilation does not count against a job's time
+    limit.
+    """
     threadpool_limits(1)
     name = f"{socket.gethostname()}:{os.getpid()}"
     offer = wire.encode("offer", name=name, release=internal.RELEASE)
@@ -53,12 +58,12 @@ def run(
 def _answer(
     fields: list[Any], solve: Callable[[estimate.Batch], estimate.Solved]
 ) -> tuple[list[Any], float] | str:
-    """Return a batch's modes and the seconds that they took, or else what went wrong."""
+    """Solve one batch. Return its packed modes and the seconds taken, or the text of an error."""
     started = time.perf_counter()
     try:
         batch = internal.unpacked(estimate.Batch, fields)
         batch.check()
         solved = solve(batch)
-    except Exception as error:  # Ingest decides what becomes of the windows.
+    except Exception as error:  # Ingest decides whether to retry the windows.
         return f"{error!r:.500}"
     return internal.packed(solved), time.perf_counter() - started

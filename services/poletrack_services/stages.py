@@ -1,4 +1,4 @@
-"""The four stages of the service, each to be run in a process of its own."""
+"""The four stages of the service. Each stage runs in a process of its own."""
 
 from collections.abc import Callable
 from enum import StrEnum
@@ -19,7 +19,10 @@ class Role(StrEnum):
 def run_stage(
     role: Role, config: "Config", watchdog: "Watchdog", compile_kernels: Callable[..., None]
 ) -> None:
-    """Run a stage until `watchdog` says stop. Each imports only what it needs."""
+    """Run the stage named by `role` until `watchdog` asks for a stop.
+
+    A stage's modules are imported here, so that a process loads only what its stage needs.
+    """
     match role:
         case Role.ingest:
             from poletrack_services import ingest

@@ -1,4 +1,4 @@
-"""The live page: the latest messages of a service, drawn by a bokeh server."""
+"""The web page of ``poletrack watch``, on which a bokeh server plots a service's latest results."""
 
 from poletrack_services.dashboard.feeding import feed
 from poletrack_services.dashboard.history import RecentMessages

@@ -1,23 +1,32 @@
-"""What the panel of damping shows beside the rows: each mode's course, and its baseline."""
+"""The lines in the damping panel: each baseline mode's median damping over time.
+
+A stream's baseline is the list of its normal modes, each a pair of frequency and damping.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 _STEPS, _LEAST_ROWS = 40, 12
+"""The maximum number of points in a mode's line, and the number of rows that adds one point."""
 _SAME_MODE = 0.05
-"""A row belongs to a mode of the baseline within that share of its frequency."""
+"""The maximum relative difference in frequency between a row and its baseline mode."""
 _MOST_MODES = 10
+"""The maximum number of baseline modes that are drawn. The palette has ten colours."""
 
 
 class Course(NamedTuple):
+    """One mode's median damping at a series of times, and its damping in the baseline."""
+
     times: np.ndarray
     dampings: np.ndarray
     baseline: float
 
 
 def owners(points: np.ndarray, modes: list[list[float]]) -> np.ndarray:
-    """The mode that each row belongs to, or -1."""
+    """Return for each row the index of the baseline mode nearest in frequency, or -1 if
+    none fits.
+    """
     frequencies = np.array([frequency for frequency, _ in modes[:_MOST_MODES]])
     if not len(frequencies):
         return np.full(len(points), -1)
@@ -27,7 +36,11 @@ def owners(points: np.ndarray, modes: list[list[float]]) -> np.ndarray:
 
 
 def courses(points: np.ndarray, modes: list[list[float]]) -> list[Course]:
-    """Medians over time for each mode, of the more precise half of its rows."""
+    """Return each baseline mode's median damping over time.
+
+    A mode's rows are split into consecutive groups. Each median uses the half of a group whose
+    damping has the smaller standard deviation.
+    """
     found, owner = [], owners(points, modes)
     for k, (_, baseline) in enumerate(modes[:_MOST_MODES]):
         own = points[owner == k]
@@ -41,7 +54,9 @@ def courses(points: np.ndarray, modes: list[list[float]]) -> list[Course]:
 
 
 def limits(points: np.ndarray, lines: list[Course]) -> tuple[float, float]:
-    """A range that outliers do not stretch."""
+    """Return a range for the damping axis, based on percentiles so that outliers do not
+    widen it.
+    """
     values: Any = np.concatenate([[], *([*line.dampings, line.baseline] for line in lines)])
     if len(values):
         low, high = np.percentile(values, [1, 99])

@@ -1,4 +1,4 @@
-"""Keeping the `RecentMessages` up to date from a service."""
+"""Keep a `RecentMessages` up to date with the messages and the status of a service."""
 
 import time
 from typing import Any
@@ -8,10 +8,16 @@ from poletrack.client import Subscriber, latest_messages, status
 from poletrack_services.dashboard.history import RecentMessages
 
 _STATUS_EVERY, _RAREST, _PATIENCE = 1.0, 5.0, 3.0
+"""The minimum and the maximum interval between status requests, and a request's time-out, in
+seconds. The interval grows when requests are slow. The last two values add up to less than 10 s, so
+that the page reports a lost service within that time."""
 
 
 def feed(history: RecentMessages, subscriber: Subscriber, stream: str | None, **where: Any) -> None:
-    """Run for ever. `where` has the service's address and the keys."""
+    """Copy the service's messages and status into `history`, and never return.
+
+    `where` holds the service's address and the keys, as keyword arguments for the client functions.
+    """
     due = 0.0
     while True:
         if message := subscriber.receive(0.1):
@@ -26,5 +32,5 @@ def feed(history: RecentMessages, subscriber: Subscriber, stream: str | None, **
                 every = status(**where, timeout=_PATIENCE)
                 history.set_status([one for one in every if stream in (None, one["stream"])])
                 due = started + min(max(20 * (time.monotonic() - started), _STATUS_EVERY), _RAREST)
-        except ServiceError:  # The subscriber waits for a service that is away.
+        except ServiceError:  # Keep going: the subscriber reconnects when the service is back.
             history.lost_since = history.lost_since or time.time() - _PATIENCE

@@ -1,4 +1,4 @@
-"""The recent past of each stream, in bounded memory. One thread adds to it, and others look."""
+"""The recent results of each stream, in bounded memory. One thread writes, and others read."""
 
 import math
 import threading
@@ -15,14 +15,17 @@ POINT = np.dtype(
     [(name, "f8") for name in ("time", "frequency", "damping", "damping_std", "amplitude")]
     + [("snr_db", "f8"), ("latency", "f8"), ("track", "i8")]
 )
-_ALL_ROWS = 1_000_000  # Shared out among the streams when there are many.
+_ALL_ROWS = 1_000_000
+"""The maximum number of rows for all streams together, shared equally. It bounds the memory."""
 _MOST_STREAMS = 10_000
+"""The maximum number of streams that are kept."""
 _MOST_MARKS = 200
+"""The maximum number of gaps, and of events, that are kept for each stream."""
 
 
 @dataclass(frozen=True)
 class View:
-    """One stream at one moment. Times are seconds from `origin`."""
+    """A copy of one stream's recent rows, gaps and events. Times are in seconds from `origin`."""
 
     version: int
     origin: int
@@ -37,7 +40,7 @@ class View:
 class _ShownStream:
     version: int = 0
     number: int = 0
-    """That of its latest message."""
+    """The sequence number of the stream's latest message, used to skip repeated messages."""
     parts: deque[np.ndarray] = field(default_factory=deque)
     count: int = 0
     gaps: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_MOST_MARKS))
@@ -47,19 +50,26 @@ class _ShownStream:
     state: str = "running"
 
     def since_origin(self, time: float) -> float:
-        """A GPS or Unix clock is too long to read on an axis, so it counts from its first time."""
+        """Return `time` in seconds from the stream's origin, which the first call sets.
+
+        GPS and Unix times have too many digits to read on an axis, so such a clock gets an origin
+        near its first time.
+        """
         if self.origin is None:
             self.origin = clock_origin(time)[0]
         return time - self.origin
 
 
 class RecentMessages:
-    """Keeps the latest `rows` rows of each stream. The stream silent for longest goes first."""
+    """The latest `rows` rows of each stream, with its gaps and events.
+
+    If there are too many streams, the stream that has been silent for longest is dropped.
+    """
 
     def __init__(self, rows: int) -> None:
         self.rows = rows
         self.lost_since: float | None = None
-        """The Unix time from which the service has not answered, while it does not."""
+        """The Unix time at which the service stopped answering, or None while it answers."""
         self._streams: dict[str, _ShownStream] = {}
         self._version = 0
         self._status: dict[str, dict[str, Any]] = {}
@@ -67,7 +77,7 @@ class RecentMessages:
         self._lock = threading.RLock()
 
     def add(self, message: dict[str, Any]) -> None:
-        """Take a message of a `Subscriber`."""
+        """Record one message that a `Subscriber` has received."""
         if "stream" not in message:
             return
         if len(names := streams_of(message)) > 1:
@@ -103,14 +113,14 @@ class RecentMessages:
                     stream.state = "ended" if message["complete"] else "broke off"
 
     def replace(self, name: str, messages: list[dict[str, Any]]) -> None:
-        """Take a stream's latest messages from the archive, in place of those that came live."""
+        """Replace everything recorded for the stream `name` by `messages` from the archive."""
         with self._lock:
             self._streams.pop(name, None)
             for message in messages:
                 self.add(message)
 
     def want(self, name: str) -> None:
-        """Ask for a stream's past."""
+        """Request that the latest messages of the stream `name` be fetched from the archive."""
         with self._lock:
             self._wanted[name] = None
 
@@ -123,7 +133,7 @@ class RecentMessages:
 
     @property
     def status(self) -> dict[str, dict[str, Any]]:
-        """What the service last said of each stream."""
+        """The latest status that the service reported for each stream, by stream name."""
         return self._status
 
     def names(self) -> list[str]:
@@ -131,7 +141,10 @@ class RecentMessages:
             return sorted(self._streams)
 
     def view(self, name: str, newer_than: int = 0) -> View | None:
-        """The stream as it is now, unless it is unknown or unchanged since that version."""
+        """Return a copy of the recent results of the stream `name`.
+
+        Return None if the stream is unknown, or has not changed since the version `newer_than`.
+        """
         with self._lock:
             stream = self._streams.get(name)
             if stream is None or stream.version <= newer_than:

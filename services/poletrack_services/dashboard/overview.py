@@ -1,4 +1,4 @@
-"""The table of all streams, with those in alarm first."""
+"""The page's table of all streams, which lists the streams with alarms first."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +15,7 @@ _WIDTHS = {"stream": 130, "state": 70, "alarm": 280, "since": 125}
 
 
 class Overview:
-    """A click on a line calls `on_choice` with its stream's name."""
+    """The table of all streams. A click on a line calls `on_choice` with that stream's name."""
 
     def __init__(self, on_choice: Callable[[str], None]) -> None:
         self._shown = _columns([])
@@ -36,13 +36,18 @@ class Overview:
         )
 
     def show(self, streams: list[dict[str, Any]], *, is_lost: bool) -> None:
-        """While the service `is_lost`, the alarms are those that it last told of."""
+        """Update the table from the status of each of the `streams`.
+
+        `is_lost` means that the service is not answering. Each state is then shown as unknown, and
+        the alarms are the last ones that the service reported.
+        """
         streams = [one | {"state": "unknown"} for one in streams] if is_lost else streams
         if (columns := _columns(streams)) != self._shown:
             self._shown = columns
             self._source.selected.indices = []
             self._source.data = dict(columns)
-            # Bokeh redraws a table for new data only if its length has changed, or the table has.
+            # Bokeh does not redraw a table whose new data has the same length. Changing the
+            # table's tags forces a redraw.
             self.table.tags = [not any(self.table.tags)]
 
     @property

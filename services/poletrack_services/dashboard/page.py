@@ -1,4 +1,4 @@
-"""What one browser tab shows: all streams, and the frequency, damping and latency of one."""
+"""The page in one browser tab: a table of all streams, and plots of the chosen stream."""
 
 from typing import Any
 
@@ -26,7 +26,10 @@ from poletrack_services.dashboard.history import POINT, RecentMessages, View
 from poletrack_services.dashboard.overview import ALARMED, Overview
 
 _MOST_LABELS = 12
+"""The maximum number of events with the same label for which that label is drawn."""
 _RECENT_WINDOWS, _LASTING_ROWS = 12, 5
+"""The number of latest windows that the headline looks at, and the minimum number of rows that a
+track needs in them. The minimum keeps brief tracks of noise out of the headline."""
 _REFRESH_MS = 250
 _TOOLTIPS = [
     ("track", "@track"),
@@ -169,7 +172,7 @@ class Page:
         self._courses.data = {"times": times, "dampings": dampings, "colour": colours}
         self._baselines.data = {"damping": [line.baseline for line in lines], "colour": colours}
         low, high = damping.limits(points, lines)
-        # A range that followed every row would undo the user's zoom.
+        # Change the range only if it is far off, since each change resets the user's zoom.
         if abs(np.subtract((low, high), self._limits)).max() > (high - low) / 8:
             self._limits = low, high
             self._damping_range.update(start=low, end=high, reset_start=low, reset_end=high)
@@ -185,7 +188,11 @@ class Page:
 
 
 def _columns(points: np.ndarray, modes: list[list[float]]) -> dict[str, Any]:
-    """Rows have the colour of their mode of the baseline, or without one that of their track."""
+    """Return the rows as columns for plotting, with a colour for each row.
+
+    If the stream has baseline `modes`, a row has its mode's colour, or grey if it belongs to no
+    mode. Otherwise a row has its track's colour.
+    """
     columns: dict[str, Any] = {name: points[name].astype(float) for name in POINT.names or ()}
     columns["latency"], columns["seconds"] = 1e3 * points["latency"], columns["time"]
     numbers = damping.owners(points, modes) if modes else points["track"]
@@ -194,7 +201,11 @@ def _columns(points: np.ndarray, modes: list[list[float]]) -> dict[str, Any]:
 
 
 def _marks(times: Any, kinds: list[str]) -> dict[str, Any]:
-    """Alarms are bold and red. Bursts are faint, and have labels only while they are few."""
+    """Return the columns for the vertical lines that mark events.
+
+    Alarms are thick and red. Bursts and resumptions are thin and grey. A label is drawn only if few
+    events share it.
+    """
     is_minor = [kind.startswith(("burst", "resumed")) for kind in kinds]
     return {
         "time": times,
@@ -206,7 +217,7 @@ def _marks(times: Any, kinds: list[str]) -> dict[str, Any]:
 
 
 def _headline(points: np.ndarray) -> str:
-    """Describe the strongest of the tracks that are still going, and have lasted for some rows."""
+    """Describe the strongest track among those that have several rows in the latest windows."""
     recent = points[points["time"] >= np.unique(points["time"])[-_RECENT_WINDOWS:][0]]
     tracks = (recent[recent["track"] == track] for track in np.unique(recent["track"]))
     lasting = [rows[-_LASTING_ROWS:] for rows in tracks if len(rows) >= _LASTING_ROWS]

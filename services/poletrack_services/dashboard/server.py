@@ -1,4 +1,4 @@
-"""The web server, on a thread of its own. It serves bokeh's scripts itself."""
+"""The page's web server, on its own thread. It serves bokeh's scripts, so it needs no internet."""
 
 import asyncio
 import logging
@@ -27,10 +27,11 @@ from poletrack_services.dashboard.page import Page
 
 
 class _LoopbackOnly(Router):
-    """Keeps out the pages of other sites in the same browser.
+    """A router that refuses requests made by other web sites' pages in the user's browser.
 
-    Such a page states its own Origin, or has its own name resolve to us and states that as Host.
-    Any port will do, since a tunnel may change it.
+    Such a request either has the other site as its Origin header, or uses DNS rebinding and has the
+    other site's name as its Host header. So the Host must be a loopback name, and the Origin must
+    match it. Any port is accepted, because an SSH tunnel may change the port.
     """
 
     def __init__(self, site: BokehTornado) -> None:
@@ -48,7 +49,7 @@ class _LoopbackOnly(Router):
 
 @contextmanager
 def serving(history: RecentMessages, host: str, port: int, *, is_local: bool) -> Iterator[str]:
-    """Serve the page while the block runs, and yield its address. Port 0 is any free one."""
+    """Serve the page while the block runs, and yield its URL. Port 0 picks a free port."""
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         listener = socket.create_server(("" if host == "*" else host, port), family=family)

@@ -1,4 +1,8 @@
-"""The ingest stage: it takes samples, cuts windows, has them solved and passes them on in order."""
+"""The ingest stage.
+
+It receives samples from senders, cuts them into windows, hands the windows to solvers, and passes
+the results to the publish stage in stream order.
+"""
 
 from poletrack_services.ingest.stage import run
 

@@ -1,4 +1,7 @@
-"""The items of one stream that are cut but not yet passed on: each window once, or as a gap."""
+"""The queue of one stream's items that have been cut but not yet passed to publish.
+
+Every window of the stream is passed on exactly once, either solved or as part of a gap.
+"""
 
 from collections import deque
 from dataclasses import astuple, replace
@@ -15,25 +18,33 @@ from poletrack_services.runtime.progress import Progress
 
 
 class Backlog(Generic[Owner]):
-    """In stream order. What the archive has by its `progress` is left out when it is cut again.
+    """One stream's items that wait to be passed to publish, in stream order.
 
-    Unless the stream resumes exactly, its filters warm up anew, which may cost windows.
+    After a restart, some samples are cut a second time. Items that the archive already has,
+    according to `progress`, are left out.
+
+    `is_exact` is false if the stream resumes without a snapshot of its state. Its filters must then
+    warm up again, and any windows lost to that are reported as a gap.
     """
 
     def __init__(
         self, feed: Owner, plan: Plan, progress: Progress, *, is_exact: bool = True
     ) -> None:
         self.unarchived, self.archived = 0, progress.done
-        """How many items publish has yet to archive, and the `done` of the last that it has."""
+        """The number of items that publish has yet to archive, and the highest `Item.done` among
+        the archived items."""
         self.snapshot_at = 0
-        """The position of the latest snapshot that publish has."""
+        """The sample index of the latest snapshot that publish has archived."""
         self._feed, self._plan, self._progress = feed, plan, progress
         self.next_window = -(-progress.done // self._plan.hop)
         self._items: deque[Item[Owner]] = deque()
         self._is_exact, self._is_warming_up = is_exact, not is_exact
 
     def add_windows(self, batch: Batch, arrivals: list[float], most: int) -> list[Item[Owner]]:
-        """Add the windows that are new, as items of at `most` so many, and return those."""
+        """Add the windows of `batch` that are new, in items of at most `most` windows each.
+
+        Return the added items.
+        """
         known = max(self.next_window - batch.first, 0)
         if known >= len(batch):
             return []
@@ -52,7 +63,8 @@ class Backlog(Generic[Owner]):
     def add_gap(self, gap: Gap, reason: str) -> None:
         plan, done = self._plan, self._progress.done
         if gap.stop <= done:
-            # The archive has windows across this one, if the sender has forgotten those samples.
+            # The archive already covers this gap. It may even have windows there, if the gap is
+            # only samples that the sender no longer holds. The filters must then warm up again.
             is_new = gap.stop < done and gap.stop + plan.lead > self.next_window * plan.hop
             self._is_warming_up = is_new or not self._is_exact
             return
@@ -65,7 +77,10 @@ class Backlog(Generic[Owner]):
         self.next_window = after
 
     def add_trigger(self, trigger: Trigger | Front) -> None:
-        """Add what a search of the samples found. Publish knows a front that comes twice."""
+        """Add a burst trigger, unless it is already archived, or a pressure front.
+
+        Fronts are always added, because publish recognises a repeated front by itself.
+        """
         if isinstance(trigger, Front) or not self._progress.has_trigger(trigger):
             self._append(Item(self._feed, "trigger", frames=(save_state(trigger),)))
 
@@ -79,7 +94,7 @@ class Backlog(Generic[Owner]):
         self._append(Item(self._feed, "end", fields=fields))
 
     def take_ready(self) -> Item[Owner] | None:
-        """Remove the first item, unless it is still to be solved."""
+        """Remove and return the first item. Return None if it is unsolved or there is no item."""
         return self._items.popleft() if self._items and self._items[0].batch is None else None
 
     def confirm(self, item: Item[Owner]) -> None:
@@ -90,7 +105,7 @@ class Backlog(Generic[Owner]):
             self.snapshot_at = item.fields["at"]
 
     def split(self, item: Item[Owner]) -> list[Item[Owner]]:
-        """Replace `item` by one item for each of its windows."""
+        """Replace `item` by one item for each of its windows, and return the new items."""
         assert item.batch is not None
         parts = [self._windows(item.batch[k : k + 1], [t]) for k, t in enumerate(item.arrivals)]
         place = self._items.index(item)
@@ -102,13 +117,13 @@ class Backlog(Generic[Owner]):
         return parts
 
     def give_up(self, item: Item[Owner]) -> None:
-        """Turn windows that no solver could solve into a gap."""
+        """Turn an item whose windows no solver could solve into an "unsolvable" gap."""
         assert item.batch is not None
         lost = self._lost(item.batch.first, item.batch.first + len(item.batch), "unsolvable")
         item.kind, item.fields, item.batch = lost.kind, lost.fields, None
 
     def _cover_restart(self, first: int) -> None:
-        """Report the windows before `first` that a filter's new warm-up has cost."""
+        """Add a "restart" gap for any windows before `first` that were lost to filter warm-up."""
         if self._is_warming_up and first > self.next_window:
             self._append(self._lost(self.next_window, first, "restart"))
             self.next_window = first

@@ -1,4 +1,9 @@
-"""One stream inside ingest, from its samples to the items that publish archives."""
+"""The state of one stream inside ingest, from its received samples to the items for publish.
+
+A stream's credit is the number of samples that its sender may have sent without an ``ack``. A
+snapshot is the saved state of the stream's `Cutter`: its noise background, filters and burst
+search. After a restart, ingest restores the snapshot and the sender resends the later samples.
+"""
 
 import logging
 import time
@@ -25,28 +30,46 @@ from poletrack_services.runtime.progress import Progress
 log = logging.getLogger(__name__)
 
 _JOB_SAMPLES, _JOB_WINDOWS = 1 << 16, 64
-"""The most in a job. Its rows are archived in one commit."""
+"""The maximum number of sample values, and of windows, that one stream puts into a solver's job.
+The rows of a job are archived in one commit."""
 _ROOM_A_WINDOW = 100_000
-"""The bytes of `retain_size` for each window in a job, so that the commit is small beside it."""
+"""The bytes of `retain_size` that are required for each window in a job. This makes jobs smaller
+for a small archive, so that one commit stays small compared with the size limit."""
 _FIRST_JOB, _FIRST_GUESS = 4, 0.001
+"""The maximum number of windows in a stream's first job, and the assumed seconds to solve one
+window. Both apply until a solver has reported a real time."""
 
 _PATIENCE = 0.5
-"""The seconds for which a patient sender's samples may stay uncut, if they complete no window."""
+"""The maximum seconds for which samples that complete no window stay uncut, if the sender is
+patient (see `Feed.is_patient`)."""
 
 _SNAPSHOT_EVERY = 1 << 16, 1 << 24
-"""The least and the most bytes that a sender must hold from one snapshot to the next. Between
-those it is the size of the snapshot, so saving them costs about as much as saving the samples."""
+"""The minimum and the maximum bytes of samples between two snapshots. The sender must hold those
+samples for resending. Within these limits the interval equals the snapshot's size, so that saving
+snapshots costs about as much as saving the samples would."""
 _MOST_SNAPSHOT = 1 << 25
+"""The maximum size of a snapshot, in bytes. A larger snapshot is not saved, and after a restart the
+stream has to learn its noise background again. A snapshot takes about 512 bytes for each sample of
+a window, twice that for complex samples, and five times that with `whiten`."""
 
 _CREDIT_VALUES = 1 << 17
-"""A stream's credit makes windows that hold so many, and at least eight windows."""
+"""The total number of sample values in the windows that a stream's credit should cover. The credit
+covers at least eight windows, unless one of the limits below is lower."""
 _LEAST_CREDIT = 1 << 11
+"""The minimum credit of a stream, in samples. It overrides the two limits below."""
 _MOST_CREDIT = 1 << 20
+"""The maximum credit of a stream, in sample values over all its channels."""
 _SHARED_CREDIT = 1 << 23
+"""A new stream's credit is at most this many samples divided by the number of open streams. This
+limits the memory that queued samples take when there are many streams."""
 
 
 class Feed:
-    """Samples wait here uncut until a solver is free, so a queue makes for large batches."""
+    """One stream inside ingest: its sender, its queued samples and its items for publish.
+
+    Samples are cut into windows only when a solver has room. Under load they therefore accumulate,
+    and are cut into larger batches, which are more efficient.
+    """
 
     def __init__(
         self, plan: Plan, token: str, peer: Peer, stream_count: int, retain_size: int | None
@@ -55,23 +78,23 @@ class Feed:
         self.name = plan.stream.name
         self.token = token
         self.peer: Peer | None = peer
-        """The sender's connection, or None while it is lost."""
+        """The sender's connection, or None while the sender is disconnected."""
         self.last_contact = time.monotonic()
         self.successor: tuple[Peer, wire.Message] | None = None
-        """Another sender's request for this name, to be heard when this stream is over."""
+        """Another sender's request to open this stream name, handled when this stream ends."""
         self.backlog = Backlog(self, self.plan, Progress())
         self.is_open = self.is_closed = False
         self.is_patient = False
-        """Whether its sender needs an ``ack`` only before its credit runs out."""
+        """Whether the sender needs an ``ack`` only before its credit runs out, and not promptly."""
         self.unacknowledged = 0
-        """The credit that has been freed since the last one."""
+        """The credit that has been freed since the last ``ack`` was sent."""
         self._uncut_since = 0.0
         values = plan.length * plan.stream.width
         windows = min(_JOB_WINDOWS, retain_size // _ROOM_A_WINDOW) if retain_size else _JOB_WINDOWS
         self._largest_job = max(min(_JOB_SAMPLES // values, windows), 1)
         self._job_size = self._growing_job = min(_FIRST_JOB, self._largest_job)
         self.window_seconds = _FIRST_GUESS
-        """What solving one of its windows has cost lately."""
+        """The latest measurement of the seconds that a solver takes for one of the windows."""
         share = min(max(_CREDIT_VALUES // values, 8) * plan.hop, _SHARED_CREDIT // stream_count)
         self._inbox = Inbox(max(min(share, _MOST_CREDIT // plan.stream.width), _LEAST_CREDIT))
         is_dated = is_unix_time(plan.stream.start, now=wall_time())
@@ -79,18 +102,24 @@ class Feed:
         self._lag = 0.0
         self.received = 0
         self.expected = 0
-        """The index that follows the last sample accepted."""
+        """The index of the next expected sample: one past the last sample accepted."""
         self._ending: tuple[int, dict[str, Any]] | None = None
 
     def open(self, progress: Progress, silences: dict[str, int], snapshot: bytes) -> None:
-        """Begin or resume: from the `snapshot` if that fits, or else from what is needed."""
+        """Start or resume the stream, given the `progress` that the archive has made.
+
+        Restore the cutter from `snapshot` if the snapshot is usable. Otherwise start a new cutter
+        at the first sample that the unarchived windows need.
+        """
         self._cutter, is_exact = Cutter(self.plan), True
         try:
             self._cutter.restore(load_state(snapshot, upgrade=State))
         except ValueError:
             self._cutter = Cutter(self.plan, self._first_needed(progress.done))
             if not (is_exact := progress.done == 0):
-                log.warning("%r resumes without a snapshot, and learns its noise anew", self.name)
+                log.warning(
+                    "%r resumes without a snapshot, and must learn its noise anew", self.name
+                )
         self._cutter.liveness.recall(silences)
         self.is_open, self.backlog = True, Backlog(self, self.plan, progress, is_exact=is_exact)
         self.received = self.expected = self.backlog.snapshot_at = self._cutter.position
@@ -99,7 +128,7 @@ class Feed:
         self._lots = Lots(began=self._heard)
 
     def reconnect(self, peer: Peer) -> None:
-        """Forget what is not cut yet: the sender sends it again."""
+        """Attach the sender's new connection, and drop the uncut samples, which it will resend."""
         self.peer = peer
         self._inbox.clear()
         self.expected, self._ending = self.received, None
@@ -110,7 +139,7 @@ class Feed:
 
     @property
     def keep(self) -> int:
-        """The first sample that a new ingest process would ask for."""
+        """The index of the first sample that the sender must keep, in case ingest restarts."""
         return min(self.backlog.snapshot_at, self._first_needed(self.backlog.archived))
 
     @property
@@ -119,7 +148,11 @@ class Feed:
 
     @property
     def is_due(self) -> bool:
-        """Whether to cut now. A cut that completes no window is wasted on a patient sender."""
+        """Whether the stream's queued samples should be cut now.
+
+        For a patient sender, a cut that completes no window is wasted work. Its samples wait until
+        they complete a window, use a quarter of the credit, or have waited for `_PATIENCE`.
+        """
         if not (self.can_cut and self.is_patient) or self._ending:
             return self.can_cut
         plan = self.plan
@@ -143,7 +176,9 @@ class Feed:
         return self._inbox.cost // self.plan.hop
 
     def accept(self, start: int, samples: np.ndarray, *, dropped: bool) -> None:
-        """Queue `samples`, or raise a `Refusal` and change nothing."""
+        """Queue `samples`, which begin at index `start`, or raise a `Refusal` and change
+        nothing.
+        """
         self._check_order(start)
         if start + len(samples) > wire.MAX_INDEX:
             raise wire.Refusal("malformed", "sample indices end at 2**62")
@@ -158,7 +193,11 @@ class Feed:
                 self._note_pace(self.arrivals, now, start)
 
     def _note_pace(self, pace: Pace, now: float, start: int) -> None:
-        """A sender that waits for us is slow, and one that catches up is fast, through no fault."""
+        """Record an arrival in `pace`, which checks the stream's stated sample rate.
+
+        The measurement restarts while ingest is holding the sender back or the sender is catching
+        up, because the arrival rate then differs from the sample rate.
+        """
         is_held_back = 2 * self._inbox.cost > self.credit and self.backlog.unarchived > 0
         lag, last_lag = wall_time() - self.plan.seconds(start), self._lag
         self._lag = lag
@@ -167,13 +206,21 @@ class Feed:
 
     @property
     def pause(self) -> float:
-        """The seconds that may pass without samples, as for a logger that sends an hour at once."""
+        """The seconds for which the sender may normally send nothing.
+
+        This is long for a sender that delivers many samples at once, such as an hourly logger.
+        """
         return self._lots.pause(self.plan.stream.rate)
 
     def notice_stall(self, now: float, patience: float) -> bool:
-        """Report samples that are overdue, and say whether that is news."""
+        """Report the stream as silent if its samples are overdue. Return whether a report was
+        added.
+
+        Samples are overdue after `patience` seconds, or after the sender's normal `pause` if that
+        is longer.
+        """
         if self.can_cut or self.is_ending:
-            self._heard = now  # The sender may be waiting for us.
+            self._heard = now  # The sender may be waiting for ingest, so it is not overdue.
         if now < self._heard + max(patience, self.pause):
             return False
         for silence in (silences := self._cutter.liveness.stall()):
@@ -185,12 +232,16 @@ class Feed:
         self._ending = length, {"complete": complete, "abandoned": False}
 
     def abandon(self) -> None:
-        """End the stream for a sender that has vanished."""
+        """End the stream as incomplete, because its sender has disappeared."""
         if not self.is_ending:
             self._ending = self.expected, {"complete": False, "abandoned": True}
 
     def cut(self, seconds: float, shares: int) -> list[Item["Feed"]]:
-        """Cut a job of about so many `seconds`, or less so that `shares` solvers all get some."""
+        """Cut queued samples into windows, and return the items that need solving.
+
+        Cut about as many windows as a solver fits in `seconds`, or fewer so that the queued windows
+        are spread over `shares` solvers. If no samples are queued, finish the stream.
+        """
         self._job_size = max(min(int(seconds / self.window_seconds), self._growing_job), 1)
         if not self._inbox:
             return self._close()
@@ -200,7 +251,7 @@ class Feed:
         self.unacknowledged -= self._inbox.cost
         self._uncut_since = time.monotonic()
         dtype = np.complex128 if self.plan.stream.is_complex else np.float64
-        with np.errstate(invalid="ignore"):  # A signalling NaN is a gap like any other.
+        with np.errstate(invalid="ignore"):  # A signalling NaN is just a missing sample.
             samples = np.concatenate([chunk.samples for chunk in chunks], dtype=dtype)
         self.received = chunks[0].start + len(samples)
         start, fill = chunks[0].start, not chunks[0].follows_drop
@@ -211,12 +262,16 @@ class Feed:
         return jobs
 
     def pace(self, seconds: float) -> None:
-        """Size the next jobs for windows that take so long. Dense signals take far longer."""
+        """Record that one window took `seconds` to solve, which sets the size of later jobs.
+
+        The time has to be measured, because a signal with many modes takes far longer. The job size
+        at most doubles with each measurement.
+        """
         self.window_seconds = max(seconds, 1e-6)
         self._growing_job = min(2 * self._job_size, self._largest_job)
 
     def _first_needed(self, done: int) -> int:
-        """The sample from which a new cutter gives all that follows `done`."""
+        """Return the sample at which a new cutter must start to produce all output after `done`."""
         unsearched = LAG * self.plan.window if self.plan.ranking else 0
         return max(done - self.plan.lead - unsearched, 0)
 
@@ -243,10 +298,14 @@ class Feed:
         return jobs
 
     def _queue(self, cut: Callable[[], Sequence[Piece]], chunks: list[Chunk]) -> list[Item["Feed"]]:
-        """Add items for what `cut` makes of `chunks`, and return those to solve."""
+        """Call `cut`, add its output to the backlog, and return the items that need solving.
+
+        `chunks` are the samples being cut. If `cut` raises an error, they become an "unsolvable"
+        gap.
+        """
         try:
             pieces = cut()
-        except Exception:  # Were ingest to die of these samples, it would be sent them again.
+        except Exception:  # A crash would repeat, since the sender would resend these samples.
             log.exception("cannot cut the samples of %r", self.name)
             start = min(self.backlog.next_window * self.plan.hop, chunks[0].start)
             self.backlog.add_gap(Gap(start, self.received, ""), "unsolvable")

@@ -1,4 +1,4 @@
-"""The samples of one stream that have arrived, and wait to be cut into windows."""
+"""The queue of one stream's samples that have arrived and wait to be cut into windows."""
 
 from collections import deque
 from typing import NamedTuple
@@ -13,12 +13,12 @@ class Chunk(NamedTuple):
     samples: np.ndarray
     arrival: float
     cost: int
-    """The credit that it takes up."""
+    """The amount of the sender's credit that the chunk uses, in samples."""
     follows_drop: bool = False
 
 
 class Inbox:
-    """A queue that holds no more than the sender's `credit`."""
+    """A queue of sample chunks, whose total cost may not exceed the sender's `credit`."""
 
     def __init__(self, credit: int) -> None:
         self.credit, self.cost = credit, 0
@@ -41,7 +41,7 @@ class Inbox:
         self.cost = 0
 
     def take(self, count: int) -> list[Chunk]:
-        """Remove up to `count` consecutive samples."""
+        """Remove and return chunks with up to `count` samples in all, stopping at any gap."""
         taken: list[Chunk] = []
         start = self._chunks[0].start
         while count and self._chunks and self._chunks[0].start == start:

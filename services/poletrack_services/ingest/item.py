@@ -1,4 +1,4 @@
-"""What ingest has to tell publish."""
+"""The unit of work and results that ingest passes to publish."""
 
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
@@ -10,21 +10,22 @@ Owner = TypeVar("Owner")
 
 @dataclass(eq=False)
 class Item(Generic[Owner]):
-    """One thing to tell publish: a piece of a stream, a snapshot, an opening or an end.
+    """One entry for publish, such as a batch of windows, a gap, a snapshot or a stream's end.
 
-    Once it is archived, every window that starts before the sample `done` is accounted for.
+    Once the item is archived, every window that starts before the sample index `done` is in the
+    archive, either solved or as part of a gap.
     """
 
     feed: Owner
-    """Whatever stands for its stream, for those who are handed the item."""
+    """The object that represents the item's stream. In ingest it is a `Feed`."""
     kind: str
     done: int = 0
     fields: dict[str, Any] = field(default_factory=dict)
     batch: Batch | None = None
-    """The windows, for as long as they are unsolved."""
+    """The windows to solve. It is None once they are solved, and for other kinds of item."""
     arrivals: list[float] = field(default_factory=list)
-    """When each window's last sample arrived."""
+    """The Unix time at which each window's last sample arrived."""
     frames: tuple[bytes, ...] = ()
     tries: int = 0
     failed_at: frozenset[bytes] = frozenset()
-    """The solvers that have failed it, and yet are sound."""
+    """The solvers that failed on this item but then passed the trial job, so seem healthy."""

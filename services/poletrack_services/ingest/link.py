@@ -1,4 +1,4 @@
-"""Ingest's end of the link to publish: numbered items, each held until it is archived."""
+"""Ingest's end of its connection to publish. Items are numbered, and held until archived."""
 
 import logging
 import os
@@ -20,13 +20,19 @@ from poletrack_services.runtime.listener import Delivery, Listener, Peer
 log = logging.getLogger(__name__)
 
 _IN_FLIGHT = 256
+"""The maximum number of items that have been sent to publish and are not yet archived."""
 _HELD = 1024
+"""The number of unarchived items at which ingest stops cutting new windows."""
 _MESSAGE_BYTES, _BYTES_A_WINDOW = 1 << 20, 1 << 12
-"""A message ends with the item that takes it past the first. A window counts as the second."""
+"""The size in bytes beyond which no more items are added to a message, and the estimated bytes of
+one window's results."""
 
 
 class Link:
-    """After any break, everything unarchived is sent again, and publish drops the repeats."""
+    """The queue of items from ingest to publish.
+
+    After a reconnection, every unarchived item is sent again, and publish drops the duplicates.
+    """
 
     def __init__(
         self,
@@ -48,7 +54,7 @@ class Link:
         self._archive: str | None = None
         self._peer: Peer | None = None
         self._items: deque[Item[Feed]] = deque()
-        self._first = self._sent = 0  # The number of `_items[0]`, and how many are sent.
+        self._first = self._sent = 0  # The serial number of `_items[0]`; the count of sent items.
 
     @property
     def is_up(self) -> bool:
@@ -62,7 +68,7 @@ class Link:
         self._items.append(item)
 
     def flush(self) -> None:
-        """Send the items that publish has room for, many to a message."""
+        """Send as many unsent items as publish has room for, with several in each message."""
         while self._peer is not None and self._sent < min(len(self._items), _IN_FLIGHT):
             entries: list[object] = []
             size = 0
@@ -76,11 +82,11 @@ class Link:
             self._sent += len(entries)
 
     def report(self, **figures: Any) -> bool:
-        """Pass ingest's figures on to the metrics, and say whether they went."""
+        """Send ingest's statistics to publish for the metrics. Return whether they were sent."""
         return self._send(wire.encode("figures", **figures))
 
     def _on_sources(self, peer: Peer, message: wire.Message) -> None:
-        """Pass the sources' report on to the metrics."""
+        """Forward a report from the sources stage to publish, for the metrics."""
         self._send([msgpack.packb(message.header), *message.frames])
 
     def _send(self, frames: wire.Frames) -> bool:
@@ -88,7 +94,7 @@ class Link:
             return False
         delivery = self._listener.send(self._peer, frames)
         if delivery is Delivery.GONE:
-            log.warning("lost publish: holding the results until it is back")
+            log.warning("lost publish: ingest holds the results until the publish stage reconnects")
             self._peer = None
         return delivery is Delivery.QUEUED
 
@@ -123,7 +129,7 @@ class Link:
 
 
 def _entry(item: Item[Feed], serial: int) -> tuple[str, dict[str, Any], tuple[bytes, ...]]:
-    """Return the fields of the `wire.Message` that publish takes the item as."""
+    """Return the type, header and frames of the `wire.Message` that carries `item` to publish."""
     feed = item.feed
     header = {"serial": serial, "stream": feed.name, "done": item.done, **item.fields}
     if item.kind == "windows":

@@ -1,4 +1,7 @@
-"""The solvers as ingest sees them: credits, leases and retries."""
+"""Ingest's pool of solvers: it assigns jobs, enforces their time limits and retries failures.
+
+A job's lease is the time that a solver may take over the job.
+"""
 
 import itertools
 import logging
@@ -27,21 +30,29 @@ from poletrack_services.runtime.watchdog import TICK
 log = logging.getLogger(__name__)
 
 CREDITS = 2
-"""One job to solve and one at hand, so that a solver never waits for the network."""
+"""The maximum number of jobs that a solver holds. With one being solved and one queued, the solver
+never waits for the network."""
 
 MAX_TRIES = 4
+"""The number of failed attempts after which a window becomes an "unsolvable" gap. This keeps a
+window that kills every solver from blocking its stream."""
 
 _SUSPECT_AFTER = 2
+"""The number of failed attempts after which a window is given to a solver on its own."""
 _STRIKES = 3
+"""The number of items that a solver may fail, and other solvers then solve, before it is banned."""
 _TRIAL = "trial"
 _SILENCE = 3.0
+"""The seconds without a message after which an idle solver is removed. An idle solver normally
+sends an offer twice a second."""
 _PLAIN_WINDOW = 2048
+"""The window length in samples above which the lease grows in proportion to the length."""
 _JOB_BYTES = 1 << 20
-"""Items share a job up to this size. One item alone may be larger."""
+"""The maximum bytes of samples in a job of several items. A single item may be larger."""
 _PING = wire.encode("ping")
 
 Job = list[Item[Feed]]
-"""The items, of any streams, that go to a solver in one message."""
+"""The items that go to a solver in one message. They may belong to different streams."""
 
 
 @dataclass(eq=False)
@@ -50,24 +61,27 @@ class _Worker:
     name: str
     heard: float = 0.0
     jobs: dict[str, Job] = field(default_factory=dict)
-    """In the order in which it solves them."""
+    """The solver's unfinished jobs by name, in the order in which it solves them."""
     started: float = 0.0
-    """When it began its first job."""
+    """The monotonic time at which the solver began its current job."""
     has_solved: bool = False
     failed: list[tuple[Item[Feed], str]] = field(default_factory=list)
-    """What it has failed, and why. While there is any, it has been sent the trial job."""
+    """The items that the solver has failed, each with its error. While this list is not empty, the
+    solver has a trial job to answer and gets no new work."""
     strikes: int = 0
-    """The windows that it failed and another solver solved."""
+    """The number of items that this solver failed and another solver then solved."""
 
 
 class SolverPool:
-    """Hands jobs to solvers, and takes them back from one that dies or outstays its lease.
+    """Assigns jobs to solvers, and reassigns the jobs of a solver that dies or exceeds its lease.
 
-    A job that fails is split into single windows. A window that fails again is a suspect: it
-    goes alone to a solver known to be alive, so that no innocent window shares its blame.
+    A job that fails is split into single windows, which are retried. A window that fails again is a
+    suspect: it goes alone to an idle solver that is known to be alive, so that a further failure is
+    not counted against other windows.
 
-    The fault may be the solver's. One that fails is given a trial job, which any sound solver
-    solves, and the window is blamed only if it passes. The window is then tried on other solvers.
+    An error may be the fault of the solver and not of the window. So a solver that reports an error
+    gets a trial job, which any working solver can solve. If it fails the trial, it is banned. If it
+    passes, the failure counts against the window, which is retried on other solvers.
     """
 
     def __init__(self, listener: Listener, lease: float, settle: Callable[[Feed], None]) -> None:
@@ -103,9 +117,10 @@ class SolverPool:
         )
 
     def add(self, items: list[Item[Feed]], seconds: float) -> None:
-        """Queue the items as jobs, each of which is full once it takes so many `seconds`.
+        """Group `items` into jobs of about `seconds` of solver time each, and queue the jobs.
 
-        A large item begins a job, so that the small ones before it do not wait for it.
+        A costly item starts a new job, so that the cheap items before it do not have to wait for
+        it.
         """
         cost, size = seconds, 0
         for item in items:
@@ -119,7 +134,7 @@ class SolverPool:
             cost += own
 
     def dispatch(self) -> bool:
-        """Send out the waiting jobs, and say whether there is room for more."""
+        """Send the waiting jobs to solvers. Return whether a solver has room for another job."""
         while self.waiting:
             if (worker := self._choose(self.waiting[0])) is None:
                 return False
@@ -127,12 +142,12 @@ class SolverPool:
         return self._choose(None) is not None
 
     def check(self, now: float) -> None:
-        """Dismiss the solvers that are dead, stuck or gone."""
+        """Remove the solvers that have died, gone silent or exceeded their lease."""
         for worker in list(self._workers.values()):
             first = next(iter(worker.jobs.values()), None)
             if worker.failed and first is None:
                 if now > worker.started + self._lease:
-                    self._dismiss(worker, "did not answer its trial")
+                    self._dismiss(worker, "did not answer its trial job")
             elif first is None:
                 if now > worker.heard + _SILENCE:
                     self._dismiss(worker, "fell silent")
@@ -147,7 +162,8 @@ class SolverPool:
     def _choose(self, job: Job | None) -> _Worker | None:
         best, is_suspect = None, bool(job and _is_suspect(job))
         workers = [worker for worker in self._workers.values() if not worker.failed]
-        if job and job[0].tries:  # A second try is for another solver, and best for a proven one.
+        # For a retry, prefer a solver that has not failed this job and has solved another.
+        if job and job[0].tries:
             others = [one for one in self._workers.values() if one.peer not in job[0].failed_at]
             others = [one for one in others if one.has_solved] or others
             workers = [worker for worker in workers if worker in others or not others]
@@ -155,7 +171,7 @@ class SolverPool:
             if not worker.jobs and (not is_suspect or worker.heard >= self._last_failure):
                 return worker
             if 0 < len(worker.jobs) < CREDITS and not any(map(_is_suspect, worker.jobs.values())):
-                # The one that began last is the least likely to be stuck.
+                # The solver that began its current job last is the least likely to be stuck.
                 best = worker if best is None or worker.started > best.started else best
         return None if is_suspect else best
 
@@ -172,7 +188,11 @@ class SolverPool:
         worker.jobs[name] = job
 
     def _lease_of(self, job: Job) -> float:
-        """Longer for a long window, which costs more, and for one that was late before."""
+        """Return the seconds that a solver may take over `job`.
+
+        The lease is longer for long windows, which cost more. It also triples with each failed
+        attempt after the first, in case the window is merely slow.
+        """
         size = max(max(item.feed.plan.length for item in job) / _PLAIN_WINDOW, 1.0)
         return self._lease * size * 3.0 ** max(job[0].tries - 1, 0)
 
@@ -187,7 +207,7 @@ class SolverPool:
         self._workers[peer].heard = time.monotonic()
 
     def _on_solved(self, peer: Peer, message: wire.Message) -> None:
-        """Take a job back, unless it has since gone to another solver."""
+        """Handle a solver's answer to a job. Ignore it if the job has since been reassigned."""
         answers, worker = internal.entries_of(message), self._workers.get(peer)
         if worker and worker.failed and message.text("job") == _TRIAL:
             self._conclude_trial(worker, _fault_of(next(iter(answers), None), _trial_batch()))
@@ -214,7 +234,7 @@ class SolverPool:
     def _conclude_trial(self, worker: _Worker, fault: str) -> None:
         worker.heard = worker.started = time.monotonic()
         if fault:
-            self._ban(worker, f"fails even a plain window ({fault})")
+            self._ban(worker, f"fails even a simple test window ({fault})")
             return
         failed, worker.failed = worker.failed, []
         for item, why in reversed(failed):
@@ -258,12 +278,16 @@ def _is_suspect(job: Job) -> bool:
 
 
 def _unfit(why: str) -> wire.Refusal:
-    return wire.Refusal("version", f"this solver {why}: install the service's release afresh here")
+    return wire.Refusal(
+        "version", f"this solver {why}: reinstall poletrack here, at the service's release"
+    )
 
 
 @cache
 def _trial_batch() -> Batch:
-    """Return one window of a plain tone."""
+    """Return the trial job's batch: one window of a pure tone, which any working solver
+    can solve.
+    """
     plan = Plan(Stream(_TRIAL, 1.0), Analysis(window=64))
     (batch,) = Cutter(plan).push(np.cos(np.arange(plan.window)))
     assert isinstance(batch, Batch)
@@ -271,7 +295,7 @@ def _trial_batch() -> Batch:
 
 
 def _fault_of(answer: Any, batch: Batch | None) -> str:
-    """Say what is wrong with a solver's answer for a batch, if anything."""
+    """Return what is wrong with a solver's `answer` for `batch`, or "" if the answer is valid."""
     assert batch is not None
     match answer:
         case str(error):

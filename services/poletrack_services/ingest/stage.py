@@ -1,4 +1,4 @@
-"""The loop of the ingest stage. Senders, solvers and publish all connect to its one socket."""
+"""The main loop of the ingest stage. Senders, solvers and publish all connect to its one socket."""
 
 import logging
 import time
@@ -21,26 +21,38 @@ from poletrack_services.runtime.watchdog import TICK, Watchdog
 log = logging.getLogger(__name__)
 
 DRAIN_SECONDS = 20.0
+"""The maximum seconds that a stopping ingest spends on the samples that it has received. The limit
+is a quarter of this while no solver or no publish stage is connected. Nothing is lost at the limit,
+because the senders still hold those samples."""
 
 _HEARTBEAT = 1.0
+"""The maximum seconds between messages to a sender that is waiting for ingest."""
 _IDLE_HEARTBEAT = 5.0
+"""The maximum seconds between messages to a sender that is not waiting for ingest."""
 _JOBS_AT_ONCE = 4
+"""The maximum number of jobs that are cut before the socket is read again."""
 _STREAMS_IN_A_JOB = 64
+"""The maximum number of streams whose windows share one job."""
 _UNARCHIVED_OF_A_STREAM = 32
+"""The number of a stream's unarchived items at which cutting of that stream pauses. An allowance
+for each solver is added to it."""
 _MOST_WARNINGS = 100
-"""Those that fit in the header of a report. The log has them all."""
+"""The maximum number of sample-rate warnings in one report to publish, so that they fit in the
+message's header. The log has all the warnings."""
 
 _LONG_JOB, _SHORT_JOB = 0.04, 0.003
-"""Seconds. A message costs little beside a long job. Jobs are short while some stream keeps up,
-since its next window may come at any moment, and must wait for those that a solver holds."""
+"""The target solver time of a long job and of a short job, in seconds. Long jobs make the cost of a
+message negligible. Short jobs are used while any stream has nothing queued: its next window may
+arrive at any moment, and would have to wait for the jobs that the solvers already hold."""
 
 _BUSY_RATE, _GATHER = 1000.0, 0.005
-"""From so many chunks a second on, an idle loop lets them gather for so many seconds. Waking up
-for each would cost more than all the work on it. Under a lighter load nothing waits."""
+"""The chunks per second above which an idle loop sleeps to let chunks accumulate, and the seconds
+for which it sleeps. At such rates, waking up for each chunk would cost more than processing it. At
+lower rates no delay is added."""
 
 
 def run(config: Config, watchdog: Watchdog, compile_kernels: Callable[[set[str]], None]) -> None:
-    """Serve until told to stop, then finish what has arrived."""
+    """Run the ingest stage until `watchdog` asks for a stop, then finish the received samples."""
     check_plans(config)
     listener = Listener("ingest", config, movable=watchdog.supervised)
     try:
@@ -78,7 +90,9 @@ class _Ingest:
         self._last_step = self._saw_idle_stream = 0.0
 
     def step(self, *wake_ups: int) -> None:
-        """Sleep until something happens, and deal with it."""
+        """Run one pass of the loop: wait for a message or a timer, then handle all that
+        is ready.
+        """
         if not self._has_work:
             if self._is_busy and not (self._turns or self._pool.waiting):
                 time.sleep(max(self._last_step + _GATHER - time.monotonic(), 0.0))
@@ -93,7 +107,10 @@ class _Ingest:
         self._busy += time.monotonic() - started
 
     def drain(self) -> None:
-        """Take no more samples, and see the rest into the archive. The streams stay resumable."""
+        """Stop accepting samples, and wait until the results of those received are archived.
+
+        The streams are not ended, so their senders can resume them after a restart.
+        """
         self._listener.serve(self._handlers)
         self._handlers |= dict.fromkeys(("open", "samples"), lambda peer, message: None)
         self._handlers["end"] = self._on_end_while_draining
@@ -114,7 +131,7 @@ class _Ingest:
         if (feed := self._feeds.get(name)) is None:
             self._admit(peer, message)
         elif feed.token == token and feed.peer == peer and not feed.is_closed:
-            pass  # Asked twice, and answered once.
+            pass  # This repeats a request that has been or will be answered.
         elif feed.token == token and not feed.is_closed:
             feed.is_patient = message.flag("patient")
             feed.reconnect(peer)
@@ -135,7 +152,7 @@ class _Ingest:
             feed.successor = None
 
     def _admit(self, peer: Peer, message: wire.Message) -> None:
-        """Ask publish, which has the archive, whether the stream may begin or resume."""
+        """Register a new stream, and ask publish whether the archive lets it start or resume."""
         plan, token = requested_plan(message, self._config), message.text("token")
         if len(self._feeds) >= (limit := self._config.max_streams):
             raise wire.Refusal("full", f"{limit} streams are open: end some, or raise max_streams")
@@ -184,7 +201,10 @@ class _Ingest:
         self._turns.add(feed)
 
     def _on_end_while_draining(self, peer: Peer, message: wire.Message) -> None:
-        """An end beyond samples that were not taken would make a gap of them for good."""
+        """Accept a stream's end during shutdown only if all its samples were accepted.
+
+        Otherwise the samples that were ignored during shutdown would become a permanent gap.
+        """
         if message.integer("index") <= self._feed_of(peer, message).expected:
             self._on_end(peer, message)
 
@@ -199,7 +219,9 @@ class _Ingest:
             self._turns.add(feed)
 
     def _cut(self) -> bool:
-        """Cut jobs while a solver has room. Say whether there is more to do."""
+        """Cut a few jobs, while a solver has room for them. Return whether there may be more to
+        cut.
+        """
         for _ in range(_JOBS_AT_ONCE):
             if not (self._wants_jobs() and self._turns) or self._link.is_full:
                 return False
@@ -207,7 +229,10 @@ class _Ingest:
         return True
 
     def _cut_job(self) -> None:
-        """Cut for each stream in turn until a job is full, but leave some to each idle solver."""
+        """Cut windows from the streams in turn until one job is full, and queue the job.
+
+        If several solvers are idle, take only a share of the waiting work, so that each gets some.
+        """
         limit = _UNARCHIVED_OF_A_STREAM + 2 * CREDITS * len(self._pool)
         solvers, items, cost = max(self._pool.idle_count, 1), [], 0.0
         streams = min(-(-len(self._turns) // solvers), _STREAMS_IN_A_JOB)
@@ -217,7 +242,7 @@ class _Ingest:
             if len(self._feeds) > len(self._turns) + 1:
                 self._saw_idle_stream = self._last_step
             seconds = _SHORT_JOB if self._last_step < self._saw_idle_stream + TICK else _LONG_JOB
-            # One that must wait is given its turn again by `_on_archived`.
+            # A stream with too many unarchived items gets its next turn from `_on_archived`.
             if feed.can_cut and feed.backlog.unarchived < limit:
                 items += (own := feed.cut(seconds, shares))
                 cost += (spent := feed.window_seconds * sum(len(item.arrivals) for item in own))
@@ -231,17 +256,21 @@ class _Ingest:
         self._pool.add(items, seconds)
 
     def _wants_jobs(self) -> bool:
-        """Send out what is cut. If no stream would wait behind it, keep one more job at hand."""
+        """Send the waiting jobs to solvers, and return whether another job should be cut.
+
+        Cut another job if a solver has room. Also keep one spare job for each solver while all
+        streams have samples queued, because a spare job then delays no idle stream.
+        """
         pool = self._pool
         return pool.dispatch() or (
             len(self._turns) == len(self._feeds) and len(pool.waiting) < len(pool)
         )
 
     def _release(self, feed: Feed) -> None:
-        """Give publish the stream's items up to the first that is still unsolved."""
+        """Pass the stream's items to publish in order, stopping at the first unsolved item."""
         while item := feed.backlog.take_ready():
             if item.kind == "end":
-                self._report()  # Whoever sees the end can trust the metrics.
+                self._report()  # Update the metrics before any client sees the stream's end.
             self._link.add(item)
 
     def _on_archived(self, item: Item[Feed]) -> None:
@@ -275,7 +304,7 @@ class _Ingest:
         return self._tell(feed, "ack", received=feed.received, keep=feed.keep)
 
     def _tell(self, feed: Feed, kind: str, **fields: int) -> bool:
-        """Send to the stream's sender, and say whether it is still there."""
+        """Send a message to the stream's sender. Return whether the sender is still connected."""
         if feed.peer is not None:
             frames = wire.encode(kind, stream=feed.name, **fields)
             if self._listener.send(feed.peer, frames) is Delivery.GONE:

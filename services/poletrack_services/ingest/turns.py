@@ -1,4 +1,4 @@
-"""Whose samples are cut next: those of the stream that has had the least of the solvers' time."""
+"""The order in which streams are cut. The stream that has used the least solver time is next."""
 
 import heapq
 import itertools
@@ -9,10 +9,12 @@ from poletrack_services.ingest.feed import Feed
 
 
 class Turns:
-    """Start-time fair queueing (Goyal, Vin and Cheng, 1996).
+    """A queue of streams that shares solver time equally among them.
 
-    Each stream has a clock that runs by the cost of its jobs. One that was idle saves nothing up:
-    its clock is set forward to that of the last turn, which still puts it ahead of any busy one.
+    The method is start-time fair queueing (Goyal, Vin and Cheng, 1996). Each stream has a virtual
+    clock, which advances by the solver time of its jobs. The stream with the earliest clock goes
+    next. An idle stream cannot save up time: when it joins the queue, its clock is moved forward to
+    the start of the latest turn, which still puts it ahead of the busy streams.
     """
 
     def __init__(self) -> None:
@@ -42,5 +44,5 @@ class Turns:
         return feed
 
     def charge(self, feed: Feed, seconds: float) -> None:
-        """Count the cost of the turn that `feed` has just taken."""
+        """Advance the virtual clock of `feed` by the solver `seconds` of the turn just taken."""
         self._clocks[feed] = self._now + seconds

@@ -1,4 +1,4 @@
-"""The sources stage: it fetches the streams named in the config, and sends them to ingest."""
+"""The sources stage, which reads the config's MQTT and GNU Radio sources and feeds ingest."""
 
 from poletrack_services.sources.stage import run
 

@@ -21,30 +21,39 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _KEEPALIVE = 20
+"""The MQTT keep-alive interval, in seconds."""
 _PAUSES = 0.25, 10.0
-"""The first and the longest between attempts to connect."""
+"""The first and the maximum delay between attempts to connect, in seconds. The delay doubles."""
 _CATCH_UP_SECONDS, _LONGEST_CATCH_UP = 10.0, 600.0
-"""After a break, messages count as late for so long, or up to the second while they keep coming."""
+"""The minimum and the maximum seconds after a reconnection for which messages count as late, since
+the broker may have queued them. Between the two limits, the period ends when no message is waiting.
+"""
 _REUSED_IDS = 256
-"""A broker may go back to its lowest packet ids at any time."""
+"""The highest packet id to which a backward jump is not counted as a loss of messages. A broker may
+go back to its lowest ids at any time."""
 _IDS, _ORDERLY = 65_535, 32
-"""How many packet ids there are, and after how many in a row a broker is taken to count them."""
+"""The number of MQTT packet ids, and the number of consecutive ids after which the broker is
+assumed to number its messages in order. From then on, a skipped id shows a lost message."""
 
 
 class Arrival(NamedTuple):
+    """A message from the broker, with the state of the connection when it arrived."""
+
     message: "MQTTMessage"
     is_late: bool
-    """Whether it may have waited for us during a break."""
+    """Whether the broker may have queued the message while the connection was down."""
     losses: int
-    """The times so far that messages with QoS 1 are known to have been lost, of whatever topic."""
+    """The number of times so far that QoS 1 messages of any topic may have been lost, as shown by
+    skipped packet ids or by a session that the broker did not have."""
     breaks: int
-    """The times so far that we have connected. A broker keeps no message with QoS 0 meanwhile."""
+    """The number of connections made so far. QoS 0 messages are lost between connections."""
 
 
 class Broker:
-    """Subscribes to the `sources` with QoS 1, in a session that the broker keeps while we are away.
+    """A connection to an MQTT broker that subscribes to the topics of `sources` with QoS 1.
 
-    The sources have one address and one login.
+    The session is persistent, so the broker queues messages while the service is disconnected. All
+    the `sources` must have the same broker address and login.
     """
 
     def __init__(self, sources: Sequence[MqttSource], session: Session) -> None:
@@ -66,7 +75,11 @@ class Broker:
         client.on_subscribe, client.on_unsubscribe = self._on_subscribe, self._on_unsubscribe
 
     def receive(self, timeout: float) -> Arrival | None:
-        """Return the next message. The broker sends it again until it has been acknowledged."""
+        """Return the next message, or None if none arrives within `timeout` seconds.
+
+        The broker delivers a message again after a reconnection, unless it was passed to
+        `acknowledge`.
+        """
         if not self._inbox:
             self._exchange(timeout)
         if not self._inbox and self._breaks:
@@ -78,9 +91,13 @@ class Broker:
             self._client.ack(message.mid, message.qos)
 
     def drop(self, topic: str) -> None:
-        """End a subscription that no source has, and that an earlier config left in the session."""
+        """Unsubscribe from a topic that an earlier config left in the session and no
+        source uses.
+        """
         log.warning(
-            "%s still sends us %r, which no source has: it is dropped", self._address, topic
+            "%s still sends the topic %r, which no source has: unsubscribing from it",
+            self._address,
+            topic,
         )
         self._client.unsubscribe(topic)
 
@@ -148,9 +165,9 @@ class Broker:
                 log.info("subscribed to %r on %s", source.topic, self._address, extra=ALWAYS)
 
     def _on_message(self, client: "Client", data: Any, message: "MQTTMessage") -> None:
-        if (
-            message.qos
-        ):  # mosquitto gives an id also to each message that its queue has no room for.
+        # mosquitto also numbers the messages that it drops from a full queue, so a skipped packet
+        # id shows a loss.
+        if message.qos:
             step, self._last_id = (message.mid - self._last_id) % _IDS, message.mid
             is_reused = message.dup or (step > _IDS // 2 and message.mid <= _REUSED_IDS)
             self._losses += step != 1 and self._ids_in_a_row >= _ORDERLY and not is_reused

@@ -1,4 +1,4 @@
-"""The streams of the MQTT sources that share a connection: one for each topic that matches."""
+"""The streams of the MQTT sources that share a connection. Each matching topic is one stream."""
 
 import logging
 import threading
@@ -19,28 +19,35 @@ from poletrack_services.sources.spool import Session, Spool
 log = logging.getLogger(__name__)
 
 _IN_FLIGHT = 20
-"""The most messages that a device is expected to publish again."""
+"""The maximum number of messages that a device is expected to publish a second time. If a message
+with index 0 repeats after more messages than this, the device has restarted."""
 
 _SHARE_FOR_TURNS = 0.2
-"""The most of the time that goes on letting the streams' senders hear from ingest."""
+"""The maximum fraction of time spent polling the streams' senders for replies from ingest."""
 
 
 @dataclass(slots=True)
 class _Member:
+    """One stream of a `Fleet`, with its spool on disk and its relay to ingest."""
+
     source: MqttSource
     spool: Spool
     relay: Relay
     losses: int = 0
     breaks: int = 0
-    """Those of its last `Arrival`."""
+    """The values of `Arrival.losses` and `Arrival.breaks` at the stream's latest message."""
 
 
 class Fleet:
-    """A message is acknowledged once it is in its stream's spool."""
+    """Reads one MQTT connection, and passes each message to the stream of its topic.
+
+    A message is acknowledged to the broker only after it is saved in the stream's spool on disk, so
+    a crash loses no message. Each stream takes about seven file descriptors.
+    """
 
     def __init__(self, sources: Sequence[MqttSource], session: Session, config: Config) -> None:
         self.unreadable = 0
-        """How many messages were skipped."""
+        """The number of messages that were skipped because they could not be used."""
         self._sources, self._config = sources, config
         self._broker = Broker(sources, session)
         self.conditions = self._broker.conditions
@@ -58,7 +65,7 @@ class Fleet:
                     try:
                         self._join(source, name)
                     except SettingsError as error:
-                        log.error("cannot go on with %r: %s", name, error)
+                        log.error("cannot resume the stream %r: %s", name, error)
             next_turn = 0.0
             while not stop.is_set():
                 if arrival := self._broker.receive(PATIENCE):
@@ -77,7 +84,7 @@ class Fleet:
                 member.spool.close()
 
     def _take(self, arrival: Arrival) -> None:
-        if arrival.message.retain:  # Its age is unknown.
+        if arrival.message.retain:  # Ignore a retained message, because its age is unknown.
             return
         try:
             members = self._members_at(arrival.message.topic)
@@ -109,14 +116,14 @@ class Fleet:
         return self._by_topic[topic]
 
     def _join(self, source: MqttSource, name: str) -> _Member:
-        """Return the member of that name, which is made when it is first heard."""
+        """Return the member for the stream `name`, and create the member if it is new."""
         if name not in self._members:
             if len(self._members) >= (limit := self._config.max_streams):
                 raise SettingsError(
-                    f"{name!r:.60} would be over {limit} streams: raise max_streams"
+                    f"{name!r:.60} would exceed the limit of {limit} streams: raise max_streams"
                 )
             own = source.model_copy(update={"stream": check_stream_name(name)})
-            relay = Relay(own, self._config)  # It refuses settings that do not fit the stream.
+            relay = Relay(own, self._config)  # This raises if the settings do not fit the stream.
             spool = Spool(Spool.path_of(source, self._config.spools, name))
             relay.keep_in(spool)
             self._members[name] = _Member(own, spool, relay)
@@ -124,7 +131,11 @@ class Fleet:
 
 
 def _new_chunk(member: _Member, arrival: Arrival) -> Received | None:
-    """Return None for a repeat. The broker may deliver twice, and the device may publish twice."""
+    """Decode a message into a chunk of samples. Return None if the message is a duplicate.
+
+    The broker may deliver a message twice, and a device may publish it twice. A duplicate is
+    recognised by the payload's checksum together with its sample index, or else its packet id.
+    """
     message = arrival.message
     chunk = parse(payload := bytes(message.payload), member.source)
     number = message.mid if chunk.start is None else chunk.start

@@ -1,4 +1,4 @@
-"""Reading the ZeroMQ PUB and PUSH sinks of GNU Radio."""
+"""Read samples from the ZeroMQ PUB and PUSH sinks of GNU Radio."""
 
 import struct
 from collections import deque
@@ -21,9 +21,12 @@ _HEADER = struct.Struct("<HBQQ")
 _MAGIC, _VERSION = 0x5FF0, 1
 
 _ROUNDING = 1.5
-"""Items by which a tag may be out of place after a change of rate in the flowgraph."""
+"""The maximum difference in samples between a time tag and the sample count that is treated as
+rounding and not as a loss. Resampling in the flowgraph can move a tag by this much."""
 _SUSPICIOUS = 8
-"""Messages in a row, each followed by a hole of the same multiple of its length."""
+"""The number of consecutive bad messages after which the source is reported as misconfigured. A
+message is bad if it is unreadable, or if the index advances by the same multiple of its length as
+for the message before, which suggests a wrong `dtype`."""
 
 
 class SinkMessage(NamedTuple):
@@ -33,9 +36,11 @@ class SinkMessage(NamedTuple):
 
 
 class GnuRadioReader(Condition):
-    """The sink binds, so we connect. A loss of unknown length becomes `least_gap` samples.
+    """Connects to a GNU Radio ZeroMQ sink, and reads its messages as chunks of samples.
 
-    A radio that overflows lets the index run on, and gives the next sample a new time.
+    When a radio overflows, its sample index continues without a jump, but the next sample has a new
+    ``rx_time`` tag. The reader turns the jump in time into a gap. A loss of unknown length becomes
+    a gap of `least_gap` samples.
     """
 
     def __init__(self, source: GnuRadioSource, least_gap: int) -> None:
@@ -108,13 +113,18 @@ class GnuRadioReader(Condition):
             self._chunks.append(Received(start + self._overflowed, samples))
 
     def _begins_anew(self, start: int, count: int) -> bool:
-        """The index counts items. If it runs at another pace than the samples, `dtype` is wrong."""
+        """Record a message's index and length, and return whether it starts a new run of samples.
+
+        It does if it is the first message, or if the index has not advanced. The index counts the
+        sink's items, so if it advances at a different rate from the decoded samples, `dtype` is
+        wrong. That is raised as an error or logged.
+        """
         last, self._last = self._last, (start, count)
         if last is None or not last[1] or (step := start - last[0]) <= 0:
             self._stamp, self._overflowed = None, 0
             return True
         size = np.dtype(self._source.dtype).itemsize * last[1] / step
-        cause = f"the sink's items have {size:g} bytes, unlike {self._source.dtype}"
+        cause = f"the sink's items have {size:g} bytes, which does not match {self._source.dtype}"
         if step < last[1] and last[1] % step == 0:
             raise InputError(f"{cause}: check 'dtype', and that its vector length is 1")
         stride = step // last[1] if step > last[1] and step % last[1] == 0 else 0
@@ -125,6 +135,7 @@ class GnuRadioReader(Condition):
         return False
 
     def _lost_before(self, stamp: Stamp) -> int:
+        """Return the number of samples lost between the previous time tag and `stamp`."""
         if (old := self._stamp) is None:
             return self._least_gap
         elapsed = stamp.seconds - old.seconds + (stamp.fraction - old.fraction)
@@ -135,14 +146,17 @@ class GnuRadioReader(Condition):
 
 
 def parse(frames: Sequence[bytes], source: GnuRadioSource) -> SinkMessage | None:
-    """Decode one message. Return None if its key only begins like ours."""
+    """Decode one message of a sink. Return None if its key is not exactly the source's `key`.
+
+    ZeroMQ filters by prefix, so it also delivers messages whose key merely starts with `key`.
+    """
     if len(frames) != (2 if source.key else 1):
         raise InputError(f"a message has {len(frames)} frames: give 'key' as in the sink")
     if source.key and frames[0] != source.key.encode():
         return None
     data = frames[-1]
     if len(data) > MAX_MESSAGE_BYTES:
-        raise InputError(f"a message holds at most {MAX_MESSAGE_BYTES} bytes")
+        raise InputError(f"a message is too large: it may hold at most {MAX_MESSAGE_BYTES} bytes")
     if not source.tags:
         return SinkMessage(None, raw_samples(data, source.dtype))
     if len(data) < _HEADER.size or _HEADER.unpack_from(data)[:2] != (_MAGIC, _VERSION):

@@ -1,4 +1,4 @@
-"""Where in its stream a source's chunk belongs, which its message may or may not state."""
+"""Decide the sample index of each chunk from a source, whose messages may not state an index."""
 
 import logging
 from dataclasses import dataclass
@@ -13,44 +13,56 @@ from poletrack_services.sources.reader import Received
 log = logging.getLogger(__name__)
 
 _STATED_SLACK, _ARRIVAL_SLACK = 2.0, 60.0
-"""The seconds by which a dated stream may drift from the stated times, or from the arrivals."""
+"""The maximum seconds by which a dated stream's clock may differ from the times that its messages
+state, and from their arrival times if they state none. The second limit is larger because the
+network delays messages. Beyond a limit, the stream restarts with a corrected clock."""
 
 
 @portable
 @dataclass
 class Place:
-    """Where a source's stream stands."""
+    """The current position and clock of a source's stream. It is saved, so the stream can
+    resume.
+    """
 
     opening: dict[str, Any]
-    """The arguments of its sender."""
+    """The keyword arguments with which the stream's sender is created."""
     origin: int
-    """The source's own index of sample 0."""
+    """The index, in the source's own numbering, of the stream's sample 0."""
     position: int = 0
-    """The stream's next sample."""
+    """The index of the stream's next sample."""
     began: float = 0.0
-    """The Unix time at which it would have begun, by the last message that came at once."""
+    """The Unix time of sample 0, estimated from the arrival of the latest undelayed message."""
     has_loss: bool = False
-    """Whether samples are known to be lost at `position`."""
+    """Whether samples are known to have been lost at `position`."""
     is_ending: bool = False
 
 
 class Placement(NamedTuple):
-    """The rules for one stream. In each method, `now` is the Unix time at which the chunk came."""
+    """The rules that give the chunks of one stream their sample indices.
+
+    In each method, `now` is the Unix time at which the chunk arrived.
+    """
 
     stream: str
     rate: float
     dates: bool
     least_gap: int
-    """A loss of unknown length is at least so many samples, which are too many to fit across."""
+    """The minimum number of samples assumed for a loss of unknown length. It is one more than the
+    longest run of missing samples that a window may span, so no window is fitted across the loss.
+    """
 
     @classmethod
     def of(cls, stream: str, rate: float, dtype: str, dates: bool, config: Config) -> "Placement":
-        """Raise `SettingsError` if the config does not fit such a stream."""
+        """Return the rules for a stream. Raise `SettingsError` if `config` does not suit it."""
         kind = Stream(stream, rate, is_complex=dtype.startswith("complex"))
         return cls(stream, rate, dates, longest_hole(Plan(kind, config.for_stream(stream))) + 1)
 
     def first_place(self, chunk: Received, token: str, now: float) -> Place:
-        """Return the place of a stream that begins with `chunk`."""
+        """Return the `Place` of a new stream that begins with `chunk`.
+
+        The sender's backlog holds at least three chunks of this size, whatever the config says.
+        """
         opening = {
             "token": token,
             "is_complex": chunk.samples.dtype.kind == "c",
@@ -69,23 +81,34 @@ class Placement(NamedTuple):
         if not 0 <= index - place.position < wire.MAX_INDEX // 4:
             log.warning("the source of %r has restarted", self.stream)
         elif off := self._clock_error(chunk, place, index, now):
-            log.warning("the clock of %r is %.3g s off: it begins anew", self.stream, off)
+            log.warning(
+                "the clock of %r is %.3g s off: the stream begins anew with a corrected clock",
+                self.stream,
+                off,
+            )
         else:
             return index
         return None
 
     def advance(self, chunk: Received, place: Place, index: int, now: float) -> None:
-        """Move the place past a chunk that has been located."""
+        """Move `place` to the end of `chunk`, whose first sample has the given `index`."""
         place.position, place.has_loss = index + len(chunk.samples), False
         if not chunk.is_late:
             place.began = now - place.position / self.rate
 
     def date(self, chunk: Received, now: float) -> float:
-        """Return the Unix time of the first sample. If it states none, its arrival stands in."""
+        """Return the Unix time of the chunk's first sample.
+
+        If the message states no time, assume that its samples end at the time of arrival.
+        """
         return now - len(chunk.samples) / self.rate if chunk.time is None else chunk.time
 
     def _index(self, chunk: Received, place: Place, now: float) -> int:
-        """Without an index from the source, the length of a loss is judged by the time."""
+        """Return the stream index of the chunk's first sample.
+
+        If samples were lost and the source gives no index, estimate their number from the elapsed
+        time.
+        """
         if chunk.start is not None:
             return chunk.start - place.origin
         if not place.has_loss:
@@ -95,11 +118,11 @@ class Placement(NamedTuple):
         return max(due, place.position + self.least_gap)
 
     def _clock_error(self, chunk: Received, place: Place, index: int, now: float) -> float:
-        """Return the seconds by which a dated stream's clock is ahead, or 0 if that is little."""
+        """Return the seconds by which a dated stream's clock is ahead, or 0 if within tolerance."""
         if not self.dates or (chunk.time is None and chunk.is_late):
             return 0.0
         slack = max(_STATED_SLACK, 2 / self.rate)
-        if chunk.time is None:  # A busy network makes it late.
+        if chunk.time is None:  # Allow more for arrival times, which a busy network delays.
             slack = max(_ARRIVAL_SLACK, 2 * len(chunk.samples) / self.rate)
         off = place.opening["start"] + index / self.rate - self.date(chunk, now)
         return off if abs(off) > slack else 0.0

@@ -1,4 +1,4 @@
-"""What the readers of all sources have in common."""
+"""The types and functions that the readers of all sources share."""
 
 import logging
 from typing import NamedTuple
@@ -11,32 +11,34 @@ log = logging.getLogger(__name__)
 
 
 class Received(NamedTuple):
+    """A chunk of samples decoded from one message of a source."""
+
     start: int | None
-    """The source's own index of the first sample, if it states one."""
+    """The index of the first sample in the source's own numbering, if the message states it."""
     samples: np.ndarray
     time: float | None = None
-    """The Unix time of the first sample, if it states one."""
+    """The Unix time of the first sample, if the message states it."""
     mark: int | None = None
-    """What its message is known by, should it come again."""
+    """A fingerprint of the message, used to recognise a duplicate."""
     is_late: bool = False
-    """Whether it may have waited for us during a break."""
+    """Whether the message may have been queued while the connection was down."""
 
 
 LOSS = Received(None, np.empty(0))
-"""Stands for messages that are lost, where nothing says how many."""
+"""A marker, used in place of a chunk, which says that an unknown number of samples was lost."""
 
 
 class Condition:
-    """How the connection of one source stands."""
+    """The health of one source's connection: whether it is up, and any permanent error."""
 
     def __init__(self, stream: str) -> None:
         self.stream, self.is_up = stream, False
         self.fault = ""
-        """A permanent error, which needs an operator."""
+        """The text of a permanent error, which needs an operator, or "" if there is none."""
         self._trouble = ""
 
     def complain(self, trouble: str, *, is_fault: bool = False) -> None:
-        """Log it, unless it is what was logged last."""
+        """Log `trouble`, unless it repeats the last message. `is_fault` marks it as permanent."""
         self.fault = trouble * is_fault
         if trouble != self._trouble:
             level = logging.ERROR if is_fault else logging.WARNING
@@ -52,5 +54,7 @@ def raw_samples(data: bytes, dtype: str, offset: int = 0) -> np.ndarray:
     item = np.dtype(dtype).newbyteorder("<")
     size = len(data) - offset
     if size < 0 or size % item.itemsize:
-        raise InputError(f"{max(size, 0)} bytes are not whole {dtype} items: check 'dtype'")
+        raise InputError(
+            f"{max(size, 0)} bytes are not a whole number of {dtype} items: check 'dtype'"
+        )
     return np.frombuffer(data, item, offset=offset)

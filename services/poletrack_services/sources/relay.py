@@ -1,4 +1,4 @@
-"""Passing a source's chunks to ingest without ever making the source wait."""
+"""Pass a source's chunks to ingest, without ever making the source wait."""
 
 import logging
 import os
@@ -18,19 +18,25 @@ from poletrack_services.sources.spool import Spool
 log = logging.getLogger(__name__)
 
 PATIENCE = 0.05
-"""The seconds for which a source waits for a message, before its sender gets a turn."""
+"""The maximum seconds to wait for a source's message before polling the stream's sender."""
 _RETRY_SECONDS = 5.0
+"""The seconds for which sending pauses after an error, such as a refusal by ingest."""
 LEAVING_SECONDS = 10.0
+"""The maximum seconds spent at shutdown on handing unsent samples to ingest."""
 _MOST_WHILE_PAUSED = 10_000
-"""The messages that a spool keeps of a stream that ingest refuses."""
+"""The maximum number of messages kept in a stream's spool while ingest refuses the stream."""
 
 
 class Relay:
-    """The first sample heard is the stream's sample 0. A loss is a gap of at least `least_gap`.
+    """Sends the chunks of one source to ingest as one stream.
 
-    If the source's index goes back, the source has restarted: the stream ends, and a new one
-    carries its name and its clock on. With `dates`, so does one whose clock has gone astray.
-    With a spool, the stream goes on after a restart of the service.
+    The first sample received is the stream's sample 0. A loss of unknown length becomes a gap of at
+    least `least_gap` samples.
+
+    If the source's index goes back, the source has restarted. The stream then ends, and a new
+    stream continues its name and its clock. With `dates`, the stream also restarts when its clock
+    has drifted too far, and the clock is corrected. With a spool, which holds the samples on disk,
+    the stream continues after a restart of the service.
     """
 
     def __init__(self, source: SourceSettings, config: Config) -> None:
@@ -46,13 +52,15 @@ class Relay:
         self._paused_until, self._count = 0.0, 0
 
     def keep_in(self, spool: Spool) -> None:
-        """Go on with the stream that is in the spool, and save all further samples there."""
+        """Resume the stream that is saved in `spool`, if any, and save all further
+        samples there.
+        """
         self._spool, self._place = spool, spool.place()
         if self._place and self._place.is_ending:
             self.end()
 
     def take(self, chunk: Received | None) -> None:
-        """Pass a chunk on. None gives the sender a turn to work off its backlog."""
+        """Send a chunk to ingest, or record a `LOSS`. With None, only let the sender catch up."""
         is_paused = time.monotonic() < self._paused_until
         if is_paused and not self._spool:
             return
@@ -73,7 +81,9 @@ class Relay:
             self._sender, self._place = None, self._place if self._spool else None
 
     def leave(self, seconds: float) -> None:
-        """Hand over what is held, for at most so long, without ending the stream."""
+        """Send the unsent samples for at most `seconds`, and disconnect without ending
+        the stream.
+        """
         if self._sender:
             self._sender.leave(seconds)
 
@@ -94,13 +104,16 @@ class Relay:
             self._spool.add(place, chunk.samples, chunk.mark)
         if is_paused:
             return
-        is_in_hand = self._spool and self._sender is None  # A new sender takes the whole spool.
+        is_in_hand = self._spool and self._sender is None  # A new sender resends the whole spool.
         sender = self._connected()
         if not is_in_hand:
             sender.pass_on(chunk.samples, index, is_late=chunk.is_late)
 
     def _locate(self, chunk: Received, now: float) -> tuple[Place, int]:
-        """Return the stream that `chunk` belongs to, which may be a new one, and its index."""
+        """Return the `Place` of the chunk's stream, and the chunk's index in that stream.
+
+        If the chunk cannot continue the current stream, end that stream and start a new one.
+        """
         if self._place:
             if (index := self._placement.locate(chunk, self._place, now)) is not None:
                 return self._place, index
@@ -133,7 +146,9 @@ class Relay:
 
 
 def resume(config: Config, place: Place, spool: Spool | None, backlog: float = 0.0) -> RelaySender:
-    """The sender of the stream at `place`, which has been given all that is in the `spool`."""
+    """Return a new sender for the stream at `place`, with all the chunks of `spool`
+    queued in it.
+    """
     options: dict[str, Any] = place.opening | {"backlog": max(backlog, place.opening["backlog"])}
     address = local_address(config.ingest)
     sender = RelaySender(address, key=config.key, server_key=config.key, **options)

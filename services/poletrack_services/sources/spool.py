@@ -1,4 +1,4 @@
-"""A source's samples on disk, from their receipt until the archive can do without them."""
+"""Keep an MQTT source's samples on disk, from their arrival until they need not be resent."""
 
 import hashlib
 import json
@@ -18,7 +18,9 @@ from poletrack_services.sources.placement import Place
 log = logging.getLogger(__name__)
 
 _REMEMBERED = 1024
+"""The number of latest messages whose fingerprints (marks) are kept, to recognise duplicates."""
 _IDENTITY = {"stream", "broker", "topic", "payload", "dtype", "rate", "dates"}
+"""The settings that identify a source. If any of them changes, the source gets a new spool."""
 
 _TABLES = """
 PRAGMA journal_mode = WAL;
@@ -32,7 +34,11 @@ CREATE INDEX IF NOT EXISTS marks_by_value ON marks (mark);
 
 
 class Spool:
-    """Whatever is saved survives the death of the process."""
+    """An SQLite file with one stream's position and the samples that may have to be resent.
+
+    Everything that is saved survives a crash of the process. If the file cannot be opened, the
+    spool is kept in memory instead, with a warning.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -45,16 +51,20 @@ class Spool:
 
     @staticmethod
     def path_of(source: MqttSource, folder: Path, stream: str = "") -> Path:
-        """Return where a stream's spool is. Those of a source with wildcards have a folder.
+        """Return the path of a stream's spool. A source with wildcards has a folder of spools.
 
-        A source whose messages mean something else is another one.
+        The path depends on the settings that give the messages their meaning, so a source whose
+        topic or format changes does not reuse the old spool.
         """
         own = folder / _digest(source.model_dump_json(include=_IDENTITY))
         return (own / _digest(stream) if source.is_fleet else own).with_suffix(".sqlite")
 
     @classmethod
     def streams_of(cls, source: MqttSource, folder: Path) -> Iterator[str]:
-        """Yield the names of the source's streams that are known before any message comes."""
+        """Yield the names of the source's streams that are known before any message arrives.
+
+        For a source with wildcards, these are the streams that have a spool from an earlier run.
+        """
         if not source.is_fleet:
             yield source.stream
             return
@@ -66,16 +76,16 @@ class Spool:
 
     @classmethod
     def paths_of_others(cls, sources: Iterable[MqttSource], folder: Path) -> list[Path]:
-        """Return the spools that belong to none of the `sources`."""
+        """Return the paths of the spools in `folder` that belong to none of the `sources`."""
         paths = ((source, cls.path_of(source, folder)) for source in sources)
         own = {path.parent if source.is_fleet else path for source, path in paths}
         return [path for path in folder.rglob("*.sqlite") if not own & {path, path.parent}]
 
     @classmethod
     def own_session(cls, source: MqttSource, folder: Path) -> str:
-        """Return the session that release 0.1 gave this source alone, if it did.
+        """Return the name of the source's own MQTT session from release 0.1, or "" if it has none.
 
-        The broker may hold messages in it, so the source keeps it.
+        The source keeps using such a session, because the broker may still hold messages in it.
         """
         if source.is_fleet or not (path := cls.path_of(source, folder)).exists():
             return ""
@@ -91,12 +101,17 @@ class Spool:
         return ((start, np.frombuffer(data, dtype)) for start, dtype, data in rows)
 
     def age(self, mark: int) -> int | None:
-        """How many messages have come since the one with that mark, if it is among the latest."""
+        """Return the number of messages since the message with the fingerprint `mark`.
+
+        Return None if no recent message has that fingerprint.
+        """
         query = "SELECT (SELECT max(number) FROM marks) - max(number) FROM marks WHERE mark = ?"
         return self._db.execute(query, [mark]).fetchone()[0]
 
     def add(self, place: Place, samples: np.ndarray, mark: int | None) -> None:
-        """Save the samples that end at `place`."""
+        """Save `samples`, which end at `place.position`, with the place and the message's
+        `mark`.
+        """
         db, stop = self._db, place.position
         row = stop, stop - len(samples), samples.dtype.str, samples.tobytes()
         db.execute("INSERT INTO chunks VALUES (?, ?, ?, ?)", row)
@@ -105,12 +120,12 @@ class Spool:
         self.save(place)
 
     def forget(self, samples: range) -> None:
-        """Remove the chunks within those, with the next `save`."""
+        """Delete the chunks within the index range `samples`. The next `save` commits this."""
         query = "DELETE FROM chunks WHERE stop BETWEEN :start AND :stop AND start >= :start"
         self._db.execute(query, {"start": samples.start, "stop": samples.stop})
 
     def keep_latest(self, count: int) -> None:
-        """Remove all but so many chunks, with the next `save`."""
+        """Delete all but the latest `count` chunks. The next `save` commits this."""
         query = "SELECT stop FROM chunks ORDER BY stop DESC LIMIT 1 OFFSET ?"
         self._db.execute(f"DELETE FROM chunks WHERE stop <= ({query})", [count])
 
@@ -139,17 +154,18 @@ class Spool:
 
 
 class Session:
-    """The `name` under which a broker keeps our messages, and the topics that it has for us.
+    """The name and the subscribed topics of a persistent MQTT session, saved in a file.
 
-    Without a given name, one is made up for the `source`'s broker and user, and kept. `rank` tells
-    apart connections that share those, and differ in the rest of their logins.
+    If `name` is empty, a random name is generated for the broker and user of `source`, and reused
+    in later runs. `rank` distinguishes connections that have the same broker and user but differ in
+    other login settings.
     """
 
     def __init__(self, folder: Path, source: MqttSource, name: str, rank: int) -> None:
         self._path = (
             folder / f"{_digest(json.dumps([source.broker, source.username, name, rank]))}.session"
         )
-        # Every broker takes 23 letters and digits.
+        # MQTT requires every broker to accept a client id of up to 23 letters and digits.
         self.name, self._topics = name or f"poletrack{os.urandom(7).hex()}", list[str]()
         with suppress(OSError, ValueError):
             self.name, *self._topics = json.loads(self._path.read_text())

@@ -1,4 +1,4 @@
-"""The loop of the sources stage."""
+"""The main loop of the sources stage."""
 
 import logging
 import sqlite3
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 
 def run(config: Config, watchdog: Watchdog) -> None:
-    """Give each radio and each connection to a broker a thread, until told to stop."""
+    """Run one thread for each GNU Radio source and each MQTT connection, until asked to stop."""
     check_plans(config)
     stop = threading.Event()
     with ExitStack() as resources:
@@ -58,7 +58,7 @@ def run(config: Config, watchdog: Watchdog) -> None:
 
 
 class _Radio:
-    """The stream of a GNU Radio sink. It has no spool, so it ends when the service stops."""
+    """Relays one GNU Radio sink to ingest. It has no spool, so its stream ends with this stage."""
 
     def __init__(self, source: GnuRadioSource, config: Config) -> None:
         self.unreadable, self._relay = 0, Relay(source, config)
@@ -80,7 +80,7 @@ class _Radio:
 
 
 def _fleets(config: Config) -> list[Fleet]:
-    """Join the sources that have one broker, login and session."""
+    """Group the MQTT sources by broker, login and session, and return a `Fleet` for each group."""
     groups: dict[tuple[str, str], list[MqttSource]] = {}
     for source in config.mqtt:
         name = source.client_id or Spool.own_session(source, config.spools)
@@ -94,12 +94,14 @@ def _fleets(config: Config) -> list[Fleet]:
 
 
 def _retire(config: Config) -> None:
-    """End the streams of the MQTT sources that have left the config."""
+    """End the streams of MQTT sources that are no longer in the config, and delete their spools."""
     for path in Spool.paths_of_others(config.mqtt, config.spools):
         spool = Spool(path)
         try:
             if place := spool.place():
                 resume(config, place, spool).close()
         except PoletrackError as error:
-            log.error("cannot end the stream of a former source: %s", error)
+            log.error(
+                "cannot end the stream of a source that was removed from the config: %s", error
+            )
         spool.remove()

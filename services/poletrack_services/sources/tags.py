@@ -1,4 +1,4 @@
-"""The tags before the samples of a GNU Radio message."""
+"""Parse the stream tags that precede the samples in a GNU Radio message."""
 
 import struct
 from typing import NamedTuple
@@ -7,6 +7,7 @@ from poletrack import InputError
 
 _OFFSET = struct.Struct("<Q")
 _MAX_VALUES = 100_000
+"""The maximum number of values in one message's tags. It bounds the work on a damaged message."""
 
 # The serialised types of GNU Radio's polymorphic values (PMT), by their first byte.
 _FIXED_SIZES = {0x00: 0, 0x01: 0, 0x06: 0, 0x03: 4, 0x0D: 8, 0x0B: 8, 0x04: 8, 0x05: 16}
@@ -14,12 +15,13 @@ _SYMBOL, _PAIRS, _SEQUENCES, _UNIFORM_VECTOR = 0x02, (0x07, 0x09), (0x08, 0x0C),
 _ELEMENT_SIZES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
 
 _RX_TIME = b"\x02\x00\x07rx_time" + b"\x0c\x00\x00\x00\x02\x0b"
-"""The key, and the beginning of its value: a tuple of whole seconds and their fraction."""
+"""The bytes that begin a serialised ``rx_time`` tag: its key, and the start of its value, which is
+a tuple of whole seconds and a fraction of a second."""
 _SECONDS = struct.Struct(">QBd")
 
 
 class Stamp(NamedTuple):
-    """The time of the `item`, by the radio's clock."""
+    """A time tag: the time, on the radio's clock, of the sample whose index is `item`."""
 
     item: int
     seconds: int
@@ -27,7 +29,10 @@ class Stamp(NamedTuple):
 
 
 def read_tags(data: bytes, position: int, count: int) -> tuple[int, list[Stamp]]:
-    """Where they end, and those that give a time. Each value has to be walked through."""
+    """Parse `count` tags at `position`. Return the offset of their end, and the time tags.
+
+    A tag does not state its length, so every value has to be parsed to find the end.
+    """
     budget, stamps = _MAX_VALUES, []
     try:
         for _ in range(count):
@@ -49,7 +54,7 @@ def read_tags(data: bytes, position: int, count: int) -> tuple[int, list[Stamp]]
 
 
 def _skip_value(data: bytes, position: int) -> tuple[int, int]:
-    """Step over one value's own bytes. Return the new position, and how many members follow."""
+    """Skip one serialised value. Return the new position, and how many nested values follow."""
     kind, position = data[position], position + 1
     if kind in _FIXED_SIZES:
         return position + _FIXED_SIZES[kind], 0
