@@ -1,4 +1,18 @@
-"""The default method: add a window's modes peak by peak, while each is significant."""
+"""The default method of estimation: add a window's modes peak by peak, while each is significant.
+
+A mode is one damped oscillation. The search is the project's own design. It takes starting values
+from the eigenvalues of J_n, the tridiagonal matrix of Perotti and Wojtylak (2018), refines them by
+least squares, and chooses between models by penalised likelihood. The entry point is `examine`.
+
+Begin with `tests/naive_search.py`, which states in plain numpy what the search computes. Then:
+
+- `_window` and `_search` hold the steps for one window, and the rounds of its search.
+- `_moves`, `_candidates`, `_selection` and `_penalties` decide which models are tried and kept.
+- `_clusters`, `_refine`, `_equations` and `_waves` do the least-squares fitting.
+- `_sweeps` and `_faint` find the faint peaks of the residual, for `lookahead`.
+- `_records` holds the working memory, `_tuning` the shared constants, and `_policy` the differences
+  between a single window and a window of a stream.
+"""
 
 from poletrack.estimate.search._colour import levinson
 from poletrack.estimate.search._describe import (

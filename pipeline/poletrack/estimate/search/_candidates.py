@@ -1,4 +1,8 @@
-"""The models that may take the place of a lifted cluster: how each is begun, and then tried."""
+"""Build and test the candidate models that may replace a cluster of modes.
+
+A cluster is a set of modes that overlap in frequency. It is *lifted* when it has been taken out of
+the fit into ``trial.current``. The *site* is the mode, or the frequency, that the trial is about.
+"""
 
 import cmath
 import math
@@ -43,15 +47,17 @@ from poletrack.estimate.search._tuning import (
 )
 
 _HOPEFUL = 4
-"""A candidate is refined for as long as it may come within this many penalties of the best."""
+"""The margin for abandoning a candidate model. Refinement continues while the candidate's residual
+energy may still come within this many times ``mode_penalty * variance`` of the best model's."""
 
 _JACOBI_ROUNDING = 1e-10
-"""A pole with less than this share of the energy may be J_n's own rounding."""
+"""A Padé pole with less than this fraction of the window's energy is ignored, because it may come
+from rounding errors in the Jacobi matrix J_n."""
 
 
 @lean_kernel
 def copy_current(trial: Out[Trial]) -> int:
-    """Begin a candidate as the lifted cluster, and return its size."""
+    """Copy the cluster under test into ``trial.candidate``, and return its number of components."""
     copy_models(trial.candidate[:], trial.current[: trial.lifted])
     return trial.lifted
 
@@ -60,7 +66,10 @@ def copy_current(trial: Out[Trial]) -> int:
 def try_candidate(
     trial: Out[Trial], fit: Fit, noise: NoiseModel, policy: Policy, size: int
 ) -> None:
-    """Refine the candidate for as long as it may be the best model, and compare it."""
+    """Refine the candidate model, and select it if it beats the best model so far.
+
+    Refinement is abandoned early once the candidate has no prospect of winning.
+    """
     if is_overdrawn(trial.budget):
         return
     candidate = trial.candidate[:size]
@@ -75,7 +84,10 @@ def try_candidate(
 def try_modulated(
     trial: Out[Trial], fit: Fit, noise: NoiseModel, policy: Policy, size: int, j: int, rss: float
 ) -> None:
-    """Give mode j of the candidate, which leaves `rss`, ever more terms, and compare each."""
+    """Add polynomial terms to the candidate's mode j step by step, and select the best result.
+
+    `rss` is the candidate's residual energy before any term is added.
+    """
     candidate = trial.candidate[:size]
     for _ in range(MAX_DEGREE):
         before, rss = rss, modulate(trial, fit, noise, size, j, rss)
@@ -90,7 +102,10 @@ def try_modulated(
 
 @lean_kernel
 def try_swept(trial: Out[Trial], fit: Fit, noise: NoiseModel, policy: Policy) -> None:
-    """Give every steady mode of the cluster a sweep, as two chirps need where they cross."""
+    """Try a model in which all strong modes of the cluster get a frequency sweep at once.
+
+    Two chirps that cross can be fitted only in this way.
+    """
     size, freed = copy_current(trial), 0
     for j in range(size):
         mode = trial.candidate[j]
@@ -102,7 +117,7 @@ def try_swept(trial: Out[Trial], fit: Fit, noise: NoiseModel, policy: Policy) ->
 
 @lean_kernel
 def try_merged(trial: Out[Trial], fit: Fit, noise: NoiseModel, policy: Policy) -> None:
-    """Put one modulated line in the place of the modes round the site."""
+    """Try a model in which one modulated line replaces the close modes around ``trial.site``."""
     candidate, site, middle = trial.candidate, trial.site, trial.guess
     size, energy, centre = _keep_distant(trial, fit.count, CLOSE), 0.0, 0.0
     for j in range(trial.lifted):
@@ -123,7 +138,11 @@ def try_merged(trial: Out[Trial], fit: Fit, noise: NoiseModel, policy: Policy) -
 def try_poles(
     trial: Out[Trial], fit: Fit, noise: NoiseModel, policy: Policy, variance: float
 ) -> None:
-    """Replace the modes at the site by J_n's strongest poles: one more, or all that stand out."""
+    """Try a model in which the strongest Padé poles of a sub-band replace the modes in that band.
+
+    The sub-band is centred on ``trial.site``. The candidate has one mode more than the current
+    cluster, or several more if their poles are far above the detection threshold.
+    """
     site, pole, band, count = trial.site, trial.guess, trial.band, fit.count
     reach = LOCAL_BINS / 2 + abs(site.exponent[1].real) / math.pi
     size, grows = _keep_distant(trial, count, reach), False
@@ -152,7 +171,11 @@ def try_poles(
 def try_split(
     trial: Out[Trial], fit: Fit, noise: NoiseModel, policy: Policy, variance: float
 ) -> None:
-    """Make a mode the pair that its curvature points to. ``exp(st) + exp(-st)`` has p2 = s^2/2."""
+    """Try a model in which the mode under test is split into two close modes.
+
+    The two modes start at ``p1 - s`` and ``p1 + s``, where the mode's quadratic term is
+    ``p2 = s^2 / 2``. The reason is that ``exp(st) + exp(-st)`` is about ``2 exp(s^2 t^2 / 2)``.
+    """
     candidate, size, p1 = trial.candidate, copy_current(trial), trial.site.exponent[1]
     p2, gain = curvature(candidate[:size], trial.equations, trial.budget)
     half = cmath.sqrt(2 * p2)
@@ -166,7 +189,10 @@ def try_split(
 
 @lean_kernel
 def _keep_distant(trial: Out[Trial], count: int, bins: float) -> int:
-    """Begin a candidate with the lifted components, less the modes within `bins` of the site."""
+    """Start a candidate from the current cluster without the modes within `bins` of the site.
+
+    The site is the mode ``trial.site``. Return the number of components that were kept.
+    """
     size = 0
     for j in range(trial.lifted):
         member = trial.current[j]
@@ -177,9 +203,10 @@ def _keep_distant(trial: Out[Trial], count: int, bins: float) -> int:
 
 @lean_kernel
 def try_whole_window(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Policy) -> bool:
-    """Put all the prominent poles of a short window in the place of the whole fit.
+    """Try to replace a short window's modes by its prominent Padé poles, and say if that was done.
 
-    Where modes crowd, J_n has them at once, and adding them one by one can go astray.
+    When many modes overlap, the Padé approximant finds all of them at once, whereas adding them one
+    by one can end in a wrong local optimum.
     """
     if fit.used >= CLUSTER:
         return False
@@ -193,14 +220,16 @@ def try_whole_window(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy
     size = _keep_distant(trial, count, math.inf)
     for j in range(poles):
         p1 = as_exponent(band.poles[j], site, 1, count)
-        # Noise makes short spikes that cancel each other, and the shorter the larger.
+        # Noise gives heavily damped poles that cancel each other, and whose energy grows with their
+        # damping. So the threshold grows with the damping too.
         is_prominent = band.energies[j] > prominent * max(abs(p1.real) / 2, 1.0)
         if is_prominent and (fit.is_complex or p1.imag > 1) and size < CLUSTER:
             begin_mode(trial.candidate[size], p1, count)
             size += 1
     candidate, is_larger = trial.candidate[:size], trial.lifted < size <= trial.lifted + room(fit)
     if is_larger and not (policy.prefers_lines and _has_growing_piece(candidate, count)):
-        effort, budget.effort = budget.effort, math.inf  # It happens once, and may save the rest.
+        # Do not charge this refinement to the budget: it runs once, and may save all other work.
+        effort, budget.effort = budget.effort, math.inf
         rss = refine(candidate, trial.equations, budget, fit.rss, DECIDED)
         budget.effort, variance = effort, variance_at(noise, fit, site, rss, fit.dof)
         if not ambiguity(candidate, count, policy, variance, CLEARLY):
@@ -210,7 +239,7 @@ def try_whole_window(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy
 
 @lean_kernel
 def _lower_third(values: np.ndarray) -> float:
-    """The least value that a third of them do not exceed."""
+    """Return the lower tercile: the smallest value that a third of the values do not exceed."""
     third = math.inf
     for value in values:
         below = 0
@@ -223,7 +252,10 @@ def _lower_third(values: np.ndarray) -> float:
 
 @lean_kernel
 def _has_growing_piece(cluster: np.ndarray, count: int) -> bool:
-    """Whether a mode grows beside another, as some must where poles imitate a line that changes."""
+    """Say whether a cluster has a growing mode close beside another mode.
+
+    That is a sign that the modes together imitate one line of changing frequency or amplitude.
+    """
     for i in range(len(cluster)):
         for j in range(len(cluster)):
             apart = abs(separation(cluster[i], cluster[j], count))

@@ -1,4 +1,4 @@
-"""A first guess at a chirp, which may be too wide for any one pole to stand for it."""
+"""Find starting values for a linear chirp, which may be too wide for one pole to match."""
 
 import math
 
@@ -22,10 +22,13 @@ from poletrack.estimate.search._tuning import WHOLE
 
 @lean_kernel
 def dechirp(mode: Out[Component], trial: Out[Trial], source: Series, site: Component) -> float:
-    """Begin `mode` as the chirp in the sub-band round `site`, and return the energy it explains.
+    """Initialise `mode` as the chirp in the sub-band around `site`, and return its energy.
 
-    A chirp times its own delayed conjugate is a tone, whose frequency gives the sweep. The sign is
-    left open, because a real chirp has a mirror image.
+    A linear chirp times its own delayed conjugate is a tone, whose frequency is proportional to the
+    chirp rate. This is the second-order discrete polynomial-phase transform of Peleg and
+    Friedlander (1995). The periodogram of the dechirped samples then gives the centre frequency.
+    Both signs of the rate are tried, because a real chirp has a mirror image that sweeps the other
+    way.
     """
     band, spectrum, budget, spare = trial.band, trial.spectrum, trial.budget, trial.spare
     centre, count, weight = site.exponent[1].imag, source.count, 1 if source.is_complex else 2
@@ -36,11 +39,12 @@ def dechirp(mode: Out[Component], trial: Out[Trial], source: Series, site: Compo
     for m in range(length - lag):
         put(spare.planes, m, band.samples[m + lag] * band.samples[m].conjugate())
     size = periodogram(spectrum, budget, spare, 0, length - lag, weight)
-    for k in (-1, 0):  # Steady tones lie here.
+    for k in (-1, 0):  # Ignore the bins at frequency 0, to which all steady tones map.
         spectrum.power[0, k % size] = 0.0
-    rate = math.pi * highest_bin(spectrum.power[0, :size])[0] / lag  # radians a sample squared
+    rate = math.pi * highest_bin(spectrum.power[0, :size])[0] / lag  # radians per sample squared
 
-    if abs(rate) * (count / decimation) ** 2 > math.pi * WHOLE / 2:  # Wider than the band.
+    # The chirp would sweep beyond the sub-band.
+    if abs(rate) * (count / decimation) ** 2 > math.pi * WHOLE / 2:
         return 0.0
 
     most, middle = 0.0, (count / decimation - 1) / 2

@@ -1,7 +1,9 @@
-"""Lift a cluster of modes out of the fit, put it back, and refine the whole fit cluster by cluster.
+"""Take clusters of overlapping modes out of the fit, refine them, and put them back.
 
-Modes that are far apart in frequency hardly interact. So each cluster is refined against the common
-residual while the others rest, at a cost that does not depend on how many they are.
+Modes that are far apart in frequency hardly interact. So each cluster is refined against the shared
+residual while all other modes are held fixed, at a cost that does not depend on their number. A
+cluster is *lifted* while it is out of the fit. Its *target* is the series that it is fitted to: the
+residual plus the cluster's own contribution.
 """
 
 import math
@@ -19,14 +21,19 @@ from poletrack.estimate.search._tuning import CLUSTER, CONVERGED, COUPLED, DECID
 from poletrack.estimate.search._waves import add_wave, copy_series, fill_wave
 
 _DROPPED = -1
+"""The temporary `kind` of a component that is about to be removed from the fit."""
 
 _DISTURBED = 4
-"""Refining a mode again may gain this many times its overlap with a change to the fit."""
+"""A factor in the estimate of what refitting a mode would gain after another cluster has changed.
+The estimate is this factor, times their spectral overlap, times the change in residual energy."""
 
 
 @lean_kernel
 def polish(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Policy) -> None:
-    """Refine in turn each cluster that has something to gain, until none has."""
+    """Refine the fit's clusters of modes in turn, until the residual stops improving.
+
+    Then update each mode's `leftover`, which is the variance of the residual near its frequency.
+    """
     components, budget, coupled = fit.components, trial.budget, 2 * COUPLED
     for sweep in range(MAX_STEPS):
         before = fit.rss
@@ -37,13 +44,15 @@ def polish(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Policy) 
                 most = CLUSTER if budget.effort > 0 else 2
                 gather(trial, fit, noise, components[j], most, coupled, True)
                 cluster = trial.current[: trial.lifted]
-                # For three modes or more, further steps are costly and change little.
+                # Clusters of three or more modes use a looser tolerance: more iterations are costly
+                # and change little.
                 tolerance = DECIDED if len(cluster) > 2 else CONVERGED
                 refine(cluster, trial.equations, budget, math.inf, tolerance)
                 put_back(fit, trial, cluster)
         if budget.effort < 0 or not before - fit.rss > fit.rss / fit.dof:
             break
-        if sweep > 1 and not policy.keeps_up:  # The clusters are less independent than they seemed.
+        # Slow convergence shows that the clusters interact, so form larger clusters.
+        if sweep > 1 and not policy.keeps_up:
             coupled /= 4
     for j in range(fit.used):
         if components[j].kind == MODE:
@@ -52,9 +61,9 @@ def polish(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Policy) 
 
 @lean_kernel
 def _is_due(mode: Component, fit: Fit, noise: NoiseModel, policy: Policy) -> bool:
-    """Say whether refining a mode again would show in its row."""
+    """Say whether refining a mode again would noticeably change its reported values."""
     variance = max(fit.rss / fit.dof, NEGLIGIBLE * noise.floor)
-    if policy.prefers_lines:  # A line that changes leaves more than noise.
+    if policy.prefers_lines:  # A modulated line leaves a local residual above the noise.
         variance = max(variance, min(mode.leftover, FAR * variance))
     return mode.pending > DECIDED * variance
 
@@ -69,9 +78,11 @@ def gather(
     coupled: float,
     chain: bool,
 ) -> None:
-    """Lift the components that overlap `site` most, and if `chain` those that overlap them.
+    """Take up to `most` components that overlap `site` by more than `coupled` out of the fit.
 
-    They go to ``trial.current``, the nearest first, and the target is the residual plus them.
+    With `chain`, components that overlap those already taken are included too. The components are
+    copied to ``trial.current``, in order of falling overlap. The least-squares target is set to the
+    residual plus their contribution. The fit itself is unchanged until `put_back`.
     """
     components, equations, coupling = fit.components, trial.equations, trial.coupling
     for j in range(fit.used):
@@ -107,18 +118,22 @@ def gather(
 
 @lean_kernel
 def put_back(fit: Out[Fit], trial: Out[Trial], cluster: Out[np.ndarray]) -> None:
-    """Put `cluster` in the place of the lifted components, however many it has."""
+    """Replace the components that `gather` took from the fit by `cluster`, and update the residual.
+
+    `cluster` may have more or fewer components than were taken.
+    """
     components = fit.components
     for j in range(0 if fit.is_complex else len(cluster)):
         fold(cluster[j], fit.count)
     fit.dof += parameters(trial.current[: trial.lifted]) - parameters(cluster)
     before = fit.rss
     fit.rss = subtract_cluster(fit.residual, trial.equations, trial.budget, cluster)
-    for j in range(fit.used):  # What has changed here leaks into the other modes.
+    for j in range(fit.used):  # The change affects the other modes through spectral leakage.
         other, leakage = components[j], 0.0
         for i in range(max(len(cluster), trial.lifted)):
             changed = cluster[i] if i < len(cluster) else trial.current[i]
-            is_spike = max(changed.kind, other.kind) > TREND  # or may be, and is then everywhere
+            # A step or a spike is broadband, so it affects every mode.
+            is_spike = max(changed.kind, other.kind) > TREND
             leakage = max(leakage, overlap(changed, other, fit.count), is_spike / fit.count)
         other.pending += _DISTURBED * leakage * abs(before - fit.rss)
     if not len(cluster):

@@ -1,4 +1,4 @@
-"""The colour of one window's noise, as an autoregressive process."""
+"""Estimate the spectrum of one window's noise with an autoregressive (AR) model."""
 
 import math
 
@@ -22,27 +22,31 @@ from poletrack.estimate.search._tuning import CLOSE, TERM_PENALTY
 from poletrack.estimate.search._waves import filter_series
 
 _SMOOTHED = 1.25 * CLOSE
-"""The bins over which the spectrum is smoothed, as a standard deviation."""
+"""The standard deviation, in FFT bins, of the Gaussian that smooths the noise spectrum. Smoothing
+keeps the noise model from absorbing a spectral line."""
 
 _PREDICTABLE = 1e-13
-"""A prediction that leaves this share of the variance is exact, but for rounding."""
+"""A linear predictor counts as exact, up to rounding, if its error variance is below this fraction
+of the signal's variance."""
 
 
 @lean_kernel
 def colour_length(
     rival: Out[Rival], budget: Out[Budget], fit: Fit, noise: NoiseModel, most: int
 ) -> tuple[int, float]:
-    """Return the order that describes the series best, and the nats that it saves.
+    """Fit an autoregressive model to ``rival.series``, and return its order and the nats saved.
 
-    Its filter is left in ``rival.predictor``. A lag window smooths the spectrum over a few bins, so
-    that it cannot describe a line.
+    The order, at most `most`, is the one with the shortest description length, and the saving is
+    relative to the current noise model. The result is (0, 0.0) if nothing is saved. The
+    prediction-error filter is left in ``rival.predictor``. A Gaussian lag window smooths the
+    spectrum over a few bins, so that the model cannot absorb a spectral line.
     """
     count, parts = fit.count, 2 if fit.is_complex else 1
     _take_covariance(rival, most)
     for lag in range(most + 1):
         rival.covariance[lag] *= math.exp(-((2 * math.pi * _SMOOTHED * lag / count) ** 2) / 2)
     reached = levinson(rival.covariance[: most + 1], rival.predictor[:], rival.variances[:])
-    # Once a stream has a background, a change of colour is as unlikely as a mode.
+    # Once a stream has learnt its noise spectrum, a change of it has the same penalty as a mode.
     first = fit.mode_penalty if noise.table_size > 1 else 2 * TERM_PENALTY
     best, shortest, penalty = 0, 0.0, 0.0
     for order in range(1, reached + 1):
@@ -53,7 +57,7 @@ def colour_length(
     if best == 0:
         return 0, 0.0
 
-    # The taper sees little of the ends, so the gain is measured on the series itself.
+    # The taper suppresses the ends of the window, so measure the saving on the untapered series.
     levinson(rival.covariance[: best + 1], rival.predictor[:], rival.variances[:])
     series, filtered = rival.series.planes, rival.filtered.planes
     filter_series(filtered, series, fit.is_complex, count - best, rival.predictor[: best + 1])
@@ -68,7 +72,10 @@ def colour_length(
 
 @lean_kernel
 def _take_covariance(rival: Out[Rival], most: int) -> None:
-    """Take the series' covariance up to the lag `most`. A taper keeps loud noise from leaking."""
+    """Write the autocovariance of ``rival.series``, up to the lag `most`, to ``rival.covariance``.
+
+    The series is tapered first, so that loud parts of the spectrum do not leak into quiet parts.
+    """
     count, tapered = rival.series.count, rival.filtered.planes
     for k in range(0, count + most + WIDTH, WIDTH):
         t = ramp((2 * k + 1) / count - 1, 2 / count)
@@ -87,9 +94,11 @@ def _take_covariance(rival: Out[Rival], most: int) -> None:
 
 @lean_kernel
 def levinson(covariance: Complexes, taps: Out[Complexes], variances: Out[Floats]) -> int:
-    """Write the prediction-error filter, and its relative variance at each order up to the last.
+    """Solve the Yule-Walker equations by the recursion of Levinson (1947) and Durbin (1960).
 
-    Returns that order, which is lower than asked for if the process is wholly predictable.
+    Write the prediction-error filter to `taps`, and the relative variance of the prediction error
+    at each order to `variances`. Return the order reached. It is ``len(covariance) - 1``, or lower
+    if the process is exactly predictable.
     """
     taps[0], variances[0] = 1, 1.0
     for m in range(1, len(covariance)):

@@ -1,4 +1,4 @@
-"""Turn a fit into rows in units of one sample, and those into physical units."""
+"""Convert fitted modes to output rows in per-sample units, and those rows to physical units."""
 
 import cmath
 import math
@@ -24,25 +24,28 @@ from poletrack.estimate.search._tuning import (
 from poletrack.estimate.search._waves import add_component
 
 OSCILLATION, DRIFT, GLITCH, MERGED, REJECTED = range(5)
-"""The kinds of row. A merged one describes close modes as the one line that they may be. A
-rejected one is beyond a threshold that the user has set on the paper's tests."""
+"""The values of a row's `kind`. `OSCILLATION` is an ordinary mode, `DRIFT` is too slow to be told
+from a trend, and `GLITCH` is too brief to have a frequency. A `MERGED` row describes several close
+modes as the single line that they may be. A `REJECTED` row fails the user's `min_doublet_distance`
+or `max_instability`."""
 
 _MOST_POWER = 8
-"""A lone mode with a greater squared amplitude times duration is beyond the scaled samples."""
+"""The maximum plausible value of a mode's squared amplitude times its RMS duration in windows. The
+samples are scaled to a peak of 2, so a larger mode that no neighbour cancels is a glitch."""
 
 SAMPLE_MODE = np.dtype(
     [
         ("window", "<i8"),
         ("kind", "<i8"),
-        ("group", "<i8"),  # a number that such modes share with their merged row; otherwise 0
-        ("start", "<i8"),  # the samples that were fitted: all, or one side of an onset
+        ("group", "<i8"),  # a number shared by close modes and their `MERGED` row; otherwise 0
+        ("start", "<i8"),  # the range of samples fitted: the window, or one side of an onset
         ("stop", "<i8"),
-        ("frequency", "<f8"),  # cycles a sample
+        ("frequency", "<f8"),  # cycles per sample
         ("frequency_std", "<f8"),
-        ("damping", "<f8"),  # nepers a sample
+        ("damping", "<f8"),  # nepers per sample
         ("damping_std", "<f8"),
-        ("chirp_rate", "<f8"),  # cycles a sample squared
-        ("chirp_rate_std", "<f8"),  # also where the rate is 0: of a sweep that could go unseen
+        ("chirp_rate", "<f8"),  # cycles per sample squared
+        ("chirp_rate_std", "<f8"),  # if the rate is 0, the size of a sweep that could go undetected
         ("amplitude", "<f8"),
         ("phase", "<f8"),
         ("snr_db", "<f8"),
@@ -50,6 +53,7 @@ SAMPLE_MODE = np.dtype(
         ("instability", "<f8"),
     ]
 )
+"""The record of one mode of one window, with the sample as the unit of time."""
 
 
 @lean_kernel
@@ -64,10 +68,16 @@ def describe(
     at: float,
     scale: float,
 ) -> None:
-    """Fill `row` with a mode's values at sample `at`, before the whitening filter.
+    """Fill `row` with the values and standard deviations of the mode `line` at the sample `at`.
 
-    A modulated line gets the row that fits it best, and so does its whole group if `merged`. What
-    that row leaves out counts as noise. The mode and the residual are left in the trial's target.
+    The effect of the whitening filter is removed. A modulated line is reported as the damped linear
+    chirp that fits it best. With `merged`, one such chirp is fitted to the mode's whole group.
+    Whatever the chirp leaves unexplained counts as noise in the standard deviations.
+
+    In real samples, a mode is marked as drift unless it is clearly above half a cycle per window
+    and its damping ratio is below 0.9, because it cannot otherwise be told from a trend.
+
+    On return, ``trial.equations.target`` holds the residual plus the mode.
     """
     count, mode, equations, budget = fit.count, trial.candidate[0], trial.equations, trial.budget
     level = max(min(fit.rss / fit.dof, fit.ceiling), noise.floor) * colour(noise, fit, line)
@@ -88,14 +98,16 @@ def describe(
             refine(trial.candidate[:1], equations, budget, math.inf, DECIDED)
         line = mode if merged else line
     snr = max(line.energy / level, 1e-30)
-    if is_incomplete:  # All that is left in the bins round the mode may be pulling it one way.
+    # The residual is not just noise, so all of it in the `LOCAL_BINS` bins around the mode may bias
+    # the estimate in the same direction.
+    if is_incomplete:
         variance = max(variance, LOCAL_BINS * max(line.leftover, level))
     variance *= 1 + WEAK_MODE_ERROR / max(snr, WEAKEST_SNR)
 
     t, p1, sweep = (at + 0.5) / count - 0.5, mode.exponent[1], mode.exponent[2].imag
     departure = _slope(line, line.centroid) - _slope(mode, line.centroid)
     damping_variance = variance * mode.damping_variance + departure.real**2
-    # A frequency that is pinned to the real axis is known no better than the damping.
+    # A real pole has no fitted frequency, so the damping's variance is used in its place.
     relative = mode.frequency_variance if mode.phase_degree else mode.damping_variance
     centre_variance = variance * relative + departure.imag**2
     frequency_variance = centre_variance + 4 * t * variance * (
@@ -107,8 +119,8 @@ def describe(
     response, delay = filter_response(
         noise.taps[: noise.order + 1], _slope(mode, mode.centroid) / count
     )
-    lag = 2j * sweep * delay / count  # A sweep comes out of the filter late.
-    lag /= max(abs(lag), 1.0)  # That holds only to first order.
+    lag = 2j * sweep * delay / count  # The filter delays a chirp, which shifts its frequency.
+    lag /= max(abs(lag), 1.0)  # The correction is of first order, so limit its size.
     logarithm = exponent_at(mode, t) + lag * (t - mode.centroid)
     value = mode.amplitude * inverse(response)
     p1 += lag
@@ -142,7 +154,7 @@ def describe(
 
 @lean_kernel
 def _slope(mode: Component, t: float) -> complex:
-    """The derivative of the exponent: minus the damping, plus i times the angular frequency."""
+    """Return the derivative of a mode's exponent at t: ``-damping + i * angular_frequency``."""
     value = 0j
     for k in range(len(mode.exponent) - 1, 0, -1):
         value = value * t + k * mode.exponent[k]
@@ -151,9 +163,11 @@ def _slope(mode: Component, t: float) -> complex:
 
 @lean_kernel
 def filter_response(taps: Complexes, s: complex) -> tuple[complex, complex]:
-    """The filter's gain H for ``exp(s k)``, and its complex delay ``-H'/H`` in samples.
+    """Return an FIR filter's gain H for the input ``exp(s k)``, and its delay ``-H'/H`` in samples.
 
-    A mode at a zero of the filter cannot be seen through it. What is found there counts as steady.
+    Both are complex. Near a zero of the filter, dividing by H would inflate a mode enormously. So
+    if the gain is under half that for an undamped tone of the same frequency, or overflows, the
+    undamped tone's gain is returned, with a delay of 0.
     """
     steady = gain = moment = 0j
     turn, step = cmath.exp(-1j * s.imag), cmath.exp(-s)
@@ -167,13 +181,16 @@ def filter_response(taps: Complexes, s: complex) -> tuple[complex, complex]:
 
 @lean_kernel
 def _std(variance: float, count: int) -> float:
-    """A standard deviation in window units, of at most the whole range of frequencies."""
+    """Return the square root of a variance, capped at the Nyquist frequency in window units."""
     return math.sqrt(abs(variance)) if abs(variance) < (math.pi * count) ** 2 else math.pi * count
 
 
 @lean_kernel
 def put_physical(table: Out[np.ndarray], modes: np.ndarray, rate: float) -> None:
-    """Fill the columns of `table` that depend on nothing but `modes` and the sample rate."""
+    """Copy `modes` into the matching columns of `table`, converting samples to seconds by `rate`.
+
+    Columns that need more than the mode and the sample rate, such as the time, are not touched.
+    """
     for j in range(len(modes)):
         row, mode = table[j], modes[j]
         row.frequency = mode.frequency * rate
@@ -192,7 +209,7 @@ def put_physical(table: Out[np.ndarray], modes: np.ndarray, rate: float) -> None
 
 @lean_kernel
 def keep_strongest(modes: np.ndarray, chosen: Out[np.ndarray], most: int) -> None:
-    """Of one window's `chosen` modes, leave only the `most` of the highest SNR chosen."""
+    """Clear entries of the mask `chosen`, so that at most `most` modes, of highest SNR, remain."""
     for j in range(len(modes) if most < len(modes) else 0):
         stronger = 0
         for i in range(len(modes)):

@@ -1,4 +1,4 @@
-"""What is fitted but is no mode: a real window's offset and drift, and steps and spikes."""
+"""Fit the components that are not modes: a real window's offset and drift, steps and spikes."""
 
 from poletrack._numba import (
     WIDTH,
@@ -24,15 +24,20 @@ from poletrack.estimate.search._records import Budget, Fit, NoiseModel, Out, Pea
 from poletrack.estimate.search._tuning import COUPLED, GATE, LOCAL_BINS, MAX_FIXED
 
 _PULSES = 3
-"""A residual that may hold this many equal pulses, or more, is left to their harmonics."""
+"""A single spike or step is fitted only if it explains over ``1 / _PULSES`` of the residual energy.
+A train of this many equal pulses, or more, is modelled by its harmonics instead."""
 
 _NEARLY_ALL = 0.95
-"""A model that explains this share of what another does is as good."""
+"""One model counts as no worse than another if it explains this fraction of the same energy."""
 
 
 @lean_kernel
 def add_trend(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Policy) -> None:
-    """The wave is ``1 + i t``, so the two parts of its amplitude give the offset and the drift."""
+    """Add an offset and a linear drift to the fit of a real window.
+
+    They form one component with the waveform ``1 + i t``, so the real and imaginary parts of its
+    amplitude give the offset and the drift.
+    """
     wave, spacing = trial.equations.fixed_waves[fit.fixed].planes, 1 / fit.count
     for k in range(fit.count + 2 * WIDTH):  # A complex window may have left imaginary parts.
         trial.equations.target.planes[1, k] = trial.equations.left.planes[1, k] = 0.0
@@ -45,10 +50,12 @@ def add_trend(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Polic
 def add_disturbance(
     fit: Out[Fit], trial: Out[Trial], peaks: Peaks, noise: NoiseModel, policy: Policy, least: float
 ) -> bool:
-    """Fit the greatest step or spike, if it explains more than any peak and `least` variances.
+    """Add the largest step or spike of the residual to the fit, and say whether one was added.
 
-    One pulse of many must be left to their harmonics. So it must also hold a third of the residual,
-    or be a step that the highest peak could be due to.
+    The step or spike must explain more energy than the highest periodogram peak, and more than
+    `least` noise variances. A pulse train should be modelled by its harmonics instead. So the step
+    or spike must also hold a third of the residual energy, unless it is a step and the highest peak
+    is near frequency 0, where the step could have caused it.
     """
     if fit.fixed == MAX_FIXED or fit.dof < 2 * MIN_WINDOW:
         return False
@@ -77,7 +84,7 @@ def add_disturbance(
 
 @lean_kernel
 def _is_impulsive(fit: Fit, noise: NoiseModel) -> bool:
-    """Whether a third of the residual's energy may be that of a spike, by its fourth powers."""
+    """Say whether one spike could hold a third of the residual energy, judging by fourth powers."""
     fourth = spread(0j)
     for k in range(0, fit.count, WIDTH):
         squares = times_parts(load(fit.residual.planes, k), load(fit.residual.planes, k))
@@ -94,9 +101,12 @@ def _is_impulsive(fit: Fit, noise: NoiseModel) -> bool:
 def _scan(
     spare: Out[Series], budget: Out[Budget], fit: Fit, noise: NoiseModel
 ) -> tuple[float, int, float, int]:
-    """The energy that the best spike explains and its sample, and the same for the best step."""
+    """Find the spike and the step that best match the residual, allowing for the whitening filter.
+
+    Return the energy that the spike explains, its sample index, and the same two for the step.
+    """
     count, order, matched = fit.count, noise.order, spare.planes
-    # The residual, correlated with what the filter makes of a spike.
+    # Matched filter: correlate the residual with the whitening filter's impulse response.
     for k in range(0, count, WIDTH):
         value = spread(0j)
         for lag in range(min(order + 1, count - k)):
@@ -128,10 +138,12 @@ def _scan(
 
 @lean_kernel
 def _add_fixed(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Policy) -> None:
+    """Add the waveform just written to `fixed_waves` to the fit as a component, and refit."""
     for k in range(fit.count, fit.count + 2 * WIDTH):
         put(trial.equations.fixed_waves[fit.fixed].planes, k, 0j)
     component = fit.components[fit.used]
-    begin_mode(component, complex(-LOCAL_BINS), fit.count)  # for its overlap with slow modes
+    # This nominal damping makes the component overlap the modes of low frequency.
+    begin_mode(component, complex(-LOCAL_BINS), fit.count)
     component.kind, component.epoch = TREND + fit.fixed, 0
     component.envelope_degree = component.phase_degree = 0
     fit.used += 1

@@ -1,11 +1,13 @@
-"""The normal equations of a cluster of modes, from the moments of their waves.
+"""Build the normal equations for a cluster of modes from the moments of their waveforms.
 
-The model's derivative by any unknown is ``c t^m w``, for a mode's wave w and a complex number c.
-So the product of two derivatives, summed over a complex window, is
+The derivative of the model with respect to any unknown is ``c t^m w``, where w is a mode's waveform
+(its *wave*) and c is a complex number. So the product of two derivatives, summed over a complex
+window, is
 
     Re(conj(c) c' sum t^(m + m') conj(w) w')
 
-A real window holds half of that, and half of the same without conjugates: the mirror image's part.
+For a real window the product is half of this, plus half of the same expression without the
+conjugates, which comes from the mirror image at negative frequency.
 """
 
 import numpy as np
@@ -25,14 +27,18 @@ from poletrack.estimate.search._waves import (
 )
 
 _CANCELLED = 1e-7
-"""The least share of an energy that is left when a nearly equal one is subtracted from it."""
+"""The relative precision of a difference of two nearly equal energies. A residual energy that is
+computed by subtraction is never taken to be below this fraction of the amount subtracted."""
 
 
 @lean_kernel
 def subtract_cluster(
     out: Out[Series], equations: Out[Equations], budget: Out[Budget], cluster: np.ndarray
 ) -> float:
-    """Set `out` to the target less `cluster`, keep the waves, and return its energy."""
+    """Set `out` to ``equations.target`` minus the cluster's modes, and return the energy of `out`.
+
+    The modes' waveforms stay in ``equations.waves`` for reuse.
+    """
     energy, source = equations.target_rss, equations.target
     for j in range(len(cluster)):
         fill_wave(equations, budget, j, cluster[j], source.count)
@@ -45,9 +51,10 @@ def subtract_cluster(
 def fit_amplitudes(
     cluster: Out[np.ndarray], equations: Out[Equations], budget: Out[Budget]
 ) -> float:
-    """Give `cluster` the amplitudes that fit the target best, and return the residual's energy.
+    """Fit a cluster's amplitudes to the target by least squares, and return the residual energy.
 
-    They are solved as corrections, from the residual of the present ones, which keeps precision.
+    To preserve precision, the unknowns are corrections to the current amplitudes, and are fitted to
+    the current residual.
     """
     size, is_complex = 2 * len(cluster), equations.target.is_complex
     energy = subtract_cluster(equations.left, equations, budget, cluster)
@@ -76,7 +83,10 @@ def fill_equations(
     equations: Out[Equations],
     cluster: np.ndarray,
 ) -> None:
-    """Write the lower triangle and right-hand side for the first ``len(gradient)`` unknowns."""
+    """Write the normal equations for the first ``len(gradient)`` unknowns.
+
+    `gram` gets the lower triangle of the matrix, and `gradient` the right-hand side.
+    """
     factors, is_complex = equations.factors, equations.target.is_complex
     for row in range(len(gradient)):
         i, m = equations.owner[row], equations.power[row]
@@ -95,7 +105,10 @@ def fill_equations(
 def _product(
     equations: Equations, is_complex: bool, i: int, j: int, order: int, c: complex
 ) -> complex:
-    """The sum of ``t^order conj(wave i)`` times what ``c * wave j`` adds to the samples."""
+    """Return the sum over the window of ``t^order * conj(wave i) * y``, from the stored moments.
+
+    Here y is ``c * wave j`` for a complex window, and the real part of that for a real window.
+    """
     later, earlier = max(i, j), min(i, j)
     sums = equations.direct[later, earlier, order]
     direct = c * complex(sums.real, sums.imag if j <= i else -sums.imag)
@@ -107,6 +120,7 @@ def _product(
 
 @lean_kernel
 def _take_moments(equations: Out[Equations], budget: Out[Budget], cluster: np.ndarray) -> None:
+    """Compute the moments of each waveform with the residual, and of each pair of waveforms."""
     left = equations.left
     for i in range(len(cluster)):
         highest = degree(cluster[i])
@@ -125,7 +139,10 @@ def _take_moments(equations: Out[Equations], budget: Out[Budget], cluster: np.nd
 def _take_plain_pair(
     equations: Out[Equations], budget: Out[Budget], cluster: np.ndarray, i: int, j: int
 ) -> None:
-    """The product of two plain exponentials is a third, whose moments need no samples."""
+    """Compute the moments of the product of two plain damped exponentials, modes i and j.
+
+    The product is itself an exponential, so its moments need no pass over the samples.
+    """
     a, b, target = cluster[i].exponent, cluster[j].exponent, equations.target
     p0, p1 = a[0].conjugate() + b[0], a[1].conjugate() + b[1]
     geometric_moments(p0, p1, target.count, equations.direct[i, j])
@@ -136,7 +153,11 @@ def _take_plain_pair(
 
 @lean_kernel
 def _take_pair(equations: Out[Equations], budget: Out[Budget], i: int, j: int, orders: int) -> None:
-    """In a real window, the real and imaginary parts of wave j give both kinds of moment."""
+    """Compute the moments of the product of waveforms i and j, by passes over the samples.
+
+    A real window needs moments both with and without conjugation. Both are assembled from the
+    moments with the real part and with the imaginary part of waveform j.
+    """
     a, b, target = equations.waves[i].planes, equations.waves[j].planes, equations.target
     direct, mirrored = equations.direct[i, j, :orders], equations.mirrored[i, j, :orders]
     moments(a, b, target.is_complex, target.count, direct)
@@ -155,7 +176,11 @@ def _take_pair(equations: Out[Equations], budget: Out[Budget], i: int, j: int, o
 
 @lean_kernel
 def _list_unknowns(equations: Out[Equations], cluster: np.ndarray) -> None:
-    """The real and imaginary parts of the amplitudes, and then those of each power of t in turn."""
+    """Record, for each real unknown of the cluster, its mode, its power of t and its unit (1 or i).
+
+    The real and imaginary parts of the amplitudes come first, followed by the coefficients of t, of
+    t^2, and so on.
+    """
     used = 0
     for power in range(MAX_DEGREE + 1):
         for j in range(len(cluster)):

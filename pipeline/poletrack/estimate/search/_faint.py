@@ -1,4 +1,7 @@
-"""The peaks of a fit's residual that are too faint to count alone, but may add up along a track."""
+"""Find the residual's peaks that are too faint to count as modes, but may add up along a track.
+
+A peak's *height* is its power divided by the mean noise power at its frequency.
+"""
 
 import math
 
@@ -21,29 +24,35 @@ from poletrack.estimate.search._tuning import CLOSE, SWEEPS
 
 FAINT_PEAK = np.dtype(
     [
-        ("window", "<i8"),  # The first six are as in a `SAMPLE_MODE`.
+        ("window", "<i8"),  # The first six fields mean the same as in `SAMPLE_MODE`.
         ("frequency", "<f8"),
         ("amplitude", "<f8"),
         ("phase", "<f4"),
         ("damping", "<f4"),
         ("chirp_rate", "<f4"),
-        ("height", "<f4"),  # its power over the mean power of the noise there
-        ("count", "<i8"),  # the samples that were fitted
+        ("height", "<f4"),  # the peak's power over the mean noise power at its frequency
+        ("count", "<i8"),  # the number of samples that were fitted
     ]
 )
+"""The record of one faint peak of a window's residual, with the sample as the unit of time."""
 
 MOST_FAINT = 384
-"""The most faint peaks of a window. A long window has a higher floor, so that they suffice."""
+"""The maximum number of faint peaks kept for a window. In a long window the minimum height of a
+peak is raised, so that noise gives fewer peaks than this."""
 
 _LOWEST = 1.5
-"""The least height that is kept. A line of 9 dB has it in nine windows of ten."""
+"""The minimum ratio of a faint peak's power to the mean noise power. A line with an SNR of 9 dB
+reaches it in nine windows out of ten, and noise gives about 37 such peaks in 128 bins."""
 _BETWEEN_BINS = 0.2
-"""A peak of that height may be so much higher than its highest bin."""
+"""The amount, in units of the noise power, by which a barely acceptable peak that lies between two
+bins may exceed its highest bin. Bins are preselected with a threshold that is this much lower."""
 _BRIEF = 10.0
-"""A mode that changes by more nepers in a window is a click, and hides no line."""
+"""A mode whose amplitude changes by more than this many nepers in a window is treated as a click,
+and does not suppress the faint peaks near its frequency."""
 _FREQUENCY_ERROR = 1.4 * math.sqrt(1.5) / math.pi
-"""Over the root of its height, this is the standard deviation of a peak's frequency in bins. It is
-1.4 times the Cramér-Rao bound, since noise has a large share in so low a height."""
+"""The standard deviation of a faint peak's frequency, in bins, is this constant divided by the
+square root of the peak's power relative to the noise. That is 1.4 times the Cramér-Rao bound,
+because noise contributes much of the power of so weak a peak."""
 
 
 @lean_kernel
@@ -56,14 +65,18 @@ def find_faint_peaks(
     at: float,
     scale: float,
 ) -> int:
-    """Write the peaks by rising frequency, as they are at sample `at`, and count them."""
+    """Write the residual's faint peaks to `peaks` by rising frequency, and return their number.
+
+    Frequencies and phases are given at the sample `at`, and amplitudes are multiplied by `scale`.
+    """
     take_sweeps(sweeps, spectrum, fit, noise)
     size, heights, found = sweeps.size_of_fft, sweeps.highest, 0
     lowest = max(_LOWEST, math.log(2.5 * sweeps.bins / sweeps.a_bin / MOST_FAINT))
     edge = math.ceil(CLOSE * sweeps.a_bin)
     first, stop = (-size // 2, size // 2) if fit.is_complex else (edge, size // 2 - edge)
     summits, listed = sweeps.summits, 0
-    for k in range(first, stop):  # A branch here could not be predicted.
+    # The loop is branch-free, as a branch would often be mispredicted.
+    for k in range(first, stop):
         before, after = heights[(k - 1) & (size - 1)], heights[(k + 1) & (size - 1)]
         summits[listed] = k & (size - 1)
         here = heights[k & (size - 1)]
@@ -85,7 +98,10 @@ def _measure(
     lowest: float,
     at: float,
 ) -> bool:
-    """Describe the peak at bin k if it is high enough, and say whether it is."""
+    """Measure the peak at bin k into `peak`, and say whether it is high enough to keep.
+
+    Its power must exceed `lowest` times the local noise power, or more if the peak is a chirp.
+    """
     count, size = fit.count, sweeps.size_of_fft
     level = sweeps.mean_power * colour_at(noise, k, size)
     sweep, value = 0, transformed(sweeps, 0, k)
@@ -103,7 +119,8 @@ def _measure(
     if not top > level * (lowest + SWEEP_HANDICAP * (sweep != 0)):
         return False
 
-    # From bin to bin, the phase turns in proportion to the time at which the line is loudest.
+    # The phase difference between adjacent bins is proportional to the time at which the line's
+    # energy is centred, which gives the damping.
     turn = (above * value.conjugate() if offset > 0 else value * below.conjugate()) * sweeps.delay
     angle = turn.imag / max(turn.real, abs(turn.imag), 1e-300)
     peak.height, peak.damping = top / level, 6 / math.pi * angle * sweeps.a_bin / count
@@ -124,7 +141,10 @@ def _measure(
 
 @lean_kernel
 def _masking(site: Out[Component], fit: Fit, noise: NoiseModel, cycles: float) -> float:
-    """Return the power that the fitted modes leave at a frequency. It is infinite beside one."""
+    """Return the power that the fitted modes' sidebands add at `cycles`, in cycles per sample.
+
+    The result is infinite within `CLOSE` bins of a lasting mode, so no faint peak is kept there.
+    """
     if fit.used == fit.fixed:
         return 0.0
     begin_mode(site, 2j * math.pi * cycles * fit.count, fit.count)
@@ -146,7 +166,10 @@ def faint_errors(peak: np.record) -> tuple[float, float]:
 
 @lean_kernel
 def describe_faint(row: Out[np.record], peak: np.record, is_complex: bool) -> None:
-    """Fill a `SAMPLE_MODE`. The share that the noise has in the peak's power is taken off."""
+    """Convert a faint peak into the `SAMPLE_MODE` record `row`.
+
+    The noise's expected contribution is subtracted from the peak's power.
+    """
     row.window, row.kind, row.group = peak.window, OSCILLATION, 0
     row.start, row.stop = 0, peak.count
     row.frequency, row.phase, row.chirp_rate = peak.frequency, peak.phase, peak.chirp_rate

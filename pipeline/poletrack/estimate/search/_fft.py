@@ -1,4 +1,4 @@
-"""Periodograms, by an FFT of our own: numba has none."""
+"""Periodograms for compiled kernels, by a SIMD implementation of the FFT, as numba has none."""
 
 import math
 
@@ -24,12 +24,13 @@ from poletrack.estimate.search._policy import spend
 from poletrack.estimate.search._records import Budget, Out, Series, Spectrum
 
 _ROW_COST = 40
-"""A row of the transform costs as much as a pass over this many samples."""
+"""The cost of one SIMD row of the FFT, for the work budget. It equals the cost of a pass over this
+many samples."""
 
 
 @lean_kernel
 def padded_size(count: int) -> int:
-    """Return the size of the transform for so many samples."""
+    """Return the FFT size for `count` samples: a power of two that is at least twice `count`."""
     size = 4 * WIDTH
     while size < 2 * count:
         size *= 2
@@ -40,18 +41,19 @@ def padded_size(count: int) -> int:
 def periodogram(
     out: Out[Spectrum], budget: Out[Budget], source: Series, start: int, span: int, weight: int
 ) -> int:
-    """Write the energy that each steady tone explains in a span of a series, times `weight`.
+    """Put the periodogram of `span` samples from `start` in ``out.power[0]``; return its size.
 
-    Returns the size of the transform, a power of two that is at least twice the span. Bin k is at
-    ``(k + 1/2) / size`` cycles a sample. A real series gets the bins up to just past Nyquist.
+    Each value is the energy that a steady tone of that frequency explains, times `weight`. The size
+    is a power of two that is at least twice the span. Bin k is at ``(k + 1/2) / size`` cycles per
+    sample. For a real series, only the bins up to just past the Nyquist frequency are filled.
     """
     spectrum, size, is_complex = out.power[:], padded_size(span), source.is_complex
-    # The half bin makes bin k of a real series the mirror image of bin size - 1 - k. So of every
-    # sixteen bins the first eight are enough.
+    # With the offset of half a bin, bin k of a real series is the mirror image of bin size - 1 - k.
+    # So it is enough to compute the first eight of every sixteen bins.
     period = WIDTH if is_complex else 2 * WIDTH
     transform = spectrum if is_complex else out.folded.planes[:]
     fft(source.planes, start, span, size, period, out.roots[:], transform)
-    scale = (1 - 1j) * (weight / span)  # which adds the two squares
+    scale = (1 - 1j) * (weight / span)  # This factor adds the squared real and imaginary parts.
     for k in range(0, size // period * WIDTH, WIDTH):
         power = multiply(times_parts(load(transform, k), load(transform, k)), scale)
         if is_complex:
@@ -68,7 +70,10 @@ def periodogram(
 
 @lean_kernel
 def summit(power: Floats, k: int) -> tuple[float, float]:
-    """The frequency in cycles a sample, and the height, of the parabola through a peak at bin k."""
+    """Return the frequency, in cycles per sample, and the height of the periodogram peak at bin k.
+
+    Both are interpolated by a parabola through the bin and its two neighbours.
+    """
     before, top, after = power[k - 1], power[k], power[(k + 1) % len(power)]
     offset = (after - before) / (2 * (2 * top - before - after) + 1e-300)
     return (k + 0.5 + offset) / len(power), top + offset * (after - before) / 4
@@ -76,7 +81,10 @@ def summit(power: Floats, k: int) -> tuple[float, float]:
 
 @lean_kernel
 def highest_bin(power: Floats) -> tuple[float, float]:
-    """The `summit` of the highest peak, at a frequency from -1/2 to 1/2."""
+    """Return the interpolated frequency and height of a periodogram's highest peak.
+
+    The frequency is in cycles per sample, from -1/2 to 1/2.
+    """
     best = 0
     for k in range(len(power)):
         if power[k] > power[best]:
@@ -95,15 +103,16 @@ def fft(
     roots: Complexes,
     out: Out[Floats],
 ) -> None:
-    """Transform `count` samples from `start`, padded to `size`, which is at least twice as many.
+    """Write the DFT of `count` samples from `start` to `out`, at frequencies offset by half a bin.
 
-    With ``size = period * rows``, lane j of row q gets bin ``period * q + j``. That is bin q of a
+    The samples are padded with zeros to `size`, which must be at least twice `count`. With
+    ``size = period * rows``, SIMD lane j of row q gets bin ``period * q + j``. That is bin q of a
     DFT over r of
 
         sum_s x[r + rows * s] exp(-2 pi i (j + 1/2) (r + rows * s) / size)
 
-    So each lane has a transform of its own, and all share their butterflies. `roots` are the first
-    half of the roots of unity of any order from `rows` up.
+    So each lane computes its own radix-4 FFT (Cooley and Tukey, 1965), and all lanes share the same
+    butterflies. `roots` holds the first half of the roots of unity, of an order of at least `rows`.
     """
     rows = size // period
     down = exponential(ramp(-1j * math.pi / size, -2j * math.pi / size))
@@ -119,7 +128,7 @@ def fft(
             odd = multiply_add(odd, across_twice, get(series, start + k) if k < count else 0j)
         store(out, WIDTH * place, multiply(multiply_add(odd, across, even), twiddle))
         twiddle = multiply(twiddle, down)
-        bit = rows // 2  # Count up in reversed binary.
+        bit = rows // 2  # Increment `place` in bit-reversed order.
         while place & bit:
             place, bit = place ^ bit, bit // 2
         place |= bit

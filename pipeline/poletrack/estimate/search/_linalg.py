@@ -1,4 +1,4 @@
-"""Cholesky's method, for systems on which a call to LAPACK would cost more than the work."""
+"""Cholesky factorisation, for systems so small that LAPACK's overhead would dominate."""
 
 import math
 
@@ -6,16 +6,19 @@ from poletrack._numba import Floats, lean_kernel
 from poletrack.estimate.search._records import Out
 
 _ROUNDING = 2.0**-43
+"""A row counts as linearly dependent if its pivot is below this fraction of its diagonal entry."""
 
 
 @lean_kernel
 def cholesky(
     gram: Floats, factor: Out[Floats], size: int, unregularised: int, regularisation: float
 ) -> None:
-    """Write L of ``gram = L L^T``, with reciprocals on its diagonal, and 0 for a dependent row.
+    """Write the Cholesky factor L of ``gram = L L^T`` into `factor`.
 
-    Beyond the first `unregularised` unknowns, the diagonal of their Schur complement is raised by
-    the share `regularisation`. That is Levenberg-Marquardt's method for variable projection.
+    The diagonal holds the reciprocals of L's diagonal, or 0 for a linearly dependent row. The first
+    `unregularised` unknowns are eliminated exactly. The diagonal of the remaining Schur complement
+    is multiplied by ``1 + regularisation``, which is Levenberg-Marquardt damping applied to
+    variable projection.
     """
     for i in range(size):
         row = factor[i]
@@ -35,7 +38,10 @@ def cholesky(
 
 @lean_kernel
 def forward(factor: Floats, x: Out[Floats]) -> float:
-    """Overwrite `x` with ``L^-1 x``, and return its energy, which is ``x^T gram^-1 x``."""
+    """Overwrite `x` with ``L^-1 x``, and return its squared norm, which is ``x^T gram^-1 x``.
+
+    `factor` holds L, the Cholesky factor of gram, as `cholesky` writes it.
+    """
     energy, first = 0.0, 0
     while first < len(x) and x[first] == 0:
         first += 1
@@ -50,7 +56,7 @@ def forward(factor: Floats, x: Out[Floats]) -> float:
 
 @lean_kernel
 def backward(factor: Floats, x: Out[Floats]) -> None:
-    """Overwrite `x` with ``L^-T x``."""
+    """Overwrite `x` with ``L^-T x``, where `factor` holds L as `cholesky` writes it."""
     for i in range(len(x) - 1, -1, -1):
         value = x[i] * factor[i, i]
         for k in range(i + 1, len(x)):

@@ -1,13 +1,15 @@
-"""The components of a window's model.
+"""The components of a window's model: modes, and fixed waveforms such as a trend or a step.
 
-With k the sample, N the window's length and ``t = (k - (N - 1)/2) / N``, a mode is
+With k the sample index, N the window's length and ``t = (k - (N - 1)/2) / N``, a mode is
 
     amplitude * exp(p0 + p1 t + p2 t^2 + ...)
 
-or its real part. The real parts of the *exponent* p shape its envelope, and the imaginary parts its
-phase. They are in units of the window: ``-p1.real`` is the damping in nepers, and ``p1.imag`` the
-angular frequency, of which 2 pi is one bin. ``p2.imag`` is a sweep, and further terms modulate the
-line. ``p0.real`` only keeps the wave's peak near 1.
+or, for real samples, its real part. The coefficients p are the mode's *exponent*, and the
+exponential without the amplitude is its *wave*. The real parts of p shape the envelope, and the
+imaginary parts the phase. The unit of time is the window: ``-p1.real`` is the damping in nepers per
+window, and ``p1.imag`` is the angular frequency, in which 2 pi is one FFT bin. ``p2.imag`` is a
+linear frequency *sweep*, and all other terms are *modulation*. ``p0.real`` only keeps the wave's
+peak near 1.
 """
 
 import math
@@ -19,12 +21,13 @@ from poletrack.estimate.search._records import Component, Fit, Out
 from poletrack.estimate.search._tuning import MAX_DAMPING, MAX_DEGREE, MAX_MODES
 
 MODE, TREND = 0, 1
-"""The kinds of component. Fixed waves are numbered from `TREND`, a real window's first one."""
+"""The values of a component's `kind`. Fixed waveforms (the trend, steps and spikes) are numbered
+upwards from `TREND`. In a real window the first of them is the offset and drift."""
 
 
 @lean_kernel
 def begin_mode(mode: Out[Component], p1: complex, count: int) -> None:
-    """Make `mode` a plain exponential, whose amplitude is still to be found."""
+    """Initialise `mode` as the damped exponential ``exp(p1 t)``, with no amplitude fitted yet."""
     mode.kind, mode.amplitude, mode.envelope_degree, mode.phase_degree = MODE, 0, 1, 1
     for k in range(len(mode.exponent)):
         mode.exponent[k] = p1 if k == 1 else 0
@@ -38,7 +41,10 @@ def begin_mode(mode: Out[Component], p1: complex, count: int) -> None:
 
 @lean_kernel
 def set_degrees(mode: Out[Component], envelope_degree: int, phase_degree: int, count: int) -> None:
-    """Choose the terms to fit, clear those beyond, and bring the wave's peak back to 1."""
+    """Set the polynomial degrees of a mode's log envelope and phase, and clear the higher terms.
+
+    The damping is also clipped to `MAX_DAMPING`, and the wave is rescaled to a peak of about 1.
+    """
     mode.envelope_degree, mode.phase_degree = envelope_degree, phase_degree
     p, most = mode.exponent, MAX_DAMPING * count
     p[1] = complex(min(max(p[1].real, -most), most), p[1].imag)
@@ -53,7 +59,7 @@ def set_degrees(mode: Out[Component], envelope_degree: int, phase_degree: int, c
 
 @lean_kernel
 def fold(mode: Out[Component], count: int) -> None:
-    """Make a real window's mode the alias or mirror image of itself that lies below Nyquist."""
+    """Replace a real window's mode by its equivalent alias between 0 and the Nyquist frequency."""
     p = mode.exponent
     aliases = np.rint(p[1].imag / (2 * math.pi * count))
     p[1] -= 2j * math.pi * count * aliases
@@ -80,19 +86,25 @@ def degree(component: Component) -> int:
 
 @lean_kernel
 def is_modulated(mode: Component) -> bool:
-    """Whether it has terms that a row has no column for."""
+    """Say whether a mode has terms beyond damping, frequency and a linear frequency sweep.
+
+    The output table has no columns for such terms.
+    """
     return mode.envelope_degree > 1 or mode.phase_degree > 2
 
 
 @lean_kernel
 def is_collinear(mode: Component) -> bool:
-    """Whether its neighbours, or its own further terms, could stand in for much of it."""
+    """Say whether a mode's neighbours, or its own higher terms, could explain half its energy."""
     return mode.support < mode.energy / 2
 
 
 @lean_kernel
 def separation(a: Component, b: Component, count: int) -> float:
-    """The angular frequency of `a` less that of `b`, the short way round the circle."""
+    """Return the angular frequency of `a` minus that of `b`, wrapped to half the sample rate.
+
+    The unit is radians per window, so 2 pi is one FFT bin.
+    """
     circle = 2 * math.pi * count
     apart = a.exponent[1].imag - b.exponent[1].imag
     return apart - circle * np.rint(apart / circle)
@@ -100,7 +112,11 @@ def separation(a: Component, b: Component, count: int) -> float:
 
 @lean_kernel
 def overlap(a: Component, b: Component, count: int) -> float:
-    """About the greatest share of one's energy that the other could explain, from line widths."""
+    """Return the spectral overlap of two modes, from 0 to 1.
+
+    It estimates the largest fraction of one mode's energy that the other could explain, from their
+    line widths and their distance in frequency.
+    """
     width_a, width_b = max(abs(a.exponent[1].real), 1.0), max(abs(b.exponent[1].real), 1.0)
     swept = abs(a.exponent[2].imag) + abs(b.exponent[2].imag)
     apart = max(abs(separation(a, b, count)) - swept, 0.0)
@@ -109,7 +125,7 @@ def overlap(a: Component, b: Component, count: int) -> float:
 
 @lean_kernel
 def parameters(cluster: np.ndarray) -> int:
-    """Count the real numbers that are fitted."""
+    """Return the number of real parameters that are fitted for a cluster of components."""
     count = 0
     for j in range(len(cluster)):
         count += 2 + cluster[j].envelope_degree + cluster[j].phase_degree
@@ -118,7 +134,7 @@ def parameters(cluster: np.ndarray) -> int:
 
 @lean_kernel
 def room(fit: Fit) -> int:
-    """Return how many more modes the fit may have: it needs six real numbers for each."""
+    """Return how many more modes the fit may have. Each mode needs six real sample values."""
     numbers = 2 * fit.count if fit.is_complex else fit.count - 2
     return min(min(numbers // 6, MAX_MODES) - (fit.used - fit.fixed), (fit.dof - 4) // 4)
 

@@ -1,4 +1,8 @@
-"""Give a line the sweep and the modulation that the residual shows, by score tests."""
+"""Add a frequency sweep or polynomial modulation to a mode, where a score test calls for it.
+
+The score test (Rao, 1948) predicts what a new term would gain from the gradient at the current fit,
+so terms that would be insignificant are never fitted.
+"""
 
 import math
 
@@ -22,14 +26,17 @@ from poletrack.estimate.search._selection import trial_variance
 from poletrack.estimate.search._tuning import DECIDED, MAX_DEGREE, MOST_SWEPT
 
 _PROMISED = 0.75
-"""Scores understate the gain, so this share of the penalty is enough for a candidate."""
+"""The fraction of a term's penalty that its predicted gain must reach before the term is fitted. It
+is below 1 because the score test understates the gain."""
 
 _PHASE_FIRST = 10
-"""The envelope gets no further term while the phase has this many times its evidence."""
+"""A mode's envelope gets no further term while the evidence for further phase terms is at least
+this many times as strong."""
 
 
 @lean_kernel
 def may_sweep(mode: Component) -> bool:
+    """Say whether a component is an oscillating mode that lasts long enough to show a sweep."""
     return mode.kind == MODE and mode.phase_degree > 0 and mode.duration > 0.5 / MOST_SWEPT
 
 
@@ -37,10 +44,11 @@ def may_sweep(mode: Component) -> bool:
 def modulate(
     trial: Out[Trial], fit: Fit, noise: NoiseModel, size: int, j: int, rss: float
 ) -> float:
-    """Give mode j of the refined candidate the next terms that are due, and return the energy left.
+    """Add the terms that a score test favours to the candidate's mode j, and refit the candidate.
 
-    That is infinite if there are none. Phase comes first, since an envelope that is freed too soon
-    shuts out what the phase has missed.
+    The candidate must already be refined, with the residual energy `rss`. Return the new residual
+    energy, or infinity if no term is worth adding. Phase terms take priority, because an envelope
+    that is freed too early shrinks to hide the samples where the phase is still wrong.
     """
     cluster, equations, budget = trial.candidate[:size], trial.equations, trial.budget
     mode = cluster[j]
@@ -66,7 +74,10 @@ def modulate(
 
 @lean_kernel
 def _fills_window(mode: Component) -> bool:
-    """Whether it lasts for about half the window. A polynomial's envelope runs wild beyond that."""
+    """Say whether a mode lasts for about half the window or more.
+
+    Only such a mode may have a polynomial envelope, which would diverge outside a briefer mode.
+    """
     return mode.duration > 1 / 8 and abs(mode.exponent[1].real) < MOST_SWEPT
 
 
@@ -74,7 +85,10 @@ def _fills_window(mode: Component) -> bool:
 def curvature(
     cluster: Out[np.ndarray], equations: Out[Equations], budget: Out[Budget]
 ) -> tuple[complex, float]:
-    """The term p2 that a Gauss-Newton step would give the first mode, and the energy it gains."""
+    """Return the coefficient p2 of t^2 that one Gauss-Newton step would give the first mode.
+
+    Also return the reduction in residual energy that the step predicts.
+    """
     mode, count = cluster[0], equations.target.count
     envelope, phase, p2 = mode.envelope_degree, mode.phase_degree, mode.exponent[2]
     set_degrees(mode, 2, 2, count)
@@ -91,7 +105,7 @@ def curvature(
 def _best_degrees(
     equations: Equations, fit: Fit, j: int, envelope: int, phase: int, variance: float
 ) -> tuple[int, int]:
-    """The degrees for mode j's envelope and phase whose scores most outweigh their penalty."""
+    """Return mode j's envelope and phase degrees with the best predicted gain after penalty."""
     best, most = (envelope, phase), 0.0
     for new_envelope in range(envelope, envelope + 3):
         for new_phase in range(phase, phase + 3):

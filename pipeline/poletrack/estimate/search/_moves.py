@@ -1,4 +1,4 @@
-"""The changes that the search makes to a fit: add a mode, simplify one, or elaborate it."""
+"""The changes that the search makes to a fit: add a mode, simplify it, or extend its model."""
 
 import math
 
@@ -51,10 +51,12 @@ from poletrack.estimate.search._tuning import (
 )
 
 _LEAKAGE = 4
-"""A peak is another mode's leakage if its own pole explains this many times less than it shows."""
+"""A periodogram peak is dismissed as another mode's spectral leakage if its energy is over this
+many times the energy that the best pole at its frequency explains."""
 
 _SAME_EVIDENCE = 0.8, 1.25
-"""A mode that was kept is not tried again while its support has changed by a factor in here."""
+"""The range of factors by which a mode's significance may change and still count as unchanged. A
+mode that survived an attempt to simplify it is not tested again until it leaves this range."""
 
 
 @lean_kernel
@@ -66,7 +68,10 @@ def add_mode(
     peak: Component,
     is_forced: bool,
 ) -> bool:
-    """Fit a mode to a peak of the residual, and keep it if it is significant or `is_forced`."""
+    """Fit a new mode to a peak of the residual, and say whether the mode was kept.
+
+    The mode is kept if it is significant. With `is_forced`, that test is skipped.
+    """
     candidate, mode, budget = trial.candidate, trial.site, trial.budget
     gain = seed(mode, trial.band, budget, fit.residual, peak)
     if gain < peak.energy / _LEAKAGE:
@@ -87,8 +92,8 @@ def add_mode(
         return end_selection(fit, trial)
     compare(trial, fit, noise, policy, added, size, rss)
 
-    # A chirp must become one now, or its other peaks would become modes. A pole explains at most
-    # two thirds of a chirp that is several bins wide.
+    # A chirp must be recognised here, or its other peaks would be fitted as separate modes. A
+    # single pole explains at most two thirds of a chirp that is several bins wide.
     if budget.effort > 0:
         gain, left = fit.rss - rss, left_by(trial, candidate[:size], added)
         is_partial = FAR * LOCAL_BINS * left > gain and holds_more_than_noise(left, variance)
@@ -96,7 +101,7 @@ def add_mode(
         if may_be_chirp and GATE * dechirp(added, trial, fit.residual, peak) > gain:
             try_candidate(trial, fit, noise, policy, size)
 
-    # A line's modulation may have stood in for this neighbour.
+    # A neighbour's modulation may only have imitated the new mode, so try removing it.
     for j in range(trial.lifted):
         if is_modulated(trial.current[j]):
             copy_current(trial)
@@ -110,15 +115,19 @@ def add_mode(
 
 @lean_kernel
 def _is_broad(mode: Component) -> bool:
-    """Say whether its damping makes it wider than a bin."""
+    """Say whether a mode's damping makes its spectral line wider than one FFT bin."""
     return abs(mode.exponent[1].real) > math.pi
 
 
 @lean_kernel
 def simplify(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Policy, j: int) -> bool:
-    """Drop mode j or its last terms, or pin it to the real axis, if that is as good."""
+    """Try simpler models of mode j, and say whether one of them replaced it.
+
+    The candidates drop the mode's highest polynomial term, make its pole real (at 0 or the Nyquist
+    frequency, for real samples), or drop the whole mode.
+    """
     mode, candidate = fit.components[j], trial.candidate
-    nat = 2 * variance_at(noise, fit, mode, fit.rss, fit.dof)  # the energy that is worth one
+    nat = 2 * variance_at(noise, fit, mode, fit.rss, fit.dof)  # the energy worth one nat
     margin = CLEARLY if is_collinear(mode) else 1 + 2 * fit.mode_penalty / fit.dof
     is_marginal = mode.support < margin * fit.mode_penalty * nat
     envelope, phase = _supported_degrees(fit, mode, nat)
@@ -154,7 +163,10 @@ def simplify(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Policy
 
 @lean_kernel
 def _supported_degrees(fit: Fit, mode: Component, nat: float) -> tuple[int, int]:
-    """Return a mode's degrees, less a last term that is insignificant."""
+    """Return a mode's envelope and phase degrees, after dropping one insignificant highest term.
+
+    `nat` is the energy that corresponds to one nat of log likelihood.
+    """
     envelope, phase = mode.envelope_degree, mode.phase_degree
     cost = term_penalty(fit, envelope, phase)
     if envelope > 1 and mode.envelope_support / nat < cost - term_penalty(fit, envelope - 1, phase):
@@ -166,16 +178,22 @@ def _supported_degrees(fit: Fit, mode: Component, nat: float) -> tuple[int, int]
 
 @lean_kernel
 def elaborate(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Policy, j: int) -> bool:
-    """Try other models of mode j, if it leaves more than noise or is a piece of a line."""
+    """Try other models of mode j and its neighbours, and say whether the fit changed.
+
+    They are tried if the residual near the mode is above the noise, or if the mode may be part of
+    one line that changes. The candidates merge close modes, add sweeps or modulation, split the
+    mode in two, or use the Padé poles of the surrounding sub-band.
+    """
     mode = fit.components[j]
     variance = variance_at(noise, fit, mode, fit.rss, fit.dof)
-    if not max(mode.leftover, variance) < mode.tested_variance / 2:  # Nothing new can be seen.
+    # Try again only once the local residual has halved, as nothing new can show before that.
+    if not max(mode.leftover, variance) < mode.tested_variance / 2:
         return False
     is_unexplained = holds_more_than_noise(mode.leftover, variance)
     if not (is_unexplained or is_collinear(mode) or is_modulated(mode)):
         return False
     if policy.keeps_up and 2 * LOCAL_BINS * mode.leftover > mode.energy and not is_collinear(mode):
-        return False  # It is one of a crowd, and no model of it alone would explain much.
+        return False  # Other modes surround this one, so remodelling it would explain little.
     mode.tested_variance = max(mode.leftover, variance)
     size = _lift(trial, fit, noise, mode)
     current_rss = trial.best_rss
@@ -187,8 +205,8 @@ def elaborate(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Polic
     if is_unexplained:
         try_modulated(trial, fit, noise, policy, copy_current(trial), 0, current_rss)
 
-    # More modes cannot improve on a line whose phase alone explains it. A search that has to keep
-    # up takes the first better model for that.
+    # More modes cannot improve on a line that phase modulation alone explains. To save time, a
+    # search that must keep up with a stream assumes this of the first better model that it finds.
     best = trial.best[: trial.best_size]
     is_open = not (policy.keeps_up and trial.has_new_model)
     is_left = is_open and holds_more_than_noise(left_by(trial, best, trial.site), variance)
@@ -203,7 +221,10 @@ def elaborate(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Polic
 
 @lean_kernel
 def _lift(trial: Out[Trial], fit: Fit, noise: NoiseModel, mode: Component) -> int:
-    """Begin a selection for a mode of the fit and its neighbours, with that mode first."""
+    """Take a mode and its neighbours out of the fit for model selection, and return their number.
+
+    The mode itself becomes the first member of ``trial.current``.
+    """
     trial.site = mode
     gather(trial, fit, noise, mode, NEIGHBOURS + 1, COUPLED / 2, False)
     begin_selection(trial, fit)

@@ -1,4 +1,4 @@
-"""What a mode is judged against: the noise's variance and colour, and what other modes leave."""
+"""The noise variance against which a mode is tested, including other modes' sidebands."""
 
 import math
 
@@ -10,15 +10,17 @@ from poletrack.estimate.search._records import Component, Fit, NoiseModel
 from poletrack.estimate.search._tuning import CLOSE, COUPLED, LOCAL_BINS
 
 _LORENTZIAN = -3.1, -0.73, 0.0, 0.73, 3.1
-"""The middles of the five equal parts of a line's energy, in half widths from its centre."""
+"""The 10%, 30%, 50%, 70% and 90% quantiles of a Lorentzian line's energy, in half widths from its
+centre. The noise spectrum is averaged over these points."""
 
 
 @lean_kernel
 def mean_variance(noise: NoiseModel, fit: Fit, rss: float, dof: int) -> float:
-    """The variance of the noise over all frequencies, if a fit leaves `rss`.
+    """Return the noise variance, averaged over frequency, for a fit with the residual energy `rss`.
 
-    A background that overstates part of the spectrum leaves a notch there, which lowers the mean.
-    So the usual level is believed, unless the window has less than half of it.
+    If the stream's noise model overstates part of the spectrum, whitening leaves a notch there, and
+    the window's own estimate comes out too low. So the stream's usual variance is used where it is
+    higher, up to twice the window's own estimate.
     """
     own = min(rss / max(dof, 1), fit.ceiling)
     return max(noise.margin * own, min(noise.usual, 2 * own), noise.floor)
@@ -26,7 +28,7 @@ def mean_variance(noise: NoiseModel, fit: Fit, rss: float, dof: int) -> float:
 
 @lean_kernel
 def colour(noise: NoiseModel, fit: Fit, mode: Component) -> float:
-    """The noise's variance across a mode's line width and sweep, relative to its mean."""
+    """Return the noise variance in a mode's band, relative to its mean over all frequencies."""
     p1 = mode.exponent[1]
     return colour_across(noise, fit, p1.imag, abs(p1.real) + abs(mode.exponent[2].imag) / 4)
 
@@ -35,6 +37,10 @@ def colour(noise: NoiseModel, fit: Fit, mode: Component) -> float:
 def colour_across(
     noise: NoiseModel, fit: Fit, angular_frequency: float, half_width: float
 ) -> float:
+    """Return the relative noise variance, averaged over a Lorentzian line of the given half width.
+
+    The frequency and the half width are in radians per window.
+    """
     if not noise.is_coloured:
         return 1.0
     if half_width == 0:
@@ -47,17 +53,18 @@ def colour_across(
 
 @lean_kernel
 def table_index(noise: NoiseModel, fit: Fit, angular_frequency: float) -> int:
+    """Return the index into the noise model's tables for a frequency in radians per window."""
     cycles = angular_frequency * (1 / (2 * math.pi * fit.count))
     return min(int((cycles - np.floor(cycles)) * noise.table_size), noise.table_size - 1)
 
 
 @lean_kernel
 def sidebands(noise: NoiseModel, fit: Fit, site: Component, with_own: bool) -> float:
-    """The variance at `site` of what modulated lines leave unexplained.
+    """Return the variance that the unmodelled sidebands of modulated lines add at `site`.
 
-    A line's sidebands are no stronger than the last term of its modulation, nor than what it
-    leaves in the bins round it. Like all leakage, they fall with the square of the distance.
-    The lines of the site's own cluster count only `with_own`.
+    A line's sidebands are taken to be no stronger than its highest modulation term, and no stronger
+    than the residual in the bins around it. Like other spectral leakage, they fall with the square
+    of the distance. Lines that overlap `site` are included only if `with_own` is true.
     """
     variance = 0.0
     for j in range(fit.used):
@@ -71,7 +78,7 @@ def sidebands(noise: NoiseModel, fit: Fit, site: Component, with_own: bool) -> f
 
 @lean_kernel
 def roughness(noise: NoiseModel, fit: Fit, line: Component) -> float:
-    """The variance in the bins round a line that is due to modulation beyond its last terms."""
+    """Return the part of the residual variance near a line that is due to unmodelled modulation."""
     excess = line.leftover - 2 * mean_variance(noise, fit, fit.rss, fit.dof)
     last_terms = max(line.envelope_support, line.phase_support) / (2 * LOCAL_BINS)
     return max(min(excess, last_terms), 0.0)
@@ -79,15 +86,16 @@ def roughness(noise: NoiseModel, fit: Fit, line: Component) -> float:
 
 @lean_kernel
 def variance_at(noise: NoiseModel, fit: Fit, site: Component, rss: float, dof: int) -> float:
-    """The variance of all that a mode at `site` has to stand out from."""
+    """Return the variance against which a mode at `site` is tested: local noise plus sidebands."""
     level = mean_variance(noise, fit, rss, dof) * colour(noise, fit, site)
     return level + sidebands(noise, fit, site, False)
 
 
 @lean_kernel
 def deviance(energy: float, numbers: float, penalty: float) -> float:
-    """Minus the log likelihood of so many `numbers` with that energy, in variances of the noise.
+    """Return the negative log likelihood of `numbers` real Gaussian values with this energy.
 
-    They are that noise, or for a `penalty` they have whatever greater variance fits them.
+    `energy` is in units of the noise variance. The result is the smaller for two hypotheses: the
+    values are just noise, or they have a greater variance that is fitted at the cost of `penalty`.
     """
     return min(energy / 2, numbers / 2 * (1 + math.log(max(energy / numbers, 1.0))) + penalty)

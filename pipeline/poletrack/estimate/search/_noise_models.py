@@ -1,9 +1,10 @@
-"""Noise that is not as the stream's background says, as an alternative to a window's modes.
+"""Test whether a window's weak modes are better explained by a change in the noise.
 
-Noise that is louder in part of the window, or in part of the spectrum, is fitted as a crowd of
-modes. A few levels, or a smooth spectrum, describe it more briefly than they do. That is not so for
-true modes. So the weakest 0, 1, 2, 4, ... modes are given back to the residual, and the shortest
-description of the window is chosen.
+The stream's *background* is the noise model that was learnt from its recent past. Noise that
+exceeds the background in part of the window, or in part of the spectrum, is fitted as many weak
+modes. A piecewise constant level or a smooth spectrum (a *colour*) has a shorter description length
+than such false modes, but not than true modes. So the weakest 0, 1, 2, 4, ... modes are added back
+to the residual, the noise model is fitted to each result, and the shortest description is chosen.
 """
 
 import cmath
@@ -41,7 +42,7 @@ from poletrack.estimate.search._waves import add_component, copy_series
 def dismiss_by_level(
     fit: Out[Fit], trial: Out[Trial], rival: Out[Rival], noise: NoiseModel
 ) -> None:
-    """Mark as noise the modes that are better described as a change of its level."""
+    """Mark as noise the modes that are better explained by changes of noise level in the window."""
     for j in range(fit.used):
         mode = fit.components[j]
         rival.is_open[j] = mode.kind == MODE and not mode.is_noise
@@ -52,9 +53,10 @@ def dismiss_by_level(
 def adapt_filter(
     noise: Out[NoiseModel], fit: Out[Fit], trial: Out[Trial], rival: Out[Rival], samples: Samples
 ) -> bool:
-    """Lengthen the whitening filter if the window's colour calls for it, and say whether it did.
+    """Extend the whitening filter if the window's noise needs it, and say whether it was extended.
 
-    If some modes stand out of that colour, the others are merely marked as noise.
+    If some modes are clearly above the window's own noise spectrum, the filter is left unchanged,
+    and the other modes are only marked as noise.
     """
     is_young = noise.table_size == 1  # The stream has no background yet.
     most = min(fit.count // 8, MAX_ORDER // (1 if is_young else 3), fit.count - MIN_WINDOW)
@@ -64,7 +66,7 @@ def adapt_filter(
     for j in range(fit.used):
         mode = components[j]
         mode.is_line = mode.kind == MODE and _is_line(trial, fit, samples, noise, mode)
-    for j in range(fit.used):  # A line's pieces stay with it.
+    for j in range(fit.used):  # Modes within a bin of a definite line are protected along with it.
         rival.is_open[j] = components[j].kind == MODE
         for i in range(fit.used):
             is_beside = abs(separation(components[i], components[j], fit.count)) < math.pi * CLOSE
@@ -88,9 +90,10 @@ def adapt_filter(
 def _count_outstanding(
     fit: Out[Fit], rival: Rival, noise: NoiseModel, order: int, saved: float
 ) -> int:
-    """Mark the modes that do not stand out of the window's own colour, and count those that do.
+    """Count the modes that are clearly above the noise spectrum estimated from their own window.
 
-    Without a background that colour is all there is, so they count only if they stand far out.
+    Modes that are not significant against that spectrum are marked as noise. If the stream has no
+    learnt noise model yet, a mode needs `FAR` times as much evidence to be counted.
     """
     count, energy = 0, fit.rss
     for j in range(fit.used):
@@ -116,9 +119,12 @@ def _count_outstanding(
 def _dismiss(
     fit: Out[Fit], trial: Out[Trial], rival: Out[Rival], noise: NoiseModel, most: int
 ) -> tuple[int, int, float]:
-    """Weigh the open modes against a colour of up to the order `most`, or if 0 against levels.
+    """Mark as noise the weakest modes, if a more flexible noise model describes them more briefly.
 
-    Returns how many it marks as noise, the order of the colour, and the nats that this saves.
+    Only modes flagged in ``rival.is_open`` are considered. The noise model is autoregressive, of an
+    order up to `most`, or has a piecewise constant level if `most` is 0. Return the number of modes
+    marked, the autoregressive order, and the description length that the noise model saves, in
+    nats.
     """
     components, series, open_modes = fit.components, rival.series, 0
     for j in range(fit.used):
@@ -127,7 +133,8 @@ def _dismiss(
         return 0, 0, 0.0
     numbers = fit.count * (2 if fit.is_complex else 1)
     variance = mean_variance(noise, fit, fit.rss, fit.dof)
-    crowding = numbers / fit.dof  # A fit with few numbers to spare flatters its modes.
+    # A fit with few degrees of freedom left overstates its modes' significance.
+    crowding = numbers / fit.dof
     copy_series(series, fit.residual, fit.count)
     shortest, best, energy, spared = math.inf, (0, 0, 0.0), fit.rss, 0.0
     for returned in range(open_modes + 1):
@@ -161,7 +168,11 @@ def _dismiss(
 
 @lean_kernel
 def _level_length(rival: Out[Rival], noise: NoiseModel) -> float:
-    """The nats that the best division of the series into levels saves on a single level."""
+    """Return the nats saved by giving ``rival.series`` a piecewise constant variance.
+
+    The saving is in description length, relative to a single variance. The best change points are
+    found by dynamic programming.
+    """
     count, series, parts = rival.series.count, rival.series.planes, 1 + rival.series.is_complex
     stretches, energy, shortest = min(STRETCHES, count // 4), rival.energies, rival.lengths
     edges = rival.edges
@@ -178,7 +189,7 @@ def _level_length(rival: Out[Rival], noise: NoiseModel) -> float:
             numbers = parts * (edges[stop] - edges[start])
             own = max(energy[stop] - energy[start], numbers * noise.floor)
             before = shortest[start] + TERM_PENALTY
-            # Since log(x) >= 1 - 1/x, few of the logarithms need be taken.
+            # The bound log(x) >= 1 - 1/x rules out most change points without taking a logarithm.
             spare = shortest[stop] - before - numbers / 2 * (of_mean + 1)
             if spare * own > -mean * numbers * numbers / 2:
                 shortest[stop] = min(shortest[stop], before + numbers / 2 * math.log(own / numbers))
@@ -190,11 +201,15 @@ def _level_length(rival: Out[Rival], noise: NoiseModel) -> float:
 def _is_line(
     trial: Out[Trial], fit: Fit, samples: Samples, noise: NoiseModel, mode: Component
 ) -> bool:
-    """Whether a mode is a line, whatever the colour of the noise.
+    """Say whether a mode is certainly a spectral line, which no change of the noise could explain.
 
-    It is if the stream has a line there, or if it has room to leave noise and leaves next to none.
-    So it is if it holds much of the window, or if the samples are far weaker on both sides, as they
-    are round a resonance. Noise may peak like that only at zero and Nyquist.
+    Any one of these conditions is enough:
+
+    - The stream is known to have a line at the mode's frequency.
+    - The mode has no close neighbour, and is far above the residual around it.
+    - The mode holds over a third of the window's energy, and is not near 0 or the Nyquist
+      frequency, where noise can peak as sharply.
+    - The spectrum is much weaker on both sides of the mode, as it is around a resonance.
     """
     if noise.lines[table_index(noise, fit, mode.exponent[1].imag)]:
         return True
@@ -222,5 +237,6 @@ def _is_line(
 
 @lean_kernel
 def _variance_round(trial: Out[Trial], samples: Samples, bins: float) -> float:
+    """Return the variance of the whitened samples in a narrow band around the frequency `bins`."""
     begin_mode(trial.site, 2j * math.pi * bins, samples.filtered.count)
     return leftover(trial.band, trial.budget, samples.filtered, trial.site)

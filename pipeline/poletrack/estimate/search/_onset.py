@@ -1,8 +1,8 @@
-"""Windows in which an oscillation starts or stops.
+"""Detect the sample at which an oscillation starts or stops within a window.
 
-Exponentials can build a sudden change only as a cluster that cancels before it. Where the two sides
-of a change make a shorter description than such a cluster, the side that holds the window's centre
-speaks for the window.
+Damped exponentials can model a sudden start only as a cluster of modes that cancel each other
+before it. So the two sides of the change are also fitted separately. If that gives the shorter
+description length, the modes of the side that holds the window's centre are reported.
 """
 
 import math
@@ -15,12 +15,15 @@ from poletrack.estimate.search._tuning import CLEARLY, STEADY
 from poletrack.estimate.search._waves import add_component
 
 GUARD = 2
-"""Samples left out on either side of a change, over which a filter may have smeared it."""
+"""The number of samples left out on each side of an onset, since a filter may have smeared it."""
 
 
 @lean_kernel
 def find_change(trial: Out[Trial], fit: Fit) -> int:
-    """The sample at which the power beside the fit's lasting modes jumps most, or -1 for none."""
+    """Return the sample at which the window's power jumps most, or -1 if there is no clear jump.
+
+    The steady modes and the trend are subtracted first, so that they do not hide the jump.
+    """
     passing, count = trial.equations.left, fit.count
     source, has_passing, may_fall = fit.residual, False, False
     for j in range(0 if fit.is_complex else 1, fit.used):  # A real window's trend is first.
@@ -40,9 +43,11 @@ def find_change(trial: Out[Trial], fit: Fit) -> int:
 
 @lean_kernel
 def largest_jump(energy: Floats, may_fall: bool) -> int:
-    """Find a jump by the ratio of the mean powers on its two sides, and place it by likelihood.
+    """Return the sample of the largest jump in mean power, or -1 if there is no clear, single jump.
 
-    ``energy[k]`` is the sum of the first k powers.
+    ``energy[k]`` is the summed power of the first k samples. A jump is detected by the ratio of the
+    mean powers on its two sides, and then located by maximum likelihood. A drop in power counts
+    only if `may_fall` is true.
     """
     count = len(energy) - 1
     reach, least = max(count // 8, 4), 1e-14 * energy[count] + 1e-300
@@ -50,14 +55,14 @@ def largest_jump(energy: Floats, may_fall: bool) -> int:
     for k in range(GUARD, count - GUARD + 1, step):
         before, after = min(reach, k), min(reach, count - k)
         ratio = _ratio(energy, k, before, after, least, may_fall)
-        if ratio > CLEARLY:  # but a mean of few squares is uncertain
+        if ratio > CLEARLY:  # Subtract a standard error, since a mean of few samples is uncertain.
             jump = math.log(ratio) - math.sqrt(2 / before + 2 / after)
             if jump > largest:
                 rough, largest = k, jump
     if rough < 0:
         return -1
 
-    # A jump that comes again, at the same scale, is a node of a beat or a pulse of a train.
+    # A jump that recurs with a similar size belongs to a beat or a pulse train, and is no onset.
     before, after = min(reach, rough), min(reach, count - rough)
     ratio = _ratio(energy, rough, before, after, least, False)
     for k in range(before, count - after + 1, min(step, before, after)):
@@ -80,7 +85,10 @@ def largest_jump(energy: Floats, may_fall: bool) -> int:
 def _ratio(
     energy: Floats, k: int, before: int, after: int, least: float, or_inverse: bool
 ) -> float:
-    """The mean power of so many samples `after` k, over that of so many `before`."""
+    """Return the mean power of `after` samples from k, over that of `before` samples up to k.
+
+    With `or_inverse`, return the larger of this ratio and its reciprocal.
+    """
     ratio = (energy[k + after] - energy[k] + least) * before
     ratio /= (energy[k] - energy[k - before] + least) * after
     return max(ratio, 1 / ratio) if or_inverse else ratio
@@ -88,7 +96,10 @@ def _ratio(
 
 @lean_kernel
 def description_length(fit: Fit, noise: NoiseModel) -> tuple[float, float]:
-    """The nats that code the samples by the fit, and those of one sample of its residual."""
+    """Return the description length of the samples under the fit, and that of one residual sample.
+
+    Both are in nats. The first includes the cost of the fit's parameters.
+    """
     parts = 2 if fit.is_complex else 1
     variance = max(fit.rss / (parts * fit.count), noise.floor)
     length = parts * fit.count * math.log(variance) / 2 + fit.rss / (2 * variance)

@@ -1,4 +1,8 @@
-"""How a search went: whether it left more than noise, and whether J_n may do better."""
+"""Assess a finished search: whether it left only noise, and whether another method is needed.
+
+The other method is the *dense* one, which finds all poles of the whole window at once as the
+eigenvalues of the matrix J_n. It suits windows whose lines fill the spectrum and so have no peaks.
+"""
 
 import cmath
 import math
@@ -15,35 +19,44 @@ from poletrack.pade import BEYOND_NOISE, SUB_BAND, cancellation, stable_share
 
 OUTCOME = np.dtype(
     [
-        ("searches", "i8"),  # There are several if the noise has changed, or a mode sets in.
-        ("noise_poles", "i8"),  # The poles that J_n gave, and that did not become modes.
-        ("modes", "i8"),  # Those that were fitted, reported or not.
+        ("searches", "i8"),  # The number of searches: several after a noise change or an onset.
+        ("noise_poles", "i8"),  # The number of J_n's poles that did not become modes.
+        ("modes", "i8"),  # The number of modes fitted, whether reported or not.
         ("faint_peaks", "i8"),
-        ("length", "f8"),  # The description length, in nats for each real number of the input.
-        ("is_filtered", "?"),  # Whether the noise was taken to be coloured.
-        ("is_incomplete", "?"),  # Whether more than noise is left.
-        ("may_be_dense", "?"),  # Whether J_n should solve the whole window,
-        ("is_dense", "?"),  # and whether the modes are from that.
+        ("length", "f8"),  # The description length, in nats per real value of the input.
+        ("is_filtered", "?"),  # Whether a whitening filter was applied.
+        ("is_incomplete", "?"),  # Whether the residual holds more than noise.
+        ("may_be_dense", "?"),  # Whether the dense method should be tried on this window.
+        ("is_dense", "?"),  # Whether the reported modes come from the dense method.
     ],
     align=True,
 )
+"""The record that summarises how the search of one window went."""
 
 _CROWD = 8
-"""From so many modes on, a search may have lost its way among them."""
+"""The number of strongly overlapping modes at which the search may have ended in a wrong local
+optimum, so that the whole window is also solved by the Padé method."""
 
 _STABLE_SHARE = 1 / 8
-"""A stream's window is solved whole only if its sub-band has this share of stable poles. What
-sweeps and changes of the noise leave has less, and would cost the time of many searches in vain."""
+"""The minimum fraction of stable Padé poles in the residual's loudest sub-band for a stream's
+window to be solved whole by the Padé method. The residuals of chirps and of changing noise have
+fewer stable poles, and solving them would waste the time of many searches."""
 
 _PARTS = 8
-"""The parts of a window whose levels are compared."""
+"""The number of equal segments whose powers are compared to test if the residual's level is
+steady."""
 
 
 @lean_kernel
 def judge_fit(
     outcome: Out[np.record], fit: Fit, peaks: Peaks, noise: NoiseModel, policy: Policy
 ) -> None:
-    """Write whether the finished fit leaves more than noise, and whether J_n may do better."""
+    """Record whether a fit is incomplete, and whether to try the Padé method on the whole window.
+
+    A fit is incomplete if its residual clearly fails the `cancellation` test for independent noise,
+    or if it has `MAX_MODES` modes and a significant peak remains. Under a policy that does not
+    adapt to the noise, it is also incomplete if the residual's level clearly changes.
+    """
     modes, entangled, energy, changing = 0, 0, fit.rss, 0.0
     for j in range(fit.used):
         mode = fit.components[j]
@@ -59,7 +72,9 @@ def judge_fit(
     centre = _loudest(peaks, fit, noise) if count > 2 * SUB_BAND else 0.0
     evidence = cancellation(residual, count, fit.is_complex, centre)
     unsteadiness, first_share = _unsteadiness(fit, noise)
-    if first_share > 0.5 and count > 2 * SUB_BAND:  # Broad lines are gone before a band settles.
+    # Heavily damped modes die out before the sub-band's filter settles, so also test the first
+    # samples without decimation.
+    if first_share > 0.5 and count > 2 * SUB_BAND:
         of_start = cancellation(residual, 2 * SUB_BAND, fit.is_complex, 0.0)
         if of_start > evidence:
             evidence, count = of_start, 2 * SUB_BAND
@@ -71,7 +86,7 @@ def judge_fit(
     if entangled >= _CROWD or is_full:
         outcome.may_be_dense = True
     elif modes < _CROWD and changing > energy / 2:
-        return  # What a few changing lines leave is more of their change.
+        return  # The residual of a few swept or modulated lines is only more of their modulation.
     elif not policy.keeps_up:
         outcome.may_be_dense = evidence > BEYOND_NOISE or is_unsteady
     elif evidence > BEYOND_NOISE * (1 if is_stalled else 2):
@@ -81,9 +96,10 @@ def judge_fit(
 
 @lean_kernel
 def _loudest(peaks: Peaks, fit: Fit, noise: NoiseModel) -> float:
-    """Return the centre of the residual's loudest sub-band, in cycles a sample.
+    """Return the centre frequency of the residual's loudest sub-band, in cycles per sample.
 
-    That is judged before the whitening filter, which flattens a crowd of lines as if it were noise.
+    The whitening filter's gain is divided out first, because that filter flattens a dense group of
+    lines as if it were noise.
     """
     size = peaks.bins
     width = size * SUB_BAND // (2 * fit.count)
@@ -102,7 +118,7 @@ def _loudest(peaks: Peaks, fit: Fit, noise: NoiseModel) -> float:
 
 @lean_kernel
 def _has_peak(peaks: Peaks, fit: Fit, noise: NoiseModel) -> bool:
-    """Say whether the residual's periodogram has a peak that would pass as a mode."""
+    """Say whether the residual's periodogram has a peak above a mode's detection threshold."""
     highest = 0.0
     for k in range(peaks.bins if fit.is_complex else peaks.bins // 2):
         highest = max(highest, peaks.periodogram[k])
@@ -111,10 +127,10 @@ def _has_peak(peaks: Peaks, fit: Fit, noise: NoiseModel) -> bool:
 
 @lean_kernel
 def _unsteadiness(fit: Fit, noise: NoiseModel) -> tuple[float, float]:
-    """Return the log likelihood ratio of a residual whose level changes, over a steady one.
+    """Return the log likelihood ratio of a changing against a constant level of the residual.
 
-    Lines that decay, and are too many to be told apart, show only in this way. Also returns the
-    share of the residual's energy that is in its first part.
+    Decaying modes that are too many to resolve can be detected only by this test. Also return the
+    fraction of the residual's energy that lies in the first of its `_PARTS` segments.
     """
     length, parts = fit.count // _PARTS, 2 if fit.is_complex else 1
     first = whole = mean_logarithm = 0.0

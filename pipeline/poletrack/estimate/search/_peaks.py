@@ -1,8 +1,10 @@
-"""Where the residual may hold another mode: the peaks of its periodograms.
+"""Find the peaks of the residual's periodograms, which show where another mode may be.
 
-A damped mode is broad in the periodogram of the whole window, and sharp in that of its first part.
-So the first and the last quarter, sixteenth and so on have periodograms too. In one of them, a mode
-of any damping shows two thirds of its energy.
+A damped mode is broad in the periodogram of the whole window, and sharp in that of the window's
+first part. Likewise, a growing mode is sharp in the last part. So periodograms are also computed
+for the first and the last quarter, sixteenth and so on. A mode of any damping shows about two
+thirds of its energy, or more, in one of them. A peak's *height* is its energy in units of the local
+noise variance.
 """
 
 import math
@@ -29,13 +31,16 @@ from poletrack.estimate.search._records import (
 from poletrack.estimate.search._tuning import MAX_MODES
 
 _BETWEEN_BINS = 1.25
-"""A peak between two bins of the padded transform is at most this many times either."""
+"""The maximum ratio of a peak's true height to that of its highest bin in the zero-padded FFT."""
 
 _MATCHED = 1.25
-"""A span shows the largest share of a mode's energy if the mode loses this many nepers in it."""
+"""The decay, in nepers over a segment, at which the segment's periodogram shows the largest
+fraction of a mode's energy. A peak found in a segment is given this damping as its starting
+value."""
 
 _PROBES = 128
-"""The frequencies at which the noise between modulated lines is measured."""
+"""The number of frequencies that are sampled to estimate the noise level between modulated
+lines."""
 
 
 @lean_kernel
@@ -48,9 +53,11 @@ def find_peaks(
     least: float,
     least_if_steady: float,
 ) -> None:
-    """List the peaks that stand `least` variances above the noise, and renew ``fit.ceiling``.
+    """List the residual's periodogram peaks that exceed `least` noise variances, highest first.
 
-    Those of the whole window need only `least_if_steady`, since they may count as a group.
+    In the periodogram of the whole window the threshold is `least_if_steady` instead, since such
+    peaks may be significant as a group. This also updates ``fit.ceiling``, the noise variance away
+    from modulated lines.
     """
     count, weight = fit.count, 1 if fit.is_complex else 2
     lowest = noise.lowest if noise.is_coloured else 1.0
@@ -81,7 +88,10 @@ def find_peaks(
 
 @lean_kernel
 def _list_summits(peaks: Out[Peaks], power: Floats, is_complex: bool, lower: float) -> int:
-    """List the local maxima above `lower`, and count them. A branch here could not be predicted."""
+    """Write the bins of the local maxima above `lower` to ``peaks.summits``, and count them.
+
+    The loop is branch-free, because a branch would often be mispredicted.
+    """
     count, before, here, size = 0, power[len(power) - 1], power[0], len(power)
     for k in range(size if is_complex else size // 2):
         after, peaks.summits[count] = power[(k + 1) & (size - 1)], k
@@ -101,11 +111,13 @@ def _note_peak(
     variance: float,
     least: float,
 ) -> None:
-    """Put bin k in its place in the list, if that peak is high enough."""
+    """Insert the peak at bin k into the sorted list, if it exceeds `least` noise variances."""
     listed, site, found = peaks.listed, peaks.site, peaks.found
     cycles, energy = summit(power, k)
     bins = cycles * fit.count
-    if not fit.is_complex:  # On the real axis a mode and its mirror image make a saddle.
+    # Start away from 0 and the Nyquist frequency. There a mode meets its mirror image, and the
+    # least-squares cost has a saddle point.
+    if not fit.is_complex:
         margin = (1 + abs(nepers) / math.pi) / 4
         bins = min(max(bins, margin), fit.count / 2 - margin)
     level = variance * colour_across(noise, fit, 2 * math.pi * bins, abs(nepers))
@@ -128,7 +140,11 @@ def _note_peak(
 
 @lean_kernel
 def _lower_ceiling(fit: Out[Fit], site: Out[Component], noise: NoiseModel, power: Floats) -> None:
-    """Measure the noise apart from the sidebands of strong lines, which may outweigh all of it."""
+    """Set ``fit.ceiling`` to an upper estimate of the noise variance away from modulated lines.
+
+    The unmodelled sidebands of a strong line can hold more energy than all the noise. So the
+    periodogram is averaged with low weights near such lines. Without them the ceiling is infinite.
+    """
     fit.ceiling, rough = math.inf, 0.0
     for j in range(fit.used):
         if is_modulated(fit.components[j]):

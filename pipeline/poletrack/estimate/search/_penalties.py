@@ -1,6 +1,7 @@
-"""What a model costs, in nats of log likelihood. A larger one must gain that much to be chosen.
+"""Penalties for model complexity: the log likelihood, in nats, that a larger model must gain.
 
-The penalty of a mode is the threshold that noise passes as often as `false_alarm` allows.
+The penalty of a mode is the likelihood-ratio threshold that noise exceeds with the probability
+`false_alarm`.
 """
 
 import math
@@ -16,6 +17,7 @@ from poletrack.estimate.search._tuning import CLOSE, FAR, STEADY, TERM_PENALTY
 
 @lean_kernel
 def penalty(fit: Fit, cluster: np.ndarray) -> float:
+    """Return the total penalty, in nats, of a cluster's modes and their extra terms."""
     total = 0.0
     for j in range(len(cluster)):
         mode = cluster[j]
@@ -27,7 +29,12 @@ def penalty(fit: Fit, cluster: np.ndarray) -> float:
 
 @lean_kernel
 def code_length(fit: Fit, cluster: np.ndarray, variance: float) -> float:
-    """Return a cluster's description length: its penalty, and more digits for stronger modes."""
+    """Return the description length of a cluster's parameters, in nats.
+
+    A strong mode's parameters are known to more digits. So each of them adds ``log(strength) / 2``
+    to the cluster's penalty, where the strength is the mode's energy over that of a mode that is
+    just detectable. This adapts the minimum description length principle of Rissanen (1978).
+    """
     length = penalty(fit, cluster)
     for j in range(len(cluster)):
         if cluster[j].kind == MODE:
@@ -38,9 +45,10 @@ def code_length(fit: Fit, cluster: np.ndarray, variance: float) -> float:
 
 @lean_kernel
 def term_penalty(fit: Fit, envelope_degree: int, phase_degree: int) -> float:
-    """Return what a mode's terms cost beyond those of a plain one. A real pole costs less.
+    """Return the penalty, in nats, of a mode's terms beyond those of a plain damped exponential.
 
-    A curved envelope is what two close tones make, so it costs a little more than a second tone.
+    It is negative for a real pole, which has no frequency to fit. Two close tones can look like one
+    mode with a curved envelope, so such an envelope costs slightly more than a second tone.
     """
     terms = TERM_PENALTY * (envelope_degree + phase_degree - 2)
     if envelope_degree > 1:
@@ -50,10 +58,16 @@ def term_penalty(fit: Fit, envelope_degree: int, phase_degree: int) -> float:
 
 @lean_kernel
 def ambiguity(cluster: np.ndarray, count: int, policy: Policy, variance: float, sure: float) -> int:
-    """Return how much close modes look like the pieces of one line, in penalties of a mode.
+    """Return an extra penalty for close modes that may really be one line that changes.
 
-    They do if one of them grows, or if their poles cannot be told apart, by `sure` standard
-    deviations. Where lines are preferred, a far weaker one is also half taken for a sideband.
+    The unit is the penalty of one mode. A mode with a close neighbour counts 2 in either case:
+
+    - It grows by more than `STEADY` plus `sure` standard deviations (at least one).
+    - It is the weaker of the two, and the sum of their poles' standard deviations exceeds `sure`
+      times the distance between the poles.
+
+    If the policy prefers lines, a mode that is much weaker than its neighbour counts 1, as a
+    possible sideband. Under any other policy the total is at most 2.
     """
     penalties = 0
     for i in range(len(cluster)):

@@ -1,4 +1,4 @@
-"""How hard a search tries, and what it assumes. A lone window and one of a stream differ."""
+"""The work limits and assumptions of a search, which differ for single windows and for streams."""
 
 from typing import NamedTuple
 
@@ -6,20 +6,25 @@ from poletrack._numba import lean_kernel
 from poletrack.estimate.search._records import Budget, Out
 
 WHOLE_WINDOW, EARLY_ONSETS, ALL_ONSETS = range(3)
-"""What to do about a sudden change: nothing; fit the side that holds the centre if that is the
-later one; or fit that side in any case, since the next window will see what follows."""
+"""The ways to treat an onset, which is a sudden change of power within a window. `WHOLE_WINDOW`
+always fits all samples. `EARLY_ONSETS` may fit only the samples after an onset that precedes the
+window's centre. `ALL_ONSETS` may also fit only the samples before a later onset, which is safe when
+windows overlap enough for the next window to cover the rest."""
 
 
 class Policy(NamedTuple):
+    """The options that adapt the search to a single window or to the windows of a stream."""
+
     keeps_up: bool
-    """Whether its effort is bounded tightly, so that it keeps up with a live stream."""
+    """Whether the search has a tight work budget, so that it keeps up with a live stream."""
     prefers_lines: bool
-    """Whether one line that changes is thought likelier than several close, steady modes."""
+    """Whether one line of changing frequency or amplitude is preferred to several close modes."""
     adapts_noise: bool
-    """Whether noise of another colour or level competes with the modes."""
+    """Whether weak modes may be explained instead by a change in the noise's spectrum or level."""
     onsets: int
+    """How onsets are treated: `WHOLE_WINDOW`, `EARLY_ONSETS` or `ALL_ONSETS`."""
     seeks_faint: bool = False
-    """Whether the residual's faint peaks are wanted too."""
+    """Whether the search also lists the residual's peaks that are too faint to count as modes."""
 
 
 LONE = Policy(keeps_up=False, prefers_lines=False, adapts_noise=False, onsets=WHOLE_WINDOW)
@@ -29,11 +34,14 @@ OVERLAPPING_STREAM = STREAM._replace(onsets=ALL_ONSETS)
 
 @lean_kernel
 def spend(budget: Out[Budget], passes: float) -> None:
-    """Count so many passes over the samples against the effort that is left."""
+    """Charge the given number of passes over the samples to the search's work budget."""
     budget.effort -= passes * budget.pass_cost
 
 
 @lean_kernel
 def is_overdrawn(budget: Budget) -> bool:
-    """Say whether so little is left that no further model is tried, and a fit takes one step."""
+    """Say whether the search has spent its work budget and over half of its reserve.
+
+    After that, no further candidate model is tried, and each refinement takes only one step.
+    """
     return budget.effort < -budget.reserve / 2

@@ -1,7 +1,8 @@
-"""Least-squares refinement of a cluster of modes, by variable projection.
+"""Refine a cluster of modes by nonlinear least squares, using variable projection.
 
-The amplitudes are solved exactly for each trial of the exponents, which Levenberg-Marquardt steps
-then move. One step costs a few passes over the samples for each pair of modes in the cluster.
+For each trial value of the exponents, the amplitudes are solved exactly by linear least squares
+(Golub and Pereyra, 1973). The exponents are then updated by Levenberg-Marquardt steps (Marquardt,
+1963). One step costs a few passes over the samples for each pair of modes in the cluster.
 """
 
 import cmath
@@ -18,19 +19,24 @@ from poletrack.estimate.search._records import Budget, Component, Equations, Out
 from poletrack.estimate.search._tuning import MAX_STEPS
 
 UNKNOWN = 1e300
-"""The variance of what the samples say nothing about."""
+"""The variance that is assigned to a parameter which the samples do not determine."""
 
 NEGLIGIBLE = 1e-8
-"""Without noise, a step is negligible if it gains this share of the variance of rounding."""
+"""The lower limit on the noise variance in convergence tests, as a fraction of the variance of
+rounding error. It lets refinement stop on noise-free samples."""
 
 _FIRST_REGULARISATION, _AFTER_A_FAILURE = 1e-6, 1e-5
-"""Levenberg-Marquardt's parameter at the start, and at least after a step that gained nothing."""
+"""The initial Levenberg-Marquardt damping parameter, and its minimum after a step that failed to
+reduce the residual."""
 
 _STEEP, _ROUNDED = 1e-6, 2e-7
-"""A step, or a fit, that leaves so small a share of the energy gives only a bound on it."""
+"""The fractions of energy below which a residual energy that was computed by subtraction is too
+imprecise, so that the amplitudes are fitted once more. `_STEEP` is relative to the residual before
+a step, and `_ROUNDED` to the series being fitted."""
 
 _MOST_CANCELLED = 1e6
-"""Components with this many times the energy of their sum leave no digits in the equations."""
+"""The maximum ratio of a component's squared amplitude to the energy of the series being fitted.
+Larger components cancel each other so closely that the normal equations lose all precision."""
 
 
 @lean_kernel
@@ -41,15 +47,16 @@ def refine(
     needed: float,
     tolerance: float,
 ) -> float:
-    """Move `cluster` to the nearest best fit of the target, assess it, and return the energy left.
+    """Fit `cluster` to ``equations.target`` by local optimisation, and return the residual energy.
 
-    It stops when a step would gain less than `tolerance` noise variances a mode. It gives up early
-    if that energy is not going to fall to the one `needed`.
+    The modes' variances and significances are updated too. Iteration stops when a step would gain
+    less than `tolerance` noise variances per mode. It is abandoned early if the residual energy is
+    unlikely to fall to `needed`. The result is infinite if the fit is ill-conditioned.
     """
     moved = equations.moved[: len(cluster)]
     rss = linearise(cluster, equations, budget)
     regularisation, length, promised = _FIRST_REGULARISATION, 1.0, 0.0
-    steps = 0  # that did not halve the residual
+    steps = 0  # the number of steps that did not halve the residual energy
     for _ in range(2 * MAX_STEPS):
         promised = solve_step(equations, len(cluster), regularisation)
         variance = max(rss / equations.dof, NEGLIGIBLE * equations.floor)
@@ -86,7 +93,10 @@ def _most_steps(budget: Budget) -> int:
 
 @lean_kernel
 def _is_well_conditioned(cluster: np.ndarray, equations: Equations) -> bool:
-    """Whether its components do not cancel so far that the normal equations have no digits left."""
+    """Say whether a cluster's amplitudes are small enough for the normal equations to be accurate.
+
+    Very large amplitudes mean that the components nearly cancel each other.
+    """
     largest = 0.0
     for j in range(len(cluster)):
         largest = max(largest, squared_modulus(cluster[j].amplitude))
@@ -95,7 +105,7 @@ def _is_well_conditioned(cluster: np.ndarray, equations: Equations) -> bool:
 
 @lean_kernel
 def linearise(cluster: Out[np.ndarray], equations: Out[Equations], budget: Out[Budget]) -> float:
-    """Fit the amplitudes, set up the normal equations there, and return the residual's energy."""
+    """Fit the amplitudes, build the normal equations, and return the residual energy."""
     rss = fit_amplitudes(cluster, equations, budget)
     if rss < _ROUNDED * equations.target_rss:
         rss = fit_amplitudes(cluster, equations, budget)
@@ -105,7 +115,10 @@ def linearise(cluster: Out[np.ndarray], equations: Out[Equations], budget: Out[B
 
 @lean_kernel
 def solve_step(equations: Out[Equations], size: int, regularisation: float) -> float:
-    """Leave the step in ``equations.step``, and return the energy that it promises to remove."""
+    """Write the Levenberg-Marquardt step to ``equations.step``, and return its predicted gain.
+
+    The gain is the reduction in residual energy. `size` is the number of components.
+    """
     step = equations.step[: equations.unknowns]
     for row in range(len(step)):
         step[row] = equations.gradient[row]
@@ -119,7 +132,7 @@ def solve_step(equations: Out[Equations], size: int, regularisation: float) -> f
 def _keep_equations(
     cluster: Out[np.ndarray], equations: Out[Equations], budget: Out[Budget]
 ) -> None:
-    """Fill the equations, and note each mode's energy and where in the window it lies."""
+    """Build the normal equations, and update each mode's energy, time centroid and duration."""
     gram = equations.gram
     fill_equations(gram, equations.gradient[: equations.unknowns], budget, equations, cluster)
     for j in range(len(cluster)):
@@ -132,7 +145,10 @@ def _keep_equations(
 
 @lean_kernel
 def _take_step(cluster: Out[np.ndarray], equations: Equations, length: float) -> None:
-    """Move each mode by the step times `length`, but by no more than about its own line width."""
+    """Add `length` times the computed step to each mode's exponent.
+
+    The step is shortened so that no mode moves by more than about its own line width.
+    """
     for j in range(len(cluster)):
         mode = cluster[j]
         if mode.kind != MODE:
@@ -153,14 +169,19 @@ def _take_step(cluster: Out[np.ndarray], equations: Equations, length: float) ->
                     share * equations.step[row] * equations.unit[row]
                 )
         set_degrees(mode, mode.envelope_degree, mode.phase_degree, equations.target.count)
-        # The mode keeps its value where its energy is, so the amplitude needs little correction.
+        # Preserve the mode's value at its time centroid, so that the amplitude needs little
+        # correction.
         change = before - exponent_at(mode, mode.centroid)
         mode.amplitude *= cmath.exp(complex(min(change.real, 1.0), change.imag))
 
 
 @lean_kernel
 def _assess(cluster: Out[np.ndarray], equations: Out[Equations]) -> None:
-    """Give each mode its variances and supports, from the inverse of the Gram matrix."""
+    """Set each mode's parameter variances and Wald statistics, from the inverse of the Gram matrix.
+
+    The Wald statistics are the `support` fields: the estimated rise in residual energy if the mode,
+    or its highest envelope or phase term, were dropped.
+    """
     cholesky(equations.gram, equations.factor, equations.unknowns, equations.unknowns, 0.0)
     for j in range(len(cluster)):
         mode, p = cluster[j], cluster[j].exponent
@@ -185,10 +206,11 @@ def _assess(cluster: Out[np.ndarray], equations: Out[Equations]) -> None:
 def _variance(
     equations: Out[Equations], j: int, power: int, unit: complex, mode: Component
 ) -> float:
-    """The variance of one unknown of mode j, relative to that of the noise.
+    """Return the variance of one parameter of mode j, relative to the noise variance.
 
-    Power 0 stands for the logarithm of the envelope at the mode's centroid, and power -1 for the
-    sum of the terms in t and t^2.
+    The parameter is the coefficient of ``unit * t^power`` in the exponent, where `unit` is 1 or i.
+    A `power` of 0 selects the log envelope at the mode's time centroid, and -1 selects the sum of
+    the coefficients of t and t^2.
     """
     weights = equations.step[: equations.unknowns]
     for row in range(len(weights)):

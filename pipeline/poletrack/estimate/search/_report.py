@@ -1,4 +1,8 @@
-"""The rows of a finished fit, with the paper's two tests of the pole that each stands for."""
+"""Write the output rows of a finished fit, with each mode's doublet distance and instability.
+
+These two tests of a Padé pole follow Perotti and Wojtylak (2018). Each mode gets the values of the
+nearest pole of its sub-band, or of the whole window if that has at most `WHOLE` samples.
+"""
 
 import cmath
 import math
@@ -14,11 +18,13 @@ from poletrack.estimate.search._tuning import CLOSE, LOCAL_BINS, MAX_MODES, WHOL
 from poletrack.pade import nearest_pole_tests
 
 MAX_ROWS = MAX_MODES + MAX_MODES // 2
+"""The maximum number of rows for a window: one per mode, and one per group of close modes."""
 
 _OPEN = -1
+"""The temporary `group` of a mode that has not been assigned to a group yet."""
 
 _UNRESOLVED = 0.75 * CLOSE
-"""Modes within this many bins are grouped, whatever their strengths."""
+"""Modes within this many FFT bins are grouped as possibly one line, whatever their strengths."""
 
 
 @lean_kernel
@@ -32,9 +38,10 @@ def report(
     at: float,
     is_incomplete: bool,
 ) -> int:
-    """Write the rows of a fit that begins at sample `start`, by rising frequency, and count them.
+    """Write a row for each mode of a fit, by rising frequency, and return the number of rows.
 
-    `rows` needs room for one more.
+    The fit begins at the sample `start`, and the values are given at the sample `at`. A group of
+    close modes gets an extra, merged row. `rows` needs one spare element, which the sort uses.
     """
     found, count, band, target = 0, fit.count, trial.band, trial.equations.target
     at -= start
@@ -75,9 +82,10 @@ def report(
 
 @lean_kernel
 def group_sidebands(fit: Out[Fit]) -> None:
-    """Give the modes beside a stronger one its number, if they may be its sidebands.
+    """Give a common `group` number to each mode and the weaker modes that may be its sidebands.
 
-    One window cannot tell a pair from a line that changes. The linker can, by the windows before.
+    A single window cannot distinguish two close tones from one modulated line. So both descriptions
+    are reported, and the linker chooses between them from the earlier windows.
     """
     modes = fit.components[: fit.used]
     for j in range(len(modes)):
@@ -92,7 +100,7 @@ def group_sidebands(fit: Out[Fit]) -> None:
         modes[head].group = 0
         for j in range(len(modes)):
             bins = abs(separation(modes[j], modes[head], fit.count)) / (2 * math.pi)
-            # Sidebands fall with distance, so far ones are weak: by 20 dB at 3 bins.
+            # A sideband must be weaker the further away it is: about 20 dB down at 3 bins.
             is_sideband = bins < LOCAL_BINS and modes[j].energy * bins**4 < modes[head].energy
             if modes[j].group == _OPEN and (bins < _UNRESOLVED or is_sideband):
                 modes[j].group = modes[head].group = head + 1

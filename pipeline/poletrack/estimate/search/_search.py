@@ -1,8 +1,9 @@
-"""The search for the modes of one stretch of samples.
+"""The main loop of the search for the modes in one segment of samples.
 
-Each round takes the peaks of the residual, highest first, and explains each by a new mode or by
-another model of an old one. It then refines the fit, and drops what is no longer significant. When
-no peak is left, the modes are reviewed. It ends when nothing changes, or its effort is spent.
+Each round takes the peaks of the residual's periodograms, highest first, and explains each by a new
+mode or by a different model of an existing mode. The round then refines the fit, and drops the
+modes and terms that are no longer significant. When no peak is left, other models are tried for the
+existing modes. The search ends when nothing changes, or when its work budget is spent.
 """
 
 import math
@@ -30,24 +31,30 @@ from poletrack.estimate.search._tuning import (
 from poletrack.estimate.search._waves import copy_series
 
 _LONE_EFFORT = 2.5 * MAX_MODES
-"""A search that need not keep up has the effort of this many modes."""
+"""The work budget of a search that need not keep up with a stream, in units of `EFFORT`, the budget
+for one mode."""
 
 _LITTLE_CHANGED = 0.9
-"""A round that leaves this share of the residual uncovers no new peak."""
+"""If a round leaves more than this fraction of the residual energy, it has uncovered no new peak,
+so the periodograms are not computed again."""
 
 _STEADY_SHARE = 0.9
-"""A steady tone explains this share of a mode that loses a neper or so."""
+"""The fraction of a lightly damped mode's energy that its periodogram peak shows. The value is for
+a mode that decays by about one neper in the window."""
 
 _LEAST_LEFT, _MOST_LEFT = 0.02, 0.5
-"""The share of the residual that a group of modes is expected to leave, and that it may leave."""
+"""Bounds on the fraction of the residual energy that is left after a group of modes is added at
+once. The predicted fraction is never taken to be below `_LEAST_LEFT`, and a group is accepted only
+if it leaves less than `_MOST_LEFT`."""
 
 _GROUP_ALARMS = 10
-"""A group may be a false alarm this many times less often than a single mode."""
+"""The factor by which the false-alarm probability allowed for a group of modes is lower than that
+for a single mode."""
 
 
 @lean_kernel
 def begin_fit(fit: Out[Fit], samples: Samples, start: int, stop: int) -> None:
-    """Make `fit` an empty model of the samples from `start` to `stop`."""
+    """Reset `fit` to a model with no components, for the samples from `start` to `stop`."""
     count, is_complex, residual = stop - start, samples.filtered.is_complex, fit.residual
     fit.count, fit.is_complex = residual.count, residual.is_complex = count, is_complex
     fit.used, fit.fixed, fit.epoch, fit.ceiling = 0, 0, 0, math.inf
@@ -73,10 +80,11 @@ def search(
     policy: Policy,
     share: float,
 ) -> None:
-    """Give an empty fit its modes, with a `share` of a whole window's effort.
+    """Find the modes of an empty fit, using the fraction `share` of a whole window's work budget.
 
-    A search that must keep up starts with the effort of a few modes, and earns more by those that
-    it finds. Any other has the effort of many more modes than the window can hold.
+    A search that must keep up with a stream starts with a small budget, which grows with each
+    distinct mode that it finds. Any other search ignores `share`, and has a fixed budget that is
+    enough for many more modes than the window can hold.
     """
     budget = trial.budget
     budget.pass_cost = fit.count + OVERHEAD
@@ -86,13 +94,14 @@ def search(
         add_trend(fit, trial, noise, policy)
     of_a_mode = share * EFFORT * budget.pass_cost
     budget.reserve = 2 * of_a_mode
-    if policy.keeps_up:  # In a short window modes crowd, and take more steps to separate.
+    # In a short window the modes overlap more, and take more steps to separate.
+    if policy.keeps_up:
         budget.effort = of_a_mode * (0.5 + CROWD * WHOLE / max(samples.scaled.count, WHOLE))
     is_settled, credited = False, 0
     while fit.rss > 0 and budget.effort > -budget.reserve:
         fit.epoch += 1
         rss, dof = fit.rss, fit.dof
-        # One more mode must explain this many variances of the noise.
+        # The energy that one more mode must explain, in units of the noise variance.
         needed = -dof * math.expm1(-2 * fit.mode_penalty / max(dof - 4, 1))
         peaks.has_passed_over = False
         if is_settled or not _follow_peaks(fit, trial, peaks, samples, noise, policy, needed):
@@ -108,7 +117,7 @@ def search(
         if policy.keeps_up and distinct > credited:
             spend(budget, share * EFFORT * (credited - distinct))
             credited = distinct
-        # The periodogram is taken again only if it would show something new.
+        # Compute the periodograms again only if the residual has changed enough to show new peaks.
         gain = (rss - fit.rss) / (rss / dof)
         if is_settled and gain < needed:
             break
@@ -126,8 +135,13 @@ def _follow_peaks(
     policy: Policy,
     needed: float,
 ) -> bool:
-    """Make the first of these changes that the peaks call for, and say if there was one."""
-    in_a_crowd = GATE * fit.dof / max(room(fit), 1)  # what each of the most modes would explain
+    """Find the residual's peaks, change the fit to explain them, and say whether it changed.
+
+    These changes are tried in order until one succeeds: add a step or a spike, refit a short window
+    from all its Padé poles, explain the peaks one by one, or add a group of modes at once.
+    """
+    # The peak height to expect if the maximum number of equal modes made up the residual.
+    in_a_crowd = GATE * fit.dof / max(room(fit), 1)
     least = GATE * needed
     find_peaks(peaks, fit, trial.spectrum, trial.budget, noise, least, min(least, in_a_crowd))
     is_unfinished = peaks.found > 0 and peaks.modes[0].support > least and fit.epoch == 2
@@ -148,9 +162,10 @@ def _explain_peaks(
     policy: Policy,
     least: float,
 ) -> bool:
-    """Take the peaks that may be significant, highest first, and say whether the fit changed.
+    """Fit the peaks that may be significant, highest first, and say whether the fit changed.
 
-    A peak beside a mode may only show that the mode needs another model, so that is tried first.
+    A peak beside an existing mode may only show that this mode is modelled badly. So other models
+    of that mode are tried before a new mode is added.
     """
     changed, budget = False, trial.budget
     for k in range(peaks.found):
@@ -185,9 +200,14 @@ def _add_group(
     noise: NoiseModel,
     policy: Policy,
 ) -> bool:
-    """Add modes that are significant only together: among equals, each looks like noise."""
+    """Try to add several modes that are significant only together, and say whether they were kept.
+
+    When many modes are equally strong, each fails the test for a single mode, because the others
+    inflate the estimate of the noise. The fit is restored if the group is not significant.
+    """
     listed, earlier = peaks.modes, peaks.earlier_fit
-    taken, chosen, least, left = 0, 0, fit.mode_penalty, 1.0  # This is lenient: the fit decides.
+    # This first test is lenient, because the group is tested strictly once it has been fitted.
+    taken, chosen, least, left = 0, 0, fit.mode_penalty, 1.0
     for k in range(peaks.found):
         if listed[k].exponent[1].real == 0 and taken < room(fit):
             listed[taken], taken = listed[k], taken + 1
@@ -203,7 +223,8 @@ def _add_group(
     for k in range(chosen):
         add_mode(fit, trial, noise, policy, listed[k], True)
     polish(fit, trial, noise, policy)
-    needed = 2 * fit.mode_penalty  # Those that the crowd still hid now stand alone.
+    # With the group subtracted, weaker modes may be significant alone.
+    needed = 2 * fit.mode_penalty
     fit.epoch += 1
     find_peaks(peaks, fit, trial.spectrum, trial.budget, noise, needed, needed)
     _explain_peaks(fit, trial, peaks, noise, policy, needed)
@@ -225,6 +246,7 @@ def _copy_fit(out: Out[Fit], fit: Fit) -> None:
 
 @lean_kernel
 def _elaborate_all(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Policy) -> bool:
+    """Try richer models for each mode while the work budget lasts, and say if the fit changed."""
     changed, j = False, 0
     while j < fit.used and trial.budget.effort > 0:
         if fit.components[j].kind == MODE:
@@ -235,7 +257,10 @@ def _elaborate_all(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: 
 
 @lean_kernel
 def _simplify_all(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Policy) -> bool:
-    """The latest modes go first, since they are the weakest."""
+    """Try to drop or simplify each mode, and say whether the fit changed.
+
+    The modes that were added last are tried first, since they are the weakest.
+    """
     changed = False
     for j in range(fit.used - 1, -1, -1):
         if j < fit.used and fit.components[j].kind == MODE:

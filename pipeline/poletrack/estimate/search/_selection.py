@@ -1,4 +1,8 @@
-"""Model selection for a lifted cluster: each candidate is compared with the best model so far."""
+"""Choose between models of a cluster of modes, by comparing each candidate with the best so far.
+
+The cluster is first taken out of the fit by `gather`. A selection then runs from `begin_selection`,
+through any number of calls of `compare`, to `end_selection`.
+"""
 
 import math
 
@@ -17,24 +21,29 @@ from poletrack.estimate.search._subband import leftover
 from poletrack.estimate.search._tuning import DECIDED, LOCAL_BINS, TERM_PENALTY
 
 _TIE = 1e-3
-"""Of two models within this many nats, the one that came first is kept."""
+"""The margin, in nats, by which a candidate must beat the best model so far to replace it."""
 
 _SURE_IN_A_LINE, _SURE_IN_A_SWEEP, _SURE = 0.5, 2.0, 3.0
-"""The `sure` of `ambiguity`. Two steady tones curve the envelope, so against that alone they are
-preferred. That is not so in a stream, where a line that swells is far more common."""
+"""The values of the argument `sure` of `ambiguity`. A higher value makes close modes less likely to
+be penalised as parts of one changing line. `_SURE_IN_A_LINE` applies in a stream, where a line of
+changing amplitude is far more common than two close tones. Elsewhere, `_SURE_IN_A_SWEEP` applies if
+the two models differ in their sweeps, and `_SURE` if they differ only in modulation. `_SURE` is the
+highest, because two steady tones are a natural explanation of a curved envelope."""
 
 _LEAKED = 3
-"""Of what a new model gains, its `leakage` over this number comes back from the other modes."""
+"""A divisor in the estimate of the spurious variance that modes outside a cluster cause until they
+are refitted. The estimate is the new model's gain in energy, times their overlap, over this
+value."""
 
 
 @lean_kernel
 def begin_selection(trial: Out[Trial], fit: Fit) -> None:
-    """Make the lifted cluster the best model so far."""
+    """Start a model selection, with the cluster taken from the fit as the best model so far."""
     current, pending = trial.current[: trial.lifted], 0.0
     trial.best_size, trial.best_rss, trial.has_new_model = trial.lifted, fit.rss, False
     for j in range(len(current)):
         pending += current[j].pending
-    # A candidate must not be selected merely by being refined.
+    # Refine the current model if needed, so that no candidate wins merely by being more converged.
     trial.is_refined = len(current) > 1 and pending > TERM_PENALTY * fit.rss / fit.dof
     if trial.is_refined:
         trial.best_rss = refine(current, trial.equations, trial.budget, math.inf, DECIDED)
@@ -43,7 +52,7 @@ def begin_selection(trial: Out[Trial], fit: Fit) -> None:
 
 @lean_kernel
 def end_selection(fit: Out[Fit], trial: Out[Trial]) -> bool:
-    """Put the best model into the fit, and say whether it is a new one."""
+    """Put the best model into the fit, and say whether it is a new candidate."""
     if trial.has_new_model or trial.is_refined:
         put_back(fit, trial, trial.best[: trial.best_size])
     return trial.has_new_model
@@ -59,7 +68,11 @@ def compare(
     size: int,
     rss: float,
 ) -> None:
-    """Select the candidate, which leaves `rss`, if its penalised likelihood is the highest yet."""
+    """Make the candidate the best model if its penalised likelihood is the highest so far.
+
+    The candidate has `size` components and the residual energy `rss`. The noise is evaluated at the
+    frequency of `site`.
+    """
     best, candidate = trial.best[: trial.best_size], trial.candidate[:size]
     if not rss < math.inf:
         return
@@ -71,8 +84,8 @@ def compare(
     gain = abs(rss - trial.best_rss) / variance
     evidence = dof / 2 * math.log1p(gain / dof)
     if _has_modulation(looser) and len(closer):
-        # What a modulated line leaves may be more modulation. So another model must explain most
-        # of what is there, and not merely more than noise would.
+        # The residual of a modulated line may be further modulation. So a rival model must explain
+        # most of the local residual, and not merely more than it would explain of noise.
         numbers, cost = 2.0 * LOCAL_BINS, fit.mode_penalty
         left = numbers * left_by(trial, closer, site) / variance
         local = deviance(left + gain, numbers, cost) - deviance(left, numbers, cost)
@@ -102,14 +115,17 @@ def select(trial: Out[Trial], fit: Fit, size: int, rss: float) -> None:
 
 @lean_kernel
 def left_by(trial: Out[Trial], cluster: np.ndarray, site: Component) -> float:
-    """Return the variance of what a model of the target leaves in the bins round `site`."""
+    """Subtract `cluster` from the series being fitted, and return the variance left near `site`."""
     subtract_cluster(trial.equations.left, trial.equations, trial.budget, cluster)
     return leftover(trial.band, trial.budget, trial.equations.left, site)
 
 
 @lean_kernel
 def holds_more_than_noise(left: float, variance: float) -> bool:
-    """Say whether the bins round a mode hold enough for even a sweep to pass."""
+    """Say whether the residual variance `left` near a mode is enough above the noise `variance`.
+
+    The excess must be large enough for at least a frequency sweep to be significant.
+    """
     return left > variance * (1 + 2 / LOCAL_BINS)
 
 
@@ -117,10 +133,11 @@ def holds_more_than_noise(left: float, variance: float) -> bool:
 def trial_variance(
     trial: Trial, fit: Fit, noise: NoiseModel, site: Component, rss: float, dof: int
 ) -> float:
-    """Return the variance that a candidate has to stand out from.
+    """Return the variance against which a candidate model's gain is tested.
 
-    The modes outside the cluster had adapted to its old model. Until they are refined again, a
-    share of what the new one gains comes back as their leakage, and must not be fitted.
+    This is the local noise variance plus an allowance for leakage. The modes outside the cluster
+    were fitted alongside its old model. Until they are refitted, their errors leak into the
+    cluster's band, in proportion to the candidate's gain, and must not be fitted as signal.
     """
     leaked = trial.leakage * max(fit.rss - rss, 0.0) / _LEAKED
     return variance_at(noise, fit, site, rss, dof) + leaked

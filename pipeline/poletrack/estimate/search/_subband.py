@@ -1,7 +1,9 @@
-"""A short, decimated copy of the bins round a mode, and J_n's poles of it.
+"""Decimate a narrow band around a mode, and find the Padé poles of that short series.
 
-Each of its samples is the sum of a block of the window, shifted down by the mode's frequency. Such
-a sum passes an exponential as an exponential, so the poles are exact, and white noise stays white.
+The window is shifted down by the mode's frequency, and each sample of the sub-band is the sum of
+one block of it. Block sums turn an exponential into an exponential, so the poles are exact, and
+white noise stays white. The poles are the eigenvalues of the tridiagonal matrix J_n of Perotti and
+Wojtylak (2018).
 """
 
 import cmath
@@ -31,20 +33,22 @@ from poletrack.estimate.search._tuning import LOCAL_BINS
 from poletrack.pade import solve_short
 
 _LASTS = 4.0
-"""A mode lasts until it has lost this many nepers."""
+"""The decay, in nepers, after which a mode counts as over. A sub-band omits the later samples."""
 
 _SOLVE_COST = 20
-"""J_n's solve of n samples costs as much as a pass over this many times n^2."""
+"""The cost of finding the Padé poles of n samples, for the work budget. It equals the cost of a
+pass over ``_SOLVE_COST * n^2`` samples."""
 
 
 @lean_kernel
 def decimate(
     band: Out[SubBand], budget: Out[Budget], source: Series, site: Component, least: int
 ) -> tuple[int, int]:
-    """Fill ``band.samples`` from a series, and return its length and the decimation.
+    """Write the sub-band of `source` around the mode `site` to ``band.samples``.
 
-    The band has from `least` to twice as many samples, if the window has. They cover the part of
-    the window in which `site` lasts. A short window is so taken whole.
+    Return the number of samples written and the decimation factor. The number is between `least`
+    and twice `least`, unless the window is shorter. The samples cover only the part of the window
+    in which the mode has not died out. A short window is shifted in frequency but not decimated.
     """
     series, is_complex, taps = source.planes, source.is_complex, band.taps.planes
     p1, count = site.exponent[1], source.count
@@ -75,7 +79,10 @@ def decimate(
 
 @lean_kernel
 def leftover(band: Out[SubBand], budget: Out[Budget], source: Series, site: Component) -> float:
-    """The variance of a series in the bins round `site`."""
+    """Return the variance of a series in a band of about `LOCAL_BINS` bins around the mode `site`.
+
+    The band is widened for a mode that sweeps or is heavily damped.
+    """
     swept = min(int(abs(site.exponent[2].imag) / math.pi), 3 * LOCAL_BINS)
     length, decimation = decimate(band, budget, source, site, LOCAL_BINS + swept)
     energy = 0.0
@@ -88,9 +95,10 @@ def leftover(band: Out[SubBand], budget: Out[Budget], source: Series, site: Comp
 def solve_band(
     band: Out[SubBand], budget: Out[Budget], source: Series, site: Component, least: int
 ) -> tuple[int, int]:
-    """Find the poles of a sub-band, and from their residues the energy of each in the window.
+    """Find the Padé poles of the sub-band around `site`, and each pole's energy in the window.
 
-    Returns how many there are, and the decimation.
+    They are written to ``band.poles`` and ``band.energies``. Return the number of poles and the
+    decimation factor.
     """
     length, decimation = decimate(band, budget, source, site, least)
     _find_poles(band, budget, length, band.residues[:])
@@ -111,7 +119,7 @@ def _find_poles(
 
 @lean_kernel
 def as_exponent(pole: complex, site: Component, decimation: int, count: int) -> complex:
-    """The term p1 of the mode that has this pole in the sub-band round `site`."""
+    """Convert a pole of the sub-band around `site` to p1, the complex exponent per window."""
     nepers = math.log(max(squared_modulus(pole), 1e-300)) / 2
     return complex(nepers, cmath.phase(pole)) * (count / decimation) + 1j * site.exponent[1].imag
 
@@ -120,9 +128,10 @@ def as_exponent(pole: complex, site: Component, decimation: int, count: int) -> 
 def seed(
     mode: Out[Component], band: Out[SubBand], budget: Out[Budget], source: Series, peak: Component
 ) -> float:
-    """Begin `mode` at the pole that best explains a peak, and return the energy that it explains.
+    """Initialise `mode` from the sub-band pole that best explains a peak, and return its energy.
 
-    Noise moves a weak pole's radius more than its angle, so each is also tried at the peak's.
+    Noise perturbs a weak pole's damping more than its frequency. So each pole is also tried with
+    the damping that the periodogram peak suggests.
     """
     length, decimation = decimate(band, budget, source, peak, 2 * LOCAL_BINS)
     _find_poles(band, budget, length, band.residues[:0])
@@ -143,7 +152,7 @@ def seed(
 
 @lean_kernel
 def _match(band: np.ndarray, pole: complex) -> float:
-    """The energy of the band's projection on the powers of `pole`."""
+    """Return the energy of the projection of the samples `band` on the sequence ``pole**k``."""
     value, norm = 0j, 0.0
     for m in range(len(band) - 1, -1, -1):
         value = value * pole.conjugate() + band[m]
@@ -153,7 +162,7 @@ def _match(band: np.ndarray, pole: complex) -> float:
 
 @lean_kernel
 def _norm(pole: complex, length: int) -> float:
-    """The energy of so many powers of `pole`, scaled so that the largest is 1."""
+    """Return the energy of ``pole**k`` for k < `length`, scaled so that its largest term is 1."""
     ratio, norm = min(squared_modulus(pole), 1 / squared_modulus(pole)), 0.0
     for _ in range(length):
         norm = norm * ratio + 1

@@ -1,8 +1,9 @@
-"""The periodograms of a fit's residual under several sweeps, in units of the noise.
+"""Compute periodograms of a fit's residual at several chirp rates, in units of the noise power.
 
-A line that sweeps is broad in a plain periodogram. It is sharp in that of the residual times the
-opposite sweep. A bin's *height* is its power over the mean power of the noise there. So the heights
-of noise have an exponential distribution, and a height is the log likelihood ratio of a line.
+A line whose frequency sweeps is broad in a plain periodogram. It becomes sharp once the residual is
+multiplied by a chirp of the opposite rate. A bin's *height* is its power divided by the mean noise
+power at that frequency. So the heights of noise have an exponential distribution, and a height is
+the log likelihood ratio for a line in that bin.
 """
 
 import cmath
@@ -26,26 +27,33 @@ from poletrack.estimate.search._records import Fit, NoiseModel, Out, Spectrum, S
 from poletrack.estimate.search._tuning import STRETCHES, SWEEPS
 
 SWEEP_STEP = 3.5
-"""The bins a window between the sweeps that are tried. A line midway loses 15% of its height."""
+"""The spacing of the chirp rates that are tried, in FFT bins swept per window. A line whose rate is
+midway between two of them loses 15% of its peak power."""
 SWEEP_HANDICAP = 2.5
-"""A sweep must raise a peak by so much, since few lines sweep and noise would fit any of them."""
+"""The amount, in units of the noise power, by which dechirping must raise a peak for the peak to
+count as a chirp. Few lines sweep, and every extra chirp rate gives noise another chance to peak."""
 
 _UNSTEADY = 3.0
-"""The standard deviations by which the levels of a window's stretches differ, if it is unsteady."""
+"""The threshold, in standard deviations of Bartlett's statistic, above which the segments of a
+window count as having different noise levels."""
 _MOST_OVERSTATED = 2.0
-"""A background that overstates part of the spectrum leaves a notch there, which lowers the window's
-own variance. The usual variance is believed up to so many times that."""
+"""The maximum factor by which the stream's usual noise variance may raise a window's own estimate.
+The window's estimate is too low when the noise model overstates part of the spectrum, because
+whitening then leaves a notch there."""
 _NEIGHBOURS = 12
-"""The bins on either side of a peak in which the level of the noise is measured."""
+"""The number of FFT bins on each side of a peak in which the local noise level is measured."""
 _CLIP = 3.0
-"""The most that a bin counts for in that, so that another line does not hide this one."""
+"""The cap on a bin's power, in units of the noise power, when the local noise level is measured. It
+keeps a neighbouring line from raising that level and hiding a peak."""
 _QUIETEST, _LOUDER_SIDE = 0.7, 0.5
-"""The least that a side counts for, and the excess from which the louder side counts alone."""
+"""Limits on the local noise level, which is measured on each side of a peak relative to the noise
+model. Neither side is taken to be below `_QUIETEST`. The mean of the two sides is used, but never
+less than the louder side minus `_LOUDER_SIDE`."""
 
 
 @lean_kernel
 def take_sweeps(sweeps: Out[Sweeps], spectrum: Spectrum, fit: Fit, noise: NoiseModel) -> None:
-    """Transform the residual under each sweep, and write the heights."""
+    """Compute the residual's FFT at each chirp rate, and each bin's power relative to the noise."""
     size = padded_size(fit.count)
     sweeps.size_of_fft, sweeps.is_complex = size, fit.is_complex
     sweeps.bins, sweeps.a_bin = size if fit.is_complex else size // 2, size / fit.count
@@ -57,9 +65,11 @@ def take_sweeps(sweeps: Out[Sweeps], spectrum: Spectrum, fit: Fit, noise: NoiseM
 
 @lean_kernel
 def _even_out(sweeps: Out[Sweeps], fit: Fit, noise: NoiseModel) -> None:
-    """Copy the residual. If its level changes, as at a click, bring all stretches to one level.
+    """Copy the residual to ``sweeps.even``, and equalise its segments' levels if they differ.
 
-    Otherwise the loudest stretch would make the same broad peaks in every window that holds it.
+    Without that, a loud segment such as a click would produce the same broad peaks in every window
+    that contains it. The levels are compared by the test of Bartlett (1937) for equal variances.
+    This also sets ``sweeps.mean_power``, the mean noise power in a bin.
     """
     count, source, parts = fit.count, fit.residual.planes, 2 if fit.is_complex else 1
     length = WIDTH * max(count // (WIDTH * STRETCHES), 2)
@@ -92,7 +102,11 @@ def _even_out(sweeps: Out[Sweeps], fit: Fit, noise: NoiseModel) -> None:
 
 @lean_kernel
 def _transform(sweeps: Out[Sweeps], spectrum: Spectrum, count: int) -> None:
-    """A real series needs only the rising sweeps: the falling ones show at negative frequencies."""
+    """Dechirp the equalised residual at each rate, and write the FFTs to ``sweeps.transforms``.
+
+    A real series needs only the rising rates, because falling chirps appear at negative
+    frequencies.
+    """
     turns, swept = sweeps.turn.planes, sweeps.swept.planes
     if sweeps.turn.count != count:
         sweeps.turn.count = count
@@ -113,7 +127,11 @@ def _transform(sweeps: Out[Sweeps], spectrum: Spectrum, count: int) -> None:
 
 @lean_kernel
 def _find_heights(sweeps: Out[Sweeps], noise: NoiseModel) -> None:
-    """Write each bin's greatest height less its handicap, and the sums of the plain heights."""
+    """Write each bin's largest power over all chirp rates, relative to the noise, to `highest`.
+
+    `SWEEP_HANDICAP` is first subtracted at every rate but 0. Also write the cumulative sums of the
+    clipped values at rate 0 to `sums`, from which the local noise level is estimated.
+    """
     size, bins, highest = sweeps.size_of_fft, sweeps.bins, sweeps.highest
     for k in range(size):
         highest[k] = 0.0
@@ -136,12 +154,13 @@ def _find_heights(sweeps: Out[Sweeps], noise: NoiseModel) -> None:
 
 @lean_kernel
 def colour_at(noise: NoiseModel, k: int, size: int) -> float:
+    """Return the relative noise variance at bin k of an FFT of the given size."""
     return noise.colour[int((k + 0.5) * (noise.table_size / size))] if noise.is_coloured else 1.0
 
 
 @lean_kernel
 def transformed(sweeps: Sweeps, sweep: int, k: int) -> complex:
-    """Return bin k of the transform under so many steps of sweep."""
+    """Return bin k of the residual's FFT, after dechirping at the rate ``sweep * SWEEP_STEP``."""
     last = sweeps.size_of_fft - 1
     if sweeps.is_complex or sweep >= 0:
         return get(sweeps.transforms[SWEEPS + sweep].planes, k & last)
@@ -150,10 +169,11 @@ def transformed(sweeps: Sweeps, sweep: int, k: int) -> complex:
 
 @lean_kernel
 def local_excess(sweeps: Sweeps, k: int) -> float:
-    """Return the factor by which the noise round bin k is louder than its model.
+    """Return the ratio of the measured noise power around bin k to the power in the noise model.
 
-    The errors of the model would add up along a track, but those of this estimate cancel. At an
-    edge of the noise, or on the skirt of a line, the louder side counts.
+    The model's errors are the same in every window and would add up along a track, whereas the
+    errors of this local estimate average out. If the two sides of the bin differ greatly, as at the
+    edge of a noise band or on the skirt of a line, the louder side decides.
     """
     bins, sums = sweeps.bins, sweeps.sums
     own, width = int(sweeps.a_bin), int(_NEIGHBOURS * sweeps.a_bin)
@@ -162,6 +182,7 @@ def local_excess(sweeps: Sweeps, k: int) -> float:
     before = max(1 + (sums[low] - sums[first] - (low - first)) * share, _QUIETEST)
     after = max(1 + (sums[stop] - sums[high] - (stop - high)) * share, _QUIETEST)
     mean = max((before + after) / 2, max(before, after) - _LOUDER_SIDE)
-    # A level m has the clipped mean m (1 - exp(-clip / m)). This is close to the inverse of that.
+    # Noise of mean power m has the clipped mean m (1 - exp(-clip / m)). The next lines
+    # approximately invert that relation.
     clipped = mean * (1 / _CLIP)
     return mean / max(1 - clipped * clipped * (0.25 + 0.75 * clipped), 1e-3)

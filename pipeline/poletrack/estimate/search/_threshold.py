@@ -1,12 +1,15 @@
-"""How much evidence modes need, for a given chance of a false alarm.
+"""Detection thresholds for modes, for a given probability of a false alarm.
 
-Evidence is the log likelihood ratio u = (d/2) ln(rss without / rss with), for d degrees of freedom.
-The best mode in noise is the point of the curve z -> (1, z, ..., z^(N-1)) that is nearest in angle
-to the window. Weyl's tube formula gives the chance that its evidence passes u:
+The *evidence* for a mode is the log likelihood ratio u = (d/2) ln(rss without / rss with), where
+rss is the residual sum of squares and d its degrees of freedom. The mode that best fits N samples
+of noise is the point of the complex curve z -> (1, z, ..., z^(N-1)) that is nearest in angle to the
+samples. The tube formula of Weyl (1939) approximates the probability that its evidence exceeds u:
 
     P = (area * (h - 1) + edge * sqrt(h)) * exp(-u),    h = (d/2) * (1 - exp(-2u/d))
 
-The curve has degree N - 1, which is its area; a real window sees half of it, and a band its share.
+The curve's normalised area is its degree, N - 1. A real window covers half of that area, and a
+frequency band a proportional part. The edge term accounts for the boundary of such a part. The
+formula covers all frequencies and dampings, and does not need the noise variance to be known.
 """
 
 import math
@@ -16,7 +19,11 @@ from poletrack._numba import lean_kernel
 
 @lean_kernel
 def mode_threshold(count: int, is_complex: bool, share: float, false_alarm: float) -> float:
-    """The evidence that noise passes, in a `share` of all frequencies, with that chance."""
+    """Return the log likelihood ratio that a mode in noise exceeds with chance `false_alarm`.
+
+    The window has `count` samples, and the band of interest is the fraction `share` of all
+    frequencies. The result is at least 3 nats.
+    """
     half_dof = count - 2 if is_complex else (count - 6) / 2
     area = _area(count, is_complex, share)
     edge = 0.0 if is_complex and share == 1 else math.log(count) / 2
@@ -30,15 +37,19 @@ def mode_threshold(count: int, is_complex: bool, share: float, false_alarm: floa
 
 @lean_kernel
 def sweep_threshold(false_alarm: float) -> float:
-    """The evidence that a sweep needs. It is high, for a false one throws the frequency far off."""
+    """Return the log likelihood ratio that a mode must gain to be given a frequency sweep.
+
+    The threshold is high, because a spurious sweep causes a large error in the frequency.
+    """
     return min(max(-2 * math.log(false_alarm), 6.0), 10.0)
 
 
 @lean_kernel
 def group_chance(count: int, is_complex: bool, dof: int, modes: int, left: float) -> float:
-    """The log of the chance that so many `modes` leave only the share `left` of noise's energy.
+    """Return the log probability that a fit of `modes` modes to noise leaves only `left` of it.
 
-    The tube is now that of any K points of the curve, with ``a = (dof - 4K) / 2``:
+    `left` is a fraction of the noise's energy. This is the tube formula for K = `modes` modes at
+    once, with ``a = (dof - 4K) / 2`` and B the beta function:
 
         P = area^K / K! * left^a * (1 - left)^(2K - 1) / (a * B(a, 2K))
     """

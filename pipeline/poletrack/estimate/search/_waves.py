@@ -1,4 +1,8 @@
-"""The two passes over the samples that make up all fitting: adding a wave, and taking moments."""
+"""The two passes over the samples from which all fitting is built: adding waveforms, and moments.
+
+A *wave* is a component's waveform without its amplitude. A *moment* is a sum over the window of a
+power of the time t times the product of two series.
+"""
 
 import cmath
 
@@ -30,7 +34,8 @@ from poletrack.estimate.search._policy import spend
 from poletrack.estimate.search._records import ORDERS, Budget, Component, Equations, Out, Series
 
 _RESTART = 128 * WIDTH
-"""A recurrence starts again from exact values this often, which keeps its rounding below 1e-12."""
+"""The number of samples after which the recurrence that generates a waveform restarts from exact
+values. This keeps its rounding error below 1e-12."""
 
 
 @lean_kernel
@@ -41,7 +46,7 @@ def add_component(
     source: Series,
     part: Component,
 ) -> float:
-    """Set `out` to `source` plus a component of the model, and return its energy."""
+    """Set `out` to `source` plus the model component `part`, and return the energy of `out`."""
     spare = len(equations.waves) - 1
     fill_wave(equations, budget, spare, part, source.count)
     return add_wave(out, source, 1.0 * part.amplitude, equations.waves[spare])
@@ -51,7 +56,10 @@ def add_component(
 def fill_wave(
     equations: Out[Equations], budget: Out[Budget], j: int, part: Component, count: int
 ) -> None:
-    """Make wave j that of a component, unless it is already: most trials change few exponents."""
+    """Write the waveform of the component `part` to ``equations.waves[j]``.
+
+    A mode's waveform is reused if its exponent is unchanged, as is common between trials.
+    """
     wave, held = equations.waves[j], equations.held[j]
     is_held = (
         held.kind == part.kind == MODE and wave.count == count and degree(held) == degree(part)
@@ -68,7 +76,10 @@ def fill_wave(
 
 @lean_kernel
 def add_wave(out: Out[Series], source: Series, factor: complex, wave: Series) -> float:
-    """Set ``out = source + factor * wave``, or its real part, and return its energy."""
+    """Set ``out = source + factor * wave``, and return the energy of `out`.
+
+    For a real series, only the real part of the product is added.
+    """
     out.count, out.is_complex = count, is_complex = source.count, source.is_complex
     sums, terms, values = out.planes, source.planes, wave.planes
     energy = spread(0j)
@@ -88,9 +99,10 @@ def add_wave(out: Out[Series], source: Series, factor: complex, wave: Series) ->
 
 @lean_kernel
 def put_wave(values: Out[Floats], mode: Component, count: int) -> None:
-    """Fill `values` with a mode's wave, and a few zeros after it.
+    """Fill `values` with `count` samples of a mode's waveform, followed by a few zeros.
 
-    A linear or quadratic exponent needs few exponentials: the rest follow by multiplication.
+    If the exponent is linear or quadratic, most samples come from a multiplicative recurrence,
+    which avoids evaluating the exponential function.
     """
     p, highest, spacing = mode.exponent, degree(mode), 1 / count
     is_recurrent = highest < 3 and abs(p[1].real) + abs(p[2].real) < MOST_NEPERS
@@ -104,7 +116,7 @@ def put_wave(values: Out[Floats], mode: Component, count: int) -> None:
             store(values, start, value)
         elif highest == 1:
             leap = cmath.exp(p[1] * stride)
-            # Two chains, so that neither waits.
+            # Two independent recurrences hide the latency of the multiplication.
             following, leap = multiply(value, leap), leap * leap
             for k in range(start, stop, 2 * WIDTH):
                 store(values, k, value)
@@ -131,7 +143,10 @@ def copy_series(out: Out[Series], source: Series, count: int) -> None:
 def filter_series(
     out: Out[Floats], series: Floats, is_complex: bool, count: int, taps: Complexes
 ) -> None:
-    """``out[k] = sum_j taps[j] series[k + len(taps) - 1 - j]`` for k < `count`, then zeros."""
+    """Apply the FIR filter `taps` to `series`, and write `count` samples and zero padding to `out`.
+
+    out[k] = sum_j taps[j] series[k + len(taps) - 1 - j]
+    """
     for k in range(0, count + WIDTH, WIDTH):
         value, last = spread(0j), k + len(taps) - 1
         for lag in range(len(taps) if k < count and is_complex else 0):
@@ -143,7 +158,11 @@ def filter_series(
 
 @lean_kernel
 def moments(a: Floats, b: Floats, is_complex: bool, count: int, sums: Out[np.ndarray]) -> None:
-    """Set ``sums[m]`` to the sum of ``t^m conj(a) b``. Unless `is_complex`, b is its first row."""
+    """Set ``sums[m]`` to the sum of ``t^m conj(a) b`` over the window.
+
+    The rows of `a` and `b` hold the real and the imaginary parts. Unless `is_complex` is true, only
+    the first row of `b` is used, as a real series.
+    """
     for m in range(len(sums)):
         sums[m] = 0
     if is_complex:
@@ -163,7 +182,11 @@ def add_moments(
     sign: float,
     count: int,
 ) -> None:
-    """Add `factor` times the `power_sums`. A pass takes no more orders than fit the registers."""
+    """Add `factor` times the sum of ``t^m (xs[0] ys[0] + sign xs[1] ys[1])`` to each ``sums[m]``.
+
+    The second product is omitted if the tuples hold one array each. High orders m take a second
+    pass over the samples, so that each pass's accumulators fit in the registers.
+    """
     if len(sums) <= 3:
         _add_scaled(sums, factor, power_sums(xs, ys, sign, count, 0, 3))
         return
@@ -180,10 +203,11 @@ def _add_scaled(sums: Out[np.ndarray], factor: complex, values: tuple[float, ...
 
 @lean_kernel
 def geometric_moments(p0: complex, p1: complex, count: int, sums: Out[np.ndarray]) -> None:
-    """Set ``sums[m]`` to the sum of ``t^m exp(p0 + p1 t)`` for m < 3, in log(count) steps.
+    """Set ``sums[m]`` to the sum of ``t^m exp(p0 + p1 t)`` for m < 3, in O(log(count)) steps.
 
-    The sums over ``k < n`` of ``k^m q^k`` give those over ``k < 2n``, and those over ``k < n + 1``.
-    They run from the larger end, so that no power of q overflows.
+    The method is binary doubling: the sums of ``k^m q^k`` over ``k < n`` give those over ``k < 2n``
+    and over ``k < n + 1``. Summation starts at the end of the window where the exponential is
+    largest, so that no power of q overflows.
     """
     sign = 1.0 if p1.real <= 0 else -1.0
     q, end = cmath.exp(sign * p1 / count), sign * (0.5 / count - 0.5)

@@ -1,4 +1,4 @@
-"""The whole treatment of a batch of windows: scale, whiten, search, describe."""
+"""Process a batch of windows: scale and whiten each, search it for modes, and describe them."""
 
 import math
 from typing import NamedTuple
@@ -33,34 +33,44 @@ from poletrack.estimate.search._waves import filter_series
 
 
 class Noise(NamedTuple):
-    """What is known of the noise. The tables go round the circle of frequencies, as an FFT does."""
+    """A prior model of the noise: a whitening filter, and the noise's level and spectrum after it.
+
+    The tables `colour` and `lines` cover the frequencies from 0 to the sample rate, in FFT order.
+    """
 
     taps: Complexes
-    """A filter that roughly whitens it. It costs a window its first ``len(taps) - 1`` samples."""
+    """The taps of an FIR filter that roughly whitens the noise. Filtering shortens a window by its
+    first ``len(taps) - 1`` samples."""
     level: float
-    """The usual standard deviation of a real number after the filter, or 0."""
+    """The usual standard deviation of the filtered noise, per real or imaginary part. If it is 0,
+    each window is judged by its own level alone."""
     colour: Floats
-    """The variance that is left at each frequency, relative to the mean."""
+    """The variance of the filtered noise at each frequency, relative to its mean."""
     lines: np.ndarray
-    """Whether lines are known to stand there."""
+    """For each frequency, whether the stream is known to have a spectral line there."""
 
 
 WHITE = Noise(np.ones(1, np.complex128), 0.0, np.ones(1), np.zeros(1, np.bool_))
+"""The model of white noise of unknown level."""
 
 _OTHER_SIDE, _SECOND_SEARCH = 0.25, 0.25
-"""The shares of a window's effort for the side of a change that gives no rows, and for a search
-under a new filter. The side that gives the rows gets twice the first."""
+"""The work budgets of repeated searches, as fractions of a whole window's budget. When a window is
+split at an onset, the side that is not reported gets `_OTHER_SIDE`, and the reported side twice
+that. A search that is repeated with a new whitening filter gets `_SECOND_SEARCH`."""
 
 
 class Examined(NamedTuple):
+    """The result of `examine` for a batch of windows."""
+
     modes: np.ndarray
-    """The `SAMPLE_MODE` of every mode of every window, by window and then by frequency."""
+    """One `SAMPLE_MODE` record for each mode found, sorted by window and then by frequency."""
     outcomes: np.ndarray
-    """The `OUTCOME` of each window."""
+    """One `OUTCOME` record for each window, which summarises how its search went."""
     residual: Complexes
-    """What the fit of the last window left."""
+    """The residual of the last window's fit."""
     faint: np.ndarray = np.empty(0, FAINT_PEAK)
-    """The `FAINT_PEAK` of every window in the same order, if the policy seeks them."""
+    """One `FAINT_PEAK` record for each faint peak of the residuals, sorted by window and then by
+    frequency. It is empty unless the policy has `seeks_faint`."""
 
 
 def examine(
@@ -72,9 +82,11 @@ def examine(
     noise: Noise = WHITE,
     policy: Policy = LONE,
 ) -> Examined:
-    """Find the modes in each row of finite float64 or complex128 samples, as they are at `at`.
+    """Find the modes in each row of `windows`, which holds finite float64 or complex128 samples.
 
-    `false_alarm` holds for a band with this `share` of all frequencies.
+    Each mode's frequency, amplitude and phase are given at the sample index `at`. `false_alarm` is
+    the probability that noise alone yields a mode in the band of interest, and `share` is that
+    band's fraction of all frequencies.
     """
     numbers = np.ascontiguousarray(windows).view(np.float64)
     is_complex = windows.dtype.kind == "c"
@@ -141,7 +153,12 @@ def _examine_one(
     policy: Policy,
     at: float,
 ) -> int:
-    """Write the rows and the outcome of one window, and return the number of rows."""
+    """Analyse one window, write its modes, faint peaks and outcome, and count the rows written.
+
+    If the window's noise has another spectrum than expected, the window is whitened and searched
+    again. If its power jumps, the two sides of the jump are also fitted separately. When that gives
+    the shorter description length, the side that holds the sample `at` is reported.
+    """
     samples, noise, fit, trial = work.samples, work.noise, work.fit, work.trial
     outcome.searches, outcome.may_be_dense, trial.band.solved_poles = 0, False, 0
     count = _load(samples, noise, numbers, level)
@@ -166,7 +183,8 @@ def _examine_one(
         return found
 
     parts = 2 * math.log(count) + 2 * GUARD * per_sample
-    for is_before in (not is_late, is_late):  # The side that holds the centre comes last.
+    # Fit the side that holds the centre last, so that its fit remains for reporting.
+    for is_before in (not is_late, is_late):
         start, stop = (0, change - GUARD) if is_before else (change + GUARD, count)
         if stop - start < MIN_WINDOW:
             parts += per_sample * (stop - start)
@@ -188,6 +206,7 @@ def _search_part(
     stop: int,
     share: float,
 ) -> None:
+    """Search the samples from `start` to `stop`, with the fraction `share` of the work budget."""
     begin_fit(work.fit, work.samples, start, stop)
     search(work.fit, work.trial, work.peaks, work.samples, work.noise, policy, share)
     outcome.searches += 1
@@ -203,7 +222,10 @@ def _conclude(
     at: float,
     length: float,
 ) -> int:
-    """Write the rows and the outcome of a fit whose description takes `length` nats."""
+    """Write the rows and the outcome of a finished fit, and return the number of rows.
+
+    `length` is the fit's description length, in nats.
+    """
     samples, noise, fit, trial = work.samples, work.noise, work.fit, work.trial
     if policy.adapts_noise:
         dismiss_by_level(fit, trial, work.rival, noise)
@@ -217,9 +239,11 @@ def _conclude(
 
 @lean_kernel
 def _load(samples: Out[Samples], noise: Out[NoiseModel], numbers: Floats, level: float) -> int:
-    """Scale a window to a swing of 2, whiten it, set its noise's floor, and count what is left.
+    """Scale and whiten a window, set the noise floor, and return the number of filtered samples.
 
-    Centring only keeps precision: the fit still has a trend.
+    The samples are scaled to a peak of 2. Real samples are also centred, but only to preserve
+    precision: the fit still includes an offset and a drift. The noise floor is the variance of
+    rounding error, which is taken to be that of float32 if every sample fits that type exactly.
     """
     scaled, is_complex = samples.scaled.planes, samples.filtered.is_complex
     samples.scaled.count = length = len(numbers) // (2 if is_complex else 1)
