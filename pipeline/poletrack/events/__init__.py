@@ -1,4 +1,4 @@
-"""Events: bursts, their coincidences between streams, shifts, leaks and silences."""
+"""Event detection: bursts, coincidences between streams, shifts of modes, leaks and silences."""
 
 from poletrack.events._burst import Burst
 from poletrack.events._coincidence import Coincidence

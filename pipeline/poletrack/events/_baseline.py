@@ -1,4 +1,9 @@
-"""What is known of one recurring mode."""
+"""The baseline of one mode: its usual frequency and damping, and the test for a change in them.
+
+A row is the mode's fit in one window. A reading combines the rows of one ring-down, or of one
+stretch of time, into a single estimate. Drift is the slow variation of the readings, which is
+usually caused by the weather.
+"""
 
 import math
 from collections.abc import Iterable
@@ -13,52 +18,68 @@ from poletrack.events._readings import Estimate, Reading
 from poletrack.events._records import Row
 
 RECURRING = 3
-"""The readings that make a change last."""
+"""The number of readings in which a mode must appear before it counts as lasting. This is also the
+number of latest readings that each mode keeps.
+"""
 
 _LEAST_SAMPLES, _MOST_SAMPLES = 4, 64
+"""The minimum number of readings in a mode's baseline, and the maximum number that are stored. A
+mode with fewer than the minimum goes on learning, even after the baseline period.
+"""
 
 _MOSTLY_A_MODE = 0.15
+"""An ambient mode is not tested for changes if at least this fraction of the recent rows on its
+track were marked as a machine's line, because it is then probably such a line itself.
+"""
 
 
 @portable
 @dataclass(slots=True, eq=False)
 class BaselineMode:
-    """A place in the spectrum, the rows that are coming in there, and its baseline."""
+    """One recurring mode of a stream, with its latest rows and readings, and its baseline."""
 
     frequency: float
-    """Where it was last read."""
+    """The mode's current frequency in Hz: the median of its latest readings."""
     seen: float
-    """The time of its latest row."""
+    """The time of the mode's latest row."""
     is_known: bool = False
-    """Whether it was in the baseline, or has been reported."""
+    """Whether the mode was in the baseline or has been reported, and so is not a new mode."""
     is_growing: bool = False
-    """Whether its growth has been reported, and every reading since has shown more."""
+    """Whether the mode was reported as growing, and every reading since has shown growth."""
     peak: float = 0.0
-    """The greatest amplitude in the first baseline."""
+    """The mode's maximum amplitude during the stream's first baseline period."""
     rows: list[Row] = field(default_factory=list)
-    """Those of the reading in progress."""
+    """The rows collected so far for the mode's next reading."""
     recent: list[Reading] = field(default_factory=list)
     samples: list[tuple[Estimate, Estimate]] = field(default_factory=list)
-    """The frequency and damping of every `stride`-th of the `learnt` readings."""
+    """The frequency and damping of the baseline's readings. Of the `learnt` readings, one in every
+    `stride` is stored.
+    """
     stride: int = 1
     learnt: int = 0
     cusums: tuple[Cusum, Cusum] | None = None
-    """Of the frequency and the damping."""
+    """The cumulative-sum tests of the mode's frequency and of its damping, in that order."""
     number: int = -1
     track: int = -1
     shape: np.ndarray | None = None
     is_dependable: bool = True
-    """An ambient mode that is seldom heard is not judged: its rows may well be something else's."""
+    """Whether the mode is detected often enough to be tested for changes. The rows of an ambient
+    mode that is seldom detected may well come from some other source.
+    """
     streak: int = 0
-    """The ambient readings in a row that it has given at one frequency."""
+    """The number of consecutive ambient readings of the mode that have agreed in frequency."""
     drifts: tuple[float, float] = (0.0, 0.0)
-    """Those of its earlier baselines. The weather is no milder after an event."""
+    """The slow drift of the frequency and of the damping in the mode's earlier baselines. It is
+    carried over to a new baseline, since the weather varies just as much after an event.
+    """
     usual_frequency: Cusum | None = None
-    """That of an earlier baseline, if it has seen the weather and the mode has stayed within it."""
+    """The frequency test of an earlier baseline, to be reused after an event. It is kept only if
+    that baseline measured a drift and the mode's frequency has stayed within its range.
+    """
     line_share: float = 0.0
-    """The share of the latest ambient rows on its track that were a machine's line."""
+    """The fraction of the recent ambient rows on the mode's track that were a machine's line."""
     passed_at: float = -math.inf
-    """When a wandering line was last seen beside it."""
+    """The last time at which a machine's line of varying frequency was seen near the mode."""
 
     @property
     def is_learnt(self) -> bool:
@@ -69,7 +90,7 @@ class BaselineMode:
         return self.is_dependable and self.line_share < _MOSTLY_A_MODE
 
     def learn(self, reading: Reading) -> None:
-        """Add a reading to the baseline, of which an even sample is kept."""
+        """Add a reading to the baseline. A long baseline stores an evenly spaced subset."""
         if self.learnt % self.stride == 0:
             self.samples.append((reading.frequency, reading.damping))
         if len(self.samples) == _MOST_SAMPLES:
@@ -78,27 +99,30 @@ class BaselineMode:
         self.is_known, self.cusums = True, None
 
     def borrow_drift(self, others: Iterable["BaselineMode"]) -> None:
-        """If its baseline is too short to show the weather, expect as much as any mode has had."""
+        """Assume a frequency drift for this mode if its baseline is too short to measure one.
+
+        The drift that is assumed, relative to the frequency, is the largest among `others`.
+        """
         if self.cusums is None and self.learnt < FEWEST_FOR_DRIFT and not self.drifts[0]:
             drifts = ((x.cusums[0].drift if x.cusums else x.drifts[0], x) for x in others)
             share = max(drift / abs(other.frequency or 1) for drift, other in drifts)
             self.drifts = share * abs(self.frequency), self.drifts[1]
 
     def inherit(self, old: "BaselineMode") -> None:
-        """Become the mode `old`, which has moved here."""
+        """Take over the identity and baseline of the mode `old`, which has moved here."""
         self.is_known, self.peak, self.number = True, old.peak, old.number
         self.samples, self.stride, self.learnt = old.samples, old.stride, old.learnt
         self.cusums, self.drifts, self.usual_frequency = old.cusums, old.drifts, old.usual_frequency
 
     def move(self, seconds: float) -> None:
-        """Follow a correction of the clock."""
+        """Add `seconds` to the stored times, after the stream's clock has been corrected."""
         self.seen, self.passed_at = self.seen + seconds, self.passed_at + seconds
         self.recent = [
             x._replace(start=x.start + seconds, time=x.time + seconds) for x in self.recent
         ]
 
     def forget(self) -> None:
-        """Make room for a new baseline."""
+        """Discard the baseline so that a new one can be learnt, but keep the measured drift."""
         self.is_known |= bool(self.recent)
         if cusums := self._summary():
             self.drifts = cusums[0].drift, cusums[1].drift
@@ -107,23 +131,31 @@ class BaselineMode:
         self.samples, self.stride, self.learnt, self.cusums = [], 1, 0, None
 
     def usual(self) -> tuple[float, float]:
-        """The baseline's frequency and damping, or NaN if there is none."""
+        """Return the baseline's frequency and damping, or two NaNs if there is no baseline."""
         cusums = self._summary()
         return (cusums[0].value, cusums[1].value) if cusums else (math.nan, math.nan)
 
     def dampings(self) -> list[Estimate]:
-        """Those that were learnt, or once they have been summed up, as many of their like."""
+        """Return the damping estimates from which the baseline was learnt.
+
+        If those estimates have been discarded, return copies of the baseline's damping instead,
+        with its scatter as their standard deviation.
+        """
         if self.samples or not self.cusums:
             return [damping for _, damping in self.samples]
         usual = Estimate(self.cusums[1].value, self.cusums[1].scatter)
         return [usual] * min(self.learnt, _MOST_SAMPLES)
 
     def test(self, reading: Reading, settings: ShiftSettings, window: float) -> str | None:
-        """Test a reading against the baseline, and name the change if that makes one certain."""
+        """Test a reading against the baseline, and return the kind of change that it confirms.
+
+        The result is "frequency", "damping" or "growth", or None if no change is confirmed.
+        `window` is the window length in seconds.
+        """
         if self.cusums is None:
             self.cusums = self._cusums()
         frequency, damping = self.cusums
-        # A share of nothing is no tolerance, so for values near zero the window sets the scale.
+        # A relative tolerance vanishes near zero, so there the window length sets the scale.
         tolerance = settings.frequency * max(abs(frequency.value), 1 / window)
         frequency.update(reading.frequency, tolerance + frequency.weather)
         decays = damping.value > 2 * damping.scatter and damping.value * window > 0.01
@@ -135,7 +167,10 @@ class BaselineMode:
         return "frequency" if frequency.is_in_alarm else None
 
     def _summary(self) -> tuple[Cusum, Cusum] | None:
-        """Return the baseline as it stands, if there is one, without settling it."""
+        """Return the frequency and damping tests of the baseline so far, or None if it is empty.
+
+        Tests that have to be built for this call are not stored, so learning can continue.
+        """
         return self.cusums or (self._cusums() if self.samples else None)
 
     def _cusums(self) -> tuple[Cusum, Cusum]:

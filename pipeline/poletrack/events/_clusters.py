@@ -1,12 +1,14 @@
-"""Bursts of rows: clusters that are strong and soon over.
+"""Detection of bursts as clusters of rows that are strong and short.
 
-Rows that touch in time and frequency form a cluster. One that outlasts `longest` is a steady line,
-which from then on only soaks up its own rows. Strong clusters that overlap in time, such as the
-harmonics of one impulse, are one burst. A cluster that has died down ends where a new onset begins,
-and what is far weaker and comes soon after a burst is its echo.
+A row is one mode fitted to one window. Rows that are adjacent in time and frequency form a cluster.
+A cluster that lasts for more than `longest` becomes a steady line: it raises no event, and absorbs
+the later rows at its frequency. Strong clusters that overlap in time, such as the harmonics of one
+impulse, are merged into one burst. A cluster that has decayed is ended when a new onset begins. A
+much weaker cluster soon after a burst is treated as an echo, and is not reported.
 
-Under `lookahead` a track is a whole call. So a cluster then waits for its tracks through a fade,
-and may last much longer, unless it is a tone that was there from the start.
+With `lookahead`, one track can follow a whole call: a long transient, such as an animal's call or a
+chirp. A cluster then stays open while its tracks fade, and may last much longer, unless it is a
+tone that was present from the start. The method is the project's own.
 """
 
 import math
@@ -24,41 +26,57 @@ from poletrack.events._burst import Burst
 from poletrack.events._records import Row, Timing
 
 _LONGEST = 20
-"""The default for `longest`: in window lengths, or in lookaheads for a call."""
+"""The default maximum duration of a burst (the setting `longest`), in window lengths. For a long
+transient that is tracked with `lookahead`, the unit is the lookahead instead.
+"""
 _SWEEP = 4.0
-"""The bins that a track must move to be a call, if its start was not heard."""
+"""The number of FFT bins by which a track's frequency must change for it to count as a transient
+rather than a steady tone, if its onset was not observed.
+"""
 _MOST_ROWS = 10_000
-"""A cluster with more rows is steady, whatever `longest` says."""
+"""The maximum number of rows in a burst. A larger cluster is treated as a steady line, whatever the
+setting `longest` is, so that memory stays bounded.
+"""
 _LINE_PATIENCE = 8
-"""Window lengths for which a steady line may go unseen."""
+"""The approximate number of window lengths without a row after which a steady line is forgotten."""
 _LINE_REACH = 2.0
-"""Bins on either side of a steady line in which other modes are its sidebands."""
+"""The distance from a steady line, in FFT bins, within which other rows count as its sidebands."""
 _TONE_SPREAD = 0.5
-"""Bins between the quartiles of the frequencies that a faint tone is found at."""
+"""A long cluster of weak rows is taken for a faint steady tone, and not a burst, if the
+interquartile range of its frequencies is below this number of FFT bins.
+"""
 _CLICK = 20.0
-"""The nepers in a window from which a mode is a click."""
+"""The decay or growth over one window, in nepers, at or above which a mode is treated as a click.
+"""
 _ABOVE_LINE = 10.0
-"""A mode that is this many dB above a line is not part of it."""
+"""A row that is more than this many dB above a steady line is not absorbed by the line. So a tone
+hides only the bursts near its frequency that are not much stronger than the tone.
+"""
 _DIED_DOWN = 10.0
-"""The dB by which a cluster has fallen from its peak, and then rises again, at a new onset."""
+"""A cluster ends if its level falls from its peak by this many dB and then rises by as much again.
+This makes successive ring-downs separate bursts.
+"""
 _ECHO = 15.0
-"""What is this many dB weaker than a burst, in its wake, is its echo. The margin grows by as much
-again for each time that the burst's own duration has passed."""
+"""A cluster soon after a burst, at its frequencies, is an echo if it is this many dB weaker. The
+margin grows by the same amount for each burst duration that has passed since the burst ended.
+"""
 _WAKE = 2.0
-"""Durations of a burst, after it, in which its echoes may come."""
+"""The time after a burst in which echoes are suppressed, in multiples of the burst's duration."""
 
 
 @portable
 @dataclass(slots=True, eq=False)
 class _Cluster:
+    """Rows that are adjacent in time and frequency, from the time `first` to the time `last`."""
+
     first: float
     last: float
     rows: list[Row] = field(default_factory=list)
     levels: list[float] = field(default_factory=list)
-    """Those of its rows."""
+    """The level of each of the cluster's rows, in dB."""
     peak: float = -math.inf
     is_cut: bool = False
-    """Whether it ended at a new onset, and so joins nothing that comes later."""
+    """Whether a new onset ended the cluster, so that it is not merged with later clusters."""
     has_swept: bool = False
 
     def add(self, row: Row, level: float) -> None:
@@ -67,7 +85,7 @@ class _Cluster:
         self.last, self.peak = row.time, max(self.peak, level)
 
     def core(self) -> tuple[float, float]:
-        """The times of the first and the last row that are not far below its peak."""
+        """Return the times of the first and last rows within `_ECHO` dB of the cluster's peak."""
         loud = [
             row.time
             for row, level in zip(self.rows, self.levels, strict=True)
@@ -76,7 +94,7 @@ class _Cluster:
         return loud[0], loud[-1]
 
     def loudest(self, start: float, stop: float) -> float:
-        """The highest level of the rows from `start` to `stop`."""
+        """Return the maximum level, in dB, of the rows between the times `start` and `stop`."""
         time = attrgetter("time")
         span = slice(
             bisect_left(self.rows, start, key=time), bisect_right(self.rows, stop, key=time)
@@ -87,10 +105,12 @@ class _Cluster:
 @portable
 @dataclass(slots=True)
 class _Line:
+    """A steady spectral line, whose rows are kept out of bursts."""
+
     row: Row
-    """The latest."""
+    """The line's latest row."""
     level: float
-    """The recent peak of its rows' levels."""
+    """The recent peak level of the line's rows, in dB."""
 
 
 class BurstFinder(Resumable):
@@ -121,20 +141,20 @@ class BurstFinder(Resumable):
         self._least_energy = 10 ** (settings.snr_db / 10)
         self._lines: dict[int, _Line] = {}  # by track
         self._growing: list[_Cluster] = []
-        self._held: list[_Cluster] = []  # strong and over, but a growing cluster may yet join them
+        self._held: list[_Cluster] = []  # strong, finished clusters that may still be merged
         self._wake: tuple[Event, float] | None = None
-        """The last burst that was no echo, and its end."""
+        """The last burst that was not an echo, and the time at which it ended."""
         self._run_start = self._origin = start + self._lead
         self._observed = 0.0  # the seconds analysed up to the last burst
-        self._noise = math.inf  # the level of the latest steady row, less its SNR
+        self._noise = math.inf  # the noise level in dB, from the last row that was not a click
 
     def resume(self, saved: State) -> None:
-        """Go on from a state, unless that was saved under other settings."""
+        """Restore a saved state, unless it was saved with different settings."""
         if saved["_key"] == self._key:
             self.restore(saved)
 
     def push(self, windows: list[list[Row]], until: float) -> list[Burst]:
-        """Take the rows of some windows, and return the bursts known to be over at `until`."""
+        """Process the rows of some windows, and return the bursts that have ended by `until`."""
         bursts = []
         for rows in windows:
             if self._growing or self._held:
@@ -148,8 +168,12 @@ class BurstFinder(Resumable):
         return bursts
 
     def interrupt(self, last: float, resumed: float) -> list[Burst]:
-        """End a run of windows at the time `last`. Samples come again at `resumed`."""
-        # What sounded from one end of the run to the other is not known to be short.
+        """Handle a gap or the end of the stream, and return the bursts that were still pending.
+
+        `last` is the time of the last window before the gap, and `resumed` is the time at which the
+        samples begin again.
+        """
+        # Drop the clusters that span the whole run of windows: they may be steady lines.
         self._growing = [c for c in self._growing if c.last < last - self._hop or self._is_call(c)]
         bursts = self._advance(math.inf)
         self._origin += resumed + self._lead - max(last, self._run_start)
@@ -157,7 +181,11 @@ class BurstFinder(Resumable):
         return bursts
 
     def _is_call(self, cluster: _Cluster) -> bool:
-        """Whether its start was heard, or it is followed whole and has swept."""
+        """Say whether a cluster is a transient, and not a tone that was there from the start.
+
+        It is a transient if its onset was observed or, with `lookahead`, if its frequency has swept
+        by more than `_SWEEP` bins.
+        """
         if cluster.first > self._run_start + self._window / 2 + self._patience + self._fade / 8:
             return True
         if self._fade and not cluster.has_swept:
@@ -167,7 +195,11 @@ class BurstFinder(Resumable):
         return cluster.has_swept
 
     def _level(self, row: Row) -> float:
-        """A click may have been fitted in part of its window. Its SNR then bounds its level."""
+        """Return the row's level in dB, limited for a click by its SNR above the noise level.
+
+        A click may have been fitted to only part of its window. Extrapolating it over the whole
+        window would overstate its level.
+        """
         level = row.level(self._window)
         if abs(row.damping) * self._window < _CLICK:
             self._noise = level - row.snr_db
@@ -183,7 +215,7 @@ class BurstFinder(Resumable):
             if (line := next(near, None)) is None:
                 return False
             line = self._lines[row.track] = _Line(row, line.level)
-        # The level sinks by 1 dB in a window's length, so one poor fit does not lower it.
+        # The level falls by at most 1 dB per window length, so one poor fit hardly lowers it.
         sunk = line.level - (row.time - line.row.time) / self._window
         line.row, line.level = row, level if level > sunk else sunk
         return True
@@ -210,22 +242,27 @@ class BurstFinder(Resumable):
         level = max(cluster.levels[-len(recent) :])
         self._lines |= {old.track: _Line(old, level) for old in recent}
         if self._lull(cluster, row.time) < cluster.peak - _ECHO and self._is_strong(cluster):
-            self._hold(cluster)  # Only its echo has lasted.
+            self._hold(cluster)  # The burst itself was short, and only its echo has lasted.
 
     def _lull(self, cluster: _Cluster, now: float) -> float:
-        """A cluster's level in the last quarter of its life, up to a window before `now`."""
+        """Return the cluster's recent level in dB, to show whether it has decayed.
+
+        This is the maximum over the last quarter of the cluster. The final window length before
+        `now` is left out, since it may hold a new onset.
+        """
         stop = min(now - self._window, cluster.last)
         return cluster.loudest(stop - max((stop - cluster.first) / 4, self._patience), stop)
 
     def _is_new_onset(self, cluster: _Cluster, now: float, level: float) -> bool:
-        rise = _DIED_DOWN if level > cluster.peak - _ECHO else 2 * _DIED_DOWN  # Echoes swell too.
+        # Echoes fluctuate too, so a row that is as weak as an echo must rise twice as far.
+        rise = _DIED_DOWN if level > cluster.peak - _ECHO else 2 * _DIED_DOWN
         lull = self._lull(cluster, now)
         if not -math.inf < lull < level - rise:
             return False
         return lull < cluster.loudest(cluster.first, now - self._window) - _DIED_DOWN
 
     def _cut(self, now: float) -> None:
-        """End the clusters that have died down. Their last windows held the new onset."""
+        """End the clusters that have decayed, because a new onset has come at the time `now`."""
         for cluster in list(self._growing):
             if (
                 self._lull(cluster, now)
@@ -250,7 +287,7 @@ class BurstFinder(Resumable):
         return False
 
     def _half_width(self, row: Row) -> float:
-        """Of a mode's spectrum, in Hz: from the window, the decay and the sweep."""
+        """Return the row's spectral half-width in Hz, from the window length, decay and sweep."""
         sweep = abs(row.chirp_rate) * self._window / 2
         return 1 / self._window + abs(row.damping) / (2 * math.pi) + sweep
 
@@ -270,7 +307,7 @@ class BurstFinder(Resumable):
         return bursts
 
     def _is_echo(self, event: Event, cluster: _Cluster) -> bool:
-        """Whether it lies in the wake of a far stronger burst."""
+        """Say whether a burst is only an echo of a much stronger burst just before it."""
         if self._wake:
             call, end = self._wake
             delay, reach = max(cluster.first - end, 0) / call.duration, 1 / self._window
@@ -283,7 +320,7 @@ class BurstFinder(Resumable):
         rows = cluster.rows
         if any(row.energy >= self._least_energy for row in rows):
             return True
-        # A tone at the limit of detection comes and goes, and its glimpses must not add up.
+        # A tone at the detection limit gives intermittent rows, which must not add up to a burst.
         if cluster.last - cluster.first > self._patience:
             lower, _, upper = quantiles((row.frequency for row in rows), method="inclusive")
             if upper - lower < _TONE_SPREAD / self._window:
@@ -296,11 +333,14 @@ class BurstFinder(Resumable):
         self._held.append(cluster)
 
     def _joins(self, over: _Cluster, later: _Cluster) -> bool:
-        """Their loud parts must overlap: an echo does not tie one call to the next."""
+        """Say whether the finished cluster `over` and the cluster `later` belong to one burst.
+
+        Their loud parts must overlap in time, so that an echo does not link one burst to the next.
+        """
         if self._is_within_call(over, later):
             return True
         if later.last - later.first > self._longest and later.peak < over.peak - _DIED_DOWN:
-            return False  # A long, faint line does not tie together the calls that it outlasts.
+            return False  # A long, faint line must not merge the bursts that occur during it.
         return self._may_join(over, later) and later.core()[0] <= over.core()[1] + self._patience
 
     def _may_join(self, over: _Cluster, later: _Cluster) -> bool:
@@ -315,7 +355,7 @@ class BurstFinder(Resumable):
         return self._fade > 0 and later.first <= over.first and later.peak >= over.peak
 
     def _energy(self, rows: list[Row]) -> float:
-        """Over the noise variance. Each sample counts once, however many windows hold it."""
+        """Return the rows' total energy over the noise variance, corrected for window overlap."""
         energies = [row.energy for row in rows]
         return max(max(energies), sum(energies) * min(self._hop / self._window, 1))
 

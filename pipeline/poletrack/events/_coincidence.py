@@ -1,7 +1,11 @@
-"""Coincidences: bursts of different streams that agree, in their template or else in their rows.
+"""Detection of coincidences: bursts in different streams that come from the same signal.
 
-A coincidence is reported as soon as its last burst is known, and is judged only by what came before
-its bursts in their own streams. So nothing waits, and the order of arrival makes no difference.
+Bursts from the matched-filter search must match the same template. Bursts made from rows must agree
+in time and frequency.
+
+A coincidence is reported as soon as its last burst is known. Its false-alarm rate depends only on
+the earlier bursts of the streams involved. So no stream waits for another, and the order in which
+the streams arrive does not change the result.
 """
 
 import math
@@ -22,13 +26,21 @@ from poletrack.events._burst import Burst, template_event
 from poletrack.events._time_shifts import chance_rate
 
 MOST_BURSTS, MOST_BYTES = 100_000, 1 << 26
-"""Of the bursts that are kept over all streams, for those that lag to coincide with."""
+"""The maximum number of bursts, and of bytes of their triggers, kept for a group of streams. Bursts
+are kept so that a stream that lags, or is sent later, can still be matched with them. The bytes
+suffice for some hours of two streams.
+"""
 TIME_ERROR = 0.75
-"""Window lengths by which the times of one signal's rows may differ, beyond its delay."""
+"""The timing tolerance for bursts made from rows, in window lengths. Two bursts can coincide if
+their times differ by at most this plus the setting `delay`, since a row's time is only known to a
+fraction of a window.
+"""
 _BACKGROUND = 1000
-"""The most bursts of each stream that are shifted in time."""
+"""The maximum number of past bursts per stream that are used to estimate a false-alarm rate."""
 _MOST_GROUPS = 256
-"""The most groups tried for one burst, which bounds the work when very many streams agree."""
+"""The maximum number of combinations of partners that are tried for one new burst. This bounds the
+cost when very many streams agree.
+"""
 
 _TIME = attrgetter("burst.event.time")
 
@@ -37,10 +49,14 @@ _TIME = attrgetter("burst.event.time")
 class _Entry:
     burst: Burst
     previous: "_Entry | None"
-    """The burst before this one in its stream."""
+    """The entry of the previous burst in the same stream."""
 
     def history(self) -> list[Burst]:
-        """Its stream's bursts of its own kind, from this one backwards."""
+        """Return this burst and the earlier bursts of its stream, newest first.
+
+        The list stops at `_BACKGROUND` bursts, or at the first burst that was found by the other
+        method (from rows rather than by matched filter, or the reverse).
+        """
         past, entry = [self.burst], self.previous
         while entry and len(past) < _BACKGROUND:
             if (entry.burst.trigger is None) != (self.burst.trigger is None):
@@ -51,14 +67,16 @@ class _Entry:
 
 
 class Coincidence(NamedTuple):
+    """A coincidence event, with the names of the streams that took part in it."""
+
     event: Event
     streams: list[str]
     portrait: bursts.Portrait | None = None
-    """The signal from close up, if it was found in the samples."""
+    """The whitened waveforms and their fits, if the matched-filter search found the bursts."""
 
 
 class Coincidences:
-    """Remember the bursts of all streams, and match each new one with them."""
+    """Store the bursts of a group of streams, and match each new burst with the stored ones."""
 
     def __init__(self, analysis: Analysis) -> None:
         assert analysis.coincidence
@@ -73,7 +91,7 @@ class Coincidences:
         return len(self._by_arrival)
 
     def add(self, burst: Burst) -> list[Coincidence]:
-        """Return the coincidences that `burst` completes."""
+        """Store a new burst, and return the coincidences that it forms with stored bursts."""
         new, time = self.remember(burst), burst.event.time
         windows = 2 * bursts.REACH + 1 if burst.trigger else TIME_ERROR
         reach = self._delay + windows * self._longest_window

@@ -1,4 +1,10 @@
-"""Page's CUSUM test: the evidence that one quantity has left its baseline."""
+"""A two-sided cumulative sum (CUSUM) test of whether a quantity has left its baseline.
+
+The test is that of Page (1954). For a reading that differs from the baseline by d, the sum for an
+increase is updated as ``rise = max(rise + w (d - k), 0)``, and the sum for a decrease likewise with
+-d. The allowance k is the largest change that is ignored, and the weight w falls with the reading's
+uncertainty. The choice of k and w, and a cap on each step, are the project's own.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,55 +19,67 @@ from poletrack.core import portable
 from poletrack.events._readings import Estimate
 
 _ALARM = 7.0
-"""The evidence at which a change is reported, in standard deviations."""
+"""The threshold of the cumulative sum at which a change is reported, in standard deviations."""
 _MOST_EVIDENCE = 3.0
-"""From one reading, so that it takes three to raise the alarm, however wild they are."""
+"""The maximum that one reading adds to the cumulative sum. An alarm therefore takes at least three
+readings, however extreme they are.
+"""
 _ALLOWANCE = 1.25
-"""Changes of up to this many times the scatter are no evidence."""
+"""Deviations of up to this multiple of the baseline's scatter do not count as evidence of change.
+"""
 _DRIFT_ALLOWANCE = 3.5
-"""Nor are those of up to this many times the slow drift, since later weather will be more extreme
-than the baseline's."""
+"""Deviations of up to this multiple of the baseline's slow drift do not count as evidence of
+change. The factor is large because later weather will be more extreme than that of the baseline.
+"""
 FEWEST_FOR_DRIFT = 24
+"""The minimum number of readings from which a slow drift can be estimated."""
 _LUCK = 0.003
-"""The chance that the readings scatter more than the upper limit of their scatter says."""
+"""The probability that the readings' true scatter exceeds its upper confidence limit."""
 _MAD_TO_STD = 1.4826
 
 
 @portable
 @dataclass(slots=True)
 class Cusum:
-    """The usual value of a mode's frequency or damping, and Page's cumulative sums against it."""
+    """The baseline of one quantity, such as a mode's damping, with a CUSUM test for a change.
+
+    `value` is the baseline value. `rise` and `fall` are the cumulative sums of the evidence for an
+    increase and for a decrease.
+    """
 
     value: float
     scatter: float
-    """The standard deviation of the more precise readings."""
+    """The robust standard deviation of the baseline's readings, leaving out imprecise ones."""
     understatement: float
-    """The ratio of the readings' real scatter to their own standard deviations."""
+    """The ratio of the readings' observed scatter to the standard deviations that they state."""
     rise: float = 0.0
     fall: float = 0.0
     drift: float = 0.0
-    """The part of the scatter that successive readings share."""
+    """The standard deviation of the slow part of the scatter, which successive readings share."""
     uncertainty: float = 0.0
     """The standard error of `value`."""
 
     @classmethod
     def learnt(cls, samples: Sequence[Estimate]) -> Self:
+        """Return a test whose baseline is the median and robust scatter of `samples`."""
         typical = median(std for _, std in samples)
         precise = [value for value, std in samples if std <= 1.5 * typical]
         usual = median(precise)
         scatter = robust_std([abs(value - usual) for value in precise])
         errors = [abs(value - usual) / std if std else 0 for value, std in samples]
         ratio, count = robust_std(errors), len(samples)
-        # Few readings may agree by luck, so a ratio below 1 gives way to its upper limit.
+        # A few readings may agree by chance, so a small ratio is raised to its upper confidence
+        # limit, though not much above 1.
         limit = math.hypot(*errors) / math.sqrt(scipy.special.chdtri(max(count - 1, 1), 1 - _LUCK))
         cautious = min(limit, 1 + 1 / count)
         cusum = cls(usual, scatter, max(ratio, cautious))
         cusum.drift = scatter * _slow_share(precise)
-        cusum.uncertainty = 1.25 * scatter / math.sqrt(len(precise))  # that of a median
+        cusum.uncertainty = 1.25 * scatter / math.sqrt(len(precise))  # standard error of a median
         return cusum
 
     @property
     def is_rising(self) -> bool:
+        """Whether evidence of a change, in either direction, has begun to accumulate."""
         return max(self.rise, self.fall) > _MOST_EVIDENCE / 2
 
     @property
@@ -70,15 +88,19 @@ class Cusum:
 
     @property
     def weather(self) -> float:
-        """The most that the weather may be expected to move the value."""
+        """The largest deviation from the baseline that slow drift, as from weather, can explain."""
         return _DRIFT_ALLOWANCE * self.drift
 
     def update(self, reading: Estimate, tolerance: float) -> None:
-        """Count a reading for a change, as far as it is beyond `tolerance`, or else against one."""
+        """Update both cumulative sums with a reading.
+
+        A deviation from the baseline adds evidence only as far as it exceeds an allowance, which is
+        at least `tolerance`. A smaller deviation reduces the evidence.
+        """
         allowance = _ALLOWANCE * (self.scatter + self.uncertainty)
         allowance = max(allowance, tolerance, self.weather, math.ulp(self.value))
         spread = max(self.scatter, self.understatement * reading.std, allowance / 8)
-        weight = min(allowance / spread, 1) / spread  # a vague reading says little either way
+        weight = min(allowance / spread, 1) / spread  # an imprecise reading has little weight
         change = reading.value - self.value
         self.rise = max(self.rise + min(weight * (change - allowance), _MOST_EVIDENCE), 0)
         self.fall = max(self.fall + min(weight * (-change - allowance), _MOST_EVIDENCE), 0)
@@ -88,7 +110,11 @@ class Cusum:
 
 
 def _slow_share(values: list[float]) -> float:
-    """Return the share of the standard deviation that is surely common to successive values."""
+    """Return the fraction of the values' standard deviation that is due to slow drift.
+
+    This is the square root of their rank autocorrelation at lag 1. It is 0 if there are too few
+    values, or if the correlation is not significant.
+    """
     if len(values) < FEWEST_FOR_DRIFT:
         return 0.0
     ranks = np.searchsorted(np.sort(values), values).astype(float)
@@ -99,5 +125,8 @@ def _slow_share(values: list[float]) -> float:
 
 
 def robust_std(errors: list[float]) -> float:
-    """A robust standard deviation, on the high side where a few errors may be small by luck."""
+    """Return a robust standard deviation from absolute deviations, by their median.
+
+    The result is multiplied by ``1 + 3 / n`` for n deviations, since a few may be small by chance.
+    """
     return _MAD_TO_STD * median(errors) * (1 + 3 / len(errors))

@@ -1,4 +1,4 @@
-"""One detector for all streams, which `analyze` and the service drive in the same way."""
+"""The event detector for all streams, which the library and the service use in the same way."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -21,18 +21,25 @@ from poletrack.stream.conditioning import Front, Silence
 _NO_EVENTS = np.empty(0, EVENT)
 
 Waiting = Burst | tuple[str, Front]
-"""What one stream has seen and another may yet see too: a burst, or a front after its stream."""
+"""A detection in one stream that may still be matched with a detection in another.
+
+It is either a burst, or a stream's name with a front (a sudden fall of pressure at one sensor).
+"""
 
 PipeEvidence = Rupture | Diagnosis
+"""The measurements behind a leak event: two pressure fronts, or a fit to changes of damping."""
 
 
 class EventDetector:
-    """Turn rows into `EVENT` tables.
+    """Detect events in the rows of any number of streams, and return them as `EVENT` tables.
 
-    Which events come does not depend on how a stream's rows are batched, nor on how the streams
-    are interleaved. Only their order does. `keep` gets each burst or front that may yet find a
-    partner, to be stored for `recall`. Without `pairs`, they are only given to `keep`, so that
-    another detector can `meet` them.
+    The events do not depend on how a stream's rows are batched, or on how the streams are
+    interleaved. Only their order does.
+
+    The callback `keep` receives each burst or pressure front that may later be matched with another
+    stream's, so that it can be stored and passed to `recall` after a restart. If `pairs` is false,
+    this detector does no matching between streams. The caller can then pass what `keep` receives to
+    the `meet` method of another detector.
     """
 
     def __init__(
@@ -44,23 +51,26 @@ class EventDetector:
     ) -> None:
         self._pairs = pairs
         self.streams: dict[str, Watch] = {}
-        """Those that are open."""
+        """The detectors of each open stream, by the stream's name."""
         self.coincidences: list[Coincidence] = []
-        """Those of the latest table that had any events."""
+        """The details of the coincidences in the latest table of events."""
         self.leaks: list[tuple[Event, PipeEvidence]] = []
-        """Likewise, each leak with what it rests on."""
+        """The leak events in the latest table of events, each with the evidence for it."""
         self._settings, self._keep = settings, keep or (lambda _: None)
         self._pipes: dict[PipeSettings, Ruptures] = {}
         self._groups: dict[object, Coincidences] = {}
 
     def open(self, plan: Plan, saved: State | None = None, *, reset: bool = False) -> None:
-        """Begin a stream, or go on from the `saved` state of its `Watch`."""
+        """Start watching a stream, continuing from the `saved` state of its `Watch` if given.
+
+        `reset` says that the stream's clock may have gone back since the state was saved.
+        """
         self.streams[plan.stream.name] = Watch(plan, saved, reset=reset)
 
     def take(self, name: str, step: Step) -> np.ndarray:
-        """Take a stream's next step, and return the events that it completes.
+        """Process the next step of the stream `name`, and return the events that it completes.
 
-        A silence must come no later than the rows that follow it.
+        A `Silence` step must be passed no later than the rows that follow it in time.
         """
         watch = self.streams[name]
         match step:
@@ -83,7 +93,10 @@ class EventDetector:
     def push(
         self, name: str, rows: np.ndarray, until: float, shapes: np.ndarray | None = None
     ) -> np.ndarray:
-        """Take the `TRACK_ROW` rows, if any, of the windows up to the one whose time is `until`."""
+        """Process a stream's next `TRACK_ROW` rows, and return the events that they complete.
+
+        `until` is the time of the last window that has been analysed, whether or not it gave rows.
+        """
         watch = self.streams[name]
         table = self._table(name, *watch.push(rows, until, shapes))
         if watch.leaks and len(table):
@@ -91,13 +104,17 @@ class EventDetector:
         return table
 
     def close(self, name: str) -> np.ndarray:
-        """End a stream. Its bursts can still coincide with those of streams that come later."""
+        """End a stream, and return its final events.
+
+        The stream's bursts are kept, so they can still coincide with those of streams that come
+        later.
+        """
         events = self.take(name, Gap(0, 0, "end"))
         del self.streams[name]
         return events
 
     def meet(self, waiting: Waiting) -> np.ndarray:
-        """Take a burst or a front from another detector, and return the events it completes."""
+        """Match a burst or pressure front from another detector, and return the new events."""
         if not isinstance(waiting, Burst):
             return self._meet_front(*waiting, self._settings.for_stream(waiting[0]))
         self.coincidences, self.leaks = [], []
@@ -105,7 +122,7 @@ class EventDetector:
         return np.array(self._meet_burst(waiting, analysis), EVENT)
 
     def recall(self, waiting: Iterable[Waiting]) -> None:
-        """Take back the bursts and fronts from before a restart, oldest first."""
+        """Restore the bursts and pressure fronts stored before a restart, given oldest first."""
         for one in waiting:
             if not isinstance(one, Burst):
                 if (analysis := self._settings.for_stream(one[0])).is_sensor(one[1].sensor):
@@ -115,11 +132,11 @@ class EventDetector:
 
     @property
     def remembered(self) -> int:
-        """How many of the latest bursts and fronts may yet find a partner."""
+        """The number of bursts and pressure fronts that are kept for matching between streams."""
         return sum(map(len, self._groups.values())) + sum(map(len, self._pipes.values()))
 
     def streams_of(self, event: Event) -> list[str]:
-        """Return the streams that saw an event of the latest table."""
+        """Return the names of the streams that took part in an event of the latest table."""
         for coincidence in self.coincidences:
             if event.kind == "coincidence" and coincidence.event.stream == event.stream:
                 return coincidence.streams
@@ -129,7 +146,7 @@ class EventDetector:
         return [event.stream]
 
     def _ruptures(self, analysis: Analysis) -> Ruptures:
-        """The streams of one pipe are those with the same settings for it."""
+        """Return the rupture locator that all streams with these pipe settings share."""
         assert analysis.pipe
         if analysis.pipe not in self._pipes:
             self._pipes[analysis.pipe] = Ruptures(analysis.pipe)
@@ -153,7 +170,10 @@ class EventDetector:
         return table
 
     def _group(self, analysis: Analysis) -> Coincidences | None:
-        """The streams that can coincide are those with the same settings for it."""
+        """Return the coincidence matcher that all streams with these coincidence settings share.
+
+        The result is None if the settings do not ask for coincidences.
+        """
         if analysis.coincidence is None:
             return None
         if (key := (analysis.coincidence, ranking_of(analysis))) not in self._groups:
@@ -165,21 +185,26 @@ class EventDetector:
             return _NO_EVENTS
         events, self.coincidences, self.leaks = [], [], []
         for burst in bursts:
-            if not math.isnan(burst.event.frequency):  # Else it is too weak to stand alone.
+            # A burst without a frequency is reported only as part of a coincidence.
+            if not math.isnan(burst.event.frequency):
                 events.append(burst.event)
             events += self._meet_burst(burst, self.streams[name].plan.analysis)
         return np.array(events + others, EVENT)
 
 
 def meeting_place(waiting: Waiting, analysis: Analysis) -> str:
-    """Return a text that is the same for all the bursts or fronts that may be partners."""
+    """Return a key that is equal for all bursts or pressure fronts that can be matched together."""
     if isinstance(waiting, Burst):
         return repr((analysis.coincidence, ranking_of(analysis)))
     return repr(analysis.pipe)
 
 
 def _burst_of(name: str, trigger: Trigger, analysis: Analysis) -> Burst:
-    """Return the burst of what the search of whitened samples found, described if it is loud."""
+    """Return the burst for a matched-filter trigger.
+
+    Its duration and frequencies are measured only if it is strong enough to be reported by itself,
+    and was not found behind a glitch. Otherwise they are NaN.
+    """
     burst = Burst.of(name, trigger)
     if burst.event.snr_db < analysis.burst.snr_db or len(trigger.cover):
         return burst

@@ -1,10 +1,13 @@
-"""The weather taken out: how the modes' frequencies move together, and what is left over.
+"""Compensation for the weather: a model of how the modes' frequencies vary together.
 
-Temperature moves all the modes of a structure along a few directions, and damage moves them in
-another. During the baseline, principal components find those directions. Afterwards each frequency
-is predicted from the others, and a cumulative sum watches the error of that prediction. With P the
-inverse of the log frequencies' covariance and y their deviations, the error for mode i is
-``(P y)_i / P_ii``, and its variance is ``1 / P_ii``.
+Temperature moves the vector of a structure's frequencies along a few directions, and damage moves
+it in a different direction. Principal component analysis of the baseline finds the first kind.
+Afterwards each frequency is predicted from the others, and a cumulative sum (CUSUM) tests the
+prediction error. With P the inverse of the log frequencies' covariance and y their deviations from
+the mean, the error for mode i is ``(P y)_i / P_ii``, and its variance is ``1 / P_ii``.
+
+The covariance is learnt once and never updated, so that slow damage cannot become part of it. A
+round is a set of readings from about the same time, with at most one for each mode.
 """
 
 import math
@@ -19,44 +22,59 @@ from poletrack.events._cusum import Cusum, robust_std
 from poletrack.events._readings import Estimate
 
 Round = dict[int, Estimate]
-"""The logarithm of the frequency in one reading of each mode that was heard, by its number."""
+"""The log frequency of each mode that was measured at about one time, by the mode's number."""
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 24, 256
+"""The minimum number of rounds (sets of simultaneous readings) needed to estimate the covariance of
+the frequencies, and the maximum number that are stored.
+"""
 _MOST_MODES = 16
+"""The maximum number of modes in the model of how the frequencies vary together."""
 
 _CLEAR_OF_NOISE = 1.5
-"""A component counts if its variance is so many times the most that noise gives."""
+"""A principal component is kept if its variance exceeds this multiple of the largest variance that
+noise alone would give.
+"""
 
 _WILD = 5.0
-"""A reading so many standard deviations off its neighbours' median is not learnt."""
+"""The outlier threshold for the baseline's readings, in standard deviations. A reading that is
+further than this from the median of its neighbours in time is replaced by that median.
+"""
 
 _SEASONS = 1.5
-"""If the errors of prediction drift within a baseline, they will drift so much more beyond it."""
+"""The factor by which the drift of the prediction errors in the baseline is increased, to allow for
+the larger changes of weather that come later.
+"""
 
 _VAGUE = 3.0
-"""A prediction whose error may be so many times the usual one is not judged."""
+"""A prediction is not tested if its standard deviation is at least this multiple of the usual
+value, as when other modes are missing or imprecise.
+"""
 
 
 @portable
 @dataclass(slots=True)
 class Environment:
-    """What a baseline has shown of the logarithms of some modes' frequencies."""
+    """A model of the mean and covariance of some modes' log frequencies, learnt in the baseline."""
 
     numbers: list[int]
     centres: np.ndarray
     shared: np.ndarray
-    """The covariance of the movements that the modes have in common."""
+    """The covariance of the variations in log frequency that the modes have in common."""
     own: np.ndarray
-    """The variance of the rest, in a reading with the `usual_stds`."""
+    """The variance of each mode's independent variation, for readings as precise as usual."""
     usual_stds: np.ndarray
     cusums: list[Cusum] = field(default_factory=list)
     usual_errors: list[float] = field(default_factory=list)
     settled: list[int] = field(default_factory=list)
-    """After an event, the readings of each mode from which its centre has been learnt again."""
+    """The number of readings of each mode used to learn its mean again after an event."""
 
     @classmethod
     def learnt(cls, rounds: list[Round], numbers: list[int]) -> Self | None:
-        """Return the environment of these modes, or None if they do not move together."""
+        """Fit the model to the baseline's `rounds` of readings, for the modes with these `numbers`.
+
+        Return None if there are too few rounds or modes, or if the modes do not vary together.
+        """
         numbers = [k for k in numbers if 2 * sum(k in one for one in rounds) >= len(rounds)]
         numbers = numbers[: min(_MOST_MODES, len(rounds) // 4)]
         if len(rounds) < _FEWEST_ROUNDS or len(numbers) < 2:
@@ -66,7 +84,8 @@ class Environment:
         self = cls(numbers, *_components(courses, noises), stds)
         if not self.shared.any():
             return None
-        errors = []  # Each half of the baseline is predicted from the other, as the future will be.
+        # Predict each half of the baseline from the other, to measure out-of-sample errors.
+        errors = []
         for part in np.array_split(np.arange(len(rounds)), 2):
             rest = cls(numbers, *_components(np.delete(courses, part, axis=1), noises), stds)
             errors += [rest._errors(rounds[k]) for k in part]
@@ -79,21 +98,25 @@ class Environment:
         return self
 
     def test(self, readings: Round, tolerance: float) -> "Departure | None":
-        """Count a round for or against a change, and return the one that it makes certain."""
+        """Test one reading of each mode against the frequency that the other modes predict.
+
+        Return the mode that has changed once the evidence is sufficient, and otherwise None.
+        Relative errors of up to `tolerance` are ignored.
+        """
         self.settled, errors = [], self._errors(readings)
         errors = {i: x for i, x in errors.items() if x.std < _VAGUE * self.usual_errors[i]}
         for i, error in errors.items():
             self.cusums[i].update(error, tolerance)
         if not any(self.cusums[i].is_in_alarm for i in errors):
             return None
-        # One mode's change spoils the predictions of the others too, but less.
+        # A change in one mode also biases the other predictions, so blame the largest error.
         suspects = (i for i in errors if self.cusums[i].is_rising)
         i = max(suspects, key=lambda i: abs(errors[i].value) / errors[i].std)
         number = self.numbers[i]
         return Departure(number, math.exp(-errors[i].value))
 
     def settle(self, readings: Round) -> None:
-        """Learn the modes' new places after an event. How they move together stays as it was."""
+        """Learn the modes' new mean frequencies after an event, but keep the covariance."""
         self.settled = self.settled or [0] * len(self.numbers)
         if not any(self.settled):
             self.centres = self.centres + self._weather(readings)
@@ -110,7 +133,10 @@ class Environment:
             cusum.reset()
 
     def _solve(self, readings: Round) -> tuple[list[int], np.ndarray, np.ndarray]:
-        """Return the indices of the modes that were heard, P, and P y."""
+        """Return the indices of the measured modes, their inverse covariance P, and P y.
+
+        Here y holds the deviations of their log frequencies from the means.
+        """
         heard = [i for i, number in enumerate(self.numbers) if number in readings]
         values, stds = np.reshape([readings[self.numbers[i]] for i in heard], (-1, 2)).T
         vagueness = np.maximum(stds / (self.usual_stds[heard] + 1e-300), 1)
@@ -124,21 +150,23 @@ class Environment:
         return {i: Estimate(x / weight, weight**-0.5) for i, x, weight in parts}
 
     def _weather(self, readings: Round) -> np.ndarray:
-        """Return how far the common movements have taken each mode from its centre."""
+        """Return the part of each mode's change in log frequency that is common to the modes."""
         heard, _, weighted = self._solve(readings)
         return self.shared[:, heard] @ weighted
 
 
 class Departure(NamedTuple):
+    """A mode whose frequency disagrees with the prediction from the other modes."""
+
     number: int
     expected: float
-    """The frequency that the other modes predict for it, as a multiple of the one that was read."""
+    """The ratio of the frequency that the other modes predict to the measured frequency."""
 
 
 @portable
 @dataclass(slots=True)
 class RoundSample:
-    """An even sample of the rounds of a baseline."""
+    """An evenly spaced subset of the baseline's rounds of readings, of bounded size."""
 
     rounds: list[Round] = field(default_factory=list)
     stride: int = 1
@@ -155,19 +183,30 @@ class RoundSample:
 def _components(
     courses: np.ndarray, noises: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the courses' means, the covariance of their principal components, and what is left."""
+    """Split the covariance of the modes' log frequencies into a shared and an independent part.
+
+    `courses` has one time series for each mode, and `noises` has their noise standard deviations.
+    Return the means, the covariance of the significant principal components, and the residual
+    variances. For m modes and n rounds, noise alone gives eigenvalues of up to
+    ``(1 + sqrt(m / n))^2`` (Marchenko and Pastur, 1967), and a significant component must be well
+    above that.
+    """
     covariance = np.cov(courses / noises[:, None])
     variances, directions = np.linalg.eigh(covariance)
     most_of_noise = (1 + math.sqrt(len(courses) / courses.shape[1])) ** 2  # Marchenko and Pastur
     is_clear = variances > _CLEAR_OF_NOISE * most_of_noise
-    is_clear[: -(len(courses) // 2)] = False  # More would explain damage away too.
+    # Keep at most half as many components as modes, since more would also absorb damage.
+    is_clear[: -(len(courses) // 2)] = False
     shared = (directions * is_clear * (variances - 1)) @ directions.T
     own = np.maximum((covariance - shared).diagonal(), 0.25)
     return courses.mean(axis=1), shared * np.outer(noises, noises), own * noises**2
 
 
 def _course(rounds: list[Round], number: int) -> tuple[np.ndarray, float]:
-    """Return a mode's frequency in every round, without wild readings, and the readings' noise."""
+    """Return a mode's log frequency in every round, and the standard deviation of its noise.
+
+    Outliers are replaced by a running median, and missing rounds are interpolated.
+    """
     heard = [k for k, one in enumerate(rounds) if number in one]
     values = np.array([rounds[k][number].value for k in heard])
     noise = robust_std(abs(np.diff(values, 2)).tolist()) / math.sqrt(6)

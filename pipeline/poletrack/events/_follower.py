@@ -1,4 +1,4 @@
-"""The whole analysis of one stream: cut it into windows, solve them, link them and find events."""
+"""The whole analysis of one stream: cut windows, fit their modes, link tracks and detect events."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -13,17 +13,18 @@ from poletrack.stream import Cutter, End, OnHole, Piece, Step, compile_search, l
 from poletrack.stream.linking import Linker
 
 _BLOCK = 65_536
-"""The samples that are cut at a time. This bounds the memory that a long chunk takes."""
+"""The maximum number of samples cut into windows at once, which bounds the memory used."""
 
 Outcomes = Iterator[tuple[Step, np.ndarray]]
-"""Each step of a stream, with the table of the events that it completes."""
+"""An iterator over a stream's analysis steps, each with the table of events that it completes."""
 
 
 class Follower:
-    """Follow one stream from the sample `position` on. `Tracker` and Kafka members drive this.
+    """Run the whole analysis of one stream, starting at the sample index `position`.
 
-    The stream is opened in `detector`. `watch` is what its detectors had learnt before, and `reset`
-    says that its clock may have gone back since. `on_solved` is given each solved batch.
+    `Tracker` and the members of a Kafka group use this class. It opens the stream in `detector`.
+    `watch` is the saved state of the stream's event detectors, and `reset` says that the stream's
+    clock may have gone back since that was saved. `on_solved` is called with each solved batch.
     """
 
     def __init__(
@@ -48,7 +49,10 @@ class Follower:
     def resumed(
         cls, plan: Plan, detector: EventDetector, stages: Sequence[Any], **hooks: Any
     ) -> "Follower":
-        """Return one that goes on exactly from the loaded `stages` of another with this plan."""
+        """Return a follower that continues exactly where another with the same plan stopped.
+
+        `stages` holds the loaded states of the other follower's `stages`.
+        """
         cutter, linker, watch = stages
         follower = cls(plan, detector, watch=watch, **hooks)
         follower.cutter.restore(cutter)
@@ -57,21 +61,27 @@ class Follower:
 
     @property
     def stages(self) -> list[Any]:
-        """The parts whose state must be saved."""
+        """The objects whose state must be saved: the cutter, linker and event detectors."""
         return [self.cutter, self.linker, self.detector.streams.get(self.plan.stream.name)]
 
     def push(self, samples: np.ndarray, index: int | None = None, *, fill: bool = True) -> Outcomes:
-        """Take samples that begin at `index`. Without `fill`, even a short jump is a gap."""
+        """Analyse samples that begin at the sample `index`, and yield each step with its events.
+
+        If `fill` is false, even a short jump in the index is treated as a gap.
+        """
         for start in range(0, len(samples), _BLOCK):
             first = None if index is None else index + start
             yield from self.take(self.cutter.push(samples[start:][:_BLOCK], first, fill=fill))
 
     def finish(self, length: int | None = None) -> Outcomes:
-        """End the stream. If it has a `length`, the samples that have not come are missing."""
+        """End the stream, and yield the remaining steps with their events.
+
+        If a total `length` is given, samples up to it that never arrived are treated as missing.
+        """
         yield from self.take([*self.cutter.finish(length), End(self.cutter.position)])
 
     def take(self, pieces: Iterable[Piece | End]) -> Outcomes:
-        """Solve and link pieces that have been cut, and look for events in them."""
+        """Fit and link the pieces that the cutter produced, and yield each step with its events."""
         name = self.plan.stream.name
         for piece in pieces:
             solved = solve(piece) if isinstance(piece, Batch) else piece

@@ -1,4 +1,4 @@
-"""Growth: a mode whose rows have negative damping, and a rising amplitude to show for it."""
+"""Detection of a growing mode, whose rows have both negative damping and a rising amplitude."""
 
 from dataclasses import dataclass
 
@@ -6,16 +6,19 @@ from poletrack.core import portable
 from poletrack.events._records import Row, Timing
 
 _LEAST_WINDOWS = 2
-"""An onset looks like growth for one window's length, so growth must last longer."""
+"""The minimum duration of a growth, in window lengths. A sudden onset looks like growth for one
+window length, so real growth must last longer.
+"""
 _LEAST_FACTOR = 3.0
+"""The minimum factor by which the amplitude must rise, to confirm the fitted negative damping."""
 _STEEPEST = 5.0
-"""A mode that grows by more nepers than this within a window is the edge of an onset."""
+"""The maximum growth within one window, in nepers. A steeper fit is an artefact of an onset."""
 
 
 @portable
 @dataclass(slots=True)
 class Growth:
-    """Growing rows at one frequency, in at least every other window."""
+    """A run of rows of rising amplitude at one frequency, in at least every second window."""
 
     first: Row
     last: Row
@@ -28,7 +31,11 @@ class Growth:
 
 
 def extend(runs: list[Growth], row: Row, timing: Timing) -> Growth | None:
-    """Add `row` to the run that it continues, and return that run. It may begin one instead."""
+    """Add a growing `row` to the run in `runs` that it continues, and return that run.
+
+    Return None if the row does not grow or if it starts a new run. `runs` is changed in place: a
+    new run is appended, and runs that have lapsed are removed.
+    """
     if not -_STEEPEST / timing.window < row.damping < -2 * row.damping_std:
         return None
     runs[:] = [

@@ -1,12 +1,15 @@
-"""What has changed the damping of a pipe's harmonics: a leak, and where, or something else.
+"""Diagnosis of a change in the damping of a pipe's harmonics: a leak and its position, or not.
 
 After Wang, Lambert, Simpson, Liggett and Vítkovský (2002), a leak at x adds the damping
 ``K p(x)^2`` to a harmonic whose pressure has the shape p, with
 ``K = (area / pipe's area) a^2 / (length sqrt(2 g head))`` for the wave speed a. More flow adds
 friction, in proportion to the square of the harmonic's velocity along the stretch that carries it.
 
-With few harmonics some place fits almost any change, so a leak competes with its rivals by Bayes's
-rule. Each explanation is a sum of patterns over the harmonics, whose sizes have a normal prior.
+With few harmonics, some leak position fits almost any change. So a leak is compared with other
+explanations by Bayes's rule: more flow along the whole pipe ("demand"), a new outflow at one point,
+which adds friction upstream of itself ("draw"), and viscoelastic creep of the wall ("wall"). Each
+explanation is a sum of patterns of damping over the harmonics, whose coefficients have a normal
+prior. This comparison is the project's own.
 """
 
 import math
@@ -17,61 +20,84 @@ import numpy as np
 from poletrack.core.settings import PipeSettings
 
 _GRAVITY, _DARCY = 9.81, 0.025
+"""The acceleration of gravity in m/s^2, and the Darcy friction factor that is assumed."""
 
 _PLACES = np.linspace(0.01, 1, 496)
-"""As shares of the length."""
+"""The candidate positions of a leak, as fractions of the pipe's length."""
 
 _MODEL_ERROR = 0.04
-"""That of each harmonic's extra damping, as a share of the largest, since the theory is linear."""
+"""The standard deviation of the model's error in each harmonic's extra damping, as a fraction of
+the largest extra damping. It allows for the theory being only a linear approximation.
+"""
 
 _ODD_HARMONIC = 0.05
-"""The chance that one harmonic above the third is no use, as when its peak is mistaken."""
+"""The prior probability that a given harmonic above the third is an outlier, as when the wrong
+spectral peak has been taken for it.
+"""
 
 _PRIORS = {"leak": 0.3, "leak and demand": 0.03, "demand": 0.35, "draw": 0.15, "wall": 0.15}
+"""The prior probability of each explanation for a change of damping."""
 _ANYTHING_ELSE = 0.002
+"""The prior probability of an unknown cause, which may change each harmonic independently."""
 
 _SURE = 0.8
-"""A leak is placed if it has this probability."""
+"""The minimum posterior probability at which a leak is given a position. The leak must be four
+times as probable as all other explanations together, since some position fits almost any change.
+"""
 
 _STRONGEST = 0.5
-"""The most K, as a share of the first harmonic's angular frequency. A larger leak would drain the
-pipe, and leave nothing to ring."""
+"""The maximum of a leak's damping coefficient K, as a fraction of the first harmonic's angular
+frequency. A larger leak would drain the pipe, and no oscillation would be left to measure.
+"""
 
 _BRANCH = 0.1
-"""The radians by which a harmonic may be out of step along the pipe. More show a branch."""
+"""The maximum phase error of a harmonic over the pipe's length, in radians, relative to a uniform
+pipe. A larger error indicates a branch, which the theory does not cover.
+"""
 
 _SOFTER = 0.005
-"""A leak moves no frequency. Harmonics that move unequally by this share show a softer wall."""
+"""The spread of the harmonics' relative frequency changes above which the pipe's wall is taken to
+have softened. A leak does not change the frequencies.
+"""
 
 _LEAST_FALL = 0.3
-"""Creep lowers an angular frequency by at least this share of the extra damping."""
+"""Creep of the pipe's wall lowers a harmonic's angular frequency by at least this fraction of the
+damping that it adds.
+"""
 
 _CREEP_UNSEEN, _WEATHER = 0.005, 0.05
-"""The chance that the temperature hides such a fall, and the chance that it causes one."""
+"""The probability that a change of temperature hides the fall in frequency that wall creep causes,
+and the probability that temperature causes such a fall without any creep.
+"""
 
 _BIAS = 0.005
-"""The error of a place that the theory leaves, as a share of the length."""
+"""The systematic error of a leak's position, as a fraction of the pipe's length."""
 
 _NEAR, _DOUBT = 0.1, 0.05
-"""A place is ambiguous if that much probability lies beyond that share of the length from it."""
+"""A leak's position is ambiguous if more than `_DOUBT` of its posterior probability lies further
+from the best position than `_NEAR` times the pipe's length.
+"""
 
 
 class Change(NamedTuple):
-    """What was measured, for each harmonic that is heard."""
+    """The measured changes of a pipe's harmonics. Each array has one entry for each harmonic."""
 
     numbers: np.ndarray
-    """0 for the fundamental, 1 for the next that the pipe has, and so on."""
+    """The index of each harmonic: 0 for the fundamental, 1 for the pipe's next, and so on."""
     frequencies: np.ndarray
     moves: np.ndarray
-    """The change of frequency, as a share of it."""
+    """The relative change of each harmonic's frequency."""
     move_stds: np.ndarray
     sound: np.ndarray
-    """The damping before."""
+    """The damping of each harmonic before the change, in 1/s."""
     extra: np.ndarray
+    """The increase of each harmonic's damping, in 1/s. `stds` has its standard deviation."""
     stds: np.ndarray
 
 
 class Verdict(NamedTuple):
+    """The conclusion about a change of damping, as the columns of a leak event."""
+
     change: str
     position: float = math.nan
     area: float = math.nan
@@ -84,24 +110,33 @@ class Verdict(NamedTuple):
 
 
 class Diagnosis(NamedTuple):
+    """The conclusion about a change of damping, with the measured and the fitted changes."""
+
     verdict: Verdict
     measured: Change
     fitted: np.ndarray
-    """The extra damping by the best explanation, or by the best leak if nothing explains it."""
+    """The extra damping of each harmonic that the best explanation predicts. If no explanation
+    fits, this is the prediction of the best-fitting leak.
+    """
 
 
 class _Fits(NamedTuple):
-    """One explanation, at each value of its free parameter."""
+    """The fits of one explanation, with one entry for each value of its free parameter."""
 
     probability: np.ndarray
     size: np.ndarray
-    """That of its first pattern."""
+    """The fitted coefficient of the explanation's first pattern. For a leak, this is K."""
     size_std: np.ndarray
     fitted: np.ndarray
 
 
 def diagnose(pipe: PipeSettings, measured: Change) -> Diagnosis:
-    """Return a leak with its place, or `or_friction` if more flow fits too, or `unexplained`."""
+    """Find the most probable cause of the measured changes in the damping of a pipe's harmonics.
+
+    The verdict is a leak with its position and area, which is marked "ambiguous" if other positions
+    or causes fit too. Otherwise it is "or_friction" if more flow could explain the changes, or else
+    "unexplained".
+    """
     assert pipe.head and pipe.diameter  # noqa: PT018
     quarters = np.array([pipe.quarter_waves(number) for number in measured.numbers])
     speeds = 4 * pipe.length * measured.frequencies / quarters
@@ -120,7 +155,8 @@ def diagnose(pipe: PipeSettings, measured: Change) -> Diagnosis:
     if misstep > _BRANCH or _has_softened(measured):
         return Diagnosis(Verdict("unexplained"), measured, leaks.fitted[best])
     if of_leak < _SURE and rival in ("demand", "draw"):
-        # The harmonics have half of their pressure squared at the middle, and all at a valve.
+        # Such a leak is near the middle, where p^2 is 1/2, or near a valve, where it is 1. So its
+        # area is one to two times the value for p^2 = 1.
         area = max(float(np.average(measured.extra, weights=measured.stds**-2)), 0) * to_area
         verdict = Verdict("or_friction", area=1.5 * area, area_std=area / 2)
         return Diagnosis(verdict, measured, fits[rival].fitted[fits[rival].probability.argmax()])
@@ -146,9 +182,11 @@ def diagnose(pipe: PipeSettings, measured: Change) -> Diagnosis:
 def _explanations(
     pipe: PipeSettings, measured: Change, quarters: np.ndarray, upstream: float, misstep: float
 ) -> tuple[np.ndarray, dict[str, _Fits]]:
-    """Return the places that are tried, and the fits of each explanation.
+    """Return the candidate positions, and the fits of each explanation by its name.
 
-    A leak's own flow adds friction too, which is `upstream` times K if it passes the whole pipe.
+    The flow that feeds a leak also adds friction. If that flow passes along the whole pipe, it adds
+    `upstream` times the leak's damping coefficient K. `quarters` is the number of quarter
+    wavelengths in the pipe for each harmonic, and `misstep` is their phase error in radians.
     """
     places = _PLACES / (2 if pipe.is_symmetric else 1)
     phases = np.outer(places, quarters * math.pi / 2)
@@ -183,8 +221,12 @@ def _explanations(
 def _fit(
     patterns: np.ndarray, extra: np.ndarray, stds: np.ndarray, scale: float, is_odd: np.ndarray
 ) -> _Fits:
-    """Fit each set of `patterns`, with and without each harmonic that may be of no use."""
-    # A pattern that is weak in every harmonic needs a large size, which is less likely.
+    """Fit each set of `patterns` to the `extra` damping by Bayesian linear regression.
+
+    The fit is repeated with each harmonic marked in `is_odd` treated as an outlier. The marginal
+    likelihoods of these versions are added, and the coefficients come from the most probable one.
+    """
+    # A pattern that is weak in every harmonic needs a large coefficient, which is less likely.
     priors = scale**2 / abs(patterns).max(axis=2)
     shared = np.einsum("spi,sp,spj->sij", patterns, priors, patterns)
     versions = [np.zeros(len(extra)), *np.eye(len(extra))[is_odd]]
@@ -206,9 +248,10 @@ def _fit(
 
 
 def _misstep(quarters: np.ndarray, speeds: np.ndarray) -> float:
-    """Return the most radians by which a harmonic is off those of a uniform pipe.
+    """Return the harmonics' largest phase error over the pipe, in radians, against a uniform pipe.
 
-    In such a pipe the wave speed is the same for all, or rises smoothly with the frequency.
+    In a uniform pipe the wave speed is the same for all harmonics, or rises smoothly with
+    frequency.
     """
     x, y = np.log(quarters) - np.log(quarters).mean(), np.log(speeds) - np.log(speeds).mean()
     rest = y - max(x @ y / (x @ x), 0) * x
@@ -216,9 +259,10 @@ def _misstep(quarters: np.ndarray, speeds: np.ndarray) -> float:
 
 
 def _chances_of_moves(measured: Change) -> tuple[float, float]:
-    """Return how well the frequencies' moves fit a wall that creeps, and any other explanation.
+    """Return the likelihood of the frequency changes under wall creep, and under other causes.
 
-    Causality makes such a wall lower the angular frequencies by about as much as it adds damping.
+    By causality, a creeping wall lowers the angular frequencies by about as much as it adds
+    damping.
     """
     angular, weights = 2 * math.pi * measured.frequencies, measured.stds**-2
     excess = weights @ (angular * measured.moves + _LEAST_FALL * measured.extra)

@@ -1,6 +1,8 @@
-"""Leaks: the damping of a pipe's harmonics, against that when it was sound.
+"""Detection of leaks, by comparing the damping of a pipe's harmonics with that of the intact pipe.
 
-Each ring-down gives a reading of each harmonic, and so does each window length under `ambient`.
+A reading is one estimate of a harmonic's frequency and damping. Each ring-down gives a reading of
+each harmonic. With `ambient`, each window length gives one. In the names here, "sound" means the
+state of the pipe without a leak.
 """
 
 import math
@@ -18,48 +20,64 @@ from poletrack.events._readings import Estimate, Reading, begins_anew, read, rea
 from poletrack.events._records import Row, Timing
 
 _RECENT, _RECENT_AMBIENT = 6, 8
-"""The readings that measure a change."""
+"""The number of latest readings from which a change of damping is measured: for ring-downs, and for
+ambient windows, which are less precise.
+"""
 _REVISITS = (11, 16, 24, 32)
-"""Ambient readings are vague, so a change without a sure place is judged again with so many."""
+"""The numbers of ambient readings at which a change is diagnosed again, if it has no certain
+position yet. Ambient readings are imprecise, so more of them may locate the leak.
+"""
 _LEAST_LEARNT, _MOST_LEARNT = 4, 64
+"""The minimum number of readings needed to use a harmonic, and the maximum kept as its baseline."""
 _SURE = 5.0
-"""Standard deviations of a change."""
+"""The significance threshold in standard deviations, both for a change of damping and for the
+damping of a ring-down that is to be used.
+"""
 _NEEDED, _MOST_HARMONICS = 3, 8
-"""The first harmonics must be heard. The others count if they are."""
+"""The number of lowest harmonics that must be measured to look for leaks, and the maximum number
+that are used. Higher harmonics help to tell a leak from more flow, but are optional.
+"""
 _REACH = 0.12
-"""The share of its frequency by which a harmonic may be off that of the pipe's settings."""
+"""The maximum relative difference between a harmonic's measured frequency and the frequency that
+the pipe's `length` and `wave_speed` predict, which are known only roughly.
+"""
 
 
 @portable
 @dataclass(slots=True)
 class _Harmonic:
+    """The baseline and the latest readings of one harmonic of a pipe."""
+
     rows: list[Row] = field(default_factory=list)
-    """Those of the reading in progress."""
+    """The rows collected so far for the harmonic's next reading."""
     recent: list[Reading] = field(default_factory=list)
     sound: list[Estimate] = field(default_factory=list)
-    """The dampings without a leak."""
+    """The harmonic's damping estimates from when the pipe had no leak."""
     reported: list[Estimate] = field(default_factory=list)
-    """Those after the last change, if that is still there."""
+    """The damping estimates after the last change, or none if that change has gone away."""
     frequencies: list[Estimate] = field(default_factory=list)
-    """Those without a leak."""
+    """The harmonic's frequency estimates from when the pipe had no leak."""
 
 
 @portable
 @dataclass(slots=True)
 class LeakMemory:
+    """The state of a `LeakFinder` that is saved across a restart."""
+
     learn_until: float
     harmonics: list[_Harmonic]
     is_placed: bool = True
-    """Whether the last change was a leak with a place."""
+    """Whether the last change was diagnosed as a leak with a position. It starts as true."""
     revisit_at: int = 0
-    """The readings with which it is to be judged again, or 0."""
+    """The number of readings at which the last change will be diagnosed again, or 0 for never."""
 
 
 class LeakFinder(Resumable):
-    """Learn a sound pipe for `baseline` seconds from `start`, and then watch it.
+    """Learn an intact pipe's damping for `baseline` seconds from `start`, and then detect leaks.
 
-    No change is taken as sound, since it may hide a leak that shows once the demand has gone back.
-    A leak that grows is reported again, with its whole area.
+    A change does not become the new baseline, since higher demand may hide a leak that can be
+    located once the demand has fallen again. The exception is an earlier change that was no leak,
+    if a leak is located relative to it. A leak that grows is reported again, with its whole area.
     """
 
     _STATE = ("_frequencies", "_memory")
@@ -73,10 +91,13 @@ class LeakFinder(Resumable):
         self._frequencies = [pipe.harmonic(number) for number in range(_MOST_HARMONICS)]
         self._memory = LeakMemory(start + baseline, [_Harmonic() for _ in self._frequencies])
         self.diagnoses: list[tuple[Event, Diagnosis]] = []
-        """Those behind the events of the latest push."""
+        """The events from the latest call of `push`, each with the diagnosis behind it."""
 
     def resume(self, saved: State, skipped: float) -> bool:
-        """Go on `skipped` seconds after a state, unless that is of a pipe with other harmonics."""
+        """Restore a state that was saved `skipped` seconds ago, and say whether it was usable.
+
+        A state is ignored if it was saved for a pipe whose harmonics have different frequencies.
+        """
         first = saved["_frequencies"][:_NEEDED], self._frequencies[:_NEEDED]
         if not np.allclose(*first, rtol=_REACH, atol=0):
             return False
@@ -87,7 +108,11 @@ class LeakFinder(Resumable):
         return True
 
     def adopt(self, modes: list[tuple[float, list[Estimate]]], now: float) -> None:
-        """Take the sound state from the frequencies and dampings of a baseline, if it has them."""
+        """Use the modes of the stream's general baseline as the damping of the intact pipe.
+
+        `modes` holds each mode's frequency and damping estimates. If they cover all the required
+        harmonics, learning ends at the time `now`.
+        """
         for frequency, harmonic in zip(self._expected(), self._memory.harmonics, strict=True):
             near = (dampings for at, dampings in modes if self._is_near(at, frequency))
             harmonic.sound = harmonic.sound or max(near, key=len, default=[])
@@ -99,12 +124,19 @@ class LeakFinder(Resumable):
         return self._memory.is_placed and bool(self._memory.harmonics[0].reported)
 
     def warning(self, now: float) -> str:
+        """Return a warning if the finished baseline lacks a required harmonic, or else no text."""
         if now <= self._memory.learn_until or not (unheard := self._unheard()):
             return ""
         places = " or ".join(f"{frequency:.3g}" for frequency in unheard)
         if self._is_ambient:
-            return f"too few modes at {places} Hz to look for leaks: check `window` and [pipe]"
-        return f"too few ring-downs at {places} Hz to look for leaks: check the pulses and [pipe]"
+            return (
+                f"leaks cannot be detected, because too few modes at {places} Hz were found: "
+                "check that `window` is long enough, and that the [pipe] settings are right"
+            )
+        return (
+            f"leaks cannot be detected, because too few ring-downs at {places} Hz were found: "
+            "check that the pulses excite the pipe, and that the [pipe] settings are right"
+        )
 
     def _unheard(self) -> list[float]:
         pairs = zip(self._frequencies[:_NEEDED], self._memory.harmonics, strict=False)
@@ -132,7 +164,11 @@ class LeakFinder(Resumable):
         return [event for event, _ in self.diagnoses]
 
     def _expected(self) -> list[float]:
-        """Return where the harmonics are looked for. The second shows the true wave speed."""
+        """Return the frequency at which each harmonic is looked for, in Hz.
+
+        The optional harmonics are scaled by the measured frequency of the second harmonic, which
+        shows the true wave speed.
+        """
         second = self._memory.harmonics[1].frequencies
         scale = second[-1].value / self._frequencies[1] if second else 1.0
         return [*self._frequencies[:_NEEDED], *(scale * x for x in self._frequencies[_NEEDED:])]
@@ -148,7 +184,10 @@ class LeakFinder(Resumable):
         return is_late or bool(row and begins_anew(rows, row, self._timing))
 
     def _conclude(self, harmonic: _Harmonic) -> bool:
-        """Take the harmonic's reading, and say whether that is one to judge."""
+        """Combine the harmonic's rows into a reading, and say whether it is to be tested.
+
+        The result is false if the reading is unusable, or if it was added to the baseline.
+        """
         rows, harmonic.rows = harmonic.rows, []
         reading = read_ambient(rows) if self._is_ambient else read(rows, self._timing)
         if not reading or (reading.damping.value < _SURE * reading.damping.std) > self._is_ambient:
@@ -164,7 +203,10 @@ class LeakFinder(Resumable):
         return True
 
     def _judge(self, now: float) -> list[tuple[Event, Diagnosis]]:
-        """Report a new change, or a place for the last one that further readings have given."""
+        """Return the event for a new change of damping, if there is one, with its diagnosis.
+
+        The previous change is reported again if further readings have located it.
+        """
         memory, needed = self._memory, self._memory.harmonics[:_NEEDED]
         count = min(len(one.recent) for one in needed)
         if count < self._recent:
@@ -200,9 +242,11 @@ class LeakFinder(Resumable):
     def _diagnose(
         self, heard: dict[int, _Harmonic], *, may_build_on_last: bool
     ) -> Diagnosis | None:
-        """Explain the change from the sound state, unless the damping has only fallen.
+        """Diagnose the change from the intact pipe's damping, or return None if none has risen.
 
-        If an earlier change was no leak, a leak may be plainer in what has happened since.
+        An earlier change that was not a leak may mask a leak. So with `may_build_on_last`, the
+        change since that earlier one is diagnosed too. If this locates a leak better, the state
+        after the earlier change becomes the baseline.
         """
         attempts = [{number: one.sound for number, one in heard.items()}]
         if may_build_on_last and not self._memory.is_placed and heard[0].reported:
@@ -217,7 +261,7 @@ class LeakFinder(Resumable):
         return best
 
     def _event(self, diagnosis: Diagnosis, heard: dict[int, _Harmonic], now: float) -> Event:
-        """Return the event, with the figures of the harmonic that changed most."""
+        """Return the leak event, with the values of the harmonic whose damping rose most."""
         measured = diagnosis.measured
         most = int(measured.extra.argmax())
         first, *_, last = heard[measured.numbers[most]].recent
@@ -227,7 +271,11 @@ class LeakFinder(Resumable):
         return event._replace(damping=before + extra, baseline_damping=before, **verdict)
 
     def _has_left(self, harmonic: _Harmonic, before: list[Estimate]) -> bool:
-        """Say whether its damping has changed surely and by enough, in its latest readings."""
+        """Say whether the harmonic's latest dampings differ from the estimates in `before`.
+
+        The difference must be significant, exceed the tolerance, and show in every one of the
+        latest readings. With `ambient`, one reading other than the first may disagree.
+        """
         dampings = [reading.damping for reading in harmonic.recent[-self._recent :]]
         new, old = _level(dampings), _level(before)
         change = new.value - old.value
@@ -258,7 +306,7 @@ def _has_risen(change: Change) -> bool:
 
 
 def _level(samples: list[Estimate]) -> Estimate:
-    """Return the robust mean, with its standard deviation by the samples' real scatter."""
+    """Return the median of the estimates, with a standard error from their observed scatter."""
     learnt = Cusum.learnt(samples)
     scatter = max(learnt.scatter, learnt.understatement * median(std for _, std in samples))
     return Estimate(learnt.value, scatter / math.sqrt(len(samples)))

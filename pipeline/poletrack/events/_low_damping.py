@@ -1,4 +1,8 @@
-"""The alarm for a mode whose damping ratio is surely below a limit. It needs no baseline."""
+"""Detection of modes whose damping ratio is significantly below a limit. No baseline is needed.
+
+Any steady line, such as a machine's harmonic, has almost no damping. So a row (a mode fitted to one
+window) is tested only if there is evidence that it is a real mode of the system.
+"""
 
 import math
 
@@ -9,26 +13,41 @@ from poletrack.events._readings import follows
 from poletrack.events._records import Row, Timing, without_riders
 
 _SURE, _CLEAR = 2.5, 2.0
-"""Standard deviations below the limit that raise the alarm, and above it that end it."""
+"""The number of standard deviations by which a mode's damping must be below the limit to raise an
+alarm, and above the limit to clear it. The gap between them prevents repeated alarms.
+"""
 
 _PLAINLY_DAMPED = 4.0
-"""A row whose damping is so many standard deviations is no harmonic, and no noise."""
+"""A row whose damping is more than this many standard deviations from 0 is taken as a real mode,
+rather than a machine's harmonic or noise.
+"""
 
 _STRONG_DB = 25.0
-"""Nor is an ambient one that is so strong, once it has lasted for two windows."""
+"""The minimum SNR, in dB, at which an ambient row counts as a mode although its damping is not
+significant. Its track must also have been consistent for two window lengths.
+"""
 
 _MEMORY = 3
-"""Windows for which a mode is remembered at its frequency."""
+"""The number of window lengths for which a clearly damped ambient mode is remembered, so that an
+oscillation that replaces it can be recognised as that mode.
+"""
 
 _REMNANT = 1 / 6
-"""A mode is still there if a row has this share of its damping. A line beside it takes the rest."""
+"""A mode counts as still present beside an oscillation if another row at its frequency has this
+fraction of its former damping. The fraction is small because the line absorbs part of the peak.
+"""
 
 _SAME_MODE = 0.02
-"""The share of its frequency that a mode may move by, beyond its own width, and keep its alarm."""
+"""The relative change of frequency, beyond a mode's own width, within which it counts as the same
+mode and raises no second alarm.
+"""
 
 
 class LowDampingFinder(Resumable):
-    """Raise one event for each mode, and another only after it has been clear of the limit."""
+    """Raise an event for each mode whose damping ratio falls significantly below `limit`.
+
+    A mode raises another event only after its damping has been clearly above the limit again.
+    """
 
     _STATE = ("_limit", "_raised", "_runs", "_modes")
 
@@ -36,20 +55,20 @@ class LowDampingFinder(Resumable):
         self._name, self._timing, self._limit = plan.stream.name, Timing.of(plan), limit
         self._is_ambient = plan.analysis.ambient
         self._raised: list[float] = []  # the frequencies of the modes that are in alarm
-        self._runs: dict[int, tuple[float, Row]] = {}  # by track: since when, and the last row
-        self._modes: dict[int, Row] = {}  # by track: the last row that was plainly damped
+        self._runs: dict[int, tuple[float, Row]] = {}  # by track: start time and last row
+        self._modes: dict[int, Row] = {}  # by track: the last row with significant damping
 
     def resume(self, saved: State) -> None:
-        """Go on from a state, unless that was saved under another limit."""
+        """Restore a saved state, unless it was saved with a different limit."""
         if saved["_limit"] == self._limit:
             self.restore(State({name: saved[name] for name in self._STATE}))
 
     def forget_rows(self) -> None:
-        """Keep only what does not depend on the clock."""
+        """Discard the stored rows, whose times a reset clock invalidates, but keep the alarms."""
         self._runs, self._modes = {}, {}
 
     def push(self, rows: list[Row], now: float) -> list[Event]:
-        """Take the rows of the window at the time `now`."""
+        """Process the rows of the window at the time `now`, and return any new alarms."""
         rows = [row.without_shape() for row in (without_riders(rows) if self._is_ambient else rows)]
         oldest = now - self._timing.patience
         self._runs = {k: run for k, run in self._runs.items() if run[1].time >= oldest}
@@ -62,9 +81,11 @@ class LowDampingFinder(Resumable):
         return [event for row in low for event in self.report(row)]
 
     def explains(self, line: Row, rows: list[Row]) -> bool:
-        """Say whether an oscillation is a mode that has lost its damping.
+        """Say whether the oscillation `line` is a mode that has lost its damping.
 
-        It is if that has been reported, or if it stands alone where a mode just was.
+        This is so if an alarm is already active at its frequency. It is also so if the line is
+        below the limit, lies within a recently seen mode's peak, and no other of the window's
+        `rows` shows that mode.
         """
         return any(self._is_at(line, at) for at in self._raised) or any(
             self._margin(line) < 0
@@ -79,12 +100,18 @@ class LowDampingFinder(Resumable):
         )
 
     def _is_measured(self, row: Row) -> bool:
-        """Whether its damping is that of a mode. Any line at all has next to none."""
+        """Update the history of the row's track, and say whether the row is a real mode.
+
+        A steady line always has almost no damping, and must not raise an alarm. An ambient row
+        counts if its damping is significant, or if it is strong and has lasted for two window
+        lengths. Any other row must have shown a consistent free decay or growth for three window
+        lengths.
+        """
         since, last = self._runs.get(row.track, (row.time, None))
         if self._is_ambient:
-            is_mode = row.damping > 0  # A harmonic is marked by none.
+            is_mode = row.damping > 0  # A machine's harmonic is marked by a damping of 0.
             since = since if last and self._is_like(last, row) else row.time
-        else:  # Only a free decay, or a growth, shows it: the amplitudes must bear it out.
+        else:  # Only a free decay or growth shows the damping, and the amplitudes must confirm it.
             is_mode = abs(row.damping) > _PLAINLY_DAMPED * row.damping_std
             since = since if last and follows(last, row, self._timing.window) else row.time
         if not is_mode:
@@ -97,13 +124,13 @@ class LowDampingFinder(Resumable):
         return has_lasted or _is_plainly_damped(row)
 
     def _is_like(self, last: Row, row: Row) -> bool:
-        """Say whether two ambient rows agree in frequency, and are on one side of the limit."""
+        """Say whether two ambient rows agree in frequency and lie on the same side of the limit."""
         slack = 3 * math.hypot(last.frequency_std, row.frequency_std)
         is_on_its_side = (self._margin(last) < 0) == (self._margin(row) < 0)
         return is_on_its_side and abs(last.frequency - row.frequency) <= slack
 
     def _margin(self, row: Row) -> float:
-        """The standard deviations by which its damping is above the limit."""
+        """Return the number of standard deviations by which the row's damping exceeds the limit."""
         least = self._limit * math.hypot(row.damping, 2 * math.pi * row.frequency)
         return (row.damping - least) / (row.damping_std or 1e-300)
 
@@ -118,12 +145,15 @@ class LowDampingFinder(Resumable):
         )
 
     def _is_settled(self, row: Row) -> bool:
-        """One wild row, as at an onset, is no recovery."""
+        """Say whether the row's track has been consistent for at least one window length.
+
+        This keeps a single outlier, as at an onset, from clearing an alarm.
+        """
         since = self._runs.get(row.track, (row.time,))[0]
         return row.time - since >= self._timing.window
 
     def report(self, row: Row) -> list[Event]:
-        """Return the alarm for the row's mode, unless that stands already."""
+        """Return the low-damping event for the row's mode, unless its alarm is already active."""
         for k, frequency in enumerate(self._raised):
             if self._is_at(row, frequency):
                 self._raised[k] = row.frequency

@@ -1,7 +1,8 @@
-"""The modes of one stream: which of them each row belongs to, and when each gives a reading.
+"""Assignment of a stream's rows to its recurring modes, and grouping of the rows into readings.
 
-A row is matched to a mode by its track, its shape and its frequency, so that a mode that moves is
-still the same mode.
+A row is one mode fitted to one window. A reading combines the rows of one ring-down, or of one
+stretch of time, into a single estimate. Rows are matched to modes by track, shape and frequency, so
+that a mode keeps its identity when its frequency changes.
 """
 
 import math
@@ -17,41 +18,56 @@ from poletrack.events._records import Row, Timing, likeness
 from poletrack.stream.linking import assign
 
 _MOST_MODES = 128
+"""The maximum number of modes that are followed in one stream, which bounds time and memory."""
 
 _FARTHEST = 0.25
-"""The share of its frequency by which a mode may jump and still be known."""
+"""The maximum relative jump in frequency after which a mode is still recognised as the same."""
 
 _ALIKE = 0.5
-"""Two shapes of one mode have more than this modal assurance criterion."""
+"""Two shapes can belong to the same mode only if their modal assurance criterion exceeds this."""
 
 _SIDEBAND = 2.0
-"""The FFT bins within which two modes are neighbours."""
+"""The distance in FFT bins within which one mode may be a sideband of another."""
 
 _REWARD, _SAME_TRACK, _UNLIKE = 16.0, 4.0, 8.0
-"""What any match is worth, what a shared track adds, and what orthogonal shapes take off."""
+"""Terms of the score for matching a row to a mode: the reward for any match, the bonus for being on
+the same track, and the penalty per unit by which the shapes' modal assurance criterion is below 1.
+"""
 
 _UNDEPENDABLE = 0.1
-"""A match with a mode that is seldom heard is worth only this share, so it displaces no other."""
+"""The factor on the score of a match with a seldom detected mode. It is small so that such a mode
+does not take a row from a regularly detected one.
+"""
 
 _STREAK = 6
-"""An ambient mode becomes dependable once so many readings in a row agree in frequency."""
+"""The number of consecutive readings that must agree in frequency before a new or seldom detected
+ambient mode is tested. Chance peaks of the spectrum do not recur so consistently.
+"""
 
 _LINE_MEMORY = 12
-"""The window lengths over which the share of lines on a mode's track is taken."""
+"""The time constant, in window lengths, of the running fraction of a mode's rows that were marked
+as a machine's line.
+"""
 
 _PASSING = 1 / 3
-"""A wandering line within this share of a mode's frequency may be inside its peak by next time."""
+"""A machine's line of varying frequency counts as near a mode within this fraction of the mode's
+frequency. By the next reading it may be hidden inside the mode's peak, and bias the fit.
+"""
 
 _LONG_AGO = 36
-"""After so many window lengths, a stray ambient row is forgotten, and so is a line that passed."""
+"""The number of window lengths after which a seldom detected ambient mode is forgotten. For the
+same time after a machine's line has passed near a mode, the line may still bias the mode, so only
+changes beyond the mode's own width count.
+"""
 
 
 class Modes:
-    """The bookkeeping of a list of `modes`, which it changes in place."""
+    """Match rows to a list of `modes` and collect their readings. The list is changed in place."""
 
     def __init__(self, modes: list[BaselineMode], timing: Timing, *, is_ambient: bool) -> None:
         self._modes, self._timing, self._is_ambient = modes, timing, is_ambient
         active = (mode for mode in modes if mode.rows)
+        """The modes that have a reading in progress, in order of the time of their latest row."""
         self.active = sorted(active, key=lambda mode: (mode.seen, -mode.rows[-1].snr_db))
         """Those with a reading in progress, by their latest row."""
         for mode in modes:
@@ -61,7 +77,7 @@ class Modes:
         return iter(self._modes)
 
     def match(self, rows: list[Row]) -> list[tuple[BaselineMode, Row]]:
-        """Pair the rows of one window with modes, old or new. The loudest comes first."""
+        """Pair the rows of one window with existing or new modes, in order of decreasing SNR."""
         rows = sorted(rows, key=attrgetter("snr_db"), reverse=True)
         owners = self._owners(rows)
         for k, row in enumerate(rows):
@@ -69,7 +85,7 @@ class Modes:
         return [(mode, row) for mode, row in zip(owners, rows, strict=True) if mode]
 
     def is_complete(self, mode: BaselineMode, row: Row) -> bool:
-        """Say whether `row` belongs to a later reading than the mode's rows so far."""
+        """Say whether `row` starts a new reading, so that the mode's current one is complete."""
         is_struck = bool(mode.rows) and not self._is_ambient
         return is_struck and begins_anew(mode.rows, row, self._timing)
 
@@ -83,7 +99,10 @@ class Modes:
         mode.seen, mode.track = row.time, row.track
 
     def finished(self, now: float) -> Iterator[BaselineMode]:
-        """Yield the modes whose readings are over. Ambient ones end together, once in a window."""
+        """Yield the modes whose current readings have ended by the time `now`.
+
+        Ambient readings all end together, once in every window length.
+        """
         while self.active:
             if self._is_ambient:
                 if self._timing.slot(now) <= self._timing.slot(self.active[0].seen):
@@ -95,7 +114,7 @@ class Modes:
                 self._modes.remove(mode)
 
     def read(self, mode: BaselineMode) -> Reading | None:
-        """Sum up the rows of the mode's reading in progress, and end it."""
+        """Combine the mode's collected rows into a reading, or None if unusable, and clear them."""
         rows, mode.rows = mode.rows, []
         if not self._is_ambient:
             return read(rows, self._timing)
@@ -103,7 +122,7 @@ class Modes:
         return read_ambient(rows, is_pulled=may_hide_a_line)
 
     def follow(self, mode: BaselineMode, reading: Reading) -> None:
-        """Keep the mode's latest readings, and move it to where they are."""
+        """Add a reading to the mode's latest readings, and set its frequency to their median."""
         if self._is_ambient and mode.recent:
             last, (frequency, std) = mode.recent[-1], reading.frequency
             is_next = self._timing.slot(reading.time) - self._timing.slot(last.time) <= 1
@@ -115,9 +134,11 @@ class Modes:
         mode.frequency = median(one.frequency.value for one in mode.recent)
 
     def note_lines(self, rows: list[Row], begun: dict[int, float]) -> None:
-        """Note the modes that a wandering line comes near, and those that prove to be lines.
+        """Update each mode's record of interference from machines, given one window's `rows`.
 
-        `begun` is kept up to date, with the time since which each track has been such a line.
+        A machine's line is an ambient row with a damping of 0. Each mode records how often its own
+        track is such a line, and when a line of varying frequency last came near it. `begun` maps
+        each track that is a line to the time at which it became one, and is updated in place.
         """
         window, hop, _ = self._timing
         by_track = {row.track: row for row in rows}
@@ -135,12 +156,12 @@ class Modes:
                     mode.passed_at = own.time
 
     def is_at(self, mode: BaselineMode, row: Row) -> bool:
-        """Say whether the row has the mode's latest frequency, within its width, and its shape."""
+        """Say whether a row matches the mode in frequency, within the row's width, and in shape."""
         is_near = abs(mode.frequency - row.frequency) <= self._reach(row)
         return is_near and likeness(mode.shape, row.shape) > _ALIKE
 
     def neighbours(self, mode: BaselineMode) -> list[BaselineMode]:
-        """Return the mode itself, and those whose sidebands it could be."""
+        """Return the modes of similar shape within `_SIDEBAND` bins of `mode`, including itself."""
         reach = _SIDEBAND / self._timing.window
         return [
             near
@@ -150,9 +171,10 @@ class Modes:
         ]
 
     def is_skirt(self, mode: BaselineMode, reading: Reading) -> bool:
-        """Say whether a reading is so broad that it covers another mode, which rings for longer.
+        """Say whether a reading's peak is so broad that it covers another, longer-lasting mode.
 
-        A window that holds a blow's onset is fitted with such modes, which are not there.
+        Such a reading is probably spurious: a window that holds the onset of an impact is fitted
+        with broad modes that do not exist.
         """
         reach = 1 / self._timing.window + reading.damping.value / math.pi
         return any(
@@ -163,7 +185,11 @@ class Modes:
         )
 
     def merge_with_origin(self, mode: BaselineMode) -> bool:
-        """Let a mode that has recurred replace the nearest learnt one that went as it came."""
+        """Check whether an apparently new mode is a baseline mode that has changed frequency.
+
+        If a baseline mode of similar shape and frequency vanished when `mode` appeared, `mode`
+        takes over the baseline of the nearest such mode, and the result is true.
+        """
         gone = (
             old
             for old in self._modes
@@ -181,7 +207,7 @@ class Modes:
         return old is not None
 
     def _owners(self, rows: list[Row]) -> list[BaselineMode | None]:
-        """Return the mode of each row, or None, by the assignment of least cost."""
+        """Return the mode of each row, or None for an unmatched row, by minimum-cost assignment."""
         pairs = [
             (i, j, cost)
             for j, row in enumerate(rows)
@@ -189,7 +215,7 @@ class Modes:
             if (cost := self._cost(mode, row)) < 0
         ]
         chosen = {j: i for i, j, _ in pairs}
-        if len(set(chosen.values())) < len(pairs):  # Some rows or modes have a choice.
+        if len(set(chosen.values())) < len(pairs):  # Some row or mode has several candidates.
             costs = np.zeros((len(self._modes), len(rows)))
             for i, j, cost in pairs:
                 costs[i, j] = cost
@@ -197,11 +223,11 @@ class Modes:
         return [self._modes[chosen[j]] if j in chosen else None for j in range(len(rows))]
 
     def _cost(self, mode: BaselineMode, row: Row) -> float:
-        """Return a cost below 0 if the row may be the mode's.
+        """Return the cost of matching a row to a mode: negative if it is possible, and otherwise 0.
 
-        An ambient mode is in nearly every window, so if it is not in its place it has probably
-        moved. A ring-down may simply be over, and must be missed for longer: see
-        `merge_with_origin`.
+        An ambient mode appears in nearly every window, so if it is missing at its frequency it has
+        probably moved, and may match a distant row. A ring-down may simply have ended, so it
+        matches a distant row only on the same track. `merge_with_origin` handles its other jumps.
         """
         apart, reach = abs(mode.frequency - row.frequency), self._reach(row)
         is_on_track = mode.track == row.track
@@ -219,7 +245,10 @@ class Modes:
         return 1 / self._timing.window + self._is_ambient * row.damping / (3 * math.pi)
 
     def _new_mode(self, row: Row, taken: list[BaselineMode | None]) -> BaselineMode | None:
-        """Return a mode for a row that has none, unless another row of its window is there."""
+        """Create a mode for an unmatched row, and return it.
+
+        Return None if the row duplicates an existing mode, or if there is no room for another mode.
+        """
         modes, long_ago = self._modes, row.time - _LONG_AGO * self._timing.window
         if any(self.is_at(mode, row) for mode in modes):
             return None

@@ -1,8 +1,9 @@
-"""Oscillations: a line that rises far above the stream's usual level, and lasts.
+"""Detection of oscillations: lasting spectral lines that rise far above the stream's usual level.
 
-The usual level is learnt from the rows themselves, in bands of a third of an octave, and goes on
-being learnt. It takes in a row only some time after it came, and not at all if an oscillation began
-meanwhile, so a line cannot hide behind its own swelling.
+The usual level is learnt continuously from the rows (the modes fitted to each window), in bands of
+a third of an octave. A row is added to it only after a delay, and is discarded if an oscillation
+begins in the meantime. So a slowly growing line cannot raise its own threshold. The method is the
+project's own.
 """
 
 import math
@@ -18,54 +19,67 @@ from poletrack.events._records import Row, Timing
 _BANDS_AN_OCTAVE = 3
 
 _LEAST_SNR_DB = 20.0
+"""The minimum SNR of an oscillation, in dB. Weaker rows may be noise."""
 
 _ABOVE_RECORD = 1.5
-"""A line must have this many times the greatest amplitude that any line near it has kept up."""
+"""An oscillation must exceed this multiple of the largest amplitude that any earlier line near its
+frequency has sustained. So a machine that ran while the level was learnt raises no event.
+"""
 
 _ABOVE_SWELLS, _ABOVE_MODES = 3.5, 1.5
-"""It must also have so many times the RMS amplitude of the rows near it. Short windows see every
-swell of a mode, so they need a wider margin than ambient windows, which average over the swells."""
+"""An oscillation must exceed this multiple of the usual RMS amplitude near its frequency: the first
+value for short windows, and the second for ambient windows. Short windows see every random swell of
+a mode, so they need a wider margin than ambient windows, which average over the swells.
+"""
 
 _NARROW = 0.35
-"""An ambient line's frequency has under this share of the error of a mode that is usually there."""
+"""An ambient row counts as a narrow line if the standard deviation of its frequency is below this
+fraction of the usual value for the modes there. A gale lifts whole modes, but does not narrow them.
+"""
 
 _LEAST_HEIGHT = 20.0
-"""An ambient line's peak is so many times as high as the spectrum round it."""
+"""The minimum ratio of an ambient line's spectral peak to the surrounding spectrum."""
 
 _MOST_DECAY = 0.15
-"""A line that loses more nepers than this in a window length is a ring-down."""
+"""The maximum decay of an oscillation, in nepers per window length. Faster decay is a ring-down."""
 
 _DELAY, _AMBIENT_DELAY = 30, 2
-"""The window lengths for which rows wait before they join the usual level."""
+"""The number of window lengths for which rows wait before they are added to the usual level, for
+short windows and for ambient windows. The delay keeps the start of an oscillation out of the level.
+"""
 
 _WARM_UP, _AMBIENT_WARM_UP = 12, 1
-"""The window lengths that are learnt before any line is judged. Until the background of the
-noise is known, its swells look stronger than they are."""
+"""The number of window lengths that are learnt before any line is tested, for short windows and for
+ambient windows. Until the noise background is known, its fluctuations get too high an SNR.
+"""
 
 _FEW_WINDOWS = 6
-"""A short history has missed the greatest swells. With n window lengths, the threshold is raised by
-this number over n."""
+"""After n window lengths of history, the amplitude threshold for short windows is multiplied by
+``1 + _FEW_WINDOWS / n``. A short history has probably not included the largest random swells.
+"""
 
 _OVER = 2
-"""An oscillation is over once it has not been loud for so many window lengths."""
+"""The number of window lengths without a strong row after which an oscillation has ended."""
 
 
 @portable
 @dataclass(slots=True)
 class _Level:
-    """Sums over the rows of one band."""
+    """Statistics of the rows in one frequency band: their count and summed squared amplitudes."""
 
     rows: int = 0
     power: float = 0.0
     log_stds: float = 0.0
-    """Of the errors of their frequencies."""
+    """The sum of the logarithms of the standard deviations of the rows' frequencies."""
     record: float = 0.0
-    """The greatest amplitude that a line has kept up."""
+    """The largest amplitude that any line in the band has sustained."""
 
 
 @portable
 @dataclass(slots=True)
 class _Levels:
+    """The statistics of every frequency band over one period of the stream."""
+
     start: float
     windows: float = 0.0
     bands: dict[int, _Level] = field(default_factory=dict)
@@ -80,7 +94,7 @@ class _Levels:
 
 
 class OscillationFinder(Resumable):
-    """Return the row at which each oscillation of one stream becomes certain."""
+    """Detect lasting lines that rise far above the usual level of one stream."""
 
     _STATE = ("_key", "_usual", "_waiting", "_runs", "_raised", "_age", "_last")
 
@@ -96,10 +110,14 @@ class OscillationFinder(Resumable):
         self._usual, self._waiting = _Levels(0.0), [_Levels(0.0)]
         self._runs: list[list[Row]] = []  # the latest rows of each line
         self._raised: list[Row] = []  # the last loud row of each oscillation that is going on
-        self._age, self._last = 0.0, start  # the seconds of signal so far, and the last one's time
+        self._age, self._last = 0.0, start  # seconds analysed, and the last window's time
 
     def resume(self, saved: State, skipped: float) -> None:
-        """Go on from a state, unless its amplitudes came from other windows."""
+        """Restore a state that was saved `skipped` seconds ago.
+
+        The state is ignored if the window, hop, band or `ambient` has changed, since its amplitudes
+        are then not comparable.
+        """
         if saved["_key"] == self._key:
             self.restore(saved)
             if skipped:
@@ -114,7 +132,11 @@ class OscillationFinder(Resumable):
         return any(self._continues(last, row) for last in self._raised)
 
     def push(self, rows: list[Row], is_explained: Callable[[Row], bool]) -> list[Row]:
-        """Take the rows of a window. A line waits while `is_explained` says that it is growing."""
+        """Process one window's rows, and return those at which a new oscillation is confirmed.
+
+        A line is held back for as long as `is_explained` returns true for its row. The caller uses
+        this for a growing line, which is reported as growth instead.
+        """
         now = rows[0].time
         self._grow_older(now)
         self._raised = [row for row in self._raised if now - row.time <= _OVER * self._length]
@@ -142,7 +164,7 @@ class OscillationFinder(Resumable):
         return event._replace(change="oscillation", damping=row.damping)
 
     def _grow_older(self, now: float) -> None:
-        """Count the windows up to this one, and let the rows that have waited join the level."""
+        """Advance to the time `now`, and add the rows whose delay has passed to the usual level."""
         elapsed, self._last = max(now - self._last, 0), now
         self._waiting[-1].windows += elapsed / self._timing.hop
         before, self._age = self._age, self._age + elapsed
@@ -161,7 +183,10 @@ class OscillationFinder(Resumable):
         level.record = max(level.record, kept_up)
 
     def _is_line(self, row: Row) -> bool:
-        """Say whether an ambient row is a sharp peak, and no mode under a stronger force."""
+        """Say whether a row is a narrow line, rather than an ambient mode that is driven harder.
+
+        Without `ambient`, every row counts as a line.
+        """
         if not self._is_ambient:
             return True
         if row.energy < _LEAST_HEIGHT * row.damping * self._timing.window:
@@ -173,7 +198,11 @@ class OscillationFinder(Resumable):
         return row.frequency_std < _NARROW * math.exp(level.log_stds / level.rows)
 
     def _extend(self, row: Row) -> float:
-        """Add a row to its run. Return the amplitude that the run has kept up, or 0."""
+        """Add a row to the recent rows of its line, and return the line's sustained amplitude.
+
+        That is the minimum amplitude over half a window length, or over one hop if that is longer
+        or the rows are ambient. The result is 0 if the line is too recent or is decaying.
+        """
         run = next((run for run in self._runs if self._continues(run[-1], row)), None)
         if run is None:
             self._runs.append(run := [])
@@ -190,7 +219,7 @@ class OscillationFinder(Resumable):
         return 0.0 if is_dying else min(one.amplitude for one in run)
 
     def _threshold(self, row: Row, rows: list[Row]) -> float:
-        """Return the amplitude that is far above the usual, for a line where this row is."""
+        """Return the amplitude above which a line at the frequency of `row` is an oscillation."""
         own, usual = self._band(row), self._usual
         weights = [(_nearness(band - own), level) for band, level in usual.bands.items()]
         record = max((weight * level.record for weight, level in weights), default=0.0)
@@ -217,5 +246,8 @@ class OscillationFinder(Resumable):
 
 
 def _nearness(bands: int) -> float:
-    """Rows within an octave count in full, and their amplitudes halve with each further one."""
+    """Return the weight of an amplitude that is `bands` third-octave bands away from a line.
+
+    The weight is 1 within an octave, and halves with each further octave.
+    """
     return min(2 ** (1 - abs(bands) / _BANDS_AN_OCTAVE), 1)

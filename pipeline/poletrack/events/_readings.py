@@ -1,8 +1,8 @@
-"""Readings: one value of a mode's frequency and damping for each ring-down or stretch of time.
+"""Readings: one estimate of a mode's frequency and damping for each ring-down or stretch of time.
 
-Single rows are poor evidence. Overlapping windows repeat each other's errors, and a window that
-holds an onset is fitted with modes that are not there. A reading is made from rows that bear each
-other out, and successive readings are nearly independent.
+A single row (a mode fitted to one window) is poor evidence. Overlapping windows have correlated
+errors, and a window that holds an onset is fitted with spurious modes. So a reading combines rows
+that are consistent with each other, and successive readings are nearly independent.
 """
 
 import math
@@ -14,26 +14,37 @@ from poletrack.core import portable
 from poletrack.events._records import Row, Timing
 
 _STRETCH = 2
-"""Window lengths in a reading of a mode that does not die away."""
+"""The number of window lengths that make one reading of a mode that does not decay."""
 _FALL, _IMPULSE = 1.5, 5.0
-"""The dB by which a ring-down falls in a stretch, and by which a new impulse lifts it."""
+"""The minimum fall in SNR over `_STRETCH` window lengths that marks a ring-down, and the minimum
+rise that marks a new impulse, both in dB.
+"""
 _LEAST_DECAY = 0.02
-"""Nepers in a window's length, below which a mode is steady."""
+"""The decay, in nepers per window length, below which a mode counts as steady."""
 _STEEP_DECAY = 3.0
-"""Beyond this, one window sees the whole decline, and amplitudes add only an onset's error."""
+"""The decay, in nepers per window length, above which the rows' amplitudes are not used to estimate
+damping. One window then holds the whole decay, so the amplitudes add only the onset's error.
+"""
 _MOST_ROWS = 256
+"""The maximum number of rows in one reading."""
 _PLAIN_DECAY = 8.0
-"""A row that nothing bears out counts if its damping is this many standard deviations."""
+"""A single row, which no neighbouring row confirms, gives a reading only if its damping exceeds
+this number of standard deviations.
+"""
 
 
 @portable
 class Estimate(NamedTuple):
+    """A measured value with its standard deviation."""
+
     value: float
     std: float
 
 
 @portable
 class Reading(NamedTuple):
+    """One estimate of a mode, combined from its rows between the times `start` and `time`."""
+
     start: float
     time: float
     frequency: Estimate
@@ -41,7 +52,7 @@ class Reading(NamedTuple):
     amplitude: float
     snr_db: float
     is_confirmed: bool
-    """Whether it is ambient, or rests on more than one window."""
+    """Whether the reading comes from more than one window, or from an ambient window."""
 
     @property
     def grows(self) -> bool:
@@ -49,7 +60,11 @@ class Reading(NamedTuple):
 
 
 def begins_anew(rows: list[Row], row: Row, timing: Timing) -> bool:
-    """Whether `row` belongs to a later reading than `rows`."""
+    """Say whether `row` starts a new reading, rather than continuing the reading of `rows`.
+
+    A new reading starts at a new impulse, after `_STRETCH` window lengths without decay, or when
+    there are too many rows.
+    """
     if len(rows) >= _MOST_ROWS:
         return True
     span, stretch = row.time - rows[0].time, _STRETCH * max(timing.window, timing.hop)
@@ -61,7 +76,7 @@ def begins_anew(rows: list[Row], row: Row, timing: Timing) -> bool:
         all(row.amplitude < old.amplitude for old in recent)
         or follows(rows[-1], row, timing.window)
     ):
-        return False  # it still rings
+        return False  # The same ring-down continues.
     levels = [old.snr_db for old in recent]
     peak = max(levels)
     trough = min(levels[: levels.index(peak) + 1])
@@ -70,7 +85,11 @@ def begins_anew(rows: list[Row], row: Row, timing: Timing) -> bool:
 
 
 def read(rows: list[Row], timing: Timing) -> Reading | None:
-    """Sum up consecutive rows of one mode by their most precise undisturbed run, if any."""
+    """Combine consecutive rows of one mode into a reading, or return None if none is usable.
+
+    The rows are split into runs that each follow one undisturbed exponential, and the run with the
+    most precise damping is used.
+    """
     runs: list[list[Row]] = []
     for row in rows:
         if runs and follows(runs[-1][-1], row, timing.window):
@@ -86,9 +105,11 @@ def read(rows: list[Row], timing: Timing) -> Reading | None:
 
 
 def read_ambient(rows: list[Row], *, is_pulled: bool = False) -> Reading:
-    """Let the last row stand for all: their windows overlap, but not those of two readings.
+    """Return the reading of an ambient mode, which has the values of the last of its `rows`.
 
-    A line that is hidden in the mode's peak may have pulled it by as much as its half width.
+    The rows of one reading come from overlapping windows, so averaging them would add little.
+    `is_pulled` says that a machine's line may be hidden in the mode's peak. Such a line can bias
+    the fit by up to the peak's half-width, so the standard deviations are raised to at least that.
     """
     row = rows[-1]
     pull = row.damping * is_pulled
@@ -98,7 +119,11 @@ def read_ambient(rows: list[Row], *, is_pulled: bool = False) -> Reading:
 
 
 def follows(row: Row, then: Row, window: float) -> bool:
-    """Whether `then` is the mode of `row`, a little later and undisturbed."""
+    """Say whether the later row `then` continues the free decay or growth of `row`.
+
+    The two rows must agree in damping and frequency, and the change of amplitude between them must
+    match the damping. `window` is the window length in seconds.
+    """
     slack = 3 * math.hypot(row.damping_std, then.damping_std)
     if min(row.amplitude, then.amplitude) <= 0 or slack > max(abs(row.damping), 2 / window):
         return False
@@ -114,7 +139,10 @@ def follows(row: Row, then: Row, window: float) -> bool:
 
 
 def _fit(run: list[Row], timing: Timing) -> Reading:
-    """Combine the rows by their precision, and the damping with their amplitudes' decline."""
+    """Combine a run of consistent rows into a reading, by inverse-variance weighting.
+
+    The slope of the rows' log amplitudes is used as a further estimate of the damping.
+    """
     frequencies = [Estimate(row.frequency, row.frequency_std) for row in run]
     dampings = [Estimate(row.damping, row.damping_std) for row in run]
     if len(run) > 2 and abs(run[1].damping) * timing.window < _STEEP_DECAY:
@@ -127,10 +155,10 @@ def _fit(run: list[Row], timing: Timing) -> Reading:
 
 
 def _decline(run: list[Row], window: float) -> Estimate:
-    """The damping that the amplitudes show, by a straight line through their logarithms.
+    """Estimate the damping by a weighted straight-line fit to the rows' log amplitudes.
 
-    At the centre of a row's energy, the logarithm has the variance 1 / energy, and its error is
-    independent of the error of the row's damping.
+    Each amplitude is taken at the centre of its row's energy. There its logarithm has the variance
+    1 / energy, and its error is independent of the error of the row's damping.
     """
     points = []
     for row in run:
@@ -144,7 +172,10 @@ def _decline(run: list[Row], window: float) -> Estimate:
 
 
 def _mean(estimates: list[Estimate], repeats: float) -> Estimate:
-    """Weighted by precision, where each error is shared by `repeats` of the estimates."""
+    """Return the inverse-variance weighted mean of the estimates, with its standard deviation.
+
+    The errors are correlated, so every `repeats` estimates count as one independent estimate.
+    """
     best = min(std for _, std in estimates)
     weights = [(best / std) ** 2 if std else 1.0 for _, std in estimates]
     value = sum(weight * value for weight, (value, _) in zip(weights, estimates, strict=True))

@@ -1,4 +1,4 @@
-"""What the detectors read, one record at a time."""
+"""The row and timing records that the event detectors work on. A row is one mode of one window."""
 
 import math
 from typing import NamedTuple, Self
@@ -10,18 +10,19 @@ from poletrack.core.settings import Plan
 from poletrack.estimate.joint import mac
 
 _DECIBELS_A_NEPER = 10 / math.log(10)
-"""Of a power."""
+"""The factor that converts the natural logarithm of a power ratio to decibels."""
 
 _SAME_SHAPE = 0.8
+"""The modal assurance criterion above which two overlapping peaks have the same shape."""
 
 
 class Timing(NamedTuple):
-    """A stream's windows, in seconds."""
+    """The window length and hop of a stream, in seconds."""
 
     window: float
     hop: float
     patience: float
-    """Rows are consecutive if no further apart than this, so that their windows touch."""
+    """The maximum time between two rows that count as consecutive, in seconds."""
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
@@ -29,14 +30,18 @@ class Timing(NamedTuple):
         return cls(window, hop, max(window, hop) + hop / 2)
 
     def slot(self, time: float) -> float:
-        """Return the number of the ambient reading at a time. Two readings share no samples."""
+        """Return the index of the interval, about one window long, that contains `time`.
+
+        Each interval gives one reading of an ambient mode, from its last window. The last windows
+        of two intervals share no samples.
+        """
         hops = math.ceil(self.window / self.hop - 1e-6)
         return (time / self.hop + 0.3) // hops if time < math.inf else time
 
 
 @portable
 class Row(NamedTuple):
-    """The columns of a track's row that events depend on."""
+    """One mode of one window, with the columns of `TRACK_ROW` that event detection needs."""
 
     track: int
     time: float
@@ -48,25 +53,31 @@ class Row(NamedTuple):
     chirp_rate: float
     snr_db: float
     shape: np.ndarray | None = None
-    """Its complex amplitude in each channel, if the stream is joint."""
+    """The mode's complex amplitude in each channel of a joint stream, or None."""
 
     @property
     def energy(self) -> float:
-        """Over the noise variance."""
+        """The mode's energy in the window, divided by the noise variance."""
         return 10 ** (self.snr_db / 10)
 
     def without_shape(self) -> "Row":
-        """Return the row as a detector keeps it, since shapes would swell the saved state."""
+        """Return the row without its shape, which would make a detector's saved state too large."""
         return self if self.shape is None else self._replace(shape=None)
 
     def level(self, window: float) -> float:
-        """Its mean square over a window of that length in dB, which the noise has no part in."""
+        """Return the mean square of the mode's envelope over `window` seconds, in dB.
+
+        Unlike the SNR, this level does not depend on the estimate of the noise.
+        """
         x = abs(self.damping) * window or 1e-300
         swell = x + math.log(-math.expm1(-2 * x) / (2 * x))  # log(sinh(x) / x)
         return 20 * math.log10(self.amplitude or 1e-300) + _DECIBELS_A_NEPER * swell
 
     def centre(self, window: float) -> float:
-        """The seconds from `time` to the centre of the mode's energy in a window of that length."""
+        """Return the offset in seconds from the row's `time` to the centroid of its energy.
+
+        `window` is the window length in seconds.
+        """
         x = self.damping * window
         return window / 2 * (1 / x - 1 / math.tanh(x) if abs(x) > 1e-3 else -x / 3)
 
@@ -79,9 +90,10 @@ def likeness(one: np.ndarray | None, other: np.ndarray | None) -> float:
 
 
 def without_riders(rows: list[Row]) -> list[Row]:
-    """Drop the ambient rows that ride on a larger peak of the same shape.
+    """Return the ambient rows, without those that lie within a larger peak of the same shape.
 
-    Such a row is a chance spike of that mode's periodogram, or a machine's line that is passing.
+    Such a row is a chance spike in the larger mode's periodogram, or a machine's line that is
+    passing through the peak.
     """
     return [
         row

@@ -1,7 +1,8 @@
-"""Ruptures: a fall of pressure that reaches two sensors is placed by the difference in time.
+"""Location of pipe ruptures, from the times at which a fall of pressure reaches two sensors.
 
-With sensors at a and b, reached at the times s and t by a wave of speed c, the source is at
-``(a + b) / 2 + c (s - t) / 2``. One that lies beyond a sensor gives that sensor's place.
+A front is a sudden fall of pressure at one sensor. If a wave of speed c reaches sensors at the
+positions a < b at the times s and t, its source is at ``(a + b) / 2 + c (s - t) / 2``. A source
+outside the pair is located at the nearer sensor.
 """
 
 import math
@@ -15,26 +16,37 @@ from poletrack.core.tables import Event
 from poletrack.stream.conditioning import Front
 
 _MOST_FRONTS = 256
-"""Those that are kept of each sensor, for one that lags to be paired with."""
+"""The maximum number of pressure fronts that are kept for each sensor. They are kept so that a
+sensor whose data lag, or are sent later, can still be paired with them.
+"""
 
 _SPEED_ERROR = 0.01
-"""The standard deviation of the wave speed, as a share of it."""
+"""The relative standard deviation assumed for the wave speed, which adds to a position's error."""
 
 _TOO_SLOW = 1.15
-"""A wave may take up to so many times as long from one sensor to the next as it should."""
+"""The maximum delay between two sensors' pressure fronts, as a multiple of the nominal travel time
+between them. The margin allows for a wave that is slower than the setting `wave_speed`.
+"""
 
 _SURE = 2.0
-"""The standard deviations by which a source must be inside the sensors to be between them."""
+"""A source counts as between two sensors if it is more than this many standard deviations from
+both. Otherwise it may be at or beyond a sensor, which the event's `at_sensor` then names.
+"""
 
 
 class Rupture(NamedTuple):
+    """A rupture event, with the two pressure fronts from which it was located."""
+
     event: Event
     fronts: tuple[Front, Front]
-    """By their sensors' places."""
+    """The pressure fronts at the two sensors, in order of the sensors' positions."""
 
 
 class Ruptures:
-    """Pair the fronts of one pipe. The events do not depend on the order in which those come."""
+    """Pair the pressure fronts of one pipe's sensors, to detect and locate ruptures.
+
+    The events do not depend on the order in which the fronts arrive.
+    """
 
     def __init__(self, pipe: PipeSettings) -> None:
         self._pipe = pipe
@@ -45,7 +57,10 @@ class Ruptures:
         return sum(map(len, self._fronts.values()))
 
     def remember(self, front: Front) -> bool:
-        """Keep a front, unless it is known: a restart may find the same one again."""
+        """Store a pressure front and return true, or return false if it is a duplicate.
+
+        Duplicates occur because the same front may be detected again after a restart.
+        """
         own = self._fronts.setdefault(front.sensor, [])
         crossing = self._pipe.length / self._pipe.wave_speed
         if any(abs(old.time - front.time) < crossing for old in own):
@@ -56,10 +71,11 @@ class Ruptures:
         return True
 
     def completed_by(self, front: Front) -> list[Rupture]:
-        """Return the ruptures that need this front, which has just been remembered."""
+        """Return the ruptures that a newly stored pressure front forms with the other fronts."""
         found = list(self._pairs(front, -1)) + list(self._pairs(front, 1))
         ruptures = [one for one in found if self._inner_sensor(one) is None]
-        # A source beyond an inner sensor is for the next pair to place, unless that points back.
+        # A source at or beyond an inner sensor is left for the next pair to locate. If the pairs on
+        # both sides point to that sensor, the source is there, and is reported once.
         inner = {end: None for one in found if (end := self._inner_sensor(one))}
         for end in inner:
             sides = [
@@ -75,12 +91,18 @@ class Ruptures:
         return place
 
     def _inner_sensor(self, rupture: Rupture) -> Front | None:
-        """Return the front of the sensor that the source is at or beyond, if another is beyond."""
+        """Return the front at the inner sensor that a rupture was located at or beyond, if any.
+
+        An inner sensor is one that has other sensors on both sides.
+        """
         at = (one for one in rupture.fronts if one.sensor == rupture.event.at_sensor)
         return next((one for one in at if self._place(one) in self._places[1:-1]), None)
 
     def _pairs(self, front: Front, side: int) -> Iterator[Rupture]:
-        """Yield what a front makes with those of the next sensor on one side."""
+        """Yield the ruptures that `front` forms with the fronts of a neighbouring sensor.
+
+        `side` is -1 for the neighbour at the lower position, and 1 for the higher.
+        """
         rank = self._places.index(self._place(front)) + side
         for sensor, fronts in self._fronts.items() if 0 <= rank < len(self._places) else ():
             if self._pipe.place_of(sensor) == self._places[rank]:
@@ -88,6 +110,11 @@ class Ruptures:
                 yield from filter(None, (self._placed(*pair) for pair in pairs))
 
     def _placed(self, near: Front, far: Front) -> Rupture | None:
+        """Locate the source of two fronts, where `near` is at the sensor with the lower position.
+
+        Return None if the delay between them is too long. Also return None if the pressure stayed
+        changed at neither sensor, which indicates a spike.
+        """
         low, high, speed = self._place(near), self._place(far), self._pipe.wave_speed
         delay, delay_std = far.time - near.time, math.hypot(near.time_std, far.time_std)
         is_in_time = abs(delay) <= _TOO_SLOW * (high - low) / speed + 3 * delay_std

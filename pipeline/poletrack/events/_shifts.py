@@ -1,9 +1,11 @@
-"""Shifts: a mode leaves its baseline, a new one appears, or one grows.
+"""Detection of shifts: a mode that leaves its baseline, a new mode, or a growing mode.
 
-Each reading is tested against its mode's own baseline, and each round of readings against the way
-in which the modes move together. A change usually shows in several modes. The first test to be sure
-of it raises the event, and then all the modes learn their baseline again, so that one change is one
-event.
+A reading is one estimate of a mode's frequency and damping, and a round is a set of readings from
+about the same time, with at most one for each mode. Each reading is tested against its mode's own
+baseline. Each round is tested against a model of how the modes vary together.
+
+A change usually shows in several modes. The first test to confirm it raises the event, and then all
+the modes learn a new baseline, so that one change gives one event.
 """
 
 import math
@@ -23,39 +25,51 @@ from poletrack.events._records import Row, Timing, without_riders
 from poletrack.events._silence import Presence
 
 _NEW_SNR_DB = 22.0
-"""A new mode is so strong that it cannot have been overlooked in the baseline."""
+"""The minimum SNR of a new mode, in dB. A weaker mode may have been present in the baseline period
+without being detected.
+"""
 _DEPENDABLE = 1 / 3
-"""An ambient mode is dependable if it is in this share of the baseline's rounds."""
+"""The minimum fraction of the baseline's rounds of readings in which an ambient mode must appear to
+be tested for changes. The rows of a rarer mode may well come from some other source.
+"""
 _ABOVE_PEAK = 2.0
-"""Growth is reported at this many times the baseline's greatest amplitude."""
+"""A growing mode is reported only once it reaches this multiple of its maximum amplitude in the
+baseline, so that ordinary swells raise no event.
+"""
 _SETTLING = 2
-"""After an event, all is quiet for this many times as long as its evidence took."""
+"""After an event, testing pauses for this multiple of the time that its evidence took to gather,
+but for no longer than `baseline`. The modes learn their new state in that pause.
+"""
 
 
 @portable
 @dataclass(slots=True)
 class ShiftMemory:
+    """The state of a `ShiftFinder` that is saved across a restart."""
+
     quiet_until: float
-    """Until then, every reading joins the baseline and none is tested."""
+    """The time until which every reading is added to the baseline, and none is tested."""
     learn_until: float
-    """Until then, readings that pass join it too."""
+    """The time until which readings that show no sign of a change are added to the baseline."""
     shifted_at: float = -math.inf
     modes: list[BaselineMode] = field(default_factory=list)
     growths: list[Growth] = field(default_factory=list)
     former: list[tuple[float, float]] = field(default_factory=list)
-    """The baseline's modes before the latest event."""
+    """The frequency and damping of each mode in the baseline before the latest event."""
     admit_until: float = -math.inf
-    """Until then, a mode that is not known may be one that other settings did not show."""
+    """The time until which unknown modes are learnt instead of being reported as new. It is set
+    after a change of settings, since the old settings may not have shown those modes.
+    """
     round: Round = field(default_factory=dict)
-    """The one in progress."""
+    """The readings collected so far for the current round, with at most one for each mode."""
     history: RoundSample = field(default_factory=RoundSample)
     environment: Environment | None = None
     lines: dict[int, float] = field(default_factory=dict)
-    """Since when each track of the latest ambient window has been a machine's line."""
+    """For each track that is a machine's line in the latest ambient window, when it became one."""
 
 
 class ShiftFinder(Resumable):
-    """Learn the modes of one stream for its `baseline` from `start`, and then watch them."""
+    """Learn a stream's modes for `baseline` seconds from `start`, and then detect their changes."""
 
     _STATE = ("_key", "_memory")
 
@@ -70,7 +84,11 @@ class ShiftFinder(Resumable):
         self._modes = Modes(self._memory.modes, self._timing, is_ambient=self._is_ambient)
 
     def resume(self, saved: State, now: float, skipped: float) -> bool:
-        """Go on `skipped` seconds after a state, unless its dampings meant something else."""
+        """Restore a state that was saved `skipped` seconds ago, and say whether it was usable.
+
+        A state is ignored if the setting `ambient` has changed, since ambient dampings are not
+        comparable with those of short windows.
+        """
         key = saved["_key"]
         if ("ambient" in key) != self._is_ambient:
             return False
@@ -94,7 +112,7 @@ class ShiftFinder(Resumable):
         return now <= self._memory.quiet_until
 
     def dampings(self) -> list[tuple[float, list[Estimate]]]:
-        """The frequency of each mode of the baseline, and the dampings that it has learnt."""
+        """Return each mode's frequency, with the damping estimates in its baseline."""
         return [(mode.frequency, mode.dampings()) for mode in self._modes]
 
     @property
@@ -102,22 +120,22 @@ class ShiftFinder(Resumable):
         return self._memory.former
 
     def modes(self) -> list[tuple[float, float]]:
-        """The usual frequency and damping of each mode that has been learnt."""
+        """Return the baseline frequency and damping of each learnt, regularly detected mode."""
         return sorted(one.usual() for one in self._modes if one.is_learnt and one.is_dependable)
 
     def is_growing(self, row: Row) -> bool:
-        """Say whether the row continues a growth, which may be reported or has been."""
+        """Say whether the row belongs to a growing mode, reported yet or not."""
         growths = (one for one in self._memory.growths if one.count >= RECURRING)
         is_on = any(one.last.time == row.time and one.last.track == row.track for one in growths)
         return is_on or any(one.is_growing and one.track == row.track for one in self._modes.active)
 
     def accept(self, tracks: set[int]) -> None:
-        """Take the lines on these tracks as known, since they have been reported in another way."""
+        """Mark the modes on these tracks as known, since another detector has reported them."""
         for mode in self._modes.active if tracks else ():
             mode.is_known |= mode.track in tracks
 
     def push(self, rows: list[Row]) -> list[Event]:
-        """Take the rows of a window, and return the shifts that they make certain."""
+        """Process the rows of one window, and return the events that they confirm."""
         events = self.wait(rows[0].time)
         if self._is_ambient:  # A machine's lines move with its speed, and say nothing of damage.
             for line in (row for row in rows if row.damping == 0):
@@ -130,14 +148,17 @@ class ShiftFinder(Resumable):
         return events
 
     def wait(self, now: float) -> list[Event]:
-        """Return the shifts that are certain once all the rows before `now` have come."""
+        """Return the events that are confirmed once all rows before the time `now` have arrived."""
         events = self._advance(now) if self._modes.active else []
         has_shifted = self._memory.shifted_at > -math.inf
         learnt_at = -math.inf if has_shifted else self._memory.quiet_until
         return events + self._presence.check(now, learnt_at)
 
     def interrupt(self, skipped: float) -> list[Event]:
-        """Finish the readings in progress. The seconds `skipped` do not count as baseline."""
+        """Finish the readings in progress at a gap, and return the events that they confirm.
+
+        The gap's `skipped` seconds do not count towards the baseline period.
+        """
         events = self._advance(math.inf)
         self._postpone(skipped)
         return events
@@ -193,12 +214,15 @@ class ShiftFinder(Resumable):
         return events
 
     def _may_trust(self, mode: BaselineMode, reading: Reading) -> bool:
-        """One window is enough to follow a mode of the baseline, but not to find a new one."""
+        """Say whether a reading that comes from a single window may be used.
+
+        One window is enough to follow a mode of the baseline, but not to establish a new mode.
+        """
         is_expected = mode.is_known or reading.start <= self._memory.quiet_until
         return is_expected and not self._modes.is_skirt(mode, reading)
 
     def _judge(self, mode: BaselineMode, reading: Reading) -> list[Event]:
-        """Learn a reading, or test it against the mode's own baseline."""
+        """Add a reading to its mode's baseline, or test it against that, and return any event."""
         memory = self._memory
         mode.is_growing &= reading.grows
         if reading.start > memory.quiet_until:
@@ -226,7 +250,11 @@ class ShiftFinder(Resumable):
         return []
 
     def _end_round(self, now: float) -> list[Event]:
-        """Learn how the modes move together, or test the latest reading of each against that."""
+        """Finish the current round of readings, which has one for each mode, and return any event.
+
+        During the baseline, the round is used to learn how the modes vary together. Afterwards it
+        is tested against that model.
+        """
         memory = self._memory
         readings, memory.round = memory.round, {}
         if not readings:
@@ -256,7 +284,11 @@ class ShiftFinder(Resumable):
             memory.history = RoundSample()
 
     def _if_new(self, mode: BaselineMode) -> list[Event]:
-        """Report a mode that has recurred, unless it is a known one within its tolerance."""
+        """Return the event for a mode that is not in the baseline, once it has recurred strongly.
+
+        If it proves to be a baseline mode that has moved, it is tested against that mode's baseline
+        instead of being reported as new.
+        """
         first, last = mode.recent[0], mode.recent[-1]
         neighbours = self._modes.neighbours(mode)
         if (
@@ -293,7 +325,7 @@ class ShiftFinder(Resumable):
         return event._replace(change=change, baseline_frequency=usual[0], baseline_damping=usual[1])
 
     def _prolong(self, time: float) -> None:
-        """The change that was reported is still going on, so it is too soon to learn."""
+        """Postpone the new baseline, because the change that was reported is still in progress."""
         self._relearn(time, 2 * _SETTLING * self._timing.patience)
 
     def _relearn(self, time: float, settling: float) -> None:

@@ -1,4 +1,7 @@
-"""The events `silent` and `resumed`, each raised once, however often its cause is reported."""
+"""The events `silent` and `resumed`, for a stream that loses its samples or modes and recovers.
+
+Each event is raised once, however often its cause is reported.
+"""
 
 import math
 from collections import deque
@@ -10,34 +13,39 @@ from poletrack.events._records import Row, Timing
 NO_MODES = "no_modes"
 
 MOST_DEAD = 64
-"""The latest stretches without changing samples that are remembered."""
+"""The maximum number of past periods of missing or constant samples that are remembered."""
 
 _PLAIN_DB = 20.0
-"""A row of this strength is no false alarm."""
+"""The minimum SNR, in dB, at which a row shows that a mode is present. Weaker rows may be noise."""
 _PAUSES, _WINDOWS = 3, 8
-"""Modes have gone after so many times their longest pause so far, and so many windows."""
+"""The modes count as lost after an absence of `_PAUSES` times their longest pause so far, plus
+`_WINDOWS` window lengths. An ordinary pause between ring-downs must not raise an event.
+"""
 _KEPT_PAUSES, _IRREGULAR = 5, 10
-"""Where pauses come by chance, a longer one will follow. So the wait exceeds the longest pause by
-this many times its lead over the fifth longest."""
+"""The time-out for lost modes is at least their longest pause, plus `_IRREGULAR` times the range of
+the `_KEPT_PAUSES` longest pauses. If pauses are random, a longer one will eventually occur.
+"""
 _PROOF, _PROOF_WINDOWS = 8, 24
-"""Modes are dependable once they have been heard for so many times their longest pause. Unless they
-are ambient, that must also be so many windows: until then the background may yet take them in."""
+"""The loss of modes is reported only if they had been present for `_PROOF` times their longest
+pause. Unless they are ambient, they must also have been present for `_PROOF_WINDOWS` window
+lengths, because until then the estimate of the noise background may still absorb them.
+"""
 
 
 class Silences(Resumable):
-    """Those of one stream."""
+    """Keep track of one stream's silences, and return an event when each begins or ends."""
 
     _STATE = ("ongoing", "_ended", "_dead")
 
     def __init__(self, name: str) -> None:
         self._name = name
         self.ongoing: dict[str, float] = {}
-        """When each began."""
+        """The start time of each silence that is in progress, by its cause."""
         self._ended: dict[str, float] = {}
         self._dead: deque[tuple[float, float]] = deque(maxlen=MOST_DEAD)
 
     def move(self, seconds: float) -> None:
-        """Follow a correction of the clock."""
+        """Shift ongoing silences by `seconds` after a clock correction, and forget past ones."""
         self.ongoing = {change: start + seconds for change, start in self.ongoing.items()}
         self._ended.clear()
         self._dead.clear()
@@ -48,7 +56,7 @@ class Silences(Resumable):
         if change != NO_MODES:
             self._dead.append((time, math.inf))
         elif any(since <= time and start < until for since, until in self._dead):
-            return []  # A dead sensor has no modes, and has been reported.
+            return []  # The sensor was dead, which explains the lost modes and has been reported.
         self.ongoing[change] = start
         return [Event("silent", self._name, time, time - start, change=change)]
 
@@ -64,7 +72,7 @@ class Silences(Resumable):
 
 
 class Presence(Resumable):
-    """Whether the baseline's modes have gone, if they were dependably there."""
+    """Detect when all the modes of a stream's baseline vanish, after being regularly present."""
 
     _STATE = ("_heard", "_longest_pause", "_pauses", "_first")
     _ADDED = ("_pauses", "_first")
@@ -80,14 +88,14 @@ class Presence(Resumable):
         self._heard, self._first = self._heard + seconds, self._first + seconds
 
     def hear(self, row: Row) -> list[Event]:
-        """Take a row of a known mode."""
+        """Record a row of a known mode, and return a `resumed` event if the modes had been lost."""
         if row.snr_db < _PLAIN_DB:
             return []
         pause, self._heard = row.time - self._heard, row.time
         if math.isnan(pause):
             self._first = row.time
         elif len(self._pauses) < _KEPT_PAUSES or pause > self._pauses[-1]:
-            # An outage that was reported may have lasted for days, and is no measure of a pause.
+            # A reported outage may have lasted for days, so cap it before it counts as a pause.
             pause = min(pause, self._wait()) if NO_MODES in self._silences.ongoing else pause
             self._pauses = sorted([*self._pauses, pause], reverse=True)[:_KEPT_PAUSES]
             self._longest_pause = max(self._longest_pause, pause)

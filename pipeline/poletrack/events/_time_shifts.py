@@ -1,4 +1,4 @@
-"""How often bursts of rows would coincide by chance."""
+"""The false-alarm rate of coincidences between bursts made from rows, estimated by time shifts."""
 
 import math
 from collections.abc import Sequence
@@ -9,12 +9,19 @@ from poletrack.events._burst import Burst
 
 
 def chance_rate(histories: Sequence[Sequence[Burst]], tolerance: float) -> tuple[float, bool]:
-    """That of a group as loud as the `histories` begin with, and whether it is an upper limit.
+    """Return the false-alarm rate of a coincidence in Hz, and whether it is only an upper limit.
 
-    Slide each stream's past round in a circle against the others', in steps of the width within
-    which times agree. Every choice of one burst a stream then lines up at exactly one step, so the
-    shifts need not be made: it is enough to count the choices that agree in frequency. A group is
-    as loud as its weakest burst, so that a glitch in one stream does not make it loud.
+    `histories` has each stream's bursts, newest first, starting with its burst in the coincidence.
+    `tolerance` is the maximum time difference between coincident bursts, in seconds.
+
+    The method of time shifts slides each stream's history cyclically against the others, in steps
+    of the coincidence window. Every choice of one burst from each stream lines up at exactly one
+    step. So the shifts need not be made: it is enough to count the choices that overlap in
+    frequency and are at least as loud as the coincidence. A choice is as loud as its weakest burst,
+    so that a glitch in one stream does not make it loud.
+
+    For k streams observed for the times T_i, and a count N that includes the coincidence itself,
+    the rate is ``N k tolerance^(k - 1) / prod(T_i)``. It is an upper limit if N is 1.
     """
     weakest = min(past[0].event.snr_db for past in histories)
     bands = [
@@ -26,8 +33,9 @@ def chance_rate(histories: Sequence[Sequence[Burst]], tolerance: float) -> tuple
 
 
 def _overlapping(bands: list[np.ndarray]) -> float:
-    """The number of ways to choose a (low, high) row of each array so that all of them overlap."""
-    # Such a choice has a highest low edge: all its bands cover that, and not all begin below it.
+    """Count the ways to choose one (low, high) interval from each array so that all overlap."""
+    # Count each choice at its highest low edge: all its intervals cover that edge, and at least
+    # one of them begins there.
     edges = np.unique(np.concatenate(bands)[:, 0])
     covering, begun_below = np.ones((2, len(edges)))
     for lows, highs in (np.sort(band, axis=0).T for band in bands):

@@ -1,4 +1,4 @@
-"""What release 0.1 saved of its detectors, as dicts and lists, converted to today's states."""
+"""Conversion of the detector states that release 0.1 saved, as dicts and lists, to `State`."""
 
 from collections import deque
 from typing import Any
@@ -20,7 +20,10 @@ _TRIGGER_ARRAYS = {"peaks": PEAK, "spectrum": np.dtype("<c8"), "gain": np.dtype(
 
 
 def upgrade_watch(old: dict[str, Any]) -> State:
-    """Convert that of a `Watch`, less its bursts. The first release saved only a baseline."""
+    """Convert the state of a `Watch` that release 0.1 saved, except for its burst finder.
+
+    Any part may be missing, since the earliest format holds only a baseline.
+    """
     state = State(until=old["until"])
     if shifts := old.get("shifts"):
         modes = shifts["memory"]["modes"]
@@ -46,7 +49,10 @@ def upgrade_watch(old: dict[str, Any]) -> State:
 
 
 def _record(kind: Any, fields: dict[str, Any]) -> Any:
-    """Build a dataclass from plain values. Its newer fields, which keep defaults, hold arrays."""
+    """Build the dataclass `kind` from a dict of plain values, with defaults for missing fields.
+
+    Arbitrary types are allowed because some fields that release 0.1 lacks hold NumPy arrays.
+    """
     adapter: TypeAdapter[Any] = TypeAdapter(kind | None, config={"arbitrary_types_allowed": True})
     return adapter.validate_python(fields)
 

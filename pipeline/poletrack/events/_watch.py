@@ -1,4 +1,4 @@
-"""All that watches one stream's rows, and what it keeps over a restart."""
+"""The set of event detectors for one stream, and the state that they keep across a restart."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -27,9 +27,10 @@ _AS_ROW: Callable[[Any], Row] = partial(tuple.__new__, Row)  # `Row._make` takes
 
 
 class Watch(Resumable):
-    """The detectors of one stream. Of a `saved` state they keep what holds under this plan.
+    """Run all the event detectors of one stream.
 
-    With `reset`, the stream's clock may have gone back since then.
+    The detectors continue from those parts of a `saved` state that are still valid under `plan`.
+    `reset` says that the stream's clock may have gone back since the state was saved.
     """
 
     _STATE: ClassVar[tuple[str, ...]] = (
@@ -50,11 +51,12 @@ class Watch(Resumable):
         self.silences = Silences(plan.stream.name)
         self.presence = Presence(self.silences, Timing.of(plan), is_ambient=analysis.ambient)
         has_bursts = analysis.burst.enabled and not (analysis.ambient or plan.ranking)
-        # Between a pipe's sensors, every wave and echo would be a burst.
+        # At a pipe's rupture sensors, every pressure wave and echo would be reported as a burst.
         has_bursts &= bool(analysis.coincidence) or not analysis.watches_fronts
         self.bursts = BurstFinder(plan, self.until) if has_bursts else None
         self._shifts = ShiftFinder(plan, self.until, self.presence) if analysis.baseline else None
-        self.baseline = self._shifts or saved.get("baseline")  # It outlasts a run that has none.
+        # A saved baseline is kept even through a run that has no `baseline` setting.
+        self.baseline = self._shifts or saved.get("baseline")
         self.leaks = LeakFinder(plan, self.until) if analysis.watches_damping else None
         limit = analysis.shift.least_damping_ratio
         self.low_damping = LowDampingFinder(plan, limit) if limit else None
@@ -72,7 +74,8 @@ class Watch(Resumable):
         if self._shifts and saved.get("baseline"):
             self.kept_baseline = self._shifts.resume(saved["baseline"], self.until, skipped)
         if self.leaks:
-            is_alike = self.kept_baseline or not saved.get("baseline")  # as ambient, or as not
+            # A rejected baseline means that `ambient` has changed, which voids the leak state too.
+            is_alike = self.kept_baseline or not saved.get("baseline")
             is_resumed = (
                 is_alike and saved.get("leaks") and self.leaks.resume(saved["leaks"], skipped)
             )
@@ -93,7 +96,7 @@ class Watch(Resumable):
         return self.plan.analysis.model_dump(mode="json", exclude_defaults=True) | geometry
 
     def summary(self) -> dict[str, Any]:
-        """The settings, the last sample's time, and the baseline with its modes."""
+        """Return the stream's status: its settings, last sample's time, baseline and warning."""
         plan, shifts = self.plan, self._shifts
         is_learning = shifts and shifts.is_learning(self.until)
         return {
@@ -107,7 +110,7 @@ class Watch(Resumable):
 
     @property
     def warning(self) -> str:
-        """Why the stream is not being watched as its settings ask, if it is not."""
+        """The reason why a detector that the settings ask for cannot work, or an empty string."""
         return self.leaks.warning(self.until) if self.leaks else ""
 
     @property
@@ -130,13 +133,16 @@ class Watch(Resumable):
         return self._warm(self.bursts.push(windows, until)) if self.bursts else [], events
 
     def _warm(self, bursts: list[Burst]) -> list[Burst]:
-        """Drop the bursts that came within the stream's `warm_up`."""
+        """Return the bursts, without those in the first `warm_up` seconds of the stream."""
         if not bursts or not (warm_up := self.plan.analysis.burst.warm_up):
             return bursts
         return [one for one in bursts if one.event.time > self.plan.stream.start + warm_up]
 
     def _shifts_in(self, rows: list[Row], oscillations: OscillationFinder) -> list[Event]:
-        """Give a window to the detectors of shifts, so that one change raises one event."""
+        """Pass one window's rows to the detectors of shifts, oscillations and low damping.
+
+        Return their events. The detectors are coordinated so that one change raises only one event.
+        """
         shifts, low_damping = self._shifts, self.low_damping
         events = shifts.push(rows) if shifts else []
         for line in oscillations.push(rows, shifts.is_growing if shifts else lambda _: False):
