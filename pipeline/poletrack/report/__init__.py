@@ -1,4 +1,4 @@
-"""What people are shown of tracks: summaries, listings, synthesis and, in `plots`, pictures."""
+"""Presentation of tracks: summaries, listings, synthesized signals and, in `plots`, figures."""
 
 from poletrack.report._listing import Listing, list_tracks
 from poletrack.report._sketch import MOST_MARKS, Sketch

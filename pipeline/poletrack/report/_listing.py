@@ -1,4 +1,4 @@
-"""The strongest tracks, as the cells of a table for people."""
+"""Formatting of the strongest tracks as a table of text."""
 
 import math
 from collections.abc import Sequence
@@ -11,15 +11,21 @@ from poletrack.core.settings import Plan
 
 
 class Listing(NamedTuple):
+    """A table of tracks, formatted as text for display."""
+
     headings: list[str]
-    """A name, and on a second line its unit."""
+    """The column headings. Each is a name, followed by its unit on a second line if it has one."""
     lines: list[list[str]]
-    """The name of a stream, and then a cell for each heading."""
+    """One list of cells for each track: the stream's name, and then a cell for each heading."""
     caption: str
 
 
 def list_tracks(tracks: np.ndarray, plans: Sequence[Plan], most: int) -> Listing:
-    """The `most` tracks that hold the most signal over all their rows, by stream and strength."""
+    """Format the strongest tracks of a summary table, ordered by stream and then by strength.
+
+    At most `most` tracks are listed. A track's strength is its SNR as a power ratio times its
+    number of rows.
+    """
     order = np.argsort(-tracks["snr_db"] - 10 * np.log10(tracks["rows"]), kind="stable")[:most]
     places = {plan.stream.name: k for k, plan in enumerate(plans)}
     first = min((plan.stream for plan in plans), key=lambda stream: stream.start)

@@ -1,4 +1,4 @@
-"""As much of a stream's analysis as a picture can show, in memory that does not grow."""
+"""The data needed to plot one stream's analysis, collected in bounded memory."""
 
 from collections import defaultdict
 
@@ -9,20 +9,24 @@ from poletrack.core.tables import TRACK_ROW, stacked
 from poletrack.report._spectrogram import Spectrogram
 
 MOST_MARKS = 20
+"""The maximum number of events of one kind that a plot marks. With more, it marks none of them."""
 _MOST_ROWS = 100_000
 
 
 class Sketch:
-    """A stream's spectrogram, its events and its rows, thinned to every second window as needed."""
+    """Collect a stream's spectrogram, events and rows (the modes of each window) for plotting.
+
+    Whenever there are too many rows, those of every second remaining window are dropped.
+    """
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.spectrogram = plan, Spectrogram(plan)
         self.stride = 1
-        """Only rows of every so many windows are kept."""
+        """The thinning factor: the rows of only one window in every `stride` are kept."""
         self.marks: dict[str, list[tuple[float, str]]] = defaultdict(list)
-        """The time and the label of each event, by kind."""
+        """The time and label of each event to be marked, by the kind of event."""
         self.shapes: dict[int, tuple[float, np.ndarray]] = {}
-        """If joint, the `snr_db` and the shape of each track's strongest row."""
+        """The `snr_db` and mode shape of each track's strongest row, if the stream is joint."""
         self._rows = [np.empty(0, TRACK_ROW)]
         self._row_count = 0
 
@@ -45,7 +49,11 @@ class Sketch:
             }
 
     def mark(self, event: np.void) -> None:
-        """Note an event of this stream, up to one more of a kind than can be shown."""
+        """Record an event to be marked in the plot.
+
+        At most ``MOST_MARKS + 1`` of each kind are kept, which is enough to tell that there are too
+        many to draw.
+        """
         if len(marks := self.marks[event["kind"]]) <= MOST_MARKS:
             marks.append((event["time"], event["change"] or event["kind"]))
 

@@ -1,4 +1,4 @@
-"""A spectrogram of the windows that the solver saw, in memory that does not grow."""
+"""A spectrogram of the windows that were analysed, accumulated in bounded memory."""
 
 import numpy as np
 import scipy
@@ -10,16 +10,20 @@ from poletrack.estimate import Batch
 _COLUMNS = 1024
 _LEAST_BINS, _MOST_BINS = 256, 2048
 _MOST_CHANNELS = 16
-"""Of a joint stream, whose spectra are added up."""
+"""The maximum number of channels of a joint stream whose power spectra are added together."""
 
 
 class Spectrogram:
-    """Windows are averaged into columns, which fold together in pairs when they run out."""
+    """Accumulate the power spectra of a stream's windows into an image of fixed size.
+
+    Each column is the mean of some consecutive windows. When the image is full, neighbouring
+    columns are merged in pairs.
+    """
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.windows = 0
-        """The number of the last window, plus one."""
+        """The number of windows covered so far, including any that fell in gaps."""
         self.band = (0.0, plan.stream.rate / 2)
         self._bins = min(max(plan.length, _LEAST_BINS), _MOST_BINS)
         self._power = np.zeros((_COLUMNS, self._bins), np.float32)
@@ -42,7 +46,10 @@ class Spectrogram:
             _add_power(self._power, columns, spectra, self._edges, np.empty(spectra.shape[1] // 2))
 
     def levels(self) -> tuple[np.ndarray, tuple[float, float]]:
-        """Decibels by frequency and time, with NaN in gaps, and the times of its two edges."""
+        """Return the image in dB, and the times of its left and right edges.
+
+        The image is indexed by frequency and then by time, and is NaN in gaps.
+        """
         used = -(-self.windows // self._per_column)
         counts = np.where(self._counts[:used] > 0, self._counts[:used], np.nan)
         levels = 10 * np.log10(self._power[:used].T / counts + 1e-300)
@@ -51,7 +58,7 @@ class Spectrogram:
         return levels, (first, first + used * self._per_column * hop)
 
     def _lay_out(self, batch: Batch) -> None:
-        """Choose the size of the transform, and which of its bins make each pixel of the band."""
+        """Choose the FFT size, and the range of FFT bins that each row of pixels covers."""
         rate, length = self.plan.stream.rate / self.plan.decimation, batch.samples.shape[-1]
         self.band, self._taper = (batch.low * rate, batch.high * rate), np.blackman(length)
         least = max(2 * length, int(min(self._bins / (batch.high - batch.low), 16 * length)))
@@ -60,7 +67,11 @@ class Spectrogram:
         self._edges = np.rint(edges).astype(np.int64)
 
     def _spectra(self, samples: np.ndarray, channel: int) -> np.ndarray:
-        """In units of the channel's first swing, so that each has a like say."""
+        """Return the FFT of each tapered window of one channel.
+
+        The samples are divided by the channel's peak amplitude in its first batch that has any
+        signal, so that all channels have a similar weight.
+        """
         samples = np.nan_to_num(samples) if self.plan.analysis.joint else samples
         is_complex = self.plan.is_complex
         if not self._units[channel]:
@@ -80,7 +91,11 @@ class Spectrogram:
 
 @lean_kernel
 def _put_tapered(padded: np.ndarray, windows: Floats, taper: Floats, unit: float) -> None:
-    """Scale and taper rows of real numbers, less their mean, or of real and imaginary parts."""
+    """Write each window into `padded`, divided by `unit` and multiplied by `taper`.
+
+    A real window has its mean removed first. A complex window is passed as interleaved real and
+    imaginary parts, and keeps its mean.
+    """
     factor = 1 / unit
     for j in range(len(windows)):
         window, row, mean = windows[j], padded[j], 0.0
@@ -99,12 +114,15 @@ def _put_tapered(padded: np.ndarray, windows: Floats, taper: Floats, unit: float
 def _add_power(
     image: np.ndarray, columns: Indices, spectra: np.ndarray, edges: Indices, power: Floats
 ) -> None:
-    """Add each window's power to its column. A pixel keeps its highest bin."""
+    """Add each window's power spectrum to its column of `image`.
+
+    A pixel that covers several FFT bins takes their maximum. `power` is scratch space.
+    """
     for j in range(len(spectra)):
         is_first = j == 0 or columns[j] != columns[j - 1]
         for k in range(len(power)):
             value = spectra[j, 2 * k] ** 2 + spectra[j, 2 * k + 1] ** 2
-            # A picture can bear a level beyond single precision.
+            # Clip the power so that it cannot overflow single precision. A plot is not harmed.
             power[k] = (0.0 if is_first else power[k]) + (value if value < 1e30 else 1e30)
         if j + 1 < len(spectra) and columns[j + 1] == columns[j]:
             continue

@@ -1,4 +1,4 @@
-"""One line for each track: robust weighted means of its rows, with their standard deviations."""
+"""Summaries of tracks: robust weighted means of each track's rows, with standard deviations."""
 
 import numpy as np
 
@@ -6,17 +6,20 @@ from poletrack.core.settings import Plan
 from poletrack.core.tables import SUMMARY, TRACK_ROW, stacked
 
 _BLOCK = 16_384
-"""Rows that are summed up at once, which bounds the memory that a long stream takes."""
+"""The number of rows that are summarised at once, which bounds the memory used by a long stream."""
 
 _MAD_TO_STD = 1.4826
 _BIWEIGHT = 4.685
-"""Standard deviations at which Tukey's biweight gives no weight. It adds 5% to the variance."""
+"""The residual, in standard deviations, at which Tukey's biweight falls to zero. This value gives
+95% efficiency for Gaussian errors.
+"""
 
 _ROUNDS = 4
+"""The number of iterations of reweighting in a robust mean."""
 
 
 class Summary:
-    """Sum up the tracks of one stream, whatever the batches in which its rows come."""
+    """Summarise each track of one stream, independently of how its rows are batched."""
 
     def __init__(self, plan: Plan) -> None:
         self._overlap = overlap(plan)
@@ -32,7 +35,7 @@ class Summary:
             self._waiting, self._count = [rows[_BLOCK:]], self._count - _BLOCK
 
     def table(self) -> np.ndarray:
-        """The `SUMMARY` of the rows so far, by track."""
+        """Return a `SUMMARY` table of the rows added so far, with one line for each track."""
         last = _summed_up(stacked(self._waiting), self._overlap)
         table = _joined(np.concatenate([*self._parts, last])) if self._parts else last
         speed = np.hypot(table["damping"], 2 * np.pi * table["frequency"])
@@ -41,23 +44,31 @@ class Summary:
 
 
 def overlap(plan: Plan) -> float:
-    """The rows that count as one. Those half a window apart are independent, unless ambient."""
+    """Return the number of consecutive rows of a track that count as one independent estimate.
+
+    Rows are treated as independent if they are half a window apart, or a whole window if ambient.
+    """
     return max(plan.window / plan.hop / (1 if plan.analysis.ambient else 2), 1.0)
 
 
 def robust_means(
     values: np.ndarray, stds: np.ndarray, starts: np.ndarray, overlap: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and its standard deviation for each group of values. Groups begin at `starts`.
+    """Return the robust weighted mean of each group of values, and its standard deviation.
 
-    A value's variance is its own, plus whatever scatter the group has beyond that. The weights are
-    the inverse variances times Tukey's biweight, starting from a weighted median.
+    The groups are consecutive, and begin at the indices `starts`. Every `overlap` values count as
+    one independent value.
+
+    A value's variance is the square of its entry in `stds`, plus any excess scatter of its group.
+    The mean is found by iterative reweighting, starting from a weighted median. Each weight is the
+    inverse variance times the biweight ``(1 - (r / 4.685)^2)^2`` of the standardised residual r,
+    and is negligible beyond that range (Beaton and Tukey, 1974).
     """
     groups = _TrackGroups(starts, len(values))
     spread = groups.spread
     unit = spread(np.maximum(groups.quantile(stds, 0.25), 1e-150))
     stds = np.clip(stds / unit, 1e-6, 1e50)
-    capped = np.maximum(stds, 1) ** -2  # so that no one value, however sure, decides a median
+    capped = np.maximum(stds, 1) ** -2  # so that no single precise value decides a median
     median = groups.quantile(values, 0.5, capped)
     offsets = np.clip((values - spread(median)) / unit, -1e50, 1e50)
     scatter = _MAD_TO_STD * groups.quantile(abs(offsets), 0.5, capped)
@@ -69,7 +80,7 @@ def robust_means(
         squares = (offsets - spread(mean)) ** 2 / (variances + spread(of_mean))
         weights = np.maximum(1 - squares / _BIWEIGHT**2, 1e-9) ** 2 / variances
         mean = groups.total(weights * offsets) / groups.total(weights)
-    # The weighted values may count as few, and disagree more than their variances say.
+    # Allow for the effective number of values, and for scatter beyond their stated variances.
     count = groups.total(weights) ** 2 / groups.total(weights**2)
     excess = groups.total(capped * np.minimum(squares, 9)) / groups.total(capped)
     variance = np.minimum(overlap, count) * np.maximum(excess, 1) / groups.total(weights)
@@ -77,14 +88,14 @@ def robust_means(
 
 
 class _TrackGroups:
-    """Runs of consecutive entries of an array."""
+    """A partition of an array into groups of consecutive entries, with operations on each group."""
 
     def __init__(self, starts: np.ndarray, count: int) -> None:
         self.starts, self.sizes = starts, np.diff(starts, append=count)
         self._numbers = self.spread(np.arange(len(starts), dtype=np.min_scalar_type(len(starts))))
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """Give each entry the value of its group."""
+        """Expand an array with one value for each group into one with a value for each entry."""
         return values.repeat(self.sizes)
 
     def total(self, values: np.ndarray) -> np.ndarray:
@@ -93,7 +104,7 @@ class _TrackGroups:
     def quantile(
         self, values: np.ndarray, share: float, weights: np.ndarray | None = None
     ) -> np.ndarray:
-        """The least value of each group up to which it has that `share` of its weight."""
+        """Return each group's weighted quantile, at the fraction `share` of its total weight."""
         order = np.argsort(values)
         order = order[np.argsort(self._numbers[order], kind="stable")]
         weights = np.ones(len(values)) if weights is None else weights[order]
@@ -102,7 +113,10 @@ class _TrackGroups:
 
 
 def _by_track(table: np.ndarray) -> tuple[np.ndarray, _TrackGroups, np.ndarray]:
-    """The table sorted by track, its groups, and a line for each that has its number."""
+    """Return the table sorted by track, its grouping by track, and a blank summary table.
+
+    The summary has one line for each track, with only the track's number filled in.
+    """
     table = table.take(np.argsort(table["track"], kind="stable"))
     numbers, starts = np.unique(table["track"], return_index=True)
     lines = np.zeros(len(numbers), SUMMARY)
@@ -124,7 +138,7 @@ def _summed_up(rows: np.ndarray, overlap: float) -> np.ndarray:
 
 
 def _joined(parts: np.ndarray) -> np.ndarray:
-    """One line for each track, from its lines in successive blocks of rows."""
+    """Merge the summaries of successive blocks of rows into one line for each track."""
     parts, groups, lines = _by_track(parts)
     lines["rows"], lines["start"] = groups.total(parts["rows"]), parts["start"][groups.starts]
     lines["stop"] = parts["stop"][groups.starts + groups.sizes - 1]

@@ -1,4 +1,4 @@
-"""From modes or tracks back to samples."""
+"""Reconstruction of a signal's samples from its modes or tracks."""
 
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -13,10 +13,14 @@ _WAVE = np.dtype(
     [(name, float) for name in ("time", "frequency", "damping", "amplitude", "phase", "chirp_rate")]
 )
 _MOST_MISSED = 2
-"""Windows without a row that a track is carried across. Over more, it may have paused."""
+"""The maximum number of consecutive windows without a row across which a track is interpolated.
+Over a longer break, the oscillation may really have paused.
+"""
 
 _OVERSHOOT = 2.0
-"""A row of a track grows to at most this times its amplitude, unless the next row is larger."""
+"""The maximum of a row's extrapolated envelope, as a multiple of the row's amplitude. If a
+neighbouring row of the track has a still larger amplitude, that is the maximum instead.
+"""
 
 
 def synthesize(
@@ -24,26 +28,30 @@ def synthesize(
 ) -> np.ndarray:
     """Return the sum of the modes or tracks in `table` at `times`.
 
-    Choose rows to denoise a signal, or subtract the result to take a line out of it.
+    To denoise a signal, pass only the rows that you want to keep. To remove a spectral line, pass
+    its rows and subtract the result from the signal.
 
     Parameters
     ----------
     table
-        A structured array or a DataFrame. Rows of `find_modes` each hold at all times. Rows of one
-        stream's tracks each fade into the next. A track fades in and out over one hop, except at
-        the table's first and last time, where it holds for a hop. It never exceeds twice the
-        amplitude of its rows.
+        A structured array or a DataFrame, with the rows of `find_modes` or of one stream's tracks.
+        Each row of `find_modes` is evaluated at all the times. Each row of a track is cross-faded
+        into the next. A track fades in and out over one hop, except at the table's first and last
+        time, where it continues for one hop without fading. A track's envelope never exceeds twice
+        the amplitude of its rows.
     times
-        Rising seconds on the table's clock, such as ``np.arange(len(samples)) / rate``.
+        The times to evaluate, in seconds and in increasing order, on the same clock as the table's
+        ``time`` column. An example is ``np.arange(len(samples)) / rate``.
     is_complex
-        Whether the modes came from complex samples.
+        Whether the modes came from complex samples. If so, the result is complex.
     hop
-        The seconds from one window to the next. By default, the least between two rows.
+        The time from one window to the next, in seconds. The default is the smallest step between
+        the distinct times in the table.
 
     Returns
     -------
     numpy.ndarray
-        A sample for each time.
+        The value of the signal at each of the `times`.
 
     Examples
     --------
@@ -55,7 +63,9 @@ def synthesize(
     rows, tracks = _checked(table)
     times = np.asarray(in_unit(times, "s"))
     if times.ndim != 1 or times.dtype.kind not in "iuf" or not np.all(times[1:] >= times[:-1]):
-        raise InputError("times must be a rising sequence of seconds, such as arange(count) / rate")
+        raise InputError(
+            "times must be a sequence of seconds in increasing order, such as arange(count) / rate"
+        )
     if tracks is None:
         total = sum((_waveform(row, times) for row in rows), np.zeros(len(times), complex))
     else:
@@ -72,9 +82,10 @@ def synthesize(
 
 
 class Synthesis:
-    """The sum of a stream's tracks at its own samples, to be taken in blocks.
+    """Reconstruct a stream's samples from the `rows` of its tracks, one block at a time.
 
-    For one channel of a joint stream, `amplitudes` is its column of the shapes.
+    To reconstruct one channel of a joint stream, pass that channel's column of the mode shapes as
+    `amplitudes`.
     """
 
     def __init__(self, plan: Plan, rows: np.ndarray, amplitudes: np.ndarray | None = None) -> None:
@@ -83,7 +94,7 @@ class Synthesis:
         if amplitudes is not None:
             known = np.nan_to_num(amplitudes)
             waves["amplitude"], waves["phase"] = abs(known), np.angle(known)
-        # Phases need more digits of time than a GPS clock leaves.
+        # Count time from the stream's start: GPS times are rounded too coarsely for phases.
         windows = np.rint((rows["time"] - plan.time(0)) / hop).astype(np.int64)
         waves["time"] = plan.centre(windows) / self._rate
         self._tracks = _Tracks(waves, rows["track"], hop)
@@ -94,7 +105,11 @@ class Synthesis:
 
 
 class _Tracks:
-    """Each row's wave under a triangle that reaches to its neighbours, or else for a `hop`."""
+    """The sum of the waveforms of some tracks' rows, cross-faded with triangular weights.
+
+    A row's weight falls to zero at the neighbouring rows of its track. On a side with no neighbour,
+    it falls to zero over `hop` seconds.
+    """
 
     def __init__(self, rows: np.ndarray, tracks: np.ndarray, hop: float) -> None:
         order = np.lexsort((rows["time"], tracks))
@@ -122,13 +137,18 @@ class _Tracks:
 
 
 def _checked(table: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    """The `_WAVE` of each row, and the tracks if it has that column."""
+    """Validate a table of modes, and return its `_WAVE` columns and its track numbers.
+
+    The track numbers are None if the table has no such column.
+    """
     names = getattr(getattr(table, "dtype", None), "names", None) or ()
     names = list(table.keys()) if hasattr(table, "keys") else names
     if missing := [name for name in _WAVE.names or () if name not in names]:
-        raise InputError(f"the table has no {missing[0]!r}: pass rows of find_modes or analyze")
+        raise InputError(
+            f"the table has no {missing[0]!r} column: pass rows from find_modes() or analyze()"
+        )
     if "stream" in names and len(np.unique(np.asarray(table["stream"]))) > 1:
-        raise InputError("the table has several streams: choose the rows of one")
+        raise InputError("the table has several streams: pass the rows of only one stream")
     rows = np.empty(np.size(table["time"]), _WAVE)
     for name in _WAVE.names or ():
         try:
@@ -136,12 +156,19 @@ def _checked(table: Any) -> tuple[np.ndarray, np.ndarray | None]:
         except (TypeError, ValueError):
             rows[name] = np.nan
         if not np.isfinite(rows[name]).all():
-            raise InputError(f"the table's {name!r} is not a finite number in every row: mend it")
+            raise InputError(
+                f"the table's {name!r} is not a finite number in every row: "
+                "correct or remove the rows that have other values"
+            )
     return rows, np.resize(np.asarray(table["track"]), len(rows)) if "track" in names else None
 
 
 def _continues(rows: np.ndarray, later: np.ndarray, hop: float) -> np.ndarray:
-    """Whether each row fades into the later one: in the next window, or in phase soon after."""
+    """Say for each of `rows` whether it should be cross-faded into the matching row of `later`.
+
+    It should if the later row is in the next window. It also should if at most `_MOST_MISSED`
+    windows lie between them and their phases agree.
+    """
     half = (later["time"] - rows["time"]) / 2
     lag = _phase(rows, half) - _phase(later, -half)
     return (half < 0.75 * hop) | ((np.cos(lag) > 0.9) & (2 * half < (_MOST_MISSED + 1.5) * hop))
@@ -152,7 +179,11 @@ def _phase(row: np.ndarray | np.void, u: np.ndarray) -> np.ndarray:
 
 
 def _waveform(row: np.void, times: np.ndarray, peak: float | None = None) -> np.ndarray:
-    """An envelope that reaches its `peak` falls again as it rose: that is where the mode began."""
+    """Return the complex waveform of one row at `times`.
+
+    If the extrapolated envelope reaches `peak`, it is mirrored there and falls again. That point is
+    taken as the mode's onset, beyond which the exponential does not apply.
+    """
     if row["amplitude"] == 0:
         return np.zeros(len(times))
     u = times - row["time"]
@@ -168,12 +199,17 @@ def syntheses(
     shapes: np.ndarray | None,
     tracks: Collection[int] | None,
 ) -> list[Synthesis]:
-    """One for each channel of each stream, from its `rows` in those `tracks`, or in all."""
+    """Return a `Synthesis` for each channel of each stream in `plans`.
+
+    Only the rows of the given `tracks` are used, or all rows if `tracks` is None.
+    """
     refuse_ambient(plans)
     if unknown := [
         number for number in (() if tracks is None else tracks) if number not in rows["track"]
     ]:
-        raise InputError(f"there is no track {unknown[0]}; `track` with these options lists them")
+        raise InputError(
+            f"there is no track {unknown[0]}: run `track` with the same options to list the tracks"
+        )
     found = []
     for plan in plans:
         own = rows["stream"] == plan.stream.name
@@ -184,5 +220,9 @@ def syntheses(
 
 
 def refuse_ambient(plans: Sequence[Plan]) -> None:
+    """Raise `SettingsError` if any plan is ambient, since ambient modes cannot be synthesized."""
     if any(plan.analysis.ambient for plan in plans):
-        raise SettingsError("an ambient mode has no phase to make samples from: drop `ambient`")
+        raise SettingsError(
+            "samples cannot be synthesized from ambient modes, which have no phase: "
+            "run without `ambient`"
+        )

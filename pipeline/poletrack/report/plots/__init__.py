@@ -1,4 +1,4 @@
-"""Pictures of tracks and of one window. Importing this loads matplotlib."""
+"""Plots of tracks and of single windows. Importing this package loads matplotlib."""
 
 from poletrack.report.plots._check import draw_check
 from poletrack.report.plots._modes import draw_modes

@@ -1,4 +1,8 @@
-"""The paper's graphical test of the solver, and how closely a window is reconstructed."""
+"""Plots that check the Padé solver: a test of its residues, and its reconstruction error.
+
+The test is the graphical one of Perotti and Wojtylak (2018). For N samples, a pole z outside the
+unit circle should have ``|residue| |z|^(N - 2)`` of at most about the samples' RMS.
+"""
 
 from collections.abc import Sequence
 
@@ -10,7 +14,11 @@ from poletrack.report.plots._style import COLOURS, literal
 
 
 def draw_check(figure: Figure, windows: Sequence[tuple[str, Approximant]]) -> None:
-    """Size the figure for the named windows, and give each its two panels."""
+    """Draw two panels for each named window, and resize the figure to fit them.
+
+    The left panel shows each residue against its pole's radius, with the theoretical bound. The
+    right panel shows the samples and the error of their reconstruction.
+    """
     figure.set_size_inches(10, 0.4 + 3.2 * len(windows))
     rows = figure.subplots(len(windows), 2, squeeze=False)
     for (left, right), (name, result) in zip(rows, windows, strict=True):

@@ -1,4 +1,4 @@
-"""A coincidence from close up: each whitened stream with its fit, and the sweep."""
+"""A detailed plot of a coincidence: each whitened stream with its fit, and the fit's frequency."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,11 @@ from poletrack.report.plots._style import COLOURS, INK, MUTED, frequency_axis, l
 def draw_coincidence(
     place: SubplotSpec, event: np.void, portrait: Portrait, streams: Sequence[Sketch]
 ) -> None:
-    """Each stream is on its own clock, with the template's onset or end at 0."""
+    """Draw a coincidence in `place`: one panel for each stream, and one for the frequency.
+
+    Each stream's time is measured from the signal's arrival in that stream, which is the onset of a
+    ring-down or the end of a sweep.
+    """
     names = portrait.streams
     *panels, sweep = np.ravel(place.subgridspec(len(names) + 1, 1).subplots(sharex=True))  # type: ignore[arg-type]
     first, last = _span(portrait)
@@ -34,7 +38,7 @@ def draw_coincidence(
 
 
 def _span(portrait: Portrait) -> tuple[float, float]:
-    """That of nearly all the fit's energy, with a margin."""
+    """Return the time range that holds 96% of the fitted signal's energy, widened by a margin."""
     energy = np.cumsum((abs(portrait.fits) ** 2).sum(axis=0))
     first, last = portrait.times[energy.searchsorted(energy[-1] * np.array([0.02, 0.98]))]
     margin = max((last - first) / 3, 40 * (portrait.times[1] - portrait.times[0]))
@@ -52,7 +56,10 @@ def _title(event: np.void) -> str:
 def _draw_sweep(
     axes: Axes, portrait: Portrait, shown: np.ndarray, scale: float, streams: Sequence[Sketch]
 ) -> None:
-    """The template's frequency, the streams' rows, and the ring-down within two deviations."""
+    """Plot frequency against time for the fitted template and for each stream's rows.
+
+    If a ring-down was measured, its frequency is shaded to two standard deviations on either side.
+    """
     strength = abs(portrait.fits).sum(axis=0)
     sweep = np.where(strength > 0.15 * strength.max(), portrait.sweep, np.nan)[shown]
     factor, unit = frequency_axis(np.nanmax(abs(sweep)))

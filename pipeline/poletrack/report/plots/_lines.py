@@ -1,7 +1,8 @@
-"""Which tracks a picture is about, and their smoothed course.
+"""Selection of the tracks that a plot highlights, and smoothing of their damping.
 
-A *line* is a track, or the tracks that follow each other at one frequency, as the ring-downs of one
-mode do. It has one colour and one entry in the legend.
+A *line* is one track, or several tracks that follow each other at the same frequency, as the
+ring-downs of one mode do. A line has one colour and one entry in the legend. Its *weight* measures
+how long and strong it is. The tracks that belong to no highlighted line are *strays*.
 """
 
 from typing import NamedTuple
@@ -11,22 +12,30 @@ import numpy as np
 from poletrack.report import robust_means
 
 _MOST_GROUPED = 3000
+"""The maximum number of tracks that are grouped into lines, which bounds the time taken."""
 _LEAST_WEIGHT = 0.01
-"""Of the heaviest line's."""
+"""The minimum weight of a highlighted line, as a fraction of the most prominent line's weight."""
 
 _STRAY_ROWS, _STRAY_DB = 3, 22.0
-"""Noise makes tracks that are shorter and weaker than this."""
+"""A track is treated as noise if it has fewer rows than `_STRAY_ROWS` and its SNR stays below
+`_STRAY_DB` dB.
+"""
 
 _LASTING = 12
-"""A track of so many rows is no noise, however faint they are."""
+"""The number of rows from which a track is too long to be noise, and so gets more weight even if
+its rows are faint.
+"""
 
 _POINTS = 24
+"""The approximate number of points in a smoothed curve of damping."""
 
 
 class DrawnLine(NamedTuple):
+    """One or more tracks at the same frequency, which are drawn in one colour."""
+
     tracks: list[np.ndarray]
     rows: np.ndarray
-    """Those of all its tracks, by time."""
+    """The rows of all the line's tracks, sorted by time."""
     weight: float
 
 
@@ -39,9 +48,11 @@ class Smoothed(NamedTuple):
 def lines_and_strays(
     rows: np.ndarray, resolution: float, most: int, *, is_brief: bool
 ) -> tuple[list[DrawnLine], list[np.ndarray]]:
-    """At `most` so many lines, the heaviest first, and the other tracks.
+    """Group the tracks by frequency into lines, and return the main lines and the other tracks.
 
-    `resolution` is one bin in Hz. If the recording `is_brief`, a short track is no stray.
+    At most `most` lines are returned, the most prominent first. `resolution` is the width of an FFT
+    bin in Hz. Short, weak tracks are treated as noise, unless `is_brief` says that the recording
+    itself is short.
     """
     rows = rows[np.argsort(rows["track"], kind="stable")]
     tracks = np.split(rows, np.flatnonzero(np.diff(rows["track"])) + 1) if len(rows) else []
@@ -58,7 +69,11 @@ def lines_and_strays(
 
 
 def smoothed_damping(rows: np.ndarray, overlap: float, pause: float) -> Smoothed:
-    """Robust means of about two dozen runs of rows, with NaN where no row comes for a `pause`."""
+    """Return the damping against time, as robust means of about two dozen groups of rows.
+
+    NaN is inserted to break the curve wherever no row comes for more than `pause` seconds. Every
+    `overlap` rows count as one independent estimate.
+    """
     time = rows["time"]
     firsts = np.r_[0, np.flatnonzero(np.diff(time) > pause) + 1]
     size = max(len(rows) / _POINTS, 1)
@@ -82,7 +97,7 @@ def _grouped(tracks: list[np.ndarray], resolution: float) -> list[list[np.ndarra
         low, centre, high = np.percentile(track["frequency"], [10, 50, 90])
         is_steady, times = high - low < 2 * resolution, set(track["time"].tolist())
         near = np.flatnonzero((abs(np.array(centres) - centre) < resolution / 2) & is_steady)
-        # Tracks that run at the same time are a close pair.
+        # Tracks that overlap in time are two close modes, so they are kept in separate groups.
         k = next((k for k in near if 4 * len(times & taken[k]) <= len(times)), len(groups))
         if k == len(groups):
             groups.append([])
@@ -98,7 +113,10 @@ def _is_like_noise(track: np.ndarray) -> bool:
 
 
 def _weight(track: np.ndarray) -> float:
-    """More for a long track and a strong one. The rows of noise, near 16 dB, add little."""
+    """Return a track's prominence, which grows with its length and its SNR.
+
+    Rows of noise have an SNR near 16 dB, and add little.
+    """
     least = 1 if len(track) < _LASTING else 6
     return float((np.maximum(track["snr_db"] - 12, least) ** 2).sum())
 

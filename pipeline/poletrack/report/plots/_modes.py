@@ -1,4 +1,4 @@
-"""One window: its poles and zeros by class, the two tests that sort them, and the fit."""
+"""Plots of one window: its poles and zeros, the tests that tell signal from noise, and the fit."""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +16,11 @@ _DATA, _RESIDUAL = "#74808c", "#a5c8e8"
 
 
 def draw_modes(figure: Figure, windows: Sequence[tuple[Stream, WholeWindow]]) -> None:
-    """Size the figure for the windows, and give each its four panels."""
+    """Draw four panels for each window, and resize the figure to fit them.
+
+    The panels show the poles and zeros, each pole's doublet distance and instability, the samples
+    with their fit, and the spectrum.
+    """
     figure.set_size_inches(12, 7.5 * len(windows))
     grid = figure.add_gridspec(2 * len(windows), 2, width_ratios=[1, 1.9])
     for number, (stream, window) in enumerate(windows):
@@ -114,7 +118,7 @@ def _draw_spectrum(axes: Axes, stream: Stream, window: WholeWindow, found: np.nd
 
 
 def _range_of(found: np.ndarray, stream: Stream, count: int) -> tuple[float, float]:
-    """The frequencies up to somewhat beyond the highest mode."""
+    """Return the frequency range to plot, in Hz, which extends somewhat beyond the highest mode."""
     reach = 1.6 * abs(found["frequency"]).max() if len(found) else np.inf
     reach = min(max(reach, 20 * stream.rate / count), stream.rate / 2)
     return -reach if stream.is_complex else 0.0, reach

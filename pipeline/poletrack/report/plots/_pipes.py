@@ -1,4 +1,4 @@
-"""A pipe's events from close up: the pressures at a rupture, and the damping that a leak adds."""
+"""Detailed plots of a pipe's events: the pressures at a rupture, and a leak's added damping."""
 
 import textwrap
 
@@ -13,7 +13,7 @@ _TITLE_WIDTH = 56
 
 
 def draw_rupture(axes: Axes, rupture: Rupture) -> None:
-    """Draw each sensor's pressure as a share of its greatest change, and mark the onsets."""
+    """Plot each sensor's change of pressure, scaled to a peak of 1, and mark the arrival times."""
     for colour, front in zip(COLOURS, rupture.fronts, strict=False):
         onset, (times, pressures) = front.time - rupture.event.time, front.trace
         pressures = pressures / np.nanmax(abs(pressures))
@@ -26,7 +26,10 @@ def draw_rupture(axes: Axes, rupture: Rupture) -> None:
 
 
 def draw_diagnosis(axes: Axes, event: Event, diagnosis: Diagnosis) -> None:
-    """Draw each harmonic's extra damping, within two deviations, beside the pattern that fits."""
+    """Plot each harmonic's measured increase in damping, beside the increase that was fitted.
+
+    The error bars extend to two standard deviations.
+    """
     measured = diagnosis.measured
     names = {"or_friction": "more flow", "unexplained": "the nearest leak, which is rejected"}
     width = 0.4 * np.diff(measured.frequencies).min()

@@ -1,4 +1,4 @@
-"""Mode shapes, and the picture of a recording that is one joint or ambient window."""
+"""Plots of mode shapes, and of a recording that was analysed as one joint or ambient window."""
 
 import math
 from collections.abc import Sequence
@@ -14,11 +14,14 @@ from poletrack.report.plots._style import COLOURS, MUTED, frequency_axis, litera
 
 _MOST_NAMES = 12
 _SEGMENTS = 8
-"""End to end in an ambient window's spectrum."""
+"""An ambient window's length over the segment length of its plotted Welch spectrum."""
 
 
 def draw_shapes(axes: Axes, stream: Stream, shapes: Sequence[np.ndarray]) -> None:
-    """Each shape in its own colour: its part in phase with its largest channel, which is 1."""
+    """Plot each mode shape against the channels, in its own colour.
+
+    A shape is divided by its value in its largest channel, and the real part is drawn.
+    """
     axes.axhline(0, color="#adb5bd", linewidth=0.8)
     for shape, colour in zip(shapes, COLOURS, strict=False):
         relative = shape / shape[np.nanargmax(abs(shape))]
@@ -31,7 +34,10 @@ def draw_shapes(axes: Axes, stream: Stream, shapes: Sequence[np.ndarray]) -> Non
 
 
 def draw_channels(figure: Figure, windows: Sequence[tuple[Stream, WholeWindow]]) -> None:
-    """Size the figure, and give each window its spectrum, and its shapes if it has channels."""
+    """Draw each window's spectrum with its modes marked, and resize the figure to fit.
+
+    If the stream has several channels, a second panel shows the mode shapes.
+    """
     panels = 2 if windows[0][0].width > 1 else 1
     figure.set_size_inches(10, 3.8 * panels * len(windows))
     rows = figure.subplots(panels * len(windows), squeeze=False).reshape(len(windows), panels)

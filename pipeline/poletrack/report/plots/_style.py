@@ -1,4 +1,4 @@
-"""The look that all pictures share, and how they are saved."""
+"""The style that all plots share, and the creation and saving of figures."""
 
 import os
 import warnings
@@ -54,12 +54,13 @@ def open_figure(
 ) -> Iterator[Figure]:
     """Yield a figure of `size` inches, and save it to `path` if the block succeeds.
 
-    Without a path the figure is pyplot's, which shows it in a window or a notebook.
+    If `path` is None, pyplot creates the figure, so that it can be shown in a window or a notebook.
     """
     if path is None:
         from matplotlib import pyplot
 
-        pyplot.get_backend()  # Choosing it changes the settings, which must outlast our style.
+        # Choosing a backend changes rcParams. Do it first, or `rc_context` would undo the changes.
+        pyplot.get_backend()
         with matplotlib.rc_context(_STYLE):
             yield pyplot.figure(figsize=size, layout="constrained")
         return
@@ -75,13 +76,20 @@ def open_figure(
 
 
 def literal(text: str) -> str:
-    """Keep a name from being read as mathematics, or from crowding out the picture."""
+    """Return a name in a form that matplotlib can safely show as a label.
+
+    Dollar signs are escaped so that they do not start mathematics, and a long name is shortened.
+    """
     text = printable(text)
     return (text if len(text) <= 60 else f"{text[:28]}…{text[-28:]}").replace("$", r"\$")
 
 
 class TimeAxis:
-    """How to show the seconds from `first` to `last`: as dates, or counted from a near origin."""
+    """A plot's time axis for the times from `first` to `last`, which are in seconds.
+
+    It shows dates if the times are dated and span more than five seconds. Otherwise it shows the
+    time since a nearby origin, in a suitable unit.
+    """
 
     def __init__(self, first: float, last: float, *, is_dated: bool = False) -> None:
         span = last - first
@@ -106,5 +114,5 @@ class TimeAxis:
 
 
 def frequency_axis(largest: float) -> tuple[float, str]:
-    """The scale and the unit with which to show frequencies up to `largest`."""
+    """Return the factor from Hz, and the unit's name, for an axis that reaches `largest` Hz."""
     return (1e-6, "MHz") if largest >= 5e6 else (1e-3, "kHz") if largest >= 5e3 else (1.0, "Hz")

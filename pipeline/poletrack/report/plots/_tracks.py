@@ -1,4 +1,8 @@
-"""Tracks over a spectrogram, with their damping and amplitude below."""
+"""Plots of tracks over a spectrogram, with panels for their damping and amplitude below.
+
+A *line* is a group of tracks at one frequency that is drawn in one colour. The other, minor tracks
+are *strays*.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,12 +24,14 @@ from poletrack.report.plots._shapes import draw_shapes
 from poletrack.report.plots._style import COLOURS, INK, MUTED, TimeAxis, frequency_axis, literal
 
 _SHADES = LinearSegmentedColormap.from_list("shades", ["#ffffff", "#e6e6e6", "#b8b8b8", "#7d7d7d"])
-"""Only the spectrogram is grey, and it is light, so that whatever has a colour is a track."""
+"""The spectrogram's colour map. It is light grey so that the coloured tracks stand out."""
 _STRAY = "#3b18c9"
 _DYNAMIC_RANGE = 80.0  # dB
 _LEAST_BINS = 12
 _MAIN_WEIGHT = 0.15
-"""Lines with this share of the heaviest one's weight set the range of the damping."""
+"""The minimum prominence, as a fraction of the most prominent line's, at which a plotted line helps
+to set the range of the damping axis.
+"""
 
 
 def draw_tracks(
@@ -33,7 +39,10 @@ def draw_tracks(
     sketches: Sequence[Sketch],
     portraits: Sequence[tuple[np.void, Portrait | PipeEvidence]] = (),
 ) -> None:
-    """Size the figure for the streams, and give each its panels. Close-ups follow below."""
+    """Draw the panels of each stream in `sketches`, and resize the figure to fit them.
+
+    Below them comes a detailed plot of each coincidence or leak in `portraits`.
+    """
     across = 2 if len(sketches) == 4 else min(len(sketches), 3)
     down = -(-len(sketches) // across)
     heights = [2.4, 1.3, 1] + [1.2] * any(sketch.plan.stream.width > 1 for sketch in sketches)
@@ -65,7 +74,7 @@ def draw_tracks(
 
 
 class _Panels:
-    """The picture of one stream."""
+    """The frequency, damping and amplitude panels of one stream."""
 
     def __init__(self, sketch: Sketch, top: Axes, damping: Axes, amplitude: Axes) -> None:
         self._sketch, self._plan = sketch, sketch.plan
@@ -120,20 +129,23 @@ class _Panels:
         )
 
     def shapes(self) -> list[np.ndarray]:
-        """That of each line's strongest row."""
+        """Return the mode shape of the strongest row of each plotted line."""
         known = self._sketch.shapes
         rows = ([known[track["track"][0]] for track in line.tracks] for line in self._lines)
         return [max(each, key=lambda row: row[0])[1] for each in rows]
 
     def _frequency_limits(self) -> tuple[float, float]:
-        """The part of the band that holds the lines, with a margin, or all if that is most."""
+        """Return the frequency range to plot, in Hz, which holds the main tracks with a margin.
+
+        If that range would cover most of the analysed band, the whole band is returned.
+        """
         floor, ceiling = self._sketch.spectrogram.band
         if not self._lines:
             return floor, ceiling
         ranges = [np.percentile(line.rows["frequency"], [1, 99]) for line in self._lines]
         low, high = np.min(ranges), np.max(ranges)
         margin = max((high - low) / 4, _LEAST_BINS / 2 * self._bin)
-        if self._plan.analysis.ambient:  # Such a mode is many bins wide.
+        if self._plan.analysis.ambient:  # An ambient mode is many bins wide.
             margin = max(margin, np.median(self._lines[0].rows["damping"]))
         low, high = max(low - margin, floor), min(high + margin, ceiling)
         if high - low > 0.7 * (ceiling - floor):
@@ -158,7 +170,7 @@ class _Panels:
         self._top.set(xlim=times, ylim=(low * scale, high * scale))
 
     def _draw_strays(self, scale: float) -> None:
-        """The shorter, the fainter."""
+        """Draw the minor tracks in one colour, with shorter tracks more transparent."""
         style: dict[str, Any] = {"color": _STRAY, "rasterized": True}
         paths = [self._path([track], "frequency", scale) for track in self._strays]
         longer = [path for path in paths if len(path) > 1]
@@ -177,7 +189,7 @@ class _Panels:
         style["markersize"] = 3.5
         path = self._path(line.tracks, "frequency", scale)
         self._top.plot(*path.T, linewidth=2.0, label=_label(line, scale, unit), **style)
-        for track in line.tracks:  # A dotted line shows that a track has held through a fade.
+        for track in line.tracks:  # A dotted line bridges the windows in which a track faded.
             if len(self._path([track], "frequency")) > len(track):
                 places = self._clock.place(track["time"]), track["frequency"] * scale
                 self._top.plot(*places, ":", linewidth=1.0, color=COLOURS[rank])
@@ -188,7 +200,10 @@ class _Panels:
         )
 
     def _draw_dampings(self) -> None:
-        """Each row as a faint dot, and each line's smoothed damping within two deviations."""
+        """Plot each line's smoothed damping, with a band of two standard deviations on each side.
+
+        The individual rows of the most prominent lines are added as faint dots.
+        """
         axes = self._damping
         pause = max(4 * self._step, (self._span[1] - self._span[0]) / 12)
         curves = [smoothed_damping(line.rows, overlap(self._plan), pause) for line in self._lines]
@@ -205,7 +220,7 @@ class _Panels:
                 axes.plot(
                     *dots, ".", ms=3, mew=0, alpha=alpha, color=COLOURS[rank], rasterized=True
                 )
-            # What is too uncertain to fit the panel would only hide the rest.
+            # Leave out values whose error band is too wide for the panel and would hide the rest.
             values = np.where(4 * stds < (high - low) * (2 if main[rank] else 0.5), values, np.nan)
             places = self._clock.place(times)
             axes.fill_between(
@@ -215,7 +230,10 @@ class _Panels:
         axes.set_ylim(low, high)
 
     def _path(self, tracks: list[np.ndarray], column: str, scale: float = 1.0) -> np.ndarray:
-        """Points, with NaN to lift the pen between tracks and where several windows have no row."""
+        """Return the points (time, value) with which to plot one column of some tracks.
+
+        NaN is inserted to break the curve between tracks, and where several windows have no row.
+        """
         rows = np.concatenate(tracks)
         times, values = rows["time"], rows[column] * scale
         if self._sketch.spectrogram.windows == 1:  # A lone window's row is drawn across it.
@@ -235,7 +253,7 @@ def _label(line: DrawnLine, scale: float, unit: str) -> str:
 
 
 def _damping_limits(curves: list[Smoothed]) -> tuple[float, float]:
-    """A range that holds zero and the more precise values, with their uncertainty."""
+    """Return a range for the damping axis that holds 0 and the more precise values' error bands."""
     low = high = 0.0
     for _, values, stds in curves:
         is_precise = stds <= 2 * np.nanmedian(stds)
@@ -258,7 +276,7 @@ def _scale_amplitude(axes: Axes, lines: list[DrawnLine]) -> None:
 
 
 def _draw_events(panels: Sequence[Axes], marks: list[tuple[float, str]]) -> None:
-    """Draw a line for each event. Those too close for a label each share one."""
+    """Draw a labelled vertical line for each event. Events that are very close share a label."""
     top = panels[0]
     groups: list[tuple[float, list[str]]] = []
     for time, label in sorted(marks):
