@@ -130,11 +130,11 @@ class LeakFinder(Resumable):
         places = " or ".join(f"{frequency:.3g}" for frequency in unheard)
         if self._is_ambient:
             return (
-                f"leaks cannot be detected, because too few modes at {places} Hz were found: "
+                f"too few modes at {places} Hz to look for leaks: "
                 "check that `window` is long enough, and that the [pipe] settings are right"
             )
         return (
-            f"leaks cannot be detected, because too few ring-downs at {places} Hz were found: "
+            f"too few ring-downs at {places} Hz to look for leaks: "
             "check that the pulses excite the pipe, and that the [pipe] settings are right"
         )
 
