@@ -1,4 +1,4 @@
-"""Recordings in, tables out: one module for each format."""
+"""Reading recordings and writing tables. Each input format has its own reader module."""
 
 from poletrack.files._objects import is_time_series
 from poletrack.files._read import read

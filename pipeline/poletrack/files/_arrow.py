@@ -1,10 +1,11 @@
-"""pyarrow, which parses the cells of text tables and reads Parquet."""
+"""Imports pyarrow, which parses text tables and reads Parquet, and converts its arrays to numpy."""
 
 import os
 
 import numpy as np
 
-# Its own allocator takes 1 GB of address space at once, which `ulimit -v` may not leave it.
+# Use the system allocator. Arrow's default allocator reserves 1 GB of address space at once, which
+# can exceed a limit set with `ulimit -v`.
 _POOL = "ARROW_DEFAULT_MEMORY_POOL"
 _was_chosen = _POOL in os.environ
 os.environ.setdefault(_POOL, "system")
@@ -24,15 +25,23 @@ _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 def flags(array: pa.Array) -> np.ndarray:
+    """Convert a boolean Arrow array to numpy, with False for null."""
     return array.fill_null(False).to_numpy(zero_copy_only=False)
 
 
 def floats(array: pa.Array) -> np.ndarray:
-    """With NaN for null. Text that is no number raises `pa.ArrowInvalid`."""
+    """Convert an Arrow array to float64, with NaN for null.
+
+    Text that is not a number raises `pa.ArrowInvalid`.
+    """
     return array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
 def seconds(times: pa.Array, origin: int) -> np.ndarray:
-    """Since the second `origin`. Since 1970, too few digits would be left for a fast clock."""
+    """Convert Arrow times to seconds since `origin`, which is itself in whole seconds.
+
+    The origin is subtracted in integers, because a float of seconds since 1970 is too coarse for
+    high sample rates.
+    """
     ticks = _TICKS[times.type.unit]
     return floats(pc.subtract(times.cast(pa.int64()), origin * ticks)) / ticks

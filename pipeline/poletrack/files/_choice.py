@@ -1,11 +1,15 @@
-"""Which columns a user means by a name or an index."""
+"""Resolves the channel names and indices that a user gives to columns of a source."""
 
 from poletrack.core import InputError
 from poletrack.files._source import Request, Source, listing
 
 
 def chosen_columns(source: Source, request: Request) -> list[int]:
-    """A name wins over an index, and exact spelling over any other case and spacing."""
+    """Return the indices of the columns that the request selects, or of all columns by default.
+
+    An exact name is tried first, then a name that differs only in case, spaces or brackets, and
+    last an index.
+    """
     if not request.channels:
         return list(range(len(source.labels)))
     exact: dict[str, list[int]] = {}
@@ -22,11 +26,11 @@ def chosen_columns(source: Source, request: Request) -> list[int]:
                 label if label.isdecimal() else f"{index} or {label!r}"
                 for index, label in enumerate(source.labels)
             )
-            raise InputError(f"it has no channel {name!r}; give `channel` one of: {known}")
+            raise InputError(f"it has no channel {name!r}; set `channel` to one of: {known}")
         chosen += found
     return list(dict.fromkeys(chosen))
 
 
 def loosely(name: str) -> str:
-    """Without what does not tell two names apart: case, spaces and the kind of brackets."""
+    """Normalise a name for comparison: fold its case, drop spaces and make all brackets round."""
     return "".join(name.casefold().split()).translate(str.maketrans("[]{}", "()()"))

@@ -1,8 +1,12 @@
-"""The clock behind a column of time stamps.
+"""Fits a sample clock (a start, a constant step and gaps) to a column of time stamps.
 
-Stamps are rounded, repeated, jittered or absent, so no two intervals are ever compared for
-equality. The rows are split into runs at each jump, and one step is fitted to all the runs. Every
-pass reads blocks, so memory grows only with the number of jumps.
+Stamps may be rounded, repeated, jittered or missing, so intervals are never compared for equality.
+A jump is an interval so long that samples must have been lost. The rows are split into runs at the
+jumps, and the model t = t_run + step * row is fitted by least squares, with one offset for each run
+and a common step. The rules for jumps and rounding are this project's own.
+
+A clock is called coarse if several rows share each stamp, and a tick is a row at which the stamp
+advances. Every pass reads in blocks, so memory grows only with the number of jumps.
 """
 
 import itertools
@@ -18,22 +22,39 @@ from poletrack.core import InputError
 Stamps = Callable[[], Iterator[np.ndarray]]
 _Ticks = Iterator[tuple[np.ndarray, np.ndarray]]
 
-_JUMP = 1.5  # An interval of more steps than this has lost a sample.
-_EVEN = 0.05  # Stamps that stay within a band of this many steps are even.
-_TAIL = 64  # So many stamps show how they were rounded.
-_COARSE = 0.05  # With more repeated stamps than this share, the clock ticks slower than the rows.
+_JUMP = 1.5
+"""An interval longer than this many steps is a jump.
+
+The value lies midway between a normal interval (1 step) and an interval with one lost sample (2
+steps).
+"""
+_EVEN = 0.05
+"""Stamps count as evenly spaced if their residuals span at most this fraction of a step.
+
+Stamps that scatter more, and by more than their rounding explains, cause resampling.
+"""
+_TAIL = 64
+"""The number of stamps examined at the start, at the end and near zero, to find their rounding."""
+_COARSE = 0.05
+"""The clock is coarse if more than this fraction of the stamps repeat the previous stamp.
+
+Rarer repeats are treated as duplicate rows, which are dropped.
+"""
 
 
 class ClockError(InputError):
-    """Time runs backwards."""
+    """The time stamps run backwards."""
 
 
 class ClockRestartError(ClockError):
-    """It goes back to its beginning, so the rows may be of several channels."""
+    """The time stamps restart near their first value, so the rows may hold several channels."""
 
 
 def looks_like_clock(values: np.ndarray, *, strictly: bool = False) -> bool:
-    """Whether `values` rise as time does; `strictly` also asks for a steady pace."""
+    """Say whether `values` could be time stamps: they increase, and at most 2% of steps go back.
+
+    With `strictly`, over 80% of the steps must also be within 60% of the median step.
+    """
     if np.iscomplexobj(values) and values.imag[np.isfinite(values)].any():
         return False
     steps = np.diff(values.real[np.isfinite(values)].astype(float))
@@ -45,24 +66,24 @@ def looks_like_clock(values: np.ndarray, *, strictly: bool = False) -> bool:
 
 @dataclass(frozen=True)
 class Clock:
-    """A fitted clock, in the stamps' own unit."""
+    """A sample clock fitted to time stamps. All times are in the stamps' own unit."""
 
     step: float
     origin: float
     last: float
-    run_rows: np.ndarray  # The first row of each run between jumps,
-    run_times: np.ndarray  # and its stamp.
-    rows: int  # Those that are kept.
-    jump: float  # A longer interval is a gap.
-    scatter: float  # The range of the stamps' departures from the fitted line.
-    tolerance: float  # The relative error that `step` may have.
-    even: bool  # The rows need no resampling.
-    coarse: bool  # Several rows share each stamp.
+    run_rows: np.ndarray  # The first row of each run between jumps.
+    run_times: np.ndarray  # The stamp of each run's first row.
+    rows: int  # The number of rows that are kept.
+    jump: float  # An interval longer than this is a gap.
+    scatter: float  # The peak-to-peak residual of the stamps about the fitted line.
+    tolerance: float  # The relative uncertainty of `step`.
+    even: bool  # Whether the rows are evenly spaced, and so need no resampling.
+    coarse: bool  # Whether several rows share each stamp.
     repeats: int
 
     @property
     def gaps(self) -> np.ndarray:
-        """The number of samples missing before each run but the first."""
+        """The number of samples missing before each run except the first."""
         lost = np.rint((self.run_times - self.origin) / self.step) - self.run_rows
         return np.maximum(np.diff(lost), 1)
 
@@ -76,9 +97,9 @@ class Clock:
         pace = f" at {rate:.9g} Hz" if rate else ""
         if not self.even:
             spread = self.scatter / self.step
-            yield f"the time stamps wander by {spread:.2g} samples, so it is resampled{pace}"
+            yield f"the time stamps wander by {spread:.2g} samples, so the data are resampled{pace}"
         elif self.coarse or self.scatter > 0.01 * self.step:
-            yield f"the time stamps look rounded, so the samples are taken as even{pace}"
+            yield f"the time stamps look rounded, so even spacing is assumed{pace}"
         if jumps := len(self.run_rows) - 1:
             yield f"its clock jumps {'once' if jumps == 1 else f'{jumps} times'}, leaving a gap"
         if self.repeats and not self.coarse:
@@ -86,11 +107,15 @@ class Clock:
 
 
 def fit_clock(stamps: Stamps, origin: float = 0.0) -> Clock:
-    """`origin` is what the stamps are counted from, for messages."""
+    """Fit a `Clock` to the stamps, or raise `InputError` if they are too irregular.
+
+    `origin` is the time from which the stamps are counted. It is used only in error messages.
+    """
     rows, repeats, unstamped, widest, head, least, tail = _count(stamps, origin)
     if len(head) < 2:
         raise InputError("its time stamps hardly advance; correct them")
-    # Stamps of so many significant digits lose a place at each power of ten.
+    # Stamps written with a fixed number of significant digits lose one decimal place at each power
+    # of ten. `has_digits` says whether these stamps are of that kind.
     largest = max(head, tail, key=lambda times: abs(times).max())
     rounding = max(_resolution(head), _resolution(tail))
     has_digits = bool(repeats) and _resolution(least) < _resolution(largest) / 5
@@ -109,7 +134,7 @@ def fit_clock(stamps: Stamps, origin: float = 0.0) -> Clock:
     head_rows, head_times = next(ticks())
     jump = _jump_threshold(head_rows, head_times)
 
-    # Each run's first tick, and the pace between the ticks of a run.
+    # Find the first tick of each run, and the mean step between ticks within the runs.
     firsts = [np.array([[head_rows[0]], [head_times[0]]])]
     elapsed = counted = 0.0
     if is_one_run := not repeats and widest <= jump:
@@ -131,7 +156,7 @@ def fit_clock(stamps: Stamps, origin: float = 0.0) -> Clock:
         scatter = _residuals(ticks(), run_rows, run_times, step)[1]
     even = scatter <= max(_EVEN * step, 1.1 * min(rounding, step))
     if coarse and not even and scatter > 2 * max(rounding, step):
-        raise InputError("its time stamps repeat, and at an uneven pace; correct them")
+        raise InputError("its time stamps repeat and advance unevenly; correct them")
     longest = np.diff(run_rows, append=rows).max() * step
     tolerance = max(2 * min(scatter, step) / longest, 1e-12)
     if scatter > 1.1 * rounding and _is_single(tail) and _is_summed(ticks(), step, rounding):
@@ -154,7 +179,7 @@ def fit_clock(stamps: Stamps, origin: float = 0.0) -> Clock:
 
 
 def with_changes(stamps: Stamps) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield each block of stamps with the change from the latest stamp before each."""
+    """Yield each block of stamps, and each stamp's difference from the largest earlier stamp."""
     latest = -math.inf
     for block in stamps():
         times = np.asarray(block.real, float)
@@ -171,19 +196,23 @@ def with_changes(stamps: Stamps) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 class _Census(NamedTuple):
+    """Counts and samples of the stamps, collected in one pass."""
+
     rows: int
     repeats: int
     unstamped: int
     widest: float
-    """The longest interval."""
+    """The longest interval between consecutive stamps."""
     head: np.ndarray
+    """The first `_TAIL` distinct stamps."""
     least: np.ndarray
+    """The `_TAIL` distinct stamps that are nearest to zero."""
     tail: np.ndarray
-    """The first few distinct stamps, those that are nearest to zero, and the last few."""
+    """The last `_TAIL` distinct stamps."""
 
 
 def _count(stamps: Stamps, origin: float) -> _Census:
-    """Go through the stamps once, and refuse them if time runs backwards."""
+    """Count and sample the stamps in one pass. Raise `ClockError` if time runs backwards."""
     rows = repeats = unstamped = 0
     first, widest = math.nan, 0.0
     head = least = tail = np.empty(0)
@@ -214,22 +243,26 @@ def _decade(sizes: np.ndarray) -> np.ndarray:
 
 
 def _unrounded(times: np.ndarray, scale: float, step: float) -> np.ndarray:
-    """Estimate the true time of the first row that shows each of these rounded stamps.
+    """Estimate the true time of the first row that carries each of these rounded stamps.
 
-    A stamp is first shown half a unit of its last digit before it is reached, and the next row
-    comes half a `step` after that. `scale` is that unit for stamps from 1 to 10.
+    With rounding to nearest, a value first appears half a unit of its last digit early, and the
+    next row follows on average half a `step` later. The estimate is therefore
+    ``stamp - max(unit - step, 0) / 2``. `scale` is that unit for stamps from 1 to 10.
     """
     last_digit = scale * _decade(abs(times - 1e-9 * abs(times)))
     return times - np.maximum(last_digit - step, 0) / 2
 
 
 def _ticks(stamps: Stamps, coarse: bool) -> _Ticks:
-    """Yield the rows at which the clock advances, and their times. Blocks overlap by one."""
+    """Yield the numbers and times of the rows at which the clock advances.
+
+    Each block begins with the last item of the previous block.
+    """
     offset = 0
     row, time = np.empty(0), np.empty(0)
     for times, change in with_changes(stamps):
         is_new = change > 0
-        if coarse:  # Its first stamp comes at an unknown moment within its tick.
+        if coarse:  # Skip the first stamp: recording began at an unknown time within that tick.
             new = np.flatnonzero(is_new & np.isfinite(change))
             rows, offset, times = offset + new, offset + len(times), times[new]
         else:
@@ -241,13 +274,21 @@ def _ticks(stamps: Stamps, coarse: bool) -> _Ticks:
 
 
 def _jump_threshold(row: np.ndarray, time: np.ndarray) -> float:
-    """The longest time a row can take without a sample having been lost."""
+    """Return the longest interval per row that does not imply a lost sample.
+
+    The threshold is the larger of `_JUMP` median steps and the median step plus 5 standard
+    deviations of the jitter, so that heavy jitter is not mistaken for loss. The standard deviation
+    is estimated as 1.48 times the median absolute deviation. The threshold is at most 4 steps, so
+    that real gaps are still found.
+    """
     steps = np.diff(time) / np.diff(row)
     typical = float(np.median(steps))
     jitter = 1.48 * float(np.median(abs(steps - typical)))
     threshold = min(max(1.001 * _JUMP * typical, typical + 5 * jitter), 4 * typical)
 
-    # Millisecond stamps at 800 Hz step by 1, 1, 1, 2. Unlike losses, that keeps to a straight line.
+    # Rounding also causes long intervals: millisecond stamps at 800 Hz step by 1, 1, 1, 2. If the
+    # stamps stay within their rounding of a straight line, no sample was lost, so raise the
+    # threshold.
     edges = np.flatnonzero(np.concatenate([[True], steps > 2.5 * typical, [True]]))
     first, stop = max(itertools.pairwise(edges), key=lambda run: run[1] - run[0])
     if stop - first > 16 and np.mean(steps[first : stop - 1] > threshold) > 0.02:
@@ -261,7 +302,11 @@ def _jump_threshold(row: np.ndarray, time: np.ndarray) -> float:
 def _residuals(
     ticks: _Ticks, run_rows: np.ndarray, run_times: np.ndarray, step: float
 ) -> tuple[float, float]:
-    """The least-squares slope of the stamps' departures from `step`, and their widest range."""
+    """Return the least-squares correction to `step`, and the largest residual range of any run.
+
+    The residuals are the stamps minus a line of slope `step` through the start of their run. The
+    correction is their common slope, with a separate intercept for each run.
+    """
     sums = np.zeros((5, len(run_rows)))
     low, high = np.zeros((2, len(run_rows)))
     for row, time in ticks:
@@ -283,7 +328,7 @@ def _residuals(
 
 
 def _is_summed(ticks: _Ticks, step: float, rounding: float) -> bool:
-    """Whether the stamps drift only because each is the one before plus a step, rounded."""
+    """Say whether the stamps drift only because a step was added repeatedly, with rounding."""
     steady = all((abs(np.diff(time) - step) <= rounding).all() for _, time in ticks)
     return steady and rounding < 1e-3 * step
 
@@ -293,7 +338,7 @@ def _is_single(times: np.ndarray) -> bool:
 
 
 def _resolution(times: np.ndarray) -> float:
-    """The step to which `times` were rounded: a power of ten, or that of their binary type."""
+    """Return the precision to which `times` were rounded: a power of ten, or the float spacing."""
     largest = float(abs(times).max())
     binary = float(np.spacing(np.float32(largest) if _is_single(times) else largest))
     for exponent in range(3, -16, -1):

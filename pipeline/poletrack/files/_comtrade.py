@@ -1,4 +1,4 @@
-"""COMTRADE records of power systems: a .cfg beside a .dat, or both in a .cff."""
+"""Reads COMTRADE power-system records: a .cfg file with a .dat file, or a combined .cff file."""
 
 import math
 import re
@@ -23,7 +23,9 @@ _COMBINED = re.compile(rb"(?i)(\xef\xbb\xbf)?--- *file type: *cfg")
 _ZONE = re.compile(r"([-+]?)(\d\d?)(?:h(\d\d))?")
 
 _FOLLOWING = 0.1
-"""Rates within this share of each other are those of one clock, which follows the mains."""
+"""Rates within this fraction of each other are treated as one sample clock, because some recorders
+vary their rate to follow the mains frequency.
+"""
 
 
 def is_record(path: Path) -> bool:
@@ -37,7 +39,7 @@ def read(request: Request) -> Source:
     with parsing("COMTRADE"):
         _load(record, _beside(request.path, ".cfg"), request)
         config, times = record.cfg, record.time
-        # The library leaves zeros for the rows that are not there.
+        # The library fills rows that are missing from the file with zeros.
         if len(times) > 1 and not times[-1]:
             raise EOFError(f"it lacks some of its {len(times)} samples")
         if not record.analog_count:
@@ -62,13 +64,17 @@ def read(request: Request) -> Source:
 
 
 def _load(record: Any, path: Path, request: Request) -> None:
-    """The library takes room for whatever the counts claim, so those are checked first."""
+    """Load a record's configuration and data into `record`.
+
+    The library allocates memory for whatever counts the configuration claims, so the counts are
+    first checked against the size of the files.
+    """
     if _COMBINED.match(_head(path)):
         text, data = _sections(path.read_bytes())
     elif (beside := _beside(path, ".dat")).is_file():
         text, data = path.read_bytes(), beside.read_bytes()
     else:
-        raise InputError(f"it is COMTRADE, and its samples, {beside.name}, are not beside it")
+        raise InputError(f"its COMTRADE data file, {beside.name}, is not in the same folder")
     counts = _COUNTS.search(text)
     if not counts or int(counts[2]) + int(counts[3]) > text.count(b"\n"):
         raise ValueError("it states more channels than it describes")
@@ -90,7 +96,11 @@ def _sections(combined: bytes) -> tuple[bytes, bytes]:
 
 
 def _analogue(record: Any) -> np.ndarray:
-    """In binary data of 1991, the library takes -1 for missing. Recorders write it as a value."""
+    """Return the analogue channels as an array of shape (samples, channels).
+
+    In binary data of the 1991 revision, the library treats the raw value -1 as missing. Recorders
+    write -1 as an ordinary sample, so its scaled value is restored.
+    """
     values = np.column_stack(record.analog)
     if record.cfg.rev_year != "1991" or record.cfg.ft.upper() != "BINARY":
         return values
@@ -98,7 +108,11 @@ def _analogue(record: Any) -> np.ndarray:
 
 
 def _with_one_mark(data: bytes, config: Any) -> bytes:
-    """A missing value in text is empty or all nines. The library knows one of those by revision."""
+    """Rewrite the missing values in ASCII data with the marker that the library expects.
+
+    Files mark a missing value with an empty field or with all nines. The library recognises only
+    one of the two, depending on the revision of the standard.
+    """
     if config.ft.upper() != "ASCII":
         return data
     if config.rev_year == "1991":
@@ -113,13 +127,16 @@ def _with_one_mark(data: bytes, config: Any) -> bytes:
 
 
 def _runs(rates: list[list[Any]]) -> list[tuple[float, int]]:
-    """Return each rate with its count of samples. The file gives the number of each one's last."""
+    """Convert the file's pairs of (rate, last sample number) to pairs of (rate, sample count)."""
     stops = [0, *(stop for _, stop in rates)]
     return [(rate, stop - start) for (rate, stop), start in zip(rates, stops, strict=False)]
 
 
 def _longest_stretch(stated: list[list[Any]], request: Request) -> tuple[slice, set[float]]:
-    """Return the most samples that have about one rate, or those at the rate that is asked for."""
+    """Return the longest stretch of samples with a nearly constant rate, and the rates within it.
+
+    A stretch at the rate that the user requested is preferred to a longer one.
+    """
     stretches: list[tuple[slice, set[float]]] = []
     for rate, stop in stated:
         start, rates = stretches[-1][0].stop if stretches else 0, {rate}
@@ -132,13 +149,16 @@ def _longest_stretch(stated: list[list[Any]], request: Request) -> tuple[slice, 
         others = " or ".join(dict.fromkeys(f"{min(x):g}" for _, x in stretches if x != rates))
         request.notices.append(
             f"its rate changes, so only samples {kept.start + 1} to {kept.stop} at {min(rates):g} "
-            f"Hz are read; give `rate` {others} for others"
+            f"Hz are read; set `rate` to {others} to read another part"
         )
     return kept, rates
 
 
 def _date(config: Any, request: Request) -> float:
-    """Return the Unix time of the first sample, or 0. Only the revision of 2013 states the zone."""
+    """Return the Unix time of the first sample, or 0 if the record has no date.
+
+    Only the 2013 revision of COMTRADE states a time zone.
+    """
     moment = config.start_timestamp
     if moment.timetuple()[:3] == (1, 1, 1):
         return 0.0
@@ -154,7 +174,10 @@ def _date(config: Any, request: Request) -> float:
 
 
 def _beside(path: Path, suffix: str) -> Path:
-    """The other file of a record, if `path` is one of two."""
+    """Return the file with this `suffix` in a .cfg/.dat pair.
+
+    Any other `path` is returned as is.
+    """
     if path.suffix.lower() not in (".cfg", ".dat"):
         return path
     twins = [path.with_suffix(spelling) for spelling in (suffix, suffix.upper())]

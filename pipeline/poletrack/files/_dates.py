@@ -1,4 +1,4 @@
-"""What a clock's numbers mean as dates: the day from which they count, and their time zone."""
+"""Interprets time stamps as dates: finds their epoch and their time zone."""
 
 import math
 import re
@@ -19,7 +19,10 @@ _HOURS = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2
 _HOURS |= {"EET": 2, "EEST": 3, "MSK": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11}
 _HOURS |= {"NZST": 12, "NZDT": 13, "HST": -10, "AKST": -9, "AKDT": -8, "PST": -8, "PDT": -7}
 _HOURS |= {"MST": -7, "MDT": -6, "CDT": -5, "EST": -5, "EDT": -4}
-"""Abbreviations that are used for several zones, such as CST, IST and BST, are not among them."""
+"""The offset from UTC, in hours, of each time-zone abbreviation.
+
+Ambiguous abbreviations, such as CST, IST and BST, are left out.
+"""
 
 _OFFSET = r"([-+])(\d\d?)(?::?(\d\d))?"
 _REGIONS = "Africa|America|Antarctica|Asia|Atlantic|Australia|Europe|Indian|Pacific"
@@ -28,7 +31,10 @@ _ZONE = re.compile(rf"(?<![A-Za-z])(?:{_ZONES})(?![A-Za-z])")
 
 _LABVIEW_EPOCH = -2_082_844_800
 _LABVIEW_TIMES = 3e9, 4.5e9
-"""Counted from 1904, these are 1999 to 2046. As Unix time they would be after 2064."""
+"""The range of seconds that is read as LabVIEW time, which counts from 1904.
+
+The range covers 1999 to 2046. As Unix time it would lie after 2064, which is implausible.
+"""
 
 _DAY_COUNTS = (
     ("mjd|julian", 47_892, 70_000, 40_587, "Modified Julian Days"),
@@ -36,14 +42,17 @@ _DAY_COUNTS = (
     ("", 726_834, 745_000, 719_529, "days since the year 0, as in MATLAB"),
     ("", 2_447_892, 2_470_000, 2_440_587.5, "Julian Days"),
 )
-"""For each way to count days: what its name must hold, its range from 1990 to about 2040, its
-count on 1970-01-01, and its description."""
+"""The conventions for counting days.
+
+Each entry has a pattern that the column's name must contain, the minimum and maximum count (1990 to
+about 2040), the count on 1970-01-01, and a description.
+"""
 
 _QUARTER_HOUR = 900
 
 
 def as_zone(text: object) -> tzinfo:
-    """Read the option `time_zone`: a name, an abbreviation or an offset from UTC."""
+    """Parse the option `time_zone`: a name, an abbreviation or an offset from UTC."""
     if isinstance(text, tzinfo):
         return text
     with suppress(KeyError, ValueError, OSError, TypeError):
@@ -59,12 +68,12 @@ def as_zone(text: object) -> tzinfo:
 
 
 def full_year(year: Any) -> Any:
-    """Return a year, or an array of them, with two digits made four: from 1970 to 2069."""
+    """Expand a two-digit year, or an array of years, to the range 1970 to 2069."""
     return year + (year < 100) * (1900 + 100 * (year < 70))
 
 
 def zone_in(texts: Iterable[str]) -> str:
-    """Return the first time zone that one of these titles or lines names, or ""."""
+    """Return the first time zone that is named in any of `texts`, or "" if there is none."""
     for match in filter(None, map(_ZONE.search, texts)):
         with suppress(SettingsError):
             as_zone(match[0])
@@ -73,13 +82,18 @@ def zone_in(texts: Iterable[str]) -> str:
 
 
 def chosen_zone(stated: str, request: Request) -> tzinfo:
-    """Return the zone of dates that do not carry one. `stated` is the one named beside them."""
+    """Return the time zone for dates that do not state their own.
+
+    This is the user's `time_zone`, or else the zone `stated` elsewhere in the file, or else UTC.
+    """
     if request.time_zone is not None:
         return request.time_zone
     if not stated:
         request.guess("its dates have no time zone, and are taken as UTC", "time_zone")
     elif stated not in ("UTC", "GMT"):
-        request.guess(f"its dates are taken to be in {stated}, which it names", "time_zone")
+        request.guess(
+            f"its dates are taken to be in {stated}, the zone named in the file", "time_zone"
+        )
     return as_zone(stated or "UTC")
 
 
@@ -94,10 +108,10 @@ def offset_at(zone: tzinfo, local: float, *, is_second_time: bool = False) -> fl
 def in_utc(
     blocks: Iterable[np.ndarray], origin: float, unit: float, zone: tzinfo
 ) -> Iterator[np.ndarray]:
-    """Convert stamps that count `unit` seconds from `origin` on the zone's clocks.
+    """Convert local time stamps to UTC. The stamps count units of `unit` seconds from `origin`.
 
-    When those clocks are put back, an hour comes twice. Its second time begins where the stamps
-    go backwards.
+    When summer time ends, one hour of local time occurs twice. Its second occurrence is taken to
+    begin where the stamps go backwards.
     """
     latest, has_gone_back = -math.inf, False
     for block in blocks:
@@ -124,7 +138,11 @@ def in_utc(
 
 
 def guessed_date(seconds: float, name: str, unit: float, request: Request) -> float | None:
-    """Return the Unix time of a clock's first reading, if its size suggests that it is a date."""
+    """Return the Unix time of a first time stamp whose magnitude suggests a date, or else None.
+
+    `seconds` is the stamp in seconds, `name` is its column's name, and `unit` is that column's unit
+    in seconds.
+    """
     if unit == DAY:
         for needed, least, most, in_1970, meaning in _DAY_COUNTS:
             if re.search(needed, name.lower()) and least < seconds / DAY < most:
@@ -139,13 +157,16 @@ def guessed_date(seconds: float, name: str, unit: float, request: Request) -> fl
         return seconds + _LABVIEW_EPOCH
     if seconds < _LABVIEW_TIMES[0] and is_unix_time(seconds, name):
         if not re.search("unix|epoch", name.lower()):
-            request.guess(f"{name!r} is taken for Unix time, which counts from 1970", "start")
+            request.guess(f"{name!r} is read as Unix time, which counts from 1970", "start")
         return seconds
     return None
 
 
 def since(units: str) -> float | None:
-    """Return the Unix time in NetCDF's ``seconds since 2024-03-25 12:00 -6:00``, if any."""
+    """Return the epoch of a NetCDF time unit as a Unix time, or None if it has no valid date.
+
+    An example of such a unit is ``seconds since 2024-03-25 12:00 -6:00``.
+    """
     pattern = (
         r" since +(\d{1,4})-(\d\d?)-(\d\d?)(?:[T ]+(\d\d?)(?::(\d\d?)(?::([\d.]+))?)?)?"
         r" *(?:Z|UTC|GMT)? *([-+][\d:]+)?$"

@@ -1,4 +1,4 @@
-"""Excel's workbooks, .xlsx and .xls. A sheet is read as the text that it would be saved as."""
+"""Reads Excel workbooks (.xlsx and .xls) by converting each sheet to text for the text reader."""
 
 import csv
 import itertools
@@ -18,20 +18,27 @@ from poletrack.files._source import Request, Source, check_expansion, listing
 from poletrack.files._text import reader
 
 _MOST_CELLS = 25_000_000
-"""In the rectangle round a sheet's cells. The library takes 32 bytes for each."""
+"""The maximum number of cells from A1 to a sheet's last used row and column.
+
+The library allocates 32 bytes for every cell of the used range, even an empty one.
+"""
 _FEWEST_NUMBERS = 16
+"""The minimum count of numbers for an unread sheet to be mentioned in a note."""
 _FILLED = re.compile(rb' r="([A-Z]+)(\d+)"[^>]*(?<!/)>\s*<(?!/)')
-"""A cell with something in it. One that has only a format takes no room."""
+"""Matches the XML of a cell with content. Cells that have only formatting take no memory."""
 _JUDGED_ROWS = 1000
 _DAY_ERROR = 1
-"""The microseconds by which a count of days may be off in double precision."""
+"""The rounding error, in microseconds, of a date stored as a double-precision count of days."""
 _DAY_ONE = date(2000, 1, 1)
 _DAY_ZERO = (
     (datetime(1904, 1, 1), datetime(1904, 1, 1)),
     (datetime(1900, 3, 1), datetime(1899, 12, 30)),
     (datetime.min, datetime(1899, 12, 31)),
 )
-"""From each first date on, days count from the second. Excel takes 1900 for a leap year."""
+"""Pairs of (earliest date, epoch), which turn a date back into the duration that Excel stored.
+
+The epoch changes in March 1900 because Excel treats 1900 as a leap year.
+"""
 _OTHER_BOOKS = {"xl/workbook.bin": "a binary workbook", "content.xml": "an OpenDocument file"}
 
 
@@ -43,7 +50,7 @@ def read(request: Request) -> Source:
         try:
             book = calamine.CalamineWorkbook.from_filelike(file)
         except calamine.PasswordError:
-            raise InputError("it has a password; save it without one") from None
+            raise InputError("it is protected by a password; save it without one") from None
         names = [x.name for x in book.sheets_metadata if x.typ == calamine.SheetTypeEnum.WorkSheet]
         for name in names:
             rows = book.get_sheet_by_name(name)
@@ -57,7 +64,8 @@ def read(request: Request) -> Source:
     others = [repr(x) for x in sheets if x != fullest and sheets[x][0] >= _FEWEST_NUMBERS]
     if others and not name:
         request.notices.append(
-            f"the sheet {fullest!r} is read; give `channel='SHEET:'` for {listing(others)}"
+            f"only the sheet {fullest!r} is read; "
+            f"give `channel='SHEET:'` to read one of {listing(others)}"
         )
     name = name or fullest
     _, path, has_commas = sheets[name]
@@ -73,14 +81,20 @@ def read(request: Request) -> Source:
 
 
 def _titles(path: Path) -> set[str]:
-    """Whatever may be the name of a column."""
+    """Return every cell near the top of a saved sheet, with and without its unit.
+
+    Any of these cells may be a column's name.
+    """
     with path.open(encoding="utf-8") as file:
         cells = re.split(r"[\t\n]", file.read(1 << 16))
     return {*cells, *(_names.split_unit(cell)[0] for cell in cells)}
 
 
 def _named_sheet(sheets: list[str], titles: set[str], request: Request) -> tuple[str, list[str]]:
-    """The one that the request names, and the columns there. One of the `titles` is no sheet."""
+    """Return the sheet that the requested channels name, or "", and the columns requested in it.
+
+    A name that is among the column `titles` means that column, even if a sheet has the same name.
+    """
     wanted = {
         x.partition(":")[0] for x in request.channels if not (x in titles or x.isdecimal())
     } & {*sheets}
@@ -93,7 +107,7 @@ def _named_sheet(sheets: list[str], titles: set[str], request: Request) -> tuple
 
 
 def _exact_rows(sheet: Any, name: str, request: Request, calamine: Any) -> Iterator[list[Any]]:
-    """Yield a sheet's rows. The library rounds times to milliseconds, so their rest is put back."""
+    """Yield a sheet's rows, restoring the microseconds that the library rounds off times."""
     top = itertools.islice(sheet.iter_rows(), _JUDGED_ROWS)
     has_fractions = any(
         getattr(cell, "microsecond", 0) or getattr(cell, "microseconds", 0)
@@ -103,7 +117,8 @@ def _exact_rows(sheet: Any, name: str, request: Request, calamine: Any) -> Itera
     if not (has_fractions and zipfile.is_zipfile(request.path)):
         yield from sheet.iter_rows()
         return
-    # Without its styles, a workbook's times are read as what they are: counts of days.
+    # In a copy of the workbook without styles, the library returns times as unrounded counts of
+    # days.
     with (
         zipfile.ZipFile(request.path) as book,
         zipfile.ZipFile(bare := request.scratch(), "w") as copy,
@@ -129,7 +144,10 @@ def _exact(cell: Any, days: Any) -> Any:
 
 
 def _save(rows: Iterator[list[Any]], file: IO[str]) -> tuple[int, bool]:
-    """Return how many numbers there are, and whether any text may be one with a comma."""
+    """Write a sheet's rows to `file` as tab-separated text.
+
+    Return the count of numeric cells, and whether any text cell has a comma between digits.
+    """
     writer, count, has_commas = csv.writer(file, "excel-tab", lineterminator="\n"), 0, False
     for row in rows:
         cells = []
@@ -149,7 +167,8 @@ def _written(value: Any) -> str:
     match value:
         case float():
             return repr(value).removesuffix(".0")
-        case datetime() | date() if value.year <= 1904:  # It is a reading of over 24 hours.
+        # Such an early date is really a duration of over 24 hours.
+        case datetime() | date() if value.year <= 1904:
             moment = value if isinstance(value, datetime) else datetime.combine(value, time())
             return _written(moment - next(zero for since, zero in _DAY_ZERO if moment >= since))
         case datetime() | time():
@@ -161,7 +180,7 @@ def _written(value: Any) -> str:
 
 
 def _check_package(path: Path) -> None:
-    """Refuse a zip file that is no workbook, or that would fill the memory."""
+    """Refuse a zip file that is not an .xlsx workbook, or that would exhaust memory when loaded."""
     with path.open("rb") as file:
         if file.read(2) != b"PK":
             return
@@ -169,7 +188,7 @@ def _check_package(path: Path) -> None:
         for part in _OTHER_BOOKS.keys() & package.namelist():
             raise InputError(f"it is {_OTHER_BOOKS[part]}; save it as .xlsx or CSV")
         if "xl/workbook.xml" not in package.namelist():
-            raise InputError("it is a zip archive, and no workbook; unpack it first")
+            raise InputError("it is a zip archive, not an Excel workbook; unpack it first")
         check_expansion(sum(part.file_size for part in package.infolist()), path.stat().st_size)
         for name in package.namelist():
             if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):

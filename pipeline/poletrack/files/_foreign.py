@@ -1,4 +1,4 @@
-"""Formats that are known but not read, and what to do about each."""
+"""Recognises formats that poletrack does not read, and tells the user how to convert each."""
 
 import re
 import struct
@@ -57,7 +57,11 @@ _WORDS = re.compile(rb"[A-Za-z][ -~]{23,}")
 
 
 def refuse_if_foreign(path: Path, head: bytes, *, is_said_raw: bool) -> None:
-    """What the bytes show is refused even if the user has said that they are raw samples."""
+    """Raise `InputError`, with advice on conversion, if the file has a known unsupported format.
+
+    `head` holds the file's first bytes. If `is_said_raw`, the file was declared to hold raw
+    samples: its extension is then ignored, but a recognised signature is still refused.
+    """
     found = next((x for key, x in _SIGNATURES.items() if re.match(key, head, re.DOTALL)), None)
     if _is_sac(head, path.stat().st_size):
         found = "SAC", _OBSPY
@@ -70,7 +74,7 @@ def refuse_if_foreign(path: Path, head: bytes, *, is_said_raw: bool) -> None:
 
 
 def seems_to_have_header(head: bytes) -> bool:
-    """Whether there are words among the first bytes, and not among all."""
+    """Say whether a file's first bytes mix readable words with binary data, as a header does."""
     share = sum(0x20 <= byte < 0x7F for byte in head) / len(head)
     return any(re.search(rb"[A-Za-z]{4}", run) for run in _WORDS.findall(head)) and share < 0.98
 

@@ -1,4 +1,4 @@
-"""Which reader a file needs. Its first bytes decide, and its extension only where they cannot."""
+"""Chooses the reader for a file: by its first bytes, or by its extension if those do not decide."""
 
 import io
 import re
@@ -38,7 +38,7 @@ def read(request: Request) -> Source:
 def _read_pipe(pipe: io.BufferedReader, request: Request) -> Source:
     if request.dtype or pipe.peek(4).startswith(b"RIFF"):
         return _raw.read_pipe(pipe, request)
-    # Every other format has to be seen whole.
+    # The other formats need the whole file, so copy the pipe to a temporary file.
     copy = request.scratch()
     with copy.open("wb") as file:
         shutil.copyfileobj(pipe, file)
@@ -53,14 +53,15 @@ def _read_file(request: Request) -> Source:
     if key := _identify(request, head):
         return _read_as(FORMATS[key], request)
     if head.startswith(b"\x1f\x8b"):
-        raise InputError("it is gzipped, and not text; unpack it first")
-    # Other bytes can pass for MPEG audio, whose decoder then complains on standard error.
+        raise InputError("it is gzipped, which is supported only for text; unpack it first")
+    # Try libsndfile last, unless the first byte is 0xFF. It may mistake such a file for MPEG audio,
+    # and the decoder then prints warnings on standard error.
     if head[0] != 0xFF:
         with suppress(InputError):
             return _read_as(FORMATS["sound"], request)
     if seems_to_have_header(head):
         raise InputError(
-            "it has the header of a format that is not known; export it as one of these: "
+            "it has the header of an unknown format; export it as one of these: "
             + readable_formats()
         )
     raise InputError(
@@ -70,7 +71,10 @@ def _read_file(request: Request) -> Source:
 
 
 def _identify(request: Request, head: bytes) -> str | None:
-    """Return the key of the file's format. Refuse a format that is known but not read."""
+    """Return the key in `FORMATS` of the file's format, or None if it is not recognised.
+
+    Raise `InputError` for a format that is recognised but not supported.
+    """
     path, suffix = request.path, request.path.suffix.lower()
     if suffix in FORMATS["sigmf"].suffixes and not request.dtype:
         return "sigmf"

@@ -1,7 +1,8 @@
-"""From rows with time stamps to evenly spaced samples, with NaN in the gaps.
+"""Turns rows with time stamps into evenly spaced samples, with NaN in the gaps.
 
-If the stamps stray from their clock by no more than their rounding, the samples are kept as they
-are. Otherwise they are interpolated.
+If the stamps differ from the fitted clock by no more than their rounding or 5% of a step, the
+samples are kept unchanged. Otherwise they are resampled with a cubic spline, which is accurate well
+below the Nyquist frequency.
 """
 
 import itertools
@@ -27,32 +28,55 @@ from poletrack.files._source import Blocks, Request, Source, block_rows, check_g
 
 _Rows = Iterator[tuple[np.ndarray, np.ndarray]]
 _HEAD = 4096
-_OVERLAP = 16  # Samples after which a cubic spline has forgotten its end, to 1e-9.
-_STATED = 1e-6  # A stated rate this close to the stamps' own is the exact one.
-_NEAR = 0.05  # A given rate this close to the stamps' own is a grid for them, and not a correction.
+_OVERLAP = 16
+"""The number of samples on each side of a block boundary that both blocks' splines share.
+
+The effect of a cubic spline's end condition decays to 1e-9 over this distance.
+"""
+_STATED = 1e-6
+"""A rate that the file states is taken as exact if it is within this fraction of the fitted
+rate.
+"""
+_NEAR = 0.05
+"""For uneven or coarse stamps, a given rate within this fraction of the fitted rate is used as the
+rate of the grid. A rate that differs more is treated as contradicting the stamps.
+"""
 
 
 class TimeStamps(NamedTuple):
-    """The stamps of a source's rows, which count `unit` seconds from `origin`, or else samples."""
+    """The time stamps of a source's rows.
+
+    They count units of `unit` seconds from `origin`. If `unit` is None, they count samples.
+    """
 
     name: str
     blocks: Stamps
     unit: float | None
     origin: float = 0.0
     are_dates: bool = False
-    """Whether the file says so. Otherwise their name and their size decide."""
+    """Whether the file declares the stamps to be dates.
+
+    If it does not, that is guessed from their name and magnitude.
+    """
     zone: str | None = None
-    """For dates that carry no zone: the one that the file names beside them, or "" for none."""
+    """For dates without a time zone, the zone that the file names elsewhere, or "" if it names
+    none. None means that the dates need no conversion.
+    """
 
     @classmethod
     def of(
         cls, name: str, read: Callable[[slice], np.ndarray], source: Source, **fields: Any
     ) -> Self:
-        """Take numbers, dates or time deltas that are `read` in the same blocks as the source."""
+        """Build stamps from a function that reads a slice of numbers, dates or time deltas.
+
+        The stamps are read in blocks of the same size as the samples of `source`.
+        """
         step, head = block_rows(len(source.labels)), read(slice(0, _HEAD))
         first: Any = 0
         second: Any = 1
-        if head.dtype.kind in "mM":  # Seconds since 1970 have too few digits for a fast clock.
+        # Count from the first stamp, because a float of seconds since 1970 is too coarse for high
+        # sample rates.
+        if head.dtype.kind in "mM":
             first, second = head[np.isnat(head).argmin()], np.timedelta64(1, "s")
             are_dates = head.dtype.kind == "M"
             origin = unix_time(first) if are_dates else float(first / second)
@@ -66,15 +90,16 @@ class TimeStamps(NamedTuple):
 
 
 def timed(source: Source, stamps: TimeStamps, request: Request) -> Source:
-    """Place the rows of `source` by their stamps. Every reader's stamps become a clock here.
+    """Return `source` with its rows placed on an even time grid according to their stamps.
 
-    A rate in the request overrides the stamps' own, and keeps their gaps. The source's own rate
-    stands in for stamps that are too poor to give one.
+    All readers convert time stamps through this function. A rate in the request overrides the rate
+    of the stamps, but their gaps are kept. If the stamps are too irregular to give a rate, the rate
+    that the file states is used.
     """
     blocks, unit, origin = stamps.blocks, stamps.unit, stamps.origin
     if stamps.are_dates and stamps.zone is not None and unit:
         zone = chosen_zone(stamps.zone or zone_in([stamps.name]), request)
-        if (offset := zone.utcoffset(None)) is None:  # It has summer time.
+        if (offset := zone.utcoffset(None)) is None:  # The zone's offset depends on the date.
             blocks = lambda: in_utc(stamps.blocks(), stamps.origin, unit, zone)  # noqa: E731
         else:
             origin -= offset.total_seconds()
@@ -101,7 +126,9 @@ def _on_grid(
                 raise
             if is_backwards and origin and request.time_zone is None:
                 error = InputError(f"{error}, give `time_zone` if summer time has ended there")
-            raise InputError(f"{error}, or give `rate=HZ` to take the rows as even") from None
+            raise InputError(
+                f"{error}, or give `rate=HZ` to treat the rows as evenly spaced"
+            ) from None
         pace = f" at the stated {source.rate:.9g} Hz" if source.rate and not request.rate else ""
         cause = str(error).partition(";")[0]
         request.notices.append(f"the rows are taken as evenly spaced{pace}, although {cause}")
@@ -114,11 +141,12 @@ def _on_grid(
             if math.isclose(given, rate, rel_tol=near):
                 rate = given
             elif not request.rate:
-                doubt = f"its time stamps give {rate:.9g} Hz, and not a stated {given:.9g} Hz"
+                doubt = f"its time stamps' {rate:.9g} Hz is used, and not a stated {given:.9g} Hz"
                 request.guess(doubt, "rate")
         if not clock.even:
             clock = replace(clock, step=1 / (rate * unit))
-        # A coarse clock that begins at zero does so with the first row, not within its first tick.
+        # If a coarse clock (several rows per stamp) starts at zero, assume that the first row is at
+        # exactly zero and not somewhere within the first tick.
         is_from_zero = clock.coarse and not (origin or next(stamps())[0])
         source = replace(
             source, rate=rate, start=0.0 if is_from_zero else origin + clock.origin * unit
@@ -136,14 +164,21 @@ def _on_grid(
 
 
 def _comes_in_bursts(clock: Clock, rate: float) -> bool:
-    """Whether the rows keep to a stated `rate` on the whole, so that their pauses are no losses."""
+    """Say whether the rows were stamped in bursts, although they were sampled evenly at `rate`.
+
+    This is so if the row count matches `rate` to 25% while the fitted step does not. The pauses
+    between bursts are then not lost samples.
+    """
     expected = rate * (clock.last - clock.origin)
     is_own = math.isclose(clock.step * rate, 1, rel_tol=_NEAR)
     return clock.coarse and not is_own and math.isclose(clock.rows, expected, rel_tol=0.25)
 
 
 def simplest_rate(rate: float, tolerance: float) -> float:
-    """The rate within `tolerance` that takes fewest digits to write, as a rate or as a step."""
+    """Return the roundest rate within the relative `tolerance` of `rate`.
+
+    The roundest rate has the fewest significant digits, either in itself or in its reciprocal.
+    """
     for digits in range(1, 13):
         candidates = float(f"{rate:.{digits}g}"), 1 / float(f"{1 / rate:.{digits}g}")
         if close := [one for one in candidates if math.isclose(one, rate, rel_tol=tolerance)]:
@@ -152,14 +187,17 @@ def simplest_rate(rate: float, tolerance: float) -> float:
 
 
 def _rows(stamps: Stamps, blocks: Blocks, columns: Sequence[int], coarse: bool) -> _Rows:
-    """Yield times and values, for the rows that `_ticks` counts."""
+    """Yield blocks of times and values.
+
+    Unless the clock is `coarse`, drop rows whose stamp is repeated or missing.
+    """
     for (times, change), values in zip(with_changes(stamps), blocks(columns), strict=True):
         kept = slice(None) if coarse else change > 0
         yield times[kept], values[kept]
 
 
 def _spread(clock: Clock, rows: _Rows, width: int) -> Iterator[np.ndarray]:
-    """Yield the rows as they are, with each gap between its runs."""
+    """Yield the rows unchanged, with rows of NaN inserted at each jump of the clock."""
     starts, gaps = clock.run_rows[1:].astype(int), clock.gaps.astype(int)
     offset = 0
     for _, values in rows:
@@ -173,7 +211,7 @@ def _spread(clock: Clock, rows: _Rows, width: int) -> Iterator[np.ndarray]:
 
 
 def _interpolated(clock: Clock, rows: _Rows, width: int) -> Iterator[np.ndarray]:
-    """Yield samples on the clock's grid, by cubic splines that cross no gap."""
+    """Yield the samples resampled on the clock's grid by cubic splines. No spline spans a gap."""
     reach = clock.jump / clock.step
     at, values = np.empty(0), np.empty((0, width))
     done = 0
@@ -201,8 +239,8 @@ def _spline(at: np.ndarray, values: np.ndarray, grid: np.ndarray, reach: float) 
         if len(run) > 1:
             inside = slice(*np.searchsorted(grid, [at[run[0]] - 1e-6, at[run[-1]] + 1e-6]))
             if inside.stop > inside.start:
-                scale = 2.0 ** min(np.frexp(abs(values[run]).max())[1], 1000)  # Against overflow.
-                # Stamps that all but coincide leave no finite slope, and so a gap.
+                scale = 2.0 ** min(np.frexp(abs(values[run]).max())[1], 1000)  # Prevents overflow.
+                # Nearly equal stamps give an infinite slope. The result then stays NaN.
                 with np.errstate(all="ignore"), suppress(ValueError):
                     result[inside] = CubicSpline(at[run], values[run] / scale)(grid[inside]) * scale
     return result

@@ -1,4 +1,4 @@
-"""HDF5: GWOSC strain, MATLAB 7.3, NetCDF 4, and any file of plain datasets."""
+"""Reads HDF5 files: GWOSC strain, MATLAB 7.3, NetCDF 4, and any file of plain datasets."""
 
 import errno
 from collections.abc import Iterator, Mapping
@@ -21,13 +21,19 @@ from poletrack.files._variables import Variable, choose, numeric
 _STRAIN = "strain/Strain"
 _MASKS = {"quality/simple/DQ": "fail", "quality/injections/Inj": "fail the check for injections"}
 _HARMLESS = ("NO_CW_HW_INJ", "CAT2", "CAT3")
-"""Continuous injections are nearly always on, and the higher categories are only advice."""
+"""The endings of GWOSC flag names that get no note.
+
+Continuous-wave injections are nearly always on, and data-quality categories 2 and 3 are only
+advisory.
+"""
 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 _UNWRITTEN_BYTES, _MOST_EXPANSION = 1 << 31, 2000
-"""A dataset above that size, and so many times its storage, was never written."""
+"""A dataset is refused as never written if its nominal size exceeds both `_UNWRITTEN_BYTES` and
+`_MOST_EXPANSION` times the bytes that are stored.
+"""
 
 
 def read(request: Request) -> Source:
@@ -54,8 +60,8 @@ def _opened(path: Path) -> Iterator[h5py.File]:
             if error.errno != errno.EAGAIN and "already open for write" not in str(error):
                 raise
             raise InputError(
-                "another program has it open for writing; close that, or if it has crashed, "
-                "run 'h5clear -s FILE'"
+                "another program has it open for writing; close that program or, "
+                "if it has crashed, run 'h5clear -s FILE'"
             ) from None
         with file:
             yield file
@@ -69,7 +75,7 @@ def _everything(file: h5py.File, request: Request) -> list[Variable]:
         kind = _decoded(item.attrs.get("MATLAB_class", ""))
         if name.startswith("#") or kind in ("char", "logical", "string"):
             return
-        if "MATLAB_object_decode" in item.attrs:  # Its numbers are only a handle.
+        if "MATLAB_object_decode" in item.attrs:  # The stored numbers are a handle, not data.
             objects[name] = kind
         elif str(_decoded(item.attrs.get("NAME", ""))).startswith(_BARE_DIMENSION):
             return
@@ -82,7 +88,10 @@ def _everything(file: h5py.File, request: Request) -> list[Variable]:
 
 
 def _variables(path: Path, dataset: h5py.Dataset) -> Iterator[Variable]:
-    """A dataset's variables. Each has the attributes of its groups too, the nearest winning."""
+    """Return the numeric variables of a dataset.
+
+    Each inherits the attributes of the enclosing groups. Where names clash, the innermost wins.
+    """
     attributes: dict[str, Any] = {}
     item = dataset
     while True:
@@ -99,7 +108,7 @@ def _variables(path: Path, dataset: h5py.Dataset) -> Iterator[Variable]:
 
 
 def _time_axis(dataset: h5py.Dataset) -> int | None:
-    """Return the axis that its dimensions call time, by their labels or by their scales."""
+    """Return the one axis whose dimension label or dimension scale indicates time, or else None."""
     axes = []
     for axis, dimension in enumerate(dataset.dims if dataset.ndim > 1 else ()):
         with suppress(RuntimeError, OSError, ValueError):  # A scale may have been deleted.
@@ -114,7 +123,7 @@ def _time_axis(dataset: h5py.Dataset) -> int | None:
 
 
 def _obstacle(dataset: h5py.Dataset) -> str:
-    """Why it cannot be read, if it cannot."""
+    """Return an error message if the dataset cannot be read, or else ""."""
     settings = dataset.id.get_create_plist()
     for k in range(settings.get_nfilters()):
         number, _, _, name = settings.get_filter(k)
@@ -156,7 +165,9 @@ def _part(
 
 
 def _unpacked(stored: np.ndarray, packing: Mapping[str, Any]) -> np.ndarray:
-    """By the CF conventions, as NetCDF and xarray pack values."""
+    """Apply the scale, offset and fill values of the CF conventions, which NetCDF and
+    xarray use.
+    """
     fills = [np.ravel(packing[name]) for name in _PACKING[2:] if name in packing]
     numbers = [fill for one in fills if one.dtype.kind in "iuf" for fill in one]
     is_missing = np.isin(
@@ -171,7 +182,10 @@ def _unpacked(stored: np.ndarray, packing: Mapping[str, Any]) -> np.ndarray:
 
 
 def _quality(file: h5py.File) -> Iterator[str]:
-    """GWOSC has a bit for each check and second, which is set where all is well."""
+    """Yield a note for each GWOSC data-quality or injection check that fails anywhere in the file.
+
+    A GWOSC mask has one bit for each check and each second. A set bit means that the check passed.
+    """
     for stem, verb in _MASKS.items():
         if f"{stem}mask" in file and f"{stem}Shortnames" in file:
             mask = file[f"{stem}mask"]

@@ -1,4 +1,4 @@
-"""Using the libraries that read formats for us."""
+"""Imports the optional libraries that read file formats, and translates their errors."""
 
 import gc
 import warnings
@@ -11,19 +11,25 @@ from poletrack.core import InputError
 
 
 def need(module: str, extra: str, name: str) -> Any:
-    """Import the library of the format `name`, or say how to install it."""
+    """Import and return `module`, which the format `name` requires.
+
+    If the module is missing, raise an `InputError` that names the `extra` to install.
+    """
     try:
         return import_module(module)
     except ImportError:
-        raise InputError(f"{name} needs an extra: pip install 'poletrack[{extra}]'") from None
+        raise InputError(
+            f"{name} needs an optional package: pip install 'poletrack[{extra}]'"
+        ) from None
 
 
 @contextmanager
 def parsing(name: str) -> Iterator[None]:
-    """A library lets through whatever its parser trips on. Blame that on the file.
+    """Report any exception from a library's parser as an `InputError` about a damaged file.
 
-    The garbage collector is paused meanwhile. A library makes several objects for each channel, and
-    the collector's passes over them would make the cost grow faster than the number of channels.
+    `name` is the format's name, for the message. Warnings are suppressed within the block, and the
+    garbage collector is paused. A library creates several objects for each channel, and the
+    collector's passes over them would make the cost grow faster than the number of channels.
     """
     was_collecting = gc.isenabled()
     gc.disable()

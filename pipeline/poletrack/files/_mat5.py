@@ -1,7 +1,8 @@
-"""The numeric arrays in a MAT-file of level 5, as MATLAB 5 to 7 write it.
+"""Reads the numeric arrays of a level 5 MAT-file, as MATLAB 5 to 7 write it.
 
-scipy's reader is compiled code that trusts the file, and a damaged one can crash the process. This
-follows MathWorks' "MAT-File Format" in plain Python, where damage can only raise an exception.
+scipy's reader is compiled code that trusts the file, so a damaged file can crash the process. This
+module follows MathWorks' "MAT-File Format" in plain Python, where damage can only raise an
+exception.
 """
 
 import math
@@ -34,7 +35,10 @@ _NUMERIC_CLASSES = range(6, 16)
 _IS_COMPLEX = 0x800
 
 _MOST_CELLS = 10_000
-"""A larger cell array is a spreadsheet's text, and is skipped."""
+"""The maximum number of items in a cell array.
+
+A larger array is assumed to hold the text of a spreadsheet, and is skipped.
+"""
 _DEEPEST = 64
 
 Arrays = Iterator[tuple[str, np.ndarray]]
@@ -42,22 +46,28 @@ _Elements = Iterator[tuple[int, memoryview]]
 
 
 class MatFile:
-    """Structures and cells are opened, and give names such as ``run.force`` and ``takes{2}``."""
+    """A reader of one level 5 MAT-file.
+
+    Structures and cell arrays are flattened, giving names such as ``run.force`` and ``takes{2}``.
+    """
 
     def __init__(self, file: IO[bytes], size: int) -> None:
         self.objects: dict[str, str] = {}
-        """The class of each object that only MATLAB can open, by its name."""
+        """Maps the name of each object that only MATLAB can open to the name of its class."""
         self._file, self._size = file, size
         self._order = "<" if file.read(HEADER_BYTES).endswith(b"IM") else ">"
         self._tag = struct.Struct(f"{self._order}II")
 
     def arrays(self) -> Arrays:
-        """Yield them one variable at a time, so that each size is known before it is read."""
+        """Yield the name and values of each numeric array.
+
+        Variables are read one at a time, and the size of each is checked before it is decompressed.
+        """
         expanded = 0
         while (tag := self._file.read(self._tag.size)).strip(b"\0"):
             kind, length = self._tag.unpack(tag)
             if len(body := memoryview(self._file.read(min(length, self._size)))) < length:
-                raise EOFError(f"{len(body)} of a variable's {length} bytes are there")
+                raise EOFError(f"only {len(body)} of a variable's {length} bytes are present")
             if kind == _COMPRESSED:
                 length = self._tag.unpack(zlib.decompressobj().decompress(body, self._tag.size))[1]
                 check_expansion(expanded := expanded + length, self._size)
@@ -69,7 +79,10 @@ class MatFile:
             yield from self._matrix(kind, body, None, 0)
 
     def _elements(self, data: memoryview) -> _Elements:
-        """Yield the type and the bytes of each element. It is an error to ask for one too many."""
+        """Yield the type and bytes of each data element.
+
+        Reading past the last element raises an error.
+        """
         position = 0
         while True:
             kind, length = self._tag.unpack_from(data, position)
@@ -78,7 +91,7 @@ class MatFile:
             else:
                 start, stop = position + 8, position + 8 + length + -length % 8
             if start + length > min(stop, len(data)):
-                raise EOFError("an element is longer than what holds it")
+                raise EOFError("an element is longer than its container")
             yield kind, data[start : start + length]
             position = stop
 
@@ -90,7 +103,7 @@ class MatFile:
 
     def _matrix(self, kind: int, body: memoryview, name: str | None, depth: int) -> Arrays:
         if kind != _MATRIX or depth > _DEEPEST:
-            raise ValueError("an element is no array, or is nested too deeply")
+            raise ValueError("an element is not an array, or is nested too deeply")
         if not body:
             return
         elements = self._elements(body)
@@ -100,7 +113,7 @@ class MatFile:
             self.objects[name or own] = class_name
             return
         shape, own = self._numbers(elements).tolist(), _text(next(elements)[1])
-        if not (name := name or own):  # This is the workspace of MATLAB's objects.
+        if not (name := name or own):  # The unnamed variable is MATLAB's storage for objects.
             return
         if min(shape, default=-1) < 0 or not 0 < group <= 18:
             raise ValueError(f"{name!r:.40} has no valid class or size")
@@ -111,7 +124,7 @@ class MatFile:
         elif group == _CELL and math.prod(shape) <= _MOST_CELLS:
             for label in _labels(name, shape):
                 found = self._matrix(*next(elements), label, depth + 1)
-                # A lone number in a cell has no name of its own to say what it is.
+                # Skip a scalar in a cell array, because it has no name to say what it means.
                 yield from (
                     pair for pair in found if pair[1].size > 1 or pair[0] != label or label == name
                 )
@@ -128,7 +141,10 @@ class MatFile:
 
 
 def _labels(name: str, shape: list[int]) -> list[str]:
-    """Return the names of a cell array's items in the order of the file. They count along rows."""
+    """Return the names of the items of a cell or structure array, in the order of the file.
+
+    The file stores the items by columns, but the names number them by rows.
+    """
     if (count := math.prod(shape)) <= 1:
         return [name] * count
     return [f"{name}{{{k}}}" for k in np.arange(1, count + 1).reshape(shape).ravel(order="F")]

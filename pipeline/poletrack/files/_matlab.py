@@ -1,4 +1,4 @@
-"""MATLAB files up to version 7. Version 7.3 is HDF5, and is read as that."""
+"""Reads MATLAB files up to version 7. Version 7.3 is HDF5, and goes to the HDF5 reader."""
 
 from collections.abc import Mapping, Sequence
 
@@ -26,8 +26,9 @@ def read(request: Request) -> Source:
         else:
             from scipy.io.matlab import loadmat, matfile_version
 
-            if matfile_version(file)[0] != 0:  # Only its reader of version 4 is plain Python.
-                raise ValueError("its header does not give the order of its bytes")
+            # Only scipy's version 4 reader is safe on damaged files.
+            if matfile_version(file)[0] != 0:
+                raise ValueError("its header does not state the byte order")
             arrays = (x for x in loadmat(file).items() if isinstance(x[1], np.ndarray))
         for name, array in arrays:
             variables += set_aside(name, array, request)
@@ -36,7 +37,11 @@ def read(request: Request) -> Source:
 
 
 def note_objects(classes: Mapping[str, str], others: Sequence[Variable], request: Request) -> None:
-    """Only MATLAB can open its objects. That matters for those that may hold the samples."""
+    """Tell the user of tables, timetables and time series, which only MATLAB can open.
+
+    `classes` maps the name of each object to its class. Raise `InputError` if the user requested an
+    object, or if none of the `others` is long enough to be the samples. Otherwise add a note.
+    """
     if not (tables := listing(f"the {k} {name!r}" for name, k in classes.items() if k in _TABLES)):
         return
     advice = f"only MATLAB can open {tables}; save plain arrays, or use writetimetable for CSV"

@@ -1,4 +1,4 @@
-"""What the names of columns, variables and header fields say about time."""
+"""Infers time columns, units and rates from the names of columns, variables and header fields."""
 
 import re
 import unicodedata
@@ -62,7 +62,10 @@ def split_unit(name: str) -> tuple[str, str]:
 
 
 def unit_seconds(text: str) -> float | None:
-    """The length of the unit of time in `text`. None if it has several, or one such as ``m/s``."""
+    """Return the length in seconds of the unit of time that `text` mentions.
+
+    Return None if it mentions no unit, several units, or a compound unit such as ``m/s``.
+    """
     found = _time_units(text)
     is_compound = re.search(r"(?:^|[\s(\[])[pnuµμmk][ /]s", text)
     return found.pop() if len(found) == 1 and not is_compound else None
@@ -78,7 +81,9 @@ def _time_units(text: str) -> set[float]:
 
 
 def is_bare_time(name: str) -> bool:
-    """Whether `name` says time and nothing else, but for a unit."""
+    """Say whether `name` consists only of words for time and perhaps a unit, as ``time_ms``
+    does.
+    """
     own = words(split_unit(name)[0])
     return any(word != "ts" and not _ANY_SPELLING.fullmatch(word) for word in own) and (
         bool(_TIME_WORDS.fullmatch(own[0]))
@@ -87,18 +92,21 @@ def is_bare_time(name: str) -> bool:
 
 
 def names_time(name: str) -> bool:
-    """Whether `name` suggests time. ``Time_chan_1`` does too, so the values have to agree."""
+    """Say whether `name` contains a word for time.
+
+    Names such as ``Time_chan_1`` also match, so callers should check the column's values as well.
+    """
     own = words(split_unit(name)[0])
-    return any(map(_TIME_WORDS.fullmatch, own)) or own == ["x", "value"]  # That is LabVIEW's.
+    return any(map(_TIME_WORDS.fullmatch, own)) or own == ["x", "value"]  # LabVIEW's "X_Value".
 
 
 def names_index(name: str) -> bool:
-    """Whether `name` suits a column that counts rows."""
+    """Say whether `name` is typical of a column that counts rows, such as "index" or "sample"."""
     return bool(_INDEX_WORDS.fullmatch(" ".join(words(name))))
 
 
 def names_parts(first: str, second: str) -> bool:
-    """Whether two names are those of a real and an imaginary part."""
+    """Say whether two names denote a real and an imaginary part, such as "I" and "Q"."""
     real, imaginary = words(first), words(second)
     differences = [pair for pair in zip(real, imaginary, strict=False) if pair[0] != pair[1]]
     parts = [("re", "im"), ("real", "imag"), ("real", "imaginary"), ("i", "q")]
@@ -106,7 +114,9 @@ def names_parts(first: str, second: str) -> bool:
 
 
 def unit_at_rate(stamps: np.ndarray, rate: float) -> float | None:
-    """Return the unit in which these stamps advance at about this rate, if there is one."""
+    """Return the unit, in seconds, in which `stamps` match `rate` to 20%, or None if no
+    unit does.
+    """
     if not len(steps := np.diff(stamps[np.isfinite(stamps)])):
         return None
     step = np.median(steps) or steps.mean()
@@ -116,10 +126,12 @@ def unit_at_rate(stamps: np.ndarray, rate: float) -> float | None:
 def stamp_unit(
     name: str, head: np.ndarray, stated: float | None, request: Request, rate: float | None = None
 ) -> float | None:
-    """Return the seconds in one unit of the stamps that begin with `head`, or None if they count.
+    """Return the unit of a time column in seconds, or None if the column only counts samples.
 
-    Without a `stated` unit, a `rate` that the file states settles it. Failing that, fractions are
-    taken for seconds, while whole numbers could be anything.
+    `head` holds the first stamps. The unit is the first of these that applies: the user's
+    `time_unit`; the `stated` unit; the unit that matches the file's `rate`; the unit that makes the
+    stamps a plausible Unix time; seconds, if the stamps have fractions and do not look like a count
+    of days. Other stamps could be in any unit, so they raise `InputError` unless a rate is known.
     """
     if request.time_unit:
         return TIME_UNITS[request.time_unit]
@@ -131,13 +143,13 @@ def stamp_unit(
     head = head[np.isfinite(head)]
     for unit in ("s", "ms", "us", "ns"):
         if len(head) and may_be_unix_time(head[0] * TIME_UNITS[unit]) and names_time(name):
-            request.guess(f"{name!r} is taken for a date, counted in {unit}", "time_unit")
+            request.guess(f"{name!r} is read as a date, counted in {unit}", "time_unit")
             return TIME_UNITS[unit]
     # Spreadsheets count days from 1900, and MATLAB from the year 0.
     in_days = len(head) > 1 and 2e4 < head[0] < 8e5 and np.median(np.diff(head)) < 2e-5
     if (head != np.rint(head)).any() and not in_days:
         if not request.rate:
-            request.guess(f"{name!r} is taken for time in seconds", "time_unit")
+            request.guess(f"{name!r} is assumed to be time in seconds", "time_unit")
         return 1.0
     if rate_known:
         return None
@@ -149,7 +161,7 @@ def stamp_unit(
 
 
 def unique(names: Sequence[str]) -> list[str]:
-    """Make repeats of a name ``name#2``, ``name#3`` and so on."""
+    """Make names unique by renaming repeats to ``name#2``, ``name#3`` and so on."""
     taken: dict[str, None] = {}
     copies: Counter[str] = Counter()
     for name in names:

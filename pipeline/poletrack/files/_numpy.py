@@ -1,4 +1,4 @@
-"""numpy's .npy and .npz files. Nothing is unpickled."""
+"""Reads numpy's .npy and .npz files. Pickled objects are never loaded."""
 
 import errno
 import shutil
@@ -27,7 +27,8 @@ _DAMAGE = (
     RuntimeError,
 )
 _OBJECTS = "it holds Python objects, which are not safe to load; save plain arrays"
-_KEPT_IN_MEMORY = 2**16  # Bytes.
+_KEPT_IN_MEMORY = 2**16
+"""The maximum size, in bytes, of an array that is kept in memory instead of a temporary file."""
 
 
 def read(request: Request) -> Source:
@@ -35,7 +36,7 @@ def read(request: Request) -> Source:
         return _read_archive(request)
     with request.path.open("rb") as file:
         if file.read(len(np.lib.format.MAGIC_PREFIX)) != np.lib.format.MAGIC_PREFIX:
-            raise InputError("it is not a numpy file, whatever its name says")
+            raise InputError("it is not a numpy file, despite its extension")
     try:
         variables = list(_mapped("", request.path))
     except _DAMAGE as error:
@@ -86,7 +87,7 @@ def _read_archive(request: Request) -> Source:
 
 
 def array_source(samples: np.ndarray, request: Request) -> Source:
-    """Samples that had to be loaded whole, as time by channels, to be read in blocks."""
+    """Copy an array of shape (samples, channels) to a temporary file, and return it as a source."""
     samples = samples.reshape(len(samples), -1)
     width, step = samples.shape[1], block_rows(samples.shape[1])
     spool = CellSpool(width, complex if samples.dtype.kind == "c" else float, request)
@@ -97,7 +98,9 @@ def array_source(samples: np.ndarray, request: Request) -> Source:
 
 
 def set_aside(name: str, array: np.ndarray, request: Request) -> Iterator[Variable]:
-    """Move an array that had to be loaded whole to a temporary file, to be read in blocks."""
+    """Return the variables of an array in memory, after moving a large array to a temporary
+    file.
+    """
     if array.nbytes <= _KEPT_IN_MEMORY or array.dtype.hasobject:
         return numeric(name, array.dtype, array.shape, array.__getitem__)
     path = request.scratch().with_suffix(".npy")
@@ -106,7 +109,8 @@ def set_aside(name: str, array: np.ndarray, request: Request) -> Iterator[Variab
 
 
 def _mapped(name: str, path: Path) -> Iterator[Variable]:
-    # Pages of a mapping count as memory in use until it is closed, so each block has its own.
+    # Mapped pages count as used memory until the mapping is closed, so map the file anew for each
+    # block.
     def part(index: Any) -> np.ndarray:
         return np.array(np.load(path, mmap_mode="r")[index])
 

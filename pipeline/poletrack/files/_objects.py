@@ -1,6 +1,6 @@
-"""Samples in memory: arrays, a `Signal`, and the objects of pandas, Arrow, xarray and gwpy.
+"""Reads samples in memory: arrays, a `Signal`, and pandas, Arrow, xarray and gwpy objects.
 
-Each is known by its attributes, so that none of those libraries is imported.
+Objects are recognised by their attributes, so that those libraries need not be imported.
 """
 
 import re
@@ -27,9 +27,9 @@ class _TimeColumn(NamedTuple):
     name: str
     stamps: np.ndarray
     unit: float | None = None
-    """In seconds, if it is stated."""
+    """The unit of the stamps in seconds, if the object states it."""
     epoch: float | None = None
-    """The Unix time from which numbers count, if that is stated."""
+    """The Unix time from which numeric stamps count, if the object states it."""
     has_zone: bool = False
 
 
@@ -40,7 +40,7 @@ def read(samples: Any, request: Request) -> Source:
         return _time_series(samples, request)
     if hasattr(samples, "coords"):
         return _xarray(samples, request)
-    if hasattr(samples, "colnames"):  # a table of astropy's
+    if hasattr(samples, "colnames"):  # An astropy table.
         columns = {name: _astropy(samples[name]) for name in samples.colnames}
         return _table(columns, None, request, zoned=columns)
     if hasattr(samples, "iloc"):
@@ -60,7 +60,7 @@ def read(samples: Any, request: Request) -> Source:
 
 
 def is_time_series(samples: Any) -> bool:
-    """Whether it is a series of gwpy's."""
+    """Say whether `samples` is a gwpy ``TimeSeries``, judging by its attributes."""
     return hasattr(type(samples), "sample_rate") and hasattr(type(samples), "t0")
 
 
@@ -102,7 +102,7 @@ def _time_series(series: Any, request: Request) -> Source:
     source = replace(_columns([name], [as_numbers(series)]), names=[name])
     try:
         return replace(source, rate=as_rate(series.sample_rate), start=in_unit(series.t0, "s"))
-    except (AttributeError, ValueError):  # Its times are uneven.
+    except (AttributeError, ValueError):  # The series is unevenly sampled.
         return _timed(source, _TimeColumn("time", series.times.to_value("s"), 1.0), request)
 
 
@@ -123,7 +123,9 @@ def _has_zone(dtype: Any) -> bool:
 
 
 def _values(column: Any) -> np.ndarray:
-    """Return a column of pandas, with NaN for what is missing, and with dates in UTC."""
+    """Convert a pandas column to numpy, with NaN for missing numbers and with zoned dates
+    in UTC.
+    """
     if column.dtype.kind in "mM" and hasattr(column.dtype, "pyarrow_dtype"):
         return column.array.__arrow_array__().to_numpy()
     if column.dtype.kind == "M":
@@ -142,7 +144,10 @@ def _astropy(column: Any) -> Any:
 
 
 def _dates(name: str, texts: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Read ISO 8601, and say whether it has a zone. Other ways to write a date may be ambiguous."""
+    """Parse ISO 8601 texts. Return the dates, and whether any of them states a time zone.
+
+    Other date formats are refused because they can be ambiguous.
+    """
     try:
         moments = [datetime.fromisoformat(text.strip()) for text in texts]
     except (AttributeError, ValueError):
@@ -162,7 +167,7 @@ def _is_written_time(name: str, column: np.ndarray) -> bool:
 
 def _xarray(data: Any, request: Request) -> Source:
     if not data.sizes:
-        raise InputError("it has no dimensions; give it one of time")
+        raise InputError("it has no dimensions; give it a time dimension")
 
     def suits(dimension: Any) -> tuple[bool, bool, int]:
         is_time = data[dimension].dtype.kind in "mM" or _names.names_time(str(dimension))
@@ -172,7 +177,7 @@ def _xarray(data: Any, request: Request) -> Source:
     if request.time_axis is not None and len(data.sizes) == 2:
         time = list(data.sizes)[request.time_axis]
     elif len(data.sizes) > 1 and not any(suits(time)[:2]):
-        request.guess(f"its longest dimension, {time!r}, is taken for time", "time_column")
+        request.guess(f"its longest dimension, {time!r}, is assumed to be time", "time_column")
     is_dataset, columns = hasattr(data, "data_vars"), {}
     for array in data.data_vars.values() if is_dataset else [data]:
         if time not in array.dims:
@@ -188,7 +193,7 @@ def _xarray(data: Any, request: Request) -> Source:
             columns |= zip(labels, array.transpose(others[0], time).values, strict=True)
     units = str(data[time].attrs.get("units", ""))
     unit = _names.unit_seconds(units.partition(" since")[0])
-    # xarray's dates are in UTC, as the CF conventions have it, unless the user says otherwise.
+    # xarray's dates are in UTC by the CF conventions, unless the user gives a time zone.
     clock = _TimeColumn(str(time), data[time].values, unit, since(units), not request.time_zone)
     source = _table(columns, clock, request)
     if source.rate is None:
@@ -203,9 +208,9 @@ def _table(
     request: Request,
     zoned: Container[str] = (),
 ) -> Source:
-    """Named columns. Their clock is the column that holds time, or else the `index`.
+    """Return a source made of named columns, timed by a time column or else by the `index`.
 
-    The dates of the `zoned` columns are known to be in UTC.
+    `zoned` names the columns whose dates are known to be in UTC.
     """
     columns = {name: np.asanyarray(column) for name, column in table.items()}
     if len({column.shape for column in columns.values()}) != 1:
@@ -214,7 +219,9 @@ def _table(
     clock = clock._replace(has_zone=True) if clock and clock.name in zoned else clock
     numbers = {name: as_numbers(c) for name, c in columns.items() if c.dtype.kind in "biufc"}
     if not numbers or any(column.ndim != 1 for column in numbers.values()):
-        raise InputError(f"it has no flat column of numbers (found: {listing(table)})")
+        raise InputError(
+            f"it needs numeric columns that are all one-dimensional (found: {listing(table)})"
+        )
     if others := [name for name in columns if name not in numbers]:
         request.notices.append(f"columns that are not numbers are left out: {listing(others)}")
     source = replace(_columns(list(numbers), list(numbers.values())), names=list(numbers))
@@ -224,14 +231,17 @@ def _table(
 def _take_clock(
     columns: dict[str, np.ndarray], index: _TimeColumn | None, request: Request
 ) -> _TimeColumn | None:
-    """Find the clock. If it is one of the `columns`, it is removed from them."""
+    """Return the time column or the index that times the rows, or None if there is neither.
+
+    A time column is removed from `columns`.
+    """
     if (wanted := request.time_column) == "none":
         return None
     if wanted in columns:
         return _TimeColumn(wanted, columns.pop(wanted))
     if wanted and not (index and index.name == wanted):
         raise InputError(
-            f"it has no column {wanted!r}; give `time_column` one of {listing(columns)}"
+            f"it has no column {wanted!r}; set `time_column` to one of {listing(columns)}"
         )
     if not (wanted or (index and index.stamps.dtype.kind in "mM")):
         for name, column in columns.items():

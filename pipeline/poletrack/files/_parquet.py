@@ -1,4 +1,4 @@
-"""Parquet files and Arrow tables, whose columns are judged as those of a text table are."""
+"""Reads Parquet files and Arrow tables. Their columns are interpreted as in a text table."""
 
 import json
 from collections.abc import Callable, Iterable
@@ -42,7 +42,9 @@ def read(request: Request) -> Source:
 
 
 def read_arrow(data: Any, request: Request) -> Source:
-    """Read a table in memory that speaks Arrow's interface, as those of pyarrow and Polars do."""
+    """Read a table in memory that has Arrow's stream interface, such as one of pyarrow or
+    Polars.
+    """
     try:
         whole = pa.table(data)
     except (pa.ArrowException, TypeError, ValueError):
@@ -56,9 +58,12 @@ def read_arrow(data: Any, request: Request) -> Source:
 def _spooled(
     schema: pa.Schema, batches: Iterable[pa.RecordBatch], request: Request
 ) -> tuple[Table, str]:
-    """Return the table, and the rates in its metadata if those disagree."""
+    """Copy the batches to a temporary file.
+
+    Return the table, and a text that lists the rates in its metadata if they conflict, or else "".
+    """
     fields = list(schema)
-    # pandas puts its index last.
+    # pandas stores its index as the last columns. Move them to the front.
     index = {x for x in (schema.pandas_metadata or {}).get("index_columns", ()) if type(x) is str}
     order = sorted(range(len(fields)), key=lambda k: fields[k].name not in index)
     order = [k for k in order if not _numbers_rows(fields[k])]
@@ -79,14 +84,17 @@ def _spooled(
 
 
 def _numbers_rows(field: pa.Field) -> bool:
-    """Whether it is an unnamed index of pandas that is no time."""
+    """Say whether a field is an unnamed integer index of pandas, which only numbers the rows."""
     return field.name.startswith("__index_level_") and pa.types.is_integer(field.type)
 
 
 def _reader(
     position: int, title: str, top: pa.Array, request: Request
 ) -> tuple[Column, _Convert] | None:
-    """The column whose first values are `top`, and what makes numbers of them."""
+    """Return a column's description and a function that converts its values to floats.
+
+    `top` holds the column's first values. Return None if their type is not supported.
+    """
     name, unit = _names.split_unit(title)
     kind, types = top.type.value_type if pa.types.is_dictionary(top.type) else top.type, pa.types
     if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
@@ -116,7 +124,7 @@ def _reader(
 
 
 def _attributes(schema: pa.Schema) -> dict[str, Any]:
-    """The file's own metadata, and the ``attrs`` of the frame that it was made from."""
+    """Return the schema's metadata, merged with the ``attrs`` of the pandas frame that wrote it."""
     found = {key.decode(errors="replace"): value for key, value in (schema.metadata or {}).items()}
     with suppress(ValueError, TypeError):
         found |= json.loads(found.get("PANDAS_ATTRS", "{}"))

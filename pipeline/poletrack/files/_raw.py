@@ -1,4 +1,4 @@
-"""Bare samples of a stated type, from a file or, as they arrive, from a pipe."""
+"""Reads headerless samples of a stated type from a file, and raw or WAV samples from a pipe."""
 
 import io
 import re
@@ -17,7 +17,7 @@ from poletrack.files._source import Request, Source, block_rows, sliced
 SUFFIXES = {".cfile": "cf32", ".fc32": "cf32", ".sc16": "ci16"} | {
     f".{name}": name for name in ("f32", "f64", "s16", "cf32", "cf64", "cs16", "cs8", "cu8")
 }
-"""Extensions that state the type of their samples."""
+"""The sample type that each raw-file extension implies."""
 
 _HEAD_BYTES = 1024
 _LARGEST_CHUNK = 2**24
@@ -37,9 +37,10 @@ class Encoding:
 
     @classmethod
     def named(cls, name: str, width: int) -> "Encoding":
-        """Read a type as SigMF and ALSA write it (``ci16_le``, ``S16_LE``), or as numpy does."""
+        """Parse a sample type as SigMF (``ci16_le``), ALSA (``S16_LE``) or numpy names it."""
         try:
-            # To numpy, "f8" and "i8" count bytes; there are no 8-bit floats, but there are int8.
+            # Short names count bits, but numpy's count bytes. "f8" is read as numpy's float64,
+            # because there are no 8-bit floats. "i8" is read as an 8-bit integer.
             if (match := _SHORT_NAME.fullmatch(name.lower())) and name != "f8":
                 kind, size = match[2].replace("s", "i"), int(match[3]) // 8
                 dtype = np.dtype(f"{'>' if match[4] == 'b' else '<'}{kind}{size}")
@@ -55,7 +56,8 @@ class Encoding:
                 f"{name!r} is not a type of sample; give one such as int16, float32, complex64, "
                 "ci16_le or rf32_be"
             )
-        # Receivers centre unsigned I and Q on mid-scale, which would be a mode at 0 Hz.
+        # Receivers centre unsigned I/Q samples on mid-scale. Remove that offset, which would
+        # otherwise appear as a mode at 0 Hz.
         zero = np.iinfo(dtype).max / 2 if is_complex and dtype.kind == "u" else 0.0
         return cls(dtype, is_complex, width, zero)
 
@@ -69,16 +71,19 @@ class Encoding:
         return (parts.view(complex) if self.is_complex else parts).reshape(-1, self.width)
 
     def count(self, size: int) -> int:
-        """The number of rows in `size` bytes."""
+        """Return the number of rows in `size` bytes.
+
+        Raise `InputError` if it is not a whole number.
+        """
         if size < 0 or size % self.row_bytes:
             raise InputError(
                 f"its {size} bytes are not a whole number of {self.row_bytes}-byte samples; "
-                "it is truncated, or of another type"
+                "it is truncated, or its samples have another type"
             )
         return size // self.row_bytes
 
     def source(self, path: Path, length: int, offset: int = 0) -> Source:
-        """The `length` rows that start at byte `offset` of a file."""
+        """Return a source of the `length` rows that start at byte `offset` of a file."""
 
         def rows(wanted: slice) -> np.ndarray:
             with path.open("rb") as file:
@@ -101,7 +106,11 @@ def read(request: Request) -> Source:
 
 
 def _has_header(head: bytes, encoding: Encoding) -> bool:
-    """Say whether the first bytes hold words, or counts, which as floats are absurdly small."""
+    """Say whether the first bytes of a raw file look like a header.
+
+    The signs are readable words or, among floats, integer fields, which decode as subnormal
+    numbers.
+    """
     if encoding.part.kind != "f" or encoding.part.itemsize < 4:
         return seems_to_have_header(head)
     sizes = abs(np.frombuffer(head, encoding.part, len(head) // encoding.part.itemsize))
@@ -110,7 +119,7 @@ def _has_header(head: bytes, encoding: Encoding) -> bool:
 
 
 def read_pipe(pipe: io.BufferedReader, request: Request) -> Source:
-    """Read raw samples or a WAV stream. Blocks come as soon as their bytes do."""
+    """Read raw samples or a WAV stream from a pipe. Each block is yielded as soon as it arrives."""
     if request.dtype is None or pipe.peek(4).startswith(b"RIFF"):
         encoding, rate, size = _wave_header(pipe)
     else:
@@ -131,7 +140,12 @@ def read_pipe(pipe: io.BufferedReader, request: Request) -> Source:
 
 
 def _sample_bytes(pipe: io.BufferedReader, size: int | None, most: int) -> Iterator[bytes]:
-    """Those of a WAV's data chunks, and all that follows unless that is another chunk."""
+    """Yield the sample bytes from a pipe, at most `most` bytes at a time.
+
+    `size` is the stated size of a WAV's first data chunk, or None to read everything. Later data
+    chunks are read too, and other chunks are skipped. Bytes after a data chunk that are neither a
+    chunk nor a tag are treated as more samples.
+    """
     is_data = True
     while size is not None:
         padding = size % 2

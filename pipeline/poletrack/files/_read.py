@@ -1,4 +1,4 @@
-"""`read`: a recording, whole, in memory."""
+"""The public function `read`, which loads a whole recording into memory."""
 
 import os
 from collections.abc import Sequence
@@ -26,49 +26,53 @@ def read(
     start: float | str | datetime | None = None,
     encoding: str | None = None,
 ) -> Signal:
-    """Read a recording: sound, a table, arrays, an instrument's format or raw samples.
+    """Read a whole recording into memory: sound, a table, arrays, instrument data or raw samples.
 
     Parameters
     ----------
     path
-        The file. An array or an object of pandas, Arrow, xarray or gwpy is taken too.
+        The file to read. An array or a pandas, Arrow, xarray or gwpy object is also accepted.
     channel
-        The name or index of a channel or variable, or a list of them. By default all.
+        The name or index of a channel or variable, or a list of them. By default all channels are
+        read. A file with several array variables needs a choice.
     rate
-        Samples a second, where the file does not say or is wrong.
+        The sample rate in Hz. It supplies a missing rate or overrides the file's rate.
     span
-        Keep only the samples between these two times on the file's clock. Where that is GPS or
-        Unix time, seconds from the first sample will also do. So will two dates.
+        Keep only the samples between these two times on the file's clock. The times may be
+        dates. If the file uses GPS or Unix time, they may also be seconds from the first sample.
     iq
-        Pair the channels as real and imaginary parts. By default that is done if their names say
-        so. A single channel is taken to hold the two parts in turn.
+        Whether to pair the channels as real and imaginary parts. By default they are paired if
+        their names suggest it, as "I" and "Q" do. If True for a single real channel, its values
+        are read as alternating real and imaginary parts.
     dtype, interleaved
-        For raw samples: their type, such as ``"int16"`` or ``"cf32_le"``, and their channels.
+        For raw samples: their type, such as ``"int16"`` or ``"cf32_le"``, and the number of
+        interleaved channels.
     time_column, time_unit
         For tables: the column of time or ``"none"``, and its unit, from ``"ns"`` to ``"d"``.
     decimal, date_order
-        For text: ``"."`` or ``","``, and ``"dmy"``, ``"mdy"`` or ``"ymd"``, where that is unclear.
+        For text in which they are ambiguous: the decimal mark (``"."`` or ``","``) and the order
+        of day, month and year (``"dmy"``, ``"mdy"`` or ``"ymd"``).
     time_axis
-        For a matrix or a table: 0 if each row is one moment, or 1 if each row is one channel.
+        For a matrix or a table: 0 if each row is one time step, or 1 if each row is one channel.
     time_zone
-        The zone of dates that carry none, such as ``"Europe/Berlin"`` or ``"-07:00"``. By default
-        it is the zone that the file names, or else UTC.
+        The time zone for dates that do not state one, such as ``"Europe/Berlin"`` or
+        ``"-07:00"``. The default is a zone named elsewhere in the file, or else UTC.
     start
-        The time of the first sample, in seconds or as a date, where the file does not say or is
-        wrong.
+        The time of the first sample, in seconds or as a date. It supplies a missing start time or
+        overrides the file's.
     encoding
         For text that is not Unicode: its code page, such as ``"cp1251"``.
 
     Returns
     -------
     Signal
-        With NaN for missing samples. A channel is named ``stem:channel`` after the file, or just
-        ``stem`` if the file has no other.
+        The samples, with NaN where they are missing. A channel is named ``stem:channel``, where
+        ``stem`` is the file's name without its extension, or just ``stem`` if it is the only one.
 
     Raises
     ------
     InputError
-        If the file is damaged or ambiguous. The message names the option that helps.
+        If the file is damaged or ambiguous. The message names any option that resolves the problem.
 
     Examples
     --------

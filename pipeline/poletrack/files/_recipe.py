@@ -1,4 +1,4 @@
-"""How a process on another machine can open the same file in the same way."""
+"""Describes a file and its reading options, so that another process can open it identically."""
 
 import zlib
 from dataclasses import dataclass
@@ -10,23 +10,28 @@ _SAMPLED_BYTES = 1 << 16
 
 @dataclass(frozen=True)
 class Recipe:
+    """A file's path and reading options, with a fingerprint to check that it is the same file."""
+
     path: Path
     options: dict[str, Any]
-    """Those of `open_recording`."""
+    """The keyword arguments for `open_recording`."""
     fingerprint: tuple[int, ...]
 
     @classmethod
     def of(cls, path: Path, options: dict[str, Any]) -> Self | None:
-        """Return None for what is not a plain file, such as a pipe."""
+        """Return the recipe for a file, or None if `path` is not a regular file (a pipe, for
+        example).
+        """
         fingerprint = () if str(path) == "-" else _fingerprint(path)
         return cls(path.absolute(), options, fingerprint) if fingerprint else None
 
     def is_at_hand(self) -> bool:
-        """Whether this process sees that file, and not another of the same name."""
+        """Say whether this process finds the same file at `path`, judging by the fingerprint."""
         return _fingerprint(self.path) == self.fingerprint
 
 
 def _fingerprint(path: Path) -> tuple[int, ...]:
+    """Return a file's size, modification time and a checksum of both ends, or () if unreadable."""
     try:
         if not path.is_file():
             return ()

@@ -1,4 +1,4 @@
-"""A recording: the chosen channels of one file or object, named, timed and read in blocks."""
+"""Opens a file or an object as a `Recording`: named, timed channels that are read in blocks."""
 
 import math
 import os
@@ -20,7 +20,11 @@ from poletrack.files._source import Request, Source, block_rows, reblocked
 if TYPE_CHECKING:
     from poletrack.core.settings import Stream
 
-_LONGEST_PART = 96  # Two parts and a number fit the longest name that the service takes.
+_LONGEST_PART = 96
+"""The maximum number of characters in each half of a stream name ``stem:channel``.
+
+Both halves and a suffix such as ``#2`` then fit within the service's limit on names.
+"""
 
 
 class Recording:
@@ -31,17 +35,20 @@ class Recording:
     channels
         A `Stream` for each chosen channel. All have the same rate and start.
     name
-        That of their joint stream: what their names have before a colon.
+        The name of the stream that joins all the channels: the part before the colon in their
+        names, or "samples" if that part differs. A single channel gives its full name.
     length
-        Samples in each channel, missing ones included. None for a pipe.
+        The number of samples in each channel, including missing samples. It is None for a pipe.
     notices
-        What was assumed or changed in reading it, for the user to see.
+        Notes for the user on what the reader assumed or changed.
     recipe
-        How another process can open it, if it is a file.
+        A `Recipe` with which another process can open the same file. It is None for a pipe or
+        for samples in memory.
     path, origin, duration
-        Its file, the time of that file's first sample, and the seconds that the whole file lasts.
+        The file's path, the time of its first sample, and its duration in seconds. These describe
+        the whole file, even if only a span was selected.
     numbers
-        Each channel's place in the file, from 0.
+        The index of each channel in the file, counted from 0.
     """
 
     def __init__(
@@ -72,7 +79,9 @@ class Recording:
         self.numbers = [parts[0] for parts in columns]
 
     def streams(self, joint: bool) -> list["Stream"]:
-        """A stream for each channel, or the one `joint` stream of them all."""
+        """Return one stream for each channel or, if `joint`, a single stream of all the
+        channels.
+        """
         if not joint:
             return self.channels
         names = tuple(one.name for one in self.channels)
@@ -80,10 +89,11 @@ class Recording:
         return [replace(self.channels[0], name=self.name, is_complex=is_complex, channels=names)]
 
     def blocks(self, size: int = 2**16) -> Iterator[list[np.ndarray]]:
-        """Yield one array for each channel, float64 or complex128, with NaN for missing samples.
+        """Yield blocks of samples, each a list of one float64 or complex128 array for each channel.
 
-        Each but the last has `size` samples, whatever the format. A pipe's may have fewer, so that
-        nothing waits for samples that have yet to come.
+        Missing samples are NaN. Every block except the last has `size` samples, whatever the
+        format. Blocks from a pipe may be shorter, so that samples are passed on as soon as they
+        arrive.
         """
         rows = self._rows()
         if self.length is None:
@@ -92,7 +102,7 @@ class Recording:
         return map(self._channels_of, reblocked(rows, size))
 
     def matrix(self) -> np.ndarray:
-        """All its samples, as time by channels."""
+        """Return all the samples as an array of shape (samples, channels)."""
         dtype = complex if any(one.is_complex for one in self.channels) else float
         if self.length is None:
             return np.column_stack(self.read())
@@ -116,7 +126,10 @@ class Recording:
                     return
 
     def read(self, enough: float = math.inf, step: int = 1) -> list[np.ndarray]:
-        """Return every `step`-th channel: whole, or up to the block that makes `enough` samples."""
+        """Return the samples of every `step`-th channel, as one array for each channel.
+
+        Reading stops after the block that brings the count to `enough` samples, or at the end.
+        """
         blocks, count = [[np.empty(0)] * len(self.channels[::step])], 0
         for block in self.blocks():
             blocks.append(block[::step])
@@ -164,9 +177,10 @@ def open_recording(
     encoding: str | None = None,
     fallback_rate: float | None = None,
 ) -> Recording:
-    """Open a file, standard input for ``"-"``, or samples in memory. `read` has the options.
+    """Open a file, standard input (``"-"``) or samples in memory, and return a `Recording`.
 
-    `fallback_rate` is used if neither `rate` nor the recording gives one.
+    The options are described under `read`. `fallback_rate` is the sample rate to use if neither
+    `rate` nor the recording gives one.
     """
     options = {name: value for name, value in locals().items() if name != "origin"}
     rate = None if rate is None else as_rate(rate)
@@ -202,7 +216,7 @@ def open_recording(
             if iq and len(chosen) == 1 and chosen[0] not in source.complex_columns:
                 source, rate, chosen, iq = _taking_turns(source, chosen[0]), rate / 2, [0], False
                 request.notices.append(
-                    f"its values are I and Q in turn, so the rate is {rate:.9g} Hz"
+                    f"its values are read as alternating I and Q, so the rate is {rate:.9g} Hz"
                 )
             columns = _paired(chosen, source, iq, request)
             kept = None if span is None else _kept(source, rate, _as_span(span, zone))
@@ -231,7 +245,7 @@ def open_recording(
 def open_recordings(
     origins: Sequence[Any], note: Callable[[str], None], **options: Any
 ) -> Iterator[list[Recording]]:
-    """Open each, pass its notices to `note`, and give every stream a name of its own."""
+    """Open several recordings, pass their notices to `note`, and make all stream names unique."""
     with ExitStack() as stack:
         recordings = []
         for origin in origins:
@@ -248,7 +262,10 @@ def open_recordings(
 
 @contextmanager
 def _blamed_on(title: str) -> Iterator[None]:
-    """Put the source's name before the readers' errors, which call it "it"."""
+    """Prefix `title`, the name of the file or object, to any input error raised in the block.
+
+    The readers' messages rely on this prefix, and refer to the file as "it".
+    """
     try:
         yield
     except InputError as error:
@@ -276,7 +293,7 @@ def _check_encoding(encoding: str | None) -> None:
 
 
 def _moment(value: Any, zone: tzinfo | None) -> tuple[float, bool]:
-    """Return a caller's time in seconds, and whether it is a date. That may be ISO 8601 text."""
+    """Convert a number, a date or ISO 8601 text to seconds. Also return whether it was a date."""
     if isinstance(value, str):
         with suppress(ValueError):
             value = float(value)
@@ -291,7 +308,7 @@ def _moment(value: Any, zone: tzinfo | None) -> tuple[float, bool]:
 def _rate(source: Source, request: Request, fallback: float | None) -> float:
     own = source.rate if source.rate and 0 < source.rate < math.inf else None
     if request.rate and own and not math.isclose(request.rate, own, rel_tol=1e-3):
-        request.notices.append(f"`rate={request.rate:g}` overrides its own {own:.9g} Hz")
+        request.notices.append(f"`rate={request.rate:g}` overrides its own rate of {own:.9g} Hz")
     if rate := request.rate or own or fallback:
         return float(rate)
     if source.conflict:
@@ -299,13 +316,13 @@ def _rate(source: Source, request: Request, fallback: float | None) -> float:
             f"it states different rates: {source.conflict}; give the right one as `rate=HZ`"
         )
     found = f" (found: {source.found.strip()})" if source.found else ""
-    raise InputError(f"it does not state one sample rate{found}; give `rate=HZ`")
+    raise InputError(f"it does not state a sample rate{found}; give `rate=HZ`")
 
 
 def _paired(
     chosen: list[int], source: Source, iq: bool | None, request: Request
 ) -> list[list[int]]:
-    """The columns of each stream: one, or a real and an imaginary part."""
+    """Return the columns of each stream: a single column, or a real and an imaginary column."""
     pairs = [chosen[first : first + 2] for first in range(0, len(chosen), 2)]
     possible = len(chosen) % 2 == 0 and not set(chosen) & set(source.complex_columns)
     if iq and not possible:
@@ -344,6 +361,7 @@ def _as_span(span: Any, zone: tzinfo | None) -> tuple[float, float]:
 
 
 def _kept(source: Source, rate: float, span: tuple[float, float]) -> range:
+    """Return the range of sample indices within `span`. Raise `InputError` if it is empty."""
     length = 2**62 if source.length is None else source.length
     origin = 0.0 if is_absolute(source.start) and not is_absolute(span[0]) else source.start
     if span[0] < span[1]:

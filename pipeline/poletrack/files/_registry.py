@@ -1,4 +1,4 @@
-"""Every format that is read, in one table. The manual's list and the refusals come from it."""
+"""The table of all readable formats. It drives format detection and the list in error messages."""
 
 from typing import NamedTuple
 
@@ -11,24 +11,33 @@ _VARIABLES = "an attribute, a scalar (`fs`, `dt`, `t0`, ...) or a vector of time
 
 
 class FileFormat(NamedTuple):
-    """A format and its reader, which is ``read(request) -> Source`` in the `module`."""
+    """A file format and its reader, which is the function ``read(request) -> Source`` in
+    `module`.
+    """
 
     name: str
     module: str
-    """It is imported only when a file needs it, since most readers load a large library."""
+    """The reader's module. It is imported on demand, because most readers load a large library."""
     timing: str
+    """A description, for users, of where the rate and the start time come from."""
     channels: str
-    """Those two say, for the manual, what gives the rate and start, and what the channels are."""
+    """A description, for users, of what the channels are."""
     signature: bytes = b""
-    """A pattern that its first bytes match."""
+    """A regular expression that matches the first bytes of a file in this format."""
     suffixes: tuple[str, ...] = ()
-    """These count only if no format's signature matches."""
+    """The format's file extensions.
+
+    Except for SigMF, they are used only if no signature matches.
+    """
     options: tuple[str, ...] = ()
-    """Those of `SPECIAL_OPTIONS` that its reader heeds."""
+    """The `SPECIAL_OPTIONS` that the reader uses. Giving any of the others causes a note."""
     extra: str = ""
+    """The pip extra that the format needs, or "" for none."""
     library: str = ""
-    """The extra that it needs, if any, and the module which that installs. Without the `library`,
-    the reader asks for it only once it knows that the file is really of this format."""
+    """The module that `extra` installs, which is checked before the reader runs.
+
+    If this is empty, the reader does the check itself, once it has confirmed the file's format.
+    """
 
 
 SPECIAL_OPTIONS = ("dtype", *_TEXT)
@@ -111,5 +120,5 @@ FORMATS = {
 
 
 def readable_formats() -> str:
-    """Return the names of them all, for a message."""
+    """Return the names of all readable formats as one string, for use in a message."""
     return "; ".join(one.name for one in FORMATS.values())

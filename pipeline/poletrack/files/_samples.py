@@ -1,4 +1,4 @@
-"""Samples written in blocks: as floating-point WAV, as .npy, or as a table with a time column."""
+"""Writes samples in blocks, as floating-point WAV, as .npy, or as a table with a time column."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -20,9 +20,10 @@ _Write = Callable[[Sequence[np.ndarray]], None]
 def open_samples(
     path: str | os.PathLike[str] | None, streams: Sequence["Stream"], length: int
 ) -> AbstractContextManager[_Write]:
-    """Open a file for `length` samples of each stream, and yield a function that takes a block.
+    """Open a file for `length` samples of each stream, and yield a function that writes one block.
 
-    Except in .npy, a complex stream is two channels. None is CSV on standard output.
+    A block is a list of one array for each stream. Except in .npy, a complex stream is written as
+    two channels. If `path` is None, CSV is written to standard output.
     """
     suffix = Path(path or "").suffix.lower()
     if path and suffix == ".npy":

@@ -1,4 +1,4 @@
-"""miniSEED 2 and 3. The samples stay in counts: the instrument's response is not in the file."""
+"""Reads miniSEED 2 and 3. Samples stay in counts, because the file has no instrument response."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -19,9 +19,9 @@ _SAME_RATE = 1e-4
 def read(request: Request) -> Source:
     with parsing("miniSEED"):
         data = request.path.read_bytes()
-        is_volume = data[6:7] == b"V"  # of full SEED, with records that hold no samples
+        is_volume = data[6:7] == b"V"  # A full SEED volume also has records without samples.
         for _ in () if is_volume else pymseed.MS3Record.from_buffer(data):
-            pass  # Only this notices a last record that is cut short.
+            pass  # Only iterating over the records detects a truncated last record.
         found = pymseed.MS3TraceList.from_file(
             request.path, unpack_data=True, skip_not_data=is_volume
         )
@@ -39,17 +39,22 @@ def read(request: Request) -> Source:
 
 
 def _trace(codes: Sequence[str], segments: list[Any], request: Request) -> Source:
-    """`codes` are the network, station, location and channel."""
+    """Join the segments of one channel into a source, with NaN in the gaps between them.
+
+    `codes` are the network, station, location and channel codes.
+    """
     segments = sorted(segments, key=lambda segment: segment.starttime)
     label, first = ".".join(codes), segments[0]
     if not all(math.isclose(x.samprate, first.samprate, rel_tol=_SAME_RATE) for x in segments):
-        raise InputError(f"the rate of {label} changes; split it there, as with dataselect")
+        raise InputError(
+            f"the rate of {label} changes; split the file there, for example with dataselect"
+        )
     rate, length = simplest_rate(first.samprate, 1e-7), 0
-    parts: list[tuple[int, np.ndarray]] = []  # each with the samples missing before it
+    parts: list[tuple[int, np.ndarray]] = []  # Pairs of (samples missing before, samples).
     for segment in segments:
         gap = round((segment.starttime - first.starttime) / 1e9 * rate) - length
         if gap < 0:
-            request.notices.append(f"{label} overlaps itself, and the earlier records are kept")
+            request.notices.append(f"records of {label} overlap, and the earlier ones are kept")
         parts.append((max(gap, 0), segment.take_np_datasamples()[max(-gap, 0) :]))
         length += parts[-1][0] + len(parts[-1][1])
     present = sum(len(values) for _, values in parts)

@@ -1,4 +1,4 @@
-"""SigMF: a JSON description beside raw samples, or both in a tar archive."""
+"""Reads SigMF: a JSON description beside a file of raw samples, or both in a tar archive."""
 
 import json
 import re
@@ -15,7 +15,8 @@ from poletrack.core import InputError
 from poletrack.files._raw import Encoding
 from poletrack.files._source import Request, Source, check_gaps, missing
 
-_CLOCK_SLACK = 1e-3  # Seconds by which a capture's date may be late without meaning a gap.
+_CLOCK_SLACK = 1e-3
+"""The number of seconds by which a capture's date may be late without implying a gap."""
 
 
 def read(request: Request) -> Source:
@@ -35,12 +36,12 @@ def _beside(path: Path) -> tuple[Any, Path, int, int]:
     """Return the description, and the file, offset and size of the samples."""
     description = path.with_suffix(".sigmf-meta")
     if not description.is_file():
-        raise InputError(f"its description, {description.name}, is not beside it")
+        raise InputError(f"its metadata file, {description.name}, is not in the same folder")
     meta = json.loads(description.read_bytes())
     named = meta["global"].get("core:dataset")
     data = path.with_name(Path(named).name) if named else path.with_suffix(".sigmf-data")
     if not data.is_file():
-        raise InputError(f"its samples, {data.name}, are not beside it")
+        raise InputError(f"its data file, {data.name}, is not in the same folder")
     return meta, data, 0, data.stat().st_size
 
 
@@ -84,7 +85,9 @@ def _source(meta: Any, path: Path, offset: int, size: int, request: Request) -> 
         gaps.append(_lost(before, after, int(count), rate))
     check_gaps(length, sum(gaps))
     if len({capture["core:frequency"] for capture in captures if "core:frequency" in capture}) > 1:
-        request.notices.append("the receiver is retuned; frequencies are relative to each capture")
+        request.notices.append(
+            "the receiver is retuned, so frequencies are relative to each capture's tuning"
+        )
 
     def blocks(columns: Sequence[int]) -> Iterator[np.ndarray]:
         for gap, part in zip(gaps, parts, strict=True):
@@ -104,7 +107,7 @@ def _source(meta: Any, path: Path, offset: int, size: int, request: Request) -> 
 
 
 def _lost(before: Any, after: Any, count: int, rate: float | None) -> int:
-    """The samples missing between two captures, of which the first holds `count`."""
+    """Return the number of samples missing between two captures. The first has `count` samples."""
     if "core:global_index" in after:
         index = before.get("core:global_index", before.get("core:sample_start", 0))
         if (lost := int(after["core:global_index"]) - int(index) - count) < 0:
@@ -117,7 +120,11 @@ def _lost(before: Any, after: Any, count: int, rate: float | None) -> int:
 
 
 def _slack(*captures: Any) -> float:
-    """Dates that are rounded, as to whole seconds, may differ by a step more than the truth."""
+    """Return the tolerance, in seconds, for the interval between the dates of captures.
+
+    Rounded dates can overstate the interval by one unit of their last digit, such as a whole
+    second.
+    """
     fractions = (re.search(r"\.(\d+)", capture["core:datetime"]) for capture in captures)
     return max(_CLOCK_SLACK, 10.0 ** -max(len(match[1]) if match else 0 for match in fractions))
 

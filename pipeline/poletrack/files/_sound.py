@@ -1,4 +1,4 @@
-"""WAV, FLAC and whatever else libsndfile reads. Integer samples are scaled to [-1, 1)."""
+"""Reads WAV, FLAC and the other formats of libsndfile. Integer samples are scaled to [-1, 1)."""
 
 import os
 import re
@@ -14,7 +14,7 @@ from poletrack.core import InputError
 from poletrack.files import _wave
 from poletrack.files._source import Request, Source, block_rows
 
-# libsndfile reads what there is of a truncated file, and mentions it only in its log.
+# libsndfile reads a truncated file without an error, and reports the truncation only in its log.
 _SIZE_IN_LOG = re.compile(r"(?:data|ssnd|riff size|^riff|data size) +: (\d+) \(should be (\d+)\)")
 _UNKNOWN_LENGTH = 2**62
 
@@ -28,13 +28,16 @@ _SUBTYPES = {
     (6, 1): "ALAW",
     (7, 1): "ULAW",
 }
-"""By a WAV's format tag and the bytes of a sample."""
+"""The libsndfile subtype for each pair of WAV format tag and bytes per sample."""
 _BYTES = {subtype: size for (_, size), subtype in _SUBTYPES.items()}
 _ROOM_FOR_TAGS = 1 << 16
 
 
 class _Sequential(soundfile.SoundFile):
-    """soundfile seeks after every read, and an MP3's decoder then loses samples."""
+    """A sound file that claims not to be seekable.
+
+    Otherwise soundfile seeks after every read, which makes the MP3 decoder lose samples.
+    """
 
     def seekable(self) -> bool:
         return False
@@ -58,7 +61,9 @@ def read(request: Request) -> Source:
         )
     if wave and (factor := _wave.time_expansion(wave.chunks, rate)) > 1:
         rate *= factor
-        request.guess(f"its time is expanded {factor:g} times, so the rate is {rate:g} Hz", "rate")
+        request.guess(
+            f"it is time-expanded {factor:g} times, so the true rate is {rate:g} Hz", "rate"
+        )
 
     def blocks(columns: Sequence[int]) -> Iterator[np.ndarray]:
         with opened() as file:
@@ -69,10 +74,12 @@ def read(request: Request) -> Source:
 
 @contextmanager
 def _whole(path: Path) -> Iterator[soundfile.SoundFile]:
-    # Windows takes bytes in its code page. Elsewhere a name need not be text.
+    # Windows would decode a name in bytes with its code page, so pass text there. Elsewhere pass
+    # bytes, because a file name need not be valid text.
     name: str | bytes | int = str(path) if os.name == "nt" else os.fsencode(path)
     with _damage(), path.open("rb") as raw:
-        if path.suffix.lower() == ".raw":  # By that name, soundfile would not look for a header.
+        # Given this extension, soundfile would ignore the header.
+        if path.suffix.lower() == ".raw":
             name = os.dup(raw.fileno())
         with _Sequential(name) as file:
             yield file
@@ -100,10 +107,13 @@ def _blocks(file: soundfile.SoundFile) -> Iterator[np.ndarray]:
 
 
 def _length(file: soundfile.SoundFile) -> int:
-    """An MP3's header may only estimate it, and that of a streamed FLAC or Ogg may not say."""
+    """Return the number of samples in each channel, decoding the whole file if necessary.
+
+    An MP3 header may only estimate the length, and a streamed FLAC or Ogg file may not state it.
+    """
     if file.format == "MP3" or not 0 < file.frames < _UNKNOWN_LENGTH:
         return sum(map(len, _blocks(file)))
-    if file.format == "FLAC":  # Only its last block shows whether it is whole.
+    if file.format == "FLAC":  # Read the last sample, to detect a truncated file.
         file.seek(-1, os.SEEK_END)
         file.read(1)
     return file.frames
@@ -132,6 +142,4 @@ def _damage() -> Iterator[None]:
         yield
     except soundfile.LibsndfileError as error:
         cause = error.error_string.rstrip(". ")
-        raise InputError(
-            f"it is not a sound file, or a truncated or damaged one ({cause})"
-        ) from None
+        raise InputError(f"it is not a sound file, or is truncated or damaged ({cause})") from None

@@ -1,4 +1,4 @@
-"""What a reader is asked for, and what it answers. A reader is ``read(request) -> Source``."""
+"""The interface of all readers, ``read(request) -> Source``, and the limits that they share."""
 
 import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -12,20 +12,28 @@ import numpy as np
 from poletrack.core import InputError
 
 Blocks = Callable[[Sequence[int]], Iterator[np.ndarray]]
-"""Given column numbers, yields those columns from the top, as arrays of shape (rows, columns)."""
+"""A function that takes column indices and yields those columns from the first row on, in arrays of
+shape (rows, columns).
+"""
 
 _BLOCK_ROWS = 2**16
 _BLOCK_CELLS = 2**20
 _MOST_LISTED = 24
 
 _MOST_COLUMNS = 2**15
+"""The maximum number of columns in a table.
+
+Each column costs time and memory, and a wider table usually has time running along its rows.
+"""
 _FREE_BYTES, _MOST_EXPANSION = 2**28, 100
-"""What is compressed may expand to the first size, or by the second factor if that is more."""
+"""Compressed data may expand to `_FREE_BYTES` (256 MB), or to `_MOST_EXPANSION` times the file's
+size if that is more. The limit stops a small file from filling the memory or the disk.
+"""
 
 
 @dataclass(frozen=True)
 class Request:
-    """A file, and what the user has said about it. `poletrack.read` describes the fields."""
+    """A file to read and the user's options for it. `poletrack.read` describes the options."""
 
     path: Path
     rate: float | None
@@ -46,7 +54,10 @@ class Request:
     _scratches: list[Path] = field(default_factory=list)
 
     def guess(self, assumption: str, option: str) -> None:
-        """Tell the user of something that the file does not settle, and which option does."""
+        """Add a note that states an `assumption` and names the `option` that overrides it.
+
+        No note is added if the user has already set that option.
+        """
         if option not in self.given:
             self.notices.append(f"{assumption} (see `{option}`)")
 
@@ -62,7 +73,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Source:
-    """Evenly spaced samples in columns, with NaN for missing ones."""
+    """A reader's result: evenly spaced samples in columns, with NaN for missing samples."""
 
     labels: Sequence[str]
     length: int | None
@@ -71,23 +82,26 @@ class Source:
     rate: float | None = None
     start: float = 0.0
     is_dated: bool = False
-    """Whether the clock is Unix time."""
+    """Whether `start` is a Unix time."""
     names: Sequence[str] = ()
-    """The streams' own names, one for each column, if they have any."""
+    """Complete stream names, one for each column. If empty, names are made from the file's name."""
     name: str | None = None
-    """What the file calls its stream, if it does."""
+    """The name that the file gives its stream, if any.
+
+    It replaces the file's name in stream names.
+    """
     groups: dict[str, list[int]] = field(default_factory=dict)
-    """Further names that choose channels, such as that of a whole matrix."""
+    """Other names by which the user can select columns, such as the name of a whole matrix."""
     partial: bool = False
-    """The file has other channels than these."""
+    """Whether the file has other channels besides those in this source."""
     found: str = ""
-    """What the file holds, for a user who has to supply the rate."""
+    """A summary of the file's contents, shown in the error that asks the user for the rate."""
     conflict: str = ""
-    """The different rates that the file states, if that is why it has no `rate`."""
+    """A text that lists the conflicting rates in the file, if a conflict is why `rate` is None."""
 
 
 def block_rows(width: int) -> int:
-    """How many rows of `width` columns to read at once."""
+    """Return the number of rows to read at once from a table of `width` columns."""
     return max(1, min(_BLOCK_ROWS, _BLOCK_CELLS // max(width, 1)))
 
 
@@ -103,14 +117,14 @@ def sliced(read: Callable[[slice], np.ndarray], length: int, width: int) -> Bloc
 
 
 def missing(count: int, width: int) -> Iterator[np.ndarray]:
-    """Yield the blocks of a gap of `count` rows."""
+    """Yield blocks of NaN that fill a gap of `count` rows and `width` columns."""
     step = block_rows(width)
     for start in range(0, count, step):
         yield np.full((min(step, count - start), width), np.nan)
 
 
 def reblocked(blocks: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
-    """The same rows, `size` at a time."""
+    """Yield the rows of `blocks` in new blocks of `size` rows. The last block may be shorter."""
     held: list[np.ndarray] = []
     count = 0
     for block in blocks:
@@ -136,15 +150,18 @@ def check_expansion(expanded: float, stored: int) -> None:
     if expanded > max(_FREE_BYTES, _MOST_EXPANSION * stored):
         raise InputError(
             f"it expands to over {_FREE_BYTES >> 20} MB and {_MOST_EXPANSION} times its size, "
-            "which is the limit; if that is right, unpack it or save it without compression"
+            "which is the limit; if the file is valid, unpack it or save it without compression"
         )
 
 
 def check_gaps(present: int, absent: float) -> None:
-    """Refuse gaps so long that they can only come from a wrong stamp, and take hours to cross."""
+    """Refuse a file with more than 100 million missing samples and 100 times those present.
+
+    Gaps so long almost certainly come from a wrong time stamp, and would take hours to process.
+    """
     if not absent <= max(1e8, 100 * present):
         raise InputError(
-            f"its clock jumps over {absent:.3g} samples, beside {present} that are there; "
+            f"its clock jumps over {absent:.3g} samples, while only {present} are present; "
             "correct the time stamps, or split the file at the jump"
         )
 

@@ -7,11 +7,17 @@ import numpy as np
 from poletrack.files._source import Request, block_rows
 
 _FEWEST_ROWS = 4096
-"""In a block, where the width allows. The first block has to show what each column is."""
+"""The minimum number of rows in a stored block, unless the table is too wide for that.
+
+The first block must be long enough to show what each column holds.
+"""
 
 
 class CellSpool:
-    """Each block is stored column by column, so that a clock can be read without the rest."""
+    """A table of numbers that is appended to a temporary file and read back in blocks.
+
+    Each block is stored column by column, so that a time column can be read without the others.
+    """
 
     def __init__(self, width: int, dtype: type, request: Request) -> None:
         self.width, self.length = width, 0

@@ -1,8 +1,8 @@
-"""The rate and the start that a file's attributes and scalars state.
+"""Finds the sample rate and the start time in a file's attributes and scalar variables.
 
-Every reader follows one rule. What the user gives beats what the file states, and that beats any
-guess. If two statements disagree, or a guess decides the result, the user gets a note or a refusal
-that names the option which settles it.
+Every reader follows the same order of priority: the user's options, then what the file states, then
+a guess. If two statements disagree, or a guess decides the result, the user gets a note or an error
+that names the option to set.
 """
 
 import math
@@ -21,10 +21,14 @@ _SECONDS = {"": 1.0, "sec": 1.0} | _names.TIME_UNITS
 _QUANTITIES = {"rate": _names.RATE_NAME, "step": _names.STEP_NAME, "start": _names.START_NAME}
 
 _SAME_RATE = 1e-4
+"""Two stated rates agree if they differ by at most this fraction, which allows for rounding."""
 
 
 class Fact(NamedTuple):
-    """A named value in a file. Of two facts, the one of lower `rank` is nearer to the samples."""
+    """A named value in a file, such as an attribute.
+
+    A lower `rank` means that the value is stored closer to the samples, and so has priority.
+    """
 
     rank: int
     name: str
@@ -35,11 +39,11 @@ class StatedTiming(NamedTuple):
     rate: float | None
     start: float
     conflict: str = ""
-    """The rates that disagree, if the nearest statements do. There is then no `rate`."""
+    """A text that lists the rates if the best-ranked statements disagree. `rate` is then None."""
 
 
 def states_timing(name: str) -> bool:
-    """Say whether a fact of this name can matter to `stated_timing`."""
+    """Say whether a value with this name may give a rate, a step, a start time or a unit."""
     return "unit" in name.lower() or any(
         _unit_in(name, quantity) is not None for quantity in _QUANTITIES
     )
@@ -50,21 +54,24 @@ def facts_of(attributes: Mapping[str, Any], rank: int = 0) -> list[Fact]:
 
 
 def stated_timing(facts: Sequence[Fact], request: Request) -> StatedTiming:
-    """Return the rate and the start that the nearest facts state, and note those that differ."""
+    """Return the rate and start time from the best-ranked facts, and note any conflicting rate."""
     rates = [fact for fact in _stated(facts, "rate", _HERTZ) if fact.value > 0]
     steps = (fact for fact in _stated(facts, "step", _SECONDS) if fact.value > 0)
     rates += [step._replace(value=1 / step.value) for step in steps]
-    # Beside a sample rate, a bare "rate" may be something else's, such as a shaft's.
+    # Rank a plain "rate" last, because it may mean something else, such as the speed of a shaft.
     last = max((fact.rank for fact in rates), default=0) + 1
     rates = [x._replace(rank=last) if x.name.lower() == "rate" else x for x in rates]
     start = min(_stated(facts, "start", _SECONDS), default=Fact(0, "", 0.0)).value
-    start = start / 1e9 if 1e17 < start < 1e19 else start  # Only nanoseconds count so high.
+    start = start / 1e9 if 1e17 < start < 1e19 else start  # So large a start is in nanoseconds.
     rate, conflict = settled_rate(rates, request)
     return StatedTiming(rate, start, conflict)
 
 
 def settled_rate(rates: Sequence[Fact], request: Request) -> tuple[float | None, str]:
-    """Return the nearest of the stated rates, or None and a list of them if those disagree."""
+    """Return the best-ranked of the stated rates, and "".
+
+    If rates of that rank disagree, return None and a text that lists the conflicting rates.
+    """
     if not rates:
         return None, ""
     best = min(rates, key=lambda fact: fact.rank)
@@ -93,7 +100,10 @@ def _stated(facts: Sequence[Fact], quantity: str, scales: Mapping[str, float]) -
 
 @lru_cache(maxsize=4096)
 def _unit_in(name: str, quantity: str) -> str | None:
-    """Return the unit at the end of a name, which may be "". For another quantity, None."""
+    """Return the unit at the end of a name for `quantity`, or "" if the name has no unit.
+
+    Return None if the name does not denote that quantity.
+    """
     unit = r"(?:[ _]?[(\[]?([a-z]{1,3})[)\]]?)?"
     match = re.search(rf"(?<![a-z])(?:{_QUANTITIES[quantity]}){unit}$", name.lower())
     return match and (match[1] or "")

@@ -1,4 +1,4 @@
-"""Tables written piece by piece, as CSV, TSV, JSON Lines or Parquet."""
+"""Writes tables incrementally, as CSV, TSV, JSON Lines or Parquet."""
 
 import csv
 import io
@@ -26,7 +26,7 @@ _MANY_ROWS, _ROW_GROUP = 2048, 16_384
 
 @dataclass(frozen=True)
 class TableWriter:
-    """An open table."""
+    """A table that is open for writing, as `open_table` yields it."""
 
     _columns: tuple[str, ...]
     _write: _Write
@@ -48,13 +48,16 @@ def open_table(
     dates: bool = False,
     suffix: str | None = None,
 ) -> Iterator[TableWriter]:
-    """Open a table in the format that the extension names, or CSV on standard output for None.
+    """Open a table for writing, in the format that the extension of `path` names.
 
-    `columns` is a structured dtype of numbers, booleans and text of any width. Numbers keep every
-    digit. A file is replaced only when the block ends without an exception. One that
-    `is_live` grows as it is written, unless it is Parquet, which cannot be read before its end.
+    If `path` is None or "-", CSV is written to standard output. `columns` is a structured dtype of
+    numbers, booleans and text of any width. Numbers are written at full precision.
 
-    With `dates`, Unix times are written as dates. A `suffix` overrules that of the path.
+    An existing file is replaced only when the ``with`` block ends without an exception. If
+    `is_live`, rows go straight to the file instead, except for Parquet, which cannot be read until
+    it is complete.
+
+    With `dates`, Unix times are written as dates. `suffix` overrides the extension of `path`.
     """
     names, columns = columns.names or (), dated_columns(columns) if dates else columns
     if path is None or str(path) == "-":
@@ -78,7 +81,7 @@ def open_table(
 
 @contextmanager
 def _gathering(write: _Write) -> Iterator[_Write]:
-    """Pass the rows on in large groups."""
+    """Yield a function that buffers rows and passes them to `write` in large groups."""
     waiting: list[np.ndarray] = []
     count = 0
 
@@ -120,7 +123,7 @@ def _cells(table: np.ndarray) -> list[np.ndarray]:
 
 
 def _lines(columns: list[np.ndarray], delimiter: str) -> str:
-    """Return the very text that `csv` would write, several times as fast."""
+    """Format columns as exactly the text that `csv` would write, but several times as fast."""
     from poletrack.files._arrow import pa, pc
 
     def quoted(cell: object) -> str:
@@ -134,7 +137,7 @@ def _lines(columns: list[np.ndarray], delimiter: str) -> str:
             return pa.array(column).cast(pa.string())
         if column.dtype == np.float64:
             sizes, numbers = abs(column), pa.array(column).cast(pa.string())
-            # For these, Arrow writes otherwise than Python does.
+            # Arrow formats whole, very small and very large numbers differently from Python.
             differs = ~((sizes >= 1e-4) & (sizes < 1e10)) | (sizes == np.floor(sizes))
             if not differs.any():
                 return numbers
@@ -153,7 +156,7 @@ def _lines(columns: list[np.ndarray], delimiter: str) -> str:
 
 
 def _inert(text: str) -> str:
-    """Mark text that a spreadsheet would run as a formula, in the way that spreadsheets do."""
+    """Prefix an apostrophe to text that a spreadsheet would otherwise run as a formula."""
     risky = text.startswith(_FORMULA_STARTS) or text.lstrip().startswith(_FORMULA_STARTS)
     return ("'" + text if risky else text).replace("\r", " ")
 

@@ -1,4 +1,4 @@
-"""TDMS, as LabVIEW and DAQmx write it. The library applies each channel's scaling."""
+"""Reads TDMS files from LabVIEW and DAQmx. The nptdms library applies each channel's scaling."""
 
 from collections import Counter
 from dataclasses import replace
@@ -19,11 +19,18 @@ from poletrack.files._traces import side_by_side
 
 _HEAD = slice(0, 4096)
 _LOADED_WHOLE = 1 << 26
-"""A file of up to so many bytes is held in memory."""
+"""The maximum size, in bytes, of a file that is loaded into memory whole."""
 _FEW_CHANNELS, _MOST_MAPPED = 4, 400
-"""Between those, a larger file's channels go to temporary files, each with two descriptors."""
+"""A file too large to load is unpacked to temporary files if its channel count is in this range.
+
+With fewer channels, one pass for each is fast enough. With more, the process could run out of file
+descriptors, because each channel needs two.
+"""
 _FIRST_DATE = np.datetime64("1971")
-"""A waveform without a date has 1904, or 1970, in some time zone."""
+"""The earliest start time that counts as a real date.
+
+A waveform without a date states the start of 1904 or 1970, in some time zone.
+"""
 
 
 def read(request: Request) -> Source:
@@ -31,7 +38,7 @@ def read(request: Request) -> Source:
     with parsing("TDMS"):
         file = _opened(raw, request)
         if file.file_status.incomplete_final_segment:
-            request.notices.append("it was cut off while being written, and is read up to there")
+            request.notices.append("it was cut off while being written, and is read up to the cut")
         groups = {group: [x for x in group.channels() if len(x) > 1] for group in file.groups()}
         uses = Counter(channel.name for channels in groups.values() for channel in channels)
         traces, others = [], []
@@ -41,7 +48,7 @@ def read(request: Request) -> Source:
             shared = file.properties | group.properties
             shared = {k: v for k, v in shared.items() if k.startswith("wf_") or states_timing(k)}
             for channel in channels:
-                if channel.name in clock_names:  # It times those that follow it.
+                if channel.name in clock_names:  # A time channel applies to the channels after it.
                     clock = channel
                     continue
                 path = f"{group.name}/{channel.name}"
@@ -55,14 +62,17 @@ def read(request: Request) -> Source:
                 is_timed = clock is not None and len(clock) == len(channel)
                 traces.append(_timed(trace, clock, request) if is_timed else trace)
     if not traces:
-        raise InputError("it holds no channel of samples in time")
+        raise InputError("it holds no channel of time-domain samples")
     if others:
         request.notices.append(f"channels that hold no samples are left out: {listing(others)}")
     return side_by_side(traces, request)
 
 
 def _opened(raw: IO[bytes], request: Request) -> Any:
-    """Reading one channel takes a pass over the file, so many are read together in one pass."""
+    """Open a TDMS file in the way that suits its size and its number of channels.
+
+    Reading one channel on demand takes a pass over the file, so many channels are read in one pass.
+    """
     if request.path.stat().st_size <= _LOADED_WHOLE:
         return nptdms.TdmsFile.read(raw)
     file = nptdms.TdmsFile.open(raw)
@@ -79,7 +89,7 @@ def _values(channel: Any, rows: slice) -> np.ndarray:
 
 
 def _trace(label: str, channel: Any, shared: dict[str, Any], request: Request) -> Source:
-    """`shared` has the properties of the channel's group and of the file."""
+    """Return one TDMS channel as a source. `shared` holds the properties of its group and file."""
 
     def rows(wanted: slice) -> np.ndarray:
         values = _values(channel, wanted)
@@ -92,7 +102,7 @@ def _trace(label: str, channel: Any, shared: dict[str, Any], request: Request) -
     is_dated = isinstance(date, np.datetime64) and bool(date > _FIRST_DATE)
     facts = facts_of(channel.properties, 1) + facts_of(shared, 2)
     facts = [fact for fact in facts if not fact.name.startswith("wf_")]
-    # LabVIEW writes a step of 1, and no date, for an array that was no waveform.
+    # For a plain array that was not a waveform, LabVIEW writes a step of 1 and no date.
     if step > 0 and (step != 1 or is_dated):
         facts.append(Fact(3 if step == 1 else 0, "wf_increment", step))
     rate, _, conflict = stated_timing(facts, request)
@@ -125,9 +135,9 @@ def _timed(trace: Source, clock: Any, request: Request) -> Source:
     try:
         rate = None if trace.rate == 1 else trace.rate
         unit = _names.stamp_unit(clock.name, head, stated, request, rate)
-    except InputError:  # That matters only if this channel is chosen.
+    except InputError:  # Defer the error, which matters only if this channel is chosen.
         return replace(trace, rate=None, found=f"{clock.name!r}, which needs a `time_unit`")
-    if is_absolute(head[0]):  # It has a date of its own.
+    if is_absolute(head[0]):  # The stamps are absolute, so ignore the waveform's date.
         trace = replace(trace, is_dated=False)
     origin = trace.start if trace.is_dated else 0.0
     return timed(trace, TimeStamps.of(clock.name, read, trace, unit=unit, origin=origin), request)

@@ -1,4 +1,4 @@
-"""Channels that each have their own start, length and rate, put side by side."""
+"""Aligns traces (sources with their own start, length and rate) as the columns of one source."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -19,11 +19,14 @@ from poletrack.files._source import (
 )
 
 _SLIP = 0.1
-"""Samples by which two channels' clocks may differ and count as the same."""
+"""The maximum timing difference, in samples, at which two channels count as sharing a clock."""
 
 
 def side_by_side(traces: Sequence[Source], request: Request) -> Source:
-    """One source with the columns of all. Those that the request names must share a rate."""
+    """Return one source with the columns of all `traces`, padded with NaN to a common time span.
+
+    The traces that the request selects must have the same rate.
+    """
     places = [(trace, k) for trace in traces for k in range(len(trace.labels))]
     groups: dict[str, list[int]] = {}
     offsets = itertools.accumulate((len(trace.labels) for trace in traces), initial=0)
@@ -40,7 +43,9 @@ def side_by_side(traces: Sequence[Source], request: Request) -> Source:
     rate, start = _common_rate(used), min(trace.start for trace in used)
     lags = {id(trace): (trace.start - start) * (rate or 0) for trace in used}
     if any(abs(lag - round(lag)) > _SLIP for lag in lags.values()):
-        request.notices.append("its channels are sampled at different moments, and are lined up")
+        request.notices.append(
+            "its channels are sampled at different moments, and are lined up to the nearest sample"
+        )
     length = max(round(lags[id(trace)]) + (trace.length or 0) for trace in used)
     present = max(trace.length or 0 for trace in used)
     check_gaps(present, length - present)

@@ -1,4 +1,4 @@
-"""The time responses among the datasets 58 of a Universal File, in text or binary."""
+"""Reads the time responses (dataset type 58) of a Universal File, in text or binary."""
 
 import io
 import math
@@ -19,7 +19,7 @@ from poletrack.files._traces import side_by_side
 _FUNCTION, _GENERAL, _TIME_RESPONSE, _TIME = 58, 0, 1, 17
 _DIRECTIONS = ["", "X", "Y", "Z", "RX", "RY", "RZ"]
 _DIGITS = 6
-"""Those with which the step is written."""
+"""The number of significant digits with which a UFF file writes the time step."""
 
 
 def read(request: Request) -> Source:
@@ -41,7 +41,9 @@ def read(request: Request) -> Source:
             else:
                 others += 1
     if not traces:
-        raise InputError("it is a UFF file without a time response; export the time records as 58")
+        raise InputError(
+            "it is a UFF file without a time response; export the time records as dataset 58"
+        )
     if others:
         request.notices.append(f"{others} spectra or other functions are left out")
     labels = _names.unique(_labels(heads))
@@ -66,7 +68,10 @@ def _trace(function: dict[str, Any], request: Request) -> Source:
 
 
 def _labels(functions: list[dict[str, Any]]) -> list[str]:
-    """The first of the response's name, the record's title and its node that tells them apart."""
+    """Return a label for each record: the response's name, the title, or the node and direction.
+
+    Names or titles are used only if every record has a different one.
+    """
     for key in ("rsp_ent_name", "id1"):
         names = [function[key].strip() for function in functions]
         if len(set(names) - {"", "NONE"}) == len(names):

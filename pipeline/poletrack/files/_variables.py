@@ -1,4 +1,4 @@
-"""Files of named arrays: which ones are the samples, and which tell the time."""
+"""Finds the samples and the time vector among the named arrays of a MATLAB, HDF5 or numpy file."""
 
 import math
 import re
@@ -18,12 +18,16 @@ from poletrack.files._statements import Fact, facts_of, stated_timing, states_ti
 
 _HEAD = slice(0, 4096)
 _MOST_SHOWN = 24
-SHORTEST = 16  # Shorter arrays are taken for samples only if the file has nothing longer.
+SHORTEST = 16
+"""The minimum length of an array of samples.
+
+Shorter arrays are probably settings, and are used only if the file has nothing longer.
+"""
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A numeric array. `read` takes a numpy index."""
+    """A named numeric array in a file. `read` takes a numpy index and returns that part."""
 
     name: str
     shape: tuple[int, ...]
@@ -31,13 +35,13 @@ class Variable:
     read: Callable[[tuple[slice, ...]], np.ndarray]
     attributes: Mapping[str, Any] = field(default_factory=dict)
     is_coordinate: bool = False
-    """Whether the file says that it only labels an axis of other arrays."""
+    """Whether the file marks this array as the coordinates along an axis of other arrays."""
     stated_axis: int | None = None
-    """The axis of time, if the file or the user has said which it is."""
+    """The time axis, if the file or the user has specified it."""
 
     @property
     def axis(self) -> int:
-        """The axis of time. Unless that is stated, it is the longest."""
+        """The time axis: the stated axis, or else the longest."""
         return self.shape.index(max(self.shape)) if self.stated_axis is None else self.stated_axis
 
     @property
@@ -65,7 +69,11 @@ class Variable:
 
 
 def numeric(name: str, dtype: np.dtype, shape: Any, read: Any, **more: Any) -> Iterator[Variable]:
-    """The variables in one stored array: itself, each field of a record array, or none."""
+    """Yield the numeric variables in one stored array.
+
+    A numeric array gives one variable, and a record array gives one for each numeric field. Two
+    fields that are named as real and imaginary parts give one complex variable.
+    """
     fields = [part.lower() for part in dtype.names or ()]
     if fields in (["real", "imag"], ["re", "im"], ["r", "i"], ["i", "q"]):
         real, imaginary = dtype.names or ()
@@ -92,7 +100,7 @@ def choose(variables: Sequence[Variable], request: Request) -> Source:
     signals = [one for one in arrays if one.name not in no_signals] or arrays
     if not signals:
         raise InputError("it holds no array of numbers")
-    # Where each variable is one channel, their order gives them an index.
+    # Variables can be chosen by index only if each is a single channel.
     indices = {one.name: str(index) for index, one in enumerate(signals)}
     if any(one.width > 1 for one in signals):
         indices.clear()
@@ -138,7 +146,7 @@ def choose(variables: Sequence[Variable], request: Request) -> Source:
             if rate is None or _names.unit_at_rate(head.real, rate):
                 return _timed_by_column(source, first, 0, request)
             request.guess(
-                "column 0 rises steadily, but not at the stated rate, so it is a channel",
+                "column 0 rises steadily, but not at the stated rate, so it is read as a channel",
                 "time_column",
             )
     return source
@@ -147,7 +155,9 @@ def choose(variables: Sequence[Variable], request: Request) -> Source:
 def _check_one_clock(
     chosen: Sequence[Variable], used: Variable, clocks: Sequence[Variable]
 ) -> None:
-    """Refuse to put a variable on one vector of time if its own group has a different one."""
+    """Raise `InputError` if a chosen variable's group has a time vector that differs from
+    `used`.
+    """
     by_group = {_group(one.name): one for one in clocks} | {_group(used.name): used}
     head = used.rows(_HEAD)
     for own in filter(None, (by_group.get(_group(one.name)) for one in chosen)):
@@ -159,7 +169,11 @@ def _check_one_clock(
 
 
 def _with_time_axis(matrix: Variable, time_lengths: set[int], request: Request) -> Variable:
-    """Settle the axis of time: by the user, the dimensions, a vector of time, or the shape."""
+    """Return `matrix` with its time axis decided.
+
+    The user's option comes first, then the file's dimension labels, then the length of a time
+    vector (one of `time_lengths`). Failing those, the longer axis is time.
+    """
     if len(axes := [axis for axis, size in enumerate(matrix.shape) if size > 1]) != 2:
         return matrix
     if request.time_axis is not None:
@@ -180,7 +194,7 @@ def _with_time_axis(matrix: Variable, time_lengths: set[int], request: Request) 
 
 
 class _Scalars:
-    """The scalars that may state a rate or a start, by the groups that hold them."""
+    """The scalar variables that may state a rate or a start time, indexed by their group."""
 
     def __init__(self, scalars: Mapping[str, Variable]) -> None:
         self._by_group: dict[tuple[str, ...], list[tuple[str, Any]]] = {}
@@ -189,7 +203,10 @@ class _Scalars:
                 self._by_group.setdefault(_group(name), []).append((leaf, one.read(())))
 
     def around(self, variable: Variable) -> list[Fact]:
-        """Return those of its own group and the groups above. Failing that, those of all others."""
+        """Return the scalars in the variable's group and its parent groups, ranked by distance.
+
+        If those groups have none, return the scalars of all other groups.
+        """
         group = _group(variable.name)
         groups = [group[:depth] for depth in range(len(group) + 1)]
         groups = [one for one in groups if one in self._by_group] or list(self._by_group)
@@ -233,7 +250,10 @@ def _distance(name: str, other: str) -> int:
 
 
 def _remoteness(clock: str, name: str) -> tuple[int, int]:
-    """Of two clocks in one group, ``t_gyro`` is the nearer to ``gyro``."""
+    """Return a sort key that is lowest for the time vector `clock` that best suits variable `name`.
+
+    Distance in the tree of groups counts first, then shared words: ``t_gyro`` suits ``gyro``.
+    """
     return _distance(clock, name), -len(
         {*_names.words(_leaf(clock))} & {*_names.words(_leaf(name))}
     )
@@ -254,7 +274,10 @@ def _named(
 
 
 def _joined(chosen: Sequence[Variable], indices: Mapping[str, str], *, alone: bool) -> Source:
-    """The variables side by side. Columns are ``NAME:3``, or ``3`` in a file's only variable."""
+    """Return a source with the chosen variables as adjacent columns.
+
+    A matrix's columns are labelled like ``NAME:3``, or like ``3`` if it is the file's only signal.
+    """
     labels: list[str] = []
     complex_columns: set[int] = set()
     groups: dict[str, list[int]] = {}
@@ -279,10 +302,14 @@ def _joined(chosen: Sequence[Variable], indices: Mapping[str, str], *, alone: bo
 
 
 def _timed_by_column(source: Source, matrix: Variable, column: int, request: Request) -> Source:
-    """Take one column of a matrix for time. The others keep their numbers as names."""
+    """Use one column of a matrix as time.
+
+    The other columns keep their original numbers as names.
+    """
     if request.time_column is None:
         request.guess(
-            f"column {column} is taken for time, and the others keep their numbers", "time_column"
+            f"column {column} is read as time, and the other columns keep their numbers",
+            "time_column",
         )
     kept = [other for other in range(len(source.labels)) if other != column]
     position = {old: new for new, old in enumerate(kept)}
@@ -316,6 +343,6 @@ def _timed(
     )
     unit, epoch = _names.stamp_unit(name, head, unit, request, source.rate), since(stated)
     if epoch is None and " since " in stated:
-        request.guess(f"the date in {stated[:60]!r} is not understood, and is left out", "start")
+        request.guess(f"the date in {stated[:60]!r} is not understood, and is ignored", "start")
     times = TimeStamps(name, stamps, unit, epoch or 0.0, are_dates=epoch is not None)
     return timed(replace(source, is_dated=epoch is not None), times, request)

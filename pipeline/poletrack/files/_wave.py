@@ -1,7 +1,7 @@
-"""The chunks of a WAV file: where its samples really are, and at what rate they were taken.
+"""Parses the chunks of a WAV file, to find where its samples really are and their true rate.
 
-libsndfile believes the header. A recorder that was cut off, a pipe or a size over 4 GiB leaves that
-wrong, and KiwiSDR writes many data chunks.
+libsndfile trusts the sizes in the header. They are wrong if the recorder was interrupted or wrote
+to a pipe, or if the file exceeds 4 GiB. KiwiSDR also spreads its samples over many data chunks.
 """
 
 import io
@@ -16,15 +16,21 @@ from poletrack.core import InputError
 
 CHUNK_NAME = re.compile(rb"[A-Za-z_][\w -]{3}")
 TAGS = (b"ID3", b"TAG", b"APETAGEX", b"<?xml")
-"""How those begin that are added after the end of a file."""
+"""The first bytes of metadata tags that programs append after the last chunk."""
 USEFUL = (b"fmt ", b"ds64", b"guan", b"wamd")
+"""The names of the chunks that give the format, the 64-bit sizes and bat-detector metadata."""
 UNKNOWN_SIZE = 0x7FFF0000
-"""A recorder that writes to a pipe claims at least so much."""
+"""The smallest data size, in bytes, that may be a placeholder.
+
+A recorder that writes to a pipe cannot know the size, and states at least this value.
+"""
 
 _FEWEST_BYTES = 64
-"""Fewer after the last chunk are padding."""
+"""The minimum number of bytes after the last chunk that can be samples. Fewer are padding."""
 _TRUE_ULTRASOUND = 100_000
-"""Hz. A header that states so much has not been slowed."""
+"""The sample rate, in Hz, from which a header is assumed to state the true rate already, so that no
+time-expansion factor is applied.
+"""
 _METADATA = (b"LIST", b"id3 ", b"bext", b"iXML", b"cue ", b"JUNK", b"guan")
 _MOST_METADATA = 1 << 20
 _WAMD_EXPANSION = 0x0F
@@ -52,15 +58,15 @@ class Format(NamedTuple):
 class Wave:
     order: str
     data: list[range] = field(default_factory=list)
-    """The bytes that hold samples."""
+    """The byte ranges of the file that hold samples."""
     is_unfinished: bool = False
-    """Whether there are more of them than the header states."""
+    """Whether the file has more samples than its header states."""
     chunks: dict[bytes, bytes] = field(default_factory=dict)
-    """Those that are `USEFUL`."""
+    """The contents of the chunks listed in `USEFUL`, by name."""
 
 
 def survey(file: IO[bytes]) -> Wave | None:
-    """None unless it is a RIFF file."""
+    """Scan the chunks of a WAV file and return its layout, or None if the file is not a WAV."""
     size = file.seek(0, io.SEEK_END)
     file.seek(0)
     if (head := file.read(12))[:4] not in (b"RIFF", b"RIFX", b"RF64") or head[8:] != b"WAVE":
@@ -91,11 +97,14 @@ def truncated(present: int, promised: int) -> InputError:
 
 
 def time_expansion(chunks: dict[bytes, bytes], rate: float) -> float:
-    """The factor by which a bat detector has slowed the sound, by GUANO or by Wildlife's WAMD."""
+    """Return the factor by which a bat detector slowed the sound, or 1 if it did not.
+
+    The factor comes from a GUANO chunk or from a Wildlife Acoustics WAMD chunk.
+    """
     if not 0 < rate < _TRUE_ULTRASOUND:
         return 1.0
     guano = dict(re.findall(rb"(?m)^ *(TE|Samplerate) *: *(\d+\.?\d*)", chunks.get(b"guan", b"")))
-    if float(guano.get(b"TE", 1)) > 1:  # Its rate, if it states one, is the true one.
+    if float(guano.get(b"TE", 1)) > 1:  # GUANO's Samplerate, if present, is the true rate.
         return max(float(guano.get(b"Samplerate", 0)) / rate or float(guano[b"TE"]), 1.0)
     fields, position = chunks.get(b"wamd", b""), 0
     while position + 8 <= len(fields):
@@ -107,7 +116,7 @@ def time_expansion(chunks: dict[bytes, bytes], rate: float) -> float:
 
 
 class Spans(io.RawIOBase):
-    """Some ranges of a file's bytes, end to end."""
+    """A read-only file that presents several byte ranges of another file, joined end to end."""
 
     def __init__(self, file: io.BufferedReader, spans: list[range]) -> None:
         self._file, self._spans, self._position = file, spans, 0
@@ -140,12 +149,20 @@ def _chunk_at(file: IO[bytes], position: int, order: str) -> tuple[bytes, int] |
 
 
 def _after(file: IO[bytes], end: int, order: str) -> int:
-    """A chunk of odd length should be padded, and often is not."""
+    """Return the position of the chunk that follows a chunk ending at `end`.
+
+    A chunk of odd length should be followed by a padding byte, but many writers omit it.
+    """
     return end + (end % 2 and _chunk_at(file, end, order) is None)
 
 
 def _true_length(file: IO[bytes], start: int, stated: int, size: int, order: str) -> int:
-    """That after which only chunks or tags follow. A size over 4 GiB may have wrapped round."""
+    """Return the real length, in bytes, of the data chunk whose samples begin at `start`.
+
+    The `stated` length is accepted if only chunks, tags or padding follow it. Multiples of 4 GiB
+    are tried in addition, because the 32-bit size may have overflowed. Otherwise the samples extend
+    to a final metadata chunk or to the end of the file.
+    """
 
     if start + stated > size:
         return stated
@@ -161,7 +178,9 @@ def _true_length(file: IO[bytes], start: int, stated: int, size: int, order: str
 
 
 def _last_metadata(file: IO[bytes], start: int, size: int, order: str) -> int:
-    """Where a chunk begins that reaches to the end of the file, or else that end."""
+    """Return the position of a metadata chunk that ends the file, or the file's size if
+    none does.
+    """
     first = file.seek(max(size - _MOST_METADATA, start))
     for match in re.finditer(b"(?:%s)(....)" % b"|".join(_METADATA), file.read(), re.DOTALL):
         if 0 <= size - first - match.end() - struct.unpack(f"{order}I", match[1])[0] <= 1:
@@ -170,7 +189,9 @@ def _last_metadata(file: IO[bytes], start: int, size: int, order: str) -> int:
 
 
 def _is_trailer(file: IO[bytes], position: int, size: int, length: int) -> bool:
-    """Whether what follows `length` bytes of samples is padding, a tag or text."""
+    """Say whether the bytes at `position`, after `length` bytes of samples, are padding, a tag or
+    text.
+    """
     file.seek(position)
     head = file.read(_MOST_METADATA)
     is_padding = length and position + len(head) >= size and not head.strip(head[:1])

@@ -1,7 +1,7 @@
-"""From a table of named columns, as text, Excel and Parquet give it, to channels.
+"""Turns a table of named columns, from text, Excel or Parquet, into channels.
 
-`timing` finds the clock, `series` takes apart rows that belong to different channels, and
-`channels` puts the rest on the clock's grid.
+`timing` finds the time column, `series` separates rows that belong to different channels, and
+`channels` puts the remaining columns on an evenly spaced time grid.
 """
 
 from poletrack.files._columns.channels import as_source

@@ -18,16 +18,22 @@ _PARTS = {
     "minute": (r"mm|mn|mi|min|minutes?", 0, 59),
     "second": (r"ss|sc|sec|seconds?|sekunde", 0, 61),
 }
-"""Each part's names, and its range. Of two columns called "mm", the first is the month."""
+"""For each part of a date: a pattern for its column's name, and its minimum and maximum value.
+
+Of two columns called "mm", the first is the month.
+"""
 
 
 def with_one_date(table: Table, request: Request) -> Table:
-    """Return the table with one column of dates in the place of their parts, if it has those."""
+    """Merge separate columns of year, month, day and so on into a single date column.
+
+    A table without columns for the year, the month and the day is returned unchanged.
+    """
     parts = _parts(table) if request.time_column is None else {}
     if not {"year", "month", "day"} <= parts.keys():
         return table
     titles = listing(table.columns[n].title for n in parts.values())
-    request.guess(f"the columns {titles} are taken for the parts of a date", "time_column")
+    request.guess(f"the columns {titles} are read as the parts of a date", "time_column")
     others = [n for n in range(len(table.columns)) if n not in parts.values()]
     origin = int(np.nan_to_num(np.fmin.reduce(_seconds(table.top.real, parts, 0))))
     spool = CellSpool(1 + len(others), table.top.dtype.type, request)

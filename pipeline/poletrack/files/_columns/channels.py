@@ -1,4 +1,4 @@
-"""Which of a table's columns are samples, and what they are called."""
+"""Decides which columns of a table hold samples, and names the resulting channels."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -18,14 +18,20 @@ from poletrack.files._source import Request, Source, listing
 from poletrack.files._traces import side_by_side
 
 _FEWEST_ROWS = 3
+"""The minimum number of rows in a series. Shorter series are left out."""
 _SAME_RATE = 0.02
+"""A series whose rate is within this fraction of the first series' rate is fitted again at that
+rate.
+"""
 
 
 class Channels(NamedTuple):
+    """The channels of a table, and which kinds of column determined the positions of the rows."""
+
     source: Source
     has_clock: bool
     has_counter: bool = False
-    """Either keeps the rows in their places when some are missing."""
+    """Whether a column counts the rows. Like a time column, it shows where rows are missing."""
 
 
 def as_source(table: Table, request: Request) -> Channels:
@@ -49,17 +55,20 @@ def as_source(table: Table, request: Request) -> Channels:
         return _channels(table, filled, clock, request)
 
     titles = " and ".join(repr(columns[n].title) for n in key)
-    request.guess(f"its rows are sorted into channels by {titles}", "time_axis=0")
+    request.guess(f"its rows are split into channels by {titles}", "time_axis=0")
     traces: list[Source] = []
     parts = series.split(table, key, request)
     if strays := [name for name, part in parts.items() if part.spool.length < _FEWEST_ROWS]:
         if len(strays) == len(parts):
             raise InputError(f"no series of {titles} has {_FEWEST_ROWS} rows; remove that column")
-        request.notices.append(f"series of a row or two are left out: {listing(map(repr, strays))}")
+        request.notices.append(
+            f"series with under 3 rows are left out: {listing(map(repr, strays))}"
+        )
     for name, part in ((name, part) for name, part in parts.items() if name not in strays):
         try:
             trace = _channels(part, filled, clock, request).source
-            # Stamps that wander give each series a rate of its own, unless it is told the first's.
+            # Jitter gives each series a slightly different fitted rate, so refit a series at the
+            # first one's rate if the two are close.
             rate = traces[0].rate if traces else None
             if rate and trace.rate and 0 < abs(trace.rate / rate - 1) < _SAME_RATE:
                 trace = _channels(replace(part, rate=rate), filled, clock, request).source
@@ -81,7 +90,7 @@ def _channels(
         n for n in (*counters, *nested, *spare) if not timing.is_asked_for(columns[n], request)
     }
     if titles := listing(columns[n].title for n in nested if n in unwanted and n not in clock):
-        request.guess(f"columns that only count are left out: {titles}", "channel")
+        request.guess(f"counter columns are left out: {titles}", "channel")
     channels = [n for n in filled if n not in unwanted and n not in clock]
     if channels and len(clock) == 1:
         apart = timing.on_other_clocks(table, clock[0], spare, channels, request)
@@ -89,7 +98,7 @@ def _channels(
             request.notices.append(f"channels with another column of time are left out: {titles}")
         channels = [n for n in channels if n not in apart]
     if not channels:
-        raise InputError("it has a column of time or of row numbers, but none of samples")
+        raise InputError("it has a column of time or of row numbers, but no column of samples")
     if titles := listing(columns[n].title for n in spare if n in unwanted and clock):
         request.guess(f"further columns of time are left out: {titles}", "time_column")
 
@@ -125,13 +134,13 @@ def _channels(
 def _stamps_of_samples(
     table: Table, clock: Sequence[int], channels: Sequence[int]
 ) -> Iterator[np.ndarray]:
-    """Yield the stamps, less those of rows without a sample. Loggers put remarks in such rows."""
+    """Yield the time stamps, with NaN for rows without a sample, which loggers use for remarks."""
     for times, values in zip(table.stamps(clock), table.spool.blocks(channels), strict=True):
         yield np.where(np.isfinite(values).any(axis=1), times, np.nan)
 
 
 def _of_series(name: str, source: Source) -> Source:
-    """Call its channel `name`, or its several ``name:column``."""
+    """Label the channels of one series: `name` for a single channel, else ``name:column``."""
     if len(source.labels) == 1:
         return replace(source, labels=[name], groups={source.labels[0]: [0]})
     groups = {label: [k] for k, label in enumerate(source.labels)} | source.groups
@@ -140,7 +149,11 @@ def _of_series(name: str, source: Source) -> Source:
 
 
 def _labels(channels: Sequence[Column]) -> list[str]:
-    """Brackets hold a unit, unless they are all that tells names apart: ``V(in)``, ``V(out)``."""
+    """Return a label for each column: its name, or its index if it has no name.
+
+    Text in brackets is normally a unit and is dropped. It is kept where it is all that
+    distinguishes two names, as in ``V(in)`` and ``V(out)``.
+    """
     names = Counter(column.name for column in channels)
     full = Counter((column.name, column.unit) for column in channels)
     return [

@@ -1,6 +1,7 @@
-"""Tables in which a column of labels says which channel each row belongs to.
+"""Splits tables in which a column of labels says which channel each row belongs to.
 
-The series may follow each other, as InfluxDB and Grafana export them, or take turns.
+A series is the set of rows with the same labels, and the key is the set of label columns. The
+series may follow one another, as InfluxDB and Grafana export them, or be interleaved.
 """
 
 import itertools
@@ -21,12 +22,19 @@ _SERIES_NAME = re.compile(
     r"(ch|channel|sensor|device|node|series|metric|field|axis|tag|addr(ess)?)( (id|no|name))?"
 )
 _FEWEST_REPEATS = 8
+"""The minimum number of repeated time stamps that justifies a split by columns whose names do not
+suggest a series. A few repeats may be merely duplicate rows.
+"""
 _MOST_NUMBERS = 256
-"""The values of a column of numbers that may yet be labels."""
+"""The maximum number of distinct values in a numeric column that is used as series labels."""
 
 
 def influx_tags(table: Table) -> list[int]:
-    """The numbers in an export of InfluxDB's that are no samples: tags, and last its own count."""
+    """Return the columns of an InfluxDB export that hold numbers but not samples.
+
+    These are the numeric tags, followed by the "table" column, in which InfluxDB numbers the
+    series.
+    """
     names = [column.name for column in table.columns]
     if "_time" not in names:
         return []
@@ -38,7 +46,12 @@ def influx_tags(table: Table) -> list[int]:
 
 
 def series_key(table: Table, clock: Sequence[int]) -> list[int]:
-    """The columns that tell the series apart, if there are any."""
+    """Return the columns whose labels identify the series, or [] if the table is not to be split.
+
+    Candidate sets of columns are tried in turn. With a time column, a set is accepted if splitting
+    by it removes backward or repeated stamps, if its labels cycle, or if each series is more evenly
+    timed than the whole table.
+    """
     columns = table.columns
     texts = [n for n, one in enumerate(columns) if 1 < len(one.labels) <= MOST_LABELS]
     tags = [n for n in influx_tags(table) if table.spool.has_values[n]]
@@ -47,7 +60,8 @@ def series_key(table: Table, clock: Sequence[int]) -> list[int]:
     every = sorted({*texts, *numbers, *tags} - {*counts})
     named = [n for n in texts if _names_series(columns[n].name)]
     keys = [key for key in (named, *([n] for n in every), texts, every, counts) if key]
-    if every and any(column.name == "_field" for column in columns):  # InfluxDB's tags all count.
+    # In InfluxDB, all the tags together identify a series.
+    if every and any(column.name == "_field" for column in columns):
         return every
     for column in columns:
         if len(column.labels) > MOST_LABELS and _names_series(column.name):
@@ -73,7 +87,7 @@ def series_key(table: Table, clock: Sequence[int]) -> list[int]:
 
 
 def split(table: Table, key: Sequence[int], request: Request) -> dict[str, Table]:
-    """Each series by its labels, in the order in which they first appear."""
+    """Split a table by the `key` columns. Return the series by name, in order of appearance."""
     spools: dict[tuple[float, ...], CellSpool] = {}
     for block in table.spool.blocks(range(len(table.columns))):
         for labels, rows in _groups(block[:, key].real):
@@ -103,6 +117,7 @@ def _names_series(name: str) -> bool:
 
 
 def _numbers_series(table: Table, n: int) -> bool:
+    """Say whether column `n` holds integer series labels, such as sensor IDs."""
     column, values = table.columns[n], table.top[:, n].real
     if column.holds is not Holds.NUMBERS:
         return False
@@ -111,12 +126,13 @@ def _numbers_series(table: Table, n: int) -> bool:
 
 
 def _takes_turns(labels: np.ndarray) -> bool:
+    """Say whether the rows cycle through their labels in a fixed order, at least four times."""
     count = len(np.unique(labels.real, axis=0))
     return 1 < count <= len(labels) / 4 and np.array_equal(labels[count:], labels[:-count])
 
 
 def _follow_each_other(table: Table, key: Sequence[int]) -> bool:
-    """Whether each series is one run of rows."""
+    """Say whether each series occupies a single block of consecutive rows."""
     runs: list[tuple[float, ...]] = []
     for labels in table.spool.blocks(key):
         starts = np.append(0, np.flatnonzero(np.diff(labels.real, axis=0).any(axis=1)) + 1)
@@ -126,7 +142,10 @@ def _follow_each_other(table: Table, key: Sequence[int]) -> bool:
 
 
 def _are_steadier_apart(times: np.ndarray, labels: np.ndarray) -> bool:
-    """Whether they are mixed as their own clocks have it. A column of states is not."""
+    """Say whether the labels mark interleaved series that are evenly timed only when separated.
+
+    This is false for a status column beside a single steady clock.
+    """
     if looks_like_clock(times, strictly=True):
         return False
     groups = [rows for _, rows in _groups(labels) if len(rows) > 2]
@@ -135,7 +154,9 @@ def _are_steadier_apart(times: np.ndarray, labels: np.ndarray) -> bool:
 
 
 def _groups(labels: np.ndarray) -> Iterator[tuple[tuple[float, ...], np.ndarray]]:
-    """Each distinct row of `labels` and where it is, in order of appearance."""
+    """Yield each distinct row of `labels` and the indices where it occurs, in order of
+    appearance.
+    """
     labels = np.nan_to_num(labels, nan=-1)
     order = np.lexsort(labels.T) if labels.shape[1] else np.arange(len(labels))
     edges = np.flatnonzero(np.diff(labels[order], axis=0).any(axis=1)) + 1
@@ -144,7 +165,9 @@ def _groups(labels: np.ndarray) -> Iterator[tuple[tuple[float, ...], np.ndarray]
 
 
 def _faults(table: Table, clock: Sequence[int], key: Sequence[int]) -> tuple[int, int]:
-    """How often time runs backwards, and how often it stands still, within the series."""
+    """Count the backward steps and the repeated time stamps within the series that `key`
+    defines.
+    """
     latest: dict[tuple[float, ...], float] = {}
     backwards = repeats = 0
     for times, labels in zip(table.stamps(clock), table.spool.blocks(key or clock), strict=True):

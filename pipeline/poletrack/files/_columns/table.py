@@ -1,4 +1,4 @@
-"""A parsed table, before anything is known of which columns are samples."""
+"""A parsed table, before it is known which columns hold samples."""
 
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -13,21 +13,27 @@ from poletrack.files._dates import DAY
 from poletrack.files._spool import CellSpool
 
 MOST_LABELS = 1024
+"""The maximum number of distinct labels in a column, and of series in a table.
+
+Each series needs its own temporary file, and a column of free text must not fill the memory.
+"""
 
 _TOP_ROWS = 16_384
+"""The maximum number of rows that are examined to decide what each column holds."""
 
 
 class Holds(Enum):
-    """What a column holds. Times are stored in seconds, and labels by their numbers."""
+    """The kind of value in a column. Times are stored in seconds, and labels as integer codes."""
 
     NUMBERS = auto()
     COMPLEX = auto()
     LABELS = auto()
     DAYS = auto()
+    """Dates without a time of day."""
     DATES = auto()
-    """Each with a time of day."""
+    """Dates with a time of day."""
     CLOCK = auto()
-    """Times of day."""
+    """Times of day without a date."""
     ELAPSED = auto()
 
 
@@ -40,9 +46,12 @@ class Column:
     origin: int = 0
     """The Unix time from which dates are counted."""
     has_zone: bool = False
-    """Whether its dates carry their time zone, and so are in UTC by now."""
+    """Whether the column's dates state their time zone, and so have been converted to UTC."""
     labels: dict[str, int] = field(default_factory=dict)
-    """The number of each that has been seen, up to one more than `MOST_LABELS`."""
+    """The integer code of each label seen so far.
+
+    Collection stops once `MOST_LABELS` is exceeded.
+    """
 
     @property
     def title(self) -> str:
@@ -53,6 +62,7 @@ class Column:
         return self.holds in (Holds.DAYS, Holds.DATES, Holds.CLOCK, Holds.ELAPSED)
 
     def numbered(self, texts: pa.Array) -> np.ndarray:
+        """Return the integer code of each text, and add new texts to `labels`."""
         if len(self.labels) > MOST_LABELS:
             return np.zeros(len(texts))
         encoded = texts.fill_null("").dictionary_encode()
@@ -64,7 +74,11 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """Columns are known by their places in the `spool`."""
+    """A table's column descriptions and values. Column n is stored as column n of `spool`.
+
+    `rate`, `start`, `time_unit` and `zone` are what the file states outside the table, for example
+    in a preamble or in metadata.
+    """
 
     columns: Sequence[Column]
     spool: CellSpool
@@ -72,15 +86,17 @@ class Table:
     start: float = 0.0
     time_unit: float | None = None
     zone: str = ""
-    """Those four are what the file states beside the table."""
 
     @cached_property
     def top(self) -> np.ndarray:
-        """The first rows."""
+        """The table's first rows, which are used to decide what each column holds."""
         return next(self.spool.blocks(range(len(self.columns))))[:_TOP_ROWS]
 
     def stamps(self, clock: Sequence[int]) -> Iterator[np.ndarray]:
-        """The sum of those columns. A clock without a date is followed through midnight."""
+        """Yield blocks of time stamps, each stamp being the sum of the `clock` columns in its row.
+
+        Times of day without a date are unwrapped at midnight, so that they keep increasing.
+        """
         is_clock = [self.columns[n].holds for n in clock] == [Holds.CLOCK]
         latest = days = 0.0
         for block in self.spool.blocks(clock):

@@ -1,4 +1,4 @@
-"""Which of a table's columns tell the time, and in what unit."""
+"""Finds the time columns of a table, and their unit."""
 
 import math
 from collections.abc import Sequence
@@ -13,11 +13,16 @@ from poletrack.files._source import Request, listing
 
 _STATISTICS = {"max", "mean", "avg"}
 _IN_STEP = 0.9999
-"""The correlation with the clock above which a column in a unit of time is another clock."""
+"""The correlation with the time column above which another column counts as a second time column,
+if it has a unit of time or the same name.
+"""
 
 
 def clock_columns(table: Table, filled: Sequence[int], request: Request) -> list[int]:
-    """Those of the `filled` columns whose sum is the time: none, one, or a day and a clock."""
+    """Return the columns whose sum is the time: none, one, or a date and a time of day.
+
+    Only the `filled` columns, which are those that hold values, are considered.
+    """
     columns, top = table.columns, table.top
     if request.time_column == "none":
         return []
@@ -27,10 +32,11 @@ def clock_columns(table: Table, filled: Sequence[int], request: Request) -> list
             if wanted in (one.title, f"{one.name} ({one.unit})", str(one.position)):
                 return [n]
         titles = listing(columns[n].title for n in filled)
-        raise InputError(f"it has no column {wanted!r}; give `time_column` one of {titles}")
+        raise InputError(f"it has no column {wanted!r}; set `time_column` to one of {titles}")
 
     named = [n for n in filled if _is_named_clock(table, n)]
-    # Of a date and a count of seconds, the count is the finer if the date ever repeats.
+    # Given both dates and a numeric time column, prefer the dates unless they repeat, in which case
+    # the numeric column has the finer resolution.
     if (dated := _date_columns(table, filled)) and (
         not named or (np.diff(top[:, dated].real.sum(axis=1)) != 0).all()
     ):
@@ -45,21 +51,27 @@ def clock_columns(table: Table, filled: Sequence[int], request: Request) -> list
         -values, strictly=True
     )
     if is_reversed or _names.words(columns[first].name) in (["time"], ["timestamp"]):
-        return [first]  # However it runs: stamps out of order must not pass for samples.
-    # After a count of rows, a rising column of whole numbers is as likely to be samples.
+        return [first]  # Even if it does not rise: unordered stamps must not be read as samples.
+    # If the first column is a row counter, a rising column of integers after it may well be
+    # samples, so that column is a candidate only if it has fractions.
     guesses = [n for n in others if _is_in_time(table, n)]
     guesses += [first] * bool(first == filled[0] or (values.real % 1 > 0).any())
     for n in guesses:
         if not is_asked_for(columns[n], request) and looks_like_clock(top[:, n], strictly=True):
             request.guess(
-                f"{columns[n].title!r} rises steadily, so it is not a channel", "time_column"
+                f"{columns[n].title!r} rises steadily, so it is read as time and not as a channel",
+                "time_column",
             )
             return [n]
     return []
 
 
 def _date_columns(table: Table, filled: Sequence[int]) -> list[int]:
-    """Of several, the one that changes most: an export may also state its range in each row."""
+    """Return the date and time-of-day columns that give the time of each row.
+
+    Among columns of one kind, choose the column that changes most often, because an export may also
+    repeat the start and end of its time range in every row.
+    """
 
     def finest(*kinds: Holds) -> list[int]:
         found = [n for n in filled if table.columns[n].holds in kinds]
@@ -91,7 +103,10 @@ def _is_named_clock(table: Table, n: int) -> bool:
 
 
 def _is_in_time(table: Table, n: int) -> bool:
-    """Whether its unit, or else its name, is a unit of time. Beside a "max", "min" is none."""
+    """Say whether the unit of column `n`, or its name if it has no unit, is a unit of time.
+
+    "min" means minimum, not minutes, if another column is called "max", "mean" or "avg".
+    """
     unit = table.columns[n].unit or table.columns[n].name
     if not (len(_names.words(unit)) == 1 and _names.unit_seconds(unit)):
         return False
@@ -100,7 +115,7 @@ def _is_in_time(table: Table, n: int) -> bool:
 
 
 def spare_clocks(table: Table, filled: Sequence[int], clock: Sequence[int]) -> list[int]:
-    """The columns that tell the time as well."""
+    """Return the other columns that hold time, besides the chosen `clock` columns."""
     columns, top = table.columns, table.top
     times = top[:, clock].real.sum(axis=1)
 
@@ -122,9 +137,9 @@ def counts_rows(column: Column, values: np.ndarray) -> bool:
 
 
 def counts_in_steps(column: Column, values: np.ndarray) -> bool:
-    """Say whether it is one of two nested counters, such as a frame and a sub-frame.
+    """Say whether a column is one of two nested counters, such as a frame and a sub-frame.
 
-    The outer one rises by one, and the inner one starts again, both after a fixed number of rows.
+    After each fixed number of rows, the outer counter rises by one and the inner counter restarts.
     """
     if len(column.name) < 2 or not _names.names_index(column.name):
         return False
@@ -138,7 +153,7 @@ def counts_in_steps(column: Column, values: np.ndarray) -> bool:
 
 
 def unit_of(table: Table, clock: Sequence[int], request: Request) -> float | None:
-    """The seconds that the clock counts, or None if it only counts."""
+    """Return the time column's unit in seconds, or None if the column only counts samples."""
     column, values = table.columns[clock[0]], table.top[:, clock[0]].real
     if column.is_time:
         return 1.0
@@ -160,7 +175,11 @@ def unit_of(table: Table, clock: Sequence[int], request: Request) -> float | Non
 def on_other_clocks(
     table: Table, clock: int, spare: Sequence[int], channels: Sequence[int], request: Request
 ) -> set[int]:
-    """In a table of time, channel, time, channel: the channels whose time has another pace."""
+    """Return the channels whose own time column has a different rate from the column `clock`.
+
+    This applies to tables laid out as time, channel, time, channel. If the rates differ and the
+    user has not chosen a time column, raise `InputError`.
+    """
     columns = table.columns
 
     def pace(n: int) -> float:
@@ -179,7 +198,8 @@ def on_other_clocks(
             f"its columns {columns[clock].position} and {columns[odd[0]].position} both hold time, "
             "at different rates; choose one with `time_column`"
         )
-    # Each channel belongs to the clock before it, unless the clocks follow their channels.
+    # Each channel belongs to the time column before it, or to the time column after it if the table
+    # begins with a channel.
     places = np.searchsorted(clocks, channels) - (clocks[0] < channels[0])
     own = np.take(clocks, places, mode="clip")
     return {n for n, its in zip(channels, own, strict=True) if its in odd}

@@ -1,6 +1,7 @@
-"""CSV, TSV and plain text, as instruments and spreadsheets save them.
+"""Reads CSV, TSV and plain text, as instruments and spreadsheets save them.
 
-`lines` decodes the file, and `logs` makes a table of what a serial monitor prints. `layout` finds
-the table in the first lines, with the help of `cells`, `splitting`, `header` and `titles`, and
-`facts` reads what stands above it. `rows` then has Arrow parse all of it once, as `parsers` says.
+`lines` decodes the file, and `logs` rewrites the output of a serial monitor as a table. `layout`
+finds the table in the first lines, using `cells`, `splitting`, `header` and `titles`. `facts` reads
+the rate and other metadata from the lines above the table. `rows` then parses the whole table once
+with Arrow, using the column parsers in `parsers`.
 """

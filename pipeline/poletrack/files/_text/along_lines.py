@@ -1,4 +1,7 @@
-"""Samples that run along the lines: a channel on each, or one channel wrapped over all."""
+"""Reads text in which time runs along the lines: one channel per line, or one wrapped channel.
+
+A wrapped channel fills each line from left to right and continues on the next line.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -16,9 +19,14 @@ from poletrack.files._text.splitting import is_comment, split_lines
 from poletrack.files._variables import choose
 
 _ALIKE, _CLOSER = 1.2, 0.7
-"""In a wrapped channel the steps from column to column are alike within the first factor, also over
-the end of a line, and smaller than the second times those from line to line."""
+"""Thresholds for recognising a wrapped channel from the RMS differences between cells.
+
+The differences between neighbouring columns, including from a line's end to the next line's start,
+must agree within the factor `_ALIKE`. They must also be below `_CLOSER` times the difference
+between lines, because consecutive samples are more alike than samples a line apart.
+"""
 _FEWEST_ROWS = 64
+"""The minimum number of rows from which those RMS differences are estimated."""
 _NUMERIC = (Holds.NUMBERS, Holds.COMPLEX)
 
 
@@ -44,14 +52,18 @@ def channel_on_each_line(
     for row, values in zip(matrix, rows, strict=True):
         row[: len(values)] = values
     if request.time_axis is None:
-        request.guess("each line is taken for one channel", "time_axis=0")
+        request.guess("each line is read as one channel", "time_axis=0")
     (variable,) = set_aside("", matrix, request)
     stated = {"rate": rate, "start": start} if rate else {}
     return choose([replace(variable, attributes=stated, stated_axis=1)], request)
 
 
 def is_wrapped(table: Table, layout: Layout, request: Request) -> bool:
-    """Whether the columns are one channel, by the count of samples above them or by their steps."""
+    """Say whether the table is a single channel that is wrapped over several columns.
+
+    The evidence is a sample count stated above the table, or differences along the lines that are
+    much smaller than those down the columns.
+    """
     width, rows = len(table.columns), table.spool.length
     if width == 1 or layout.has_titles or request.time_column or request.time_axis == 0:
         return False
@@ -61,7 +73,7 @@ def is_wrapped(table: Table, layout: Layout, request: Request) -> bool:
     is_counted = (rows - 1) * width < count <= rows * width
     if is_sure and not is_counted and count != rows:
         raise InputError(
-            f"its samples run along the lines, and are not the {count} that it states; "
+            f"its samples run along the lines, but their count is not the stated {count}; "
             "give each record a file of its own"
         )
     top = table.top[:-1]
@@ -79,7 +91,7 @@ def unwrapped(table: Table, request: Request) -> Source:
     for block in spool.blocks(columns):
         last = block[-1]
     length = (spool.length - 1) * spool.width + len(np.trim_zeros(np.isfinite(last), "b"))
-    assumption = f"its {spool.width} columns are taken for one channel that runs along the lines"
+    assumption = f"its {spool.width} columns are read as one channel that runs along the lines"
     request.guess(assumption, "time_axis=0")
 
     def blocks(_: Sequence[int]) -> Iterator[np.ndarray]:

@@ -1,4 +1,4 @@
-"""The kind of one cell: a number in any locale's spelling, a date, nothing, or text."""
+"""Classifies a cell of text as a number (in any locale's notation), a date, missing or text."""
 
 import re
 import unicodedata
@@ -57,7 +57,10 @@ def kind_of(cell: str) -> Kind:
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The marks that these cells prove to be decimal. ``1,234`` proves nothing."""
+    """Return the characters that these cells show to be decimal marks.
+
+    An ambiguous cell such as ``1,234`` contributes nothing.
+    """
     marks = set()
     for cell in cells:
         if "," not in cell and ("." in marks or "." not in cell) and cell.count(".") < 2:

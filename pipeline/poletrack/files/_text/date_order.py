@@ -1,4 +1,4 @@
-"""In which order a column's dates have their day, month and year."""
+"""Determines the order of day, month and year in a column of dates."""
 
 import math
 import re
@@ -17,11 +17,15 @@ _SHORT_FIRST = re.compile(r"(?<![\d./:-])\d\d?([-/.])(?:\d\d?|[A-Za-z]{3})\1(?:\
 
 _MOST_DATES = 10_000
 _SHORTER = 8
-"""One order is likely if it makes the dates span so many times less than any other does."""
+"""An ambiguous order is accepted if the dates span over this many times longer in every other
+order. Reading consecutive days as months stretches the span about 30 times.
+"""
 
 
 def midnight(date: str, order: str) -> float:
-    """Return the Unix time at which a date begins, or NaN if it is none in this order."""
+    """Return the Unix time at which a date begins, or NaN if it is not a valid date in this
+    order.
+    """
     fields = re.split(r"[-/. ]", date)
     order = "ymd" if len(fields[0]) == 4 else order
     year, month, day = (fields[order.index(letter)] for letter in "ymd")
@@ -35,9 +39,11 @@ def midnight(date: str, order: str) -> float:
 def find_order(
     sample: Sequence[str], request: Request, whole_text: Callable[[], Iterable[str]]
 ) -> str:
-    """Return the one order in which all the dates exist, or else a likely one with a note.
+    """Return "dmy", "mdy" or "ymd": the only order in which all the dates are valid.
 
-    `sample` has the first dates. The `whole_text` of the file is searched only if they leave doubt.
+    `sample` holds the first dates. If they are ambiguous, the rest of the file is searched through
+    `whole_text`. If several orders remain, return a clearly likelier order with a note, or raise
+    `InputError`.
     """
     dates = [date for date in dict.fromkeys(sample) if not date[:4].isdecimal()]
     if request.date_order or not dates:
@@ -53,18 +59,21 @@ def find_order(
         order = "dmy"
     else:
         orders = " or ".join(readings)
-        raise InputError(f"the date {dates[0]!r} is ambiguous; give `date_order` {orders}")
+        raise InputError(f"the date {dates[0]!r} is ambiguous; set `date_order` to {orders}")
     request.guess(f"dates such as {dates[0]!r} are taken as {_ORDERS[order]}", "date_order")
     return order
 
 
 def _readings(dates: Sequence[str], orders: Iterable[str] = _ORDERS) -> dict[str, list[float]]:
-    """Return what the dates are in each order that fits them. Orders that agree count as one."""
+    """Return the Unix times of the dates under each order that fits them best.
+
+    Of orders that give the same times, only the first is kept.
+    """
     every = {order: [midnight(date, order) for date in dates] for order in orders}
     faults = {order: np.isnan(days).sum() for order, days in every.items()}
     fitting: dict[str, list[float]] = {}
     for order, days in every.items():
-        # A few bad cells are reported later, with their lines.
+        # Tolerate a few invalid dates here. They are reported later, with their line numbers.
         if faults[order] == min(faults.values()) < len(dates) and days not in fitting.values():
             fitting[order] = days
     return fitting

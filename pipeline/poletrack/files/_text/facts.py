@@ -1,4 +1,4 @@
-"""The rate, the start and the unit of time, where lines above the table state them."""
+"""Reads the rate, the start time and the unit of time from the lines above a table."""
 
 import math
 import re
@@ -30,9 +30,10 @@ _TIME_UNIT = re.compile(r"(?i)\b(?:time|horizontal|x)[ _]?units?\W+(\w+)|\btime 
 
 
 def stated_rate(layout: Layout, request: Request) -> tuple[float, str] | None:
-    """Return the rate and the line that gives it, and note any other line that disagrees.
+    """Return the stated rate and the line that states it, or None. Note any line that disagrees.
 
-    A step wins over a rate, because oscilloscopes also list the rate of their converter.
+    A stated time step has priority over a stated rate, because oscilloscopes also list the rate of
+    their converter, which may differ from that of the saved samples.
     """
     found = [Fact(rank, line, rate) for rank, (rate, line) in enumerate(_rates(layout))]
     settled_rate(found, request)
@@ -41,7 +42,7 @@ def stated_rate(layout: Layout, request: Request) -> tuple[float, str] | None:
 
 def _rates(layout: Layout) -> Iterator[tuple[float, str]]:
     for step, unit, line in _values(layout, _names.STEP_NAME):
-        # A bare whole number is as likely to be milliseconds.
+        # Ignore an integer step without a unit, which could be seconds or milliseconds.
         seconds = _names.unit_seconds(unit) if unit else (None if step.is_integer() else 1.0)
         if seconds and step * seconds > 0:
             yield float(f"{1 / (step * seconds):.14g}"), line
@@ -54,7 +55,7 @@ def _rates(layout: Layout) -> Iterator[tuple[float, str]]:
 
 
 def stated_zone(layout: Layout) -> str:
-    """Return the zone that a line about the time zone, or about the times, names."""
+    """Return the time zone that is named in a line above the table about zones or times, or ""."""
     return zone_in(line for line in _lines(layout) if _ABOUT_ZONE.search(line))
 
 
@@ -69,7 +70,7 @@ def stated_start(layout: Layout) -> float:
 
 
 def stated_date(layout: Layout) -> float | None:
-    """That of the first sample, where the format is known to give it."""
+    """Return the Unix time of the first sample from a seismic TIMESERIES header, or else None."""
     for line in layout.facts:
         if match := _SEISMIC_DATE.match(line[:500]):
             with suppress(ValueError):
@@ -78,7 +79,10 @@ def stated_date(layout: Layout) -> float | None:
 
 
 def stated_count(layout: Layout) -> tuple[int, bool]:
-    """The number of samples or 0, and whether the format is one that wraps them."""
+    """Return the sample count stated above the table (0 if none), and whether it implies wrapping.
+
+    The flag is true for seismic formats that are known to wrap one channel over several columns.
+    """
     if (duration := next(_values(layout, _KNET_DURATION), None)) and (
         rate := next(_rates(layout), None)
     ):
@@ -92,7 +96,7 @@ def stated_count(layout: Layout) -> tuple[int, bool]:
 
 def stated_time_unit(layout: Layout) -> float | None:
     if any(line.startswith("X_Dimension") and "Time" in line for line in layout.facts):
-        return 1.0  # LabVIEW's.
+        return 1.0  # LabVIEW's time axis is in seconds.
     matches = (_TIME_UNIT.search(line) for line in layout.facts)
     return next((_names.unit_seconds(match[1] or match[2]) for match in matches if match), None)
 
@@ -102,8 +106,11 @@ def _lines(layout: Layout) -> Iterator[str]:
 
 
 def _values(layout: Layout, name: str) -> Iterator[tuple[float, str, str]]:
-    """Yield the number, the unit and the line wherever a fact has this name."""
-    # Between commas, a comma is part of a number only if a unit follows, as in "1,000 Hz".
+    """Yield (number, unit, line) for each line above the table that gives a value for `name`.
+
+    `name` is a regular expression.
+    """
+    # In a comma-separated file, a comma is part of a number only if a unit follows: "1,000 Hz".
     digits = r"\d+(?:,\d+(?= ?[A-Za-z]))?(?:\.\d*)?" if layout.delimiter == "," else r"\d[\d.,]*"
     pattern = re.compile(
         rf"(?i:(?<![a-z])(?:{name}))(?:[ _]?[(\[]?(?:in )?(?P<before>[^\W\d_][\w/]*?)[)\]]?)??"

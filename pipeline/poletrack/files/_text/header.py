@@ -1,6 +1,6 @@
-"""Where the lines above the data end, and where they come again.
+"""Finds where a text file's header ends, and recognises the header if it is repeated later.
 
-`filled` is everywhere the positions of the columns that hold numbers or dates further down.
+Throughout, `filled` lists the positions of the columns whose data rows hold numbers or dates.
 """
 
 import re
@@ -13,11 +13,18 @@ from poletrack.files import _names
 from poletrack.files._text.cells import VALUES, Kind, kind_of
 
 _STATES_RATE = re.compile(f"(?i){_names.RATE_NAME}|{_names.STEP_NAME}")
-_RUN = 5  # So many rows of numbers together are the table, and not part of a preamble.
+_RUN = 5
+"""The number of consecutive numeric rows that marks the start of the data.
+
+Shorter runs also occur in preambles.
+"""
 
 
 def first_data_line(every_row: Sequence[Sequence[str]], filled: Sequence[int]) -> int:
-    """Where the data begin. Comments and blank lines are given as rows without cells."""
+    """Return the index of the first line of data.
+
+    Comments and blank lines are passed as empty rows.
+    """
     lines = [number for number, row in enumerate(every_row) if "".join(row).strip()]
     rows = [every_row[number] for number in lines]
     sound: list[bool] = []
@@ -29,7 +36,8 @@ def first_data_line(every_row: Sequence[Sequence[str]], filled: Sequence[int]) -
         raise InputError("it holds no rows of numbers")
     first = next((k for k in range(len(sound)) if all(sound[k : k + _RUN])), sound.index(True))
 
-    # A bad cell near the top must be reported, not turn the rows down to it into a preamble.
+    # Include nearby earlier data rows, so that a bad cell near the top is reported and does not
+    # silently turn the rows above it into a preamble.
     for earlier in range(max(first - _RUN, 0), first):
         between = rows[earlier:first]
         if sound[earlier] and all(_may_be_data(row, rows[first], filled) for row in between):
@@ -39,7 +47,8 @@ def first_data_line(every_row: Sequence[Sequence[str]], filled: Sequence[int]) -
         first -= 1
     if first == 0 and len(rows) > 1 and _numbers_the_columns(rows[0], rows[1]):
         first = 1
-    # A lone column's empty cell is written "", which is a row even before the first value.
+    # In a single-column file an empty cell is written as "". It counts as a data row even before
+    # the first value.
     line = lines[first]
     while line and every_row[line - 1] == [""]:
         line -= 1
@@ -61,7 +70,7 @@ def _may_be_data(row: Sequence[str], model: Sequence[str], filled: Sequence[int]
 
 
 def _is_spoilt_data(row: Sequence[str], filled: Sequence[int]) -> bool:
-    """Whether a row is data with a bad cell, such as ``ca. 0.1,3``, and not ``Gain,3``."""
+    """Say whether a row is data with a bad cell (``ca. 0.1,3``), not a header line (``Gain,3``)."""
     kinds = _kinds(row, filled)
     texts = [
         row[position] for position, kind in zip(filled, kinds, strict=True) if kind is Kind.TEXT
@@ -73,7 +82,9 @@ def _is_spoilt_data(row: Sequence[str], filled: Sequence[int]) -> bool:
 
 
 def _numbers_the_columns(top: Sequence[str], below: Sequence[str]) -> bool:
-    """Whether `top` is the header that pandas gives unnamed columns: ``,0,1`` or ``0,1``."""
+    """Say whether `top` is the header that pandas writes for unnamed columns: ``,0,1`` or
+    ``0,1``.
+    """
     titles = [cell.strip() for cell in top]
     indexed = titles[0] == ""
     counted = titles[indexed:] == [str(number) for number in range(len(titles) - indexed)]
@@ -82,14 +93,20 @@ def _numbers_the_columns(top: Sequence[str], below: Sequence[str]) -> bool:
 
 @dataclass(frozen=True)
 class Repeats:
-    """How a header is known when it comes again, as before each of LabVIEW's segments."""
+    """Recognises header lines that recur within the data, as before each LabVIEW segment."""
 
     lines: Collection[str]
-    """Those that must be the same: the titles, and any that states the rate."""
+    """The header lines that are recognised when repeated exactly.
+
+    Column titles and lines that state the rate are recognised only in this way.
+    """
     keys: Sequence[str]
-    """The first cells of the others, whose values may differ."""
+    """The first cells of header lines that are recognised even if their values have changed."""
     spacers: Collection[str]
-    """Its empty lines that have fewer cells than a row, and so stand for no missing one."""
+    """Header lines that hold only delimiters and are shorter than a row.
+
+    They count as blank lines, not as missing samples.
+    """
 
     @classmethod
     def of(cls, above: Sequence[str], facts: Sequence[str], delimiter: str, width: int) -> Self:

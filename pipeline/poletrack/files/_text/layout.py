@@ -1,4 +1,4 @@
-"""The shape of the table, judged from a file's first lines."""
+"""Infers the layout of a text table (delimiter, header and column types) from its first lines."""
 
 import itertools
 import re
@@ -19,17 +19,24 @@ from poletrack.files._text.parsers import Moments, Numbers
 from poletrack.files._text.splitting import SPACES, find_delimiter, is_comment, split
 from poletrack.files._text.titles import Header, read_header
 
-_SAMPLE = 200  # Lines from the end of the head, which is surely data, that show the columns' kinds.
+_SAMPLE = 200
+"""The maximum number of lines that are examined to find each column's type.
+
+They are the last of the file's first lines, which are the least likely to belong to a header.
+"""
 _LONG_LINE = 4096
 _JUDGED_CELLS = 50_000
 _JUDGED_COLUMNS = 64
-"""So many show which lines are rows, and which are titles."""
+"""The maximum number of columns that are examined to distinguish data rows from header lines."""
 _FEWEST_ROWS = 16
-"""Fewer lines, with over twice as many cells, are a channel each."""
+"""Each line is read as a channel if fewer than this many lines have over twice this many cells.
+
+So wide and short a table is unlikely to have time running downwards.
+"""
 _MOST_TEXT_COLUMNS = 32
 
 Parser = Numbers | Moments | None
-"""None for a column of text."""
+"""The parser of one column's cells. A column of text has None."""
 
 
 @dataclass(frozen=True)
@@ -39,23 +46,29 @@ class Layout:
     above: Sequence[str]
     """The lines before the data."""
     facts: Sequence[str]
-    """Those of them that may state the rate and the like."""
+    """The lines before the data that may state metadata, such as the rate."""
     repeats: Repeats
     has_titles: bool
     width: int
     usual_cells: int
-    """The number of cells in most rows. The titles may be more."""
+    """The number of cells in most rows. The header may name more columns than this."""
     first_value: int
+    """The position of the first column that usually holds a number or a date."""
     full_row: int
-    """The first cell that is usually filled, and the number of cells up to the last such."""
+    """The number of cells up to and including the last column that usually holds a number
+    or date.
+    """
     columns: Sequence[Column]
     parsers: Sequence[Parser]
     spacing: int
-    """The blank lines that come after every row, as in a double-spaced file."""
+    """The number of blank lines after every row, such as 1 in a double-spaced file."""
     unseen: Sequence[int]
-    """The columns that were empty in the first lines. They may yet turn out to be text."""
+    """The indices of the columns that were empty in the first lines.
+
+    They may turn out to be text.
+    """
     is_sideways: bool
-    """Whether each line is a channel. The columns are then only the first few."""
+    """Whether each line is a channel. `columns` then describes only the start of each line."""
 
     @property
     def dtype(self) -> type:
@@ -63,7 +76,7 @@ class Layout:
 
 
 def sample_of(head: Sequence[str]) -> list[str]:
-    """The lines that are likeliest to be rows."""
+    """Return those of the file's first lines that are most likely to be data rows."""
     numbered = [line for line in head if re.search(r"\d", line) and not is_comment(line)]
     if (longest := max(map(len, numbered), default=0)) > _LONG_LINE:
         numbered = [line for line in numbered if len(line) > longest / 8] or numbered
@@ -73,7 +86,10 @@ def sample_of(head: Sequence[str]) -> list[str]:
 
 
 def find_layout(head: Sequence[str], titles: Sequence[str] | None, request: Request) -> Layout:
-    """`titles` are those that were taken from the rows themselves, if any."""
+    """Infer the table's layout from `head`, the file's first lines.
+
+    `titles` are column names that were found within the rows, as in ``x:0.3, y:0.8``, or None.
+    """
     sample = sample_of(head)
     top = next(line for line in head if line.strip() and not is_comment(line))
     delimiter = find_delimiter(sample, top, request.decimal)
@@ -114,7 +130,8 @@ def find_layout(head: Sequence[str], titles: Sequence[str] | None, request: Requ
     for position, column in enumerate(values):
         if kinds[position] is Kind.TEXT and not any(column):
             kinds[position] = Kind.MISSING
-        # A channel that is empty in the sample may have ended early, or be yet to begin.
+        # A column that is empty in the sampled lines may be a channel that ended early or begins
+        # later.
         if kinds[position] is Kind.MISSING and (
             header.names.get(position) or {*map(kind_of, column[:20])} == {Kind.NUMBER}
         ):
@@ -146,7 +163,7 @@ def find_layout(head: Sequence[str], titles: Sequence[str] | None, request: Requ
 def _read_as(
     kinds: Sequence[Kind], values: Sequence[Sequence[str]], header: Header, request: Request
 ) -> tuple[str, list[Column], list[Parser]]:
-    """The decimal mark, and the columns that hold something with the parser of each."""
+    """Return the file's decimal mark, its non-empty columns, and a parser for each such column."""
     numeric = {
         position: [cell for cell in column if kind_of(cell) is Kind.NUMBER]
         for position, column in enumerate(values)
@@ -177,7 +194,10 @@ def _read_as(
 def _as_judged(
     row: list[str], kinds: Sequence[Kind], judged: Sequence[int], delimiter: str
 ) -> list[str]:
-    """Words after its numbers, or dates in place of them all, make a line part of the preamble."""
+    """Return `row`, or a row of text in its place if it must belong to the preamble.
+
+    A row belongs there if words follow its numbers, or if it has dates in all the numeric columns.
+    """
     has_words = (
         delimiter == SPACES and len(row) > len(kinds) and _kind(row[len(kinds) :]) is Kind.TEXT
     )
@@ -206,7 +226,11 @@ def _columns(rows: Sequence[Sequence[str]], width: int) -> list[list[str]]:
 
 
 def _kind(column: Sequence[str], empty: Kind = Kind.MISSING) -> Kind:
-    """A column is text only if nearly all of it is, so that a bad number is reported as one."""
+    """Return the kind of value in a column.
+
+    A column is text only if at least five in six of its values are text, so that a few bad cells
+    among numbers are reported as errors.
+    """
     counts = Counter(map(kind_of, column))
     kind = max(VALUES, key=lambda kind: counts[kind])
     if counts[kind] > 0.2 * counts[Kind.TEXT]:
@@ -215,7 +239,10 @@ def _kind(column: Sequence[str], empty: Kind = Kind.MISSING) -> Kind:
 
 
 def _decimal(columns: dict[int, list[str]], given: str | None) -> tuple[str, dict[int, str]]:
-    """The file's decimal mark, and each column's: its own if it proves one, else the file's."""
+    """Return the file's decimal mark, and the mark of each column.
+
+    A column uses the file's mark unless its own cells show a different one.
+    """
     if given:
         return given, dict.fromkeys(columns, given)
     proven = {position: cells.decimal_marks(column) for position, column in columns.items()}
@@ -233,6 +260,6 @@ def _decimal(columns: dict[int, list[str]], given: str | None) -> tuple[str, dic
 
 def _unclear(cell: str) -> InputError:
     return InputError(
-        f"the mark in {cell!r} may be for decimals or thousands; "
+        f"the mark in {cell!r} may be a decimal mark or a thousands separator; "
         "give `decimal=','` or `decimal='.'`"
     )

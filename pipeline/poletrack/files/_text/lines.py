@@ -1,4 +1,4 @@
-"""From bytes to blocks of whole lines, whatever the encoding and the line ends."""
+"""Decodes a text file into blocks of whole lines, whatever its encoding and line endings."""
 
 import codecs
 import gzip
@@ -17,6 +17,7 @@ from poletrack.files._source import Request, check_expansion
 _SNIFFED = 2**16
 _BLOCK_BYTES = 2**22
 _LONGEST_LINE = 2**24
+"""The maximum number of characters in a line (about 16 MB). A line must be held in memory whole."""
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -29,6 +30,10 @@ _OTHER_PAGES = ("cp1251", "cp1250", "cp1253", "cp1254", "gbk", "cp932", "cp949",
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 _MOST_BREAKS = 16
+"""The maximum number of line breaks in a row's quoted cells.
+
+The limit stops a stray quote from swallowing the rest of the file.
+"""
 _QUOTED = r'(?<![^,;\t|\n ])"(?:[^"]|""){0,2000}+"(?![^,;\t|\n ])'
 _RECORD = re.compile(rf'(?m)^(?:[^"\n]++|{_QUOTED})++$')
 
@@ -41,7 +46,10 @@ def is_text(path: Path) -> bool:
 
 
 def read_blocks(request: Request) -> Iterator[str]:
-    """All end in a newline, except a last one that has none in the file."""
+    """Yield the file's decoded text in blocks of whole lines.
+
+    Every block ends in a newline, except the last if the file does not end in one.
+    """
     with _opened(path := request.path) as raw:
         encoding = chosen_encoding(raw.read(_SNIFFED), request)
         while isinstance(raw, gzip.GzipFile) and raw.read(_BLOCK_BYTES):
@@ -50,7 +58,7 @@ def read_blocks(request: Request) -> Iterator[str]:
         decoder, held = codecs.getincrementaldecoder(encoding)("replace"), ""
         while data := raw.read(_BLOCK_BYTES):
             text = held + decoder.decode(data)
-            if "\r" in text:  # One at the very end may be half of a line end.
+            if "\r" in text:  # A CR at the very end may be the first half of a CRLF.
                 text = text.replace("\r\n", "\n")
                 text = text[:-1].replace("\r", "\n") + text[-1]
             end = _last_record_end(text)
@@ -65,8 +73,8 @@ def read_blocks(request: Request) -> Iterator[str]:
 def chosen_encoding(head: bytes, request: Request) -> str:
     """Return the encoding of a text that begins with `head`.
 
-    Digits are the same in every legacy code page, so a wrong one can only garble a name. If the
-    user names a channel, the code page in which that name appears is the right one.
+    Digits are the same in every legacy code page, so a wrong choice can only garble names. If the
+    user gives a non-ASCII channel name, choose a code page in which that name appears in `head`.
     """
     if encoding := request.encoding or _evident_encoding(head):
         return "utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding
@@ -83,7 +91,7 @@ def chosen_encoding(head: bytes, request: Request) -> str:
 
 
 def _evident_encoding(head: bytes) -> str | None:
-    """Return the form of Unicode that the bytes are in, if they are in one."""
+    """Return the Unicode encoding of these bytes, or None if they are not Unicode."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -108,7 +116,10 @@ def _opened(path: Path) -> Iterator[IO[bytes]]:
 
 
 def _last_record_end(text: str) -> int:
-    """After the last line end that is not within quotes, if one is near."""
+    """Return the position after the last line break in `text` that is not inside quotes.
+
+    If there is none among the last `_MOST_BREAKS` lines, return the position after the last break.
+    """
     last = end = text.rfind("\n") + 1
     is_open = '"' in text and text.count('"', 0, end) % 2
     for _ in range(_MOST_BREAKS):
@@ -120,7 +131,10 @@ def _last_record_end(text: str) -> int:
 
 
 def _unbroken(text: str) -> str:
-    """Mend the lines that a quoted cell has broken. A comment takes the place of each break."""
+    """Join the lines of each row that has line breaks inside a quoted cell.
+
+    One comment line is added for each removed break, so that later line numbers stay correct.
+    """
     if '"' not in text:
         return text
     data = np.frombuffer(text.encode(), np.uint8)

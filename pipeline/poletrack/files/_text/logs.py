@@ -1,4 +1,4 @@
-"""What a serial monitor prints, such as ``10:20:30.005 -> x:0.99, y:0.80``, made into a table."""
+"""Rewrites serial-monitor output, such as ``10:20:30.005 -> x:0.99, y:0.80``, as a table."""
 
 import re
 from collections import Counter
@@ -28,7 +28,10 @@ Rewrite = Callable[[str], str]
 
 
 def find_rewrite(sample: Sequence[str], decimal: str | None) -> tuple[Rewrite, list[str] | None]:
-    """What makes a table of lines like those in `sample`, and its titles if the lines hold them."""
+    """Return a function that rewrites lines like those in `sample` as table rows, and the titles.
+
+    The column titles are None unless the lines label their values.
+    """
     if _usual(bool(_BRACKETED.match(line)) for line in sample):  # As Python writes a list.
         return lambda text: _BRACKETED.sub(r"\1\2", text), None
     lines = [line[:_LONGEST].strip() for line in sample]
@@ -53,13 +56,16 @@ class _Log:
     stamp: re.Pattern[str] | None
     labels: tuple[str, ...]
     heading: str
-    """The word before each list of values, if there is one."""
+    """The label that precedes each list of values, or "" if there is none."""
     between: re.Pattern[str]
     count: int
-    """The values in most lines."""
+    """The number of values in most lines."""
 
     def row(self, line: str) -> str:
-        """Its cells, between tabs. What is printed without values becomes a comment."""
+        """Rewrite one line as tab-separated cells.
+
+        A time-stamped line without values becomes a comment.
+        """
         time, rest = _parted(line.strip(), self.stamp)
         if self.labels and _labels(rest) == self.labels:
             values = [value + unit for _, value, unit in _PAIR.findall(rest)]
@@ -70,34 +76,34 @@ class _Log:
             if time and not re.match(_VALUE, rest):
                 are_names = re.search(r"[,;\t]", rest)
                 return "\t".join(["# time", *values]) if are_names else f"# {rest}"
-            if time and len(values) < self.count:  # The monitor caught only a part of it.
+            if time and len(values) < self.count:  # The monitor captured only part of the line.
                 return "#"
         return "\t".join([time, *values] if time else values)
 
 
 def _usual(values: Iterable[_Value]) -> _Value | None:
-    """That which most of them are, if any."""
+    """Return the value that makes up more than half of `values`, or None if no value does."""
     counts = Counter(values)
     ((value, count),) = counts.most_common(1)
     return value if count > counts.total() / 2 else None
 
 
 def _parted(line: str, stamp: re.Pattern[str] | None) -> tuple[str, str]:
-    """The time or nothing, and the rest of the line, without the marks of a JSON object."""
+    """Split a line into its time stamp (or "") and the rest, without any JSON braces and quotes."""
     match = stamp and stamp.match(line)
     time, rest = (match[1] or match[2], line[match.end() :]) if match else ("", line)
     return time, rest[1:-1].replace('"', "") if rest[:1] + rest[-1:] == "{}" else rest
 
 
 def _is_stamped_list(line: str, decimal: str | None) -> bool:
-    """Whether a time and a space are followed by commas that can only part values."""
+    """Say whether a line is a time, a space, and values whose commas cannot be decimal marks."""
     time, rest = _parted(line, _BARE_STAMP)
     is_pair = decimal == "." and _TWO_INTEGERS.fullmatch(rest)
     return bool(time and (is_pair or _PLAIN_LIST.fullmatch(rest)))
 
 
 def _labels(text: str) -> tuple[str, ...]:
-    """Those of a line that holds nothing but labelled values."""
+    """Return the labels of a text such as ``x:1, y:2``, or () if it holds anything else."""
     labels, position = [], 0
     while position < len(text) and (pair := _PAIR.match(text, position)):
         labels.append(pair[1])

@@ -1,4 +1,6 @@
-"""How Arrow is to read a column's cells, in whatever way a locale or an instrument spells them."""
+"""Parses columns of text as numbers or dates with Arrow, in many locales' and devices'
+notations.
+"""
 
 import math
 import re
@@ -26,13 +28,16 @@ _MOMENT = (
 
 class Parsed(NamedTuple):
     values: np.ndarray
-    """NaN for a cell that is missing or bad."""
+    """The parsed values, with NaN for each cell that is missing or invalid."""
     is_bad: np.ndarray
 
 
 @dataclass(frozen=True)
 class Numbers:
-    """They may all carry the same unit. The mark that is not `decimal` may only group thousands."""
+    """A parser for a column of numbers, each of which may be followed by `unit`.
+
+    Of "." and ",", the mark that is not `decimal` is accepted only as a thousands separator.
+    """
 
     decimal: str = "."
     unit: str = ""
@@ -67,7 +72,7 @@ class Numbers:
         return Parsed(values, ~(is_number | is_missing))
 
     def one(self, text: str) -> float:
-        """NaN if it is no number."""
+        """Parse a single cell. Return NaN if it is not a number."""
         return float(self(pa.array([text])).values[0])
 
     @property
@@ -91,7 +96,11 @@ class Numbers:
 
 
 class Moments:
-    """Dates, in seconds from `origin`, or readings of a clock. One with a zone is put in UTC."""
+    """A parser for a column of dates or times of day.
+
+    Dates become seconds since the Unix time `origin`, and times of day become seconds since
+    midnight. A value that states a time zone is converted to UTC.
+    """
 
     def __init__(
         self,
@@ -109,7 +118,9 @@ class Moments:
         self.origin = int(next((day for day in days if not math.isnan(day)), 0))
         iso = matches and _ISO.fullmatch(matches[0][0]) and 0 <= self.origin < 9e9
         self.arrow_type = pa.timestamp("ns", "UTC" if matches[0][10] else None) if iso else None
-        """That as which Arrow reads them by itself, if it can."""
+        """The type with which Arrow's CSV reader can parse these dates itself, or None if it
+        cannot.
+        """
 
     def __call__(self, texts: pa.Array) -> Parsed:
         texts, is_missing = _tidied(texts)
@@ -128,7 +139,7 @@ class Moments:
 
 
 def _tidied(texts: pa.Array) -> tuple[pa.Array, np.ndarray]:
-    """As `cells.tidy` makes them, and which are missing."""
+    """Return the texts normalised as by `cells.tidy`, and a mask of the missing cells."""
     if pc.all(pc.string_is_ascii(texts)).as_py() is False:
         texts = pa.array([cells.tidy(cell) for cell in texts.to_pylist()], pa.string())
     texts = pc.ascii_trim(texts, cells.PADDING)
@@ -136,7 +147,7 @@ def _tidied(texts: pa.Array) -> tuple[pa.Array, np.ndarray]:
 
 
 def _field(parts: pa.Array, name: str) -> pa.Array:
-    """With null for a group that has matched nothing."""
+    """Return one named group of the regular-expression matches, with null where it is empty."""
     texts = pc.struct_field(parts, name)
     return pc.if_else(pc.equal(texts, ""), None, texts)
 

@@ -1,4 +1,7 @@
-"""The quick way through a block in which every line is a sound row: Arrow's CSV reader."""
+"""The fast path, which parses a plain block of text with Arrow's CSV reader.
+
+A block is plain if every line in it is a valid data row.
+"""
 
 import os
 import re
@@ -16,7 +19,11 @@ from poletrack.files._text.splitting import COMMENT_START
 
 _THREADS = 4
 _WIDEST = 128
-"""Columns beyond which the reader spends more time on each column than on its cells."""
+"""The maximum number of columns for the fast path.
+
+In wider tables, the overhead of Arrow's reader for each column exceeds the cost of parsing the
+cells.
+"""
 _NULLS = ["", "NaN", "nan", "NAN", "NA", "N/A", "n/a", "null", "#N/A"]
 _COMMENT = re.compile(rf"\n *{COMMENT_START}")
 
@@ -24,11 +31,14 @@ _COMMENT = re.compile(rf"\n *{COMMENT_START}")
 class Plain(NamedTuple):
     values: np.ndarray
     labels: dict[int, pa.Array]
-    """The cells of the columns of text, which have yet to be numbered."""
+    """The cells of each text column, which have not yet been converted to integer codes."""
 
 
 def read_ahead(texts: Iterable[str], layout: Layout) -> Iterator[tuple[str, Plain | None]]:
-    """Each block with its rows, if it is plain. A few are parsed at once."""
+    """Yield each block of text with its parsed rows, or with None if it needs the slow path.
+
+    Several blocks are parsed ahead in parallel threads.
+    """
     threads = min(os.cpu_count() or 1, _THREADS)
     flying: deque[tuple[str, Future[Plain | None]]] = deque()
     with ThreadPoolExecutor(threads) as pool:

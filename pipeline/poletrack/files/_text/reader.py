@@ -1,4 +1,4 @@
-"""A text file as a table, and the layouts in which its columns are not channels."""
+"""The reader of text files. It handles ordinary tables and samples that run along the lines."""
 
 import itertools
 import re
@@ -20,6 +20,10 @@ from poletrack.files._text.rows import RowParser
 _HEAD_LINES, _FEWEST_HEAD_LINES = 1000, 32
 _HEAD_CHARACTERS = 2**18
 _LARGEST_HEAD = 2**26
+"""The maximum number of characters (about 64 MB) in the first `_FEWEST_HEAD_LINES` lines.
+
+These lines are held in memory together while the layout is inferred.
+"""
 
 
 def read(request: Request) -> Source:
@@ -47,16 +51,14 @@ def read(request: Request) -> Source:
         request.guess(f"the rate is {stated[0]:.9g} Hz, from {stated[1][:60]!r}", "rate")
     is_real = len(source.labels) == 1 and not source.complex_columns
     if is_real and facts.mentions_iq(layout):
-        request.guess(
-            "its header speaks of I and Q, but its values are taken as real samples", "iq"
-        )
+        request.guess("its header mentions I and Q, but its values are taken as real samples", "iq")
     if not has_clock and (date := facts.stated_date(layout)):
         source = replace(source, start=date, is_dated=True)
     return source
 
 
 def _head(texts: Iterator[str]) -> tuple[list[str], list[str]]:
-    """The first lines, and the rest of the block in which they end."""
+    """Return the file's first lines, and the remainder of the block of text in which they end."""
     head: list[str] = []
     size = 0
     for text in texts:
@@ -95,7 +97,7 @@ def _spooled(parser: RowParser, texts: Iterator[str], request: Request) -> CellS
 
 
 def _channels(table: Table, parser: RowParser, request: Request) -> tuple[Source, bool]:
-    """Also whether a column of time has placed them."""
+    """Return the table's channels as a source, and whether a time column placed the samples."""
     layout = parser.layout
     if is_wrapped(table, layout, request):
         return unwrapped(table, request), False
@@ -108,14 +110,15 @@ def _channels(table: Table, parser: RowParser, request: Request) -> tuple[Source
     source, has_clock, has_counter = as_source(table, request)
     if has_clock or has_counter:
         return source, has_clock
-    # Only its place among the rows times a sample, so say what was and was not counted.
+    # Without a time column, a sample's time depends only on its row number, so tell the user which
+    # lines were counted as rows.
     if layout.width == 1 and re.search(r"\d[.,]\d", name := layout.columns[0].name):
         request.notices.append(f"{name[:40]!r} is taken for the column's name, not for a sample")
     if parser.blank_cells:
         request.notices.append(f"blank lines are taken for missing samples ({parser.blank_cells})")
     if parser.skipped:
         request.notices.append(
-            f"lines without samples, from line {parser.skipped} on, take up no time; "
+            f"lines without samples, from line {parser.skipped} on, take up no time in the signal; "
             "write NaN where a sample is missing"
         )
     return source, False

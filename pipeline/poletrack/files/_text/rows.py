@@ -1,4 +1,4 @@
-"""Parsing the whole table, and finding out what each line is that is no plain row."""
+"""Parses all rows of a text table, and classifies the lines that are not ordinary data rows."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,27 +22,38 @@ class TextLine(IntEnum):
     ROW = auto()
     BLANK = auto()
     EMPTY = auto()
-    """It has cells, with nothing in them."""
+    """A line that has cells, all of which are empty."""
     OTHER = auto()
 
 
 class RowParser:
-    """Turns the text below the header into arrays with one column for each of the layout's."""
+    """Parses the text below the header into arrays, with one column for each column of the
+    layout.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.blank_cells = 0
-        """The blank lines in a lone column, where they are empty cells."""
+        """The number of blank lines that were read as missing samples in a single-column file."""
         self.skipped: int | None = None
-        """The first line between two rows that is not a row itself."""
+        """The number of the first line within the data that was skipped and not counted as
+        a row.
+        """
         self.footer: int | None = None
-        """The first of the lines of text with no data after them."""
+        """The number of the first line of the footer, which is any text after the last data row."""
         self.short_end: InputError | None = None
-        """The error for a last row that lacks cells, which only wrapped samples excuse."""
+        """The error for a last row with too few cells.
+
+        It is raised unless the table turns out to be one channel wrapped over several columns.
+        """
         self.strays: dict[int, InputError] = {}
-        """The error for the first text in each column that had been empty until then."""
-        self._ending: tuple[int, InputError] | None = None  # A line that no row may follow.
-        self._blanks = self._empty_rows = 0  # since the last row
+        """For each column that began empty, the error for its first text cell.
+
+        It is raised only if the column also holds numbers.
+        """
+        # The number of a line that must end the table, and the error to raise if a row follows it.
+        self._ending: tuple[int, InputError] | None = None
+        self._blanks = self._empty_rows = 0  # Counted since the last data row.
         self._line = self._last_row = len(layout.above)
         self._positions = np.array([column.position for column in layout.columns])
         self._alike: dict[Parser, list[int]] = {}
@@ -70,7 +81,9 @@ class RowParser:
             self._line += len(lines)
 
     def _kinds(self, lines: pa.Array) -> np.ndarray:
-        """As far as they show without parsing."""
+        """Return the `TextLine` kind of each line, as far as it is evident without parsing the
+        cells.
+        """
         layout, kinds = self.layout, np.full(len(lines), TextLine.ROW)
         bare = pc.utf8_trim(lines, " \t\ufeff")
         kinds[flags(pc.is_in(bare, pa.array([*layout.repeats.lines], pa.string())))] = (
@@ -92,7 +105,10 @@ class RowParser:
         return kinds
 
     def _values(self, lines: pa.Array, kinds: np.ndarray, is_cut: bool) -> np.ndarray:
-        """Those of the rows. The lines that turn out to be none are marked in `kinds`."""
+        """Parse the data rows among `lines` and return their values.
+
+        Lines that turn out not to be data rows are marked as such in `kinds`.
+        """
         layout, places = self.layout, np.flatnonzero(kinds == TextLine.ROW)
         rows = split_lines(lines.take(places), layout.delimiter)
         counts = np.diff(rows.offsets.to_numpy())
@@ -127,7 +143,11 @@ class RowParser:
         return values if is_row.all() else values[is_row]
 
     def _excuse_strays(self, rows: pa.Array, is_bad: np.ndarray, numbers: np.ndarray) -> None:
-        """Text in a column that has been empty is an error only if numbers turn up there too."""
+        """Defer the errors for text in columns that began empty, and clear those cells in `is_bad`.
+
+        Such text is an error only if the column also holds numbers, which is not known until the
+        end.
+        """
         unseen = np.array(self.layout.unseen, int)
         is_else_sound = ~np.delete(is_bad, unseen, axis=1).any(axis=1)
         for n in unseen[is_bad[is_else_sound][:, unseen].any(axis=0)].tolist():
@@ -139,7 +159,10 @@ class RowParser:
     def _judge(
         self, cells: Sequence[str], is_bad: np.ndarray, number: int, is_last: bool
     ) -> TextLine:
-        """Raise for a line that is no sound row, unless it may be the end of the table."""
+        """Classify a line that is not a valid row, or raise the error for it.
+
+        The line is tolerated only if it may end the table, as a footer or as a short last row.
+        """
         layout, error = self.layout, self._error(cells, is_bad, number, is_last)
         first = cells[min(layout.first_value, len(cells) - 1)]
         if kind_of(first) is Kind.TEXT and not re.match(r"\W*\d", first):
@@ -172,7 +195,7 @@ class RowParser:
         )
 
     def _with_missing_rows(self, values: np.ndarray, kinds: np.ndarray) -> Iterator[np.ndarray]:
-        """Add a row of NaN for each without values, once it is clear that data follow."""
+        """Yield `values` with a row of NaN inserted for each empty row that has data after it."""
         places = np.flatnonzero(kinds == TextLine.ROW)
         edges = np.append(places, len(kinds) - 1)
         blanks = np.diff(np.cumsum(kinds == TextLine.BLANK)[edges], prepend=-self._blanks)

@@ -1,4 +1,4 @@
-"""From lines to cells: comments, quotes, and which delimiter a file uses."""
+"""Splits lines into cells, recognises comments and quotes, and detects a file's delimiter."""
 
 import csv
 import re
@@ -10,9 +10,9 @@ from poletrack.files._arrow import pa, pc
 from poletrack.files._text.cells import Kind, kind_of
 
 SPACES = " "
-COMMENT_START = "[#%/!`]"  # Only a line that begins so is worth asking `is_comment` about.
-_NONE = "\x1f"  # The delimiter of a single column.
-_UNMISTAKABLE = ("\t", ";", "|")  # These are never part of a number, as a comma or a space may be.
+COMMENT_START = "[#%/!`]"  # A quick filter for lines that may be comments.
+_NONE = "\x1f"  # A delimiter that never occurs, for files with a single column.
+_UNMISTAKABLE = ("\t", ";", "|")  # Unlike commas and spaces, these never occur in a number.
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|NV|NAN)|%|//|!|```)+\s*")
 _ONE_OR_TWO = re.compile(r"\s*[-+]?(\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d+([eE][-+]?\d+)?)?\s*")
 
@@ -28,7 +28,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def split_lines(lines: pa.Array, delimiter: str) -> pa.Array:
-    """As `split`, for many lines at once."""
+    """Split an Arrow array of lines into lists of cells, by the same rules as `split`."""
     if pc.any(pc.match_substring(lines, '"')).as_py():
         return pa.array(
             [split(line, delimiter) for line in lines.to_pylist()], pa.list_(pa.string())
@@ -43,7 +43,7 @@ def is_comment(line: str) -> bool:
 
 
 def states_record(line: str) -> bool:
-    """Whether it is the header of a strong-motion record, which may begin with numbers."""
+    """Say whether a line is the header of a strong-motion record, which may begin with numbers."""
     return "NPTS" in line[:80]
 
 
@@ -52,9 +52,11 @@ def uncommented(line: str) -> str:
 
 
 def find_delimiter(sample: Sequence[str], top: str, decimal: str | None) -> str:
-    """The delimiter that makes numbers and dates of the greatest share of `sample`'s cells.
+    """Return the delimiter under which the most cells of `sample` parse as numbers or dates.
 
-    `top` is the file's first line that is not a comment, and `decimal` the user's decimal mark.
+    Cells are counted as a fraction of all non-empty cells. A tab, semicolon or bar has priority if
+    it yields any such cell. `top` is the file's first line that is not a comment, and `decimal` is
+    the decimal mark that the user gave, if any.
     """
     shares = {one: _share(sample[-40:], one) for one in (*_UNMISTAKABLE, ",", SPACES, _NONE)}
     for delimiter in _UNMISTAKABLE:
@@ -62,7 +64,7 @@ def find_delimiter(sample: Sequence[str], top: str, decimal: str | None) -> str:
             return delimiter
     best = max(shares, key=shares.__getitem__)
     if best == SPACES and not any(" " in line[:2000].strip() for line in sample):
-        return _NONE  # No-break spaces, between thousands.
+        return _NONE  # The only spaces are no-break spaces, which separate thousands.
     if best == "," and all(map(_ONE_OR_TWO.fullmatch, sample)):
         is_one = decimal == "," if decimal else _is_one_number(sample, top)
         return _NONE if is_one else best
@@ -79,7 +81,10 @@ def _share(sample: Sequence[str], delimiter: str) -> float:
 
 
 def _is_one_number(sample: Sequence[str], top: str) -> bool:
-    """Whether lines such as ``12,5`` have a decimal comma, and not two cells."""
+    """Say whether lines such as ``12,5`` hold one number with a decimal comma, or else two cells.
+
+    Return True for one number. Raise `InputError` if the lines do not show which is meant.
+    """
     pairs = [line.strip().split(",") for line in sample if "," in line]
     if len(pairs) < len(sample) - 2:
         return True

@@ -1,6 +1,6 @@
-"""Which of the lines above the data name the columns, and which give their units.
+"""Finds which header lines give the columns' names and which give their units.
 
-`filled` is everywhere the positions of the columns that hold numbers or dates further down.
+Throughout, `filled` lists the positions of the columns whose data rows hold numbers or dates.
 """
 
 import itertools
@@ -28,11 +28,14 @@ class Header:
     names: dict[int, str]
     units: dict[int, str]
     facts: list[str]
-    """The other lines, and each header cell that stands over a value, with the value."""
+    """The header lines that may state metadata: all except the rows of names and units.
+
+    A title with a number below it in the row of units is included as "title: number".
+    """
 
 
 def read_header(above: Sequence[str], delimiter: str, filled: Sequence[int], width: int) -> Header:
-    # A lone "#" before as many cells as the rows have is the title of a column that counts them.
+    # A lone "#" that begins a full-width line is the title of a row counter, not a comment mark.
     lines = [
         x if x.startswith("#\t") and x.count("\t") + 1 == width else uncommented(x) for x in above
     ]
@@ -61,7 +64,8 @@ def read_header(above: Sequence[str], delimiter: str, filled: Sequence[int], wid
         if position not in filled and kind_of(value) is Kind.NUMBER:
             facts.append(f"{names.pop(position, '')}: {value}")
     for position in (position for position in filled if _names.names_time(names[position])):
-        # A unit of time must not pass unseen, even in a row that is not understood.
+        # Look for a unit of time in every row below the names, even in rows that were not
+        # recognised as units, because missing it would give a wrong rate.
         below = (row[position] for number, row in rows.items() if number > named)
         if not units.get(position):
             units[position] = next(filter(_names.mentions_time_unit, below), "")
@@ -71,9 +75,12 @@ def read_header(above: Sequence[str], delimiter: str, filled: Sequence[int], wid
 def _title_rows(
     lines: Sequence[str], delimiter: str, filled: Sequence[int], width: int
 ) -> dict[int, _Row]:
-    """By their numbers, from the data upwards, as far as the lines have a cell for each column."""
+    """Return the header lines that may hold names or units, split into cells, by line index.
+
+    The search goes upwards from the data, for as long as the lines have a cell for each column.
+    """
     rows: dict[int, _Row] = {}
-    near = None  # those below the first row of numbers, such as the sensors' gains
+    near = None  # The title rows below the lowest other line, such as a row of sensor gains.
     for number in range(len(lines) - 1, max(len(lines) - 1 - _MOST_ROWS, -1), -1):
         row = _cells(lines[number], delimiter, width)
         is_prose = "=" in row or (delimiter == SPACES and len(row) > width)
@@ -85,7 +92,7 @@ def _title_rows(
             near = dict(rows) if near is None else near
             if len(row) != width:
                 break
-    # Further up is a preamble, unless it has names over units.
+    # Rows above that line are a preamble, unless they have a row of names over a row of units.
     far = (number for number in rows if number not in (near or ()) and number - 1 in rows)
     is_header = len(filled) > 1 and any(
         _is_unit_row(rows[number], filled) and _units_in(rows[number], filled) > 1 for number in far
@@ -94,15 +101,20 @@ def _title_rows(
 
 
 def _choose(rows: dict[int, _Row], filled: Sequence[int]) -> tuple[int, int | None]:
-    """The row of names and that of units. Others may describe, group or process the columns."""
+    """Return the line indices of the row of names and of the row of units (None if there is none).
+
+    Other header rows may hold descriptions, groups or processing steps, and are not chosen.
+    """
     lowest = max(rows)
     in_units = [number for number, row in rows.items() if _is_unit_row(row, filled)]
     others = [number for number in rows if number not in in_units]
-    if len(filled) <= 2 and lowest in others:  # "Unit,V" is as likely a line of the preamble.
+    # With so few columns, a line such as "Unit,V" may well belong to the preamble.
+    if len(filled) <= 2 and lowest in others:
         in_units = [n for n in in_units if _names.mentions_time_unit(rows[n][filled[0]])]
     if not others:
         return min(rows), lowest if len(rows) > 1 else None
-    # Of several, the one with most known units: "Avg, Avg" looks like units only by repeating.
+    # Choose the row with the most known units. A row such as "Avg, Avg" is a candidate only because
+    # its cells repeat.
     measured = max(in_units, key=lambda number: _units_in(rows[number], filled), default=None)
 
     def merit(number: int) -> tuple[bool, ...]:
@@ -142,8 +154,8 @@ def _is_title_row(row: _Row, filled: Sequence[int], width: int, *, is_over_units
     if _describes_each(row, filled):
         return False
     titles = [row[position] for position in filled]
-    # Channels may be called 0, 1, 2 or 1, 2, 3, and over their units also 1, 2, 4. Any other
-    # number makes the line a fact.
+    # Numeric titles are accepted if they count 0, 1, 2 or 1, 2, 3. Above a row of units, any rising
+    # small integers such as 1, 2, 4 are accepted too. A line with other numbers is metadata.
     numbers = [
         cell
         for cell in titles
@@ -159,13 +171,17 @@ def _is_title_row(row: _Row, filled: Sequence[int], width: int, *, is_over_units
 
 
 def _describes_each(row: _Row, filled: Sequence[int]) -> bool:
-    """Whether it is a row such as ``dt = 5 ms``, repeated for each column."""
+    """Say whether a row has a setting such as ``dt = 5 ms`` in at least half of the data
+    columns.
+    """
     cells = [row[position] for position in filled if position < len(row)]
     return len(cells) == len(filled) > 1 and sum("=" in cell for cell in cells) >= len(cells) / 2
 
 
 def _tells_apart(row: _Row, filled: Sequence[int], width: int) -> bool:
-    """Say whether it is a row such as ``time, x=0.1m, x=0.2m``, with a value for each channel."""
+    """Say whether a row names each channel by a distinct value, as ``time, x=0.1m, x=0.2m``
+    does.
+    """
     if len(row) != width or width < 2:
         return False
     titles = [row[position] for position in filled]
@@ -187,7 +203,7 @@ def _is_unit_row(row: _Row, filled: Sequence[int]) -> bool:
     if len(set(named)) < len(named) - 1 or (
         len(units) > 1 and units[-1] and units[-1] == units[-2]
     ):
-        return True  # Names would differ.
+        return True  # Repeated cells suggest units, because names would be distinct.
     return sum(known) > len(units) / 2 or (known[0] and bool(_names.unit_seconds(units[0])))
 
 
