@@ -1,4 +1,4 @@
-"""One open stream in a member: it drives the stream's follower, and publishes what that finds."""
+"""The analysis of one open stream in a Kafka member, and the publication of its results."""
 
 import logging
 import time
@@ -26,15 +26,18 @@ log = logging.getLogger(__name__)
 
 
 class OpenStream:
-    """Make one, and then call either `begin` or `restore`."""
+    """An open stream: a `Follower` that analyses the samples, with its results sent to an `Outlet`.
+
+    After constructing an instance, call either `begin` or `restore`.
+    """
 
     follower: Follower
 
     def __init__(self, outlet: Outlet, alarms: Alarms) -> None:
         self.next_window = 0
-        """Every earlier window has been solved, or counted in a gap."""
+        """The index of the first window that is neither solved nor counted in a gap."""
         self._outlet, self._alarms = outlet, alarms
-        self._dropped_until = -1  # Where the latest samples that the sender dropped stop.
+        self._dropped_until = -1  # The end of the latest run of samples that the sender dropped.
         self._has_warned, self._solving_since, self._latency = False, 0.0, 0.0
 
     @property
@@ -46,7 +49,7 @@ class OpenStream:
         return self.follower.cutter.position
 
     def begin(self, plan: Plan, **carried: Any) -> None:
-        """Take on a new follower. What is `carried` from an earlier one is passed to it."""
+        """Start a new `Follower`, passing it the keywords `carried` over from an earlier one."""
         self.follower = Follower(plan, self._detector(plan), on_solved=self._count, **carried)
 
     def state(self) -> State:
@@ -58,33 +61,44 @@ class OpenStream:
         )
 
     def restore(self, saved: State) -> None:
+        """Resume the stream from the result of `state`, under the settings saved in that state."""
         plan = Plan(saved["stream"], Analysis.checked(saved["settings"]))
         detector, stages = self._detector(plan), saved["stages"]
         self.follower = Follower.resumed(plan, detector, stages, on_solved=self._count)
         self.next_window, self._dropped_until = saved["progress"]
 
     def push(self, samples: np.ndarray, index: int, *, follows_drop: bool) -> None:
+        """Analyse samples that begin at the sample `index`, and publish the results.
+
+        `follows_drop` means that the sender dropped the samples just before these. The jump then
+        becomes an ``overload`` gap, however short it is.
+        """
         if follows_drop and index > self.position:
             self._dropped_until = index
         outcomes = self.follower.push(samples, index, fill=not follows_drop)
         self._guarded(outcomes, index + len(samples))
 
     def stall(self) -> None:
-        """Raise the alarm that samples are overdue."""
+        """Raise a ``silent`` event, because the stream's next samples are overdue."""
         self._publish(self.follower.take(self.follower.cutter.liveness.stall()))
 
     def finish(self, length: int, *, is_complete: bool) -> None:
+        """End the stream at `length` samples. An incomplete stream raises a ``silent`` event."""
         if not is_complete:
             self._publish(self.follower.take([Silence(NO_SAMPLES, length, length)]))
         self._guarded(self.follower.finish(length), length)
 
     def replan(self, plan: Plan) -> None:
-        """Go on under other settings, keeping whatever means the same under them."""
+        """Continue the stream under new settings, keeping the state that is still valid.
+
+        If the new settings cut windows differently, the samples that are not yet in a solved window
+        become a ``restart`` gap.
+        """
         if waiting := self.follower.linker.flush():
             self._publish(self._taken(Found(range(0), *waiting)))
         old, (cutter, linker, watch) = self.follower, load_state(save_state(self.follower.stages))
         position, next_track = self.position, old.linker.next_track
-        with suppress(InputError):  # The windows are cut in another way.
+        with suppress(InputError):  # Raised if the new plan cuts windows differently.
             self.begin(plan, watch=watch, next_track=next_track)
             self.follower.cutter.restore(cutter)
             if not (plan.lookahead or old.plan.lookahead):
@@ -106,12 +120,16 @@ class OpenStream:
         yield step, self.follower.detector.take(self.plan.stream.name, step)
 
     def _guarded(self, outcomes: Outcomes, stop: int) -> None:
-        """If the analysis fails, the samples up to `stop` become a gap, and it begins again."""
+        """Run the analysis and publish its `outcomes`, recovering from any failure of the analysis.
+
+        After a failure, the samples up to the index `stop` become an ``unsolvable`` gap, and a new
+        `Follower` starts from there.
+        """
         try:
             self._publish(outcomes)
         except ServiceError:
             raise
-        except Exception:  # Were the member to die of these samples, so would each of the others.
+        except Exception:  # Otherwise these samples would crash every member in turn.
             log.exception("cannot analyse the samples of %r", self.plan.stream.name)
             old, start = self.follower, min(self.next_window * self.plan.hop, stop)
             watch = load_state(save_state(old.watch))

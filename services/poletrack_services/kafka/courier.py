@@ -1,4 +1,4 @@
-"""Delivering notifications from the topic of alarms, with a consumer group for each target."""
+"""Delivery of notifications from the alarms topic, with one consumer group for each target."""
 
 import logging
 import threading
@@ -17,13 +17,16 @@ from poletrack_services.runtime.targets import deliver_patiently, open_target
 log = logging.getLogger(__name__)
 
 _LONGEST_DELIVERY_MS = 86_400_000
+"""The milliseconds for which one delivery may be retried before the consumer loses its group."""
 _LEAVING_SECONDS = 2.0
+"""The maximum number of seconds that `close` waits for the delivery thread to end."""
 
 
 class KafkaCourier:
-    """A thread that commits an alarm's offset once the target has it, or has refused it.
+    """A thread that delivers alarms from Kafka to one notification target.
 
-    So what a target is owed waits in Kafka, and outlasts the member that raised it.
+    An alarm's offset is committed only after the target has accepted it or permanently refused it.
+    Undelivered alarms therefore stay in Kafka, even if the member that raised them dies.
     """
 
     def __init__(self, cluster: Cluster, key: str, settings: Notify, metrics: Metrics) -> None:
@@ -54,6 +57,7 @@ class KafkaCourier:
                 self.fault = str(error)
 
     def _settle(self, consumer: Any, record: Any) -> None:
+        """Deliver the alarm in `record` if it is for this target, and commit its offset."""
         with suppress(wire.Refusal, IndexError, TypeError):
             alarm = unpack(record.value())
             if self._key in alarm.header.get("targets", ()):
@@ -64,10 +68,10 @@ class KafkaCourier:
                 if refusal is None:
                     return
                 self._metrics.set_aside.inc(bool(refusal))
-        with suppress(KafkaException):  # The partition has moved, and its owner delivers it again.
+        with suppress(KafkaException):  # If the partition has moved, its new owner redelivers.
             consumer.commit(record, asynchronous=False)
 
     def _waiting(self, consumer: Any, record: Any) -> int:
-        """Return the alarms from this one to the end of its partition, as far as that is known."""
+        """Estimate the number of alarms from `record` to the end of its partition, inclusive."""
         place = TopicPartition(record.topic(), record.partition())
         return max(consumer.get_watermark_offsets(place, cached=True)[1] - record.offset(), 1)

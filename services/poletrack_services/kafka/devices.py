@@ -1,4 +1,4 @@
-"""The streams of devices that write JSON, as they would to an MQTT source."""
+"""Streams from devices that write JSON to Kafka, in the payload format of an MQTT source."""
 
 import zlib
 from collections import deque
@@ -12,26 +12,31 @@ from poletrack_services.sources.mqtt import parse_json
 from poletrack_services.sources.placement import Place, Placement
 
 _REMEMBERED = 20
-"""A producer may write its last few records again, and they are told by their checksums."""
+"""The number of recent payloads whose checksums are kept, to detect a producer's retries."""
 
 
 @portable
 @dataclass
 class Device:
-    """Turns a device's payloads into the messages that a `Sender` would have written."""
+    """The state that converts one device's JSON payloads into the messages of a `Sender`."""
 
     place: Place | None = None
     recent: deque[int] = field(default_factory=lambda: deque(maxlen=_REMEMBERED))
 
     def note_loss(self) -> None:
-        """Make a gap before the next samples, even if they have no index that shows one."""
+        """Put a gap before the device's next samples, even if they carry no index to reveal it."""
         if self.place:
             self.place.has_loss = True
 
     def translate(
         self, name: str, payload: bytes, offset: int, now: float, config: Config
     ) -> list[wire.Message]:
-        """Return the messages for the record at `offset`, which was written at a Unix time."""
+        """Convert the JSON `payload` of the stream `name` into wire messages, or raise a `Refusal`.
+
+        `offset` is the record's offset, and `now` is the Unix time at which it was written. An
+        empty or repeated payload gives no message. If the device has restarted, an ``end`` message
+        for its earlier stream comes first.
+        """
         assert config.kafka
         if (device := config.kafka.devices_for(name)) is None:
             raise wire.Refusal(

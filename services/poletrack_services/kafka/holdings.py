@@ -1,4 +1,4 @@
-"""The partitions that a member owns: taking them over, saving them, and handing them back."""
+"""The partitions that a member owns: loading their states, saving them, and releasing them."""
 
 import logging
 import time
@@ -20,16 +20,19 @@ from poletrack_services.runtime.metrics import Metrics
 log = logging.getLogger(__name__)
 
 _FLUSH_SECONDS, _LAST_FLUSH_SECONDS = 1.0, 10.0
+"""The seconds to wait for the brokers at a checkpoint, and during a rebalance."""
 
 _SAVING_SECONDS = 0.05
-"""The most time that one checkpoint spends on saving, so that no window waits long for it."""
+"""The time budget, in seconds, for saving states in one checkpoint, while windows have to wait."""
 
 
 class Holdings:
-    """The order of a checkpoint is what makes a take-over exact.
+    """The partitions that this member owns, with the rebalance callbacks and the checkpoints.
 
-    First the brokers must have the results. Only then are the states saved that follow them, and
-    only when the brokers have those is the group's offset moved past the records that made them.
+    Another member can take a partition over exactly because a checkpoint keeps this order. First,
+    the brokers confirm the results. Second, the states that produced those results are saved.
+    Third, once the brokers confirm the states, the group's offset is committed past the records
+    that the states include.
     """
 
     def __init__(
@@ -43,19 +46,23 @@ class Holdings:
     ) -> None:
         self.partitions: dict[int, Partition] = {}
         self.unloaded: dict[int, int] = {}
-        """The partitions that are ours but not loaded yet, each with the offset to go on from."""
+        """The offset to resume from, for each partition that is assigned but not yet loaded."""
         self.is_in_group = False
         self._config, self._cluster, self._writer = config, cluster, writer
         self._count, self._targets, self._metrics = count, targets, metrics
         self._handed_back: dict[int, Partition] = {}
         self._committed: dict[int, int] = {}
-        self._published: dict[int, int] = {}  # The highest number when each was taken over.
+        self._published: dict[int, int] = {}  # Each partition's highest result number at loading.
         strategy = cluster.options.get("partition.assignment.strategy", "")
         self._is_incremental = "cooperative" in strategy
         self._is_incremental |= cluster.options.get("group.protocol") == "consumer"
 
     def on_assign(self, consumer: Consumer, places: list[TopicPartition]) -> None:
-        """Go on from the group's offsets. Failing those, the saved states know what to skip."""
+        """Accept newly assigned partitions, and resume each from the group's committed offset.
+
+        A partition without a committed offset is read from its beginning, and the records that its
+        saved states already include are skipped.
+        """
         committed = {}
         with suppress(KafkaException):
             found = consumer.committed(places, _LAST_FLUSH_SECONDS) if places else []
@@ -64,8 +71,8 @@ class Holdings:
             number, offset = place.partition, committed.get(place.partition, 0)
             if number >= self._count:
                 raise ServiceError(
-                    f"{place.topic} has gained partitions, which would tear streams from their "
-                    "states: start again with a new prefix in the address"
+                    f"{place.topic} has gained partitions, which would separate streams from "
+                    "their saved states: start again with a new prefix in the address"
                 )
             if (kept := self._handed_back.get(number)) and kept.position >= offset:
                 self.partitions[number], offset = self._handed_back.pop(number), kept.position
@@ -80,7 +87,7 @@ class Holdings:
         log.info("this member has the partitions %s", sorted({*self.partitions, *self.unloaded}))
 
     def on_revoke(self, consumer: Consumer, places: list[TopicPartition]) -> None:
-        """Save the partitions, and keep them at hand in case the group gives them back."""
+        """Save revoked partitions, and keep them in memory in case the group assigns them back."""
         leaving = self._remove(places)
         if self._writer.flush(_LAST_FLUSH_SECONDS):
             for partition in leaving.values():
@@ -91,12 +98,16 @@ class Holdings:
         self._handed_back |= leaving
 
     def on_lost(self, _: Consumer, places: list[TopicPartition]) -> None:
-        log.warning("the group has lost touch with this member, which joins it again")
+        """Discard partitions without saving them, because another member may already own them."""
+        log.warning("the group has lost touch with this member: rejoining the group")
         for partition in self._remove(places).values():
             partition.close()
 
     def load(self) -> None:
-        """Restore the partitions that have been assigned. Raise `AwayError` to be called again."""
+        """Load the saved states of the newly assigned partitions.
+
+        Raise `AwayError` if the brokers do not answer. The caller should then retry.
+        """
         cluster, topics, started = self._cluster, self._cluster.topics, time.monotonic()
         numbers = list(self.unloaded)
         stores = {number: Store(self._writer, number) for number in numbers}
@@ -115,8 +126,8 @@ class Holdings:
             reached = [one.offset for one in partition.residents.values()]
             if max([published[number] // NUMBERS_A_RECORD, *reached]) > ends[number]:
                 raise ServiceError(
-                    f"{topics.samples} is shorter than what has been analysed of it, as if it had "
-                    "been deleted: delete all the topics of this prefix, or use a new prefix"
+                    f"{topics.samples} has fewer records than were already analysed, so it may "
+                    "have been deleted: delete all the topics of this prefix, or use a new prefix"
                 )
             self.partitions[number], self._committed[number] = partition, partition.position
         self._published |= published
@@ -124,6 +135,7 @@ class Holdings:
         log.info("took over %d saved states in %.2f s", names, time.monotonic() - started)
 
     def take(self, record: Any) -> None:
+        """Pass a record to its partition, if this member owns it and has not read past it."""
         partition, offset = self.partitions.get(record.partition()), record.offset()
         if partition is None or offset < partition.position:
             return
@@ -132,13 +144,16 @@ class Holdings:
         partition.take(record)
 
     def reach_end(self, number: int, offset: int) -> None:
-        """Take note that a partition has no more records before `offset`."""
+        """Advance the partition `number` to `offset`, which the consumer reports as its end."""
         if (partition := self.partitions.get(number)) and offset > partition.position:
             self._look_for_loss(partition)
             partition.position = offset
 
     def checkpoint(self, consumer: Consumer) -> None:
-        """Finish the last checkpoint and begin the next, unless the brokers are away."""
+        """Commit the offsets of the previous checkpoint, and save the states that are due.
+
+        Nothing is done if the brokers do not confirm all earlier writes in time.
+        """
         if not self._writer.flush(_FLUSH_SECONDS):
             return
         self._commit(consumer, self.partitions, wait=False)
@@ -149,12 +164,15 @@ class Holdings:
             partition.save(deadline)
 
     def _look_for_loss(self, partition: Partition) -> None:
-        """Offsets jump where retention has removed records, and also at a transaction's marker."""
+        """After a jump in offsets, check whether retention has deleted unread records.
+
+        A jump alone does not prove a loss, because a transaction marker also takes up an offset.
+        """
         number = partition.outlet.partition
         try:
             oldest = self._cluster.offsets(self._cluster.topics.samples, [number], "oldest")[number]
         except ServiceError:
-            return  # A stream that numbers its samples shows its gap all the same.
+            return  # A stream whose samples have indices still shows the loss as a gap.
         if oldest > partition.position:
             was_published = self._published[number] >= partition.position * NUMBERS_A_RECORD
             partition.note_loss(oldest, was_published=was_published)
@@ -168,6 +186,6 @@ class Holdings:
         offsets = {number: partition.saved_until for number, partition in partitions.items()}
         moved = [pair for pair in offsets.items() if wait or pair[1] > self._committed[pair[0]]]
         if places := [TopicPartition(self._cluster.topics.samples, *pair) for pair in moved]:
-            with suppress(KafkaException):  # An older offset only means more to skip.
+            with suppress(KafkaException):  # A failed commit only leaves more records to skip.
                 consumer.commit(offsets=places, asynchronous=not wait)
                 self._committed |= offsets

@@ -1,4 +1,8 @@
-"""Where the bursts of streams that may coincide, or the fronts of one pipe, come together."""
+"""Comparison of bursts and pressure fronts between streams, which may be in any partitions.
+
+A *meeting* collects, in one partition, the bursts of all streams that may coincide, or the pressure
+fronts of all sensors on one pipe.
+"""
 
 import hashlib
 from collections import deque
@@ -14,21 +18,26 @@ from poletrack_services.kafka.outlet import Outlet
 from poletrack_services.kafka.resident import Resident
 
 MEETING_MARK = "\0"
-"""A meeting's name begins with this, which no stream's can."""
+"""The prefix of a meeting's name. It is unprintable, so no stream's name can begin with it."""
 
 
 def meeting_of(waiting: Waiting, analysis: Analysis) -> str:
+    """Return the identifier of the meeting in which a burst or a pressure front is compared."""
     return hashlib.sha256(meeting_place(waiting, analysis).encode()).hexdigest()[:16]
 
 
 class Meeting(Resident):
-    """The streams may be in any partitions. Their owners hand on what they find, at least once."""
+    """A detector of coincidences and ruptures, fed with the bursts and fronts of several streams.
+
+    The members that own those streams forward each burst or front at least once, in a ``meet``
+    record. Repeats are recognised by their numbers and dropped.
+    """
 
     def __init__(
         self, name: str, config: Config, outlet: Outlet, saved: State, offset: int
     ) -> None:
         super().__init__(name, config, outlet, saved, offset)
-        self._numbers: dict[str, int] = saved.get("numbers", {})  # The latest from each stream.
+        self._numbers: dict[str, int] = saved.get("numbers", {})  # The highest, by stream.
         self._waiting: deque[Waiting] = deque(saved.get("waiting", ()))
         self._detector = EventDetector(config, self._keep)
         self._detector.recall(self._waiting)
@@ -47,7 +56,7 @@ class Meeting(Resident):
                 events = self._detector.meet(waiting)
                 self._outlet.publish_events(events, self._detector, self.alarms)
             case _:
-                raise wire.Refusal("malformed", "a 'meet' message holds a burst or a front")
+                raise wire.Refusal("malformed", "a 'meet' message must hold a burst or a front")
 
     def status(self) -> list[dict[str, Any]]:
         return [{"stream": name, "alarms": own} for name, own in self.alarms.by_stream().items()]

@@ -1,4 +1,4 @@
-"""The loop of a member, and its health."""
+"""The main loop of a Kafka member, and its health check."""
 
 import logging
 import time
@@ -20,18 +20,27 @@ from poletrack_services.runtime.watchdog import TICK, Watchdog
 log = logging.getLogger(__name__)
 
 _LONGEST_HOLD = 0.05
-"""Results are sent as soon as no record waits, and otherwise after so many seconds."""
+"""The seconds for which results are batched while records keep coming.
+
+An idle member sends at once.
+"""
 
 _CHECKPOINT_EVERY = 0.25
+"""The seconds between checkpoints."""
 _EXPIRE_EVERY = 60.0
+"""The seconds between checks for expired alarms."""
 _RETRY_SECONDS = 1.0
+"""The pause, in seconds, before a request is repeated when the brokers do not answer."""
 
 _JOINING_SECONDS = 30.0
-"""A member that has been out of its group for so long is not healthy."""
+"""The seconds that a member may be outside its consumer group before it is reported unhealthy."""
 
 
 def run(config: Config, watchdog: Watchdog, compile_kernels: Callable[[set[str]], None]) -> None:
-    """Work as a member until told to stop. It is ready once the group has given it its share."""
+    """Run a Kafka member until `watchdog` asks it to stop.
+
+    The member reports that it is ready once the consumer group has assigned its partitions.
+    """
     assert config.kafka
     check_plans(config)
     cluster, metrics = Cluster(config.kafka.address, config.kafka.options), Metrics()
@@ -87,7 +96,7 @@ class _GroupMember:
             courier.start()
 
     def diagnose(self) -> str | None:
-        """Return what is wrong with this member, if anything."""
+        """Return the reason why this member is unhealthy, or None if it is healthy."""
         if self._pulse is None:
             return self._fault
         if fault := self._pulse.fault or self._exclusion():
@@ -97,7 +106,7 @@ class _GroupMember:
         return next(filter(None, (courier.fault for courier in self._couriers)), None)
 
     def step(self) -> None:
-        """Wait for a record and work on it, and see to what is due."""
+        """Wait briefly for one record and process it, then run the periodic tasks that are due."""
         record, held = self._consumer.poll(0 if self._writer.held else TICK), self._holdings
         while held.unloaded and not self._watchdog.stopping:
             try:
@@ -117,16 +126,20 @@ class _GroupMember:
             self._next_checkpoint = time.monotonic() + _CHECKPOINT_EVERY
 
     def _exclusion(self) -> str | None:
+        """Return an error message if the member has been out of its group too long, or None."""
         if time.monotonic() < self._in_group_at + _JOINING_SECONDS:
             return None
         return (
-            f"this member has had no share of the work for over {_JOINING_SECONDS:g} s: see the "
-            "brokers' log for the cause. If the group is stuck, give all members a new 'group.id' "
-            "in the options of [kafka], which loses nothing"
+            f"this member has been outside its consumer group for over {_JOINING_SECONDS:g} s: see "
+            "the brokers' log for the cause. If the group is stuck, give all members a new "
+            "'group.id' in the options of [kafka], which loses no data"
         )
 
     def _make_topics(self) -> int:
-        """Return the number of partitions, or 0 if the member is stopped while it waits."""
+        """Create any missing topics, retrying until the brokers answer.
+
+        Return the number of partitions, or 0 if the member is stopped while it waits.
+        """
         assert self._config.kafka
         settings = self._config.kafka
         while not self._watchdog.stopping:
@@ -138,7 +151,7 @@ class _GroupMember:
                 time.sleep(_RETRY_SECONDS)
                 continue
             if count != settings.partitions and "partitions" in settings.model_fields_set:
-                log.warning("the topics exist with %d partitions, which stays their number", count)
+                log.warning("the topics already have %d partitions: ignoring 'partitions'", count)
             return count
         return 0
 

@@ -1,4 +1,4 @@
-"""The streams that have one name, one after another: which sender has it, and its clock."""
+"""The successive streams that share one name: which sender holds the name, and its clock."""
 
 import logging
 from collections import deque
@@ -21,10 +21,15 @@ from poletrack_services.runtime.process import ALWAYS
 log = logging.getLogger(__name__)
 
 _PAST_TOKENS = 16
+"""The number of ended or refused senders that a name remembers, to reject their later records."""
 
 
 class NamedStream(Resident):
-    """A sender cannot be answered through Kafka, so a refusal is published to the subscribers."""
+    """Everything that a partition keeps for one stream name: the open stream, or the last one.
+
+    Each sender identifies itself by a token. A sender cannot be answered through Kafka, so a
+    refusal is published to the subscribers instead.
+    """
 
     def __init__(
         self, name: str, config: Config, outlet: Outlet, saved: State, offset: int
@@ -38,20 +43,24 @@ class NamedStream(Resident):
             self.open.restore(saved["open"])
         self._token: str = saved.get("token", "")
         self._past: deque[str] = saved.get("past", deque(maxlen=_PAST_TOKENS))
-        self._ended: State | None = saved.get("ended")  # What the last stream has left behind.
+        self._ended: State | None = saved.get("ended")  # The final state of the previous stream.
         self._refusal: str = saved.get("refusal", "")
 
     @property
     def has_old_settings(self) -> bool:
+        """Whether the open stream runs under settings that differ from this member's config."""
         config = self._config
         return self.open is not None and self.open.plan.analysis != config.for_stream(self.name)
 
     def take(self, message: wire.Message) -> None:
-        """Take ``samples`` or ``end``, or raise a `Refusal`."""
+        """Process a ``samples`` or ``end`` message, or raise a `Refusal`.
+
+        A message with a new sender's token begins a new stream.
+        """
         index, token = message.integer("index"), message.text("token")
         if token != self._token or self.open is None:
             if token in self._past:
-                if token == self._token:  # Its sender has sent the end again.
+                if token == self._token:  # The stream has ended, so this is a repeat.
                     return
                 raise wire.Refusal("in_use", f"more samples came for a refused or replaced {self}")
             self._open(message, token)
@@ -73,7 +82,7 @@ class NamedStream(Resident):
             self._outlet.metrics.note_samples(len(samples))
 
     def take_payload(self, payload: bytes) -> None:
-        """Take a record that is not in the wire format, as a device's JSON."""
+        """Process a record that is not in the wire format, by reading it as a device's JSON."""
         self.device, outlet = self.device or Device(), self._outlet
         for message in self.device.translate(
             self.name, payload, outlet.offset, outlet.arrival, self._config
@@ -81,11 +90,12 @@ class NamedStream(Resident):
             self.take(message)
 
     def stall(self, position: int) -> None:
-        """Raise the alarm that samples are overdue, unless some have come since that was seen."""
+        """Raise a ``silent`` event, unless the stream has advanced past the sample `position`."""
         if self.open and self.open.position == position:
             self.open.stall()
 
     def adopt_settings(self) -> None:
+        """Switch the open stream to this member's config, or end it if the config does not fit."""
         if not (self.open and self.has_old_settings):
             return
         before = self.open.follower.watch.summary()["settings"]
@@ -93,7 +103,9 @@ class NamedStream(Resident):
             plan = plan_for(self.open.plan.stream, self._config)
         except SettingsError as error:
             self._end(self.open.position, is_complete=False)
-            self._refuse(wire.Refusal("settings", f"the new settings do not fit it: {error}"))
+            self._refuse(
+                wire.Refusal("settings", f"the new settings do not fit the stream: {error}")
+            )
             return
         self.open.replan(plan)
         self._announce(self.open, before)
@@ -114,7 +126,7 @@ class NamedStream(Resident):
         return f"stream {self.name!r}"
 
     def _open(self, message: wire.Message, token: str) -> None:
-        """Begin a new stream of this name, and end the one before it if that is still open."""
+        """Begin a new stream under this name, first ending the previous stream if it is open."""
         try:
             plan, reset = requested_plan(message, self._config), False
             if last := self._summary():
@@ -168,7 +180,10 @@ class NamedStream(Resident):
         self._outlet.publish("refused", self.name, {"code": refusal.code, "message": str(refusal)})
 
     def _summary(self) -> State | None:
-        """Describe the stream that is open, or else the last one, if there has been any."""
+        """Describe the open stream, or else the previous one.
+
+        Return None if there has been none.
+        """
         if self.open is None:
             return self._ended
         plan, watch = self.open.plan, self.open.follower.watch

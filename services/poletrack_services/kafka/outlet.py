@@ -1,4 +1,4 @@
-"""All that one partition writes because of its records, other than its saved states."""
+"""The output of one partition: results, notifications, answers and control records."""
 
 import zlib
 from collections.abc import Iterable, Mapping
@@ -18,10 +18,11 @@ from poletrack_services.runtime.metrics import Metrics
 
 
 class Outlet:
-    """Numbers the results, and leaves out those that an earlier owner has already written.
+    """Numbers and writes a partition's results, skipping those that an earlier owner has written.
 
-    `written` has the highest number in this partition of the results and of the alarms. `targets`
-    has the kinds of event that each target of notifications wants.
+    `written` holds the highest message numbers that this partition already has in the results topic
+    and in the alarms topic. `targets` maps each notification target to the kinds of event that it
+    wants.
     """
 
     def __init__(
@@ -35,21 +36,25 @@ class Outlet:
     ) -> None:
         self.metrics, self.partition = metrics, partition
         self.offset, self.arrival = 0, 0.0
-        """The offset of the record that is being worked on, and its Unix time."""
+        """The offset of the record that is being processed, and its time stamp as a Unix time."""
         self.is_replay = False
-        """Whether an earlier owner has published all the results of that record."""
+        """Whether an earlier owner has already published all results of the current record."""
         self._writer, self._partitions, self._targets = writer, partitions, targets
         self._published, self._notified = written
         self._number, self._marked = 0, -1
 
     def begin(self, record: Any) -> None:
+        """Make `record` the current record, whose offset determines the numbers of the results."""
         self.offset, milliseconds = record.offset(), record.timestamp()[1]
         self.arrival = milliseconds / 1000 if milliseconds > 0 else wall_time()
         self._number = self.offset * NUMBERS_A_RECORD - 1
         self.is_replay = self._number + NUMBERS_A_RECORD <= self._published
 
     def publish(self, kind: str, stream: str, fields: dict[str, Any], data: bytes = b"") -> bool:
-        """Write a message for the subscribers, and say whether it is new to them."""
+        """Number a message and write it to the results topic.
+
+        Return False, without writing, if an earlier owner of the partition has already written it.
+        """
         self._number += 1
         if self._number <= self._published:
             return False
@@ -59,7 +64,10 @@ class Outlet:
         return True
 
     def publish_events(self, table: np.ndarray, detector: EventDetector, alarms: Alarms) -> None:
-        """Write the events of a detector's latest table, raise their alarms and notify of them."""
+        """Publish the events in `table`, raise their alarms and queue their notifications.
+
+        `table` must be the table that `detector` returned last.
+        """
         for event in map(Event._make, table.tolist()):
             fields = messages.event(event, streams := detector.streams_of(event))
             if self.publish("event", event.stream, fields):
@@ -72,23 +80,24 @@ class Outlet:
                 self._writer.write(self._writer.topics.alarms, self.partition, None, pack(frames))
 
     def hand_on(self, meeting: str, stream: str, waiting: bytes) -> None:
-        """Send a burst or a front to the partition in which it meets those of other streams."""
+        """Forward a serialised burst or front to the partition that compares it across streams."""
         self._number += 1
         frames = wire.encode("meet", waiting, meeting=meeting, stream=stream, number=self._number)
         partition = zlib.crc32(meeting.encode()) % self._partitions
         self._writer.write(self._writer.topics.samples, partition, None, pack(frames))
 
     def note(self, kind: str, **fields: Any) -> None:
-        """Write a record to this partition of the samples, to take effect when it is read."""
+        """Write a control record to this partition's samples. It takes effect when it is read."""
         value = pack(wire.encode(kind, **fields))
         self._writer.write(self._writer.topics.samples, self.partition, None, value)
 
     def answer(self, question: str, kind: str, *frames: bytes, **fields: Any) -> None:
+        """Write a reply to the request whose identifier is `question` to the answers topic."""
         value = pack(wire.encode(kind, *frames, partition=self.partition, **fields))
         self._writer.write(self._writer.topics.answers, 0, question.encode(), value)
 
     def mark_progress(self, position: int) -> None:
-        """Tell subscribers that the brokers have all that follows from the records so far."""
+        """Tell subscribers that all results of the records before `position` are published."""
         if (number := position * NUMBERS_A_RECORD - 1) > self._marked and number >= self._published:
             self._marked, frames = number, wire.encode("progress", b"", number=number)
             self._writer.write(self._writer.topics.results, self.partition, None, pack(frames))

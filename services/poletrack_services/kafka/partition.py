@@ -1,4 +1,4 @@
-"""One partition that a member owns: it gives each record to its stream, and saves the states."""
+"""One partition that a member owns: routing its records to their streams, and saving states."""
 
 import logging
 import math
@@ -25,11 +25,18 @@ log = logging.getLogger(__name__)
 _Resident = TypeVar("_Resident", bound=Resident)
 
 _TRACKS_SKIPPED = 1_000_000
-"""Track numbers that a stream leaves out when it cannot know which an earlier owner has used."""
+"""How many track numbers a stream skips after a loss of records that were already analysed.
+
+The stream cannot know which numbers an earlier owner gave to the tracks in those records.
+"""
 
 
 class Partition:
-    """`position` is the offset of the next record. A saved state may be further on than that."""
+    """The streams and meetings (the *residents*) of one partition, and the handling of its records.
+
+    `position` is the offset of the next record to read. A resident's saved state may already
+    include later records, which that resident then skips.
+    """
 
     def __init__(self, config: Config, outlet: Outlet, store: Store, position: int) -> None:
         assert config.kafka
@@ -37,9 +44,9 @@ class Partition:
         self.clock = LogClock()
         self.residents: dict[str, Resident] = {}
         self._config, self._save_every = config, config.kafka.save_every
-        self._heard: dict[NamedStream, float] = {}  # On `clock`, for those that are not overdue.
-        self._unsaved: dict[Resident, tuple[int, float]] = {}  # Since which offset, and when.
-        self._urgent: list[Resident] = []  # Those that are saved without waiting.
+        self._heard: dict[NamedStream, float] = {}  # Last record's time on `clock`, until overdue.
+        self._unsaved: dict[Resident, tuple[int, float]] = {}  # First unsaved offset and its time.
+        self._urgent: list[Resident] = []  # Residents to save at the next checkpoint.
         self._handlers: dict[str, Callable[[wire.Message], None]] = {
             "samples": self._on_samples,
             "end": self._on_samples,
@@ -56,7 +63,7 @@ class Partition:
 
     @property
     def saved_until(self) -> int:
-        """The offset before which no record is needed to restore anything."""
+        """The offset of the first record whose effect is not yet in a saved state."""
         return next(iter(self._unsaved.values()), (self.position,))[0]
 
     @property
@@ -64,7 +71,7 @@ class Partition:
         return [x for x in self.residents.values() if isinstance(x, NamedStream) and x.open]
 
     def take(self, record: Any) -> None:
-        """Work on the next record. One that cannot be used is counted and skipped."""
+        """Process the next record. An unusable record is logged, counted and skipped."""
         self.clock.reach(record.offset())
         self.outlet.begin(record)
         try:
@@ -84,7 +91,10 @@ class Partition:
         self.position = record.offset() + 1
 
     def note_loss(self, offset: int, *, was_published: bool) -> None:
-        """Take note that retention has removed the records up to `offset` before we read them."""
+        """Handle the deletion, by retention, of unread records up to `offset`.
+
+        `was_published` means that an earlier owner published results for some of those records.
+        """
         log.error(
             "retention has removed %d records of partition %d before they were analysed, so their "
             "samples are gaps: add members, or raise the topic's retention",
@@ -98,7 +108,7 @@ class Partition:
                 stream.open.follower.linker.next_track += _TRACKS_SKIPPED
 
     def look_for_silences(self) -> None:
-        """Report the streams whose samples are overdue, by the clock of the partition's log."""
+        """Write a ``stall`` record for each stream whose samples are overdue by the `LogClock`."""
         self.clock.reach(self.position)
         late = self.clock.seconds - self._config.abandon_after
         for stream in [stream for stream, heard in self._heard.items() if heard < late]:
@@ -109,9 +119,10 @@ class Partition:
                     self.outlet.note("stall", stream=stream.name, index=stream.open.position)
 
     def save(self, deadline: float = math.inf) -> None:
-        """Save the states that are due, until a monotonic time. Without one, save them all.
+        """Save the states that are due, stopping at the monotonic time `deadline`.
 
-        The brokers must have all the results so far, since a saved state never gives them again.
+        Without a deadline, save every changed state. The brokers must have confirmed all results so
+        far, because a member that resumes from a saved state does not produce them again.
         """
         due = math.inf if deadline == math.inf else time.monotonic() - self._save_every
         old = [resident for resident, (_, since) in self._unsaved.items() if since <= due]
@@ -133,23 +144,29 @@ class Partition:
         except (InputError, SettingsError) as error:
             if "newer release" in str(error):
                 raise ServiceError(f"cannot take over {name!r}: {error}") from None
-            log.error("%r begins again without its baseline and tracks: %s", name, error)
+            log.error(
+                "cannot load the state of %r, so it loses its baseline and tracks: %s", name, error
+            )
             return
         self.residents[name] = resident
         if isinstance(resident, NamedStream) and resident.open:
             self._heard[resident] = 0.0
 
     def _resident(self, kind: type[_Resident], name: str) -> _Resident | None:
-        """Return the one that the present record is for, unless its state already has that."""
+        """Return the resident `name` for the current record, creating it if it is new.
+
+        Return None if the resident's state already includes that record.
+        """
         if (resident := self.residents.get(name)) is None:
             if len(self.residents) >= (limit := self._config.max_streams):
-                text = f"a partition has {limit} names, and cannot take {name!r}: raise max_streams"
+                text = f"no room for {name!r} in a partition with {limit} names: raise max_streams"
                 raise wire.Refusal("full", text)
             resident = self.residents[name] = kind(name, self._config, self.outlet, State(), 0)
         assert isinstance(resident, kind)
         return resident if self._advance(resident) else None
 
     def _advance(self, resident: Resident) -> bool:
+        """Mark the current record as applied to `resident`. Return False if it already was."""
         if resident.offset > (offset := self.outlet.offset):
             return False
         resident.offset = offset + 1
@@ -163,7 +180,7 @@ class Partition:
                 check_stream_name(name)
             except SettingsError as error:
                 raise wire.Refusal(
-                    "settings", f"a record's key names its stream: {error}"
+                    "settings", f"a record's key must be a valid stream name: {error}"
                 ) from None
         if stream := self._resident(NamedStream, name):
             self._heard[stream] = self.clock.seconds
@@ -205,7 +222,11 @@ class Partition:
             self.outlet.answer(question, "acknowledged", part=0, last=True, **fields)
 
     def _skip(self, code: str, cause: object) -> None:
-        """Count the present record as bad. If it brought a new name and nothing else, drop that."""
+        """Count and log the current record as unusable.
+
+        The newest stream name is forgotten if it has neither a stream nor a refusal to report, so
+        that bad records do not use up `max_streams`.
+        """
         newest = next(reversed(self.residents.values()), None)
         if isinstance(newest, NamedStream) and not newest.status():
             del self.residents[newest.name]

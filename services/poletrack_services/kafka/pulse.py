@@ -1,7 +1,7 @@
-"""Asking the brokers, every second, where the partitions end.
+"""A poll of the brokers, once a second, for the end offset of each partition.
 
-That one question tells whether the brokers are there, how far a member is behind, and how long a
-stream has really been silent.
+The answers show whether the brokers are reachable, how far the member lags, and how long a stream
+has really been silent.
 """
 
 import logging
@@ -18,35 +18,44 @@ from poletrack.client.kafka import Cluster
 log = logging.getLogger(__name__)
 
 _PERIOD = 1.0
+"""The seconds between polls."""
 _AWAY_SECONDS = 5.0
+"""The seconds without an answer from the brokers after which the member is reported unhealthy."""
 
 
 class Beat(NamedTuple):
+    """The result of one poll: the end offset that a partition had at one moment."""
+
     at: float
-    """The monotonic time at which the partition ended at `end`."""
+    """The monotonic time at which the partition's end offset was `end`."""
     end: int
 
 
 class LogClock:
-    """A partition's time, which passes only as the member reads what was written meanwhile.
+    """A partition's clock, in seconds, for deciding when a stream is silent.
 
-    It stands still while the member is behind or the brokers are away. So neither makes a stream
-    seem silent.
+    It advances to the time of a poll only once the member has read all the records that existed at
+    that poll. It therefore stops while the member is stalled or the brokers are unreachable, so
+    that neither makes a stream seem silent.
     """
 
     def __init__(self) -> None:
         self.seconds = 0.0
         self.beats: deque[Beat] = deque()
-        """Those that the member has not read up to yet. Another thread appends to them."""
+        """The polls whose end offsets the member has not reached yet. `Pulse` appends to them."""
         self._last = math.inf
 
     def reach(self, offset: int) -> None:
+        """Advance the clock, given that the member has read all records before `offset`."""
         while self.beats and self.beats[0].end <= offset:
             at = self.beats.popleft().at
             self.seconds, self._last = self.seconds + min(max(at - self._last, 0), 2 * _PERIOD), at
 
     def lag(self, offset: int) -> tuple[int, float]:
-        """Return the records that wait beyond `offset`, and the seconds that they have at least."""
+        """Return the number of unread records from `offset` on, and the age of the oldest.
+
+        The age is a lower bound, in seconds.
+        """
         self.reach(offset)
         if not self.beats:
             return 0, 0.0
@@ -54,7 +63,7 @@ class LogClock:
 
 
 class Pulse:
-    """A thread that feeds the `clocks`, which are those of the member's partitions by number."""
+    """A thread that polls the brokers and updates `clocks`, a `LogClock` by partition number."""
 
     def __init__(self, cluster: Cluster) -> None:
         self.clocks: Mapping[int, LogClock] = {}
@@ -65,7 +74,7 @@ class Pulse:
 
     @property
     def fault(self) -> str | None:
-        """What is wrong, if the brokers have not answered for a while."""
+        """An error message if the brokers have not answered for `_AWAY_SECONDS`, or else None."""
         if time.monotonic() < self._answered + _AWAY_SECONDS:
             return None
         return self._trouble or "the Kafka brokers do not answer"

@@ -1,4 +1,4 @@
-"""A partition's answers to ``status`` and ``acknowledge``."""
+"""A partition's answers to ``status`` and ``acknowledge`` requests."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -15,7 +15,10 @@ from poletrack_services.kafka.resident import Resident
 def answer_status(
     question: str, residents: Iterable[Resident], outlet: Outlet, config: Config
 ) -> None:
-    """Answer in as many parts as it takes. One that an earlier owner has passed is left."""
+    """Answer a ``status`` request, split into as many records as the size limit requires.
+
+    A request that an earlier owner of the partition has already processed is not answered again.
+    """
     if outlet.is_replay:
         return
     parts: list[list[bytes]] = [[]]
@@ -34,7 +37,7 @@ def answer_status(
 
 @contextmanager
 def refusing(question: str, outlet: Outlet) -> Iterator[None]:
-    """Turn a refusal into the answer to the question."""
+    """Catch a `Refusal` in the block, and send it as the answer to the request `question`."""
     try:
         yield
     except wire.Refusal as refusal:

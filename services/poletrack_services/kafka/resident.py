@@ -1,4 +1,4 @@
-"""What lives in a partition and is saved by itself: a stream, or a meeting of several."""
+"""The base class of the objects in a partition that each have their own saved state."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -10,13 +10,17 @@ from poletrack_services.runtime.alarms import Alarms
 
 
 class Resident(ABC):
-    """It is made anew, or from the loaded `saved` state of one that had reached `offset`."""
+    """A stream name, or a meeting of several streams, whose state a partition saves as one unit.
+
+    `saved` is the loaded state, which includes the records before `offset`. For a new resident,
+    `saved` is empty and `offset` is 0.
+    """
 
     def __init__(
         self, name: str, config: Config, outlet: Outlet, saved: State, offset: int
     ) -> None:
         self.name, self.offset = name, offset
-        """Records before `offset` have already had their effect on it."""
+        """The resident's name, and the offset of the first record that its state lacks."""
         self.alarms = Alarms(outlet.metrics, saved.get("alarms", ()))
         self._config, self._outlet = config, outlet
 
@@ -25,8 +29,8 @@ class Resident(ABC):
 
     @abstractmethod
     def status(self) -> list[dict[str, Any]]:
-        """Return its entries in the answer to ``status``."""
+        """Return this resident's entries in the answer to a ``status`` request."""
 
     @abstractmethod
     def _state(self) -> dict[str, Any]:
-        """Return what must be saved, other than the alarms."""
+        """Return the state that must be saved, apart from the alarms."""

@@ -1,4 +1,4 @@
-"""The saved states of one partition's streams, in the compacted topic of states."""
+"""The saved states of one partition's streams, kept in the compacted state topic."""
 
 import logging
 from collections.abc import Iterator
@@ -13,10 +13,12 @@ log = logging.getLogger(__name__)
 
 
 class Store:
-    """A state is cut into parts, each under a key of its own: name, offset, part and their count.
+    """Reads and writes the saved states of one partition.
 
-    A version is deleted only when the brokers have all of a later one. So a member that dies while
-    it saves, or wakes up after its partition has gone to another, never spoils the latest state.
+    A state is split into parts. Each part is a record whose key holds the name, the offset, the
+    part's index and the number of parts. A version is deleted only after the brokers have confirmed
+    every part of a later version. The latest state therefore survives a member that dies while
+    saving, or that wakes up after its partition was reassigned.
     """
 
     def __init__(self, writer: Writer, partition: int) -> None:
@@ -26,32 +28,35 @@ class Store:
         self._outdated: list[bytes] = []
 
     def read(self, record: Any) -> None:
-        """Take the next record of the partition, before `states` is called."""
+        """Take in one record of the state topic.
+
+        Pass all records in order before calling `states`.
+        """
         if (value := record.value()) is None:
             self._parts.pop(record.key(), None)
         else:
             self._parts[record.key()] = value
 
     def states(self) -> Iterator[tuple[str, int, bytes]]:
-        """Yield each name's latest whole state, after the offset from which it goes on."""
+        """Yield the latest complete state of each name, as (name, offset to resume from, state)."""
         versions: dict[tuple[str, int, int], dict[int, bytes]] = {}
         for key in self._parts:
             match _fields(key):
                 case [str(name), int(offset), int(part), int(count)] if 0 <= part < count:
                     versions.setdefault((name, offset, count), {})[part] = key
                 case _:
-                    log.warning("skipped a record in the topic of states that is not one of ours")
+                    log.warning("skipped a record in the state topic that poletrack did not write")
         for (name, offset, count), parts in sorted(versions.items(), reverse=True):
             keys = [parts[part] for part in sorted(parts)]
             if name in self._keys:
                 self._outdated += keys
-            elif len(keys) == count:  # A later one that lacks parts may be on its way.
+            elif len(keys) == count:  # Keep a newer, partial version: it may still be completed.
                 self._keys[name] = keys
                 yield name, offset, b"".join(map(self._parts.pop, keys))
         self._parts.clear()
 
     def save(self, name: str, offset: int, state: bytes) -> None:
-        """Write the state that has taken in every record before `offset`."""
+        """Write the `state` of `name`, which includes every record before `offset`."""
         starts = range(0, len(state), MAX_DATA_BYTES)
         keys = [msgpack.packb([name, offset, part, len(starts)]) for part in range(len(starts))]
         for key, start in zip(keys, starts, strict=True):
@@ -60,7 +65,7 @@ class Store:
         self._keys[name] = keys
 
     def delete_outdated(self) -> None:
-        """Call this once the brokers have all that was saved."""
+        """Delete superseded states. Call this only after the brokers have confirmed all saves."""
         for key in self._outdated:
             self._write(key, None)
         self._outdated.clear()

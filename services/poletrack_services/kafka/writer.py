@@ -1,4 +1,4 @@
-"""A member's producer."""
+"""The Kafka producer through which a member writes all its records."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +13,10 @@ _Record = tuple[str, bytes | None, bytes | None, int]
 
 
 class Writer:
-    """Holds records until `release`. Only `flush` tells that the brokers have them."""
+    """A producer that buffers records until `release` is called.
+
+    Only a successful `flush` guarantees that the brokers have the records.
+    """
 
     def __init__(self, cluster: Cluster, is_stopping: Callable[[], bool]) -> None:
         self.topics, self.prefix = cluster.topics, cluster.prefix
@@ -27,7 +30,7 @@ class Writer:
         self.held.append((topic, value, key, partition))
 
     def release(self) -> None:
-        """Send what has been written. Many records at once cost the producer far less."""
+        """Pass the buffered records to the producer, which is far more efficient with a batch."""
         held, self.held = self.held, []
         try:
             for record in held:
@@ -39,7 +42,10 @@ class Writer:
             raise self._cluster.failure(error.args[0]) from None
 
     def flush(self, seconds: float) -> bool:
-        """Say whether all has arrived within so long. Raise an error if a record is refused."""
+        """Send all records, and say whether the brokers confirmed them all within `seconds`.
+
+        Raise `ServiceError` if the brokers have refused a record.
+        """
         self.release()
         waiting = self._producer.flush(seconds)
         if self._errors:
@@ -47,7 +53,7 @@ class Writer:
         return not waiting
 
     def close(self) -> None:
-        """Drop what the brokers have not taken. The next owner of a partition writes it again."""
+        """Discard unconfirmed records. The next owner of each partition produces them again."""
         self._producer.purge(blocking=False)
         self._producer.poll(0)
 

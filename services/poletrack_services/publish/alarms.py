@@ -1,4 +1,4 @@
-"""The alarms that stand, kept in the archive."""
+"""The active alarms, stored in the archive so that they survive a restart."""
 
 from typing import Any
 
@@ -15,7 +15,10 @@ class ArchivedAlarms(Alarms):
         super().__init__(metrics)
 
     def expire(self, now: float) -> None:
-        """A silence also expires once the archive has forgotten its stream."""
+        """Clear the alarms that are older than `STANDS` at the Unix time `now`.
+
+        An old ``silent`` alarm is cleared only if its stream is no longer in the archive.
+        """
         old = (
             "SELECT stream, kind, change FROM alarms WHERE stored < ?"
             " AND (kind != 'silent' OR stream NOT IN (SELECT name FROM streams))"

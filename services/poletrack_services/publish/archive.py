@@ -1,4 +1,4 @@
-"""The archive: every published message, and what each stream needs to carry on, in SQLite."""
+"""The archive: a SQLite file of all published messages and the state needed to resume streams."""
 
 import fcntl
 import logging
@@ -28,14 +28,25 @@ from poletrack_services.runtime.clock import SteadyClock
 log = logging.getLogger(__name__)
 
 _PAGE_MESSAGES = 1000
+"""The maximum number of messages in one page, the reply to a subscriber's ``fetch``."""
 _PAGE_BYTES = 1 << 20
+"""The size, in bytes, at which a page is closed, so that one subscriber cannot delay the stage."""
 _FLUSH_SECONDS = 0.5
+"""The seconds between syncs of the write-ahead log: about the most that a power cut can lose."""
 _LOCK_SECONDS = 45.0
-"""How long another program may hold the write lock. Meanwhile senders wait."""
+"""The maximum seconds to wait while another program holds the write lock.
+
+Senders wait meanwhile. The limit is below the 60 s after which a stage is killed as hung.
+"""
 _RECENT_SECONDS = 3 * 86_400.0
+"""The maximum age, in seconds, of an abandoned stream that can still raise a ``silent`` alarm."""
 _MIGRATED_SHARE = 0.8
+"""The fraction of the tables' size limit up to which a migration may fill the archive.
+
+The margin keeps a migration from making retention delete messages.
+"""
 _BYTES_A_BYTE, _BYTES_A_WRITE = 3, 8192
-"""What the log takes for a byte of a message, and for the pages that any write touches."""
+"""Estimates of the write-ahead log's growth: bytes per byte of a message, and bytes per write."""
 
 
 @dataclass
@@ -59,7 +70,10 @@ class StreamRecord:
         return Stream(self.name, self.rate, self.start, bool(self.is_complex))
 
     def saved(self) -> SavedStream:
-        """Return what is in `tracks`. If that cannot be read, the stream's tracks begin anew."""
+        """Decode the saved state in `tracks`.
+
+        If it is unreadable, warn and return an empty state.
+        """
         try:
             return load_state(self.tracks, SavedStream.upgraded) if self.tracks else SavedStream()
         except InputError as error:
@@ -76,17 +90,20 @@ _VALUES_OF = attrgetter(*_COLUMNS)
 
 
 class MessagePage(NamedTuple):
+    """A run of consecutive archived messages, for one reply to a subscriber."""
+
     frames: list[bytes]
     """A header and a data frame for each message."""
     last: int
-    """The number up to which the archive was read."""
+    """The message number up to which the archive was read."""
 
 
 class Archive:
-    """One process writes. What it writes lasts from `commit` on, whole or not at all.
+    """The SQLite archive, opened for writing. Only one process can have it open in this way.
 
-    Its files may take `most_bytes`. One of an earlier version is migrated within that, calling
-    `on_progress` meanwhile.
+    Writes are atomic, and become permanent at `commit`. `most_bytes` limits the total size of the
+    archive's files. An archive of an earlier version is migrated within that limit, and
+    `on_progress` is called repeatedly during the migration.
     """
 
     def __init__(
@@ -152,13 +169,17 @@ class Archive:
             ) from None
 
     def now(self) -> float:
-        """Return the Unix time to store. A small step back of the clock only holds it still."""
+        """Return the Unix time to store. It holds still while the clock makes a small step back."""
         now = self.clock.now()
         self._latest = max(self._latest, now)
         return self._latest
 
     def _restamp(self, jump: float, was_wrong_at_start: bool) -> None:
-        """Mend the stored times when the clock has been found to be wrong."""
+        """Correct the stored times after a clock jump of `jump` seconds has been accepted.
+
+        Times in the future are moved back to the present. If the clock `was_wrong_at_start`, the
+        times of messages and alarms stored since the start are first shifted by the jump.
+        """
         first, floor = self._at_start
         now = self._latest = self.clock.now()
         values = {"first": first, "floor": floor, "jump": jump * was_wrong_at_start, "now": now}
@@ -172,7 +193,10 @@ class Archive:
         self.db.execute("UPDATE streams SET updated = :now WHERE updated > :now", values)
 
     def append(self, topic: str, header: dict[str, Any], data: bytes = b"") -> None:
-        """Number a message and add it, for the subscribers of `topic` or, if that is empty, all."""
+        """Give a message the next number and add it to the archive.
+
+        `topic` is the stream whose subscribers receive the message, or "" for all subscribers.
+        """
         self.head += 1
         self._topics.add(topic)
         packed = msgpack.packb(header := header | {"number": self.head})
@@ -195,7 +219,7 @@ class Archive:
         self.space.uncommitted += len(data) + _BYTES_A_WRITE
 
     def save_burst(self, burst: Waiting, most: int) -> None:
-        """Add one, and keep only the latest `most`."""
+        """Store a burst or a pressure front for later pairing, and keep only the latest `most`."""
         added = self.db.execute("INSERT INTO bursts (state) VALUES (?)", [save_state(burst)])
         self.db.execute("DELETE FROM bursts WHERE number <= ? - ?", [added.lastrowid, most])
 
@@ -204,7 +228,7 @@ class Archive:
         return (load_state(state, upgrade_burst) for (state,) in rows)
 
     def commit(self) -> set[str]:
-        """Make what was written last, and return the topics that have new messages."""
+        """Commit all writes, and return the topics (stream names, or "") that have new messages."""
         self.db.commit()
         self.space.uncommitted = 0
         topics, self._topics = self._topics, set()
@@ -219,7 +243,7 @@ class Archive:
         return [StreamRecord(*row) for row in rows]
 
     def abandoned_streams(self) -> list[StreamRecord]:
-        """The recent ones that have no alarm for it yet."""
+        """Return the recently abandoned streams that have no ``no_samples`` alarm yet."""
         rows = self.db.execute(
             "SELECT * FROM streams WHERE status = 'abandoned' AND updated > ?"
             " AND name NOT IN (SELECT stream FROM alarms WHERE change = 'no_samples')",
@@ -228,7 +252,7 @@ class Archive:
         return [StreamRecord(*row) for row in rows]
 
     def notable_streams(self, count: int) -> list[StreamRecord]:
-        """Those that are open, and up to `count` others: those in alarm, and then the latest."""
+        """Return all open streams and up to `count` others: those in alarm, then the latest."""
         query = (
             "SELECT * FROM streams WHERE status != 'open'"
             " ORDER BY name IN (SELECT stream FROM alarms) DESC, updated DESC LIMIT ?"
@@ -240,7 +264,7 @@ class Archive:
         return load_state(row[0], SavedWatch.upgraded) if row else SavedWatch()
 
     def read(self, after: int, stream: str | None) -> MessagePage:
-        """A bounded run of the messages that follow the number `after`."""
+        """Return one page of the messages numbered above `after`, for one `stream` or for all."""
         if after >= self.head:
             return MessagePage([], self.head)
         select = "SELECT number, header, data FROM messages WHERE number > :after"
@@ -258,7 +282,7 @@ class Archive:
         return MessagePage(frames, self.head)
 
     def tracks_after(self, number: int, stream: str) -> list[tuple[dict[str, Any], bytes]]:
-        """Return the header and the rows of each of the stream's later `tracks` messages."""
+        """Return the header and data of each ``tracks`` message of `stream` after `number`."""
         query = (
             "SELECT header, data FROM messages"
             " WHERE stream = ? AND number > ? AND type = 'tracks' ORDER BY number"
@@ -267,12 +291,12 @@ class Archive:
         return [(msgpack.unpackb(header), data) for header, data in found]
 
     def before_latest(self, stream: str, count: int) -> int:
-        """The number that the stream's latest `count` messages follow."""
+        """Return the message number after which the stream's latest `count` messages come."""
         query = "SELECT number FROM messages WHERE stream = ? ORDER BY number DESC LIMIT 1 OFFSET ?"
         return self.value(query, [stream, count]) or self.expired
 
     def last_before(self, moment: float) -> int:
-        """The number of the last message that was stored before `moment`."""
+        """Return the number of the last message that was stored before the Unix time `moment`."""
         low, high = self.expired, self.head
         while low < high:
             middle = (low + high + 1) // 2
@@ -282,7 +306,7 @@ class Archive:
 
     @property
     def size(self) -> int:
-        """The bytes in use."""
+        """The bytes in use in the database, not counting its free pages."""
         pages = self.value("PRAGMA page_count") - self.value("PRAGMA freelist_count")
         return pages * self.value("PRAGMA page_size")
 
@@ -298,12 +322,13 @@ class Archive:
                 f" {ARCHIVE_VERSION}: upgrade poletrack, or choose another --archive"
             )
         if version > 1 and self.value("PRAGMA journal_mode") != "wal":
-            # It is a backup. Its next numbers have been used before, which subscribers must know.
+            # This is a restored backup, which will reuse message numbers. A new identifier makes
+            # running subscribers read it from the beginning.
             self.db.executescript("UPDATE archive SET id = lower(hex(randomblob(8)))")
         # A commit survives the death of any process, and does not wait for the disk.
         self.db.execute("PRAGMA journal_mode = WAL")
         self.db.execute("PRAGMA synchronous = NORMAL")
-        self.db.execute("PRAGMA secure_delete = OFF")  # It would write what is removed to the log.
+        self.db.execute("PRAGMA secure_delete = OFF")  # ON would write deleted pages to the log.
         pages = self.space.unit // self.value("PRAGMA page_size")
         self.db.execute(f"PRAGMA wal_autocheckpoint = {pages}")
         self.db.execute(f"PRAGMA journal_size_limit = {2 * self.space.unit}")
@@ -324,9 +349,9 @@ class Archive:
 
 @contextmanager
 def _flushing(journal: Path) -> Iterator[None]:
-    """Have a thread wait for the disk on behalf of the commits.
+    """Sync the write-ahead log to disk periodically in a thread, so that commits need not wait.
 
-    That bounds what a power cut can take, and leaves a checkpoint little to wait for.
+    This limits what a power cut can lose, and shortens SQLite's checkpoints.
     """
     is_over = threading.Event()
 

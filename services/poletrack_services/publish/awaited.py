@@ -1,4 +1,4 @@
-"""The streams that a restart has cut off, and the sources: each is silent once it is overdue."""
+"""Alarms for streams that are expected after a restart of the service, but do not come back."""
 
 import time
 from contextlib import suppress
@@ -11,12 +11,20 @@ from poletrack_services.publish.events import LiveDetector
 
 
 class Awaited:
+    """The abandoned streams and configured sources that should send samples after a restart.
+
+    Each raises a ``silent`` event if it has not opened by its deadline.
+    """
+
     def __init__(self, archive: Archive, config: Config, events: LiveDetector) -> None:
         self._archive, self._config, self._events = archive, config, events
         self._due: dict[str, float] = {}
 
     def take_stock(self) -> None:
-        """Call `abandon_after` seconds after a restart, when the other streams have come back."""
+        """List the streams that are still expected, and set a deadline for each.
+
+        Call this `abandon_after` seconds after a restart, when the other streams have resumed.
+        """
         archive, began = self._archive, time.monotonic() - self._config.abandon_after
         records = archive.abandoned_streams()
         for source in (source for source in self._config.sources if not source.is_fleet):
@@ -28,6 +36,7 @@ class Awaited:
         self._due = {record.name: began + record.saved().pause for record in records}
 
     def check(self, now: float) -> None:
+        """Raise a ``silent`` event for each stream that is overdue at the monotonic time `now`."""
         for name in self._due.keys() & self._events.watches.keys():
             del self._due[name]
         for name in [name for name, due in self._due.items() if due <= now]:

@@ -1,4 +1,4 @@
-"""The event detector inside publish: its events become messages, and its memory lasts."""
+"""Event detection in the publish stage, with the events and the detectors' state archived."""
 
 import logging
 import sqlite3
@@ -26,13 +26,17 @@ from poletrack_services.runtime.metrics import Metrics
 log = logging.getLogger(__name__)
 
 _SAVE_EVERY = 0.1
+"""The minimum number of seconds between periodic saves of the detectors' state."""
 _SHARE_FOR_SAVING = 0.05
+"""The maximum fraction of the stage's time that periodic saves may take."""
 
 
 class LiveDetector:
-    """A stream's state is saved with every event, gap and silence, and otherwise now and then.
+    """An `EventDetector` whose events are published and whose state survives a restart.
 
-    After a crash it thus lacks only rows that raised nothing, and reads them from the archive.
+    A stream's state is saved with every event, gap and silence, and otherwise periodically. After a
+    crash, the saved state therefore lacks only rows that raised no event, and `catch_up` reads
+    those from the archive.
     """
 
     def __init__(self, archive: Archive, config: Config, metrics: Metrics) -> None:
@@ -46,8 +50,10 @@ class LiveDetector:
                 archive.bursts() if {"coincidence", "pipe"} & config.in_use else ()
             )
         except InputError as error:
-            log.warning("earlier bursts cannot coincide any more: %s", error)
-        self._unsaved: dict[str, None] = {}  # the longest so first
+            log.warning(
+                "cannot load the saved bursts, so they will form no coincidences: %s", error
+            )
+        self._unsaved: dict[str, None] = {}  # An ordered set: the longest unsaved comes first.
         self._next_save = 0.0
 
     @property
@@ -55,7 +61,7 @@ class LiveDetector:
         return self._detector.streams
 
     def open(self, plan: Plan, *, reset: bool = False) -> SavedWatch:
-        """Begin or resume watching a stream, and return what had been saved of it."""
+        """Begin or resume event detection for a stream, and return the stream's saved state."""
         name = plan.stream.name
         try:
             saved = self._archive.baseline(name)
@@ -69,7 +75,10 @@ class LiveDetector:
         return saved
 
     def catch_up(self, plan: Plan, saved: SavedWatch, until: float) -> None:
-        """Take the rows that were archived after `saved`, of windows up to the time `until`."""
+        """Feed the detectors the rows that were archived after the state `saved` was written.
+
+        The detectors are then advanced to the window whose time is `until`.
+        """
         name, after = plan.stream.name, self._archive.head if saved.number is None else saved.number
         for header, data in self._archive.tracks_after(after, name):
             rows = np.frombuffer(data, TRACK_ROW)
@@ -97,7 +106,10 @@ class LiveDetector:
         self._archive.snapshots.discard(plan.stream.name)
 
     def save(self, *, only_if_due: bool) -> None:
-        """Write the baselines that have changed, without letting that take much of the time."""
+        """Save the detector state of each stream that has changed.
+
+        With `only_if_due`, limit how often this happens and how much is written in one commit.
+        """
         started = time.monotonic()
         if not only_if_due or started >= self._next_save:
             for name in list(self._unsaved):
@@ -128,7 +140,7 @@ class LiveDetector:
             return step(plan.stream.name, *arguments)
         except sqlite3.Error:
             raise
-        except Exception:  # Were publish to die of these rows, it would be sent them again.
+        except Exception:  # After a crash, ingest would resend these rows and cause another.
             log.exception("cannot look for events in %r", plan.stream.name)
             self.open(plan)
             return np.empty(0, EVENT)

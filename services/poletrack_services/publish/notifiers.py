@@ -1,7 +1,8 @@
-"""Sending alarms on, at least once and in order, without ever making the pipeline wait.
+"""Delivery of alarms to notification targets: in order, at least once, and without blocking.
 
-An alarm enters the archive's outbox in the commit that publishes it, and leaves on its arrival. One
-that is refused for good is set aside, so that it holds up no other.
+An alarm enters the archive's outbox in the commit that publishes it, and leaves the outbox when it
+has been delivered. An alarm that a target permanently refuses is set aside in the table
+``refused``, so that it does not block later alarms.
 """
 
 import json
@@ -22,10 +23,17 @@ from poletrack_services.runtime.targets import deliver_patiently, distinct_targe
 log = logging.getLogger(__name__)
 
 _IN_HAND = 100
+"""The number of notifications that are read from the outbox at a time for a delivery thread."""
 _MOST_WAITING, _MOST_SHOWN = 100_000, 1000
+"""The maximum notifications queued for one target, and the maximum refusals that ``status`` lists.
+
+The first keeps a dead target from filling the archive. Further events are archived but not sent.
+"""
 
 
 class Notifiers:
+    """The outbox of notifications, with one delivery thread for each target."""
+
     def __init__(self, archive: Archive, targets: Sequence[Notify], metrics: Metrics) -> None:
         self._archive, self._db, self._metrics = archive, archive.db, metrics
         self._couriers = {
@@ -38,14 +46,17 @@ class Notifiers:
         self._post(event.kind, notification(event, streams, number, self._archive.id))
 
     def turn(self) -> None:
-        """Call after a commit: strike off what has arrived, and hand out what has not."""
+        """Remove delivered notifications from the outbox, and pass new ones to the threads.
+
+        Call this after a commit, so that only committed events are sent.
+        """
         if sum(courier.turn() for courier in self._couriers.values()):
             self._count_refused()
         self._db.commit()
         self._metrics.unsent.set(sum(courier.waiting for courier in self._couriers.values()))
 
     def refusals(self) -> dict[str, list[dict[str, Any]]]:
-        """Return the events that have been set aside, by stream, each with its `reason`."""
+        """Return the events that a target has refused, by stream, each with its ``reason``."""
         found: dict[str, list[dict[str, Any]]] = {}
         query = "SELECT id, body, reason FROM refused ORDER BY id DESC LIMIT ?"
         for number, body, reason in self._db.execute(query, [_MOST_SHOWN]):
@@ -56,7 +67,7 @@ class Notifiers:
         return found
 
     def acknowledge(self, stream: str, kind: str | None) -> None:
-        """Forget the refusals of the stream's events, or of those of one kind."""
+        """Delete the refused notifications of a stream, or only those of one `kind` of event."""
         own = (one for one in self.refusals().get(stream, ()) if kind in (None, one["kind"]))
         self._db.executemany("DELETE FROM refused WHERE id = ?", [[one["id"]] for one in own])
         self._count_refused()
@@ -75,7 +86,7 @@ class Notifiers:
                 courier.post(kind, body)
 
     def _readdress(self) -> None:
-        """Give what a former target was owed, or refused, to the targets that there are now."""
+        """Move unsent and refused notifications of removed targets to the configured targets."""
         for table in ("refused", "outbox"):
             keys = [key for (key,) in self._db.execute(f"SELECT DISTINCT target FROM {table}")]
             for key in (key for key in keys if self._couriers and key not in self._couriers):
@@ -95,18 +106,22 @@ class _Courier:
         self._target = open_target(settings)
         self._in_hand = self._last = 0
         self._due: queue.SimpleQueue[tuple[int, bytes]] = queue.SimpleQueue()
-        self._settled: queue.SimpleQueue[tuple[int, str]] = queue.SimpleQueue()  # with any refusal
+        self._settled: queue.SimpleQueue[tuple[int, str]] = (
+            queue.SimpleQueue()
+        )  # (id, refusal or "")
         threading.Thread(target=self._run, daemon=True).start()
 
     def post(self, kind: str, body: bytes) -> None:
         if self.waiting >= _MOST_WAITING:
-            log.error("too many events wait for %s: this one is only archived", self._target.name)
+            log.error(
+                "too many events wait for %s: a new one is archived but not sent", self._target.name
+            )
             return
         self._db.execute("INSERT INTO outbox VALUES (NULL, ?, ?, ?)", [self._key, kind, body])
         self.waiting += 1
 
     def turn(self) -> int:
-        """Return how many events have been set aside since the last turn."""
+        """Record finished deliveries and queue further ones. Return how many were newly refused."""
         refused = 0
         while not self._settled.empty():
             number, refusal = self._settled.get()

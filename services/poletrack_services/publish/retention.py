@@ -1,4 +1,4 @@
-"""Removing from the archive what is too old, or too much."""
+"""Retention: deleting the archive's oldest messages to enforce `retain_age` and `retain_size`."""
 
 import math
 import time
@@ -8,19 +8,25 @@ from poletrack.client.protocol import ROWS_A_MESSAGE
 from poletrack_services.publish.archive import Archive
 
 _TRIM_STEP = 256
+"""The maximum number of messages that one commit deletes, which keeps the write-ahead log small."""
 _NAMES_STEP = 32
+"""The maximum number of unused stream names that one commit deletes."""
 _TRIM_SECONDS = 0.02
+"""The time budget of one call of `trim`, in seconds. Publication waits meanwhile."""
 
 
 class Retention:
-    """It works in small commits, so that neither the log nor a window's latency grows."""
+    """Deletes messages that are older than `age` seconds, or that exceed the archive's size limit.
+
+    It works in small commits, so that the write-ahead log stays small and latency stays low.
+    """
 
     def __init__(self, archive: Archive, age: float | None) -> None:
         self._archive, self._db, self._age = archive, archive.db, age
         self._most = archive.space.for_tables
 
     def make_room(self, on_progress: Callable[[], None]) -> None:
-        """At the start: trim for as long as the disk is nearly full, and then take the reserve."""
+        """At start-up, trim the archive while the disk is nearly full, then take the reserve."""
         while self._archive.space.is_tight and self.trim():
             on_progress()
         self._archive.space.take_reserve()
@@ -33,7 +39,10 @@ class Retention:
         )
 
     def trim(self) -> bool:
-        """Remove some messages and give their space back. Say whether there is more to do."""
+        """Delete some messages and release their disk space.
+
+        Say whether there may be more to do.
+        """
         archive, deadline = self._archive, time.monotonic() + _TRIM_SECONDS
         too_old = (
             0 if self._age is None else archive.last_before(archive.clock.certain() - self._age)
@@ -60,7 +69,10 @@ class Retention:
         return True
 
     def _shrink(self) -> bool:
-        """Shorten the file, if it has more free pages than the next commits will use."""
+        """Shorten the file if it has more free pages than the next commits need.
+
+        Say if it shrank.
+        """
         archive = self._archive
         pages = archive.space.unit // 2 // archive.value("PRAGMA page_size")
         if (free := archive.value("PRAGMA freelist_count")) <= pages:
@@ -69,14 +81,21 @@ class Retention:
         return archive.value("PRAGMA freelist_count") < free
 
     def _forget_bursts(self, size: float) -> bool:
-        """Remove the older half of the bursts, if they take more than that `size`."""
+        """Delete the older half of the saved bursts if they exceed `size` bytes.
+
+        Say whether they did.
+        """
         if self._archive.value("SELECT total(length(state)) FROM bursts") <= size:
             return False
         self._db.execute("DELETE FROM bursts WHERE number <= (SELECT avg(number) FROM bursts)")
         return True
 
     def _forget_names(self) -> bool:
-        """Remove the oldest of the names without messages, if names are crowding messages out."""
+        """Delete the oldest closed streams that have no messages left, and say whether any were.
+
+        This happens only when the archive holds more stream names than messages. The baselines of
+        open streams are never deleted.
+        """
         if (
             self._archive.value("SELECT count(*) FROM streams")
             <= self._archive.head - self._archive.expired

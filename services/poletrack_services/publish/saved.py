@@ -1,4 +1,4 @@
-"""What publish saves of a stream, and the conversion of what release 0.1 saved."""
+"""The state that the publish stage saves for a stream, and its upgrade from release 0.1."""
 
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -13,24 +13,27 @@ from poletrack_services.runtime.progress import Progress
 @portable
 @dataclass
 class SavedStream:
-    """This is saved with every commit, so it is as recent as the stream's rows."""
+    """A stream's linker state and progress, saved in the same commit as the stream's rows."""
 
     geometry: list[Any] = field(default_factory=list)
-    """The settings that must be unchanged for the linker's state to mean the same."""
+    """The settings, such as window and hop, that must be unchanged for `linker` to be restored."""
     linker: State | None = None
     pause: float = 0.0
-    """The seconds for which its sender may send nothing."""
+    """The seconds for which the stream's sender may pause without being considered silent."""
     progress: Progress = field(default_factory=Progress)
     serial: int = -1
-    """That of the last item from ingest."""
+    """The serial number of the stream's last item from the ingest stage."""
     until: float | None = None
-    """The time up to which the detectors had been given its windows."""
+    """The time of the last window that the event detectors had been given."""
     lookahead: dict[str, Any] = field(default_factory=dict)
-    """The settings under which rows wait in the linker, if they do."""
+    """The settings under which the linker holds rows back. It is empty without `lookahead`."""
 
     @classmethod
     def upgraded(cls, old: list[Any]) -> Self:
-        """The first release saved only a geometry and a linker, and the second all four."""
+        """Convert the older format, a list of [geometry, tracks, pause, other fields].
+
+        The oldest archives have only the first two entries.
+        """
         defaults: list[Any] = [None, None, 0.0, {}]
         geometry, tracks, pause, marks = old + defaults[len(old) :]
         linker = None
@@ -47,13 +50,13 @@ class SavedStream:
 @portable
 @dataclass
 class SavedWatch:
-    """This is saved with every event, and otherwise now and then."""
+    """The state of a stream's event detectors, saved with every event and also periodically."""
 
     watch: State | None = None
     summary: dict[str, Any] = field(default_factory=dict)
-    """What `status` shows of a stream that is not open."""
+    """The detectors' summary, which ``status`` shows while the stream is not open."""
     number: int | None = None
-    """That of the last message in the archive at the time."""
+    """The number of the archive's last message when this state was saved."""
 
     @classmethod
     def upgraded(cls, old: dict[str, Any]) -> Self:

@@ -58,7 +58,7 @@ def _columns(dtype: np.dtype) -> str:
 
 
 _SINCE_VERSION_1 = (
-    # The rows and events of the messages up to this number are in no table but that.
+    # Messages up to the number `untabled` have not been copied to the tables rows and events.
     "ALTER TABLE archive ADD COLUMN untabled INTEGER NOT NULL DEFAULT 0",
     f"CREATE TABLE rows (id INTEGER PRIMARY KEY, stream TEXT, {_columns(TRACK_ROW)})",
     "CREATE INDEX rows_by_time ON rows (stream, time)",
@@ -76,14 +76,14 @@ REFUSED = (
     "CREATE TABLE IF NOT EXISTS refused (id INTEGER PRIMARY KEY, target TEXT NOT NULL,"
     " kind TEXT NOT NULL, body BLOB NOT NULL, stored REAL NOT NULL, reason TEXT NOT NULL)"
 )
-"""What a target has refused for good, moved here from the outbox."""
+"""The SQL that creates the table of notifications that a target has permanently refused."""
 
 _ADD_ROW = f"INSERT INTO rows VALUES (?, ?{', ?' * len(TRACK_ROW.names or ())})"
 _ADD_EVENT = f"INSERT INTO events VALUES (?{', ?' * len(EVENT.names or ())})"
 
 
 def tabulate(db: sqlite3.Connection, header: dict[str, Any], data: bytes) -> None:
-    """Copy a message's rows or event to where SQL can read them."""
+    """Copy a message's rows or event into the table ``rows`` or ``events``, for SQL queries."""
     if header["type"] == "tracks" and data:
         first, stream = header["number"] * ROWS_A_MESSAGE, header["stream"]
         rows = enumerate(np.frombuffer(data, TRACK_ROW).tolist(), first)
@@ -93,7 +93,7 @@ def tabulate(db: sqlite3.Connection, header: dict[str, Any], data: bytes) -> Non
 
 
 def migrate(db: sqlite3.Connection, version: int, has_room: Callable[[], bool]) -> None:
-    """Bring an archive of an earlier `version` up to date, whole or not at all."""
+    """Upgrade an archive of an earlier `version` to the current one, in a single transaction."""
     db.execute("BEGIN")
     if version == 1:
         _add_tables(db, has_room)
@@ -106,7 +106,10 @@ def migrate(db: sqlite3.Connection, version: int, has_room: Callable[[], bool]) 
 
 
 def _add_tables(db: sqlite3.Connection, has_room: Callable[[], bool]) -> None:
-    """The newest messages are tabulated first, for as long as there is room."""
+    """Add the tables that version 1 lacks, and fill them from the archived messages.
+
+    The newest messages are copied first, and copying stops when `has_room` returns False.
+    """
     for statement in _SINCE_VERSION_1:
         db.execute(statement)
     last, newest = (
@@ -116,8 +119,8 @@ def _add_tables(db: sqlite3.Connection, has_room: Callable[[], bool]) -> None:
     while messages := db.execute(f"{newest} LIMIT 64", [last]).fetchall():
         if not has_room():
             log.warning(
-                "the disk or retain_size has no room for older rows in SQL: "
-                "`poletrack export` has them"
+                "the disk or retain_size has no room for older rows in the SQL tables: "
+                "`poletrack export` can still read them"
             )
             db.execute("UPDATE archive SET untabled = ?", [last if last < math.inf else _head(db)])
             break

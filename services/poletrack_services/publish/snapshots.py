@@ -1,4 +1,4 @@
-"""The latest snapshots of each open stream, for a new process to go on from."""
+"""The latest snapshots of each open stream's state, from which a restarted stage resumes."""
 
 import logging
 import sqlite3
@@ -11,13 +11,20 @@ log = logging.getLogger(__name__)
 Stage = Literal["ingest", "publish"]
 
 _SHARE = 0.5
-"""Of the tables' room. The rest is for messages."""
+"""The fraction of the tables' size limit that snapshots may take. The rest is kept for messages."""
 _LARGEST = 3
-"""In units of the log, through which a snapshot has to pass."""
+"""The maximum size of one snapshot, in multiples of `Space.unit`.
+
+A snapshot is written in one commit, so it has to fit in the write-ahead log.
+"""
 
 
 class Snapshots:
-    """A stream has one for each stage: that of its cutter, and that of its bursts in progress."""
+    """The archive's table of snapshots, which has up to two for each open stream.
+
+    The "ingest" snapshot is the state of the stream's `Cutter`: its filters, noise background and
+    search for bursts. The "publish" snapshot holds the bursts that are still in progress.
+    """
 
     def __init__(self, db: sqlite3.Connection, space: Space) -> None:
         self._db, self._space = db, space
@@ -35,7 +42,10 @@ class Snapshots:
         return row[0] if (row := self._db.execute(query, [name, stage]).fetchone()) else b""
 
     def save(self, name: str, stage: Stage, state: bytes) -> None:
-        """One that does not fit still ends its predecessor, which is then out of date."""
+        """Replace a stream's snapshot for one stage.
+
+        If the new snapshot does not fit, the old one is still deleted, because it is out of date.
+        """
         self._remove(name, stage)
         room = min(_SHARE * self._space.for_tables - self._total, _LARGEST * self._space.unit)
         if 0 < len(state) <= room:

@@ -1,4 +1,4 @@
-"""What the sources stage reports of its connections, for the metrics and the health check."""
+"""The sources stage's reports on its connections, kept for the metrics and the health check."""
 
 import time
 
@@ -9,14 +9,15 @@ from poletrack.core.settings import Config
 from poletrack_services.runtime.metrics import Metrics
 
 _SILENCE = 10.0
+"""The seconds without a report from the sources stage after which all sources count as down."""
 
 
 class SourceStates:
     def __init__(self, config: Config, metrics: Metrics) -> None:
         self.fault: str | None = None
-        """One that lasts until somebody mends it, as a wrong password does."""
+        """A source's permanent error that needs an operator, such as a wrong password, or None."""
         self.paces: dict[str, str] = {}
-        """The warning of each stream whose samples come at another rate than it states."""
+        """A warning for each stream whose samples arrive at a rate other than the stated rate."""
         self._metrics, self._heard = metrics, 0.0
         self._gauges = {x.stream: metrics.source_up.labels(x.stream) for x in config.sources}
 

@@ -1,4 +1,8 @@
-"""The loop of the publish stage."""
+"""The main loop of the publish stage.
+
+An *item* is one numbered message from the ingest stage, such as solved windows, a gap or the end of
+a stream. Ingest keeps each item until a *receipt* confirms that it is archived.
+"""
 
 import logging
 import math
@@ -29,15 +33,21 @@ from poletrack_services.runtime.watchdog import TICK, Watchdog
 log = logging.getLogger(__name__)
 
 _ITEMS_IN_A_COMMIT = 256
+"""The maximum number of messages from ingest that are handled before a commit."""
 _ITEMS_IN_A_RECEIPT = 8
+"""The number of archived items after which a receipt is sent without waiting for the next tick."""
 _EXPIRE_EVERY = 60.0
+"""The seconds between checks for expired alarms and refused notifications."""
 _SILENCE = 5.0
+"""The seconds without a report from ingest after which the service is reported unhealthy."""
 _LAST_FETCH_PAUSE = 0.05
+"""At shutdown, the seconds without a request after which subscribers are taken to be done."""
 _LAST_FETCH_SECONDS = 2.0
+"""At shutdown, the maximum number of seconds for which subscribers are still served."""
 
 
 def run(config: Config, watchdog: Watchdog) -> None:
-    """Serve until told to stop."""
+    """Run the publish stage until `watchdog` asks it to stop."""
     with ExitStack() as resources:
         listener = Listener("publish", config, movable=watchdog.supervised)
         resources.callback(listener.close)
@@ -101,13 +111,13 @@ class _Publish:
         self._owed = 0
 
     def diagnose(self) -> str | None:
-        """What is wrong with the service, if anything."""
+        """Return the reason why the service is unhealthy, or None if it is healthy."""
         if time.monotonic() - self._heard > _SILENCE:
             return "nothing is getting through from ingest"
         return self._sources.fault if self._workers else "no solver is connected"
 
     def step(self) -> None:
-        """Sleep until something happens, and deal with it."""
+        """Wait for a message or a timer, then archive new items and serve the subscribers."""
         sockets = [*self._link.sockets, self._listener.socket, self._watchdog.wake_up]
         if not self._unread:
             wait(sockets, self._next_tick - time.monotonic())
@@ -129,7 +139,7 @@ class _Publish:
         self.metrics.publish_seconds.inc(time.monotonic() - started)
 
     def finish(self) -> None:
-        """Let the subscribers that are a step behind fetch the last messages."""
+        """Make the last commit, and briefly let subscribers fetch the remaining messages."""
         self._streams.commit(is_last=True)
         self._events.notifiers.turn()
         deadline = time.monotonic() + _LAST_FETCH_SECONDS
@@ -176,7 +186,7 @@ class _Publish:
                 self._orphans_due = time.monotonic() + self._config.abandon_after
                 self.metrics.links.inc()
             case "refused" if message.text("code") == "in_use":
-                # After a network fault that may be our own old connection, which will time out.
+                # After a network fault, ingest may still hold our old connection. It will time out.
                 log.warning("waiting: %s", message.text("message"))
             case "refused":
                 raise refusal_error(message)
@@ -200,7 +210,10 @@ class _Publish:
         self._listener.send(peer, wire.encode("acknowledged", stream=name, count=count))
 
     def _owe_receipt(self, item: wire.Message) -> None:
-        """One receipt covers several items, except for those that a sender is waiting on."""
+        """Note that `item` needs a receipt after the next commit.
+
+        Receipts are batched, except for ``open`` and ``end`` items, on which a sender is waiting.
+        """
         self._receipt = {"session": self._session, "serial": item.integer("serial")}
         self._owed += _ITEMS_IN_A_RECEIPT if item.type in ("open", "end") else 1
 
@@ -209,7 +222,7 @@ class _Publish:
         self._owed = 0
 
     def _commit(self) -> None:
-        """Archive, then publish, then acknowledge."""
+        """Commit to the archive, then serve the subscribers, and only then send a receipt."""
         if topics := self._streams.commit():
             self._subscriptions.announce(topics)
         self._events.notifiers.turn()

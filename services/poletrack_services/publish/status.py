@@ -1,4 +1,4 @@
-"""The answer to ``status``: how each stream is."""
+"""The answer to a ``status`` request: the state of each stream."""
 
 from contextlib import suppress
 from typing import Any
@@ -10,12 +10,17 @@ from poletrack_services.publish.archive import Archive, StreamRecord
 from poletrack_services.runtime import messages
 
 _MOST_ENDED = 1000
+"""The maximum number of closed streams that ``status`` lists, which bounds the answer's size."""
 
 
 def describe_streams(
     archive: Archive, watches: dict[str, Watch], alarms: dict[str, list[dict[str, Any]]]
 ) -> list[dict[str, Any]]:
-    """Those that are open or in alarm, and the latest others. `watches` has the open ones."""
+    """Return the status entries of all open streams and of up to `_MOST_ENDED` closed streams.
+
+    Closed streams with alarms are chosen first, then the most recent. `watches` holds the event
+    detectors of the open streams.
+    """
     return [
         _describe(archive, record, watches.get(record.name), alarms.get(record.name, []))
         for record in sorted(archive.notable_streams(_MOST_ENDED), key=lambda one: one.name)

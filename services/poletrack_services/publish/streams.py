@@ -1,4 +1,4 @@
-"""What publish knows of each stream, and how an item from ingest becomes archived messages."""
+"""The publish stage's state for each stream, and the conversion of ingest's items to messages."""
 
 import logging
 from dataclasses import asdict, dataclass, replace
@@ -27,22 +27,29 @@ log = logging.getLogger(__name__)
 
 @dataclass(eq=False)
 class _Live:
+    """The in-memory state of one open stream."""
+
     record: StreamRecord
     plan: Plan
     linker: Linker
     may_have_windows: bool
     pause: float
-    """The seconds for which its sender may send nothing."""
+    """The seconds for which the stream's sender may pause without being considered silent."""
     progress: Progress
     serial: int
-    """That of the last item from the ingest process `record.session`."""
+    """The serial number of the stream's last item from the ingest process `record.session`."""
     windows: int = 0
+    """The number of the stream's windows that this process has handled."""
     incomplete: int = 0
-    """The windows that this process has entered, and those whose fit left more than noise."""
+    """The number of those `windows` whose fit left a residual with more than noise in it."""
 
 
 class StreamStates:
-    """An item may come twice and takes effect once, since a stream's state is committed with it."""
+    """The open streams of the publish stage, which turn items from ingest into archived messages.
+
+    An item that arrives twice takes effect only once, because its serial number is committed
+    together with its messages and the stream's state.
+    """
 
     def __init__(
         self, archive: Archive, config: Config, events: LiveDetector, metrics: Metrics
@@ -64,7 +71,7 @@ class StreamStates:
                 self._write_end(record, "abandoned", complete=False)
 
     def is_known(self, name: str | None) -> bool:
-        """Whether a stream of that name has been opened, or is a source."""
+        """Say whether `name` is None, a stream that has been opened, or a configured source."""
         return (
             name is None
             or name in self._live
@@ -76,18 +83,22 @@ class StreamStates:
         )
 
     def has_ended(self, name: str | None) -> bool:
-        """Whether the stream `name` has been and gone; without a name, whether all have."""
+        """Say whether the stream `name` existed and has ended. For None, whether all have ended."""
         if name is None:
             return not self._live and self._archive.head > 0
         return name not in self._live and self._archive.stream(name) is not None
 
     def open(self, item: wire.Message, session: str) -> dict[str, Any]:
-        """Begin or resume a stream. The verdict has its `progress`, a `refusal`, or `ended`."""
+        """Begin or resume a stream, and return the fields of the ``verdict`` reply to ingest.
+
+        The fields are ``progress`` and ``silences`` if the stream is accepted, ``refusal`` if it is
+        not, or ``ended`` if this sender's stream has already ended.
+        """
         name, token, start = item.text("stream"), item.text("token"), item.number("start")
         rate, is_complex = item.number("rate"), item.flag("complex")
         live = self._live.get(name)
         old = self._archive.stream(name) if live is None else live.record
-        if old is not None and not old.token:  # It is a source that had never been heard.
+        if old is not None and not old.token:  # A placeholder for a source that never sent.
             old = None
         if old is not None and old.token == token:
             if (old.rate, old.is_complex) != (rate, is_complex):
@@ -113,7 +124,7 @@ class StreamStates:
         return self._verdict(record)
 
     def enter(self, item: wire.Message) -> None:
-        """Take in any item but an opening."""
+        """Apply an item of any type but ``open`` to its stream, unless it was already applied."""
         live = self._live.get(item.text("stream"))
         if live is None or item.integer("serial") <= live.serial:
             return
@@ -143,12 +154,12 @@ class StreamStates:
                 self._end(live, status, complete=item.flag("complete"))
 
     def abandon_orphans(self, session: str) -> None:
-        """End the streams whose senders have not come back to the present ingest process."""
+        """End the streams whose senders have not reconnected to the ingest process `session`."""
         for live in [live for live in self._live.values() if live.record.session != session]:
             self._end(live, "abandoned", complete=False)
 
     def commit(self, *, is_last: bool = False) -> set[str]:
-        """Make everything entered so far last, and return the topics that have new messages."""
+        """Save the changed streams and commit. Return the topics that have new messages."""
         if self._changed:
             self._archive.save_stream(*map(self._record_of, self._changed))
             self._changed.clear()
@@ -181,7 +192,10 @@ class StreamStates:
         return Plan(stream, self._config.for_stream(stream.name))
 
     def _load(self, record: StreamRecord, *, is_new: bool = True, reset: bool = False) -> None:
-        """Make a stream live, and announce it if it `is_new` or its settings have changed."""
+        """Load a stream's saved state and make it an open stream.
+
+        A ``start`` message is published if the stream `is_new` or its settings have changed.
+        """
         name = record.name
         plan, saved = self._plan(record.stream), record.saved()
         linker, progress = Linker(plan), replace(saved.progress, done=record.done)
@@ -197,7 +211,7 @@ class StreamStates:
         if not is_new and saved.until is not None:
             self._events.catch_up(plan, before, saved.until)
         settings = watch.summary()["settings"]
-        # The first release saved no settings, but its tracks have the window and the hop.
+        # Release 0.1 saved no settings, but its saved geometry has the window and the hop.
         old = settings | dict(zip(("window", "hop"), saved.geometry, strict=False))
         old = before.summary.get("settings", old)
         changed = messages.changed_settings(old, settings)
@@ -221,7 +235,7 @@ class StreamStates:
         plan, last = live.plan, solved.first + solved.count - 1
         try:
             linked = live.linker.push(solved)
-        except Exception:  # Were publish to die of these modes, it would be sent them again.
+        except Exception:  # After a crash, ingest would resend these modes and cause another.
             log.exception("cannot link the modes of %r", live.record.name)
             first = min(solved.first, live.linker.settled + 1) if plan.lookahead else solved.first
             gap = Gap(first * plan.hop, last * plan.hop + plan.window, "unsolvable")
@@ -234,7 +248,10 @@ class StreamStates:
         self._note_incomplete_fits(live, solved)
 
     def _write_rows(self, live: _Live, linked: Linked, arrival: float, channels: list[str]) -> None:
-        """`arrival` is when the samples came that let these rows out."""
+        """Archive linked rows, and pass them to the event detectors.
+
+        `arrival` is the Unix time at which the samples that released these rows arrived.
+        """
         rows, shapes, settled = linked
         live.record.next_track = live.linker.next_track
         if len(rows):
@@ -243,13 +260,13 @@ class StreamStates:
         self._events.push(live.plan, rows, shapes, settled)
 
     def _flush(self, live: _Live) -> None:
-        """Write the rows that wait under `lookahead`."""
+        """Publish the rows that the linker is holding back because of `lookahead`."""
         if waiting := live.linker.flush():
             self._write_rows(live, waiting, wall_time(), [])
             self._metrics.note_rows(len(waiting.rows))
 
     def _flush_saved(self, record: StreamRecord, saved: SavedStream) -> None:
-        """Write the rows that were waiting under settings that no longer hold."""
+        """Publish the rows that a saved linker was holding back under its former settings."""
         assert saved.linker
         linker = Linker(Plan(record.stream, Analysis(**saved.lookahead)))
         linker.restore(saved.linker)
@@ -259,7 +276,7 @@ class StreamStates:
                 self._write(record.name, "tracks", waiting.rows.tobytes(), latency=0.0)
 
     def _note_incomplete_fits(self, live: _Live, solved: Solved) -> None:
-        """Log a stream's first incomplete fit, and again whenever their count gains a digit."""
+        """Log a stream's first incomplete fit, then its tenth, its hundredth and so on."""
         before = live.incomplete
         live.windows, live.incomplete = live.windows + solved.count, before + solved.incomplete
         if solved.incomplete and (not before or len(str(live.incomplete)) > len(str(before))):
@@ -275,7 +292,7 @@ class StreamStates:
         self._report_gap(live, messages.gap(live.plan, gap, windows))
 
     def _write_holes(self, live: _Live, holes: Holes, channels: list[str] | None) -> None:
-        """Tracks and events go on across them."""
+        """Publish a ``gap`` message for holes: short losses that do not end tracks or events."""
         live.progress.note_holes(holes)
         self._report_gap(live, messages.holes(live.plan, holes, channels))
 
@@ -291,7 +308,7 @@ class StreamStates:
         self._events.close(live.plan)
         if complete and not live.may_have_windows:
             log.warning(
-                "stream %r gave no window: one takes %d samples without a gap",
+                "stream %r gave no window: a window needs %d samples without a gap",
                 live.record.name,
                 live.plan.window + 2 * live.plan.lead,
             )
@@ -319,7 +336,7 @@ def _saved(live: _Live, until: float | None) -> SavedStream:
 
 
 def _lookahead(plan: Plan) -> dict[str, Any]:
-    """Return the settings that give the waiting rows their meaning, if rows wait."""
+    """Return the settings needed to restore the rows that `lookahead` holds back, or {} if off."""
     if not plan.lookahead:
         return {}
     lengths = {"window": plan.window, "hop": plan.hop, "lookahead": plan.lookahead}
@@ -329,6 +346,6 @@ def _lookahead(plan: Plan) -> dict[str, Any]:
 
 
 def _geometry(plan: Plan) -> list[Any]:
-    """What must be unchanged for a linker's saved state to mean the same."""
+    """Return the settings that must be unchanged for a linker's saved state to be restored."""
     kinds = ["joint"] * plan.analysis.joint + ["ambient"] * plan.analysis.ambient
     return [plan.window, plan.hop, plan.decimation, plan.shift, *kinds]

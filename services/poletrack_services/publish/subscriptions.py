@@ -1,4 +1,4 @@
-"""Serving subscribers. Each reads the archive at its own pace, so none can hold up another."""
+"""Serving subscribers. Each reads the archive at its own pace, so none can delay another."""
 
 import time
 from typing import NamedTuple
@@ -9,8 +9,12 @@ from poletrack_services.publish.streams import StreamStates
 from poletrack_services.runtime.listener import Listener, Peer
 
 _HOLD_SECONDS = 2.0
+"""The maximum seconds that a ``fetch`` waits for new messages before it gets an empty page."""
 _FIRST_HOLD_SECONDS = 1.0
-"""For a name that is unknown, and may be misspelt."""
+"""The shorter wait, in seconds, of a first ``fetch`` for an unknown stream name.
+
+The subscriber thus learns quickly that the name may be misspelt.
+"""
 
 
 class _Subscription(NamedTuple):
@@ -22,7 +26,7 @@ class _Subscription(NamedTuple):
 
 
 class Subscriptions:
-    """Answers each ``fetch`` with one ``page``, as soon as there is news."""
+    """Answers each subscriber's ``fetch`` with one ``page``, as soon as there are new messages."""
 
     def __init__(self, listener: Listener, archive: Archive, streams: StreamStates) -> None:
         self.handlers = {"fetch": self._on_fetch}
@@ -32,13 +36,13 @@ class Subscriptions:
         self._held: dict[Peer, _Subscription] = {}
 
     def announce(self, topics: set[str]) -> None:
-        """Answer those who wait for one of `topics`."""
+        """Answer the waiting subscribers of `topics`, the streams that have new messages."""
         for peer, request in list(self._held.items()):
             if request.stream is None or request.stream in topics or "" in topics:
                 self._answer(peer, request)
 
     def check(self, now: float) -> None:
-        """Send an empty page to those who have waited long, to show that the service lives."""
+        """Send an empty page for each overdue ``fetch``, to show that the service is up."""
         for peer, request in list(self._held.items()):
             if now >= request.deadline:
                 self._answer(peer, request)

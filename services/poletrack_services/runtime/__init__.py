@@ -1,1 +1,1 @@
-"""What runs the stages: the supervisor, its children, their watchdogs, sockets and metrics."""
+"""The infrastructure of the service's stages: supervisor, watchdogs, sockets and metrics."""

@@ -1,4 +1,4 @@
-"""The alarms that stand: each stream's latest event of each kind and change, except for bursts."""
+"""The active alarms: each stream's latest event of each kind and change, except for bursts."""
 
 import logging
 from collections.abc import Iterable
@@ -12,14 +12,20 @@ from poletrack_services.runtime.process import ALWAYS
 log = logging.getLogger(__name__)
 
 STANDS = 7 * 86_400.0
-"""The seconds for which an alarm stands. A silence stands until its stream resumes."""
+"""The seconds for which an alarm stays active (seven days), unless it is acknowledged earlier.
+
+A ``silent`` alarm is exempt, and stays active until its stream resumes.
+"""
 
 AlarmKey = tuple[str, str, str]
-"""An alarm's stream, kind and change."""
+"""The identity of an alarm: the ``stream``, ``kind`` and ``change`` columns of its event."""
 
 
 class Alarms:
-    """These are held in memory. A subclass that stores them overrides the last three methods."""
+    """The active alarms, held in memory and mirrored in the metric ``poletrack_alarm``.
+
+    To store them elsewhere, a subclass overrides `latest_first`, `_store` and `_delete`.
+    """
 
     def __init__(self, metrics: Metrics, standing: Iterable[dict[str, Any]] = ()) -> None:
         self._gauge = metrics.alarm
@@ -28,7 +34,11 @@ class Alarms:
             self._gauge.labels(*_key(alarm)).set(1)
 
     def add(self, event: Event, fields: dict[str, Any], now: float) -> None:
-        """Take an event, with the `fields` of its message, at a Unix time."""
+        """Log an event and make it an active alarm, raised at the Unix time `now`.
+
+        `fields` are the fields of the event's message. A burst is ignored, and a ``resumed`` event
+        clears the matching ``silent`` alarm.
+        """
         if event.kind == "burst":
             return
         level = logging.INFO if event.kind == "resumed" else logging.WARNING
@@ -40,12 +50,13 @@ class Alarms:
         self._gauge.labels(*_key(fields)).set(1)
 
     def clear_leak(self, stream: str) -> None:
+        """Clear a stream's leak alarms, because the located leak is no longer detected."""
         log.info("the leak that was placed in %r no longer shows", stream, extra=ALWAYS)
         for change in ("", "ambiguous"):
             self.remove((stream, "leak", change))
 
     def acknowledge(self, stream: str, kind: str | None) -> int:
-        """Take down the stream's alarms, or those of one kind, and return how many there were."""
+        """Clear the stream's alarms, or only those of one `kind`, and return their number."""
         chosen = [one for one in self.by_stream().get(stream, ()) if kind in (None, one["kind"])]
         for alarm in chosen:
             log.info("acknowledged: %s in %r", alarm["kind"], alarm["stream"], extra=ALWAYS)
@@ -53,7 +64,7 @@ class Alarms:
         return len(chosen)
 
     def by_stream(self) -> dict[str, list[dict[str, Any]]]:
-        """Return each stream's alarms, the latest first. A coincidence is with all its streams."""
+        """Return each stream's alarms, latest first. A coincidence is listed under each stream."""
         found: dict[str, list[dict[str, Any]]] = {}
         for alarm in self.latest_first():
             for name in streams_of(alarm):
@@ -61,12 +72,13 @@ class Alarms:
         return found
 
     def expire(self, now: float) -> None:
+        """Clear alarms that are older than `STANDS` at the Unix time `now`, except silences."""
         for alarm in self.latest_first():
             if alarm["stored"] < now - STANDS and alarm["kind"] != "silent":
                 self.remove(_key(alarm))
 
     def clear(self) -> None:
-        """Forget them all, because another process has them now."""
+        """Drop all alarms from this process, because another process has taken their streams."""
         for alarm in self.latest_first():
             self.remove(_key(alarm))
 
@@ -85,7 +97,10 @@ class Alarms:
 
 
 def checked_kind(message: wire.Message) -> str | None:
-    """Return the kind of alarm that an ``acknowledge`` message names, if it names one."""
+    """Return the kind of alarm that an ``acknowledge`` message names, or None for all kinds.
+
+    Raise a `Refusal` if there is no such kind.
+    """
     kind = None if message.header.get("kind") is None else message.text("kind")
     if kind not in (None, *KINDS):
         kinds = ", ".join(KINDS)

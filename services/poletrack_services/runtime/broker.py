@@ -1,4 +1,4 @@
-"""Connecting to an MQTT broker, for a source or a notifier."""
+"""Connections to an MQTT broker, for a source or a notification target."""
 
 import select
 from importlib.util import find_spec
@@ -12,9 +12,10 @@ if TYPE_CHECKING:
 
 
 def new_client(login: Login, session: str = "", *, is_5: bool = False) -> "Client":
-    """Return a client of MQTT 3.1.1 or 5.
+    """Return an unconnected MQTT client, for version 5 if `is_5` and otherwise for 3.1.1.
 
-    With the id of a `session`, the broker keeps each message until `ack` is called.
+    A `session` identifier asks for a persistent session, in which the broker keeps each message
+    until the client's `ack` is called.
     """
     if find_spec("paho") is None:
         raise SettingsError("MQTT needs an extra: pip install 'poletrack[mqtt]'")
@@ -43,9 +44,10 @@ def new_client(login: Login, session: str = "", *, is_5: bool = False) -> "Clien
 
 
 def take_turn(client: "Client", timeout: float) -> bool:
-    """Read and write what can be, waiting at most `timeout`. Say whether the connection stands.
+    """Run one round of an MQTT client's network I/O, and say whether it is still connected.
 
-    It replaces paho's own loop, whose `select` fails in a process with over 1,023 descriptors.
+    The call waits at most `timeout` seconds. It replaces paho's own loop, whose `select` fails in a
+    process with over 1,023 file descriptors.
     """
     if (connection := client.socket()) is None:
         return False

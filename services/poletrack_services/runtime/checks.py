@@ -1,4 +1,4 @@
-"""What can be found wrong with a config before any stage runs on it."""
+"""Checks of a config that can be made before any stage uses it."""
 
 from poletrack import SettingsError
 from poletrack.client import open_archive
@@ -8,7 +8,7 @@ from poletrack_services.runtime.targets import open_target
 
 
 def check_plans(config: Config) -> None:
-    """Refuse settings that fit no rate, or not that of their source."""
+    """Raise `SettingsError` for settings that are invalid at any sample rate, or at a source's."""
     for _, analysis in config.analyses:
         has_times = any(isinstance(x, str) for x in (analysis.window, analysis.hop))
         if analysis.band is None and not has_times:
@@ -18,7 +18,11 @@ def check_plans(config: Config) -> None:
 
 
 def check_reload(config: Config) -> None:
-    """Refuse also what would end a stream that is open, or stop a stage."""
+    """Raise an error if a running service cannot switch to this config.
+
+    Beyond `check_plans`, this rejects settings that would end an open stream or keep a stage from
+    starting.
+    """
     if config.kafka:
         raise SettingsError("a running service cannot move to [kafka]: stop it, and start members")
     check_plans(config)

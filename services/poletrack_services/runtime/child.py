@@ -1,4 +1,8 @@
-"""A child of the supervisor. Its role is the argument, and its config the first line of input."""
+"""The entry point of the supervisor's child processes, each of which runs one stage.
+
+The stage's role is the command-line argument. The config is the first line of standard input, as
+JSON.
+"""
 
 import sys
 
@@ -10,11 +14,12 @@ from poletrack_services.runtime.watchdog import SupervisedWatchdog
 from poletrack_services.stages import Role, run_stage
 
 _COMPILING_SECONDS = 1800.0
+"""The seconds that a stage may spend compiling kernels before the supervisor considers it hung."""
 
 
 def _begin_compiling(role: str, watchdog: SupervisedWatchdog) -> None:
     watchdog.heartbeat(within=_COMPILING_SECONDS)
-    if role == Role.ingest:  # It compiles for all the stages.
+    if role == Role.ingest:  # Ingest compiles the kernels for all stages.
         sys.stderr.write("compiling the solver for this machine (only once)\n")
         sys.stderr.flush()
 

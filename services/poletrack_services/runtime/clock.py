@@ -1,4 +1,4 @@
-"""The time, as the service believes it: a jump of the system's clock counts only once it lasts."""
+"""The service's wall clock, which follows a jump of the system clock only if the jump persists."""
 
 import logging
 import math
@@ -8,17 +8,21 @@ from collections.abc import Callable
 log = logging.getLogger(__name__)
 
 PROBATION = 600.0
-"""The seconds for which a jump must last."""
+"""The seconds for which a jump of the system clock must persist before the service follows it.
+
+A clock that is wrong only briefly must not make retention delete data, or alarms expire.
+"""
 
 _SLACK = 2.0
-"""A step of up to so many seconds is an ordinary correction, and is followed at once."""
+"""The largest step of the system clock, in seconds, that is followed at once as a correction."""
 
 
 class SteadyClock:
-    """Unix time, which runs on by the monotonic clock while the system's has jumped.
+    """A source of Unix time that follows the monotonic clock while a clock jump is unconfirmed.
 
-    `known` is a time that has already been, such as that of an archive's last message. When a jump
-    is accepted, `on_jump` gets its size, and whether the clock was wrong from the start.
+    `known` is a Unix time that is known to have passed, such as that of the archive's last message.
+    When a jump is accepted, `on_jump` is called with its size in seconds, and with whether the
+    clock is taken to have been wrong since the process started.
     """
 
     def __init__(
@@ -36,28 +40,29 @@ class SteadyClock:
             return ticks + self._offset
         if self._jumped_at == math.inf or abs(jump - self._jump) > _SLACK:
             self._jump, self._jumped_at = jump, ticks
-            log.warning("the system's clock is %+.0f s off ours: it counts if that lasts", jump)
+            log.warning("the system's clock jumped by %+.0f s: ignoring that unless it lasts", jump)
         is_early = self._jumped_at < self._began + PROBATION
         if ticks >= self._jumped_at + PROBATION or (is_early and self._is_return(ticks, jump)):
-            log.warning("following the system's clock, by %+.0f s", jump)
+            log.warning("following the system's clock, which jumped by %+.0f s", jump)
             self._offset, self._jumped_at = self._offset + jump, math.inf
             self._on_jump(jump, is_early)
         return ticks + self._offset
 
     def certain(self) -> float:
-        """Return a time that has surely come, by which old things may be removed.
+        """Return a Unix time that has certainly passed, for deciding which old data to delete.
 
-        At the start, a clock that is far ahead cannot be told from a long pause.
+        At start-up, a clock that is far ahead looks the same as a long downtime. In that case the
+        result counts on from `known` for the first `PROBATION` seconds.
         """
         now, running = self.now(), time.monotonic() - self._began
         is_new = running < PROBATION and now - self._known > PROBATION
         return min(now, self._known + running) if is_new and self._known else now
 
     def _is_return(self, ticks: float, jump: float) -> bool:
-        """Say whether a jump goes most of the way back to the known time, from far ahead of it."""
+        """Say whether a jump takes a clock that was far ahead of `known` most of the way back."""
         lead = ticks + self._offset - self._known
         return lead > PROBATION and 0 <= lead + jump < lead / 2 and self._known > 0
 
 
 wall_time = SteadyClock().now
-"""The clock of a stage that stores no times."""
+"""Return the Unix time by a `SteadyClock`, for code that does not write times to the archive."""

@@ -1,4 +1,4 @@
-"""Which keys are let in, and what each may do."""
+"""Access control: which client keys may connect, and which messages each key may send."""
 
 import logging
 import os
@@ -17,7 +17,7 @@ _MESSAGES = {
     "subscribe": ("fetch", "status"),
     "acknowledge": ("acknowledge",),
 }
-"""Those of each role. Any other is for the service's own stages."""
+"""The message types that each role may send. Only the service's own stages may send other types."""
 
 _Stamp = tuple[int, ...]
 
@@ -29,9 +29,11 @@ _ROLES_AT: dict[str, tuple[str, ...]] = {
 
 
 class Gate:
-    """Makes `router` admit the service's own `key`, and those in `folder` when they connect.
+    """CURVE authentication and role checks for the ROUTER socket of one stage.
 
-    A key in the folder itself has every role, and one in the subfolder of a role has that.
+    The socket admits the service's own `key`, and any public key that is in `folder` at the time of
+    connecting. A key directly in `folder` has every role. A key in a subfolder named after a role
+    has that role.
     """
 
     def __init__(self, router: zmq.Socket, stage: str, key: Path, folder: Path) -> None:
@@ -51,7 +53,7 @@ class Gate:
         router.curve_server = True
 
     def callback(self, domain: str, key: bytes) -> bool:
-        """The authenticator asks whether `key` may connect."""
+        """Say whether the public `key` may connect, and record its roles. ZeroMQ calls this."""
         if (name := key.decode()) == self._own_key:
             return True
         roles = _ROLES_AT[self._stage]
@@ -65,7 +67,7 @@ class Gate:
         return bool(roles)
 
     def receive(self) -> tuple[str, wire.Frames | None]:
-        """The next message if one has arrived, after the public key that it came with."""
+        """Return the sender's public key and the frames of the next message, or ("", None)."""
         try:
             frames = self._router.recv_multipart(zmq.DONTWAIT, copy=False)
         except zmq.Again:
@@ -77,7 +79,7 @@ class Gate:
         return key, [frame.bytes for frame in frames]
 
     def check(self, key: str, kind: str) -> None:
-        """Refuse a message of the type `kind`, unless `key` has the role for it."""
+        """Raise a `Refusal` unless `key` has the role that a message of the type `kind` needs."""
         if key == self._own_key or (role := _ROLE_OF.get(kind)) in self._roles.get(key, ()):
             return
         if role is None:
@@ -114,7 +116,7 @@ class _KeyFolder:
 
 
 def _stamp(path: str) -> _Stamp:
-    """Return what changes when a file does."""
+    """Return a file's inode, size and change time, to detect a change, or () if it is missing."""
     try:
         status = os.stat(path)  # noqa: PTH116
     except OSError:

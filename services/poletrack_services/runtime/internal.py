@@ -1,4 +1,4 @@
-"""What the stages share in talking to each other. It may change from one release to the next."""
+"""The private protocol between the stages, which may change from one release to the next."""
 
 import hashlib
 from contextlib import suppress
@@ -19,13 +19,14 @@ from poletrack_services.runtime.listener import local_address
 _Record = TypeVar("_Record")
 
 _SHARED = "_numba", "core", "pade", "estimate", "stream"
-"""The packages of the library that make, solve and read the windows that stages exchange."""
+"""The library packages whose code cuts, solves and links the windows that stages exchange."""
 
 
 def _release() -> str:
-    """Return the version, and a digest of the code that decides what stages send each other.
+    """Return the package version plus a digest of the code that determines the stages' messages.
 
-    Two checkouts can have one version and yet differ in their messages or their rows.
+    The digest is needed because two checkouts can have the same version number and still differ in
+    their messages or results.
     """
     try:
         version = metadata.version("poletrack")
@@ -46,10 +47,11 @@ _ARRAY_TYPES = {"modes": SOLVED_MODE, "peaks": FAINT_PEAK} | {
 _ARRAY_NAMES = {dtype: name for name, dtype in _ARRAY_TYPES.items()}
 
 _PACKER = msgpack.Packer()
-"""It keeps its buffer. Touching a fresh one takes ten times as long as the packing."""
+"""A shared msgpack packer. Using a fresh buffer would take ten times as long as the packing."""
 
 
 def check_release(message: wire.Message) -> None:
+    """Raise a `Refusal` if the stage that sent `message` runs a different release."""
     if message.text("release") != RELEASE:
         raise wire.Refusal(
             "version",
@@ -59,18 +61,18 @@ def check_release(message: wire.Message) -> None:
 
 
 def connect_to_ingest(config: Config) -> Connection:
-    """Connect one of the service's own stages, which hold the service's key."""
+    """Connect another stage of the service to ingest, using the service's own key."""
     return Connection(local_address(config.ingest), "ingest", config.key, config.key)
 
 
 def settings_digest(config: Config) -> str:
-    """What ingest and publish must have in common."""
+    """Return a digest of the analysis settings, on which ingest and publish must agree."""
     texts = [(glob, analysis.model_dump_json()) for glob, analysis in config.analyses]
     return hashlib.sha256(repr(texts).encode()).hexdigest()
 
 
 def packed(record: Batch | Solved) -> list[Any]:
-    """Return a record's fields as msgpack can hold them."""
+    """Return the fields of a `Batch` or `Solved` as a list that msgpack can serialise."""
     return [_packed_field(value) for value in vars(record).values()]
 
 
@@ -81,7 +83,7 @@ def _packed_field(value: Any) -> Any:
 
 
 def unpacked(record_type: type[_Record], fields: Any) -> _Record:
-    """Return the record whose fields were `packed`, or raise a `Refusal`."""
+    """Rebuild a `record_type` from the result of `packed`, or raise a `Refusal`."""
     try:
         return record_type(*map(_unpacked_field, fields))
     except (LookupError, TypeError, ValueError) as error:
@@ -92,17 +94,17 @@ def _unpacked_field(value: Any) -> Any:
     if type(value) in (int, float):
         return value
     dtype, shape, items = value
-    # It is writable, like the arrays for which the kernels were compiled.
+    # The bytearray makes the array writable, like those for which the kernels were compiled.
     return np.ndarray(shape, _ARRAY_TYPES[dtype], bytearray(items))
 
 
 def encode_list(kind: str, entries: list[Any], **fields: Any) -> wire.Frames:
-    """Return a message that carries many things, since a message costs more than a small one."""
+    """Encode many entries as one message, to share the cost of sending a message among them."""
     return wire.encode(kind, _PACKER.pack(entries), **fields)
 
 
 def entries_of(message: wire.Message) -> list[Any]:
-    """Return those of a message of `encode_list`, or raise a `Refusal`."""
+    """Return the entries of a message that `encode_list` made, or raise a `Refusal`."""
     with suppress(IndexError, ValueError, TypeError, OverflowError, msgpack.UnpackException):
         if type(entries := msgpack.unpackb(message.frames[0])) is list:
             return entries

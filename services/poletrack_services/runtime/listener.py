@@ -1,4 +1,4 @@
-"""The listening side of the wire: binding safely, admitting clients, and answering them."""
+"""The server side of the wire protocol: binding a socket, admitting clients and answering them."""
 
 import enum
 import errno
@@ -24,26 +24,29 @@ Peer = bytes
 Handler = Callable[[Peer, wire.Message], None]
 
 _MESSAGES_AT_ONCE = 256
+"""The maximum number of messages that one call of `serve` reads, so that other work gets a turn."""
 _BACKLOG = 4096
 
 
 class Delivery(enum.Enum):
+    """The outcome of a send: the message is queued, the peer's queue is full, or the peer left."""
+
     QUEUED = enum.auto()
     FULL = enum.auto()
     GONE = enum.auto()
 
 
 class Listener:
-    """The ROUTER socket of the stage `stage`, bound to the setting of the same name.
+    """The ROUTER socket of a stage, bound to the address in the setting named by `stage`.
 
-    With `movable`, a default address that another service has taken gives way to a free port.
+    With `movable`, a free port is used instead if the default address is already in use.
     """
 
     def __init__(self, stage: str, config: Config, *, movable: bool) -> None:
         config.check_exposure(stage)
         address: str = getattr(config, stage)
         self.refused: Counter[str] = Counter()
-        """How many messages were refused, by code. The owner takes the counts from here."""
+        """The number of refused messages by refusal code. The stage reports and clears it."""
         self._welcome = wire.encode("welcome", stage=stage, joint=config.joint_globs)
         self.socket = new_socket(zmq.ROUTER, address)
         self.socket.router_mandatory = 1
@@ -63,7 +66,7 @@ class Listener:
             on_failure.pop_all()
 
     def serve(self, handlers: Mapping[str, Handler]) -> bool:
-        """Hand the waiting messages to their handlers, and say whether all were read."""
+        """Pass waiting messages to the handler for their type. Say whether none is left waiting."""
         for _ in range(_MESSAGES_AT_ONCE):
             key, frames = self._gate.receive() if self._gate else ("", receive_frames(self.socket))
             if frames is None:
@@ -103,7 +106,7 @@ class Listener:
         return Delivery.QUEUED
 
     def close(self) -> None:
-        """Send what is queued, and stop listening."""
+        """Stop listening, after up to half a second for sending the queued messages."""
         self.socket.close(linger=500)
         if self.address.startswith("ipc://") and not self.address.startswith("ipc://@"):
             with suppress(OSError):
@@ -122,7 +125,10 @@ class Listener:
 
 
 def may_move(setting: str, error: zmq.ZMQError | OSError, config: Config) -> bool:
-    """Whether `error` only says that the default address of `setting` is taken."""
+    """Say whether a free port may be used after a failed bind, and log a warning if so.
+
+    That is allowed if the address is in use and `setting` was left at its default.
+    """
     movable = error.errno == errno.EADDRINUSE and setting not in config.model_fields_set
     if movable:
         log.warning("the default %s address is in use: taking a free port instead", setting)
@@ -135,14 +141,17 @@ def bind_error(setting: str, address: str, error: zmq.ZMQError | OSError) -> Ser
 
 
 def local_address(address: str) -> str:
-    """The address by which this machine reaches a socket that is bound to `address`."""
+    """Return the address at which this machine can connect to a socket bound to `address`."""
     for anywhere, here in (("*", "127.0.0.1"), ("0.0.0.0", "127.0.0.1"), ("[::]", "[::1]")):
         address = address.replace(f"tcp://{anywhere}:", f"tcp://{here}:")
     return address
 
 
 def _check_ipc_is_free(path: str) -> None:
-    """ZeroMQ would delete whatever is at `path`: another service's socket, or a user's file."""
+    """Raise `OSError` if `path` is a socket in use, or a file that is not a socket.
+
+    ZeroMQ would otherwise delete it when it binds there.
+    """
     if not Path(path).exists():
         return
     if not Path(path).is_socket():

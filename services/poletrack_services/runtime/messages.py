@@ -1,4 +1,4 @@
-"""The fields of the messages that subscribers get, from publish or from a Kafka member."""
+"""The fields of the messages that subscribers receive from the publish stage or a Kafka member."""
 
 import json
 import math
@@ -16,7 +16,10 @@ Fields = dict[str, Any]
 
 
 def start(plan: Plan, changed: Sequence[str], *, kept_baseline: bool) -> Fields:
-    """`changed` lists the settings that differ from those that the stream last had."""
+    """Return the fields of a ``start`` message.
+
+    `changed` names the settings that differ from those under which the stream last ran.
+    """
     stream = plan.stream
     fields: Fields = {
         "rate": stream.rate,
@@ -30,6 +33,7 @@ def start(plan: Plan, changed: Sequence[str], *, kept_baseline: bool) -> Fields:
 
 
 def fate_of_baseline(plan: Plan, *, is_kept: bool) -> str:
+    """Return whether a stream's baseline is "kept", is learnt "new", or there is "none"."""
     return "kept" if is_kept else "new" if plan.analysis.baseline else "none"
 
 
@@ -56,7 +60,7 @@ def gap(plan: Plan, lost: Gap, windows: int) -> Fields:
 
 
 def holes(plan: Plan, found: Holes, channels: Sequence[str] | None) -> Fields:
-    """Return a gap that tracks and events go on across."""
+    """Return the fields of a ``gap`` message for holes: short losses that do not end tracks."""
     fields = gap(plan, Gap(found.start, found.stop, "missing"), found.windows)
     own = {"channel": channels[found.channel]} if channels and found.channel is not None else {}
     return fields | {"filled": found.samples} | own
@@ -67,7 +71,10 @@ def event(found: Event, streams: list[str]) -> Fields:
 
 
 def notification(found: Event, streams: list[str], number: int, archive: str) -> bytes:
-    """Return the JSON that a notification carries. `number` and `archive` tell a repeat."""
+    """Return the JSON body of a notification.
+
+    The message `number` and the `archive` identifier together let a receiver detect a repeat.
+    """
     columns = found._asdict().items()
     body = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in columns}
     body |= {"number": number, "archive": archive, "streams": streams}
@@ -78,10 +85,11 @@ def notification(found: Event, streams: list[str], number: int, archive: str) ->
 def status(
     record: Fields, summary: Fields, alarms: list[Fields], silences: Sequence[str], *, ending: str
 ) -> Fields:
-    """Return a stream's entry in the answer to ``status``.
+    """Return a stream's entry in the answer to a ``status`` request.
 
-    `record` has its name, rate and clock, and `summary` is from its detectors. `ending` is "open",
-    "ended" or "abandoned". `silences` are those that go on, even if they were acknowledged.
+    `record` holds the stream's name, rate and clock, and `summary` comes from its event detectors.
+    `ending` is "open", "ended" or "abandoned". `silences` lists the kinds of silence that are still
+    going on, including those whose alarms were acknowledged.
     """
     changes = {*silences, *(alarm["change"] for alarm in alarms if alarm["kind"] == "silent")}
     if ending == "open":

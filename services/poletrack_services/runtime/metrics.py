@@ -1,4 +1,4 @@
-"""The Prometheus metrics of the whole service, and the HTTP server for them and for its health."""
+"""The service's Prometheus metrics, and the HTTP server for ``/metrics`` and ``/health``."""
 
 import socket
 import threading
@@ -26,6 +26,7 @@ from poletrack_services.runtime.clock import wall_time
 from poletrack_services.runtime.listener import bind_error, may_move
 
 _LATENCY_BUCKETS = [float(f"{step}e{power}") for power in range(-4, 2) for step in (1, 2, 3, 5, 7)]
+"""The upper bounds of the latency histogram's buckets, in seconds: from 0.1 ms to 70 s."""
 
 # Every label value exists from the start, so that alerts see the first increase.
 _GAP_REASONS = ("missing", "overload", "restart", "unsearched", "unsolvable")
@@ -44,7 +45,11 @@ _REFUSALS = (
 
 
 class Metrics:
-    """Publish holds them all: solvers send their timings, and ingest sends its figures."""
+    """All Prometheus metrics of the service, or of one Kafka member.
+
+    The publish stage holds the metrics of all stages: solvers send it their timings, and ingest
+    sends it its counts. Counters therefore start from zero when the publish stage restarts.
+    """
 
     def __init__(self) -> None:
         disable_created_metrics()
@@ -52,50 +57,135 @@ class Metrics:
         ProcessCollector(registry=self.registry)
         self.latency = Histogram(
             "poletrack_latency_seconds",
-            "From the arrival of a window's last sample to the publication of its rows.",
+            "Seconds from the arrival of a window's last sample at ingest to the publication of "
+            "the window's rows. With `band` or `whiten`, it starts at the last sample that the "
+            "filter needs. If ingest and publish run on different machines, it relies on their "
+            "clocks agreeing. A Kafka member starts at the record's time stamp, and so relies on "
+            "the sender's clock.",
             buckets=_LATENCY_BUCKETS,
             registry=self.registry,
         )
         counter, gauge = self._counter, self._gauge
-        seconds = counter("stage_seconds", "Time spent at work.", stage=())
+        seconds = counter(
+            "stage_seconds",
+            "Seconds spent working, by stage: `ingest`, `solve` or `publish`. The rate of this "
+            "counter is the number of busy cores. A Kafka member counts only `solve`.",
+            stage=(),
+        )
         self._ingest_seconds = seconds.labels("ingest")
         self.publish_seconds = seconds.labels("publish")
-        self._samples = counter("samples", "Samples accepted.")
-        windows = counter("windows", "Windows solved and archived.")
-        self._lost_windows = counter("lost_windows", "Windows that gaps have cost.")
-        rows = counter("rows", "Rows published.")
-        poles = counter("poles", "Poles that were classified.", **{"class": ()})
-        fallbacks = counter("fallbacks", "Windows that were searched more than once.")
-        incomplete = counter("incomplete_fits", "Windows whose fit left more than noise.")
+        self._samples = counter(
+            "samples",
+            "Samples accepted from senders and sources, including samples that were resent. "
+            "A Kafka member does not count repeats.",
+        )
+        windows = counter("windows", "Windows that were solved and whose results were stored.")
+        self._lost_windows = counter("lost_windows", "Windows that gave no result because of gaps.")
+        rows = counter("rows", "Rows published. A row is one mode of one window.")
+        poles = counter(
+            "poles",
+            "Poles classified as `signal` or `noise`. `signal` counts the poles of the reported "
+            "modes, two for each mode of a real signal. `noise` counts the eigenvalues of the "
+            "matrix J_n, for a sub-band or a whole window, that were rejected.",
+            **{"class": ()},
+        )
+        fallbacks = counter(
+            "fallbacks",
+            "Windows that were searched more than once, because of an onset or a change in the "
+            "noise.",
+        )
+        incomplete = counter(
+            "incomplete_fits",
+            "Windows whose fit is incomplete: the residual holds more than noise. Each stream's "
+            "first, tenth, hundredth and so on are also logged. A Kafka member logs only "
+            "the first.",
+        )
         classes, solving = (poles.labels("signal"), poles.labels("noise")), seconds.labels("solve")
         self._of_windows = windows, rows, *classes, fallbacks, incomplete, solving
         self._entered: list[tuple[float, ...]] = []
         self._arrivals: list[float] = []
         self._new_samples = 0
-        self._gaps = counter("gaps", "Gap messages published.", reason=_GAP_REASONS)
-        self.events = counter("events", "Events published.", kind=KINDS)
-        labels, meaning = ["stream", "kind", "change"], "1 for each alarm that stands."
+        self._gaps = counter(
+            "gaps",
+            "Gap messages published, by reason: `missing` (samples were absent or invalid), "
+            "`overload` (a sender that cannot wait dropped them), `restart` (the analysis had to "
+            "warm up again), `unsearched` (too few samples to search for bursts) or `unsolvable` "
+            "(the analysis failed).",
+            reason=_GAP_REASONS,
+        )
+        self.events = counter("events", "Events published, by kind of event.", kind=KINDS)
+        labels, meaning = (
+            ["stream", "kind", "change"],
+            (
+                "1 for each active alarm, labelled with its event's stream, kind and change. An "
+                "alarm is active for seven days, or until it is acknowledged. A `silent` alarm "
+                "instead lasts until its stream resumes, and a located leak is cleared when it is "
+                "no longer detected."
+            ),
+        )
         self.alarm = Gauge("poletrack_alarm", meaning, labels, registry=self.registry)
-        meaning = "1 for each source that is connected and readable, and 0 for the others."
+        meaning = (
+            "1 if the MQTT or GNU Radio source of the stream is connected and its messages are "
+            "readable, and 0 otherwise."
+        )
         self.source_up = Gauge("poletrack_source_up", meaning, ["stream"], registry=self.registry)
-        self.set_aside = gauge("refused_alarms", "Events that a target has refused for good.")
-        self.unsent = gauge("unsent_alarms", "Events that wait for a webhook or a broker.")
-        self._refused = counter("refused", "Messages refused.", code=_REFUSALS)
-        self._retries = counter("retries", "Jobs taken from a solver that died, hung or failed.")
-        self.links = counter("ingest_links", "Times that publish has connected to ingest.")
-        self._queue_depth = gauge("queue_depth", "Windows that wait for a solver or are in one.")
-        self._workers = gauge("workers", "Solvers connected.")
-        self._streams = gauge("streams", "Streams open.")
-        self.archive_bytes = gauge("archive_bytes", "Bytes in use in the archive.")
+        self.set_aside = gauge(
+            "refused_alarms",
+            "Notifications that a target has permanently refused. Each is counted for seven days, "
+            "or until its stream is acknowledged. A Kafka member counts all since it started.",
+        )
+        self.unsent = gauge(
+            "unsent_alarms",
+            "Notifications waiting for delivery to a webhook, an MQTT broker or another target.",
+        )
+        self._refused = counter(
+            "refused",
+            "Messages or Kafka records that were refused, by the wire format's refusal code. The "
+            "code `unreadable` counts payloads from a source or a device that were skipped.",
+            code=_REFUSALS,
+        )
+        self._retries = counter(
+            "retries", "Jobs that were taken back from a solver because it died, hung or failed."
+        )
+        self.links = counter(
+            "ingest_links",
+            "Times that the publish stage has connected to the ingest stage. More than one means "
+            "that ingest restarted or the connection broke.",
+        )
+        self._queue_depth = gauge("queue_depth", "Windows waiting for a solver or being solved.")
+        self._workers = gauge("workers", "Solvers that are connected to the ingest stage.")
+        self._streams = gauge(
+            "streams", "Streams that are open in the service or this Kafka member."
+        )
+        self.archive_bytes = gauge(
+            "archive_bytes",
+            "Bytes in use in the SQLite archive, without free pages or the write-ahead log.",
+        )
         self._partitions = gauge("partitions", "Partitions that this Kafka member owns.")
-        self._lag = gauge("lag_records", "Records that wait in those partitions.")
-        self._lag_seconds = gauge("lag_seconds", "How long the oldest of those records has waited.")
-        self.healthy = gauge("healthy", "1 if /health answers 200, and 0 otherwise.")
+        self._lag = gauge(
+            "lag_records", "Unread records in the partitions that this Kafka member owns."
+        )
+        self._lag_seconds = gauge(
+            "lag_seconds",
+            "Seconds that the oldest unread record in this Kafka member's partitions has waited, "
+            "to within a second. Add members if it keeps rising.",
+        )
+        self.healthy = gauge(
+            "healthy",
+            "1 if /health answers 200, and 0 otherwise. The service is healthy if publish hears "
+            "from ingest, a solver is connected, and no source has a fault that needs an operator. "
+            "A Kafka member is healthy if it reaches the brokers, is in its consumer group, and "
+            "can read the notifications that it must deliver.",
+        )
 
     def note_windows(
         self, solved: Solved, rows: int, seconds: float, arrivals: list[float]
     ) -> None:
-        """Note windows that have been entered in the archive, to be counted after the commit."""
+        """Record solved windows, which `count_entered` adds to the metrics after the commit.
+
+        `seconds` is the time spent solving, and `arrivals` holds the Unix times at which the
+        windows' samples arrived.
+        """
         poles = solved.signal_poles, solved.noise_poles
         self._entered.append(
             (solved.count, rows, *poles, solved.fallbacks, solved.incomplete, seconds)
@@ -103,7 +193,7 @@ class Metrics:
         self._arrivals += arrivals
 
     def note_rows(self, rows: int) -> None:
-        """Note rows apart from their windows, such as those that waited under `lookahead`."""
+        """Record rows that are published separately from their windows, as with `lookahead`."""
         self._entered.append((0, rows, 0, 0, 0, 0, 0.0))
 
     def note_samples(self, count: int) -> None:
@@ -114,6 +204,7 @@ class Metrics:
         self._lost_windows.inc(gap["windows"])
 
     def count_entered(self) -> None:
+        """Add the windows, rows and samples recorded since the last call to the metrics."""
         now = wall_time()
         for arrival in self._arrivals:
             self.latency.observe(max(now - arrival, 0.0))
@@ -127,6 +218,7 @@ class Metrics:
         self._arrivals.clear()
 
     def count_ingest(self, figures: Mapping[str, Any]) -> None:
+        """Update the metrics from a ``figures`` message of the ingest stage."""
         self._samples.inc(figures["samples"])
         self._ingest_seconds.inc(figures["seconds"])
         self._retries.inc(figures["retries"])
@@ -136,7 +228,7 @@ class Metrics:
         self.count_refusals(figures["refused"])
 
     def count_member(self, lags: list[tuple[int, float]], streams: int) -> None:
-        """Take the lag of each of a Kafka member's partitions, in records and in seconds."""
+        """Set a Kafka member's gauges from each partition's lag, given as (records, seconds)."""
         self._partitions.set(len(lags))
         self._lag.set(sum(records for records, _ in lags))
         self._lag_seconds.set(max((seconds for _, seconds in lags), default=0))
@@ -157,7 +249,10 @@ class Metrics:
 
 
 class MetricsServer(ThreadingTCPServer):
-    """Serves ``/metrics`` and ``/health`` from a thread. `diagnose` names a fault, if any."""
+    """An HTTP server for ``/metrics`` and ``/health``, which runs in a background thread.
+
+    `diagnose` returns the reason why the service is unhealthy, or None if it is healthy.
+    """
 
     allow_reuse_address = daemon_threads = True
 
@@ -180,7 +275,7 @@ class MetricsServer(ThreadingTCPServer):
         threading.Thread(target=self.serve_forever, args=[3600], daemon=True).start()
 
     def handle_error(self, request: object, client_address: object) -> None:
-        """A client that hangs up is not worth a traceback."""
+        """Ignore a failed request, so that a client that disconnects causes no traceback."""
 
 
 class _Handler(BaseHTTPRequestHandler):

@@ -1,4 +1,4 @@
-"""What a sender asks for when it opens a stream, and whether it may have that name and clock."""
+"""Validation of a sender's request to open a stream: its settings, its name and its start time."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,7 +15,7 @@ def requested_plan(message: wire.Message, config: Config) -> Plan:
     """Return the plan for the stream that a message opens, or raise a `Refusal`."""
     rate, start, token = message.number("rate"), message.number("start", 0), message.text("token")
     if rate <= 0 or not 0 < len(token) <= _MAX_TOKEN:
-        raise wire.Refusal("malformed", "give a positive rate, and a token of 1 to 100 letters")
+        raise wire.Refusal("malformed", "give a positive rate, and a token of 1 to 100 characters")
     name, is_complex = message.text("stream"), message.flag("complex")
     try:
         stream = Stream(check_stream_name(name), rate, start, is_complex)
@@ -38,15 +38,19 @@ def plan_for(stream: Stream, config: Config) -> Plan:
 
 
 class Predecessor(NamedTuple):
-    """The earlier stream of a name."""
+    """The previous stream that had the name which a sender asks for."""
 
     reached: float
-    """The time on its clock at which its last window starts."""
+    """The time, in seconds on the previous stream's clock, at which its last window starts."""
     age: float
-    """The seconds that have passed since its last samples."""
+    """The seconds that have passed since the previous stream's last samples arrived."""
 
     def clock_after(self, plan: Plan, message: wire.Message) -> tuple[float, bool]:
-        """Return the start of the stream that `message` opens, and whether the clock goes back."""
+        """Return the start time of the stream that `message` opens, and whether time goes back.
+
+        Raise a `Refusal` if the new stream would overlap the previous one, unless the message asks
+        to append to it or to reset the clock.
+        """
         stream = plan.stream
         if message.flag("reset_clock"):
             return stream.start, stream.start < self.reached
@@ -56,7 +60,7 @@ class Predecessor(NamedTuple):
             raise wire.Refusal(
                 "in_use",
                 f"the service already holds a stream {stream.name!r}, up to {self.reached:.6f} s: "
-                "choose another name (--stream), carry it on (--append), start later, or mend its "
-                "clock (--reset-clock)",
+                "choose another name (--stream), continue it (--append), start later, or correct "
+                "its clock (--reset-clock)",
             )
         return stream.start, False

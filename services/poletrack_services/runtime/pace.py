@@ -1,4 +1,4 @@
-"""How a stream's samples arrive: at what rate, and in lots of what size."""
+"""Measurement of how a stream's samples arrive: their real rate, and the size of each delivery."""
 
 import logging
 import math
@@ -10,20 +10,35 @@ from poletrack.core import portable
 log = logging.getLogger(__name__)
 
 _PERIOD, _PERIODS = 4.0, 3
-"""The rate is measured over at least so many seconds, so many times in a row."""
+"""The minimum seconds in one measurement of the arrival rate, and the measurements required.
+
+A warning therefore needs a rate that has been wrong steadily for at least 12 s.
+"""
 
 LOT_SECONDS, _LOTS = 1.0, 2
-"""Samples that come within so long are one lot, and the next is overdue after so many of those."""
+"""The seconds within which samples count as one lot (one delivery), and the allowed pause in lots.
+
+A sender is not overdue until it has paused for `_LOTS` times the duration of its last lot.
+"""
 
 _LONGEST_PAUSE = 2 * 86_400.0
+"""The maximum pause, in seconds, that a large lot can justify (two days)."""
 
 _TOLERANCE = 0.1
+"""The relative difference between the arrival rate and the stated rate that causes a warning."""
 _AGREE = 1.25
-"""The measurements agree within this factor. Those of a pause and the rush after it do not."""
+"""The maximum ratio between measurements of the arrival rate that count as steady.
+
+It rules out a pause followed by a rush of delayed samples.
+"""
 
 
 class Pace:
-    """A wrong rate scales every frequency, and nothing in the samples shows it."""
+    """A check that a live stream's samples arrive at the rate that its sender states.
+
+    A wrong rate scales every frequency, and cannot be detected from the sample values. `warning`
+    describes a mismatch, and is empty if there is none.
+    """
 
     def __init__(self, stream: str, rate: float) -> None:
         self.warning = ""
@@ -32,9 +47,10 @@ class Pace:
         self._mark = math.nan, 0
 
     def note(self, seconds: float, count: int, *, is_live: bool = True) -> None:
-        """Take the count of samples so far, at a time.
+        """Record that `count` samples in total have arrived by the time `seconds`.
 
-        Unless they `is_live`, something else sets their pace, such as a queue that is draining.
+        Pass `is_live=False` if something other than the sensor sets the pace, such as a queue that
+        is draining. The measurement then starts again.
         """
         since, before = self._mark
         if not (is_live and seconds >= since):
@@ -52,7 +68,7 @@ class Pace:
             is_news, real = not self.warning, sum(self._rates) / _PERIODS
             self.warning = (
                 f"samples at about {real:.3g} Hz, where its rate is given as {self._rate:g} Hz: "
-                "if that is wrong, so is every frequency"
+                "if the given rate is wrong, so is every frequency"
             )
             if is_news:
                 log.warning("%r has %s", self._stream, self.warning)
@@ -63,14 +79,20 @@ class Pace:
 @portable
 @dataclass
 class Lots:
-    """How many samples a sender delivers together, which says how long it may then pause."""
+    """The size of a sender's latest lot, the samples that it delivered together.
+
+    The size determines how long the sender may pause before its stream counts as silent.
+    """
 
     size: int = 0
     began: float = -math.inf
     latest: float = 0.0
 
     def note(self, now: float, count: int) -> bool:
-        """Take the arrival of so many samples, and say whether they begin a new lot."""
+        """Record that `count` samples arrived at the time `now`.
+
+        Say whether they begin a new lot.
+        """
         self.latest = now
         if is_new := not 0 <= now - self.began < LOT_SECONDS:
             self.size, self.began = 0, now
@@ -78,5 +100,8 @@ class Lots:
         return is_new
 
     def pause(self, rate: float) -> float:
-        """Return the seconds that may pass without samples, as for a logger that sends hourly."""
+        """Return the seconds for which the sender may pause, given the sample `rate` in Hz.
+
+        The pause grows with the latest lot, so that a logger that sends once an hour is not silent.
+        """
         return min(_LOTS * self.size / rate, _LONGEST_PAUSE)

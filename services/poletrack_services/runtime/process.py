@@ -1,4 +1,4 @@
-"""Setting up a process of the service: its log and its limits."""
+"""Set-up of a service process: logging and resource limits."""
 
 import logging
 import math
@@ -11,15 +11,18 @@ from pathlib import Path
 from poletrack import ServiceError
 
 ALWAYS = {"is_alarm": True}
-"""As the ``extra`` of a line of the log, it keeps that from being left out."""
+"""Pass this as ``extra`` to a logging call to exempt the line from the log's rate limit."""
 
 _WANTED_OPEN_FILES = 1 << 16
+"""The limit on open files that a process asks for. Each connected sender takes a descriptor."""
 _QUIET_SECONDS = 10.0
+"""The period, in seconds, over which the log's rate limit counts lines of one kind."""
 _LINES_BEFORE_QUIET = 10
+"""The maximum number of log lines of one kind in a period, so that no client can flood the log."""
 
 
 def prepare(role: str, level: str) -> None:
-    """Log to standard error under the name `role`, and make room for many connections."""
+    """Send the log to standard error, labelled with `role`, and raise the limit on open files."""
     handler = logging.StreamHandler()
     layout = f"%(asctime)s {role} %(levelname)s %(message)s"
     handler.setFormatter(logging.Formatter(layout, "%Y-%m-%dT%H:%M:%S%z"))
@@ -39,10 +42,10 @@ def check_system() -> None:
 
 
 def usable_cores(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
-    """Those that we may run on, or fewer if a container's quota says so."""
+    """Return the number of cores that this process may use, given its affinity and CPU quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        with suppress(OSError, ValueError):  # No quota is written as "max", or as -1.
+        with suppress(OSError, ValueError):  # An unlimited quota is written as "max" or -1.
             words = " ".join((cgroup / name).read_text() for name in files).split()
             quota, period = map(int, words)
             if quota > 0:
@@ -63,7 +66,7 @@ def allow_many_sockets() -> None:
 
 
 class _Throttle(logging.Filter):
-    """Pass only a few lines of each kind at a time, so that no client can flood the log."""
+    """A rate limit on the log lines that share a format string. Lines with `ALWAYS` are exempt."""
 
     def __init__(self) -> None:
         super().__init__()

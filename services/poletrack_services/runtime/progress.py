@@ -1,4 +1,4 @@
-"""How much of a stream the archive has."""
+"""The record of how much of a stream's analysis is already in the archive."""
 
 import math
 from dataclasses import dataclass, field
@@ -11,17 +11,28 @@ from poletrack.stream import Holes
 @portable
 @dataclass
 class Progress:
-    """Publish keeps it, and tells ingest, which cuts some samples again after a restart."""
+    """How far a stream's results have been archived.
+
+    The publish stage saves this and sends it to ingest. After a restart, ingest processes some
+    samples again, and uses this to leave out the results that are already archived.
+    """
 
     done: int = 0
-    """Every window that starts before this sample is accounted for."""
+    """A sample index: every window that starts before it is archived or is part of a gap."""
     trigger_time: float = -math.inf
-    """That of the latest trigger."""
+    """The time of the latest archived trigger (a candidate from the search for bursts)."""
     holes: dict[str, int] = field(default_factory=dict)
-    """Where the latest holes stop, for the stream and for each channel that had its own."""
+    """The sample index at which the latest archived holes (short runs of missing samples) end.
+
+    The key is a channel's index as text, or "None" for holes in the whole stream.
+    """
 
     def has_trigger(self, trigger: Trigger) -> bool:
-        """One that is found again after a filter's new warm-up may have moved a little."""
+        """Say whether `trigger` is already archived.
+
+        The comparison has a tolerance, because a trigger that is found again after the filters have
+        restarted may have a slightly different time.
+        """
         return trigger.time < self.trigger_time + trigger.span / (2 * REACH)
 
     def has_holes(self, holes: Holes) -> bool:

@@ -1,4 +1,4 @@
-"""Taking a new config into a running service, or keeping the old one."""
+"""Reloading the config of a running service, with a fallback to the old config."""
 
 import logging
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from poletrack_services.stages import Role
 log = logging.getLogger(__name__)
 
 Restart = Callable[[Config, set[str]], None]
-"""Stops the stages of some roles, and starts them on a config."""
+"""A function that stops the stages with the given roles, and starts them with the given config."""
 
 _EVERY_ROLE = {role.value for role in Role}
 _ROLES = {
@@ -22,11 +22,17 @@ _ROLES = {
     "workers": {"solve"},
     "archive": _EVERY_ROLE,
 }
-"""Those that a key matters to, if not just ingest and publish. The others wait for those two."""
+"""The stages to restart when a config key changes.
+
+Any key that is not listed restarts ingest and publish, while the other stages wait for them.
+"""
 
 
 def reload(old: Config, load: Callable[[], Config], restart: Restart) -> Config:
-    """Return the config that runs afterwards."""
+    """Load a new config and restart the stages that it affects. Return the config now in use.
+
+    If the new config is invalid or fails to start, log the error and go back to `old`.
+    """
     roles: set[str] = set()
     try:
         check_reload(new := load())
@@ -34,7 +40,7 @@ def reload(old: Config, load: Callable[[], Config], restart: Restart) -> Config:
         roles = roles.union(*(_ROLES.get(key, {"ingest", "publish"}) for key in changed))
         restart(new, roles)
     except PoletrackError as error:
-        log.error("refused the new config, and the old one runs on: %s", error, extra=ALWAYS)
+        log.error("refused the new config, and kept the old one: %s", error, extra=ALWAYS)
         restart(old, roles)
         return old
     what = ", ".join(changed) or "nothing"

@@ -1,4 +1,4 @@
-"""A service for the length of one block of code, as the demo and the benchmarks need."""
+"""A temporary service that runs for one ``with`` block, for the demo and the benchmarks."""
 
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait

@@ -1,4 +1,4 @@
-"""Running all the stages as child processes, restarting them, and stopping them in order."""
+"""The supervisor: it runs the stages as child processes, restarts them and stops them in order."""
 
 import json
 import logging
@@ -21,14 +21,22 @@ from poletrack_services.runtime.watchdog import TICK, Watchdog
 log = logging.getLogger(__name__)
 
 _STOP_ORDER = {"sources": 15.0, "ingest": 25.0, "solve": 2.0, "publish": 5.0}
-"""Each role, and the seconds that it gets to finish."""
+"""The stages in the order in which they are stopped, each with the seconds it has to finish.
+
+Upstream stages stop first, so that their last results are archived. Ingest has the longest, because
+it spends up to 20 s on the samples that have already arrived.
+"""
 
 _ADDRESSES = ("ingest", "publish", "metrics")
 
 _STARTING_SECONDS = 120.0
+"""The seconds that a new child has to send its first heartbeat before it is killed."""
 _SETTLED_AFTER = 10.0
+"""The seconds that a child must have run for its exit not to count as an early death."""
 _QUICK_RESTARTS = 10
+"""The number of early deaths in a row after which restarts are delayed, by 0.5 s more each time."""
 _LONGEST_PAUSE = 10.0
+"""The maximum delay before a restart, in seconds."""
 
 
 def supervise(
@@ -37,9 +45,10 @@ def supervise(
     on_ready: Callable[[dict[str, str]], None],
     load: Callable[[], Config] | None = None,
 ) -> None:
-    """Run the service until `watchdog` says stop. `on_ready` gets its real addresses.
+    """Run the service until `watchdog` asks it to stop.
 
-    After a SIGHUP it takes the config from `load`.
+    `on_ready` is called with the addresses that were actually bound, once all stages are ready and
+    again if a reload changes them. After a SIGHUP, `load` is called for the new config.
     """
     check_system()
     for setting in _ADDRESSES:
@@ -52,7 +61,7 @@ def supervise(
             supervisor.watch(until=lambda: watchdog.stopping or watchdog.is_hung_up)
             watchdog.is_hung_up = False
             if load and not watchdog.stopping:
-                from poletrack_services.runtime.reloading import reload  # It loads the solver.
+                from poletrack_services.runtime.reloading import reload  # A slow import.
 
                 addresses = dict(supervisor.addresses)
                 config = reload(config, load, supervisor.restart)
@@ -65,7 +74,7 @@ def supervise(
 
 @dataclass(eq=False)
 class _Child:
-    """One place in the service, and the process that fills it now."""
+    """A slot for one stage or solver, and the process that currently runs in it."""
 
     role: str
     process: subprocess.Popen[bytes] | None = None
@@ -73,12 +82,12 @@ class _Child:
     is_wanted: bool = True
     started: float = 0.0
     deadline: float = math.inf
-    """When to kill the process if it stays silent, or to start one if there is none."""
+    """The monotonic time at which to kill a silent process, or to start one if there is none."""
     early_deaths: int = 0
     unread: bytes = field(default=b"", repr=False)
 
     def tell(self, line: str) -> None:
-        """The first line is the config, and any other asks the process to stop."""
+        """Write a line to the child's input. The first is its config; any later one means stop."""
         assert self.process is not None
         assert self.process.stdin is not None
         with suppress(BrokenPipeError):
@@ -87,12 +96,15 @@ class _Child:
 
 
 class _Supervisor:
-    """A child that crashes or hangs is restarted. One that reports an error stops the service."""
+    """The owner of the child processes.
+
+    A child that crashes or hangs is restarted. A child that reports an error stops the service.
+    """
 
     def __init__(self, config: Config, watchdog: Watchdog) -> None:
         self.addresses: dict[str, str] = {}
         self._config = config
-        self._bound: dict[tuple[str, str], str] = {}  # by setting, and the address asked for
+        self._bound: dict[tuple[str, str], str] = {}  # Keyed by (setting, requested address).
         self._watchdog = watchdog
         self._children: list[_Child] = []
         self._selector = selectors.DefaultSelector()
@@ -100,7 +112,10 @@ class _Supervisor:
         self._is_starting = True
 
     def start(self) -> bool:
-        """Start the stages that do not run. Say whether all were ready before a request to stop."""
+        """Start the stages that are not running, and wait until all are ready.
+
+        Return False if a request to stop came first.
+        """
 
         def reach(condition: Callable[[], object]) -> bool:
             self.watch(until=lambda: self._watchdog.stopping or bool(condition()))
@@ -135,8 +150,9 @@ class _Supervisor:
         self.start()
 
     def watch(self, until: Callable[[], bool]) -> None:
+        """Read the children's reports, and kill or restart children, until `until` returns true."""
         while not until():
-            # Were we suspended while waiting (Ctrl-Z), the children's heartbeats are still unread.
+            # Take the time first: after a suspension (Ctrl-Z), heartbeats are still unread.
             listened_since = time.monotonic()
             for key, _ in self._selector.select(TICK):
                 if key.data is None:
@@ -153,7 +169,7 @@ class _Supervisor:
                     child.deadline = math.inf
 
     def stop(self, roles: Collection[str] = tuple(_STOP_ORDER)) -> None:
-        """Stop from the top of the pipeline down, so that what is in flight gets archived."""
+        """Stop the stages in `roles`, upstream first, so that results in flight are archived."""
         self._is_starting = False
         for role, seconds in _STOP_ORDER.items():
             if role in roles:
@@ -185,7 +201,7 @@ class _Supervisor:
         return child
 
     def _spawn(self, child: _Child) -> None:
-        # A session of its own keeps Ctrl-C from the child: the supervisor decides the order.
+        # A separate session shields the child from Ctrl-C, so the supervisor can stop it in order.
         child.process = process = subprocess.Popen(
             [sys.executable, "-P", "-m", f"{__package__}.child", child.role],
             stdin=subprocess.PIPE,
@@ -220,7 +236,7 @@ class _Supervisor:
         if "ready" in report:
             child.is_ready = True
         if "bound" in report:
-            # A restarted stage must listen where its predecessor did, also for a wildcard.
+            # A restarted stage must reuse the bound address, even if the config has a wildcard.
             self.addresses |= report["bound"]
             for key in report["bound"].keys() & set(_ADDRESSES):
                 self._bound[key, getattr(self._config, key)] = report["bound"][key]

@@ -1,6 +1,6 @@
-"""Delivering one alarm: to a webhook, to an MQTT topic, or to a service that Apprise knows.
+"""Delivery of one alarm to a target: a webhook, an MQTT topic, or a service that Apprise supports.
 
-A failure raises `OSError`, whose text holds no secret.
+A failed delivery raises `OSError`, with a message that contains no secret.
 """
 
 import base64
@@ -29,23 +29,33 @@ from poletrack_services.runtime.process import ALWAYS
 log = logging.getLogger(__name__)
 
 _TIMEOUT = 10.0
+"""The time-out, in seconds, of an attempt to deliver to a webhook or an MQTT broker."""
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 15.0
+"""The first and the maximum pause between attempts, in seconds. The pause doubles each time.
+
+With `_TIMEOUT`, a target that is down is thus retried at least every 25 s.
+"""
 
 _WORTH_RETRYING = (408, 425, 429)
-"""The statuses from 300 to 499 that may not come again."""
+"""The HTTP statuses from 300 to 499 that are temporary, so that the delivery is retried.
+
+They are Request Timeout, Too Early and Too Many Requests. Any other status in that range is a
+permanent refusal.
+"""
 
 _LONGEST_WAIT = 3600.0
+"""The maximum ``Retry-After`` that is obeyed, in seconds, since all later alarms wait too."""
 
 _APPRISE_LOG = threading.Lock()
-"""Apprise has one log for all targets, so they take turns."""
+"""A lock that lets only one Apprise delivery run at a time, because all share one logger."""
 
 
 class RefusedError(OSError):
-    """The target has answered, and will answer this alarm in the same way again."""
+    """The target has permanently refused this alarm, so a retry would not help."""
 
 
 class BusyError(OSError):
-    """The target has asked for a pause of so many `seconds`."""
+    """The target has asked, with ``Retry-After``, for a pause of `seconds` before a retry."""
 
     def __init__(self, reason: str, seconds: float) -> None:
         super().__init__(f"{reason}, and asks for a pause of {seconds:.0f} s")
@@ -59,7 +69,10 @@ def open_target(settings: Notify) -> "Webhook | Service | Topic":
 
 
 def distinct_targets(targets: Iterable[Notify]) -> dict[str, Notify]:
-    """Return the targets by a digest of their addresses. One that is named twice gets all kinds."""
+    """Return the targets, keyed by a digest of their addresses.
+
+    Entries with the same address are merged into one target that gets the event kinds of all.
+    """
     found: dict[str, Notify] = {}
     for target in targets:
         place = repr((target.address(), target.broker, target.topic))
@@ -71,9 +84,9 @@ def distinct_targets(targets: Iterable[Notify]) -> dict[str, Notify]:
 def deliver_patiently(
     target: "Webhook | Service | Topic", body: bytes, stop: threading.Event | None = None
 ) -> str | None:
-    """Try until the alarm arrives or is refused for good.
+    """Deliver an alarm, retrying until the target accepts it or permanently refuses it.
 
-    Return the refusal, or "" if it has arrived, or None if `stop` was set before either.
+    Return "" if it was delivered, the reason if it was refused, or None if `stop` was set first.
     """
     stop, pause = stop or threading.Event(), _FIRST_PAUSE
     while not stop.is_set():
@@ -104,11 +117,13 @@ def _failure(status: int, reason: str, retry_after: str = "") -> OSError:
 
 
 class Webhook:
+    """A target that receives each alarm as JSON in an HTTP POST."""
+
     def __init__(self, url: str) -> None:
         parts = urlsplit(url)
         login, _, host = parts.netloc.rpartition("@")
         self.name = f"{parts.scheme}://{host}"
-        """For the log. The rest of the address may be a secret."""
+        """The scheme and host, for the log. The rest of the URL may contain a secret."""
         self._url = parts._replace(netloc=host).geturl()
         self._headers = {"Content-Type": "application/json", "User-Agent": "poletrack"}
         words = re.split("[/:?&= ]", f"{login}/{parts.path}/{parts.query}")
@@ -128,10 +143,10 @@ class Webhook:
                 reason = f"it answers {error.code} {self._explanation(error)}"
             raise _failure(error.code, reason, error.headers.get("Retry-After", "")) from None
         except (HTTPException, ValueError) as error:
-            raise OSError(f"its answer is no HTTP ({type(error).__name__})") from None
+            raise OSError(f"its answer is not valid HTTP ({type(error).__name__})") from None
 
     def _explanation(self, answer: urllib.error.HTTPError) -> str:
-        """Return the start of the answer's text, without anything of our address in it."""
+        """Return the start of an error response's text, with the secret parts of the URL masked."""
         text = str(answer.reason)
         with suppress(OSError, HTTPException):
             text = " ".join([text, *answer.read(4096).decode(errors="replace").split()])
@@ -142,14 +157,17 @@ class Webhook:
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
-    """A redirected POST becomes a GET without its body, and would seem to have arrived."""
+    """A handler that refuses to follow HTTP redirects.
+
+    A redirected POST becomes a GET without its body, so a lost alarm would seem delivered.
+    """
 
     def redirect_request(self, *_: Any, **__: Any) -> None:
         return None
 
 
 class Service:
-    """A chat, mail or paging service, at an address of Apprise's."""
+    """A target that is a chat, mail or paging service, addressed by an Apprise URL."""
 
     def __init__(self, url: str) -> None:
         self.name = f"{url.partition('://')[0]}://…"
@@ -183,7 +201,7 @@ class Service:
 
 
 class _Statuses(logging.Handler):
-    """Apprise tells why it failed only in its log. This picks the HTTP status from that."""
+    """A log handler that extracts the HTTP status of a failure, which Apprise only logs."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -195,15 +213,20 @@ class _Statuses(logging.Handler):
 
 
 class Topic:
+    """A target that is a topic on an MQTT broker."""
+
     def __init__(self, settings: Notify) -> None:
         self.name = f"{settings.topic} on {settings.broker}"
         self._settings = settings
-        new_client(settings)  # A bad login is refused now.
+        new_client(settings)  # Raise an error at once if the login settings are unusable.
 
     def deliver(self, body: bytes) -> None:
-        """Use MQTT 5 if the broker has it. Before that, even a denied message is acknowledged."""
+        """Publish an alarm with MQTT 5, or with 3.1.1 if the broker does not support version 5.
+
+        Version 5 is preferred because an older broker acknowledges even a message that it denies.
+        """
         if not (self._publish(body, is_5=True) or self._publish(body, is_5=False)):
-            raise OSError("the broker hangs up: check 'tls' and the port")
+            raise OSError("the broker closes the connection: check 'tls' and the port")
 
     def _publish(self, body: bytes, *, is_5: bool) -> bool:
         """Send with QoS 1 on a new connection. Return False if the protocol is not accepted."""

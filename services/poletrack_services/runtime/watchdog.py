@@ -1,4 +1,4 @@
-"""What ties a stage to whoever runs it: the request to stop, and signs of life."""
+"""The link between a stage and whatever runs it: requests to stop, readiness and heartbeats."""
 
 import gc
 import json
@@ -14,16 +14,22 @@ from functools import partial
 from typing import Any
 
 TICK = 0.25
-"""Seconds between a stage's looks at its timers. No message ever waits for a tick."""
+"""The seconds between a stage's checks of its timers. Messages are handled without this delay."""
 
 _STUCK_AFTER = 60.0
+"""The seconds without a heartbeat after which the supervisor kills and restarts a stage.
+
+This exceeds the 45 s for which the publish stage may wait for the archive's write lock.
+"""
 _HEARTBEAT_EVERY = 1.0
+"""The minimum number of seconds between routine heartbeat reports to the supervisor."""
 
 
 class Watchdog:
-    """The watchdog of a stage that runs alone. A signal to end sets `stopping`.
+    """The signal handling of a process that has no supervisor.
 
-    SIGHUP is one, unless there is `on_hang_up` to call. Then it sets `is_hung_up`.
+    SIGINT or SIGTERM sets `stopping`, and a second such signal raises `KeyboardInterrupt`. SIGHUP
+    does the same, unless `on_hang_up` is given: it then sets `is_hung_up` and calls that function.
     """
 
     supervised = False
@@ -37,7 +43,7 @@ class Watchdog:
         weakref.finalize(self, self._sleeper.close)
         weakref.finalize(self, self._waker.close)
         self.wake_up = self._sleeper.fileno()
-        """A descriptor that becomes readable with `stopping`, to wake a sleeping loop."""
+        """A file descriptor that becomes readable when `stopping` is set, to wake a poll."""
         if hears_signals:
             signal.signal(signal.SIGINT, self._on_signal)
             signal.signal(signal.SIGTERM, self._on_signal)
@@ -56,13 +62,13 @@ class Watchdog:
         self._addresses = addresses
 
     def ready(self) -> None:
-        """Report that the stage works."""
-        gc.freeze()  # A collection that walked all that numba has loaded would stall a window.
-        gc.set_threshold(20_000)  # The objects of one batch come and go without a collection.
+        """Report that the stage is ready, and tune the garbage collector for low latency."""
+        gc.freeze()  # Otherwise a collection would scan all of numba's objects, and delay windows.
+        gc.set_threshold(20_000)  # High enough that one batch does not trigger a collection.
         self._report_ready()
 
     def heartbeat(self, within: float = _STUCK_AFTER) -> None:
-        """Promise another heartbeat `within` so many seconds."""
+        """Tell the supervisor, if there is one, to expect the next heartbeat `within` seconds."""
 
     def _report_ready(self) -> None:
         announce_ready(self._addresses)
@@ -78,10 +84,10 @@ class Watchdog:
 
 
 class SupervisedWatchdog(Watchdog):
-    """The watchdog of a supervisor's child, which writes one JSON report a line to a pipe.
+    """The watchdog of a supervisor's child, which reports to it in JSON lines over a pipe.
 
-    The supervisor holds the child's standard input open, and writes to it to ask for a stop.
-    However the supervisor dies, that input ends, and the child follows.
+    The supervisor holds the child's standard input open, and writes to it to ask the child to stop.
+    If the supervisor dies for any reason, that input closes and the child exits.
     """
 
     supervised = True
@@ -110,7 +116,11 @@ class SupervisedWatchdog(Watchdog):
             os.write(self._reports, json.dumps(fields).encode() + b"\n")
 
     def _on_signal(self, *_: object) -> None:
-        """The whole service may have got it, as from systemd, so the supervisor decides."""
+        """Report a signal to the supervisor, instead of stopping at once.
+
+        The signal may have gone to every process, as under systemd, and the stages must stop in
+        order.
+        """
         self.report(signalled=True)
 
     def _follow_supervisor(self) -> None:
@@ -120,6 +130,6 @@ class SupervisedWatchdog(Watchdog):
 
 
 def announce_ready(addresses: dict[str, str]) -> None:
-    """Write the line for which scripts wait."""
+    """Write the ``ready`` line, with the bound addresses, to standard error for waiting scripts."""
     words = ["ready", *(f"{name}={address}" for name, address in addresses.items())]
     os.write(2, " ".join(words).encode() + b"\n")
