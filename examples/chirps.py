@@ -9,7 +9,10 @@ RATE = 16_000
 
 
 def call(t: np.ndarray, start: float, length: float, first: float, last: float) -> np.ndarray:
-    """A sweep from `first` to `last` Hz, by equal ratios in equal times, that fades in and out."""
+    """Return an exponential sweep from `first` to `last` Hz that fades in and out.
+
+    The sweep begins at `start` seconds and lasts `length` seconds.
+    """
     progress = ((t - start) / length).clip(0, 1)
     frequency = first * (last / first) ** progress
     return np.sin(np.pi * progress) * np.sin(2 * np.pi * np.cumsum(frequency) / RATE)

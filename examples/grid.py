@@ -1,4 +1,4 @@
-"""Write the power on a tie line whose randomly stirred 0.7 Hz mode turns unstable at 120 s."""
+"""Write the power on a tie line whose randomly excited 0.7 Hz mode turns unstable at 120 s."""
 
 import argparse
 
@@ -10,7 +10,10 @@ LIMIT = 60.0  # MW: the swing at which limiters stop the growth
 
 
 def simulate(unstable_at: float = UNSTABLE_AT, seed: int = 0) -> np.ndarray:
-    """The power in MW, `RATE` times a second."""
+    """Return the power in MW, sampled at `RATE` Hz.
+
+    The mode grows from `unstable_at` seconds on.
+    """
     random = np.random.default_rng(seed)
     power, swing = np.empty(DURATION * RATE), 0j
     for step in range(len(power)):

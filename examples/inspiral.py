@@ -1,7 +1,7 @@
 """Write 32 s of strain for one detector, in which two neutron stars spiral in and merge at 28 s.
 
-The noise is that of merger.py. The signal has a matched-filter SNR of 29 above 40 Hz, which leaves
-3 to 5 in half a second.
+The noise is that of merger.py. The signal has a matched-filter SNR of 29 above 40 Hz, but of only
+3 to 5 in a window of half a second.
 """
 
 import argparse
@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 
 RATE, DURATION, MERGER_TIME = 2048, 32, 28.0  # Hz, s, s
-CHIRP_MASS = 1.2 * 4.925e-6  # in seconds: 1.2 suns
+CHIRP_MASS = 1.2 * 4.925e-6  # in seconds: 1.2 solar masses
 AT_100_HZ = 6e-23
 
 
 def frequency(t: np.ndarray) -> np.ndarray:
-    """The Newtonian frequency of the wave, up to the merger."""
+    """Return the gravitational wave's frequency in Hz at the times `t`, to Newtonian order."""
     left = (MERGER_TIME - t).clip(5e-3)
     return (5 / 256 / left) ** (3 / 8) * CHIRP_MASS ** (-5 / 8) / np.pi
 

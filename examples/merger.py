@@ -9,12 +9,12 @@ import argparse
 import numpy as np
 
 RATE, DURATION, MERGER_TIME, DELAY = 2048, 32, 20.0, 0.007  # Hz, s, s, s
-MASS = 60 * 4.925e-6  # of both, in seconds: 60 suns
+MASS = 60 * 4.925e-6  # the total mass, in seconds: 60 solar masses
 PEAK = 1e-21
 
 
 def merger(t: np.ndarray, mass: float = MASS) -> np.ndarray:
-    """The two polarisations as one complex wave, which peaks at 1 at t = 0."""
+    """Return a merger's two polarisations as one complex wave, with a peak of 1 at t = 0."""
     chirp_mass, ringing = mass * 0.25**0.6, 0.088 / mass
     merging = 0.6 * ringing
     time_left = 5 / 256 * chirp_mass ** (-5 / 3) * (np.pi * merging) ** (-8 / 3)

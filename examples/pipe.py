@@ -18,13 +18,16 @@ REACHES = 10
 RATE = WAVE_SPEED * REACHES / LENGTH  # Hz: a wave crosses one reach in a step
 
 LEAK_NODE = 7
-LEAK_AREA = 0.001  # discharge coefficient times area, as a share of the bore
+LEAK_AREA = 0.001  # discharge coefficient times area, as a fraction of the pipe's cross-section
 PULSE_INTERVAL, PULSE_LENGTH, PULSE_VELOCITY = 60.0, 0.4, 0.05  # s, s, m/s
 SENSOR_NOISE = 0.02  # m
 
 
 def simulate(pulses: int, leak_at: float = math.inf, seed: int = 0) -> np.ndarray:
-    """The head in metres, `RATE` times a second. The leak opens over ten seconds from `leak_at`."""
+    """Return the noisy pressure head at the far end, in metres, sampled at `RATE` Hz.
+
+    The leak opens over ten seconds, starting at `leak_at` seconds.
+    """
     random = np.random.default_rng(seed)
     times = np.arange(round(pulses * PULSE_INTERVAL * RATE)) / RATE
     drawn = np.full(len(times), VELOCITY)
@@ -37,10 +40,11 @@ def simulate(pulses: int, leak_at: float = math.inf, seed: int = 0) -> np.ndarra
 
 
 def water_hammer(drawn: np.ndarray, orifice: np.ndarray) -> np.ndarray:
-    """The head at the far end, where the velocity is `drawn`. The leak takes orifice * sqrt(head).
+    """Return the head at the far end at each time step, given the outflow velocity `drawn` there.
 
-    Along a wave going downstream, head + impedance * velocity changes only by friction, and so does
-    head - impedance * velocity along one going upstream. Each node is where two such waves meet.
+    The leak's flow, as a velocity in the pipe, is orifice * sqrt(head). Along a wave going
+    downstream, head + impedance * velocity changes only by friction, and so does head - impedance *
+    velocity along a wave going upstream. Each node is where two such waves meet.
     """
     impedance = WAVE_SPEED / GRAVITY
     resistance = FRICTION * LENGTH / REACHES / (2 * GRAVITY * DIAMETER)
@@ -62,7 +66,9 @@ def water_hammer(drawn: np.ndarray, orifice: np.ndarray) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("output", help="the CSV file to write")
-    parser.add_argument("--pulses", type=int, default=22, help="one a minute (default: 22)")
+    parser.add_argument(
+        "--pulses", type=int, default=22, help="number of pulses, one a minute (default: 22)"
+    )
     parser.add_argument("--leak-at", type=float, default=math.inf, metavar="SECONDS")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()

@@ -10,12 +10,12 @@ FLOORS, STIFFNESS, DAMPING_RATIO = (
     4,
     400.0,
     0.02,
-)  # The stiffness is a storey's over a floor's mass.
-LOSS = 0.2  # of the ground storey's stiffness
+)  # STIFFNESS is a storey's stiffness divided by a floor's mass, in 1/s^2.
+LOSS = 0.2  # the fraction of its stiffness that the ground storey loses when it cracks
 
 
 def modes(loss: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-    """The angular frequencies, and a shape in each column."""
+    """Return the modes' angular frequencies, and a matrix with one mode shape in each column."""
     drifts = np.eye(FLOORS) - np.eye(FLOORS, k=-1)
     storeys = STIFFNESS * np.r_[1 - loss, np.ones(FLOORS - 1)]
     squares, shapes = np.linalg.eigh(drifts.T * storeys @ drifts)
@@ -32,7 +32,7 @@ def respond(forces: np.ndarray, loss: float) -> np.ndarray:
 
 
 def simulate(cracks_at: float = CRACKS_AT, seed: int = 0) -> np.ndarray:
-    """The accelerations in mm/s^2, `RATE` times a second."""
+    """Return the accelerations in mm/s^2, sampled at `RATE` Hz, with a column for each floor."""
     forces, noise = np.random.default_rng(seed).standard_normal((2, DURATION * RATE, FLOORS))
     is_sound = np.arange(len(forces))[:, None] < cracks_at * RATE
     return np.where(is_sound, respond(forces, 0), respond(forces, LOSS)) + 0.3 * noise
