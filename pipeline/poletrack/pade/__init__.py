@@ -1,7 +1,11 @@
 """Padé approximants of a window's Z-transform: their poles, zeros, residues and error tests.
 
-The method is that of L. Perotti and M. Wojtylak, "Matrix methods for Padé approximation: numerical
-calculation of poles, zeros and residues", called "the paper" here. Only `__all__` is public.
+The method is that of Perotti and Wojtylak (2018), "Matrix methods for Padé approximation: numerical
+calculation of poles, zeros and residues", arXiv:1712.01155, which this package calls "the paper".
+For 2n samples, the [n-1/n] approximant is ``s_0 w P_n(w) / Q_n(w)``. Its n poles are the
+eigenvalues of a tridiagonal matrix, which is called J_n.
+
+Only the names in `__all__` are public.
 """
 
 from poletrack.pade._approximant import Approximant, approximant

@@ -1,4 +1,4 @@
-"""The [n-1/n] and [n/n] Padé approximants, by any of the paper's methods."""
+"""The [n-1/n] and [n/n] Padé approximants, by any method of Perotti and Wojtylak (2018)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -29,30 +29,34 @@ ResidueMethod = Literal[
     "vandermonde", "least-squares", "square", "product", "polynomial", "eigenvector", "perturbation"
 ]
 
-# At this length, a matrix of the other methods takes 270 MB and its eigenvalues take minutes.
 MAX_REFERENCE_SAMPLES = 8192
+"""The maximum number of samples for any method but the default. At this length, a dense matrix
+takes 270 MB and finding its eigenvalues takes minutes.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Approximant:
-    """A Padé approximant of ``Z(w) = sum_k s_k w^-k``, as made by `approximant`.
+    """A Padé approximant of ``Z(w) = sum_k s_k w^-k``, as returned by `approximant`.
 
     Attributes
     ----------
     samples
-        The 2n samples that it matches, or 2n + 1 if `diagonal`.
+        The 2n samples that the approximant matches, or 2n + 1 if `diagonal` is true.
     diagonal
-        Whether it is the [n/n] approximant, and not the [n-1/n].
+        True for the [n/n] approximant, and false for the [n-1/n] approximant.
     poles
         The n poles, or fewer if the samples are a sum of fewer exponentials.
     residues
-        Such that ``s[k] = sum(residues * poles**(k-1))``, from k = 1 if `diagonal`. Those of poles
-        far outside the unit circle underflow; `reconstruct` is not affected.
+        The residue of each pole, so that ``s[k] = sum(residues * poles**(k-1))``. If `diagonal` is
+        true, this holds from k = 1 on. The residues of poles far outside the unit circle underflow
+        to zero, which does not affect `reconstruct`.
     backward_error
-        ``|samples - reconstruct()| / |samples|``, measured.
+        The measured relative error ``|samples - reconstruct()| / |samples|``, in the 2-norm.
     fallback
-        "none", or what it took to solve these samples: "lower-degree" for a noise-free sum of few
-        exponentials, "perturbed" or "dense".
+        The fallback method that gave the result, or "none". It is "lower-degree" if the samples
+        are a noise-free sum of a few exponentials, "perturbed" if a copy with faint added noise
+        was solved first, and "dense" if dense linear algebra was needed.
 
     Examples
     --------
@@ -67,18 +71,22 @@ class Approximant:
     residues: Complexes
     backward_error: float
     fallback: str
-    # In units of `_unit`: at the first modelled sample, or at the last for an outer pole.
+    # Each term's value at the first modelled sample, or at the last sample if its pole is outside
+    # the unit circle. The values are in units of `_unit`.
     _amplitudes: Complexes = field(repr=False)
     _unit: float = field(repr=False)
     _find_zeros: Callable[[], Complexes] = field(repr=False)
 
     @cached_property
     def zeros(self) -> Complexes:
-        """The n - 1 zeros of P_n, or n if `diagonal`; one fewer for each leading zero sample."""
+        """The zeros of the approximant's numerator: n - 1 of them, or n if `diagonal` is true.
+
+        There is one zero fewer for each leading sample that equals zero.
+        """
         return self._find_zeros()
 
     def reconstruct(self) -> Complexes:
-        """The samples that the poles and residues stand for, as a complex array."""
+        """Return the samples as rebuilt from the poles and residues, as a complex array."""
         model = reconstruct(self.poles, self._amplitudes, len(self.samples) - self.diagonal)
         with np.errstate(all="ignore"):
             return np.concatenate([self.samples[: int(self.diagonal)], model * self._unit])
@@ -91,36 +99,48 @@ def approximant(
     poles: PoleMethod = "fast",
     residues: ResidueMethod = "vandermonde",
 ) -> Approximant:
-    """The Padé approximant of the Z-transform of a window.
+    """Return the Padé approximant of the Z-transform of a window of samples.
 
-    The default methods take O(n^2) time and O(n) memory. The others are the paper's, for
-    comparison; whatever they lose shows in the result's `backward_error`.
+    The default methods take O(n^2) time and O(n) memory. The other methods are those of Perotti
+    and Wojtylak (2018), and are offered for comparison. Any accuracy that they lose shows in the
+    result's `backward_error`. J_n is the tridiagonal matrix whose eigenvalues are the poles.
 
     Parameters
     ----------
     samples
-        Real or complex, of the shape (2n,), or (2n + 1,) if `diagonal`. One more is ignored. From 4
-        to 524,288 with the default methods, and to 8,192 with the others.
+        2n real or complex samples, or 2n + 1 if `diagonal` is true. A spare last sample is
+        ignored. The minimum is 4 samples, or 5 if `diagonal` is true. The maximum is 524,288 with
+        the default methods, and 8,192 with any other method.
     diagonal
-        Give the [n/n] approximant in place of the [n-1/n].
+        Return the [n/n] approximant instead of the [n-1/n] approximant.
     poles
-        "fast" (Aberth iteration on J_n, polished by Newton's method), "dense" (a general
-        eigensolver on J_n) or "pencil" (the Hankel pencil).
+        The method that finds the poles:
+
+        - "fast": the Ehrlich-Aberth iteration on the characteristic polynomial of J_n, followed
+          by Newton's method on the poles and residues together.
+        - "dense": a general eigensolver, applied to J_n.
+        - "pencil": the generalised eigenvalues of the pencil of Hankel matrices.
     residues
-        "vandermonde" (the full system, in O(n^2)), "least-squares" (the full system, dense),
-        "square" (its first half), "product" (of distances to the zeros and poles), "polynomial"
-        (P/Q'), "eigenvector" (of J_n) or "perturbation" (of J_n's corner).
+        The method that finds the residues:
+
+        - "vandermonde": solve all 2n equations of the Vandermonde system, in O(n^2) time.
+        - "least-squares": solve the same equations by a dense QR factorisation.
+        - "square": solve only the first n equations.
+        - "product": use the products of each pole's distances to the zeros and the other poles.
+        - "polynomial": evaluate P_n / Q_n' at each pole, by three-term recurrences.
+        - "eigenvector": use the eigenvectors of J_n.
+        - "perturbation": measure how the poles move as the top left element of J_n changes.
 
     Raises
     ------
     InputError
-        If the samples are unusable, or a chosen method needs J_n and they have none.
+        If the samples are unusable, or a chosen method needs J_n and J_n does not exist for them.
     SettingsError
         If a method is unknown.
 
     Examples
     --------
-    The Fibonacci numbers have the golden ratio for a pole:
+    The Fibonacci numbers have a pole at the golden ratio:
 
     >>> np.sort(poletrack.pade.approximant([1, 1, 2, 3]).poles.real).round(6)
     array([-0.618034,  1.618034])
@@ -160,7 +180,7 @@ def approximant(
 
 
 def _solve(s: Complexes, poles: PoleMethod, residues: ResidueMethod) -> Window:
-    """The poles by the chosen method, with amplitudes from the full Vandermonde system."""
+    """Find the poles by the chosen method, and the amplitudes from the full Vandermonde system."""
     if poles == "fast" or not s.any():
         window = solve_window(s, THOROUGH)
     else:
@@ -176,7 +196,12 @@ def _solve(s: Complexes, poles: PoleMethod, residues: ResidueMethod) -> Window:
 
 
 def _dense_zeros(window: Window, constant: complex) -> Complexes:
-    """The eigenvalues of J', or for the [n/n] approximant those of J with its corner moved."""
+    """Return the approximant's zeros, by a dense eigensolver.
+
+    If `constant` is 0, they are the eigenvalues of J_n without its first row and column. For the
+    [n/n] approximant, they are the eigenvalues of J_n with ``s_0 / constant`` subtracted from its
+    top left element.
+    """
     if len(window.poles) == 0:
         return window.poles
     c, d = checked_jacobi(window.samples)

@@ -1,13 +1,16 @@
-"""A test for lines so many that their sum looks like noise. It needs J_n, but none of its roots.
+"""A test that tells noise from a sum of so many spectral lines that it looks like noise.
 
-The polynomial Q_k of J_n's recurrence cancels the first 2k samples exactly. Its error on the next,
+The test is this project's own. It runs the recurrence of the tridiagonal matrix J_n, but finds no
+roots. The recurrence's polynomial Q_k cancels the first 2k samples exactly. Its error on the next
+sample is::
 
-    m_k = sum_i Q_k[i] s[k + i],
+    m_k = sum_i Q_k[i] s[k + i]
 
-is about as large as its terms if the samples are independent, whatever their envelope. If they are
-fewer than k exponentials over a weaker noise, the terms cancel down to that noise. So each order k
-gives the evidence ``-log(|m_k|^2 / sum_i |Q_k[i] s[k + i]|^2)``, and Page's cumulative sum
-adds that up.
+If the samples are independent, m_k is about as large as the terms of this sum, whatever the
+samples' envelope. If the samples are fewer than k exponentials plus weaker noise, the terms cancel
+down to the level of that noise. So each order k gives the evidence
+``-log(|m_k|^2 / sum_i |Q_k[i] s[k + i]|^2)`` against noise. The cumulative sum (CUSUM) of Page
+(1954) adds up the evidence over the orders.
 """
 
 import math
@@ -40,26 +43,35 @@ from poletrack.pade._pole_tests import STABLE
 from poletrack.pade._short import short_pole_tests
 
 SUB_BAND = 64
-"""A window of over twice as many samples is decimated to so many for the test."""
+"""The number of samples in the decimated sub-band on which a long window is tested. A window that
+is too short to decimate by 2, which means under 140 samples, is tested whole.
+"""
 
 BEYOND_NOISE = 16.0
-"""White noise passes this much evidence in fewer than one window in 100,000."""
+"""The threshold on the result of `cancellation` above which samples are not noise. White noise
+exceeds it in fewer than one window in 100,000.
+"""
 
 _FILTER_SPAN = 6
 """The length of the decimating filter, in decimated samples."""
 
 _MOST_EVIDENCE, _ALLOWANCE = 7.0, 1.5
-"""The evidence of one order is capped, and then reduced by about twice its mean in noise."""
+"""The evidence of each order is capped at `_MOST_EVIDENCE`, so that one chance cancellation cannot
+decide the test. The CUSUM then subtracts `_ALLOWANCE`, about twice the mean evidence in noise.
+"""
 
 _REAL_WEIGHT = 0.6
-"""A real number comes near zero by chance more often than a complex one, so it counts for less."""
+"""The factor on the evidence from real samples. It is below 1 because a real sum comes near zero by
+chance more often than a complex sum.
+"""
 
 
 @kernel
 def cancellation(series: Floats, count: int, is_complex: bool, centre: float) -> float:
-    """Return the evidence that `count` samples, held as planes, are not independent noise.
+    """Return the evidence that `count` samples are a sum of exponentials, not independent noise.
 
-    A long window is tested in a sub-band round `centre`, in cycles a sample.
+    `series` holds the real and imaginary parts in two rows, as made by `planes`. A long window is
+    tested only in a sub-band around the frequency `centre`, in cycles per sample.
     """
     band, length, is_real = _tested_samples(series, count, is_complex, centre)
     return _evidence(band, length, _REAL_WEIGHT if is_real else 1.0)
@@ -67,7 +79,10 @@ def cancellation(series: Floats, count: int, is_complex: bool, centre: float) ->
 
 @kernel
 def stable_share(series: Floats, count: int, is_complex: bool, centre: float) -> float:
-    """Return the share of `STABLE` poles, among those of the samples that `cancellation` tests."""
+    """Return the fraction of the poles that are stable, in the samples that `cancellation` tests.
+
+    A pole is stable if its doublet distance is more than `STABLE` times its instability.
+    """
     band, length, _ = _tested_samples(series, count, is_complex, centre)
     samples = np.empty(length, np.complex128)
     for k in range(length):
@@ -83,14 +98,17 @@ def stable_share(series: Floats, count: int, is_complex: bool, centre: float) ->
 def _tested_samples(
     series: Floats, count: int, is_complex: bool, centre: float
 ) -> tuple[Floats, int, bool]:
-    """Return a sub-band or a whole short window, its length, and whether it is real."""
+    """Return the samples to test, their number, and whether they are real.
+
+    The samples are a sub-band around `centre`, or the whole window if the window is short.
+    """
     decimation = count // (SUB_BAND + _FILTER_SPAN)
     if decimation < 2:
         whole = planes(count)
         for k in range(0, count, WIDTH):
             store(whole, k, load(series, k))
         return whole, count, not is_complex
-    if not is_complex:  # At 0 and at Nyquist the sub-band would be real again.
+    if not is_complex:  # A sub-band centred on 0 or on Nyquist would still be real.
         margin = min(0.4 / decimation, 0.25)
         centre = min(max(centre, margin), 0.5 - margin)
     return _sub_band(series, centre, decimation), SUB_BAND, False
@@ -98,7 +116,10 @@ def _tested_samples(
 
 @kernel
 def _sub_band(series: Floats, centre: float, decimation: int) -> Floats:
-    """Filter and decimate. The taps, a tapered sinc, leave white noise nearly white."""
+    """Return `SUB_BAND` band-passed and decimated samples from around the frequency `centre`.
+
+    The filter is a tapered sinc, which leaves white noise nearly white after decimation.
+    """
     span = _FILTER_SPAN * decimation
     taps, band = planes(span), planes(SUB_BAND)
     for k in range(0, span, WIDTH):
@@ -120,7 +141,7 @@ def _sub_band(series: Floats, centre: float, decimation: int) -> Floats:
 
 @kernel
 def _evidence(samples: Floats, count: int, weight: float) -> float:
-    """Run J_n's recurrence on the polynomials Q_k, and return the highest cumulative evidence."""
+    """Run J_n's recurrence for the polynomials Q_k, and return the peak cumulative evidence."""
     n = count // 2
     # Element WIDTH + i is the coefficient of w^i, so loading one place back multiplies by w.
     current, previous = planes(WIDTH + n), planes(WIDTH + n)

@@ -1,4 +1,4 @@
-"""The curves that join the poles to the zeros."""
+"""The curves along which the poles move to the zeros as the matrix J_n is perturbed."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,34 +11,39 @@ from poletrack.pade._residues import checked_jacobi, match
 from poletrack.pade._roots import FINE_LAST_STEP, find_roots
 
 _MAX_SAMPLES = 1024
-# Curves of real samples meet on the real axis, where no step is short enough.
 _MAX_HALVINGS = 200
+"""The maximum number of times that a step in tau is halved between two requested values. A limit is
+needed because the curves of real samples meet on the real axis, where no step is short enough to
+keep them apart.
+"""
 
 
 def perturbation_curves(samples: ArrayLike, tau: ArrayLike) -> Complexes:
-    """The eigenvalues of ``J_n + tau e_0 e_0^T``, each followed continuously from its pole.
+    """Return the curves that lead from the poles of the Padé approximant to its zeros.
 
-    As tau grows, n - 1 curves end at the zeros and one runs off as tau. Curve j leaves its pole
-    with the slope ``rho_j / (s_0 z_j)``.
+    The curves are the eigenvalues of ``J_n + tau e_0 e_0^T`` as functions of tau, where J_n is the
+    tridiagonal matrix whose eigenvalues are the poles (Perotti and Wojtylak, 2018). Curve j starts
+    at the pole z_j with the slope ``rho_j / (s_0 z_j)``, where rho_j is the pole's residue. As tau
+    grows, n - 1 of the curves converge to the zeros, and the remaining curve grows like tau.
 
     Parameters
     ----------
     samples
-        Of the shape (2n,), up to 1,024.
+        2n real or complex samples, and at most 1,024.
     tau
-        Real, of the shape (m,). The curves are followed from 0 through these values in order.
+        m real values. The curves are followed from tau = 0 through these values, in order.
 
     Returns
     -------
     numpy.ndarray
-        Of the shape (m, n), with one curve in each column.
+        A complex array of the shape (m, n), with one curve in each column.
 
     Examples
     --------
     >>> poletrack.pade.perturbation_curves([3, 1, 4, 1, 5, 9], np.linspace(0, 5, 11)).shape
     (11, 3)
     """
-    s = checked_samples(samples, most=_MAX_SAMPLES, method="following the curves")
+    s = checked_samples(samples, most=_MAX_SAMPLES, method="the function perturbation_curves")
     stops = np.asarray(tau)
     if stops.ndim != 1 or stops.dtype.kind not in "iuf" or not (np.abs(stops) < 1e30).all():
         raise InputError("tau must be a 1-D array of real numbers below 1e30.")
@@ -55,7 +60,11 @@ def perturbation_curves(samples: ArrayLike, tau: ArrayLike) -> Complexes:
 
 
 def _follow(q: Complexes, p: Complexes, roots: Complexes, start: float, stop: float) -> Complexes:
-    """Carry the roots of ``Q - tau P`` along, in steps too short for two of them to be confused."""
+    """Follow the `roots` of ``Q - tau P`` as tau goes from `start` to `stop`, keeping their order.
+
+    A step is halved until no root moves by more than a third of the distance to its nearest
+    neighbour, so that two roots cannot be confused.
+    """
     goals, halvings = [stop], 0
     while goals:
         moved = find_roots(q - goals[-1] * p, FINE_LAST_STEP)

@@ -1,4 +1,7 @@
-"""Solvers built on dense linear algebra: the paper's own, and the last resorts of the fast path."""
+"""Solvers that use dense linear algebra.
+
+They are the methods of Perotti and Wojtylak (2018), and the fallbacks of the fast solver.
+"""
 
 from typing import Any
 
@@ -10,7 +13,7 @@ from poletrack._numba import Complexes
 
 
 def tridiagonal(c: Complexes, d: Complexes) -> Complexes:
-    """J as a full matrix."""
+    """Return the dense matrix with the diagonal `c`, the subdiagonal ``d[1:]`` and ones above."""
     return np.diag(c) + np.diag(d[1:], -1) + np.eye(len(c), k=1) if len(c) else np.diag(c)
 
 
@@ -19,7 +22,7 @@ def eigenvalues(c: Complexes, d: Complexes) -> Complexes:
 
 
 def pencil_poles(samples: Complexes) -> Complexes:
-    """The finite eigenvalues of the Hankel pencil ``s[i+j+1] - z s[i+j]``."""
+    """Return the finite eigenvalues z of the Hankel matrix pencil ``s[i+j+1] - z s[i+j]``."""
     from scipy.linalg import eigvals
 
     hankel = sliding_window_view(_real_if_possible(samples), len(samples) // 2)
@@ -29,11 +32,13 @@ def pencil_poles(samples: Complexes) -> Complexes:
 
 
 def noise_free_poles(samples: Complexes, most: int, tolerance: float) -> Complexes | None:
-    """The poles of a window that is a sum of at most `most` exponentials, or None if it is not.
+    """Return the poles of a noise-free sum of at most `most` exponentials, or None for other input.
 
-    The Hankel matrix of such a window has that low rank, and the poles are the eigenvalues of a
-    shift by one row within its column space. A few columns span the space: some neighbours, which
-    no two poles can alias in, and some spread over the window, which tell close poles apart.
+    The rank of such a window's Hankel matrix is the number of exponentials. As in ESPRIT (Roy and
+    Kailath, 1989), the poles are the eigenvalues of the operator that shifts the column space by
+    one row. Only a few columns are needed to span that space. Consecutive columns prevent two poles
+    from aliasing, and columns spread over the window resolve close poles. Singular values below
+    `tolerance` times the largest count as zero.
     """
     n = len(samples) // 2
     lags = np.union1d(np.arange(min(most + 1, n)), np.linspace(0, n - 1, 8).astype(int))
@@ -47,7 +52,10 @@ def noise_free_poles(samples: Complexes, most: int, tolerance: float) -> Complex
 
 
 def vandermonde(poles: Complexes, count: int) -> Complexes:
-    """``z_j^k`` for k < count. The column of an outer pole is scaled to end in 1."""
+    """Return the Vandermonde matrix ``z_j^k`` for k < `count`, with one column for each pole.
+
+    The column of a pole outside the unit circle is scaled to end in 1, so that it cannot overflow.
+    """
     outer = np.abs(poles) > 1
     folded = np.divide(1, poles, out=poles.copy(), where=outer)
     with np.errstate(under="ignore"):
@@ -57,7 +65,7 @@ def vandermonde(poles: Complexes, count: int) -> Complexes:
 
 
 def least_squares_amplitudes(samples: Complexes, poles: Complexes) -> Complexes:
-    """The solution of the full Vandermonde system, by pivoted QR as in the paper."""
+    """Return the least-squares solution of the full Vandermonde system, by pivoted QR."""
     from scipy.linalg import lstsq
 
     if len(poles) == 0:

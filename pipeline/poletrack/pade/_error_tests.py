@@ -1,4 +1,7 @@
-"""The paper's tests of a computed approximant. The backward error is on `Approximant` itself."""
+"""The accuracy tests of Perotti and Wojtylak (2018) for a computed Padé approximant.
+
+Their backward error is an attribute of `Approximant`, and has no function here.
+"""
 
 from typing import NamedTuple
 
@@ -18,7 +21,7 @@ from poletrack.pade._residues import match, shift_outer
 
 
 class ForwardErrors(NamedTuple):
-    """Relative errors, in the 2-norm."""
+    """The relative errors of the computed poles and of the computed residues, in the 2-norm."""
 
     poles: float
     residues: float
@@ -31,11 +34,12 @@ def forward_errors(
     poles: PoleMethod = "fast",
     residues: ResidueMethod = "vandermonde",
 ) -> ForwardErrors:
-    """How well the chosen methods recover known poles and residues like those of these samples.
+    """Return the relative errors with which the chosen methods recover known poles and residues.
 
-    The default solution of `samples` is taken as the truth. It is turned into new samples in the
-    platform's widest precision, and these are solved as `approximant` does with the same options.
-    A result with another number of poles has infinite errors. Takes up to 8,192 samples.
+    The known poles and residues are those that the default methods find for `samples`. New samples
+    are synthesised from them in the platform's widest floating-point type. `approximant` then
+    solves the new samples with the given options, and its result is compared with the known values.
+    Both errors are infinite if the numbers of poles differ. The limit is 8,192 samples.
 
     Examples
     --------
@@ -55,9 +59,11 @@ def forward_errors(
 
 
 def euler_jacobi_error(result: Approximant) -> float:
-    """The error in ``sum(rho / z) = s_0``, or for [n/n] in ``sum(rho) = s_0 sum(poles - zeros)``.
+    """Return the error with which the residues satisfy the Euler-Jacobi sum rule.
 
-    It is relative to ``|s_0|``, or to the samples' root mean square if that is larger.
+    For the residues rho at the poles z, the rule is ``sum(rho / z) = s_0``, where s_0 is the first
+    sample. For the [n/n] approximant it is ``sum(rho) = s_0 sum(poles - zeros)``. The error is
+    divided by ``|s_0|``, or by the samples' root mean square if that is larger.
 
     Examples
     --------
@@ -70,15 +76,17 @@ def euler_jacobi_error(result: Approximant) -> float:
         expected = s[0]
     elif len(result.zeros) == len(z):
         expected = s[0] * (z.sum() - result.zeros.sum())
-    else:  # s_0 is zero and a zero is at infinity. This is the limit.
+    else:  # s_0 = 0 puts one zero at infinity, and the right-hand side tends to s_1.
         expected = s[1]
     return _ratio(abs(total - expected), max(abs(s[0]), _root_mean_square(s)))
 
 
 def outer_residue_ratio(result: Approximant) -> float:
-    """The largest ``|rho| |z|^(2n-2) / sigma`` for ``|z| > 1``, with sigma the samples' RMS.
+    """Return the size of the largest growing term at the last sample, over the samples' RMS.
 
-    That is the size of a growing term at the last sample, which in white noise is 1 to 20.
+    This is the maximum of ``|rho| |z|^(2n-2) / RMS`` over the poles z outside the unit circle,
+    where rho is the pole's residue. It is 1 to 20 for white noise. A far larger value means that
+    growing terms cancel each other, or that their residues are inaccurate.
 
     Examples
     --------
@@ -91,7 +99,11 @@ def outer_residue_ratio(result: Approximant) -> float:
 
 
 def _synthesize(truth: Approximant) -> Complexes:
-    """As `Approximant.reconstruct`, but without the rounding errors that the solver has fitted."""
+    """Rebuild the samples from the poles and amplitudes of `truth`, in extended precision.
+
+    `Approximant.reconstruct` would not make a fair test, because the solver has fitted the
+    amplitudes to that method's rounding errors.
+    """
     outer = np.abs(truth.poles) > 1
     z = truth.poles.astype(np.clongdouble)
     z[outer] = 1 / z[outer]
@@ -115,7 +127,7 @@ def _root_mean_square(samples: Complexes) -> float:
 
 
 def _ratio(size: float, scale: float) -> float:
-    """``size / scale``, where 0/0 is 0 and anything else that is undefined is infinite."""
+    """Return ``size / scale``, with 0 for 0/0 and infinity for any other undefined ratio."""
     if size == 0:
         return 0.0
     return float(size) / float(scale) if scale and np.isfinite(size) else np.inf

@@ -1,4 +1,4 @@
-"""What the public functions accept."""
+"""Checks on the arguments of the public Padé functions."""
 
 import math
 from collections.abc import Collection
@@ -15,7 +15,10 @@ MAX_SAMPLES = 2**19
 def checked_samples(
     samples: ArrayLike, diagonal: bool = False, most: int = MAX_SAMPLES, method: str = "the solver"
 ) -> Complexes:
-    """A complex copy of the first 2n samples, or of the first 2n + 1 if `diagonal`."""
+    """Check the samples, and return a complex copy of the first 2n, or 2n + 1 if `diagonal`.
+
+    `most` is the maximum number of samples, and `method` names what has that limit in the error.
+    """
     values = as_samples(samples)
     count = usable_count(len(values), diagonal, most, method)
     if bad := first_not_finite(values):
@@ -24,7 +27,10 @@ def checked_samples(
 
 
 def usable_count(count: int, diagonal: bool, most: int, method: str) -> int:
-    """How many of `count` samples an approximant takes."""
+    """Return how many of `count` samples an approximant uses: an odd number only if `diagonal`.
+
+    Raise `InputError` if there are too few samples, or more than `most`.
+    """
     least = 5 if diagonal else 4
     if count < least:
         raise InputError(f"Too few samples: {count}. Pass at least {least}.")
@@ -44,6 +50,6 @@ def check_choice(option: str, value: object, choices: Collection[str]) -> None:
 
 
 def unit_of(samples: Complexes) -> float:
-    """A power of two near the largest sample. Dividing by it rounds nothing."""
+    """Return a power of two near the largest sample, so that dividing by it causes no rounding."""
     _, exponent = math.frexp(np.abs(samples.view(np.float64)).max())
     return math.ldexp(1.0, max(exponent - 1, -1022))

@@ -1,7 +1,8 @@
 """The tridiagonal matrix J_n of a window, and its characteristic polynomial Q_n.
 
-J_n has the diagonal ``c``, ones above it and ``d[1:]`` below it. Its leading blocks have the
-characteristic polynomials ``Q_{k+1}(w) = (w - c_k) Q_k(w) - d_k Q_{k-1}(w)``.
+The eigenvalues of J_n are the poles of the window's Padé approximant (Perotti and Wojtylak, 2018).
+J_n has the diagonal ``c``, ones above the diagonal and ``d[1:]`` below it. The characteristic
+polynomials of its leading blocks obey ``Q_{k+1}(w) = (w - c_k) Q_k(w) - d_k Q_{k-1}(w)``.
 """
 
 import numpy as np
@@ -20,16 +21,19 @@ from poletrack._numba import (
     store,
 )
 
-# A leading Hankel minor that nearly vanishes shows as a huge c_k, and costs about |c_k|^2 ulps.
 _LARGEST_DIAGONAL = 1e7
+"""The size of a diagonal element c_k from which the recurrence counts as broken down. A leading
+Hankel minor that nearly vanishes makes c_k huge, and amplifies rounding errors by about |c_k|^2.
+"""
 
 
 @kernel
 def jacobi_matrix(samples: Complexes) -> tuple[Complexes, Complexes]:
-    """``c`` and ``d`` of J_n from 2n samples, by Chebyshev's algorithm. ``d[0]`` is s_0.
+    """Return the diagonal ``c`` and the subdiagonal ``d[1:]`` of J_n, from 2n samples.
 
-    The moments ``m[k, l] = sum_i Q_k[i] s[i + l]`` obey the recurrence of the Q_k and vanish for
-    l < k, so that::
+    ``d[0]`` is the first sample. The method is Chebyshev's algorithm (see Gautschi, 2004). The
+    moments ``m[k, l] = sum_i Q_k[i] s[i + l]`` obey the same recurrence as the polynomials Q_k, and
+    vanish for l < k, so that::
 
         m[k+1, l] = m[k, l+1] - c_k m[k, l] - d_k m[k-1, l]
         c_k = m[k, k+1] / m[k, k] - m[k-1, k] / m[k-1, k-1]
@@ -56,7 +60,10 @@ def jacobi_matrix(samples: Complexes) -> tuple[Complexes, Complexes]:
 
 @kernel
 def characteristic_polynomial(c: Complexes, d: Complexes) -> Complexes:
-    """The coefficients of ``det(w - J)``, highest power first."""
+    """Return the coefficients of ``det(w - J)``, highest power first.
+
+    J is the tridiagonal matrix with the diagonal `c`, the subdiagonal ``d[1:]`` and ones above.
+    """
     n = len(c)
     # Element WIDTH + i is the coefficient of w^i, so loading one place back multiplies by w.
     current, previous = planes(WIDTH + n), planes(WIDTH + n)
@@ -75,7 +82,7 @@ def characteristic_polynomial(c: Complexes, d: Complexes) -> Complexes:
 
 @kernel
 def is_sound(c: Complexes) -> bool:
-    """Whether the recurrence reached the end of this diagonal without breaking down."""
+    """Say whether the recurrence computed all of J_n's diagonal `c` without breaking down."""
     largest = _LARGEST_DIAGONAL**2
     sound = True
     for k in range(len(c)):

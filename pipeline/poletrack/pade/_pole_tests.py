@@ -1,4 +1,8 @@
-"""The paper's two ways to tell a signal's poles from those of noise."""
+"""The two tests of Perotti and Wojtylak (2018) that tell signal poles from noise poles.
+
+A noise pole has a zero close beside it, with which it forms a Froissart doublet. A noise pole is
+also unstable: it moves when the number of samples changes.
+"""
 
 from typing import Any
 
@@ -11,16 +15,18 @@ from poletrack.pade._roots import LAST_STEP, find_roots, nearest_distances
 from poletrack.pade._window import Fallback, Window, perturbed
 
 STABLE = 8.0
-"""A pole is stable if its zero is so many times as far away as it moves. In a window of noise, of
-any colour, that holds for about one pole in 30."""
+"""The ratio of doublet distance to instability above which a pole counts as stable. In a window of
+noise of any colour, about one pole in 30 exceeds this ratio.
+"""
 
 
 def pole_tests(window: Window, which: NDArray[Any]) -> tuple[Floats, Floats]:
-    """The doublet distance and the instability of ``window.poles[which]``, in units of 1/n.
+    """Return the doublet distances and the instabilities of ``window.poles[which]``.
 
-    The first is the distance to the nearest zero. The second is how far the pole moves when the
-    window loses an eighth of its samples, from whichever end moves it more. Both are finite: a
-    lone pole has no zero but the origin, which is one of ``w P(w) / Q(w)``.
+    The doublet distance is the distance from a pole to the nearest zero. The instability is how far
+    the pole moves when an eighth of the samples is removed, from whichever end moves it more. Both
+    are in units of 1/n, for a window of 2n samples. Both are finite: if P has no roots, the
+    distance is measured to the origin, which is always a zero of ``w P(w) / Q(w)``.
     """
     n = len(window.samples) // 2
     poles = window.poles[which]
@@ -32,14 +38,14 @@ def pole_tests(window: Window, which: NDArray[Any]) -> tuple[Floats, Floats]:
 
 
 def _distances(poles: Complexes, polynomial: Complexes) -> Floats:
-    """Return the distance from each pole to the nearest root, or to 0 if there is no root."""
+    """Return each pole's distance to the nearest root of `polynomial`, or to 0 if it has none."""
     if len(polynomial) < 2:
         return np.abs(poles)
     return nearest_distances(poles, find_roots(polynomial, LAST_STEP))
 
 
 def _shortened(window: Window) -> tuple[Complexes, Complexes]:
-    """Q of the window without its last eighth, and without its first."""
+    """Return the denominators Q for the window without its last eighth, and without its first."""
     n = len(window.samples) // 2
     kept = n - max(1, round(n / 8))
     if origin := window.origin:
@@ -49,7 +55,10 @@ def _shortened(window: Window) -> tuple[Complexes, Complexes]:
 
 
 def _denominator(samples: Complexes) -> Complexes:
-    """Q of part of a window, whose J may break down where that of the whole did not."""
+    """Return the denominator Q for part of a window, adding faint noise if J_n breaks down.
+
+    J_n can break down on part of a window even if it does not on the whole window.
+    """
     for size in (0.0, 1e-5, 1e-3):
         c, d = jacobi_matrix(perturbed(samples, size))
         if is_sound(c):

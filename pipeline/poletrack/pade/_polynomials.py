@@ -1,7 +1,7 @@
 """Arithmetic on polynomials, whose coefficients are stored highest power first.
 
-Powers of a point outside the unit circle overflow. Such a point z is *folded* to 1/z, and meets
-the reversed polynomial or the reversed samples there.
+High powers of a point z outside the unit circle overflow. Such an *outer* point is therefore
+*folded*: it is replaced by 1/z, and used with the reversed polynomial or the reversed samples.
 """
 
 import numpy as np
@@ -24,13 +24,14 @@ from poletrack._numba import (
 
 @kernel
 def is_outer(z: complex) -> bool:
-    """Whether ``abs(z) > 1``, by the same rounding as numpy's `abs` near the circle."""
+    """Say whether ``abs(z) > 1``, agreeing with numpy's `abs` even within rounding error of 1."""
     squared = squared_modulus(z)
     return squared > 1 if abs(squared - 1) > 1e-14 else abs(z) > 1
 
 
 @kernel
 def fold(z: complex) -> complex:
+    """Return 1/z if `z` is outside the unit circle, and `z` otherwise."""
     return inverse(z) if is_outer(z) else z
 
 
@@ -61,13 +62,13 @@ def energy(values: Complexes) -> float:
 
 @kernel
 def convolve(a: Complexes, b: Complexes, count: int) -> Complexes:
-    """The first `count` terms of ``result[i] = sum_k a[k] b[i - k]``."""
+    """Return the first `count` terms of the convolution ``result[i] = sum_k a[k] b[i - k]``."""
     margin = 2 * WIDTH
     delayed, result = planes(count + 2 * margin), padded(count + margin)
     for i in range(min(len(b), count)):
         put(delayed, margin + i, b[i])
     for i in range(0, count, margin):
-        low = high = spread(0j)  # Two sums, so that neither waits for its own last step.
+        low = high = spread(0j)  # Two independent sums keep the processor's pipeline full.
         for k in range(min(i + margin, len(a))):
             low = multiply_add(load(delayed, margin + i - k), a[k], low)
             high = multiply_add(load(delayed, margin + i - k + WIDTH), a[k], high)
@@ -78,7 +79,10 @@ def convolve(a: Complexes, b: Complexes, count: int) -> Complexes:
 
 @kernel
 def horner(polynomial: Complexes, points: Complexes, slopes: Complexes) -> None:
-    """Replace `points` by the polynomial's values there, and fill `slopes`. Both are padded."""
+    """Evaluate a polynomial by Horner's rule, overwriting `points` with its values.
+
+    The derivatives are written to `slopes`. Both arrays need the spare room that `padded` gives.
+    """
     for j in range(0, len(points), WIDTH):
         z = load(points, j)
         value = slope = spread(0j)
@@ -91,7 +95,11 @@ def horner(polynomial: Complexes, points: Complexes, slopes: Complexes) -> None:
 
 @kernel
 def evaluate(inside: Complexes, outside: Complexes, z: Complexes) -> tuple[Complexes, Complexes]:
-    """Values and derivatives of `inside` at z where |z| <= 1, and of `outside` at 1/z elsewhere."""
+    """Return a polynomial's value and derivative for each of the points `z`.
+
+    Where |z| <= 1, the polynomial `inside` is evaluated at z. Elsewhere, the polynomial `outside`
+    is evaluated at 1/z.
+    """
     count = len(z)
     outer_start = count + WIDTH
     work, work_slopes = padded(2 * outer_start), padded(2 * outer_start)

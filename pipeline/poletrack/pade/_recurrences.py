@@ -1,7 +1,8 @@
-"""J_n by the paper's two recurrences, written to be read beside it.
+"""The matrix J_n by the two recurrences of Perotti and Wojtylak (2018), in their notation.
 
-Both give the numbers ``r_1, r_2, ...`` of the continued fraction of the samples' power series,
-from which J_n follows. The matrix of the [n/n] approximant is J_n of the samples after the first.
+Both recurrences give the coefficients ``r_1, r_2, ...`` of the continued fraction of the samples'
+power series, from which J_n follows. The matrix of the [n/n] approximant is the J_n of the samples
+without the first sample.
 """
 
 import math
@@ -20,8 +21,8 @@ from poletrack.pade._residues import breakdown, checked_jacobi
 
 Recurrence = Literal["fast", "h", "exact"]
 
-# The integers of the exact recurrence grow in length with every step.
 MAX_EXACT_SAMPLES = 512
+"""The maximum number of samples for the exact recurrence, whose integers grow with every step."""
 
 
 class JacobiMatrix(NamedTuple):
@@ -34,24 +35,28 @@ class JacobiMatrix(NamedTuple):
 def jacobi_matrix(
     samples: Any, *, diagonal: bool = False, recurrence: Recurrence = "fast"
 ) -> JacobiMatrix:
-    """The paper's J_n, whose eigenvalues are the poles, or with `diagonal` its J_n with a tilde.
+    """Return the tridiagonal matrix J_n, whose eigenvalues are the Padé approximant's poles.
+
+    The result holds the diagonal `c` and the subdiagonal `d`. The superdiagonal is all ones. The
+    matrix is defined in Perotti and Wojtylak (2018).
 
     Parameters
     ----------
     samples
-        As for `approximant`. The exact recurrence takes up to 512 real numbers: integers,
-        `Fraction` objects, or floats, which stand for their exact binary values.
+        Real or complex samples, as for `approximant`. The exact recurrence takes up to 512 real
+        numbers: integers, `Fraction` objects, or floats, whose exact binary values are used.
     diagonal
-        Give the matrix of the [n/n] approximant.
+        Return the matrix of the [n/n] approximant, which the paper writes as J_n with a tilde.
     recurrence
-        "fast" (Chebyshev's algorithm), "h" (the paper's, in floating point) or "exact" (the paper's
-        fraction-free one). The last gives `Fraction` objects, and stops at the true degree of a
-        noise-free sum of exponentials.
+        The method: "fast" for Chebyshev's algorithm, "h" for the paper's floating-point
+        recurrence, or "exact" for the paper's fraction-free recurrence. The exact recurrence
+        returns `Fraction` objects. On a noise-free sum of exponentials, it stops when the
+        matrix has one row for each exponential.
 
     Raises
     ------
     InputError
-        If the samples are unusable, or the recurrence meets a zero divisor.
+        If the samples are unusable, or the recurrence would divide by zero.
 
     Examples
     --------
@@ -75,7 +80,11 @@ def jacobi_matrix(
 
 
 def _matrix(later_r: Sequence[Any], diagonal: bool) -> JacobiMatrix:
-    """``c_l = -(r_2l + r_2l+1)`` and ``d_l = r_2l-1 r_2l``. With a tilde, every r is one later."""
+    """Build J_n from the continued fraction's coefficients ``r_1, r_2, ...``.
+
+    The elements are ``c_l = -(r_2l + r_2l+1)`` and ``d_l = r_2l-1 r_2l``, with r_0 = 0. If
+    `diagonal` is true, the index of every r in these formulas is higher by one.
+    """
     r = np.array(later_r if diagonal else [0, *later_r])
     n = len(r) // 2
     even, odd = r[0 : 2 * n : 2], r[1 : 2 * n : 2]
@@ -83,7 +92,10 @@ def _matrix(later_r: Sequence[Any], diagonal: bool) -> JacobiMatrix:
 
 
 def _h_recurrence(s: Complexes) -> list[complex]:
-    """``r_l = h[l-2, 1]``, with ``h[l, k] = h[l-2, k+1] / h[l-2, 1] - h[l-1, k+1] / h[l-1, 1]``."""
+    """Return the continued fraction's coefficients ``r_l = h[l-2, 1]``, in floating point.
+
+    The recurrence is ``h[l, k] = h[l-2, k+1] / h[l-2, 1] - h[l-1, k+1] / h[l-1, 1]``.
+    """
     older = -s[1:] / s[0]
     newer = s[1:-1] / s[0] - s[2:] / s[1]
     r = [older[0]]
@@ -94,10 +106,13 @@ def _h_recurrence(s: Complexes) -> list[complex]:
 
 
 def _fraction_free_recurrence(s: list[int]) -> list[Fraction]:
-    """``r_l = (-1)^(l-1) f[l, 0] f[l-3, 0] / (f[l-2, 0] f[l-1, 0])``, up to the first that is zero.
+    """Return the continued fraction's coefficients exactly, up to the first that is zero.
 
-    ``f[l+1, k] = (-1)^l (f[l, 0] f[l-1, k+1] - f[l-1, 0] f[l, k+1]) / f[l-2, 0]``, from
-    ``f[0] = s`` and ``f[-1] = f[-2] = (1, 0, 0, ...)``. The division leaves no remainder.
+    The recurrence starts from ``f[0] = s`` and ``f[-1] = f[-2] = (1, 0, 0, ...)``. Every f is an
+    integer, because its division leaves no remainder::
+
+        f[l+1, k] = (-1)^l (f[l, 0] f[l-1, k+1] - f[l-1, 0] f[l, k+1]) / f[l-2, 0]
+        r_l = (-1)^(l-1) f[l, 0] f[l-3, 0] / (f[l-2, 0] f[l-1, 0])
     """
     divisor, older, newer, sign = 1, [1] + [0] * len(s), s, 1
     r = []
@@ -114,7 +129,10 @@ def _fraction_free_recurrence(s: list[int]) -> list[Fraction]:
 
 
 def _integers(samples: Any, diagonal: bool) -> list[int]:
-    """The samples times their common denominator, which changes no r."""
+    """Check the samples, and scale them to integers by their least common denominator.
+
+    Scaling does not change the coefficients of the continued fraction.
+    """
     values = np.asarray(samples, dtype=object)
     if values.ndim != 1:
         raise InputError(f"The samples have the shape {values.shape}. Pass one flat sequence.")

@@ -1,7 +1,9 @@
-"""The paper's other formulas for the amplitudes ``a_j = rho_j / z_j``, to compare with.
+"""The other residue formulas of Perotti and Wojtylak (2018), for comparison with the default.
 
-Each takes the samples, the poles and the zeros, and gives amplitudes at the first sample. For a
-pole outside the unit circle those are tiny, and all but `square` lose them in rounding error.
+Each formula takes the samples, the poles and the zeros. It returns the amplitudes
+``a_j = rho_j / z_j``, which are the terms' values at the first sample. The amplitude of an *outer*
+pole, which lies outside the unit circle, is tiny. Every formula but `square` loses such amplitudes
+in rounding error.
 """
 
 from collections.abc import Callable
@@ -15,18 +17,23 @@ from poletrack.core import InputError
 from poletrack.pade._dense import least_squares_amplitudes, tridiagonal
 from poletrack.pade._jacobi import jacobi_matrix
 
-# Amplitudes in the platform's widest type, which holds the powers of outer poles.
 Wide = NDArray[Any]
+"""An array of amplitudes, in the platform's widest complex type if it must hold high powers of
+poles outside the unit circle.
+"""
 
 
 def square(samples: Complexes, poles: Complexes, _: Complexes) -> Wide:
-    """The first n equations of the Vandermonde system."""
+    """Return the amplitudes that solve the first n equations of the Vandermonde system."""
     n = len(poles)
     return shift_outer(least_squares_amplitudes(samples[:n], poles), poles, 1 - n)
 
 
 def product(samples: Complexes, poles: Complexes, zeros: Complexes) -> Wide:
-    """``s_0 prod_i (z_j - zero_i) / prod_{i != j} (z_j - z_i)``, as a sum of logarithms."""
+    """Return the amplitudes ``s_0 prod_i (z_j - zero_i) / prod_{i != j} (z_j - z_i)``.
+
+    The products are computed as sums of logarithms, so that they cannot overflow.
+    """
     if len(zeros) != len(poles) - 1 or samples[0] == 0:
         raise breakdown()
     logarithms = [
@@ -36,21 +43,22 @@ def product(samples: Complexes, poles: Complexes, zeros: Complexes) -> Wide:
 
 
 def polynomial(samples: Complexes, poles: Complexes, _: Complexes) -> Wide:
-    """``s_0 P_n(z_j) / Q_n'(z_j)``, with P_n, Q_n and Q_n' from their three-term recurrences."""
+    """Return the amplitudes ``s_0 P_n(z_j) / Q_n'(z_j)``, by three-term recurrences."""
     c, d = checked_jacobi(samples[: 2 * len(poles)])
     zero, one = np.zeros_like(poles), np.ones_like(poles)
     previous, current = np.array([zero, one, zero]), np.array([one, poles - c[0], one])
     for c_k, d_k in zip(c[1:], d[1:], strict=True):
         following = (poles - c_k) * current - d_k * previous
         following[2] += current[1]
-        size = np.abs(following).max(axis=0)  # Only a ratio is wanted, and this stops overflow.
+        # Rescaling prevents overflow, and keeps the ratio P/Q'.
+        size = np.abs(following).max(axis=0)
         previous, current = current / size, following / size
     p, _, q_slope = current
     return samples[0] * p / q_slope
 
 
 def eigenvector(samples: Complexes, poles: Complexes, _: Complexes) -> Wide:
-    """``s_0 T[0, j] T^-1[j, 0]``, where the columns of T are the eigenvectors of J_n."""
+    """Return the amplitudes ``s_0 T[0, j] T^-1[j, 0]``, where T holds J_n's eigenvectors."""
     values, vectors = np.linalg.eig(tridiagonal(*checked_jacobi(samples[: 2 * len(poles)])))
     try:
         first_column = np.linalg.solve(vectors, np.eye(len(poles), 1))[:, 0]
@@ -60,8 +68,11 @@ def eigenvector(samples: Complexes, poles: Complexes, _: Complexes) -> Wide:
 
 
 def perturbation(samples: Complexes, poles: Complexes, _: Complexes) -> Wide:
-    """``s_0 dz_j/dtau`` for the eigenvalues of ``J_n + tau e_0 e_0^T``, by a central difference."""
-    tau = 1e-5 * abs(samples[0]) / np.abs(samples).max()  # The slopes are about max / s_0.
+    """Return the amplitudes ``s_0 dz_j/dtau``, by a central difference at tau = 0.
+
+    The z_j are the eigenvalues of ``J_n + tau e_0 e_0^T``.
+    """
+    tau = 1e-5 * abs(samples[0]) / np.abs(samples).max()  # dz/dtau is about max|s| / |s_0|.
     matrix = tridiagonal(*checked_jacobi(samples[: 2 * len(poles)]))
     corner = matrix[0, 0]
 
@@ -80,14 +91,18 @@ FORMULAS: dict[str, Callable[[Complexes, Complexes, Complexes], Wide]] = {
 
 
 def shift_outer(amplitudes: Wide, poles: Complexes, count: int) -> Wide:
-    """The amplitudes, with those of the outer poles carried `count` samples on."""
+    """Return the amplitudes, multiplied by ``z**count`` for each pole z outside the unit circle.
+
+    This moves the sample at which such a pole's amplitude is given `count` samples later.
+    """
     outer = (np.abs(poles) > 1) & (amplitudes != 0)
     shifted = amplitudes.astype(np.clongdouble)
     terms, power = shifted[outer], poles[outer].astype(np.clongdouble)
     with np.errstate(all="ignore"):
         if count < 0:
             power = 1 / power
-        for bit in reversed(f"{abs(count):b}"):  # Far faster than numpy's power of long doubles.
+        # Repeated squaring is far faster than numpy's power function on long doubles.
+        for bit in reversed(f"{abs(count):b}"):
             if bit == "1":
                 terms *= power
             power *= power
@@ -96,13 +111,14 @@ def shift_outer(amplitudes: Wide, poles: Complexes, count: int) -> Wide:
 
 
 def match(poles: Complexes, others: Complexes) -> Indices:
-    """The indices that put `others` in the order of `poles`, one to one."""
+    """Return the indices that pair `others` one to one with `poles`, at minimum total distance."""
     from scipy.optimize import linear_sum_assignment
 
     return linear_sum_assignment(np.abs(poles[:, None] - others))[1]
 
 
 def checked_jacobi(samples: Complexes) -> tuple[Complexes, Complexes]:
+    """Return ``c`` and ``d`` of the matrix J_n, or raise `InputError` if J_n does not exist."""
     c, d = jacobi_matrix(samples)
     if not (np.isfinite(c).all() and np.isfinite(d).all()):
         raise breakdown()
@@ -112,5 +128,5 @@ def checked_jacobi(samples: Complexes) -> tuple[Complexes, Complexes]:
 def breakdown() -> InputError:
     return InputError(
         "J_n does not exist for these samples, because the first sample or a leading Hankel "
-        "minor is zero. approximant() solves them with its default methods."
+        "minor is zero. Use approximant() with its default methods, which can solve such samples."
     )

@@ -1,4 +1,8 @@
-"""All the roots of a polynomial in O(n^2), by the Ehrlich-Aberth iteration."""
+"""All the roots of a polynomial in O(n^2) time, by the Ehrlich-Aberth iteration.
+
+The sources are Ehrlich (1967) and Aberth (1973). A *sweep* takes one step for each root that has
+not yet converged.
+"""
 
 import math
 
@@ -21,10 +25,12 @@ from poletrack._numba import (
 )
 from poletrack.pade._polynomials import energy, evaluate, is_outer, reverse
 
-# A root is settled after a step this short, in units of 1/n. Convergence is cubic, so the first
-# leaves about as much error as J_n has already, and the second leaves none.
 LAST_STEP = 3e-5
+"""The step length, in units of 1/n, below which a root counts as converged. Convergence is cubic,
+so the remaining error is about as large as the error that the matrix J_n already has.
+"""
 FINE_LAST_STEP = 1e-8
+"""A stricter convergence threshold on the step, in units of 1/n. It leaves only rounding error."""
 
 _MAX_SWEEPS = 100
 _PAIRED_SWEEPS = 5
@@ -33,10 +39,12 @@ _ROUNDING = 2.0**-53
 
 @kernel
 def find_roots(polynomial: Complexes, last_step: float) -> Complexes:
-    """The roots of a polynomial whose first coefficient is not zero.
+    """Return the roots of a polynomial whose leading coefficient is not zero.
 
-    With real coefficients, the first sweeps move only half of the roots and mirror them. The
-    pairs that are still unsettled are then freed, because they may stand for two real roots.
+    A root has converged once its step is shorter than ``last_step / n``. If the coefficients are
+    real, the first sweeps save time by moving only half of the roots and taking the other half as
+    their conjugates. Pairs that have not converged by then move independently, because such a pair
+    may really be two real roots.
     """
     n = len(polynomial) - 1
     backward = reverse(polynomial)
@@ -68,9 +76,11 @@ def _sweep(
     last_step: float,
     noise_floor: float,
 ) -> Indices:
-    """Move the `unsettled` roots once, and return those that need another sweep.
+    """Take one step for each of the `unsettled` roots, and return those that have not converged.
 
-    A root also rests once ``|p|^2`` is below `noise_floor`, where its steps are only rounding.
+    A root also counts as converged once ``|p|^2`` is below `noise_floor`, because further steps
+    would be only rounding error. If `paired` is true, root n-1-i is kept as the conjugate of root
+    i.
     """
     n, count = len(roots), len(unsettled)
     z, repulsion = padded(count), padded(0)
@@ -83,7 +93,9 @@ def _sweep(
         if j % WIDTH == 0:
             sum_inverse_distances(z[j:], roots, repulsion)
         slope = slopes[j]
-        if is_outer(z[j]):  # There p(z) = z^n r(u) with u = 1/z, so p'/p = u (n - u r'/r).
+        # Outside the unit circle, p(z) = z^n r(u) for u = 1/z and the reversed polynomial r. So
+        # p'/p = u (n - u r'/r).
+        if is_outer(z[j]):
             u = inverse(z[j])
             slope = u * (n * values[j] - u * slope)
         step = aberth_step(values[j], slope, repulsion[j % WIDTH])
@@ -101,9 +113,10 @@ def _sweep(
 
 @kernel
 def aberth_step(value: complex, slope: complex, repulsion: complex) -> complex:
-    """Newton's step for p with its other roots divided out, or 0 if that is not finite.
+    """Return the Ehrlich-Aberth step for one root of a polynomial p, or 0 if it is not finite.
 
-    It is ``p / (p' - p * repulsion)``, where ``repulsion = sum_{i != j} 1 / (z_j - z_i)``.
+    This is Newton's step for p with its other roots divided out: ``p / (p' - p * repulsion)``,
+    where ``repulsion = sum_{i != j} 1 / (z_j - z_i)``.
     """
     step = value * inverse(slope - value * repulsion)
     return step if squared_modulus(step) < np.inf else 0j
@@ -111,7 +124,7 @@ def aberth_step(value: complex, slope: complex, repulsion: complex) -> complex:
 
 @kernel
 def sum_inverse_distances(z: Complexes, others: Complexes, sums: Complexes) -> None:
-    """``sums[j] = sum_i 1 / (z[j] - others[i])`` for j < WIDTH, without the terms 1/0."""
+    """Set ``sums[j] = sum_i 1 / (z[j] - others[i])`` for j < WIDTH, skipping any term 1/0."""
     lanes, total = load(z, 0), spread(0j)
     for i in range(len(others) // 2):
         even, odd = subtract(lanes, others[2 * i]), subtract(lanes, others[2 * i + 1])
@@ -138,10 +151,10 @@ def nearest_distances(points: Complexes, roots: Complexes) -> Floats:
 
 @kernel
 def _ring(n: int) -> Complexes:
-    """Starting points, with root n-1-j the mirror image of root j.
+    """Return `n` starting points for the roots. Point n-1-j is close to the conjugate of point j.
 
-    Noise puts its poles near the unit circle. The ring is roughened, because the iteration
-    cannot break a symmetry.
+    The points lie near the unit circle, as the poles of noise do. Their radii alternate and their
+    angles are slightly asymmetric, because the iteration cannot break an exact symmetry.
     """
     points = np.empty(n, np.complex128)
     angle = math.pi / (n + 0.3)
@@ -155,7 +168,10 @@ def _ring(n: int) -> Complexes:
 
 @kernel
 def _scattered(count: int) -> Indices:
-    """0, 4, 8, ..., 1, 5, 9, ...: a root converges sooner if its neighbours have just moved."""
+    """Return the order 0, 4, 8, ..., 1, 5, 9, ... in which to update `count` roots.
+
+    A root converges sooner if its neighbours have been updated earlier in the same sweep.
+    """
     order = np.empty(count, np.int64)
     i = 0
     for first in range(4):
@@ -167,7 +183,10 @@ def _scattered(count: int) -> Indices:
 
 @kernel
 def _free_pairs(roots: Complexes, unsettled: Indices) -> Indices:
-    """The unsettled roots and their mirror images, which are nudged out of symmetry."""
+    """Return the indices of the `unsettled` roots and of their conjugates.
+
+    Each conjugate is moved slightly outwards in `roots`, which breaks the symmetry of its pair.
+    """
     n = len(roots)
     both = np.empty(2 * len(unsettled), np.int64)
     count = 0

@@ -1,4 +1,4 @@
-"""All the paper's error tests on some windows, and what they say of the solver's accuracy."""
+"""Run every accuracy test on some approximants, and give a verdict on the solver's accuracy."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,20 +15,26 @@ _TESTS = {
     "Euler-Jacobi sum": 1e-8,
     "outer residues over their bound": 1e3,
 }
-"""Each test's title and limit."""
+"""The title of each accuracy test, and the maximum score that passes it. The verdict is "reliable"
+only if every test passes.
+"""
 
 _REPRODUCED = 1e-8
-"""Between this backward error and its limit, the solver has had to choose among many fits."""
+"""The maximum backward error at which the samples still count as reproduced. If a test fails, the
+verdict is "sensitive" up to this error, and "approximate" above it.
+"""
 
 
 class Score(NamedTuple):
+    """The title of an accuracy test, its worst score over all windows, and its limit for a pass."""
+
     title: str
     worst: float
     limit: float
 
 
 def assess(results: Sequence[Approximant]) -> tuple[list[Score], str]:
-    """The worst score of each test, and a verdict."""
+    """Return the worst score of each accuracy test over the `results`, and a verdict in words."""
     worst = np.max([_errors(result) for result in results], axis=0)
     scores = [
         Score(title, x, limit) for (title, limit), x in zip(_TESTS.items(), worst, strict=True)
@@ -46,17 +52,18 @@ def _errors(result: Approximant) -> tuple[float, ...]:
 def _verdict(scores: list[Score]) -> str:
     if all(score.worst <= score.limit for score in scores):
         return (
-            "reliable. The poles and residues reproduce the samples, and rounding hardly moves "
-            "them."
+            "reliable. The poles and residues reproduce the samples, and rounding errors hardly "
+            "affect their values."
         )
     if (backward := scores[0].worst) <= _REPRODUCED:
         return (
-            "sensitive. The poles and residues reproduce the samples, but some poles crowd "
-            "together, and their separate values and residues have lost digits. A shorter "
-            "`window` may help."
+            "sensitive. The poles and residues reproduce the samples, but some poles are so "
+            "close together that their individual values and residues have lost precision. A "
+            "shorter `window` may help."
         )
     return (
-        f"approximate. The poles and residues match the samples only to {backward:.0e} of "
-        "their size, so do not rely on anything weaker than that. The usual cause is a sweep, "
-        "an onset or a steep filter with almost no noise. A shorter `window` may help."
+        f"approximate. The poles and residues reproduce the samples with a relative error of "
+        f"{backward:.0e}, so do not rely on components that are weaker than this error. The usual "
+        "cause is a sweep, an onset or a steep filter in a signal with almost no noise. A shorter "
+        "`window` may help."
     )

@@ -1,6 +1,8 @@
-"""A short series solved inside a kernel: for the sub-bands of a window, many times in each.
+"""A Padé solver for short series, which compiled kernels can call.
 
-There is no polish and no dense fallback, because these poles only start a least-squares fit.
+The search for modes calls it many times in each window, on the window's sub-bands. It has no Newton
+refinement and no dense fallback, because its poles are only starting values for a least-squares
+fit.
 """
 
 import cmath
@@ -36,12 +38,17 @@ from poletrack.pade._vandermonde import find_amplitudes
 
 _MAX_SWEEPS = 40
 _DITHER = 1e-6
-"""The relative size of the noise that takes J_n past a vanishing minor."""
+"""The size of the noise, relative to the samples' RMS, that is added when a vanishing Hankel minor
+makes the recurrence for J_n break down.
+"""
 
 
 @kernel
 def solve_short(samples: Complexes, poles: Complexes, amplitudes: Complexes) -> None:
-    """Write the n poles of 2n samples, and unless that is empty their `Window` amplitudes."""
+    """Write the n poles of 2n samples to `poles`, and their amplitudes to `amplitudes`.
+
+    The amplitudes are defined as in `Window`. Pass an empty `amplitudes` to skip computing them.
+    """
     solved, c, d = _sound_matrix(samples)
     q = characteristic_polynomial(c, d)
     roots = _roots(q)
@@ -54,7 +61,11 @@ def solve_short(samples: Complexes, poles: Complexes, amplitudes: Complexes) -> 
 
 @kernel
 def nearest_pole_tests(samples: Complexes, targets: Complexes, tests: Floats) -> None:
-    """Write to ``tests[j]`` the two `pole_tests` of the pole that is nearest to ``targets[j]``."""
+    """Write to ``tests[j]`` the doublet distance and instability of the pole near ``targets[j]``.
+
+    `match_poles` describes which of the samples' poles each target gets, and `pole_tests` defines
+    the two measures.
+    """
     if len(targets) == 1:
         q, numerator, head, tail = _tested_polynomials(samples)
         pole, n = _nearest_root(q, targets[0]), len(q) - 1
@@ -70,7 +81,7 @@ def nearest_pole_tests(samples: Complexes, targets: Complexes, tests: Floats) ->
 
 @kernel
 def short_pole_tests(samples: Complexes) -> tuple[Complexes, Floats, Floats]:
-    """Return all the poles of a short series, and their two `pole_tests`."""
+    """Return all the poles of a short series, their doublet distances and their instabilities."""
     q, numerator, head, tail = _tested_polynomials(samples)
     poles, n = _roots(q), len(q) - 1
     distances = nearest_distances(poles, _roots(numerator))
@@ -83,7 +94,11 @@ def short_pole_tests(samples: Complexes) -> tuple[Complexes, Floats, Floats]:
 
 @kernel
 def _tested_polynomials(samples: Complexes) -> tuple[Complexes, Complexes, Complexes, Complexes]:
-    """Return Q_n, its numerator, and the denominators without the last and the first samples."""
+    """Return the four polynomials whose roots the pole tests compare.
+
+    They are the denominator Q_n, the numerator, the denominator for the samples without their last
+    eighth, and the denominator for the samples without their first eighth.
+    """
     n = len(samples) // 2
     solved, c, d = _sound_matrix(samples[: 2 * n])
     q, kept = characteristic_polynomial(c, d), n - max(1, round(n / 8))
@@ -100,7 +115,11 @@ def _distance_to_root(polynomial: Complexes, z: complex) -> float:
 
 @kernel
 def _nearest_root(polynomial: Complexes, z: complex) -> complex:
-    """Newton's method finds it if Kantorovich's condition holds. Otherwise all roots are found."""
+    """Return the root of `polynomial` that is nearest to `z`.
+
+    Newton's method finds the root if Kantorovich's condition guarantees convergence from `z`.
+    Otherwise all the roots are computed, and the nearest is chosen.
+    """
     step, slope = _newton_step(polynomial, z)
     reach = 2 * math.sqrt(squared_modulus(step))
     radius, size, rise, curvature = math.sqrt(squared_modulus(z)) + reach, 0.0, 0.0, 0.0
@@ -122,7 +141,7 @@ def _nearest_root(polynomial: Complexes, z: complex) -> complex:
 
 @lean_kernel
 def _newton_step(polynomial: Complexes, z: complex) -> tuple[complex, complex]:
-    """Return ``p(z) / p'(z)``, and ``p'(z)``."""
+    """Return Newton's step ``p(z) / p'(z)`` and the derivative ``p'(z)`` of the polynomial p."""
     value = slope = 0j
     for k in range(len(polynomial)):
         value, slope = value * z + polynomial[k], slope * z + value
@@ -131,7 +150,11 @@ def _newton_step(polynomial: Complexes, z: complex) -> tuple[complex, complex]:
 
 @kernel
 def _roots(polynomial: Complexes) -> Complexes:
-    """As `find_roots`. Up to `WIDTH` roots take their Aberth steps at once, each in a lane."""
+    """Return the roots of a polynomial, by the Ehrlich-Aberth iteration.
+
+    If the degree is at most `WIDTH`, all the roots take their steps at once, each in its own SIMD
+    lane. Higher degrees are passed to `find_roots`.
+    """
     n = len(polynomial) - 1
     if n > WIDTH:
         return find_roots(polynomial, LAST_STEP)
@@ -158,7 +181,11 @@ def _roots(polynomial: Complexes) -> Complexes:
 
 @lean_kernel
 def match_poles(poles: Complexes, targets: Complexes, which: np.ndarray) -> None:
-    """Give each target in turn the nearest pole that is left, or the nearest if none is."""
+    """Write to ``which[j]`` the index of the pole that is matched with ``targets[j]``.
+
+    Each target in turn gets the nearest pole that no earlier target has taken. Poles are used again
+    only when all have been taken.
+    """
     for j in range(len(targets)):
         least, which[j] = math.inf, 0
         for i in range(len(poles)):
@@ -171,7 +198,10 @@ def match_poles(poles: Complexes, targets: Complexes, which: np.ndarray) -> None
 
 @kernel
 def _sound_matrix(samples: Complexes) -> tuple[Complexes, Complexes, Complexes]:
-    """The samples, dithered if J_n breaks down on them as they are, and their c and d."""
+    """Return the samples, and ``c`` and ``d`` of their matrix J_n.
+
+    If J_n breaks down, faint noise is added to the samples, and all three results include it.
+    """
     c, d = jacobi_matrix(samples)
     if not is_sound(c):
         size = _DITHER * math.sqrt(energy(samples) / len(samples)) or 1.0

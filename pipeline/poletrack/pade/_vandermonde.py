@@ -1,7 +1,8 @@
-"""The Vandermonde system ``s_k = sum_j a_j z_j^k`` in O(n^2) time and O(n) memory.
+"""Solve the Vandermonde system ``s_k = sum_j a_j z_j^k`` in O(n^2) time and O(n) memory.
 
-The amplitude of a pole outside the unit circle is held at the last sample, where it cannot
-underflow. Such a pole is the pole 1/z of the reversed window, and is treated as that throughout.
+An *outer* pole lies outside the unit circle, and an *inner* pole does not. The amplitude of an
+outer pole z is given at the last sample, where it cannot underflow. Such a pole is treated
+throughout as the pole 1/z of the time-reversed window.
 """
 
 import math
@@ -31,16 +32,20 @@ from poletrack.pade._polynomials import (
     reverse,
 )
 
-# A term that has decayed by this factor is dropped, before it slows the processor as a denormal.
 _DECAYED = 1e-30
+"""The fraction of its initial size below which a decaying term is dropped. The term would otherwise
+become a denormal number, which slows the processor.
+"""
 
 
 @kernel
 def find_amplitudes(samples: Complexes, q: Complexes, poles: Complexes) -> Complexes:
-    """``a_j = P(z_j) / Q'(z_j)``, where P is the polynomial part of ``Q(w) sum_k s_k w^(-k-1)``.
+    """Return the amplitudes ``a_j = P(z_j) / Q'(z_j)`` of the `poles`, which are the roots of `q`.
 
-    Inner poles so take their amplitudes from the first n samples and outer poles from the last n:
-    each from the half of the system in which it is large.
+    P is the polynomial part of ``Q(w) sum_k s_k w^(-k-1)``. The amplitude of a pole inside the unit
+    circle thus comes from the first n samples. A pole outside the circle uses the reversed window,
+    and so the last n samples. Each amplitude comes from the half of the window in which its term is
+    large, which keeps tiny residues accurate.
     """
     n, q_back = len(poles), reverse(q)
     numerators, _ = evaluate(convolve(q, samples, n), convolve(q_back, reverse(samples), n), poles)
@@ -52,7 +57,10 @@ def find_amplitudes(samples: Complexes, q: Complexes, poles: Complexes) -> Compl
 
 @kernel
 def reconstruct(poles: Complexes, amplitudes: Complexes, count: int) -> Complexes:
-    """The first `count` samples of the model, for amplitudes held in a window of that length."""
+    """Return the `count` samples of the sum of exponentials with these poles and amplitudes.
+
+    The amplitude of a pole outside the unit circle must be given at the last of these samples.
+    """
     stride = 2 * WIDTH
     forward, backward = planes(count + stride), planes(count + stride)
     powers = planes(0)
@@ -84,7 +92,10 @@ def reconstruct(poles: Complexes, amplitudes: Complexes, count: int) -> Complexe
 
 @kernel
 def measure(samples: Complexes, poles: Complexes, amplitudes: Complexes) -> tuple[Complexes, float]:
-    """The residual, and the backward error ``|residual| / |samples|``: infinite, never NaN."""
+    """Return the fit's residual, and its backward error ``|residual| / |samples|``.
+
+    The error is infinite, never NaN, if the fit is not finite.
+    """
     residual = reconstruct(poles, amplitudes, len(samples))
     for k in range(len(samples)):
         residual[k] = samples[k] - residual[k]
@@ -96,10 +107,11 @@ def measure(samples: Complexes, poles: Complexes, amplitudes: Complexes) -> tupl
 def newton_step(
     residual: Complexes, q: Complexes, poles: Complexes, amplitudes: Complexes
 ) -> tuple[Complexes, Complexes]:
-    """Poles and amplitudes after one step of Newton's method on all 2n equations.
+    """Return the poles and amplitudes after one step of Newton's method on all 2n equations.
 
-    To first order, ``sum_k r_k w^(-k-1) = sum_j da_j / (w - z_j) + a_j dz_j / (w - z_j)^2``. That
-    is T/Q^2, where T is the polynomial part of Q^2 times the left side. In partial fractions::
+    To first order, the residual r and the corrections da and dz are related by
+    ``sum_k r_k w^(-k-1) = sum_j da_j / (w - z_j) + a_j dz_j / (w - z_j)^2``. The right side equals
+    T/Q^2, where T is the polynomial part of Q^2 times the left side. Partial fractions then give::
 
         a_j dz_j = T(z_j) / Q'(z_j)^2
         da_j = (T'(z_j) - T(z_j) Q''(z_j) / Q'(z_j)) / Q'(z_j)^2

@@ -1,4 +1,9 @@
-"""Solve one window: the fast path, then each fallback in turn until the measured error is small."""
+"""Solve one window by the fast method, and try fallbacks in turn until the error is small.
+
+The fast method builds the tridiagonal matrix J_n, finds the roots of its characteristic polynomial
+Q_n, solves for the amplitudes, and *polishes* the result by Newton's method. The fallbacks are
+listed in `Fallback`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -18,17 +23,26 @@ from poletrack.pade._vandermonde import find_amplitudes, measure, newton_step, r
 
 EPSILON = float(np.finfo(float).eps)
 
-# Longer windows skip the O(n^3) fallback, and report the error that they have.
 MAX_DENSE_SAMPLES = 1024
+"""The maximum number of samples for the dense fallback, which takes O(n^3) time. A longer window
+skips that fallback, and reports the backward error that it has reached.
+"""
 
-# Relative sizes of the noise added to a window that J_n cannot take. A faint floor is enough for
-# a spectrum of extreme range. A vanishing minor needs more, because it costs eps / size^2.
 _PERTURBATIONS = (1e-8, 1e-5, 1e-6, 1e-4)
+"""The relative sizes of the noise that is added, in turn, to a window on which J_n fails. Faint
+noise is enough for a spectrum with an extreme dynamic range. A vanishing Hankel minor needs
+stronger noise, because it causes an error of about ``eps / size^2``.
+"""
 _MAX_NEWTON_STEPS = 8
 
 
 class Fallback(IntEnum):
-    """The step that produced a solution."""
+    """The fallback method, if any, that produced a window's solution.
+
+    `LOWER_DEGREE` returns only the poles of a noise-free sum of a few exponentials. `PERTURBED`
+    solves a copy with faint added noise, and polishes the result against the true samples. `DENSE`
+    uses dense least squares for the amplitudes, and if necessary the Hankel pencil for the poles.
+    """
 
     NONE = 0
     LOWER_DEGREE = 1
@@ -37,7 +51,12 @@ class Fallback(IntEnum):
 
 
 class Effort(NamedTuple):
-    """The backward error above which each step is taken, and the highest true degree to seek."""
+    """The thresholds that decide how much work the solver spends on a window.
+
+    `polish`, `perturb` and `dense` are the backward errors above which the solver applies Newton's
+    method, solves a perturbed copy, and uses dense methods. `degree` is the maximum number of
+    significant terms for which it checks whether the window is a noise-free sum of exponentials.
+    """
 
     polish: float
     perturb: float
@@ -45,13 +64,19 @@ class Effort(NamedTuple):
     degree: int
 
 
-# The poles of a stream are only candidates, which are then fitted to the true samples.
 FOR_MODES = Effort(polish=1e-8, perturb=3e-5, dense=1e-3, degree=24)
+"""The solver's thresholds when it looks for modes. They are loose, because the poles are only
+candidates, which a least-squares fit to the true samples then refines.
+"""
 THOROUGH = Effort(polish=0.0, perturb=1e-8, dense=1e-8, degree=128)
+"""The solver's thresholds for `approximant`, which aims for an error at the level of rounding."""
 
 
 class Origin(NamedTuple):
-    """The samples that the poles were first found from, with their J_n and Q_n."""
+    """The samples, possibly perturbed, from which a window's poles were first found.
+
+    `c` and `d` are the diagonals of their matrix J_n, and `q` is its characteristic polynomial.
+    """
 
     samples: Complexes
     c: Complexes
@@ -61,9 +86,10 @@ class Origin(NamedTuple):
 
 @dataclass
 class Window:
-    """The [n-1/n] approximant of 2n samples, as ``s_k = sum_j a_j z_j^k``.
+    """The [n-1/n] Padé approximant of 2n samples, in the form ``s_k = sum_j a_j z_j^k``.
 
-    An amplitude is held at the first sample if ``|z| <= 1``, and at the last otherwise.
+    Each of the `amplitudes` is its term's value at the first sample if ``|z| <= 1``, and at the
+    last sample otherwise.
     """
 
     samples: Complexes
@@ -76,7 +102,10 @@ class Window:
 
     @cached_property
     def numerator(self) -> Complexes:
-        """``s_0 P_n``, without the leading coefficients that vanish with the first samples."""
+        """The coefficients of the numerator ``s_0 P_n``, highest power first.
+
+        Each leading sample that is zero makes a leading coefficient vanish, and those are left out.
+        """
         if self.origin and self.origin.samples is self.samples and not self.polished:
             return convolve(self.origin.q, self.samples, len(self.poles))
         model = reconstruct(self.poles, self.amplitudes, len(self.samples))
@@ -89,7 +118,10 @@ class Window:
 
 
 def solve_window(samples: NDArray[Any], effort: Effort = FOR_MODES) -> Window:
-    """Solve finite samples that are scaled to about 1. An odd last sample is left out."""
+    """Return the [n-1/n] Padé approximant of finite samples that are scaled to a size of about 1.
+
+    If the number of samples is odd, the last sample is ignored.
+    """
     s = np.array(samples[: len(samples) & ~1], np.complex128)
     best = Window(s, s[:0], s[:0], 1.0 if energy(s) else 0.0)
     for size in (0.0, *_PERTURBATIONS):
@@ -114,7 +146,7 @@ def fit_densely(samples: Complexes, poles: Complexes, fallback: Fallback) -> Win
 
 
 def zeros_with_constant(window: Window, constant: complex) -> Complexes:
-    """The zeros of ``constant + s_0 P_n / Q_n``."""
+    """Return the zeros of ``constant + s_0 P_n / Q_n``, with the window's P_n and Q_n."""
     p = window.numerator
     if constant:
         q = polynomial_with_roots(window.poles)
@@ -123,7 +155,10 @@ def zeros_with_constant(window: Window, constant: complex) -> Complexes:
 
 
 def perturbed(samples: Complexes, size: float) -> Complexes:
-    """The samples plus complex white noise of the relative `size`: the same noise every time."""
+    """Return the samples plus complex white noise, whose RMS is `size` times that of the samples.
+
+    The noise has a fixed seed, so the result is reproducible.
+    """
     if size == 0:
         return samples
     noise = np.random.default_rng(0).standard_normal(2 * len(samples)).view(np.complex128)
@@ -131,10 +166,10 @@ def perturbed(samples: Complexes, size: float) -> Complexes:
 
 
 def polynomial_with_roots(roots: Complexes) -> Complexes:
-    """The monic polynomial with these roots.
+    """Return the coefficients of the monic polynomial with these roots.
 
-    Each factor is taken a golden angle round the circle from the last. In order of angle, the
-    partial products would grow exponentially and cancel.
+    The factors are multiplied in an order that steps around the circle by the golden angle. If they
+    were taken in order of angle, the partial products would grow exponentially and then cancel.
     """
     golden_turns = np.arange(len(roots)) * (math.sqrt(5) - 1) / 2 % 1
     scattered = np.empty_like(roots)
@@ -143,7 +178,10 @@ def polynomial_with_roots(roots: Complexes) -> Complexes:
 
 
 def _solve_copy(samples: Complexes, size: float) -> Window | None:
-    """Solve a perturbed copy, and measure the result against the true samples."""
+    """Solve a copy of the samples with added noise of the relative `size`, which may be 0.
+
+    The backward error is measured against the true samples. Return None if J_n breaks down.
+    """
     copy = perturbed(samples, size)
     c, d = jacobi_matrix(copy)
     if not is_sound(c):
@@ -157,9 +195,13 @@ def _solve_copy(samples: Complexes, size: float) -> Window | None:
 
 
 def _polish(window: Window, goal: float) -> Window:
-    """The best of Newton's iterates. The first steps may raise the error before it falls."""
+    """Refine a solution by Newton's method until its backward error is below `goal` or stalls.
+
+    Return the best iterate, because the first steps may raise the error before it falls.
+    """
     s, poles, amplitudes = window.samples, window.poles, window.amplitudes
-    goal = max(goal, len(poles) * EPSILON)  # Rounding the poles costs about half of this.
+    # Merely rounding the poles causes an error of about half of n * EPSILON.
+    goal = max(goal, len(poles) * EPSILON)
     if window.backward_error <= goal:
         return window
     residual, _ = measure(s, poles, amplitudes)
@@ -177,9 +219,10 @@ def _polish(window: Window, goal: float) -> Window:
 
 
 def _lower_degree(window: Window, perturbation: float, most: int) -> Window | None:
-    """The solution of true degree, if the window is a few exponentials and nothing else.
+    """Return a solution with fewer poles if the window is a noise-free sum of a few exponentials.
 
-    The sign is that many poles hold only rounding error, or only the noise that was added.
+    The check is made only if many amplitudes are as small as rounding error or as the added
+    `perturbation`, and at most `most` are larger. Return None for any other window.
     """
     s = window.samples
     strong = _count_above(window.amplitudes, max(1e-10, 10 * perturbation, window.backward_error))
