@@ -1,4 +1,7 @@
-"""Compiling and caching kernels, and SIMD for them. Only this package touches numba's internals."""
+"""Compilation and caching of kernels, and SIMD operations for use inside them.
+
+A *kernel* is a function that numba compiles. No other package uses numba's internals.
+"""
 
 from poletrack._numba._helper import compiling_beside
 from poletrack._numba._jit import kernel, lean_kernel, on_first_compilation

@@ -1,4 +1,4 @@
-"""Compiled kernels on disk: in the user's cache, or as they came with the wheel."""
+"""The disk cache of compiled kernels: the user's own cache, and the kernels in the wheel."""
 
 import hashlib
 import os
@@ -24,17 +24,21 @@ _LIBRARY = Path(__file__).parents[1]
 _CHECKSUM_BYTES = 4
 
 SHIPPED = Path(__file__).with_name("compiled")
-"""The kernels that `make wheel` has compiled for the `_PORTABLE` level. A checkout has none."""
+"""The folder of the kernels that `make wheel` compiles for x86-64-v3 processors. A source checkout
+has no such kernels.
+"""
 
 _PORTABLE = "x86-64-v3"
 _PORTABLE_FEATURES = "cx16 sahf popcnt sse4.2 ssse3 avx avx2 bmi bmi2 f16c fma lzcnt movbe xsave"
 
 
 class KernelCache(NullCache):
-    """Keep a file for each signature of a kernel, named after all that its machine code depends on.
+    """A disk cache that keeps one file for each signature of a kernel.
 
-    That includes the text of every module that the kernel's own imports from, directly or not.
-    A file ends in a checksum. If that is wrong, as after a power cut, the file counts as absent.
+    A file's name is a hash of everything that the machine code depends on. That includes the source
+    text of the kernel's module, and of every module of this library that it imports from, directly
+    or indirectly. Each file ends in a checksum. A file with a wrong checksum, as after a power cut,
+    is ignored.
     """
 
     def __init__(self, function: Callable[..., object]) -> None:
@@ -49,7 +53,8 @@ class KernelCache(NullCache):
             with suppress(OSError):
                 content = path.read_bytes()
                 if content[-_CHECKSUM_BYTES:] == _checksum(content[:-_CHECKSUM_BYTES]):
-                    rtsys.initialize(target_context)  # Only compiling needs the rest of numba.
+                    # Loading a kernel needs only numba's runtime, not its compiler.
+                    rtsys.initialize(target_context)
                     return CompileResult._rebuild(target_context, *pickle.loads(content))
         return None
 
@@ -79,6 +84,7 @@ def _checksum(content: bytes) -> bytes:
 
 @cache
 def _digest(source: Path) -> str:
+    """Return a hash of the text of `source` and of all the local modules that it depends on."""
     reached, waiting = {source}, [source]
     while waiting:
         new = _imported(waiting.pop()) - reached
@@ -88,19 +94,22 @@ def _digest(source: Path) -> str:
 
 @cache
 def _imported(source: Path) -> frozenset[Path]:
-    """Return the modules of the library, or of the same folder, that `source` imports from."""
+    """Return the files that `source` imports from, within this library or within its own folder."""
     homes = (_home(source.parent, module, name) for module, name in _imports(source))
     return frozenset(filter(None, homes))
 
 
 def _imports(source: Path) -> list[tuple[str, str]]:
-    """Return each name that is imported at the top level of `source`, after its module's."""
+    """Return a (module, name) pair for each name that is imported at the top level of `source`."""
     found = _IMPORT.findall(_text(source))
     return [(module, name) for module, names in found for name in re.findall(r"[\w.]+", names)]
 
 
 def _home(folder: Path, module: str, name: str) -> Path | None:
-    """Return the file that defines a name of a module, following a package's own imports."""
+    """Return the file that defines `name` in `module`, following re-exports by packages.
+
+    Return None if the module is neither in this library nor in `folder`.
+    """
     root = _LIBRARY.parent if f"{module or name}.".startswith(f"{_LIBRARY.name}.") else folder
     for dotted in filter(None, (f"{module}.{name}", module)):
         path = root.joinpath(*dotted.split("."))
@@ -122,7 +131,7 @@ def _text(source: Path) -> str:
 
 @cache
 def writable_root() -> Path | None:
-    """Return the first of the `_roots` that can be written to."""
+    """Return the first cache folder that can be written to, or None if there is none."""
     for root in _roots():
         with suppress(OSError):
             root.mkdir(parents=True, exist_ok=True)
@@ -132,7 +141,11 @@ def writable_root() -> Path | None:
 
 
 def _roots() -> Iterator[Path]:
-    """Folders to try, in order. The cache holds machine code, so none is open to other users."""
+    """Yield the possible cache folders, in order of preference.
+
+    They are NUMBA_CACHE_DIR, the user's cache folder, and a folder in the temporary directory. The
+    cache holds executable code, so the last is used only if no other user has access to it.
+    """
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         with suppress(OSError):
             Path(chosen).mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""A second process that fills the cache, since numba compiles on one core."""
+"""Fill the kernel cache from a second process, because numba compiles on only one core."""
 
 import os
 import subprocess
@@ -12,9 +12,10 @@ from poletrack._numba._jit import on_first_compilation
 
 @contextmanager
 def compiling_beside(function: Callable[[], None]) -> Iterator[None]:
-    """If the block has to compile, have another process call `function` meanwhile.
+    """Run `function` in a second process if the ``with`` block has to compile a kernel.
 
-    That one only saves time: whatever it fails to compile is compiled when it is needed.
+    The second process fills the cache in parallel, and the block waits for it on exit. It only
+    saves time: any kernel that it fails to compile is compiled later, when the kernel is needed.
     """
     helpers: list[subprocess.Popen[bytes]] = []
 

@@ -1,8 +1,10 @@
-"""How kernels are compiled.
+"""The decorators that compile kernels, and changes to numba that make compilation faster.
 
-numba makes machine code of every function, and optimises it again inside each of its callers. For
-a deep tree of calls that takes minutes. Here only a kernel that Python calls becomes machine code.
-Those below it are merely translated, and are linked into it and optimised there, once.
+numba normally generates machine code for every function, and optimises the function again inside
+each of its callers. For a deep call tree, that takes minutes. Here, only a *root*, which is a
+kernel called from Python, becomes machine code. Its *callees*, the kernels that it calls directly
+or indirectly, are only translated to LLVM IR. They are linked into the root, and optimised there
+once.
 """
 
 import gc
@@ -27,31 +29,33 @@ _OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_w
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile `function` on first use, and cache it on disk wherever that is possible.
+    """Compile `function` with numba on first use, and cache the result on disk if possible.
 
-    Fast math stays off. A callee is optimised inside each caller, so its copies would round
-    differently.
+    Fast math is off. A kernel is optimised separately inside each of its callers, and with fast
+    math those copies would round differently.
     """
     return cast(_Function, _Root(function, allocates=True))
 
 
 def lean_kernel(function: _Function) -> _Function:
-    """A `kernel` that neither makes nor returns arrays, nor calls a kernel that returns one.
+    """Compile `function` like `kernel`, but without reference counting.
 
-    It counts no references to its arguments, which makes it quicker to call and to compile.
+    That makes it faster to call and to compile. The function must not allocate or return an array,
+    or call a kernel that returns an array.
     """
     return cast(_Function, _Root(function, allocates=False))
 
 
 class _Root(CPUDispatcher):
-    """A kernel as Python calls it. Other kernels see a `_Callee` in its place."""
+    """The dispatcher for calls to a kernel from Python. Other kernels call a `_Callee`."""
 
     def __init__(self, function: Callable[..., object], *, allocates: bool) -> None:
         super().__init__(function, {}, _OPTIONS | {"_nrt": allocates}, _RootCompiler)
         self._cache = KernelCache(function)
 
     def compile(self, sig: Any) -> Any:
-        # Compiling makes millions of objects that stay, so collecting would only scan them again.
+        # Compiling creates millions of long-lived objects, which the garbage collector would scan
+        # repeatedly without freeing them.
         was_collecting = gc.isenabled()
         gc.disable()
         try:
@@ -71,13 +75,15 @@ class _Root(CPUDispatcher):
 
 
 class _Callee(CPUDispatcher):
+    """The dispatcher for calls to a kernel from other kernels. It produces no machine code."""
+
     def get_call_template(self, args: Any, kws: Any) -> Any:
-        # numba would compile a kernel again for each constant that is passed to it.
+        # Drop literal types, or numba would compile the kernel again for each constant argument.
         return super().get_call_template(tuple(map(numba.types.unliteral, args)), kws)
 
 
 class _CalleeLibrary(JITCodeLibrary):
-    """LLVM's plain code of one kernel, in which its own callees are only declared."""
+    """The unoptimised LLVM IR of one kernel. The kernels that it calls are declared, not linked."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -98,12 +104,15 @@ class _CalleeLibrary(JITCodeLibrary):
 
     @property
     def codegen(self) -> Any:
-        """There is no machine code in which numba could note the function's globals."""
+        """A stub that ignores numba's request to record the function's globals in machine code.
+
+        A kernel that is called from another kernel has no machine code of its own.
+        """
         return SimpleNamespace(set_env=lambda name, environment: None)
 
 
 class _RootLibrary(JITCodeLibrary):
-    """The machine code of a kernel, which takes in that of all the kernels below it."""
+    """The machine code of a kernel called from Python, with all the kernels it calls linked in."""
 
     def add_linking_library(self, library: JITCodeLibrary) -> None:
         if library not in self._linking_libraries:
@@ -115,12 +124,17 @@ class _RootLibrary(JITCodeLibrary):
         for function in self._final_module.functions:
             if function.linkage == binding.Linkage.linkonce_odr:
                 function.linkage = binding.Linkage.internal
-        # numba would run a lesser pipeline first, which adds half the time and gains nothing.
+        # numba would first run a lighter optimisation pipeline, which takes 50% more time and gains
+        # nothing.
         passes, builder = self._codegen._module_pass_manager()
         passes.run(self._final_module, builder)
 
     def _get_module_for_linking(self) -> binding.ModuleRef:
-        """Nothing is linked to a root. So its cache needs the names of its functions, and no IR."""
+        """Return an LLVM module of empty functions with the same names as this library's functions.
+
+        No other code links against this library, so the cache needs only those names and not the
+        IR.
+        """
         names = [function.name for function in self.get_defined_functions()]
         return binding.parse_assembly(
             "".join(f'define void @"{x}"() {{ret void}}\n' for x in names)
@@ -142,7 +156,10 @@ class _CalleeCompiler(_RootCompiler):
 
 @contextmanager
 def on_first_compilation(announce: Callable[[], None]) -> Iterator[None]:
-    """Call `announce` once if a kernel has to be compiled, and not if all come from the cache."""
+    """Call `announce` when the ``with`` block first compiles a kernel.
+
+    It is not called if every kernel is loaded from the cache.
+    """
 
     class Announcer(event.Listener):
         announced = False

@@ -1,13 +1,16 @@
-"""Eight complex numbers in SIMD registers, for use inside a ``@kernel``.
+"""Arithmetic on eight complex numbers at once in SIMD registers, for use inside a ``@kernel``.
 
-The hot loops are recurrences and sums, which a compiler vectorises only by keeping their
-state in memory. With these few operations the state stays in registers and a loop still reads
-like its formula. LLVM maps them to whatever vectors the processor has. Each operation rounds in a
-fixed order, so results do not depend on memory alignment.
+Such a vector of `WIDTH` complex numbers is called *lanes*. The hot loops are recurrences and sums,
+which a compiler vectorises only by keeping their state in memory. With the operations here, the
+state stays in registers and a loop still reads like its formula. LLVM maps the operations to
+whatever vector instructions the processor has. Each operation rounds in a fixed order, so results
+do not depend on memory alignment.
 
-Arithmetic accepts a scalar in place of lanes. `load` and `store` touch `WIDTH` elements with no
-bounds check, of a complex array made by `padded` or of `planes`. Planes hold the real and the
-imaginary parts apart, which saves the shuffles in a loop that loads at every step.
+The arithmetic operations accept a scalar in place of lanes. `load` and `store` access `WIDTH`
+elements without a bounds check, so their array needs spare room at the end. It may be a complex
+array made by `padded`, or *planes*: a real array made by `planes`, with the real parts in one row
+and the imaginary parts in the other. Planes are faster in a loop that loads at every step, because
+the parts need no shuffling.
 """
 
 import math
@@ -29,7 +32,9 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 
 MOST_NEPERS = 300.0
-"""The limit of `exponential`. A product of two of its results is still a normal number."""
+"""The maximum absolute real part of the argument of `exponential`, which clips larger values. With
+this limit, a product of two results neither overflows nor becomes denormal.
+"""
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INTERLEAVED = ir.VectorType(ir.DoubleType(), 2 * WIDTH)
@@ -62,7 +67,7 @@ def _shuffle(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, picks: list[int]) 
 
 
 def _parts(context: Any, builder: ir.IRBuilder, value: ir.Value, numba_type: Any) -> _Parts:
-    """The real and imaginary vectors of lanes, or of a scalar copied to every lane."""
+    """Return the real and imaginary LLVM vectors of `value`. A scalar is copied to every lane."""
     if numba_type == _LANES:
         return _Parts(*cgutils.unpack_tuple(builder, value, 2))
     scalar = context.cast(builder, value, numba_type, types.complex128)
@@ -70,7 +75,7 @@ def _parts(context: Any, builder: ir.IRBuilder, value: ir.Value, numba_type: Any
 
 
 def _arithmetic(formula: Callable[..., _Parts], *operands: Any) -> Any:
-    """The signature and code generator of an intrinsic that applies `formula` in every lane."""
+    """Return the signature and code generator of an intrinsic that applies `formula` lane-wise."""
 
     def generate(context: Any, builder: ir.IRBuilder, _: Any, values: list[ir.Value]) -> ir.Value:
         parts = (_parts(context, builder, *each) for each in zip(values, operands, strict=True))
@@ -80,13 +85,16 @@ def _arithmetic(formula: Callable[..., _Parts], *operands: Any) -> Any:
 
 
 def _plain(array: Any) -> Any:
-    """Return the type of an array, without the fixed shape that it has as a field of a record."""
+    """Return an array's numba type, without the fixed shape that a field of a record has."""
     is_field = isinstance(array, types.NestedArray)
     return types.Array(array.dtype, array.ndim, "C") if is_field else array
 
 
 def _addresses(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> list[ir.Value]:
-    """Where the lanes at ``values[1]`` of the array ``values[0]`` are: in one place, or in two."""
+    """Return vector pointers to the index ``values[1]`` of the array ``values[0]``.
+
+    A complex array gives one pointer. Planes give two: to the real and to the imaginary parts.
+    """
     array = context.make_array(signature.args[0])(context, builder, values[0])
     first = builder.gep(array.data, [values[1]])
     if signature.args[0].ndim == 1:
@@ -97,7 +105,7 @@ def _addresses(context: Any, builder: ir.IRBuilder, signature: Any, values: Any)
 
 @intrinsic
 def load(_: Any, array: Any, start: Any) -> Any:
-    """``array[start : start + WIDTH]`` as lanes."""
+    """Return ``array[start : start + WIDTH]`` as a SIMD vector of complex numbers."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         parts = [
@@ -113,7 +121,7 @@ def load(_: Any, array: Any, start: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
-    """``array[start : start + WIDTH] = lanes``."""
+    """Write the SIMD vector `lanes` to ``array[start : start + WIDTH]``."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
         parts = [*_parts(context, builder, values[2], lanes)]
@@ -129,7 +137,10 @@ def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
 
 @intrinsic
 def store_real(_: Any, array: Any, start: Any, lanes: Any) -> Any:
-    """As `store`, for planes, whose imaginary parts stay as they are."""
+    """Write only the real parts of `lanes` to ``array[0, start : start + WIDTH]``.
+
+    `array` holds real and imaginary parts in two rows, and its imaginary row is not changed.
+    """
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
         real = _parts(context, builder, values[2], lanes).real
@@ -140,12 +151,12 @@ def store_real(_: Any, array: Any, start: Any, lanes: Any) -> Any:
 
 @intrinsic
 def spread(_: Any, a: Any) -> Any:
-    """The scalar `a` in every lane."""
+    """Return a SIMD vector with the scalar `a` in every lane."""
     return _arithmetic(lambda builder, a: a, a)
 
 
 def _by_parts(operation: Any, a: Any, b: Any) -> Any:
-    """Apply one instruction to the real parts, and to the imaginary parts."""
+    """Build an intrinsic that applies `operation` to the real and imaginary parts separately."""
 
     def formula(builder: ir.IRBuilder, a: _Parts, b: _Parts) -> _Parts:
         return _Parts(operation(builder, a.real, b.real), operation(builder, a.imag, b.imag))
@@ -155,19 +166,19 @@ def _by_parts(operation: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def subtract(_: Any, a: Any, b: Any) -> Any:
-    """``a - b``."""
+    """Return ``a - b`` in each lane."""
     return _by_parts(ir.IRBuilder.fsub, a, b)
 
 
 @intrinsic
 def add(_: Any, a: Any, b: Any) -> Any:
-    """``a + b``."""
+    """Return ``a + b`` in each lane."""
     return _by_parts(ir.IRBuilder.fadd, a, b)
 
 
 @intrinsic
 def multiply(_: Any, a: Any, b: Any) -> Any:
-    """``a * b``."""
+    """Return the complex product ``a * b`` in each lane."""
 
     def formula(builder: ir.IRBuilder, a: _Parts, b: _Parts) -> _Parts:
         return _Parts(
@@ -180,7 +191,7 @@ def multiply(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """``a * b + c``."""
+    """Return ``a * b + c`` in each lane, in complex arithmetic."""
 
     def formula(builder: ir.IRBuilder, a: _Parts, b: _Parts, c: _Parts) -> _Parts:
         return _Parts(
@@ -193,7 +204,10 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def add_inverses(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """``1/a + 1/b + c``, where 1/0 counts as 0. Division is slow, so the two share one."""
+    """Return ``1/a + 1/b + c`` in each lane, where 1/0 counts as 0.
+
+    Division is slow, so both reciprocals are computed with a single division.
+    """
 
     def formula(builder: ir.IRBuilder, a: _Parts, b: _Parts, c: _Parts) -> _Parts:
         tiny, one = _VECTOR([1e-100] * WIDTH), _VECTOR([1.0] * WIDTH)
@@ -214,7 +228,7 @@ def add_inverses(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def scale_add(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """``a * b.real + c``."""
+    """Return ``a * b.real + c`` in each lane."""
 
     def formula(builder: ir.IRBuilder, a: _Parts, b: _Parts, c: _Parts) -> _Parts:
         return _Parts(
@@ -226,13 +240,16 @@ def scale_add(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def times_parts(_: Any, a: Any, b: Any) -> Any:
-    """``a.real * b.real + 1j * a.imag * b.imag``: with ``b = 1 - 1j``, the conjugate of `a`."""
+    """Return ``a.real * b.real + 1j * a.imag * b.imag`` in each lane.
+
+    With ``b = 1 - 1j``, this gives the complex conjugate of `a`.
+    """
     return _by_parts(ir.IRBuilder.fmul, a, b)
 
 
 @intrinsic
 def ramp(_: Any, first: Any, step: Any) -> Any:
-    """``first + step * j`` in lane j."""
+    """Return a SIMD vector with ``first + step * j`` in lane j."""
 
     def formula(builder: ir.IRBuilder, first: _Parts, step: _Parts) -> _Parts:
         j = _VECTOR([float(j) for j in range(WIDTH)])
@@ -243,7 +260,7 @@ def ramp(_: Any, first: Any, step: Any) -> Any:
 
 @intrinsic
 def flip(_: Any, a: Any) -> Any:
-    """The lanes in reverse order."""
+    """Return the lanes of `a` in reverse order."""
 
     def formula(builder: ir.IRBuilder, a: _Parts) -> _Parts:
         return _Parts(*(_shuffle(builder, part, part, [*range(WIDTH)][::-1]) for part in a))
@@ -253,7 +270,7 @@ def flip(_: Any, a: Any) -> Any:
 
 @intrinsic
 def truncate(_: Any, a: Any, count: Any) -> Any:
-    """`a` in the first `count` lanes, and 0 in the rest."""
+    """Return `a` with every lane after the first `count` set to 0."""
 
     def formula(builder: ir.IRBuilder, a: _Parts, count: _Parts) -> _Parts:
         kept = builder.fcmp_ordered("<", _VECTOR([float(j) for j in range(WIDTH)]), count.real)
@@ -264,7 +281,7 @@ def truncate(_: Any, a: Any, count: Any) -> Any:
 
 @intrinsic
 def total(_: Any, a: Any) -> Any:
-    """The sum of the lanes."""
+    """Return the sum of the lanes of `a`, as a complex number."""
 
     def generate(context: Any, builder: ir.IRBuilder, _: Any, values: list[ir.Value]) -> ir.Value:
         sums = [sum_of_lanes(builder, part) for part in _parts(context, builder, values[0], a)]
@@ -275,9 +292,10 @@ def total(_: Any, a: Any) -> Any:
 
 @intrinsic
 def exponential(_: Any, a: Any) -> Any:
-    """``exp(a)``, with the real part of `a` held within `MOST_NEPERS` of zero.
+    """Return ``exp(a)`` in each lane, with the real part of `a` clipped to +/- `MOST_NEPERS`.
 
-    It is ``2^n exp(x) (cos y + i sin y)^2``, for an x and a y small enough for Taylor's series.
+    Range reduction writes the result as ``2^n exp(x) (cos y + i sin y)^2``, where x and y are small
+    enough for Taylor series.
     """
 
     def formula(builder: ir.IRBuilder, a: _Parts) -> _Parts:
@@ -290,7 +308,8 @@ def exponential(_: Any, a: Any) -> Any:
         cosine = _taylor(builder, minus_square, range(0, 22, 2))
         sine = builder.fmul(y, _taylor(builder, minus_square, range(1, 23, 2)))
 
-        # Adding 2^52 leaves a whole number in the low bits, from where it shifts to the exponent.
+        # Adding 2^52 puts the integer n + 1023 in the low bits. Shifting it into the exponent field
+        # then gives 2^n.
         bits = ir.VectorType(ir.IntType(64), WIDTH)
         biased = builder.bitcast(builder.fadd(n, _all(2.0**52 + 1023)), bits)
         power_of_two = builder.bitcast(builder.shl(biased, bits([52] * WIDTH)), _VECTOR)
@@ -307,7 +326,7 @@ def _all(value: float) -> ir.Value:
 
 
 def _reduced(builder: ir.IRBuilder, x: ir.Value, period: float) -> tuple[ir.Value, ir.Value]:
-    """The whole number of periods that is nearest to `x`, and what is left."""
+    """Emit the range reduction of `x`: the nearest whole number of periods, and the remainder."""
     signature = ir.FunctionType(_VECTOR, [_VECTOR])
     nearest = cgutils.get_or_insert_function(builder.module, signature, f"llvm.rint.v{WIDTH}f64")
     periods = builder.call(nearest, [builder.fmul(x, _all(1 / period))])
@@ -315,7 +334,7 @@ def _reduced(builder: ir.IRBuilder, x: ir.Value, period: float) -> tuple[ir.Valu
 
 
 def _taylor(builder: ir.IRBuilder, x: ir.Value, orders: range) -> ir.Value:
-    """``sum_j x^j / orders[j]!``."""
+    """Emit the sum ``sum_j x^j / orders[j]!``, by Horner's rule."""
     value = _all(1 / math.factorial(orders[-1]))
     for order in reversed(orders[:-1]):
         value = fused(builder, value, x, _all(1 / math.factorial(order)))
@@ -324,7 +343,7 @@ def _taylor(builder: ir.IRBuilder, x: ir.Value, orders: range) -> ir.Value:
 
 @kernel
 def padded(count: int) -> Complexes:
-    """Zeros with room to load or store lanes at any index up to `count`."""
+    """Return complex zeros, with room to load or store a SIMD vector at any index up to `count`."""
     values = np.empty(count + WIDTH, np.complex128)
     for i in range(len(values)):
         values[i] = 0
@@ -333,7 +352,10 @@ def padded(count: int) -> Complexes:
 
 @kernel
 def planes(count: int) -> Floats:
-    """As `padded`, but with the real parts in row 0 and the imaginary parts in row 1."""
+    """Return zeros for `count` complex numbers, with real parts in row 0 and imaginary in row 1.
+
+    There is room to load or store a SIMD vector at any index up to `count`.
+    """
     values = np.empty((2, (count // WIDTH + 2) * WIDTH), np.float64)
     for i in range(values.shape[1]):
         values[0, i] = values[1, i] = 0
@@ -357,15 +379,19 @@ def squared_modulus(z: complex) -> float:
 
 @lean_kernel
 def inverse(z: complex) -> complex:
-    """``1 / z``, which is NaN at zero where numba's complex division would raise."""
+    """Return ``1 / z``, or NaN if `z` is zero, for which numba's complex division would raise."""
     scale = 1 / squared_modulus(z)
     return complex(z.real * scale, -z.imag * scale)
 
 
 @lean_kernel
 def half_swing(numbers: Floats, centre: float) -> float:
-    """Half the greatest distance of the numbers from `centre`, which cannot overflow."""
-    # The bits of positive numbers are in the same order as they, and their maximum vectorises.
+    """Return half of the maximum distance of the `numbers` from `centre`.
+
+    Taking half of the distance prevents overflow.
+    """
+    # Positive floats sort in the same order as their bit patterns, and a maximum of integers can be
+    # vectorised.
     largest = np.int64(0)
     for k in range(len(numbers)):
         largest = max(largest, np.float64(abs(numbers[k] / 2 - centre / 2)).view(np.int64))

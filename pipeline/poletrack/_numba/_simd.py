@@ -1,7 +1,8 @@
 """Vectorised sums that round the same way wherever they are compiled.
 
-A compiler vectorises a sum only if it may reorder it, and then it may do so differently in each
-caller. Here the order is written out, so rows do not depend on which process found them.
+A compiler vectorises a sum only if it is allowed to reorder the terms, and it may then choose a
+different order in each caller. These sums fix the order explicitly, so that results do not depend
+on which process computed them.
 """
 
 from itertools import product
@@ -12,13 +13,17 @@ from numba import extending, types
 from numba.core import cgutils
 
 WIDTH = 8
+"""The number of lanes in a SIMD vector, which is the number of values processed at once."""
 
-intrinsic: Any = extending.intrinsic  # Callers do not pass the first parameter.
+intrinsic: Any = extending.intrinsic  # Callers omit an intrinsic's first parameter.
 
 
 @intrinsic
 def dots(_: Any, xs: Any, ys: Any) -> Any:
-    """For two tuples of contiguous float64 arrays of one length, every ``x @ y``, x by x."""
+    """Return the tuple of dot products ``(x @ y for x in xs for y in ys)``.
+
+    `xs` and `ys` are tuples of contiguous float64 arrays, all of the same length.
+    """
     if not all(array == types.float64[::1] for array in (*xs, *ys)):
         return None
     result = types.UniTuple(types.float64, len(xs) * len(ys))
@@ -39,7 +44,10 @@ def dots(_: Any, xs: Any, ys: Any) -> Any:
 def _sum_products(
     builder: ir.IRBuilder, xs: list[Any], ys: list[Any], start: ir.Value, stop: ir.Value, width: int
 ) -> list[ir.Value]:
-    """Emit the loop from `start` to `stop`, `width` elements at a step, and return its sums."""
+    """Emit a loop that sums the products of each array in `xs` with each array in `ys`.
+
+    The loop runs from `start` to `stop`, `width` elements at a time. Return the sums.
+    """
     vector = ir.VectorType(ir.DoubleType(), width)
     sums = [cgutils.alloca_once_value(builder, vector([0.0] * width)) for _ in product(xs, ys)]
     with cgutils.for_range_slice(builder, start, stop, start.type(width)) as (k, _):
@@ -51,10 +59,11 @@ def _sum_products(
 
 @intrinsic(prefer_literal=True)
 def power_sums(_: Any, xs: Any, ys: Any, sign: Any, count: Any, lowest: Any, stop: Any) -> Any:
-    """The sums of ``t^m (xs[0] ys[0] + sign xs[1] ys[1])``, for m from `lowest` up to `stop`.
+    """Return the sums of ``t^m (xs[0] ys[0] + sign xs[1] ys[1])`` for m in range(lowest, stop).
 
-    Both of those are constants. The tuples hold one array each or two, padded with zeros as planes
-    are. Over the `count` elements, t rises evenly from -1/2 to 1/2.
+    Each sum runs over `count` elements, and ``t = (k + 1/2) / count - 1/2`` at element k. `lowest`
+    and `stop` must be compile-time constants. If `xs` and `ys` hold only one array each, the second
+    product is left out. The arrays must be padded with zeros to a multiple of `WIDTH`.
     """
     if not all(isinstance(order, types.IntegerLiteral) for order in (lowest, stop)):
         return None
@@ -89,7 +98,7 @@ def power_sums(_: Any, xs: Any, ys: Any, sign: Any, count: Any, lowest: Any, sto
 
 
 def fused(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Value:
-    """Emit ``a * b + c`` for vectors, with one rounding where the processor can."""
+    """Emit ``a * b + c`` for vectors, as a fused multiply-add if the processor has that."""
     signature, name = ir.FunctionType(a.type, [a.type] * 3), f"llvm.fmuladd.v{a.type.count}f64"
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [a, b, c])
 
@@ -121,7 +130,7 @@ def _total(builder: ir.IRBuilder, address: ir.Value) -> ir.Value:
 
 
 def sum_of_lanes(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
-    """Emit the sum of a vector's elements, by adding its halves until one is left."""
+    """Emit the sum of a vector's elements, by repeatedly adding its two halves."""
     while (half := vector.type.count // 2) > 0:
         picks = (ir.VectorType(cgutils.int32_t, half)([*range(i, i + half)]) for i in (0, half))
         vector = builder.fadd(*(builder.shuffle_vector(vector, vector, pick) for pick in picks))
