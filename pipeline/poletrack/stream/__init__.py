@@ -1,6 +1,7 @@
-"""State over time: a `Cutter` conditions samples and cuts windows, and a `Linker` makes tracks.
+"""The stages of a stream's analysis that keep state from one chunk of samples to the next.
 
-Between the two, `poletrack.estimate.solve` finds the windows' modes.
+A `Cutter` conditions the samples and cuts them into windows. `poletrack.estimate.solve` then finds
+each window's modes, and a `Linker` links those modes into tracks.
 """
 
 from poletrack._numba import on_first_compilation

@@ -1,4 +1,4 @@
-"""All that is done to a stream's samples before they are solved."""
+"""All the processing of a stream's samples that comes before its windows are solved."""
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from poletrack.stream.conditioning import FrontFinder, Liveness
 
 
 class Cutter(Resumable):
-    """Frame a stream from the sample `position` on, and watch it for silences and fronts.
+    """Cut a stream into windows, and detect its silences and its fronts (sudden pressure falls).
 
-    One that is restored from a saved state gives the same pieces for the samples that follow.
+    The stream starts at the sample index `position`. A cutter that is restored from a saved state
+    returns the same results for the following samples as the original cutter would.
     """
 
     _STATE = ("_recipe", "_framer", "liveness", "_fronts")
@@ -41,20 +42,30 @@ class Cutter(Resumable):
     def push(
         self, samples: np.ndarray, index: int | None = None, *, fill: bool = True
     ) -> list[Piece]:
-        """As `Framer.push`."""
+        """Take a chunk of samples, and return the resulting windows, gaps, silences and fronts.
+
+        `index` is the index of the chunk's first sample, and by default follows the previous chunk.
+        Skipped indices count as missing samples. If `fill` is false, they are never interpolated.
+        """
         first = self.position if index is None else index
-        pieces = self._framer.push(samples, index, fill=fill)  # It refuses bad chunks at once.
+        # This rejects a bad chunk before any state has changed.
+        pieces = self._framer.push(samples, index, fill=fill)
         for column, finder in zip(self._sensors, self._fronts, strict=True):
             own = np.reshape(samples, (len(samples), self.plan.stream.width))[:, column]
             pieces += finder.push(own, first)
         return [*self.liveness.push(samples, first), *pieces]
 
     def finish(self, length: int | None = None) -> list[Piece]:
-        """End the stream. If it has a `length`, the samples that have not come are missing."""
+        """End the stream, and return the pieces that were still held back.
+
+        If the stream's total `length` is given, the samples that never arrived count as missing.
+        """
         fronts = [front for finder in self._fronts for front in finder.finish()]
         return [*self._framer.push(np.empty(0), length), *self._framer.finish(), *fronts]
 
     def restore(self, saved: State) -> None:
         if isinstance(saved, State) and saved.get("_recipe") != self._recipe:
-            raise InputError("the state was saved under other settings")
+            raise InputError(
+                "the state cannot be restored, as it was saved with different settings"
+            )
         super().restore(saved)

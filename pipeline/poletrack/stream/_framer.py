@@ -1,4 +1,8 @@
-"""The ingest side of a stream: find its gaps, filter it, learn its noise and cut its windows."""
+"""Find the gaps in one channel's samples, filter them, learn their noise and cut them into windows.
+
+A *hole* is a short stretch of missing samples, which is filled by interpolation. A *gap* is a
+stretch that is not filled, and no window spans it. A *run* is the samples between two gaps.
+"""
 
 import sys
 from collections import deque
@@ -30,13 +34,16 @@ from poletrack.stream.conditioning import (
 
 _NO_GAIN = np.empty(0)
 _REPORT_SPAN = 32
-"""Window lengths after which filled holes are reported, even if more keep coming."""
+"""The maximum span of one report of filled holes, in window lengths. It ensures that holes are
+reported even if more keep coming.
+"""
 
 
 class Framer(Resumable):
-    """Turn chunks of samples into batches of windows and gaps, whatever the size of the chunks.
+    """Turn chunks of samples into batches of windows, and into reports of gaps and holes.
 
-    `position` is the index of the next sample expected.
+    The windows do not depend on how the samples are divided into chunks. `position` is the index of
+    the next sample expected.
     """
 
     _STATE = (
@@ -66,20 +73,20 @@ class Framer(Resumable):
         self._on_hole = on_hole or (lambda start, stop: None)
         self._silencer = Silencer(plan.window) if plan.analysis.whiten else None
         self._filler = Filler(plan, position)
-        self._index = position  # of the next sample to come out of the filler
-        self._holes = np.empty((0, 2), np.int64)  # those filled that a window may yet hold
+        self._index = position  # the index of the next sample that the filler will return
+        self._holes = np.empty((0, 2), np.int64)  # filled holes that a future window may contain
         self._report: Holes | None = None
         self._band = None
         if plan.decimation > 1:
             self._band = BandFilter(plan.decimation, plan.shift, plan.stream.is_complex)
         self._whitening = WhiteningFilter(plan) if plan.analysis.whiten else None
-        self._buffer = Buffer(plan.is_complex)  # the filtered runs, end to end
+        self._buffer = Buffer(plan.is_complex)  # the filtered samples, with the gaps left out
         self._background, self._steadiness = WHITE, Steadiness()
-        # Under `ambient` and under J_n, each window measures its own background.
+        # With `ambient` or the "pade" method, each window estimates its own noise background.
         learns = not plan.analysis.ambient and plan.analysis.method == "search"
         self._relearn_at = LEAST_PAST * plan.length if learns else sys.maxsize
         self._memory = (MEMORY if learns else 1) * plan.length
-        self._gap: tuple[int, str] | None = None  # the start and cause of a gap that is still open
+        self._gap: tuple[int, str] | None = None  # the start and reason of a gap that has not ended
         rate = plan.stream.rate / plan.decimation
         whole = (-0.5 if plan.is_complex else 0.0, 0.5)
         band = plan.analysis.band
@@ -101,15 +108,17 @@ class Framer(Resumable):
 
     @property
     def settled(self) -> int:
-        """The first window that may yet come out."""
+        """The index of the earliest window that may still be returned."""
         return max(self._next, self._index // self.plan.hop) if self._gap else self._next
 
     def push(
         self, samples: ArrayLike, index: int | None = None, *, fill: bool = True
     ) -> list[Piece]:
-        """Take samples that begin at `index`. A jump in the index, NaN and infinity are missing.
+        """Take a chunk of samples, and return the batches, gaps and other pieces that it completes.
 
-        Without `fill`, a jump is a gap however short it is.
+        `index` is the index of the chunk's first sample, and by default follows the previous chunk.
+        Skipped indices, NaN and infinity count as missing samples. If `fill` is false, skipped
+        indices make a gap however few they are, and are never interpolated.
         """
         samples = as_samples(samples)
         if samples.dtype.kind == "c" and not self.plan.stream.is_complex and len(samples):
@@ -117,7 +126,7 @@ class Framer(Resumable):
                 "complex samples came in a stream that began as real: make every chunk complex"
             )
         if index is not None and index < self.position:
-            raise InputError(f"sample {index} came again: the next one is {self.position}")
+            raise InputError(f"sample {index} came again: the next sample must be {self.position}")
         found: list[Piece] = []
         jump = 0 if index is None else index - self.position
         self.position += jump + len(samples)
@@ -134,7 +143,7 @@ class Framer(Resumable):
         return found + self._split(self._filler.push(samples))
 
     def finish(self) -> list[Piece]:
-        """End the stream. Samples after the last whole window make no window."""
+        """End the stream, and return the remaining pieces. A final partial window is dropped."""
         return [*self._flush(), *self._end_run(), *self._close_gap(), *self._take_report()]
 
     def _flush(self) -> list[Piece]:
@@ -142,7 +151,7 @@ class Framer(Resumable):
         return found + self._split(self._filler.flush())
 
     def _split(self, samples: np.ndarray) -> list[Piece]:
-        """Take what the filler passed on, in runs between the gaps that are left."""
+        """Split the hole filler's output at the remaining gaps, and process each part."""
         if not (self._filler.filled or self._gap or self._report) and are_finite(samples):
             return self._take(samples) if len(samples) else []
         filled, self._filler.filled = deque(self._filler.filled), []
@@ -169,7 +178,7 @@ class Framer(Resumable):
         return found
 
     def _ends_report(self, start: int, stop: int) -> bool:
-        """Whether a hole there would be too far from those that are yet to be reported."""
+        """Say whether the hole `start` to `stop` is too late to join the pending hole report."""
         plan, report = self.plan, self._report
         return report is not None and (
             start > report.stop + plan.window + plan.lead
@@ -205,7 +214,7 @@ class Framer(Resumable):
         if self._search:
             self._search.begin_run(index)
         index = self._whitening.begin_run(index) if self._whitening else index
-        self._offset = self._buffer.stop - index  # from a decimated index to its place there
+        self._offset = self._buffer.stop - index  # converts a decimated index to a buffer index
         self._next = self._first_window_from(index)
 
     def _end_run(self) -> list[Piece]:
@@ -226,7 +235,7 @@ class Framer(Resumable):
         return self._use(self._whitening.push(samples)) if self._whitening else self._cut(samples)
 
     def _use(self, filtered: np.ndarray) -> list[Piece]:
-        """Search for bursts, and cut windows."""
+        """Search whitened samples for bursts if that search is on, and cut them into windows."""
         triggers = []
         if self._search and self._whitening and self._whitening.head is not None:
             head = [] if self._is_searching else [self._whitening.head]
@@ -243,7 +252,8 @@ class Framer(Resumable):
         while (end := plan.first_sample(self._next) + plan.length + self._offset) <= buffer.stop:
             if end >= self._relearn_at:
                 self._relearn(end)
-            # A batch shares one background and one gain, so it ends where either changes.
+            # All the windows of a batch share one noise background and one whitening gain, so the
+            # batch ends where either changes.
             beyond = min(buffer.stop + 1, self._relearn_at) - plan.length - self._offset
             gain = _NO_GAIN
             if self._whitening:
@@ -255,7 +265,10 @@ class Framer(Resumable):
         return batches
 
     def _whole_enough(self, batch: Batch) -> list[Batch]:
-        """The parts of `batch` in which no window lacks more than `max_missing`."""
+        """Return the parts of `batch` that remain without the windows that lack too many samples.
+
+        A window is dropped if more than the fraction `max_missing` of its samples was interpolated.
+        """
         plan = self.plan
         if len(holes := self._holes):
             self._holes = holes = holes[holes[:, 1] > batch.first * plan.hop]
@@ -273,7 +286,11 @@ class Framer(Resumable):
         return [batch[start:stop] for start, stop in stretches(is_kept).tolist()]
 
     def _relearn(self, end: int) -> None:
-        """Learn from the samples up to `end`: often at first, and then twice in each `MEMORY`."""
+        """Learn the noise background from the samples before `end`, and schedule the next update.
+
+        The interval between updates starts at `LEAST_PAST` window lengths, and doubles until it is
+        half of `MEMORY`. It stays at `LEAST_PAST` while there is no usable background.
+        """
         plan = self.plan
         past = self._buffer.read(end - MEMORY * plan.length, end)
         has_none = len(self._background.colour) == 1
@@ -299,5 +316,5 @@ class Framer(Resumable):
         return Batch(first, windows, *self._premises, *self._background, gain, *self._method)
 
     def _first_window_from(self, index: int) -> int:
-        """The first window that begins at or after a decimated sample."""
+        """Return the number of the first window that starts at or after the decimated `index`."""
         return max((index - 1) * self.plan.decimation // self.plan.hop + 1, 0)

@@ -1,4 +1,4 @@
-"""The channels of a joint stream, each framed by itself, and their windows put side by side."""
+"""Cut each channel of a joint stream into windows separately, and combine the channels' windows."""
 
 from collections import deque
 from dataclasses import replace
@@ -16,10 +16,11 @@ from poletrack.stream.conditioning import longest_hole
 
 
 class JointFramer(Resumable):
-    """As `Framer`, for samples of the shape (time, channels).
+    """Cut samples of the shape (time, channels) into windows, with one `Framer` for each channel.
 
-    A window comes out once every channel has given it or is past it. One that lacks it is NaN.
-    So the stream has a gap only where all its channels have. A channel's own gap is `Holes`.
+    A window is returned once every channel has either produced it or moved past it. A channel that
+    lacks the window is filled with NaN. So the stream has a `Gap` only where every channel has a
+    gap. A gap in just some of the channels is reported as `Holes`.
     """
 
     _STATE = ("position", "_framers", "_waiting", "_gaps", "_last_gap", "_present", "_is_dropped")
@@ -28,9 +29,11 @@ class JointFramer(Resumable):
         self.plan, self.position, self._on_hole = plan, position, on_hole
         self._framers = [Framer(plan, position) for _ in range(plan.stream.width)]
         self._waiting: list[deque[Batch]] = [deque() for _ in self._framers]
-        self._gaps: deque[Gap] = deque()  # of all channels, and yet to be passed on
+        self._gaps: deque[Gap] = deque()  # gaps in all channels at once, not yet returned
         self._last_gap: Gap | None = None
-        self._present, self._is_dropped = position, False  # the end of the last row with a sample
+        # `_present` is the index after the last time at which any channel had a sample.
+        # `_is_dropped` says whether samples that must not be interpolated were skipped since then.
+        self._present, self._is_dropped = position, False
 
     def push(
         self, samples: ArrayLike, index: int | None = None, *, fill: bool = True
@@ -39,7 +42,7 @@ class JointFramer(Resumable):
         if samples.size != len(samples) * len(self._framers):
             raise InputError(
                 f"a chunk of the shape {samples.shape} came in a stream of "
-                f"{len(self._framers)} channels"
+                f"{len(self._framers)} channels: give every chunk one column for each channel"
             )
         samples = samples.reshape(len(samples), len(self._framers))
         first = self.position if index is None else index
@@ -58,7 +61,11 @@ class JointFramer(Resumable):
         return self._take([framer.finish() for framer in self._framers], self.position + 1)
 
     def _note_absence(self, until: int, *, is_edge: bool) -> None:
-        """No channel has had a sample since `_present`. That is a gap, unless it can be filled."""
+        """Record a gap if no channel had a sample from `_present` to `until`.
+
+        A stretch that is short enough to interpolate is not a gap, unless its samples were dropped
+        or `is_edge` says that it lies at the start or end of the stream.
+        """
         if until - self._present > (0 if is_edge or self._is_dropped else longest_hole(self.plan)):
             self._gaps.append(Gap(self._present, until, "missing samples"))
             if self._on_hole:
@@ -66,8 +73,8 @@ class JointFramer(Resumable):
         self._is_dropped = False
 
     def _take(self, pieces: list[list[Piece]], settled: int) -> list[Piece]:
-        """Queue each channel's batches, and return what lies before the window `settled`."""
-        holes: dict[Holes, None] = {}  # Those that all channels have are reported once.
+        """Queue each channel's batches, and return the joint pieces before the window `settled`."""
+        holes: dict[Holes, None] = {}  # Holes that channels share are reported only once.
         common = {(gap.start, gap.stop) for gap in (*self._gaps, self._last_gap) if gap}
         for channel, own in enumerate(pieces):
             for piece in own:
@@ -86,7 +93,10 @@ class JointFramer(Resumable):
         return [*found, *self._batches(settled), *holes]
 
     def _batches(self, stop: int) -> list[Batch]:
-        """The windows before `stop`, in runs within which no channel's batch changes."""
+        """Return joint batches of the queued windows before the window `stop`.
+
+        A joint batch ends wherever a batch of any one channel ends.
+        """
         waiting = [batch for queue in self._waiting for batch in queue]
         edges = {min(edge, stop) for one in waiting for edge in (one.first, one.first + len(one))}
         joined = []
@@ -107,7 +117,11 @@ def _take_windows(queue: deque[Batch], first: int, stop: int) -> Batch | None:
 
 
 def _side_by_side(parts: list[Batch | None]) -> Batch:
-    """Each channel keeps its own filter and gain. The colour that is left is their mean."""
+    """Combine the channels' batches of the same windows into one joint batch.
+
+    Each channel keeps its own noise filter and gain. The noise spectrum that remains after those
+    filters is averaged over the channels. A channel whose batch is None is filled with NaN.
+    """
     present = [part for part in parts if part]
     model, size = present[0], max(len(part.colour) for part in present)
     samples = np.full((len(model), len(parts), model.samples.shape[1]), np.nan, model.samples.dtype)

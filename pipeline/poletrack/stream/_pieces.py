@@ -1,4 +1,8 @@
-"""What a stream is cut into, and what becomes of those pieces."""
+"""The items that pass between the stages of a stream's analysis.
+
+A `Cutter` turns samples into *pieces*. Solving and linking turn the pieces into *steps*, which the
+event detectors read.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,13 +16,15 @@ from poletrack.stream.conditioning import Front, Silence
 from poletrack.stream.linking import Linker
 
 UNSEARCHED = "unsearched"
-"""The reason of a gap whose samples came, but were too few between two others to be whitened."""
+"""The reason given for a stretch of samples that arrived but was not searched for bursts. Such a
+stretch lies between two gaps and is too short to be whitened, so it is reported as a gap too.
+"""
 
 
 @portable
 @dataclass(frozen=True)
 class Gap:
-    """Input samples `start` to `stop` (exclusive) are missing."""
+    """A gap, which no window spans: the input samples `start` to `stop` (exclusive) are missing."""
 
     start: int
     stop: int
@@ -28,52 +34,65 @@ class Gap:
 @portable
 @dataclass(frozen=True)
 class Holes:
-    """So many `samples` were missing from `start` to `stop`, in short holes that were filled."""
+    """A report of short runs of missing samples (holes) that were filled by interpolation.
+
+    The holes lie between the sample indices `start` and `stop`, and `samples` is their total
+    length.
+    """
 
     start: int
     stop: int
     samples: int
     windows: int
-    """Those that lacked more than `max_missing`, and were left out."""
+    """The number of windows that were skipped because they lacked more than `max_missing`."""
     channel: int | None = None
-    """If this is the gap of one channel of a joint stream, which the others went on without."""
+    """The channel's index, if this reports a gap in one channel of a joint stream. Such a gap is
+    not filled: the analysis continues with the other channels. It is None for ordinary holes.
+    """
 
 
 Piece = Batch | Gap | Holes | Trigger | Front | Silence
 
 OnHole = Callable[[int, int], None] | None
-"""A function to call with the start and stop of each stretch that is missing, filled or not."""
+"""An optional callback for each run of missing samples, whether or not the run is filled. It gets
+the run's start and stop indices.
+"""
 
 
 @dataclass(eq=False)
 class Found:
-    """Some consecutive windows once they are solved and linked."""
+    """The result for some consecutive windows, after their modes are linked into tracks."""
 
     windows: range
     rows: np.ndarray
     shapes: np.ndarray
-    """If the stream is joint, there is one for each row."""
+    """For a joint stream, the mode shape of each row. Otherwise the array is empty."""
     settled: int
-    """The last window whose rows have come. Under `lookahead`, that is an earlier one."""
+    """The index of the last window whose rows have all been released. With `lookahead`, it lags
+    behind the last of `windows`.
+    """
     incomplete: int = 0
-    """The windows in which more than noise is left."""
+    """The number of these windows whose fit is incomplete: its residual holds more than noise."""
 
 
 @dataclass(frozen=True)
 class End:
-    """The end of a stream, after this many samples."""
+    """The end of a stream. `length` is the stream's total number of samples."""
 
     length: int
 
 
 Step = Found | Gap | Holes | Trigger | Front | Silence | End
-"""What a piece has become when the detectors get it."""
+"""An item of input to the event detectors: linked rows, or a piece that needs no solving."""
 
 
 def linked(
     piece: Solved | Gap | Holes | Trigger | Front | Silence | End, linker: Linker
 ) -> Iterator[Step]:
-    """Yield the steps that a solved piece makes. Rows that wait come before a gap or the end."""
+    """Link a solved batch into tracks, or pass any other piece on, and yield the resulting steps.
+
+    Before a gap or the end of the stream, the rows that wait for `lookahead` are yielded first.
+    """
     if isinstance(piece, Solved):
         windows = range(piece.first, piece.first + piece.count)
         yield Found(windows, *linker.push(piece), piece.incomplete)

@@ -1,4 +1,4 @@
-"""Compile the kernels of a stream ahead of the first real window."""
+"""Compile a stream's numba kernels in advance, so that its first real window is not delayed."""
 
 from collections.abc import Container
 from functools import cache
@@ -15,10 +15,11 @@ from poletrack.stream.linking import Linker
 
 
 def compile_kernels(settings: Container[str] = (), cutting: bool = True) -> None:
-    """Compile the kernels, or load them from the cache, by analysing a few made-up windows.
+    """Compile the kernels, or load them from the cache, by analysing a few synthetic windows.
 
-    `ambient` and `lookahead` have kernels of their own, which are made if they are in `settings`.
-    A process that does no `cutting` is spared half a second.
+    `settings` holds the names of the settings in use. The kernels for `ambient` and `lookahead` are
+    compiled only if those names are in it. A process that cuts no samples into windows can pass
+    ``cutting=False``, which saves half a second.
     """
     _compile_search()
     _compile_solving()
@@ -31,7 +32,10 @@ def compile_kernels(settings: Container[str] = (), cutting: bool = True) -> None
 
 
 def compile_search(analysis: Analysis) -> None:
-    """Get the search ready if these settings call for it. It takes as long as all the rest."""
+    """Compile the kernels of the "search" method, if the settings in `analysis` use that method.
+
+    These kernels take as long to compile as all the others together.
+    """
     if analysis.method == "search" and not (analysis.ambient or analysis.joint):
         _compile_search()
 
@@ -54,7 +58,7 @@ def _compile_solving() -> None:
 
 
 def _compile_cutting() -> None:
-    """Learn a background, whiten, and fill a hole under a band."""
+    """Compile the kernels for background learning, whitening, band filtering and hole filling."""
     holed = np.where(np.arange(1024) == 70, np.nan, _noise())
     for samples in (_noise(), _noise() + 1j):
         Cutter(_plan(samples, window=16, whiten=True)).push(np.tile(samples, 2))

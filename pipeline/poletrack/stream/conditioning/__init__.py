@@ -1,4 +1,8 @@
-"""What is done to samples before they are cut: holes, filters, silences and background."""
+"""The processing of samples before they are cut into windows.
+
+It covers filling holes, filtering, learning the noise background, and detecting silences and sudden
+falls of pressure.
+"""
 
 from poletrack.stream.conditioning._background import (
     LEAST_PAST,

@@ -6,7 +6,10 @@ from poletrack.core import Resumable
 
 
 class Buffer(Resumable):
-    """Samples `start` to `stop` of a sequence, addressed by their index in the whole."""
+    """A buffer that holds the samples `start` to `stop` (exclusive) of an endless sequence.
+
+    Samples are addressed by their index in the whole sequence.
+    """
 
     _STATE = ("start", "stop", "_kept")
 
@@ -23,7 +26,7 @@ class Buffer(Resumable):
         self._store, self._origin = samples, self.start
 
     def append(self, samples: np.ndarray) -> None:
-        """Add samples. Slices that were read before stay valid."""
+        """Add samples at the end. Views that `read` has returned earlier stay valid."""
         if self.stop + len(samples) > self._origin + len(self._store):
             kept = self._kept
             self._store = np.empty(len(kept) * 3 // 2 + len(samples), kept.dtype)
@@ -34,7 +37,7 @@ class Buffer(Resumable):
         self.stop += len(samples)
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        """A view of those of the samples that the buffer still has."""
+        """Return a view of the samples `start` to `stop`, clipped to the range still held."""
         start, stop = max(start, self.start), min(max(stop, self.start), self.stop)
         return self._store[start - self._origin : stop - self._origin]
 

@@ -1,7 +1,9 @@
-"""The cells of a spectrogram that belong to calls: lines that come, last a while and go.
+"""Find the cells of a spectrogram that belong to calls, for the automatic choice of a window.
 
-Hum is in every frame, so it is divided out. What is left must be narrow, and lie on a ridge that
-noise would not give. That finds calls that are too faint for any one cell to stand out.
+A *call* is a spectral line that appears, lasts a while and ends, such as a whistle. Hum is present
+in every frame, so dividing by each frequency's median power removes it. A remaining cell belongs to
+a call if it is a narrow peak on a ridge whose score noise would not reach. Dynamic programming
+finds the ridges, so a call is found even if no single cell stands out from the noise.
 """
 
 import math
@@ -12,21 +14,30 @@ from poletrack._numba import Floats, kernel
 from poletrack.stream.conditioning._spectrum import sort_columns
 
 _FRAMES = 63
-"""The most frames whose median is a frequency's usual power."""
+"""The maximum number of evenly spaced frames from which each frequency's median power is taken."""
 _OWN, _NEIGHBOURS = 2, 8
-"""The bins on either side that a line covers under the taper, and those beyond that it must top."""
+"""The widths, in bins on either side of a cell, for testing whether the cell is a narrow peak. A
+line's own main lobe covers `_OWN` bins. The cell is compared with the mean of the `_NEIGHBOURS`
+bins beyond those.
+"""
 _TOLL, _MOST = 3.2, 8.0
-"""A ridge scores each cell's power less the first. No cell counts for more than the second."""
+"""Each cell adds its relative power, capped at `_MOST`, minus `_TOLL` to a ridge's score. The toll
+makes ridges of noise lose score, and the cap keeps one loud cell from making a ridge alone.
+"""
 _STEEPEST, _TURN_COST = 3, 0.7
-"""The most bins that a ridge moves in a frame, and the cost of each."""
+"""A ridge may move by at most `_STEEPEST` bins from one frame to the next, and loses `_TURN_COST`
+from its score for each bin that it moves.
+"""
 _TAIL = 0.65
-"""The chance that a ridge of noise reaches a score falls by so many nepers for each unit."""
+"""The decay rate of ridge scores in noise: a score s has a probability of about exp(-_TAIL * s)."""
 
 
 def call_power(power: Floats, threshold: float) -> Floats:
-    """Return the power over its usual value in the cells of calls, and 0 elsewhere.
+    """Return a spectrogram that is 0 except in the cells of calls, which are transient lines.
 
-    `power` is frames by bins, in units of the noise. It passes `threshold` by chance in no cell.
+    `power` has the shape (frames, bins), in units of the mean noise power. The cells that are kept
+    are divided by the power of any hum at their frequency. `threshold` is minus the log of the
+    false-alarm probability of one cell, and should be so high that no cell of noise passes.
     """
     frames = np.array(power[:: -(-len(power) // _FRAMES)], np.float32, order="C")
     sort_columns(frames)
@@ -42,7 +53,10 @@ def call_power(power: Floats, threshold: float) -> Floats:
 
 @kernel
 def _gains(power: Floats) -> Floats:
-    """Return what each cell adds to a ridge. One that is no higher than its flanks adds nothing."""
+    """Return the score that each cell of a spectrogram adds to a ridge that passes through it.
+
+    The score is negative unless the cell's power is `_TOLL` times that of the neighbouring bins.
+    """
     frames, bins = power.shape
     gains, sums = np.empty((frames, bins)), np.empty(bins + 1)
     for j in range(frames):

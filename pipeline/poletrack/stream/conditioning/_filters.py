@@ -1,8 +1,9 @@
-"""The streaming filters behind `band` and `whiten`.
+"""The streaming FIR filters for the settings `band` and `whiten`.
 
-Both have linear phase and number each output after the input at their centre, which takes their
-delay out. An output is one sum in a fixed order, so the size of the chunks cannot change it. A
-*run* is a stretch of input without a gap, and no output reaches outside its run.
+Both filters have linear phase. Each output gets the index of the input at the filter's centre,
+which compensates for the delay. Each output is a single sum in a fixed order, so it does not depend
+on the size of the chunks. A *run* is a stretch of input without a gap, and every output uses input
+from only one run.
 """
 
 import math
@@ -21,24 +22,39 @@ from poletrack.stream.conditioning._holes import predicted
 from poletrack.stream.conditioning._spectrum import robust_spectrum
 
 _WARM_UP, _RELEARN, _MEMORY = 4, 4, 16
-"""In lengths of the filter: the past that it first learns from, the interval, and the most past."""
+"""The schedule of the whitening filter, in filter lengths of 16 windows each. The filter is first
+learnt after `_WARM_UP` lengths (64 windows). It is then learnt again every `_RELEARN` lengths (64
+windows), from at most the last `_MEMORY` lengths (256 windows).
+"""
 _DYNAMIC_RANGE = 1e-16
+"""The minimum power that whitening assumes at any frequency, relative to the spectrum's peak."""
 _EMPTY = 1e-6
-"""A frequency with this share of the power that is usual in the band is empty, and is not raised
-further. What leaks there from an end of the data would otherwise outweigh everything."""
+"""The power, relative to the band's upper quartile, below which a frequency counts as empty (-60
+dB), as after upsampling. Whitening amplifies an empty frequency no more than one at this level.
+Otherwise the leakage from the ends of the data into that frequency would dominate the output.
+"""
 
 _SMOOTHING = 8
-"""Bins on either side over which the spectrum is averaged. Its errors would add to the noise."""
+"""The number of bins on either side over which the spectrum is averaged for whitening. Without this
+smoothing, the errors of the estimated spectrum would add to the noise.
+"""
 _ENOUGH_SEGMENTS, _DOUBT = 24, 1.4
-"""The errors of a spectrum from fewer segments would pass as bursts. So the search takes the
-noise's power to be higher, by the second number times the difference of their inverses."""
+"""A safety margin for a spectrum that averages fewer than `_ENOUGH_SEGMENTS` segments, whose errors
+could be mistaken for bursts. The burst search then multiplies the noise power by
+``1 + _DOUBT * (1 / segments - 1 / _ENOUGH_SEGMENTS)``.
+"""
 _LINE = 4.0
-"""Standard deviations above its neighbours' median from which a bin is a line, and is not averaged.
-A bin that is far below it is averaged, or the filter would make a line of that error."""
+"""The number of standard deviations above its neighbours' median at which a bin counts as a
+spectral line, and is exempt from smoothing. Bins far below the median are still smoothed, because
+whitening would turn such a chance dip into a line.
+"""
 
 
 class BandFilter(Resumable):
-    """Pass the band and decimate. Aliasing does the shift in frequency; the solver unfolds it."""
+    """A streaming band-pass filter that also decimates.
+
+    Aliasing shifts the band down in frequency, and the solver converts the frequencies back.
+    """
 
     _STATE = ("_buffer", "_next")
 
@@ -49,7 +65,7 @@ class BandFilter(Resumable):
         self.begin_run(0)
 
     def begin_run(self, index: int) -> int:
-        """Expect input `index` next, and return the index of the next output."""
+        """Restart at the input sample `index`, as after a gap. Return the next output's index."""
         self._buffer = Buffer(self._is_complex, index)
         self._next = -(-(index + self._lead) // self._step)
         return self._next
@@ -65,9 +81,10 @@ class BandFilter(Resumable):
 
 
 class WhiteningFilter(Resumable):
-    """Flatten the stream by its own running spectrum, steady lines included.
+    """A streaming filter that divides a signal by its own running amplitude spectrum.
 
-    The first samples are held until there are enough to learn from, and are then filtered too.
+    Steady lines are flattened along with the noise. The first samples are held back until there are
+    enough to estimate the spectrum, and are then filtered too.
     """
 
     _STATE = (
@@ -87,7 +104,7 @@ class WhiteningFilter(Resumable):
     def __init__(self, plan: Plan) -> None:
         self._length, self._lead = plan.length, WHITENING_LEAD * plan.length
         self._size = 2 * self._lead
-        self._buffer = Buffer(plan.is_complex)  # all runs, end to end
+        self._buffer = Buffer(plan.is_complex)  # the input samples, with the gaps left out
         self._taps: np.ndarray = np.empty(0)
         self._former, self._faded_at = self._taps, 0
         self._fade = np.hanning(2 * self._size + 1)[self._size + 1 :]
@@ -101,12 +118,15 @@ class WhiteningFilter(Resumable):
         self.begin_run(0)
 
     def begin_run(self, index: int) -> int:
-        """Expect input `index` next, and return the index of the next output."""
-        self._first = self._buffer.stop  # the first input of the next output
+        """Restart at the input sample `index`, as after a gap. Return the next output's index."""
+        self._first = self._buffer.stop  # the first input sample that the next output uses
         self._offset = index - self._buffer.stop
         self._run_start = self._buffer.stop
         self.head: np.ndarray | None = None
-        """For the search of bursts: the outputs before the run's first, once that has been made."""
+        """The whitened samples from the start of the run up to its first regular output, for the
+        burst search. They use input that is predicted backwards in time. The value is None until
+        the first regular output exists.
+        """
         return index + self._lead
 
     def push(self, samples: np.ndarray) -> np.ndarray:
@@ -123,25 +143,35 @@ class WhiteningFilter(Resumable):
         return np.concatenate(pieces)
 
     def end_run(self) -> np.ndarray:
-        """Return what the warm-up still holds, whitened by as much as there is to learn from."""
+        """End a run of samples, and return any output that the warm-up was still holding back.
+
+        If no filter has been learnt yet, it is learnt from the samples so far, if they are enough.
+        """
         if not len(self._taps) and self._buffer.stop - self._first > self._size:
             self._learn(self._buffer.stop)
         return self.push(self._buffer.read(self._buffer.stop, self._buffer.stop))
 
     def tail(self) -> np.ndarray:
-        """The outputs after the last of a run that has ended, as if it went on as predicted."""
+        """Return the whitened samples from the last regular output to the end of a finished run.
+
+        The input that they need from beyond the run's end is supplied by linear prediction.
+        """
         return self._margin(self._buffer.read(self._first, self._buffer.stop))
 
     def whitening_at(self, index: int) -> Whitening:
-        """That of output `index`. Calls must not go back in time."""
+        """Return the whitening that applies to the output sample `index`, for the burst search.
+
+        `index` must not decrease from one call to the next.
+        """
         while len(self._learnt) > 1 and self._learnt[1][0] <= index:
             self._learnt.popleft()
         return self._learnt[0][1]
 
     def gain_at(self, index: int) -> tuple[np.ndarray, float]:
-        """The gain in each bin of a window at output `index`, and the index where it next changes.
+        """Return the filter's gain in each FFT bin of a window, at the output sample `index`.
 
-        Calls must not go back in time.
+        Also return the output index at which the gain next changes, or infinity if that is not yet
+        known. `index` must not decrease from one call to the next.
         """
         del self._gains[: bisect_right(self._gains, index, key=lambda entry: entry[0]) - 1]
         return self._gains[0][1], self._gains[1][0] if len(self._gains) > 1 else np.inf
@@ -152,7 +182,8 @@ class WhiteningFilter(Resumable):
         if self._has_margins and len(filtered) and self._first == self._run_start:
             self.head = self._margin(ready[self._size - 1 :: -1].conj())[::-1].conj()
         if len(self._former) and (left := self._faded_at - self._first) > 0:
-            # Loud noise leaks through any two filters differently, so a switch would be a step.
+            # Cross-fade from the old filter to the new one. Loud noise leaks through them
+            # differently, so an abrupt switch would put a step in the output.
             former = fir(ready[: left + self._size], self._former, 1)
             filtered[: len(former)] += self._fade[-left:][: len(former)] * (
                 former - filtered[: len(former)]
@@ -167,7 +198,8 @@ class WhiteningFilter(Resumable):
         past = self._buffer.read(stop - _MEMORY * self._size, stop)
         hann = np.hanning(self._size + 1)
         power, scale, segments = robust_spectrum(past, hann[:-1], self._lead)
-        power[[-1, 0, 1]] = power[[-2, -1, 0, 1, 2]].max()  # the trend was taken from these
+        # Detrending has removed power from the three bins around zero frequency.
+        power[[-1, 0, 1]] = power[[-2, -1, 0, 1, 2]].max()
         # The gain has a geometric mean of 1, so the taps do not depend on the samples' scale.
         least = max(
             _DYNAMIC_RANGE * (power.max() or 1), _EMPTY * np.quantile(power[self._in_band], 0.75)
@@ -176,7 +208,8 @@ class WhiteningFilter(Resumable):
         nepers = np.log(power) / 2
         response = np.exp(nepers.mean() - nepers)
         taps = np.fft.ifft(response)[np.arange(self._lead, -self._lead - 1, -1)] * hann
-        if past.dtype.kind != "c":  # The spectrum knows nothing of offset and drift.
+        # The spectrum was detrended, so the filter must block offset and drift.
+        if past.dtype.kind != "c":
             taps -= hann * taps.sum() / hann.sum()
         self._former, self._faded_at = self._taps, self._first + self._size
         self._taps = taps if past.dtype.kind == "c" else taps.real.copy()
@@ -193,12 +226,15 @@ class WhiteningFilter(Resumable):
 
 
 def _smoothed(power: np.ndarray, segments: int) -> tuple[np.ndarray, np.ndarray]:
-    """A spectrum that is averaged between its lines, and the same without them."""
+    """Smooth a power spectrum over frequency, and return it with its lines and without them.
+
+    `segments` is the number of periodograms that were averaged, which sets the threshold for lines.
+    """
 
     def around(values: np.ndarray) -> np.ndarray:
         return sliding_window_view(np.pad(values, _SMOOTHING, "wrap"), 2 * _SMOOTHING + 1)
 
-    # The median follows any slope, and the mean then takes out its noise.
+    # A running median follows any slope, and a running mean then reduces the median's noise.
     middle = np.exp(around(np.log(np.median(around(power), axis=1)))[:, 4:-4].mean(axis=1))
     is_line = np.cbrt(power / middle) - 1 > _LINE / (3 * np.sqrt(segments))
     is_line |= (np.roll(is_line, 1) | np.roll(is_line, -1)) & (power > middle)

@@ -1,7 +1,8 @@
-"""The spectrum of a stretch of samples without its lines, bursts and sweeps.
+"""Estimate the noise floor: the power spectrum of some samples without lines, bursts and sweeps.
 
-A trimmed mean over time keeps out what passes. Running medians over frequency then take out steady
-lines, and leave slopes, edges and humps.
+A trimmed mean over time removes transient signals. Running medians over frequency then remove
+steady lines, and preserve slopes, edges and broad humps. A *window bin* is an FFT bin of one
+analysis window. The floor has `_SEGMENT` points in each window bin.
 """
 
 import math
@@ -14,43 +15,71 @@ from poletrack._numba import Floats, Indices, kernel
 from poletrack.stream.conditioning._spectrum import robust_spectrum, sort_columns
 
 _SEGMENT = 4
-"""Segments are this many windows long, so that a line is narrow on the scale of a window's bins."""
+"""The length of the spectrum's segments, in windows. Segments are longer than a window so that a
+spectral line is narrow compared with a window's FFT bins.
+"""
 _BROAD, _LINE = 16, 6.0
-"""A line is a bin this far above the median of so many of a window's bins on either side."""
+"""A point of the spectrum belongs to a line if its power is more than `_LINE` times (8 dB above)
+the median over `_BROAD` window bins on either side.
+"""
 _AVERAGED = 40
-"""The rest is smoothed over so many of those bins on either side, over the number of segments."""
+"""The width of the median that smooths the spectrum after its lines are removed. The median covers
+``_AVERAGED / segments`` window bins on either side, but at least 1 and at most 4, so a spectrum
+that averages fewer segments is smoothed more.
+"""
 _RESONANCE = 0.4
-"""A hump that is too broad for a line, but as high, keeps this share of its height in decibels
-above the background: it is a resonance driven by noise, whose strongest swings are modes."""
+"""The fraction of a hump's excess height, in dB, that is left out of the noise floor. It applies to
+a hump that is too broad for a line, and to the part of its height beyond `_LINE` times (8 dB above)
+its surroundings. Such a hump is a resonance driven by noise, and lowering the floor there lets its
+strongest oscillations be reported as modes.
+"""
 RECENT, _DISAGREEMENT = 32, 8.0
-"""Shorter and longer segments come from so many window lengths. Their spectrum is believed where it
-is lower by half, and by this over the root of the values that it is made from."""
+"""The cross-check of the noise floor against spectra with shorter and with longer segments. Those
+spectra use the last `RECENT` window lengths. One of them replaces the floor wherever it is lower by
+a factor of more than ``1.5 + _DISAGREEMENT / sqrt(m)``, where m is the number of values that it
+averages. True noise has the same spectrum at every resolution, so such a difference is signal.
+"""
 _STEADY, _UNMISTAKABLE = 3.0, 1000.0
-"""A carrier is steady from so many times its scatter: if that is white, and whatever it is."""
+"""The thresholds on the ratio of mean to standard deviation at which the amplitude near zero
+frequency counts as a steady carrier. `_STEADY` applies if the amplitude's fluctuations are white.
+The threshold rises as they become more correlated, up to `_UNMISTAKABLE`.
+"""
 _STEADY_ENOUGH = 1.2
-"""The mean square of steady noise's short-time power is within this factor of its squared mean."""
+"""The maximum ratio of the short-time power's mean square to its squared mean at which the noise
+level still counts as constant.
+"""
 _PROBES = 15
-"""The most bins on either side that a running median looks at."""
+"""The maximum number of bins on either side that a running median samples, to limit its cost."""
 _KAISER_BETA, _MAIN_LOBE = 13.0, 4
+"""The shape parameter of the segments' Kaiser taper, and its main lobe's half-width in bins."""
 _TINY = 1e-200
 DYNAMIC_RANGE = 1e-11
+"""The minimum of the noise floor, relative to the peak of the power spectrum (-110 dB)."""
 
 
 class Floor(NamedTuple):
+    """An estimate of the noise floor, which is the power spectrum without lines and transients."""
+
     power: np.ndarray
-    """In the order of an FFT, with `_SEGMENT` bins to one of a window."""
+    """The noise power at each frequency, in FFT order, with `_SEGMENT` points per window bin."""
     unit: float
-    """That in which amplitudes were measured for it."""
+    """The unit of amplitude: `power` times the square of this unit is in the samples' own units."""
     segments: float
+    """The effective number of segments that were averaged: their count times `steadiness`."""
     steadiness: float
-    """The share of the samples that count. It is below 1 if the level changes, as the loud parts
-    then outweigh the rest. The `segments` are reduced by it."""
+    """The fraction of the samples that effectively contribute to the estimate. It is below 1 if the
+    noise level varies, because the loud parts then outweigh the rest.
+    """
     lines: np.ndarray
-    """Which of a window's bins have a line in them or beside them."""
+    """For each FFT bin of a window, whether a steady spectral line lies in or next to that bin."""
 
 
 def noise_floor(past: np.ndarray, length: int, *, shifted: bool) -> Floor:
-    """For windows of `length` samples. Unless `shifted`, noise may peak at zero and Nyquist."""
+    """Estimate the noise floor of the samples `past`, for windows of `length` samples.
+
+    `shifted` says whether the samples were shifted in frequency. If they were not, a peak at zero
+    frequency or at Nyquist may be noise, and is not removed as a line.
+    """
     size = _SEGMENT * length
     if past.dtype.kind == "c":
         shifted = shifted or _has_carrier(past, length)
@@ -67,8 +96,9 @@ def noise_floor(past: np.ndarray, length: int, *, shifted: bool) -> Floor:
         widest = median(floor, length / 8) + _TINY
         floor /= np.maximum(floor / (_LINE * widest), 1) ** _RESONANCE
 
-    # Noise has one spectrum at every resolution. The skirts of a dense comb shrink in longer
-    # segments, and those of sweeps and repeated onsets in shorter ones.
+    # Noise has the same spectrum at every resolution, but signals do not. The leakage between
+    # closely spaced lines shrinks in longer segments, and the spread of sweeps and of repeated
+    # onsets shrinks in shorter segments.
     for segment, bins in ((length, 1), (min(len(past) // size, _SEGMENT) * size, 2)):
         recent = past[-RECENT * length :]
         step = segment if len(recent) == RECENT * length else segment // 2
@@ -77,10 +107,11 @@ def noise_floor(past: np.ndarray, length: int, *, shifted: bool) -> Floor:
         if segment > size:
             lines |= raw.reshape(length, -1).max(axis=1) > _LINE**2 * other[::_SEGMENT]
         other *= (own_unit / unit) ** 2
-        # If the noise has only become quieter, the few bins that pass the test would be notches.
+        # If the noise has recently become quieter overall, lower the whole floor. Otherwise the few
+        # bins that pass the test below would become notches.
         floor *= min(_quantile(other[::_SEGMENT] / (floor[::_SEGMENT] + _TINY), 7 / 8), 1.0) or 1.0
         tolerance = 1.5 + _DISAGREEMENT / math.sqrt(count * bins * segment / length)
-        first = _MAIN_LOBE * size // segment + 1  # that is clear of the trend, which was removed
+        first = _MAIN_LOBE * size // segment + 1  # the first bin that detrending has not affected
         clear = slice(first, size - first + 1)
         np.copyto(floor[clear], other[clear], where=other[clear] * tolerance < floor[clear])
 
@@ -95,12 +126,20 @@ def noise_floor(past: np.ndarray, length: int, *, shifted: bool) -> Floor:
 
 
 def recent_spectrum(past: np.ndarray, length: int) -> tuple[Floats, float]:
-    """Return a quick spectrum of the latest samples, as a window resolves it, and its unit."""
+    """Return a cheap power spectrum of the latest samples, and its unit of amplitude.
+
+    The spectrum has the resolution of one window, and covers the last `RECENT` window lengths.
+    """
     return robust_spectrum(past[-RECENT * length :], _taper(length), length // 2)[:2]
 
 
 def _steadiness(past: np.ndarray, length: int) -> float:
-    """Return the squared mean of the short-time power over its mean square, apart from bursts."""
+    """Return a measure of how constant the noise level is: 1 if constant, and less if it varies.
+
+    The measure is ``min(_STEADY_ENOUGH * mean(p)^2 / mean(p^2), 1)^2``, where p is the short-time
+    power of the differenced samples. p is capped at `_LINE` times its median, so that bursts have
+    little effect.
+    """
     block = max(length // 4, 32)
     steps = np.diff(past[len(past) % block :].reshape(-1, block)).view(np.float64)
     steps *= 1 / max(steps.max(), -steps.min(), 1e-300)
@@ -111,16 +150,18 @@ def _steadiness(past: np.ndarray, length: int) -> float:
 
 
 def _quantile(values: Floats, share: float) -> float:
-    """As `np.quantile`, without its cost of interpolating."""
+    """Return the quantile `share` of the `values`, without the interpolation of `np.quantile`."""
     rank = int(share * len(values))
     return float(np.partition(values, rank)[rank])
 
 
 def _has_carrier(past: np.ndarray, length: int) -> bool:
-    """Whether what complex samples hold near zero has a steady size, and so is a line.
+    """Say whether complex samples have a steady amplitude near zero frequency, and so a line there.
 
-    A random walk strays ever further beside its recent scatter. So the more that scatter exceeds
-    what the steps from window to window explain, the more is asked of the size.
+    The test compares the amplitude's mean over the windows with its standard deviation. A random
+    walk can also be far from zero compared with its recent variation. So the threshold rises when
+    the amplitude varies more than its steps from window to window would explain for white
+    fluctuations.
     """
     sizes = np.abs((past[len(past) % length :].reshape(-1, length) * _taper(length)).mean(axis=1))
     sizes /= sizes.max() or 1.0
@@ -129,7 +170,11 @@ def _has_carrier(past: np.ndarray, length: int) -> bool:
 
 
 def _flatten_bumps(side: np.ndarray) -> None:
-    """Beside zero the medians are too narrow to take out a line. It is a bump, not a slope."""
+    """Clip any local peak in `side`, the part of the noise floor next to zero frequency, in place.
+
+    The running medians are too narrow there to remove a line. A line has lower values on both
+    sides, whereas low-frequency noise is a monotonic slope, which is left unchanged.
+    """
     flanks = np.maximum(np.minimum.accumulate(side), np.minimum.accumulate(side[::-1])[::-1])
     np.minimum(side, _LINE / 2 * flanks, out=side)
 
@@ -137,7 +182,10 @@ def _flatten_bumps(side: np.ndarray) -> None:
 def _median(
     power: np.ndarray, bins: float, *, length: int, shifted: bool, is_complex: bool
 ) -> np.ndarray:
-    """The running median over so many of a window's `bins` either side, on the floor's grid."""
+    """Return the running median of a spectrum over `bins` window bins on either side.
+
+    The result has `_SEGMENT` points per window bin, whatever the resolution of `power`.
+    """
     half = max(round(bins * len(power) / length), 1)
     return _medians(
         power, _neighbourhoods(len(power), 2 * length, half, shifted, is_complex), length
@@ -146,7 +194,10 @@ def _median(
 
 @kernel
 def _medians(power: Floats, neighbourhoods: Indices, length: int) -> Floats:
-    """Take the median of each column of bins, and put the mean of each two between them."""
+    """Return the median of `power` over the bins in each column of `neighbourhoods`.
+
+    The medians give every second point of the result, and linear interpolation gives the others.
+    """
     values = np.empty(neighbourhoods.shape, np.float32)
     for j in range(len(values)):
         for k in range(len(values[j])):
@@ -169,11 +220,15 @@ def _taper(length: int) -> np.ndarray:
 def _neighbourhoods(
     size: int, points: int, half: int, shifted: bool, is_complex: bool
 ) -> np.ndarray:
-    """A column of the bins within `half` of each of the `points`: fewer where noise may peak."""
+    """Return the bin indices for a running median, with one column for each of its `points`.
+
+    A column samples the bins within `half` of its point, in a spectrum of `size` bins. Unless the
+    samples were `shifted`, the range narrows near zero frequency and Nyquist, where noise may peak.
+    """
     centres = np.arange(points if is_complex else points // 2 + 1) * size // points
     reach = np.full(len(centres), min(half, size // 4))
     if not shifted:
-        emptied = 0 if is_complex else _MAIN_LOBE - 1  # by the removal of offset and drift
+        emptied = 0 if is_complex else _MAIN_LOBE - 1  # bins that detrending has emptied
         centres = np.clip(centres, emptied, size - emptied)
         from_zero = np.minimum(centres, size - centres)
         from_nyquist = np.maximum(size // 2 - from_zero, 2 * _MAIN_LOBE)

@@ -1,11 +1,13 @@
-"""Fronts: sudden falls of pressure at one sensor, found in its samples and timed.
+"""Detect and time *fronts*: sudden falls of pressure at one sensor on a pipe.
 
-At several scales n, the mean of the last n samples is compared with that of the n before. A
-difference is a front if it is far greater than any other lately, whether those were rises or falls.
-So only the first wave of a disturbance counts, and its echoes do not. The threshold is learnt from
-the differences themselves, which covers noise, drift and the steps of a coarse sensor alike.
+At each of several *scales* n, the mean of the last n samples is compared with the mean of the n
+samples before them. A fall is a front if this *difference* is far larger than any recent rise or
+fall. So only the first wave of a disturbance is detected, and its echoes are not. The threshold is
+learnt from the differences themselves, so it adapts to noise, drift and the quantisation steps of a
+coarse sensor alike. The method is this project's own.
 
-The samples are judged in blocks with fixed edges, so the chunks in which they came do not matter.
+The samples are tested in *blocks* with fixed boundaries, so the result does not depend on the
+chunks in which they arrive. A block lasts as long as a wave takes to travel the length of the pipe.
 """
 
 import math
@@ -19,56 +21,82 @@ from poletrack.core import Resumable, portable
 from poletrack.core.settings import Plan
 
 _LEAST_BLOCK, _MOST_BLOCK = 16, 1 << 18
-"""A block is the time that a wave takes along the pipe, within so many samples."""
+"""The minimum and maximum number of samples in a block. Within these limits, a block lasts as long
+as a wave takes to travel the length of the pipe.
+"""
 
 _FINEST, _SCALE_STEP = 3, 4
+"""The scales, in samples, at which means are compared. The largest scale is half a block. Each
+further scale is `_SCALE_STEP` times smaller, down to `_FINEST`.
+"""
 _SPIKE = 5
-"""The samples of the running median that takes out spikes."""
+"""The length, in samples, of the running median that removes spikes."""
 
 _ECHOES, _ABOVE_ECHOES = 7, 2.2
-"""A front is so many times the greatest difference in so many blocks. An echo is back within four
-blocks, and a closed end may have doubled it."""
+"""The echo test: a front must be `_ABOVE_ECHOES` times as large as any rise or fall in the last
+`_ECHOES` blocks. The reason is that an echo returns within four blocks, and that reflection at a
+closed end can double its size.
+"""
 
 _MEMORY, _ABOVE_USUAL = 512, 2.0
-"""It is also so many times the third greatest in so many blocks in which the pipe did not ring."""
+"""The noise test: a front must be `_ABOVE_USUAL` times as large as the sensor's usual maximum
+difference, so that noise and drift do not trigger it. The usual maximum is the third largest among
+the last `_MEMORY` blocks in which the pipe was not ringing.
+"""
 
 _WARM_UP = 6
-"""The blocks that are heard before any is judged."""
+"""The number of blocks that are only used for learning, at the start and after a long gap. With the
+`_BEFORE` blocks of context, no front is found in the first eight blocks, or 128 samples.
+"""
 
 _RINGING = 2
-"""The pipe rings if more than so many of the latest blocks are loud. A lone step fills no more."""
+"""The pipe counts as ringing if more than this number of the latest blocks exceed the noise
+threshold. A single step in pressure affects no more than this number of blocks.
+"""
 
 _FOUNDED, _LONGEST_RINGING = 32, 128
-"""Loudness counts as ringing only after so many usual blocks, and for at most so many. Otherwise a
-sensor that happened to be calm at first would never have its restlessness learnt."""
+"""The limits on ringing, during which the usual level is not updated. Ringing is recognised only
+after `_FOUNDED` blocks have been learnt, and for at most `_LONGEST_RINGING` blocks. Without these
+limits, a sensor that happened to be quiet at first would never learn its true noise level.
+"""
 
 _BEFORE, _AFTER = 2, 3
-"""The blocks that are kept on either side of the one that is judged."""
+"""The numbers of blocks of context that are kept before and after the block under test."""
 
 _LASTING = 0.25
-"""A front lasts if the pressure is off its old level for this share of the next two blocks."""
+"""The minimum fraction of the two blocks after a front for which the pressure must stay away from
+its old level, by over half of the fall, for the front to count as lasting. A spike fails this test.
+"""
 
 _TRACE = 240
-"""The most samples that are kept for a picture."""
+"""The maximum number of samples that are kept with a front for plotting it."""
 
 
 @portable
 @dataclass(frozen=True, slots=True, eq=False)
 class Front:
+    """A sudden fall of pressure at one sensor, as when the wave from a rupture arrives."""
+
     sensor: str
     time: float
-    """That at which the pressure began to fall."""
+    """The time at which the pressure began to fall, in seconds."""
     time_std: float
     snr_db: float
-    """The fall over the greatest difference that is usual at its scale."""
+    """The size of the fall, in dB, relative to the largest change that is usual at this sensor on
+    the same time scale. Larger recent changes take the place of the usual change.
+    """
     is_lasting: bool
-    """A spike is not. Nor is the brief dip that is all that a sensor near a reservoir sees."""
+    """Whether the pressure stayed away from its old level after the fall. This is false for a
+    spike, and for the brief dip that is all that a sensor near a reservoir sees.
+    """
     trace: np.ndarray
-    """Two rows: the seconds from `time`, and the pressure less its old level."""
+    """The samples around the front, for plotting. Row 0 is the time in seconds relative to `time`,
+    and row 1 is the pressure relative to its level before the fall.
+    """
 
 
 class FrontFinder(Resumable):
-    """Find the fronts of one sensor, from the sample `position` on."""
+    """Find sudden falls of pressure in one sensor's samples, from the index `position` on."""
 
     _STATE = ("_start", "_samples", "_latest", "_usual", "_ringing_for", "_resolution", "_was_loud")
 
@@ -82,15 +110,19 @@ class FrontFinder(Resumable):
         while self._scales[0] > _FINEST:
             self._scales.insert(0, max(self._scales[0] // _SCALE_STEP, _FINEST))
         self._start, self._samples = position, np.empty(0)
-        self._latest: deque[np.ndarray] = deque(maxlen=_ECHOES)  # each block's greatest differences
+        # The maximum absolute difference at each scale, for each recent block.
+        self._latest: deque[np.ndarray] = deque(maxlen=_ECHOES)
         self._usual = np.empty((0, len(self._scales)))
         self._ringing_for, self._resolution, self._was_loud = 0, math.inf, False
 
     def push(self, samples: np.ndarray, index: int) -> list[Front]:
-        """Take the samples from `index` on. Those that it skips are missing, and so is NaN."""
+        """Take a chunk of samples that starts at `index`, and return the fronts that are found.
+
+        Skipped indices and NaN count as missing samples.
+        """
         fronts, jump = [], index - self._start - len(self._samples)
         if jump > (_BEFORE + _AFTER + _ECHOES) * self._block:
-            fronts = self.finish()  # What is left of the hole then changes nothing.
+            fronts = self.finish()  # The rest of the gap cannot change the state, so skip it.
             jump = (index - self._start - len(self._samples)) % self._block
             self._start, self._samples = index - jump, np.empty(0)
         values = np.asarray(samples.real, float)
@@ -104,16 +136,19 @@ class FrontFinder(Resumable):
         return fronts
 
     def finish(self) -> list[Front]:
-        """Judge the blocks that were waiting for later samples."""
+        """Test the blocks that were waiting for later samples, and return their fronts."""
         missing = np.full((_BEFORE + _AFTER + _ECHOES) * self._block, np.nan)
         return self.push(missing, self._start + len(self._samples))
 
     def _judge(self, raw: np.ndarray) -> list[Front]:
-        """Look for a front in the block that lies between those before and after it."""
+        """Look for a front in one block, and update the thresholds. Return at most one front.
+
+        `raw` holds `_BEFORE` blocks of context, the block to test, and `_AFTER` further blocks.
+        """
         block, is_present = self._block, np.isfinite(raw)
         own = slice(_BEFORE * block, (_BEFORE + 1) * block)
         if not (is_present[: own.start].any() and is_present[own.start - block : own.stop].any()):
-            self._latest.clear()  # A wave may have passed unseen, so the warm-up begins again.
+            self._latest.clear()  # A wave may have passed during the gap, so restart the warm-up.
             return []
         last_present = np.maximum.accumulate(np.where(is_present, np.arange(len(raw)), 0))
         held = raw[np.maximum(last_present, is_present.argmax())]
@@ -123,7 +158,8 @@ class FrontFinder(Resumable):
         greatest, fronts = np.array([abs(one[own]).max() for one in differences]), []
         usual = self._usual_level(abs(smooth[own.start]))
         if len(self._latest) >= _WARM_UP:
-            # A slow fall may have begun in the last block, so that one is looked at more closely.
+            # Leave out the previous block, in which a slow fall may already have begun. `_front`
+            # checks that block in more detail.
             echoes = np.max(list(self._latest)[:-1], axis=0)
             thresholds = np.maximum(_ABOVE_USUAL * usual, _ABOVE_ECHOES * echoes)
             loud = np.flatnonzero(greatest > thresholds)
@@ -137,7 +173,11 @@ class FrontFinder(Resumable):
         return fronts
 
     def _usual_level(self, pressure: float) -> np.ndarray:
-        """Return the greatest difference at each scale that is nothing special."""
+        """Return, for each scale, the largest difference of means that is usual at this sensor.
+
+        It is the third largest of the stored block maxima, or the largest or second largest while
+        few are stored. It is never below the sensor's quantisation step.
+        """
         floor = max(1e-9 * pressure, self._resolution if self._resolution < math.inf else 1e-300)
         if not len(self._usual):
             return np.full(len(self._scales), floor)
@@ -145,7 +185,11 @@ class FrontFinder(Resumable):
         return np.maximum(np.partition(self._usual, -rank, axis=0)[-rank], floor)
 
     def _learn(self, greatest: np.ndarray, usual: np.ndarray, samples: np.ndarray) -> None:
-        """Keep a block's differences. The oldest join the usual ones, unless the pipe rings."""
+        """Record a block's maximum differences, and update the sensor's usual level and resolution.
+
+        The oldest of the recent blocks is added to the history from which the usual level is taken,
+        unless the pipe is ringing.
+        """
         steps = abs(np.diff(samples))
         if not len(self._usual) or self._resolution < math.inf:
             self._resolution = float(steps[steps > 0].min(initial=self._resolution))
@@ -169,7 +213,11 @@ class FrontFinder(Resumable):
         at: int,
         threshold: float,
     ) -> list[Front]:
-        """Describe what passed the `threshold` at the sample `at`, if it is a first fall."""
+        """Return a list of the front whose difference crossed `threshold` at the sample `at`.
+
+        The list is empty if the change is a rise, if a comparable change came just before it, or if
+        its onset cannot be timed.
+        """
         block, fall = self._block, -differences[at : at + 2 * scale].min()
         (quiet,) = np.nonzero(differences[:at] > -threshold / _ABOVE_ECHOES)
         begin = max(int(quiet[-1]) - 2 * scale, block // 2) if len(quiet) else block // 2
@@ -200,7 +248,10 @@ class FrontFinder(Resumable):
 
 
 def _differences(sums: np.ndarray, scale: int) -> np.ndarray:
-    """Return, at each sample, the mean of the last `scale` samples less that of those before."""
+    """Return the running mean over `scale` samples, minus the same mean `scale` samples earlier.
+
+    `sums` is the cumulative sum of the samples, with a leading zero.
+    """
     steps = (sums[2 * scale :] - 2 * sums[scale:-scale] + sums[: -2 * scale]) / scale
     return np.concatenate([np.zeros(2 * scale - 1), steps])
 
@@ -208,11 +259,13 @@ def _differences(sums: np.ndarray, scale: int) -> np.ndarray:
 def _onset(
     raw: np.ndarray, smooth: np.ndarray, quiet: int, fall: float, usual: float
 ) -> tuple[float, float]:
-    """Return the index at which a fall began, and its standard deviation, or NaN.
+    """Return the fractional index at which a fall of pressure began, and its standard deviation.
 
-    The pressure is level up to the index `quiet` at least, but for changes of the `usual` size. A
-    level and then a straight ramp are fitted to the top of the fall alone, because echoes soon bend
-    the rest, and differently at each sensor. The onset is the mean over its likelihood.
+    The pressure is constant at least up to the index `quiet`, apart from changes of the size
+    `usual`. A constant followed by a linear ramp is fitted to only the first part of the fall,
+    because echoes soon distort the rest, and do so differently at each sensor. The result is the
+    mean of the candidate onsets, weighted by their likelihoods. Both values are NaN if too few
+    samples precede the fall.
     """
     before = raw[: quiet + 1][np.isfinite(raw[: quiet + 1])]
     if len(before) < _FINEST:
@@ -232,5 +285,5 @@ def _onset(
     odds = np.exp((gains - gains.max()) / (2 * noise**2))
     onset = float(np.average(onsets, weights=odds))
     variance = np.average((onsets - onset) ** 2, weights=odds)
-    # Real fronts are rounded, so the ramp's foot is off by a share of its length.
+    # Real fronts are rounded, so the start of the ramp is uncertain by a quarter of its length.
     return onset, math.sqrt(variance + 1 / 12 + ((last - onset) / 4) ** 2)

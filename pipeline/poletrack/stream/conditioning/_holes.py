@@ -1,8 +1,9 @@
-"""Short holes in a stream, filled from the samples round them, and long silences made holes.
+"""Fill *holes*, which are short runs of missing samples, and mark digital silence as missing.
 
-A hole gets the values that an autoregressive model of its surroundings finds likeliest. The model
-and the values are improved in turn (Janssen, Veldhuis and Vries, 1986). The model holds the lines
-as well as the noise, so every filter and fit after it can take the stream as whole.
+A hole gets the values that are most likely under an autoregressive model of the surrounding
+samples. The model and the values are estimated alternately (Janssen, Veldhuis and Vries, 1986). The
+model describes spectral lines as well as noise, so every later filter and fit can treat the stream
+as complete.
 """
 
 import numpy as np
@@ -14,26 +15,35 @@ from poletrack.core.settings import Plan
 from poletrack.stream.conditioning._buffer import Buffer
 
 _LONGEST_HOLE = 256
-"""Samples. A longer hole is a gap, however long the window."""
+"""The maximum number of consecutive missing samples that are interpolated, however long the window
+is. A longer run is a gap. This is also the maximum order of the autoregressive models.
+"""
 _LEAST_ORDER, _ORDER_A_SAMPLE = 24, 4
-"""The model's order, and what each sample of the longest hole adds to it."""
+"""The order of the autoregressive model that fills holes is `_LEAST_ORDER`, plus `_ORDER_A_SAMPLE`
+for each sample of the longest hole.
+"""
 _MOST_ROUNDS = 12
+"""The maximum number of times that the model and the missing values are estimated in turn."""
 
 _AMBIENT_SPAN = 4096
-"""The samples that stand for a window, where that is minutes long."""
+"""The maximum number of past samples from which a hole is filled under `ambient`. Other streams use
+one window, but an ambient window can be minutes long.
+"""
 
 _DITHER = 1e-6
-"""Noise of this relative size is added to fit a predictor. A band that is quite empty, as after
-upsampling, would give it a gain without bound."""
+"""The relative size of the noise that is added before a linear predictor is fitted. Without it, a
+completely empty band, as after upsampling, would give the predictor an unbounded gain.
+"""
 
 
 def longest_hole(plan: Plan) -> int:
+    """Return the maximum number of consecutive missing samples that are filled by interpolation."""
     return min(int(plan.analysis.max_missing * plan.window), _LONGEST_HOLE)
 
 
 @lean_kernel
 def are_finite(samples: np.ndarray) -> bool:
-    """For a short chunk this is several times as quick as numpy."""
+    """Say whether all the samples are finite. On short chunks this is much faster than numpy."""
     zeros = 0
     for k in range(len(samples)):
         zeros += samples[k] - samples[k] == 0
@@ -41,10 +51,11 @@ def are_finite(samples: np.ndarray) -> bool:
 
 
 class Filler(Resumable):
-    """Pass samples on, with NaN only where a hole cannot be filled.
+    """Fill short holes in a stream by interpolation. Missing samples that cannot be filled remain.
 
-    Whole samples pass at once. From a hole on they are held for about one window, so what a hole is
-    filled from depends on where the holes are, and not on the chunks.
+    Samples pass through at once while none is missing. From a hole on, they are held back for about
+    one window. The samples from which a hole is filled therefore depend only on where the holes
+    are, and not on how the stream is divided into chunks.
     """
 
     _STATE = ("_buffer", "_next")
@@ -52,14 +63,14 @@ class Filler(Resumable):
     def __init__(self, plan: Plan, position: int) -> None:
         self.longest = longest_hole(plan)
         self.filled: list[tuple[int, int]] = []
-        """The holes that were filled, for the caller to take."""
+        """The start and stop index of each hole that was filled. The caller empties this list."""
         span = min(plan.window, _AMBIENT_SPAN) if plan.analysis.ambient else plan.window
         self._past, self._block, self._ahead = span, span // 2, self.longest + span // 4
         self._is_complex = plan.stream.is_complex
         self.restart(position)
 
     def restart(self, position: int) -> None:
-        """Go on from `position`, after a gap. Call `flush` first."""
+        """Continue from the sample index `position` after a gap. Call `flush` first."""
         self._buffer, self._next = Buffer(self._is_complex, position), position
 
     def push(self, samples: np.ndarray) -> np.ndarray:
@@ -75,11 +86,14 @@ class Filler(Resumable):
         return samples
 
     def flush(self) -> np.ndarray:
-        """Return all that is held."""
+        """Return all the samples that are held back, with their holes filled where possible."""
         return self._release(0)
 
     def _release(self, needed: int) -> np.ndarray:
-        """Fill block by block, for as long as so many samples follow the first hole."""
+        """Fill the waiting holes block by block, and return the samples that are then ready.
+
+        Stop at the first hole for which fewer than `needed` samples have arrived since its start.
+        """
         buffer, first = self._buffer, self._next
         holes = stretches(~np.isfinite(buffer.read(first, buffer.stop))) + first
         run_start, k = buffer.start, 0
@@ -111,7 +125,11 @@ class Filler(Resumable):
 
 
 class Silencer(Resumable):
-    """Turn each run of `least` or more zeros or repeats into NaN, holding them until it knows."""
+    """Replace digital silence by NaN, so that it is treated as a gap.
+
+    Digital silence is a run of at least `least` samples that are zero or repeat the previous
+    sample. A shorter run at the end of a chunk is held back until its length is known.
+    """
 
     _STATE = ("_held", "_is_long", "_last")
 
@@ -140,7 +158,7 @@ class Silencer(Resumable):
 
 
 def interpolated(samples: np.ndarray) -> np.ndarray:
-    """The samples, with each that is not finite replaced by its likeliest value."""
+    """Return the samples, with autoregressive interpolation in place of any that are not finite."""
     is_missing = ~np.isfinite(samples)
     missing, known = np.flatnonzero(is_missing), samples[~is_missing]
     scale = np.abs(known).max() or 1.0
@@ -160,7 +178,7 @@ def interpolated(samples: np.ndarray) -> np.ndarray:
 
 
 def predicted(samples: np.ndarray, count: int) -> np.ndarray:
-    """The likeliest `count` samples to follow these."""
+    """Return the `count` samples that follow `samples`, by linear prediction."""
     scale = np.abs(samples).max() or 1.0
     mean = (samples / scale).mean()
     series = np.concatenate((samples / scale - mean, np.zeros(count, complex)))
@@ -175,7 +193,10 @@ def predicted(samples: np.ndarray, count: int) -> np.ndarray:
 
 @kernel
 def _burg(series: Complexes, order: int) -> tuple[Complexes, float]:
-    """The prediction-error filter by Burg's method, and the variance that it leaves."""
+    """Return the prediction-error filter of the given `order`, by the method of Burg (1975).
+
+    Also return the variance of the forward prediction error plus that of the backward error.
+    """
     ahead, behind, taps = series.copy(), series.copy(), np.zeros(order + 1, np.complex128)
     taps[0], energy = 1, 0.0
     for m in range(1, order + 1):
@@ -199,9 +220,11 @@ def _burg(series: Complexes, order: int) -> tuple[Complexes, float]:
 def _normal_equations(
     series: Complexes, taps: Complexes, missing: np.ndarray
 ) -> tuple[Complexes, Complexes]:
-    """The curvature and slope, by the missing values, of squared prediction errors both ways.
+    """Return the normal equations for the corrections to the samples at the indices `missing`.
 
-    The curvature comes as its diagonals, from the main one down.
+    The objective is the sum of the squared forward and backward prediction errors of the filter
+    `taps`. The results are its Hessian and its gradient. The Hessian is in lower banded form: one
+    row for each diagonal, starting with the main diagonal.
     """
     order, width, first = len(taps) - 1, 1, 0
     for i in range(len(missing)):
@@ -211,7 +234,7 @@ def _normal_equations(
     bands = np.zeros((width, len(missing)), np.complex128)
     slopes = np.zeros(len(missing), np.complex128)
     first = stop = 0
-    for start in range(len(series) - order):  # Each error involves the samples from here on.
+    for start in range(len(series) - order):  # Each error uses order + 1 samples from `start` on.
         while first < len(missing) and missing[first] < start:
             first += 1
         while stop < len(missing) and missing[stop] <= start + order:

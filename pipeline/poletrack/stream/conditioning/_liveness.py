@@ -1,4 +1,4 @@
-"""Whether a sensor is alive: its samples keep coming, and keep changing."""
+"""Detect a silent sensor, whose samples have stopped arriving or have stopped changing."""
 
 import math
 from collections.abc import Mapping
@@ -11,13 +11,22 @@ from poletrack.core.settings import Plan
 from poletrack.stream.conditioning._holes import are_finite
 
 NO_SAMPLES, FLAT = "no_samples", "flat"
+"""The two kinds of silence: samples are missing, or they all have the same value."""
 
 _WINDOWS, _LEAST, _MOST = 8, 5.0, 120.0
-"""A silence lasts so many window lengths, within those seconds, and at least one window."""
+"""The time for which samples must be missing or constant before a silence is reported. It is
+`_WINDOWS` window lengths, clipped to between `_LEAST` and `_MOST` seconds, but never less than one
+window. The minimum keeps a brief dropout from raising an alarm when windows are short, and the
+maximum keeps the alarm prompt when they are long.
+"""
 
 
 class Silence(NamedTuple):
-    """It began at the sample `start`. At the sample `at` it became certain, or was over."""
+    """A report that a stream has fallen silent or, if `is_over` is true, that it has resumed.
+
+    `change` is the kind of silence, and `start` is the sample index at which it began. `at` is the
+    sample index at which the silence was confirmed, or at which it ended.
+    """
 
     change: str
     start: int
@@ -26,7 +35,11 @@ class Silence(NamedTuple):
 
 
 class Liveness(Resumable):
-    """Find a stream's silences from the sample `position` on, whatever the size of the chunks."""
+    """Find the stretches in which a stream's samples are missing or constant for too long.
+
+    The stream starts at the sample index `position`. The result does not depend on how the samples
+    are divided into chunks.
+    """
 
     _STATE = ("_ongoing", "_last", "_value", "_flat_from", "_flat_count")
 
@@ -34,13 +47,16 @@ class Liveness(Resumable):
         rate = plan.stream.rate
         usual = min(max(_WINDOWS * plan.window, _LEAST * rate), _MOST * rate)
         self._patience = round(min(max(usual, plan.window), 2**60))
-        self._ongoing: dict[str, int] = {}  # the sample at which each began
-        self._last = position - 1  # the latest sample that was present
+        self._ongoing: dict[str, int] = {}  # the start index of each kind of ongoing silence
+        self._last = position - 1  # the index of the latest sample that was not missing
         self._value: np.ndarray | None = None
         self._flat_from, self._flat_count = position, 0
 
     def push(self, samples: np.ndarray, index: int) -> list[Silence]:
-        """Take the samples from `index` on. A joint stream is alive while any channel is."""
+        """Take a chunk that starts at `index`, and return the silences that it confirms or ends.
+
+        A joint stream is silent only if all its channels are silent.
+        """
         if self._is_plainly_alive(samples, index):
             self._last = self._flat_from = index + len(samples) - 1
             self._value, self._flat_count = samples[-1:, None].copy(), 1
@@ -58,15 +74,22 @@ class Liveness(Resumable):
         return sorted(found, key=lambda silence: silence.at)
 
     def recall(self, ongoing: Mapping[str, int]) -> None:
-        """Take the silences that stand after a restart, with the samples at which they began."""
+        """Restore the silences that were ongoing before a restart.
+
+        `ongoing` maps each kind of silence to the sample index at which it began.
+        """
         self._ongoing |= {change: ongoing[change] for change in ongoing.keys() & {NO_SAMPLES, FLAT}}
 
     def stall(self) -> list[Silence]:
-        """Note that the next sample is overdue."""
+        """Record that the next sample is overdue, and return the silence if it is a new one."""
         return self._begin(NO_SAMPLES, self._last + 1, self._last + 1)
 
     def _is_plainly_alive(self, samples: np.ndarray, index: int) -> bool:
-        """Whether a chunk is whole, ends in a change, and is too short to complete a silence."""
+        """Say whether a chunk can skip the full check, because it cannot confirm or end a silence.
+
+        That holds if no silence is ongoing, no sample is missing, the last two samples differ, and
+        the chunk is too short to complete a silence.
+        """
         return (
             not self._ongoing
             and index == self._last + 1
@@ -108,7 +131,8 @@ class Liveness(Resumable):
         return [Silence(change, start, at)] * is_news
 
     def _end(self, change: str, start: int, at: int) -> list[Silence]:
-        if at < self._ongoing.get(change, math.inf):  # Samples that come again end no later one.
+        # Samples that are sent again cannot end a silence that began after them.
+        if at < self._ongoing.get(change, math.inf):
             return []
         del self._ongoing[change]
         return [Silence(change, start, at, is_over=True)]

@@ -1,4 +1,4 @@
-"""A power spectrum that loud, passing events do not disturb."""
+"""An estimate of the power spectrum that is robust against loud transients."""
 
 import math
 
@@ -8,18 +8,25 @@ import scipy
 from poletrack._numba import Floats, dots, half_swing, kernel, lean_kernel
 
 _OUTLIER = 4.0
-"""A segment is left out of a bin in which it has this many times the typical power."""
+"""The multiple of a bin's typical power above which a segment is left out of that bin's mean. The
+typical power is the median over the segments divided by ln 2, which is the mean for Gaussian noise.
+"""
 _KEPT_POWER = 1 - _OUTLIER / np.expm1(_OUTLIER)
-"""The mean of an exponential variable below that cut, as a share of its whole mean."""
+"""The mean of an exponential variable that is truncated at `_OUTLIER` times its mean, relative to
+its full mean. Dividing by this factor removes the bias of the trimmed mean.
+"""
 
 
 def robust_spectrum(
     samples: np.ndarray, taper: np.ndarray, step: int
 ) -> tuple[np.ndarray, float, int]:
-    """Welch's method with a trimmed mean, with real segments freed of offset and drift.
+    """Estimate the power spectrum by the method of Welch (1967), but with a trimmed mean.
 
-    Returns the power in numpy's order of FFT bins (its mean is the variance), the unit in which
-    amplitudes were measured for it, and the number of segments. The taper sets the precision.
+    Segments have the length of `taper` and start `step` samples apart. The offset and linear drift
+    of real segments are removed. The FFTs use the floating-point type of `taper`.
+
+    Return the power in numpy's order of FFT bins, the unit of amplitude, and the number of
+    segments. The mean of the power is the variance of the samples, measured in that unit.
     """
     length, is_complex = len(taper), samples.dtype.kind == "c"
     count = (len(samples) - length) // step + 1
@@ -34,7 +41,11 @@ def robust_spectrum(
 
 @kernel
 def _cut_segments(segments: np.ndarray, numbers: Floats, taper: np.ndarray, step: int) -> float:
-    """Fill the segments, from the last sample back, and return the unit that they are in."""
+    """Fill `segments` with scaled and tapered segments of the samples, and return their unit.
+
+    The first segment ends at the last sample, and each further segment lies `step` samples earlier.
+    Complex samples are passed as interleaved real and imaginary parts. Real segments are detrended.
+    """
     size, parts = len(segments[0]), len(segments[0]) // len(taper)
     scaled, unit = _scaled(numbers, numbers[len(numbers) // 2] if parts == 1 else 0.0)
     weights, ramp = np.empty(size), np.empty(size)
@@ -51,7 +62,7 @@ def _cut_segments(segments: np.ndarray, numbers: Floats, taper: np.ndarray, step
     for j in range(len(segments)):
         segment, start = segments[j], len(scaled) - size - j * step * parts
         values = scaled[start : start + size]
-        # A tapered fit of the trend keeps a strong tone's own mean from leaking into it.
+        # Weighting the fit by the taper keeps a strong tone from biasing the offset and drift.
         offset, drift = dots((values,), (weights, sloped)) if parts == 1 else (0.0, 0.0)
         offset, drift = offset / total, drift / spread
         for k in range(size):
@@ -61,7 +72,10 @@ def _cut_segments(segments: np.ndarray, numbers: Floats, taper: np.ndarray, step
 
 @kernel
 def _scaled(numbers: Floats, centre: float) -> tuple[Floats, float]:
-    """Return them with a swing of 2 about `centre`, which keeps their digits, and their unit."""
+    """Return ``(numbers - centre) / unit``, and the unit, which makes the largest magnitude 2.
+
+    Centring and scaling preserve precision when the result is converted to float32.
+    """
     unit = max(half_swing(numbers, centre), 1e-300)
     scaled, factor = np.empty(len(numbers)), 2 / unit
     for k in range(len(numbers)):
@@ -71,7 +85,10 @@ def _scaled(numbers: Floats, centre: float) -> tuple[Floats, float]:
 
 @kernel
 def _trimmed_mean(transforms: np.ndarray, taper: np.ndarray) -> Floats:
-    """Return the power in all the bins, from rows of real and imaginary parts in turn."""
+    """Return the power in each FFT bin, as a mean over the segments that leaves out outliers.
+
+    Each row of `transforms` is the FFT of one segment, with real and imaginary parts interleaved.
+    """
     count, bins, length = len(transforms), transforms.shape[1] // 2, len(taper)
     power = np.empty((count, bins), np.float32)
     for j in range(count):
@@ -98,7 +115,10 @@ def _trimmed_mean(transforms: np.ndarray, taper: np.ndarray) -> Floats:
 
 @lean_kernel
 def sort_columns(values: np.ndarray) -> None:
-    """Sort each column in place by Batcher's merge exchange, which takes all columns at once."""
+    """Sort each column of `values` in place, by the merge-exchange network of Batcher (1968).
+
+    A sorting network makes the same comparisons for any data, so it vectorises across the columns.
+    """
     half = 1
     while 2 * half < len(values):
         half *= 2

@@ -1,8 +1,12 @@
-"""Tracks of ambient rows, which have no slope to follow, and errors of several bins.
+"""Link the rows of an ambient analysis into tracks.
 
-A mode stays within its own width from one window to the next. A rotor's line moves by a share of
-its frequency, and is sometimes mistaken for a mode, so a track remembers which of the two it is.
-Frequencies are in FFT bins of a window, and times in window lengths.
+Ambient rows have no chirp rate to extrapolate, and their frequencies have errors of several bins. A
+row is either a *mode*, a resonance driven by random forces, or a *line*, the undamped tone of a
+machine. A mode stays within its own bandwidth from one window to the next. A line moves by a
+fraction of its frequency, and is sometimes mistaken for a mode, so each track remembers which of
+the two it follows.
+
+Frequencies are in FFT bins of a window, and times are in window lengths.
 """
 
 import numpy as np
@@ -11,26 +15,37 @@ from poletrack.stream.linking._assignment import assign
 from poletrack.stream.linking._motion import ESTABLISHED, STATE
 
 PATIENCE = 6
-"""The window lengths for which a track may go unseen."""
+"""The maximum number of window lengths for which an ambient track stays open without a row."""
 
 _MODE_DRIFT, _YOUNG_DRIFT, _LINE_DRIFT = 0.005, 0.03, 0.07
-"""The share of its frequency by which a track moves in a window length: that of a mode, of one
-that is not yet established, and of a line."""
+"""The expected drift of a track in one window length, as a fraction of its frequency. The three
+values are for a mode's track, for a new track, and for the track of a machine's line.
+"""
 
 _GATE, _FARTHEST = 5.0, 0.25
-"""A row may continue a track within so many standard deviations and this share of its frequency."""
+"""The limits on how far a row may be from the track that it continues. It must be within `_GATE`
+standard deviations, and within one bin plus the fraction `_FARTHEST` of the track's frequency.
+"""
 
 _MEMORY, _OFTEN = 12, 0.25
-"""A track is a line's if its rows were lines for this share of so many window lengths."""
+"""A track counts as a machine's line if more than the fraction `_OFTEN` of its rows were lines, in
+a running average over `_MEMORY` window lengths.
+"""
 
 _OTHER_KIND, _LEVEL_DB = 4.0, 5.0
-"""The cost of a line's row on a mode's track or the reverse, and the dB that cost 1."""
+"""Two terms in the cost of a link. `_OTHER_KIND` is the cost of linking a line's row to a mode's
+track, or the reverse. `_LEVEL_DB` is the difference in SNR, in dB, that costs 1.
+"""
 
 _GAIN = 0.3
-"""An established mode's track moves only this share of the way to a row, which may be a stray."""
+"""The fraction of the way by which an established mode's track moves towards each new row. It is
+below 1 because the row may be an outlier.
+"""
 
 _REWARD = 36.0
-"""What a link is worth before its costs. An old track's is worth more."""
+"""The reward that is subtracted from the cost of every link, which is made only if the result is
+negative. An older track gets up to ``_MEMORY / 2`` more, so that it is preferred.
+"""
 
 
 def link_ambient(
@@ -41,9 +56,11 @@ def link_ambient(
     length: int,
     unlikeness: np.ndarray,
 ) -> tuple[np.ndarray, int, np.ndarray]:
-    """Link the rows of one window. Return the states, the next track's number and the rows' tracks.
+    """Link the ambient rows `modes` of one window to the tracks in `states`.
 
-    The rows on a line's track are marked as lines, by a damping of 0.
+    Return the updated states, the next unused track number, and each row's track number. A row
+    whose track follows a machine's line has its damping set to 0 in `modes`, which marks it as a
+    line. `unlikeness` is an extra cost for each pair of track and row, from their mode shapes.
     """
     window, frequencies = modes["window"][0], modes["frequency"] * length
     variances = (modes["frequency_std"] * length) ** 2

@@ -1,4 +1,4 @@
-"""The cheapest pairing of tracks with modes, inside a kernel, which cannot call scipy's."""
+"""A solver for the linear assignment problem, for compiled kernels, which cannot call scipy's."""
 
 import math
 
@@ -9,10 +9,11 @@ from poletrack._numba import Floats, Indices, kernel
 
 @kernel
 def assign(costs: Floats) -> Indices:
-    """Return the row that each column is paired with, or -1, so that the total cost is least.
+    """Pair rows with columns at the minimum total cost, and return each column's row, or -1.
 
-    Only a cost below zero allows a pair. Each row in turn joins by the shortest augmenting path
-    (Jonker and Volgenant, 1987), which ends at a free column or at a row that gives its column up.
+    Only pairs with a negative cost are allowed, and rows and columns may stay unpaired. Each row in
+    turn is added along the shortest augmenting path (Jonker and Volgenant, 1987). The path ends at
+    a free column, or at a row that gives up its column and becomes unpaired.
     """
     rows, columns = costs.shape
     owner, before = np.empty(columns, np.int64), np.empty(columns, np.int64)
@@ -24,7 +25,7 @@ def assign(costs: Floats) -> Indices:
         for j in range(columns):
             distance[j], is_reached[j] = math.inf, False
         row, column, offset = joining, -1, 0.0
-        shortest, last = 0.0, -1  # The row may stay single, which costs nothing.
+        shortest, last = 0.0, -1  # The row may stay unpaired, at a cost of 0.
         while True:
             nearest, least = -1, shortest
             for j in range(columns):

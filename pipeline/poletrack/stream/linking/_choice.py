@@ -1,7 +1,9 @@
-"""Which of a window's rows to report: close modes, or the one line that they may be.
+"""Decide whether to report a group of close modes separately, or as one modulated line.
 
-In one window a line that swells or wanders looks like a pair of steady modes, or like a mode with
-sidebands. Across windows a true pair stays put, and they do not.
+Within one window, a line whose amplitude or frequency varies looks like a pair of steady modes, or
+like a mode with sidebands. So the solver gives both descriptions: the separate modes, and one
+*merged* row. A true pair keeps its frequencies from window to window, and a modulated line's
+apparent modes do not.
 """
 
 import numpy as np
@@ -11,18 +13,26 @@ from poletrack.estimate.search import MERGED, keep_strongest
 from poletrack.stream.linking._motion import ESTABLISHED, position
 
 _PROOF = 2.0
-"""Window lengths for which close modes must stay put, to take the place of one established line."""
+"""The number of window lengths for which close modes must keep their frequencies before they
+replace the single line that a track has been following.
+"""
 _STAYS_PUT = 0.02
-"""Bins, beyond four standard deviations."""
+"""The tolerance within which a mode counts as keeping its frequency: this number of bins, plus four
+standard deviations.
+"""
 _BESIDE = 0.5
-"""Bins within which a track counts as being at a mode."""
+"""The margin, in bins, by which a track may lie outside a group of modes and still belong to it."""
 
 
 @kernel
 def choose_rows(
     states: np.ndarray, modes: np.ndarray, window: int, hop: float, length: int, most: int
 ) -> np.ndarray:
-    """Mark the rows of one window to report: at `most` so many, the strongest."""
+    """Return a mask of the rows of one window that are to be reported.
+
+    Each group of close modes gives either its separate rows or its merged row. Of the resulting
+    rows, only the `most` strongest are kept.
+    """
     chosen = np.empty(len(modes), np.bool_)
     for j in range(len(modes)):
         chosen[j] = modes[j].kind != MERGED
@@ -39,12 +49,17 @@ def choose_rows(
 def _is_one_line(
     states: np.ndarray, modes: np.ndarray, merged: int, window: int, hop: float, length: int
 ) -> bool:
-    """Whether just one established track is at a group of modes, and they have yet to stay put."""
+    """Say whether to report the row `merged` instead of the separate modes of its group.
+
+    That is the case if exactly one established or recently seen track lies at the group, and the
+    modes have not yet kept their frequencies for `_PROOF` window lengths. The modes' frequencies
+    are recorded in that track's state, for comparison in later windows.
+    """
     low = high = -1
     for j in range(len(modes)):
         if j != merged and modes[j].group == modes[merged].group:
             low, high = j if low < 0 else low, j
-    if low == high:  # The rest of the group are drift, or lie outside the band.
+    if low == high:  # The group's other modes are drift, or lie outside the band.
         return False
     lowest, highest = modes[low].frequency * length, modes[high].frequency * length
     tracks, owner = 0, 0

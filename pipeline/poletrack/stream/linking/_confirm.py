@@ -1,8 +1,10 @@
-"""Which of the waiting nodes become rows, and of which tracks.
+"""Decide which waiting nodes become rows, and to which tracks they belong.
 
-The best paths are taken one after another, and become *chains* of nodes. A path that is found alone
-may follow the louder line out of a crossing. So the chains only say which nodes are real, and an
-assignment then gives each track the chain that suits its course.
+A *node* is a mode or a faint spectral peak in one window, and a *path* is a sequence of nodes that
+one line may have produced. The paths whose scores reach the threshold are taken one after another,
+and each becomes a *chain* of confirmed nodes. Where two lines cross, a path that is found on its
+own may switch to the louder line. So the chains decide only which nodes are real. An optimal
+assignment then gives each track the chain that best continues it.
 """
 
 import math
@@ -15,20 +17,28 @@ from poletrack.stream.linking._course import PATH, Rules, begin, extend
 from poletrack.stream.linking._paths import grow, miss_cost
 
 _SHADOW = 1.5
-"""The bins round a chain's node, beyond its sweep, in which faint peaks are of the same line."""
+"""The distance in bins from a confirmed node within which faint peaks are attributed to the same
+line, and cannot join another path. Half of the node's sweep in one window is added to it.
+"""
 _PROBE = 5.0
-"""The window lengths of a chain by which it is compared with a track's course."""
+"""The length of the part of a chain, in window lengths, that is used to judge how well the chain
+continues a track. A track must also have this length before it can change to another chain.
+"""
 _KEEPS_GOING = 1e3
-"""A reward by which a chain that has a track always keeps one."""
+"""A reward in the assignment, so large that a chain that has a track is never left without one."""
 _LOYALTY = 1.0
-"""How much better another track must suit a chain, to take it over."""
+"""The log likelihood by which another track must fit a chain better than the chain's current track
+does, in order to take the chain over.
+"""
 _LEAST_CARRIED = 3.0
-"""The score from which a path that is not yet confirmed outlasts the release of its nodes."""
+"""The minimum score at which an unconfirmed path is kept after its nodes have left the lookahead.
+Its evidence then still counts, although those nodes can no longer become rows.
+"""
 
 _CHAIN = np.dtype(
     [
-        ("next", "<i8"),  # its first node that has not been released, or -1
-        ("owner", "<i8"),  # the track that it continues, as an index, or -1
+        ("next", "<i8"),  # the index of the chain's first node that is not yet released, or -1
+        ("owner", "<i8"),  # the index of the open track that the chain continues, or -1
     ]
 )
 
@@ -37,10 +47,11 @@ _CHAIN = np.dtype(
 def confirm(
     carried: np.ndarray, nodes: np.ndarray, tracks: Indices, due: int, next_track: int, rules: Rules
 ) -> tuple[np.ndarray, int]:
-    """Decide on the nodes up to the window `due`, in the light of all, and write their `tracks`.
+    """Decide which nodes up to the window `due` become rows, using the evidence of all the `nodes`.
 
-    `carried` holds the open tracks and the paths that may yet become one. Returns their successors,
-    and the number of the next track.
+    The track number of each such node is written to `tracks`. `carried` holds the open tracks, and
+    the unconfirmed paths that may still become tracks. Return the new value of `carried`, and the
+    next unused track number.
     """
     count = len(carried)
     paths, after = np.empty(count + len(nodes), PATH), np.empty(count + len(nodes), PATH)
@@ -95,7 +106,11 @@ def _take_chains(
     nodes: np.ndarray,
     rules: Rules,
 ) -> int:
-    """Add a chain for the best path of each origin that is confirmed, and count all the chains."""
+    """Turn the best path from each origin into a chain, if its score reaches the threshold.
+
+    An origin is a carried path or a node at which paths start. `found` is the number of chains so
+    far, and the new number is returned. `successors` gets the next node of each node in a chain.
+    """
     carried = len(paths) - len(nodes)
     for origin in range(len(paths)):
         top = paths[leaders[origin]].score
@@ -105,7 +120,7 @@ def _take_chains(
         length, i = 0, leaders[origin]
         while i >= carried:
             parent = paths[i].parent
-            # The nodes at either end are kept only from where they have gathered some evidence.
+            # Trim both ends of the path, up to the nodes at which the evidence reaches the margin.
             gathered = paths[i].score if parent < 0 else top - paths[parent].score
             if gathered >= rules.margin or (length and parent >= 0):
                 course[length], length = i - carried, length + 1
@@ -124,7 +139,10 @@ def _take_chains(
 
 @lean_kernel
 def _add_earlier_modes(course: Indices, length: int, nodes: np.ndarray) -> int:
-    """Add to a course, which runs backwards, the free modes that the linker put before it."""
+    """Extend a path back in time by the unused modes that the linker joined to its first node.
+
+    `course` holds the path's `length` node indices, latest first. Return the new length.
+    """
     first = nodes[course[length - 1]]
     for j in range(course[length - 1] - 1 if first.run > 1 else -1, -1, -1):
         if nodes[j].peak.window <= first.peak.window - first.run:
@@ -136,7 +154,10 @@ def _add_earlier_modes(course: Indices, length: int, nodes: np.ndarray) -> int:
 
 @lean_kernel
 def _take(nodes: np.ndarray, taken: int) -> None:
-    """Keep other paths from a node, and from the faint peaks that the same line causes."""
+    """Mark the node `taken` and the faint peaks beside it as unavailable to other paths.
+
+    Faint peaks that close to a confirmed node are caused by the same line.
+    """
     node = nodes[taken]
     node.is_free, reach = False, _SHADOW + abs(node.slope) / 2
     for step in (-1, 1):
@@ -161,9 +182,10 @@ def _give_rows(
     next_track: int,
     rules: Rules,
 ) -> tuple[int, int]:
-    """Give the chains' nodes of one window to the tracks, of which so many are `used`.
+    """Assign the chains to tracks, and write the track numbers of their nodes in `window`.
 
-    Returns that count, with the tracks that begin here, and the number of the next.
+    The first `used` entries of `open_tracks` are in use, and a chain that continues none of them
+    starts a new track. Return the new value of `used`, and the next unused track number.
     """
     has_rows = False
     for chain in chains:
@@ -212,9 +234,10 @@ def _fit(
     nodes: np.ndarray,
     rules: Rules,
 ) -> tuple[float, bool]:
-    """Return how much likelier a chain's course is after a track than from a start of its own.
+    """Return the log likelihood ratio of a chain continuing `track`, against starting a new track.
 
-    Also says whether the chain lasts for as long as it is compared.
+    The chain starts at the node `first`, and its first `_PROBE` window lengths are compared. Also
+    return whether the chain lasts longer than that. `trial` is scratch space.
     """
     if nodes[first].peak.window > track.window + rules.patience:
         return -math.inf, False

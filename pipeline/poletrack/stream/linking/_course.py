@@ -1,7 +1,12 @@
-"""A path's course through the windows: its Kalman filter, and the likelihood of each move.
+"""The motion model of a path: its Kalman filter, and the likelihood of each move to a new node.
 
-Frequencies are in bins, and times in window lengths. A path usually goes on smoothly, and now and
-then it bends or steps. Windows that overlap share their errors, so each counts only in part.
+A *node* is a mode or a faint spectral peak in one window, and a *path* is a sequence of nodes that
+one line may have produced. The Kalman filter follows the line's frequency and its *slope*, the rate
+of change of the frequency. There are three kinds of move: a *smooth* continuation, which is the
+usual one, a *bend*, which changes the slope suddenly, and a *step*, which makes the frequency jump.
+
+Overlapping windows have correlated errors, so each window's evidence gets a weight below 1.
+Frequencies are in FFT bins of a window, and times are in window lengths.
 """
 
 import math
@@ -13,53 +18,70 @@ from poletrack._numba import lean_kernel
 
 PATH = np.dtype(
     [
-        ("track", "<i8"),  # its number once it has given a row, or else -1
-        ("rows", "<i8"),  # those that it has given
-        ("window", "<i8"),  # These two are those of its last node.
-        ("tracklet", "<i8"),
+        ("track", "<i8"),  # the track number, once the path has produced a row, and -1 before
+        ("rows", "<i8"),  # the number of rows that the track has produced
+        ("window", "<i8"),  # the window of the path's last node
+        ("tracklet", "<i8"),  # the linker's provisional track number for that node, or -1
         ("score", "<f8"),
         ("frequency", "<f8"),
         ("slope", "<f8"),
-        ("curvature", "<f8"),  # the recent change of its slope in a window length
+        ("curvature", "<f8"),  # the recent change of the slope per window length
         ("frequency_variance", "<f8"),
         ("covariance", "<f8"),
         ("slope_variance", "<f8"),
-        ("parent", "<i4"),  # the path that it extends, or -1
-        ("origin", "<i4"),  # the earliest path that it descends from
+        ("parent", "<i4"),  # the index of the path that this one extends, or -1
+        ("origin", "<i4"),  # the index of the earliest path that this one descends from
     ]
 )
 
 
 class Rules(NamedTuple):
+    """The parameters of the search for paths, which follow from a stream's settings."""
+
     hop: float
+    """The step from one window to the next, in window lengths."""
     weight: float
-    """The share of a window's evidence that the window before did not hold already."""
+    """The fraction of a window's evidence that is independent of the overlapping window before."""
     threshold: float
-    """The score at which a path is a track."""
+    """The score, a log likelihood ratio, at which a path is confirmed as a track."""
     margin: float
-    """The log odds that a node at either end of a track belongs to it, from which it is kept."""
+    """The minimum log odds that a node at either end of a track belongs to the track. End nodes
+    with lower odds are dropped.
+    """
     patience: int
-    """The windows for which a track without rows may yet be continued."""
+    """The maximum number of windows without a row after which a track can still be continued."""
 
 
 _SMOOTH, _BENDS, _STEPS = range(3)
 _RARITY = 0.0, 2.5, 4.5
-"""Minus the log of the chance of each of those moves in a window length."""
+"""The costs of a smooth move, a bend and a step. Each cost is minus the log of the probability of
+that move in one window length.
+"""
 
 _ACCELERATION, _RELATIVE_ACCELERATION = 0.09, 0.07
-"""The smooth change of slope to expect in a window length: in bins, and as a share of the slope."""
+"""The standard deviation of the smooth change of slope in one window length. It has an absolute
+part, in bins per window length, and a part that is this fraction of the slope.
+"""
 _CURVED = 2.0
-"""The window lengths over which a curve is averaged. Half of it is expected to go on."""
+"""The number of window lengths over which a path's curvature is averaged. The prediction assumes
+that half of this curvature continues.
+"""
 _BEND, _STEP = 1.5, 3.5
-"""The standard deviations of a bend's change of slope, and of a step."""
+"""The standard deviation of the change of slope in a bend, in bins per window length, and that of
+the jump of frequency in a step, in bins. With `_GATE`, a track survives steps of about 10 bins.
+"""
 _RELATIVE_STEP = 0.02
-"""A step may be up to twice as large, if that is this share of the frequency."""
+"""The standard deviation of a step as a fraction of the frequency. It applies where it exceeds
+`_STEP`, up to a limit of twice `_STEP`.
+"""
 _LONG = 3.0
-"""After a pause of so many window lengths, a path can only go on smoothly."""
+"""The time since a path's last node, in window lengths, from which it cannot bend or step."""
 _ASTRAY, _DRIFT = 1.5, 0.15
-"""The most error that a smooth course has: in bins, and as a share of the time and way gone."""
+"""The cap on the standard deviation of a smooth move's prediction error. It adds in quadrature
+`_ASTRAY` bins, and the fraction `_DRIFT` of the elapsed time plus the distance travelled in bins.
+"""
 _GATE = 3.0
-"""The standard deviations from its prediction within which a node may continue a path."""
+"""The maximum distance, in standard deviations, between a path's prediction and its next node."""
 
 
 @lean_kernel
@@ -73,7 +95,7 @@ def begin(path: np.record, node: np.record, rules: Rules) -> None:
 
 @lean_kernel
 def within_reach(path: np.record, window: int, rules: Rules) -> tuple[float, float]:
-    """Return the frequencies between which a path may find a faint peak in a later window."""
+    """Return the range of frequencies in which a faint peak in `window` may extend `path`."""
     elapsed = (window - path.window) * rules.hop
     expected = path.frequency + elapsed * path.slope
     reach = _GATE * (0.5 + elapsed * (_BEND + 0.2 * abs(path.slope)))
@@ -84,10 +106,10 @@ def within_reach(path: np.record, window: int, rules: Rules) -> tuple[float, flo
 def extend(
     longer: np.record, path: np.record, node: np.record, rules: Rules, least: float
 ) -> float:
-    """Return the log likelihood that a path goes on to a node, by the likeliest kind of move.
+    """Return the log likelihood of extending `path` to `node`, by the most likely kind of move.
 
-    If that is above `least`, write the filter of the `longer` path, which may be `path` itself.
-    Otherwise return minus infinity.
+    If the log likelihood is above `least`, write the updated Kalman filter to `longer`, which may
+    be `path` itself. Otherwise return minus infinity, and leave `longer` unchanged.
     """
     if least >= 0:
         return -math.inf
@@ -143,16 +165,18 @@ def _update(
     kick: float,
     jump: float,
 ) -> None:
-    """Take in a node's frequency, and then its slope.
+    """Update the Kalman filter of `path` with a node's frequency and slope, writing it to `longer`.
 
-    The move adds the variance `kick` to the slope, and `jump` to the frequency.
+    `miss` is the node's frequency minus the prediction, and `turned` is the predicted change of
+    slope. The move adds the variance `kick` to the slope, and the variance `jump` to the frequency.
+    `overlap` multiplies the node's variances, to allow for overlapping windows.
     """
     variance = _carried_variance(path, elapsed) + kick * elapsed * elapsed / 3 + jump
     covariance = path.covariance + elapsed * (path.slope_variance + kick / 2)
     slope_variance, error = path.slope_variance + kick, node.variance * overlap
     gain = 1 / (variance + error)
     frequency, change = node.frequency - miss * error * gain, turned + miss * covariance * gain
-    # While the slope is uncertain, most of a change only corrects it, and is no curve.
+    # While the slope is uncertain, a change in it is mostly a correction, and not curvature.
     curved = change * min(4 * kick / slope_variance, 1.0) - path.curvature * elapsed
     slope, longer.curvature = path.slope + change, path.curvature + curved / max(elapsed, _CURVED)
     slope_variance -= covariance * covariance * gain

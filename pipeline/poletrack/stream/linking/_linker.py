@@ -1,4 +1,4 @@
-"""The publish side of a stream: link each window's modes into tracks, in physical units."""
+"""Link each window's modes into tracks, and convert them to rows in physical units."""
 
 import math
 from typing import Any, NamedTuple
@@ -18,25 +18,36 @@ from poletrack.stream.linking._lookahead import Lookahead
 from poletrack.stream.linking._motion import STATE, advance, link_costs, survivors
 
 _PATIENCE = 4
-"""Windows that a track may miss, beyond those that a single bad sample spoils."""
+"""The number of windows in a row that a track may miss before it ends. The number of windows that
+overlap one sample is added to it, so that a single bad sample never ends a track.
+"""
 
 _UNLIKE = 70.0
-"""The cost of orthogonal shapes. It outweighs the reward of any track."""
+"""The cost of linking a mode to a track whose mode shape is orthogonal to its own. The cost is this
+value times 1 - MAC, the modal assurance criterion. It exceeds the reward of any track, so
+orthogonal shapes are never linked.
+"""
 
 _WITHOUT_SHAPES = np.empty((0, 0)), np.empty((0, 0), bool)
 
 
 class Linked(NamedTuple):
+    """The rows that the linker releases, each with its track number."""
+
     rows: np.ndarray
-    """Of the type `TRACK_ROW`."""
+    """The released rows, as a structured array of the type `TRACK_ROW`."""
     shapes: np.ndarray
-    """If joint, one for each row. Otherwise empty."""
+    """For a joint stream, the mode shape of each row. Otherwise the array is empty."""
     settled: int
-    """The last window whose rows have all been given."""
+    """The index of the last window whose rows have all been released."""
 
 
 class Linker(Resumable):
-    """Give modes to tracks by prediction and optimal assignment. Feed it in window order."""
+    """Link modes into tracks, by predicting each track and solving an optimal assignment.
+
+    Windows must be pushed in order of time. With `lookahead`, these links are only proposals with
+    provisional numbers, and `Lookahead` decides the final tracks.
+    """
 
     _STATE = ("next_track", "_states", "_shapes", "_lookahead", "_next_link")
     _ADDED = ("_lookahead", "_next_link")
@@ -50,11 +61,11 @@ class Linker(Resumable):
             self._patience = math.ceil(PATIENCE * max(plan.window / plan.hop, 1))
         most = plan.analysis.max_modes or 0
         self._rules = plan.hop / plan.window, plan.length, self._patience, most
-        self._shapes: dict[int, np.ndarray] = {}  # the latest of each open track, if joint
+        self._shapes: dict[int, np.ndarray] = {}  # each open track's latest shape, if joint
 
     @property
     def next_track(self) -> int:
-        """Under `lookahead`, the links made here are only proposals, with numbers of their own."""
+        """The number that the next new track will have in the output."""
         return self._lookahead.next_track if self._lookahead else self._next_link
 
     @next_track.setter
@@ -66,11 +77,11 @@ class Linker(Resumable):
 
     @property
     def settled(self) -> int:
-        """Under `lookahead`, the last window whose rows have been given."""
+        """With `lookahead`, the last window whose rows have been released. Otherwise -1."""
         return self._lookahead.settled if self._lookahead else -1
 
     def push(self, solved: Solved) -> Linked:
-        """Return the modes that are to be reported."""
+        """Link the modes of some solved windows, and return the rows that are ready to report."""
         modes, shapes = solved.modes, solved.shapes
         is_ambient = self.plan.analysis.ambient
         if is_ambient or not modes.flags.carray:
@@ -93,7 +104,10 @@ class Linker(Resumable):
         return Linked(rows, shapes, windows[-1])
 
     def flush(self) -> Linked | None:
-        """Return the rows that are waiting, if windows are. Call this at a gap and at the end."""
+        """Release the rows that wait for `lookahead`, or return None if no window is waiting.
+
+        Call this at a gap and at the end of the stream.
+        """
         if self._lookahead and self._lookahead.is_waiting:
             return self._released(*self._lookahead.flush())
         return None
@@ -156,9 +170,14 @@ def _link_windows(
     unlikeness: Floats,
     are_distinct: np.ndarray,
 ) -> tuple[np.ndarray, int]:
-    """Write each mode's track, or -1, and return the states and the next track's number.
+    """Link the modes of some consecutive windows, and write each mode's track number to `tracks`.
 
-    The last two arguments are empty, unless the modes are those of one window of a joint stream.
+    A mode that is not to be reported gets -1. Return the updated states, and the next unused track
+    number.
+
+    `unlikeness` and `are_distinct` are empty, except for a single window of a joint stream. Then
+    `unlikeness` is the cost that the mode shapes add to each pair of track and mode, and
+    `are_distinct` says which pairs of tracks have different shapes.
     """
     start = 0
     while start < len(modes):

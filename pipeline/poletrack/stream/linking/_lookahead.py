@@ -1,4 +1,8 @@
-"""Let rows wait while evidence gathers along their tracks."""
+"""Delay rows for the `lookahead`, so that evidence for faint tracks can accumulate over windows.
+
+A *node* is a mode or a faint spectral peak in one window. A *tracklet* is the provisional track
+that the linker proposes for a mode.
+"""
 
 import math
 
@@ -15,23 +19,34 @@ from poletrack.stream.linking._course import PATH, Rules
 from poletrack.stream.linking._nodes import NODE, with_new
 
 _AMPLE = 20
-"""A row is decided with two thirds of the lookahead in view, or more. Half is enough if the
-lookahead has so many window lengths, and takes less time."""
+"""The lookahead, in window lengths, from which decisions are made twice per lookahead instead of
+three times. Each row is then decided with at least half of the lookahead in view instead of two
+thirds, which is enough for so long a lookahead and saves time.
+"""
 _INDEPENDENT = 2 / 3
-"""The window lengths for which a peak of noise lasts: the integral of its squared correlation."""
+"""The correlation time of a noise peak, in window lengths: the integral of the squared correlation
+between overlapping windows. Windows with a shorter hop than this get a proportionally lower weight.
+"""
 _MARGIN = 2.5
-"""That of the `Rules`. A lookahead of fewer window lengths cannot gather so much, and asks less."""
+"""The minimum log odds for keeping a node at either end of a track (`Rules.margin`). A lookahead of
+fewer window lengths than this cannot gather so much evidence, and uses its length as the margin.
+"""
 _ROWS_A_TRACK = 20
-"""The rows that the threshold allows for in a false track, with a margin for real noise."""
+"""The number of rows that a false track is assumed to produce, with a margin for real noise.
+`false_alarm` is a probability per window, so a path is confirmed at a score of
+``ln(_ROWS_A_TRACK * bins / false_alarm)``.
+"""
 
 Released = tuple[np.ndarray, Indices]
-"""The modes that are due, and their tracks."""
+"""The modes that are released as rows, and the track number of each."""
 
 
 class Lookahead(Resumable):
-    """Hold the modes and faint peaks of the latest windows, and release those that tracks confirm.
+    """Hold the modes and faint peaks of the latest windows, and release those on confirmed tracks.
 
-    Decisions fall on fixed windows, so they do not depend on how the windows are batched.
+    Decisions are made at fixed window numbers, so they do not depend on how windows are batched. A
+    track survives a fade of twice the lookahead, and of at least four window lengths and eight
+    windows.
     """
 
     _STATE = ("next_track", "settled", "_last", "_nodes", "_modes", "_carried")
@@ -39,11 +54,11 @@ class Lookahead(Resumable):
     def __init__(self, plan: Plan) -> None:
         self.next_track = 0
         self.settled = self._last = -1
-        """The last window whose rows have been given, and the last that has come."""
+        """`settled` is the last window whose rows were released. `_last` is the last one pushed."""
         self._plan, self._depth = plan, plan.lookahead // plan.hop
         self._stride = max(self._depth // (2 if plan.lookahead >= _AMPLE * plan.window else 3), 1)
         self._nodes, self._carried = np.zeros(0, NODE), np.zeros(0, PATH)
-        self._modes = np.zeros(0, SOLVED_MODE)  # one for each node that has a tracklet
+        self._modes = np.zeros(0, SOLVED_MODE)  # the mode of each node that is not a faint peak
         hop, band = plan.hop / plan.window, plan.analysis.band
         bins = plan.length / (1 if plan.is_complex else 2)
         if band:
@@ -60,7 +75,10 @@ class Lookahead(Resumable):
     def push(
         self, modes: np.ndarray, tracklets: Indices, faint: np.ndarray, windows: range
     ) -> Released:
-        """Take the modes of some windows, the numbers that the linker gave them, and the peaks."""
+        """Take the modes and `faint` peaks of some `windows`, and return the rows that are now due.
+
+        `tracklets` holds the provisional track number that the linker gave to each mode.
+        """
         plan, stride = self._plan, self._stride
         self._nodes = with_new(
             self._nodes, modes, tracklets, faint, plan.length, plan.is_complex, self._rules
@@ -72,7 +90,7 @@ class Lookahead(Resumable):
         return self._decide((decided // stride + 1) * stride, max(self._depth - stride + 1, 0))
 
     def flush(self) -> Released:
-        """Decide on all that has waited, since no window follows for now."""
+        """Decide on all the waiting windows at once, as at a gap, and return their rows."""
         return self._decide(self._last, 0)
 
     def _decide(self, first: int, lag: int) -> Released:
@@ -101,9 +119,10 @@ def _decide_in_turn(
     is_complex: bool,
     most: int,
 ) -> tuple[np.ndarray, Indices, np.ndarray, np.ndarray, np.ndarray, int]:
-    """Decide at each `stride`-th window from `first` to `last`, on all but the latest `lag`.
+    """Confirm tracks at every `stride`-th window from `first` to `last`, and collect their rows.
 
-    Returns the modes that are due and their tracks, and then what the first arguments have become.
+    Each decision releases all but the latest `lag` windows. Return the released modes and their
+    track numbers, followed by the new values of `nodes`, `modes`, `carried` and `next_track`.
     """
     tracks = np.empty(len(nodes), np.int64)
     waiting = 0  # The latest window's modes are kept even if they have been released.
@@ -142,9 +161,9 @@ def _decide_in_turn(
 
 @lean_kernel
 def _close_up(nodes: np.ndarray, start: int, stop: int) -> int:
-    """Move the nodes that still wait up to `stop`, and return where they begin.
+    """Compact ``nodes[start:stop]`` by moving the nodes that still wait to the end of that range.
 
-    The places that they leave are marked as spent.
+    Return the index of the first waiting node. The vacated entries are marked as spent.
     """
     while start < stop and nodes[start].is_released:
         start += 1
@@ -160,9 +179,10 @@ def _close_up(nodes: np.ndarray, start: int, stop: int) -> int:
 
 @kernel
 def _arrange(rows: np.ndarray, tracks: Indices, most: int) -> int:
-    """Sort each window's rows by frequency, keep at `most` so many, and count them all.
+    """Sort each window's rows by frequency, and keep only the `most` strongest of each window.
 
-    `rows` needs room for one more.
+    `rows` and `tracks` are changed in place, and the number of rows kept is returned. `rows` needs
+    one spare entry at its end.
     """
     spare, chosen, start, used = len(tracks), np.empty(len(tracks), np.bool_), 0, 0
     for j in range(len(tracks)):

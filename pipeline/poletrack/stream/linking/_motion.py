@@ -1,6 +1,10 @@
-"""How a track moves: a Kalman filter on frequency and its slope, and the cost of each link.
+"""The motion model of a track: a Kalman filter, and the cost of linking a mode to the track.
 
-Frequencies are in FFT bins of a window, and times in window lengths.
+The filter (Kalman, 1960) follows the frequency and its *slope*, the rate of change of the
+frequency. It also learns each track's *wander*, the variance of its random steps. A track *coasts*
+when it follows its prediction without being updated by a mode.
+
+Frequencies are in FFT bins of a window, and times are in window lengths.
 """
 
 import math
@@ -12,53 +16,68 @@ from poletrack._numba import kernel, lean_kernel
 STATE = np.dtype(
     [
         ("track", "<i8"),
-        ("seen", "<i8"),  # the last window that accounted for it
-        ("updated", "<i8"),  # the window at which the numbers below hold
-        ("hits", "<i8"),
+        ("seen", "<i8"),  # the last window in which the track had a mode, or crossed another
+        ("updated", "<i8"),  # the window of the Kalman filter's last update
+        ("hits", "<i8"),  # the number of modes that have updated the filter
         ("frequency", "<f8"),
         ("slope", "<f8"),
         ("frequency_variance", "<f8"),
         ("covariance", "<f8"),
         ("slope_variance", "<f8"),
-        ("wander", "<f8"),  # learnt variance of the steps that the filter does not foresee
+        ("wander", "<f8"),  # the learnt variance of random frequency steps, per window length
         ("width", "<f8"),  # half the line width
         ("snr_db", "<f8"),
-        # Close modes that were last taken for this one line: since and until when, and where.
+        # The latest group of close modes that was reported as this one line: the first and last
+        # window in which the group kept its frequencies, and its lowest and highest frequency.
         ("split_since", "<i8"),
         ("split_seen", "<i8"),
         ("split_low", "<f8"),
         ("split_high", "<f8"),
-        ("line_share", "<f8"),  # under `ambient`, the share of its rows that were a machine's line
+        ("line_share", "<f8"),  # with `ambient`, the fraction of rows that were a machine's line
     ]
 )
 
 _GATE = 4.0
-"""Standard deviations within which a mode may continue a track."""
+"""The maximum distance, in standard deviations, between a track's prediction and its next mode."""
 _SLACK = 0.25
-"""Bins by which any track may be off its prediction, however precise its modes are."""
+"""The minimum standard deviation of a track's prediction, in bins, even for precise modes."""
 _WIDEST, _CURVATURE = 0.35, 0.2
-"""The most error of a prediction: in bins, and as a share of the way that the track has gone."""
+"""The cap on the standard deviation of a track's prediction. It adds in quadrature `_WIDEST` bins,
+and the fraction `_CURVATURE` of the distance that the track has moved since its last update.
+Without a cap, an uncertain track would link to any spurious mode.
+"""
 _COASTING = 8
-"""The most bins that a track travels unseen."""
+"""The maximum distance, in bins, that a track may move without a mode and still be continued."""
 _LEAST_WANDER = 0.01
+"""The minimum standard deviation of a track's random drift over one window length, in bins."""
 _ACCELERATION, _RELATIVE_ACCELERATION = 0.02, 0.3
-"""The change of slope to expect in one window length: in bins, and as a share of the slope."""
+"""The standard deviation of the change of slope in one window length. It has an absolute part, in
+bins per window length, and a part that is this fraction of the slope.
+"""
 _LEVEL_DB = 10.0
-"""The change of strength that costs as much as one standard deviation of frequency."""
+"""The change in SNR, in dB, that costs a link as much as one standard deviation in frequency."""
 ESTABLISHED = 4
-"""Hits from which a track has a course of its own."""
+"""The number of modes that a track needs before it counts as established, with a reliable slope."""
 _FIRST_REWARD, _REWARD_PER_HIT = 24.0, 12.0
-"""What a link is worth before its costs. It grows until a track is established, so that a stray
-mode beside a long track cannot start one that takes its place."""
+"""The reward that is subtracted from the cost of a link. It is `_FIRST_REWARD` for a track with one
+mode, and grows by `_REWARD_PER_HIT` with each further mode until the track is established. So a
+spurious mode beside a long track cannot start a new track that takes over the long track's modes.
+"""
 _NEAR = 1.5
-"""Bins within which crossing tracks disturb each other's modes."""
+"""The distance, in bins, within which two crossing tracks disturb each other's estimated modes."""
 _ON_COURSE, _ASTRAY = 0.1, 0.8
-"""Bins off course within which a crossing track believes a mode, and beyond which it has none."""
+"""The limits, in bins from the prediction, for a mode that is assigned to a crossing track. Within
+`_ON_COURSE` the mode updates the track's filter. Up to `_ASTRAY` it joins the track without an
+update, so that the track holds its course. Beyond `_ASTRAY` it starts a new track.
+"""
 
 
 @lean_kernel
 def _predicted(state: np.void, elapsed: float) -> tuple[float, float, float, float]:
-    """The frequency after `elapsed`, and the three entries of its covariance with the slope."""
+    """Predict a track's state after `elapsed` window lengths.
+
+    Return the frequency, its variance, its covariance with the slope, and the slope's variance.
+    """
     acceleration = (_ACCELERATION**2 + (_RELATIVE_ACCELERATION * state["slope"]) ** 2) * elapsed
     slope_variance = state["slope_variance"]
     covariance = state["covariance"] + elapsed * (slope_variance + acceleration / 2)
@@ -74,8 +93,9 @@ def _predicted(state: np.void, elapsed: float) -> tuple[float, float, float, flo
 
 @lean_kernel
 def _measured(mode: np.void, length: int) -> tuple[float, float, float, float, float]:
-    """A mode's frequency and slope, the variance of each, and its half width."""
-    # A sweep is reported only when significant, so a rate of 0 may hide several deviations.
+    """Return a mode's frequency and slope, their two variances, and its half bandwidth, in bins."""
+    # A chirp rate is reported only if it is significant, so a reported 0 may be several standard
+    # deviations from the true rate.
     slope_std = mode["chirp_rate_std"] * length**2 * (1 if mode["chirp_rate"] else 3)
     return (
         mode["frequency"] * length,
@@ -90,9 +110,10 @@ def _measured(mode: np.void, length: int) -> tuple[float, float, float, float, f
 def link_costs(
     states: np.ndarray, modes: np.ndarray, chosen: np.ndarray, window: int, hop: float, length: int
 ) -> np.ndarray:
-    """The cost of each mode (column) continuing each track (row): below 0 if it may, else 0.
+    """Return the matrix of costs for linking each track (row) to each mode (column).
 
-    It is minus twice the log likelihood, less the track's reward.
+    A cost is minus twice the log likelihood of the link, minus the track's reward. It is negative
+    if the link is allowed, and 0 otherwise. Only the `chosen` modes can be linked.
     """
     costs = np.empty((len(states), len(modes)))
     for i in range(len(states)):
@@ -100,27 +121,28 @@ def link_costs(
         elapsed = (window - state["updated"]) * hop
         expected, variance, _, slope_variance = _predicted(state, elapsed)
         travel = abs(state["slope"]) * elapsed
-        widest = _WIDEST**2 + (_CURVATURE * travel) ** 2  # or stray modes would link to anything
+        widest = _WIDEST**2 + (_CURVATURE * travel) ** 2  # caps the prediction's variance
         reward = _FIRST_REWARD + _REWARD_PER_HIT * (min(state["hits"], ESTABLISHED) - 1)
-        # A track may coast only as far as it has shown that it holds its course.
+        # A track may coast for a third of a bin for each mode that it has had, up to a limit.
         coasted = abs(state["slope"]) * (window - state["seen"] - 1) * hop
         is_lost = coasted > min(state["hits"] / 3, _COASTING)
         for j in range(len(modes)):
             frequency, slope, error, slope_error, width = _measured(modes[j], length)
             slack = _SLACK + 0.25 * min(width, state["width"])
             spread = min(variance + error, widest) + slack**2
-            # On a curve, the mean of the slopes at the two ends gives the way between them.
+            # On a curve, the change in frequency follows the mean of the slopes at both ends.
             off = frequency - expected
             curved = off - elapsed * (slope - state["slope"]) / 2 if slope else off
             miss = min(off**2, curved**2) / spread
             turn = (slope - state["slope"]) ** 2
             turn /= min(slope_variance + slope_error, 1.0) + 1 + (_CURVATURE * state["slope"]) ** 2
             level = ((modes[j]["snr_db"] - state["snr_db"]) / _LEVEL_DB) ** 2
-            # Among tracks that are closer than the slack, the precise figures still decide.
+            # This term leaves out the slack, so that it can separate tracks that are closer
+            # together than the slack.
             precise = math.log1p(min(off**2, curved**2) / (variance + error))
             uncertainty = math.log(spread / _SLACK**2) + (window - state["seen"]) * min(hop, 0.5)
             cost = miss + precise + min(turn, 9.0) + min(level, 36.0) + uncertainty
-            # A mode of quite another strength must be right on course.
+            # The gate is narrower for a mode whose SNR is very different from the track's.
             is_related = miss * min(max(level / 4, 1.0), 9.0) < _GATE**2
             is_related &= turn < _GATE**2 or abs(off) + travel < _NEAR
             costs[i, j] = (
@@ -142,10 +164,11 @@ def advance(
     length: int,
     next_track: int,
 ) -> tuple[np.ndarray, int]:
-    """Give each chosen mode to the state that is its `owner`, and write its track to `tracks`.
+    """Add each `chosen` mode to the track that `owner` gives, and write its number to `tracks`.
 
-    Returns the states, with one more for each mode that continues no track, and the next number.
-    Tracks whose shapes `are_distinct`, a matrix that may be empty, do not disturb each other.
+    A mode that continues no track starts a new track. Return the updated states, and the next
+    unused track number. `are_distinct` is a matrix, possibly empty, that marks the pairs of tracks
+    with different mode shapes. Such tracks do not disturb each other when they cross.
     """
     after = np.empty(len(states) + len(modes), STATE)
     for i in range(len(states)):
@@ -161,7 +184,8 @@ def advance(
                 is_apart = other == i or (len(are_distinct) > 0 and are_distinct[i, other])
                 if not is_apart and _crossing(states[i], states[other], window, hop):
                     crossing = True
-                    after[i]["seen"] = after[other]["seen"] = window  # a mode may stand for both
+                    # One mode may represent both tracks.
+                    after[i]["seen"] = after[other]["seen"] = window
         if i < 0 or (crossing and miss > _ASTRAY):
             _begin(after[used], modes[j], next_track, window, length)
             tracks[j] = next_track
@@ -175,11 +199,11 @@ def advance(
 
 @lean_kernel
 def _crossing(a: np.void, b: np.void, window: int, hop: float) -> bool:
-    """Whether two established tracks, of like strength, are passing through each other."""
+    """Say whether two established tracks of similar strength are crossing in frequency."""
     closing = abs(a["slope"] - b["slope"])
     return (
         min(a["hits"], b["hits"]) >= ESTABLISHED
-        # Neither coasts for longer than it was followed.
+        # Neither track may coast for more windows than it has had modes.
         and max(window - a["updated"] - a["hits"], window - b["updated"] - b["hits"]) < 0
         and abs(position(a, window, hop) - position(b, window, hop)) < _NEAR + closing / 2
         and abs(a["snr_db"] - b["snr_db"]) < 2 * _LEVEL_DB
@@ -190,6 +214,7 @@ def _crossing(a: np.void, b: np.void, window: int, hop: float) -> bool:
 
 @lean_kernel
 def position(state: np.void, window: int, hop: float) -> float:
+    """Return a track's predicted frequency in `window`, in bins."""
     return state["frequency"] + (window - state["updated"]) * hop * state["slope"]
 
 
@@ -218,7 +243,8 @@ def _update(state: np.void, mode: np.void, window: int, hop: float, length: int)
     slope_variance -= covariance**2 / spread
     variance, covariance = variance * error / spread, covariance * error / spread
 
-    # A slope that surprises is as likely a poor fit as a turn, so it is believed only so far.
+    # An unexpected slope is as likely to come from a poor fit as from a real turn, so its
+    # innovation is limited to two standard deviations.
     miss = slope - trend
     spread = max(slope_variance + slope_error, miss**2 / 4)
     state["frequency"] = expected + miss * covariance / spread
@@ -233,7 +259,7 @@ def _update(state: np.void, mode: np.void, window: int, hop: float, length: int)
 
 @kernel
 def survivors(states: np.ndarray, since: int) -> np.ndarray:
-    """Keep, in place, the tracks that were seen in or after window `since`."""
+    """Return the tracks that were seen in or after the window `since`, compacting `states`."""
     used = 0
     for i in range(len(states)):
         if states[i]["seen"] >= since:

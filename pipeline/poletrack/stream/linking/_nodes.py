@@ -1,6 +1,9 @@
-"""The nodes that paths run through: modes and faint peaks, with the evidence that each gives.
+"""The *nodes* through which paths run: modes and faint peaks, each with its evidence for a line.
 
-Frequencies are in bins, and times in window lengths.
+A node's *height* is its power divided by the mean noise power at its frequency. Its *evidence* is
+the log likelihood ratio of a line against noise. A *tracklet* is the provisional track that the
+linker proposes for a mode. Frequencies are in FFT bins of a window, and times are in window
+lengths.
 """
 
 import math
@@ -13,35 +16,49 @@ from poletrack.stream.linking._course import Rules
 
 NODE = np.dtype(
     [
-        ("peak", FAINT_PEAK),  # Of a mode, this has only the window.
-        ("tracklet", "<i8"),  # the number that the linker gave a mode, or -1 for a faint peak
+        ("peak", FAINT_PEAK),  # For a mode, only the field "window" is set.
+        ("tracklet", "<i8"),  # a mode's provisional track number, or -1 for a faint peak
         ("frequency", "<f8"),
         ("variance", "<f4"),
         ("slope", "<f4"),
         ("slope_variance", "<f4"),
-        ("evidence", "<f4"),  # its log likelihood ratio, if it is right where a path expects it,
-        ("first_evidence", "<f4"),  # and if it starts one
-        ("run", "<i4"),  # the windows in a row that its tracklet has lasted
-        ("is_free", "?"),  # whether a path may take it
-        ("is_promising", "?"),  # whether it is on one that may yet be confirmed,
-        ("is_spent", "?"),  # or has been given up
+        ("evidence", "<f4"),  # the log likelihood ratio if the node is just where a path predicts
+        ("first_evidence", "<f4"),  # the log likelihood ratio if the node starts a path
+        ("run", "<i4"),  # the number of consecutive windows that the tracklet has lasted
+        ("is_free", "?"),  # whether a path may still use the node
+        ("is_promising", "?"),  # whether the node is on a path that may still be confirmed
+        ("is_spent", "?"),  # whether the node is a faint peak that has been discarded
         ("is_released", "?"),
     ]
 )
 
 _SWEEP_COST = 0.9
-"""A faint peak that sweeps starts a path with so much less, since noise has a choice of sweeps."""
+"""The evidence that is subtracted when a faint peak with a nonzero chirp rate starts a path.
+Several chirp rates are tried, which gives noise more chances to produce such a peak.
+"""
 _BESIDE, _SIDEBAND = 4.0, 6.0
-"""A mode within so many bins of a louder one may be a sideband. It counts as having this height."""
+"""A mode within `_BESIDE` bins of a louder mode may be only its sideband. Its height, which is its
+power over the noise power, is therefore capped at `_SIDEBAND`.
+"""
 _UNLINKED = 8.0
-"""The most height that a mode adds to a path which it does not follow closely. A hump of noise
-gives loud modes in every window, but they jump about."""
+"""The cap on the height (power over noise power) with which a mode extends a path, if the linker
+joined it to no mode in the previous window. A hump in the noise spectrum gives loud modes in every
+window, but their frequencies jump about, and they must not add up to a track.
+"""
 _BRIEF, _LOUD = 8.0, 50.0
-"""A mode that changes by so many nepers in a window needs no other row from this height, 20 dB."""
+"""A mode that decays or grows by at least `_BRIEF` nepers in a window is reported without support
+from other windows if its height reaches `_LOUD`, which is an SNR of 20 dB. So brief a mode, such as
+a click, may appear in only one window.
+"""
 _UNMISTAKABLE = 1e4
-"""A steadier one must be louder, since its neighbours should show it: up to this height, 43 dB."""
+"""The height, an SNR of 43 dB, above which even a steady mode is reported without support from
+other windows. The required height rises from `_LOUD` to this value as a mode becomes steadier,
+because a real steady mode should also appear in the neighbouring windows.
+"""
 _JITTER, _SLOPE_JITTER = 0.1, 0.5
-"""The bins by which a line's frequency and slope stray from a smooth course."""
+"""The standard deviations with which a real line departs from a smooth course: `_JITTER` for its
+frequency, in bins, and `_SLOPE_JITTER` for its slope, in bins per window length.
+"""
 
 
 @kernel
@@ -54,7 +71,10 @@ def with_new(
     is_complex: bool,
     rules: Rules,
 ) -> np.ndarray:
-    """Return the nodes with those of further windows. In each, the modes come before the peaks."""
+    """Return `nodes` followed by new nodes for the `modes` and `faint` peaks of later windows.
+
+    The nodes are ordered by window. Within a window, the modes come before the faint peaks.
+    """
     longer = np.empty(len(nodes) + len(modes) + len(faint), NODE)
     for j in range(len(nodes)):
         longer[j] = nodes[j]
@@ -70,7 +90,7 @@ def with_new(
             slope_std = mode.chirp_rate_std * (1 if mode.chirp_rate else 3)
             _place(node, mode.frequency, mode.frequency_std, mode.chirp_rate, slope_std, length)
             _weigh(node, _mode_evidence(modes, m - 1, length, is_complex, rules))
-            if node.run == 1:  # The linker found no line that it continues.
+            if node.run == 1:  # The linker joined this mode to no mode in the previous window.
                 node.evidence -= max(node.first_evidence - _evidence(_UNLINKED), 0.0)
         else:
             peak = faint[f]
@@ -83,7 +103,7 @@ def with_new(
 
 @lean_kernel
 def _clear(peak: np.record) -> None:
-    """Keep leftovers of memory out of a saved state."""
+    """Zero a peak's unused fields, so that uninitialised memory never reaches a saved state."""
     peak.frequency = peak.amplitude = peak.phase = peak.damping = peak.chirp_rate = 0.0
     peak.height, peak.count = 0.0, 0
 
@@ -124,10 +144,12 @@ def _place(
 
 @lean_kernel
 def _evidence(height: float) -> float:
-    """Return the log likelihood ratio of a peak of this height, over the peaks in a bin of noise.
+    """Return the log likelihood ratio of a line against noise, for a spectral peak of this height.
 
-    Up to a height of 5, it is close to that of a line of 8 dB in Gaussian noise. Beyond, it grows
-    far more slowly: real noise has heavier tails, and its high peaks show in the next window too.
+    The height is the peak's power over the mean noise power, and the ratio is relative to the
+    density of noise peaks per bin. Up to a height of 5, the result is close to the ratio for a line
+    of 8 dB in Gaussian noise. Above that it grows far more slowly, because real noise has heavier
+    tails, and because a high noise peak also appears in the next, overlapping window.
     """
     logarithm = math.log(height)
     return min(2.2 * logarithm - 1.3, 1.3 * logarithm + 0.7)
@@ -137,14 +159,20 @@ def _evidence(height: float) -> float:
 def _mode_evidence(
     modes: np.ndarray, own: int, length: int, is_complex: bool, rules: Rules
 ) -> float:
-    """A steady mode needs another window to confirm it. A brief one may show in only one."""
+    """Return the evidence, a log likelihood ratio, that ``modes[own]`` belongs to a real line.
+
+    A mode that is loud enough gets more than the threshold, and so confirms a track on its own.
+    That takes less for a brief mode, which may appear in only one window, than for a steady mode.
+    Any other mode gets less than the threshold, and needs support from another window.
+    """
     mode = modes[own]
     height = 10 ** (min(mode.snr_db, 300.0) / 10) / (1 if is_complex else 2)
     if _is_beside_louder(modes, own, length):
         return _evidence(min(height, _SIDEBAND))
     nepers = _BRIEF if rules.hop > 0.5 else abs(mode.damping) * length
     needed = min(_LOUD * (_BRIEF / min(max(nepers, 1.0), _BRIEF)) ** 3, _UNMISTAKABLE)
-    is_thump = abs(mode.damping) > math.pi * abs(mode.frequency)  # Low noise is full of those.
+    # Low-frequency noise often gives such heavily damped modes.
+    is_thump = abs(mode.damping) > math.pi * abs(mode.frequency)
     if height > (_UNMISTAKABLE if is_thump else needed):
         return rules.threshold + 1
     return min(_evidence(height), 0.7 * rules.threshold)

@@ -1,7 +1,10 @@
-"""The likeliest paths through the nodes of many windows, by dynamic programming.
+"""Find the most likely paths through the nodes of many windows, by dynamic programming.
 
-This is track-before-detect, as radar has it. A path's score is the log likelihood ratio of a line
-that takes this course, against noise alone. Each node keeps the best path that ends in it.
+This is the track-before-detect approach of radar (Barniv, 1985), with a beam search. A *node* is a
+mode or a faint spectral peak in one window, and a *path* is a sequence of nodes. A path's *score*
+is the log likelihood ratio of a line along that path against noise alone. Each node keeps only the
+best path that ends in it. A path's *origin* is the node at which it started, or the path that was
+*carried* over from the previous decision and that it continues.
 """
 
 import math
@@ -12,22 +15,26 @@ from poletrack._numba import Indices, lean_kernel
 from poletrack.stream.linking._course import Rules, begin, extend, within_reach
 
 _MISS = 2.0
-"""Minus the log of the chance that a line gives no peak in a window."""
+"""The cost of skipping a window: minus the log of the probability that a line gives no peak."""
 _LEAST_MISS = 0.4
-"""The least cost of skipping a window, which bounds the work under a very short hop."""
+"""The minimum cost of skipping a window. It bounds the work when the hop is very short."""
 _LEAST_START = 1.7
-"""The evidence from which a node starts a path."""
+"""The minimum evidence, as a log likelihood ratio, that a node needs to start a new path."""
 _LEAST_SCORE = 1.2
-"""A path that falls below this is given up. Most paths do, and few of them would recover."""
+"""The score below which a path is abandoned. Most paths fall below it, and few would recover."""
 _PROMISING = 5.0
-"""The faint peaks of a path that has ended below this score are not looked at again."""
+"""The score that an abandoned path must have reached for its faint peaks to be kept for the next
+decision. Discarding the other peaks saves time.
+"""
 _BEAM = 10.0
-"""A path is dropped when it is so far behind the best one of the same origin. It may skip windows
-only while it is half as far behind."""
+"""The beam width: a path is dropped when its score is this far below the best path with the same
+origin. An unconfirmed path may skip windows only while it is less than half as far below.
+"""
 
 
 @lean_kernel
 def miss_cost(rules: Rules) -> float:
+    """Return the score that a path loses for each window that it skips."""
     return max(_MISS * rules.weight, _LEAST_MISS)
 
 
@@ -35,10 +42,11 @@ def miss_cost(rules: Rules) -> float:
 def grow(
     paths: np.ndarray, leaders: Indices, live: Indices, nodes: np.ndarray, rules: Rules
 ) -> None:
-    """Find the best path to each free node, from a start of its own or from a carried path.
+    """Find the best path to each free node, either starting afresh or continuing a carried path.
 
-    The carried `paths` come first, and then one for each node, with a score of 0 if it has none.
-    `leaders` gets the best path of each origin, and `live` is room to work in.
+    `paths` begins with the paths carried over from earlier windows. Its remaining entries receive
+    the best path to each node, with a score of 0 if there is none. `leaders` receives the index of
+    the best path from each origin, and `live` is scratch space.
     """
     alive = carried = len(paths) - len(nodes)
     start, skip = 0, miss_cost(rules)
@@ -86,19 +94,22 @@ def _offer(
     least: float,
     rules: Rules,
 ) -> None:
-    """Extend a path to each node of a window at which that beats `least`, and what `ends` there.
+    """Try to extend `path`, whose index is `number`, to each of one window's `nodes`.
 
-    The window's faint peaks begin at the node `faint`, and rise in frequency.
+    ``ends[j]`` is the best path to node j so far. The extension replaces it if its score is higher,
+    and also above `least`. The nodes from the index `faint` on are the window's faint peaks, in
+    order of increasing frequency.
     """
     lowest, highest = within_reach(path, nodes[0].peak.window, rules)
     first, count = faint, len(nodes) - faint
-    while count > 1:  # This bisection has no branch to mispredict.
+    while count > 1:  # This binary search has no branch for the processor to mispredict.
         half = count // 2
         first, count = first + half * (nodes[first + half - 1].frequency < lowest), count - half
     j = 0 if faint else first
     while j < faint or (j < len(nodes) and nodes[j].frequency < highest):
         node, end = nodes[j], ends[j]
-        # A line that the linker has followed for over a window length takes in no other path.
+        # If the linker has followed a mode's line for over a window length, only a path that is
+        # already on that line may take the mode.
         is_bound = (node.run - 1) * rules.hop > 1 and node.tracklet != path.tracklet
         if node.is_free and not is_bound:
             gained = score + rules.weight * node.evidence
@@ -110,9 +121,10 @@ def _offer(
 
 @lean_kernel
 def _mark_promising(nodes: np.ndarray, paths: np.ndarray, leaders: Indices, rules: Rules) -> None:
-    """Mark the nodes of the paths that are still alive, or that have scored well.
+    """Mark the nodes on paths that are still active or have scored well, so that they are kept.
 
-    The branches of a confirmed path have its score, so they must also keep up with it.
+    A branch of a confirmed path inherits that path's high score. So a branch counts only if it is
+    within `_BEAM` of the best path from the same origin.
     """
     carried, last, skip = len(paths) - len(nodes), nodes[-1].peak.window, miss_cost(rules)
     for j in range(len(nodes) - 1, -1, -1):
