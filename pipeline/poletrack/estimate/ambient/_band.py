@@ -1,4 +1,4 @@
-"""One mixture of the channels, and the fits of a mode to its periodogram."""
+"""Fits of a candidate mode to the periodogram of one mixture (weighted sum) of the channels."""
 
 import math
 from collections.abc import Sequence
@@ -13,32 +13,36 @@ from poletrack.estimate.ambient._spectra import Spectra
 from poletrack.estimate.ambient._whittle import CENTRE, HALF_WIDTH, HEIGHT, Groups
 
 _LEAST_GROUPS = 24
+"""Bins are averaged in groups that are small enough to leave at least this many groups."""
 _BACKGROUND_STD = 3.0
-"""Of the coefficients of its logarithm. That keeps one that has all but vanished in bounds."""
+"""The prior standard deviation of each polynomial coefficient of the log background spectrum. The
+prior keeps the coefficients bounded when the background is negligible."""
 
 
 class Fitted(NamedTuple):
-    """The mode that is in question comes first, if the fit has it."""
+    """The result of a Whittle fit to a `Band`. The candidate mode, if fitted, is the first pole."""
 
     cost: float
-    """Minus the log likelihood, less that of a model that meets every group of bins."""
+    """The negative log likelihood, with the priors' penalty, relative to a model that matches every
+    group of bins exactly."""
     poles: np.ndarray
     unknowns: np.ndarray
     variances: np.ndarray
     terms: np.ndarray
+    """The fitted spectrum in each group of bins: a row for each pole, and then the background."""
 
 
 class Known(NamedTuple):
-    """A pole that was found before, and by how much another fit may move it."""
+    """A pole that was found earlier, and the standard deviation, in bins, of its prior."""
 
     pole: complex
     std: float
 
 
 class Band:
-    """The bins of one `mixture` within a `span`, in which a `pole` is in question.
+    """The FFT bins of one `mixture` of channels within `span`, for testing a candidate `pole`.
 
-    Of the `known` poles, those that may show there are fitted too.
+    The `known` poles that are near enough to affect these bins are fitted together with it.
     """
 
     def __init__(
@@ -64,16 +68,19 @@ class Band:
 
     @property
     def chance_cost(self) -> float:
-        """The mean cost of the true model, by Bartlett's correction."""
+        """The expected cost of the true model, from noise alone, with Bartlett's correction."""
         return float((1 + 1 / (6 * self.groups.counts)).sum() / 2)
 
     def shows(self, pole: complex) -> bool:
-        """Whether a pole is so near that a smooth background cannot stand for it."""
+        """Say whether `pole` is too near this band for a smooth background to absorb its peak."""
         margin = (self.bins[-1] - self.bins[0]) / 4 - 2 * pole.real
         return bool(self.bins[0] - margin < pole.imag < self.bins[-1] + margin)
 
     def fit(self, degree: int, *, with_pole: bool = True, also: Sequence[Known] = ()) -> Fitted:
-        """Fit a background of that `degree`, the known poles and perhaps that in question."""
+        """Fit the band's periodogram with the known poles and a background of the given `degree`.
+
+        The candidate pole is included if `with_pole` is true. `also` lists further known poles.
+        """
         known = [*self.known, *also]
         poles = np.array([self.pole] * with_pole + [other.pole for other in known], complex)
         means = self._guess(poles, degree)
@@ -86,15 +93,16 @@ class Band:
         return Fitted(cost, 1j * own[CENTRE::4] - own[HALF_WIDTH::4], unknowns, variances, terms)
 
     def is_explained_by(self, fit: Fitted) -> bool:
-        """Whether it leaves no more than chance does, by a chi-squared test at three sigma."""
+        """Say whether `fit` passes a chi-squared goodness-of-fit test at three sigma."""
         expected = 2 * self.chance_cost - len(fit.unknowns) + 2 * len(self.known)
         return bool(2 * fit.cost < expected + 3 * math.sqrt(2 * len(self.groups.counts)))
 
     def gain_on_slopes(self, fit: Fitted) -> float:
-        """Return the log likelihood that the first pole gains on any spectrum without a peak.
+        """Return the log likelihood ratio of the first pole against the best monotonic spectrum.
 
-        The rivals only rise or only fall, as at the corner of a filter. Isotonic regression finds
-        the best of each kind, once the other poles' share has been taken out of the periodogram.
+        This distinguishes a peak from an edge, such as the corner of a filter. The other poles'
+        contribution is divided out of the periodogram, and isotonic regression then finds the best
+        rising and the best falling spectrum.
         """
         counts, own = self.groups.counts, fit.terms[0] + fit.terms[-1]
         own = np.maximum(own, 1e-3 * (model := fit.terms.sum(axis=0)))
@@ -107,15 +115,16 @@ class Band:
         return float(min(costs[1:]) - costs[0])
 
     def shortfall(self, fit: Fitted) -> float:
-        """The frequency round which the periodogram most exceeds the model."""
+        """Return the frequency, in bins, at which the periodogram most exceeds the fitted model."""
         centres, counts, powers = self.groups[:3]
         excess = np.sqrt(counts) * np.log(powers / fit.terms.sum(axis=0))
         return float(centres[np.convolve(excess, [1, 2, 1], "same").argmax()])
 
     def dispersion(self, fit: Fitted) -> float:
-        """Return the factor by which a varying force raises the variances of the first pole.
+        """Return the factor by which a non-stationary force raises the first pole's variances.
 
-        The band's own bins see a force that varies only there, and all the bins see brief gusts.
+        It is the larger of two estimates. The estimate from this band detects a force that varies
+        only at these frequencies, and the estimate from the whole spectrum detects brief gusts.
         """
         model = fit.terms.sum(axis=0).repeat(self.groups.counts.astype(int))[:, None]
         bins, half_width = self.values[:, None], -fit.poles[0].real

@@ -1,4 +1,7 @@
-"""The rows and shapes of a window's ambient modes."""
+"""The conversion of a window's ambient modes into table rows and mode shapes.
+
+A harmonic, which is a machine's line of steady amplitude, is marked by a damping of exactly 0.
+"""
 
 import math
 
@@ -13,21 +16,25 @@ from poletrack.estimate.joint import mac
 from poletrack.estimate.search import OSCILLATION, SAMPLE_MODE
 
 _UNRESOLVED = 1 / (2 * math.pi)
-"""The half width of a line whose correlation loses one neper over the window."""
+"""The minimum half width, in bins, that a window resolves. At this width, the correlation decays by
+one neper over the window. A narrower peak is reported as a harmonic, with a damping of 0."""
 
 _WANDERING = 0.5
-"""A line whose frequency has a greater standard deviation, in bins, is described by its course."""
+"""A harmonic counts as wandering if its instantaneous frequency has a standard deviation above this
+many bins. Its row then gives the mean and standard deviation of that frequency."""
 
 _LAGS = 32
+"""The number of lags of the correlation function on which the pole tests are made."""
 
 
 def find_ambient_modes(
     samples: np.ndarray, low: float, high: float, false_alarm: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The `SAMPLE_MODE` rows from `low` to `high` cycles a sample, by frequency, and their shapes.
+    """Find the ambient modes of one window, from `low` to `high` cycles per sample.
 
-    `samples` has a row for each channel, which is finite and not constant. A shape has the
-    amplitude of the sinusoid that has the mode's power, and an arbitrary common phase.
+    `samples` has a row for each channel, and every channel is finite and not constant. Return the
+    `SAMPLE_MODE` rows, by rising frequency, and a shape for each. In each channel, a shape has the
+    amplitude of a sinusoid with the mode's power. Its overall phase is arbitrary.
     """
     spectra = Spectra(samples, low, high)
     modes = AmbientSearch(spectra, false_alarm).run() if spectra.is_searchable else []
@@ -43,7 +50,10 @@ def find_ambient_modes(
 
 
 def _with_lines(spectra: Spectra, modes: list[Mode]) -> list[tuple[Mode, Line | None]]:
-    """Pair each peak with the line that makes it, if any. A wandering line keeps only one peak."""
+    """Pair each mode with the harmonic that causes its peak, or with None.
+
+    A wandering harmonic can cause several peaks of the same shape. Only one of them is kept.
+    """
     pairs = [(mode, line_at(spectra, mode.seed.mixture, mode.pole)) for mode in modes]
     kept: list[tuple[Mode, Line | None]] = []
     for mode, line in sorted(pairs, key=lambda pair: -pair[1].energy if pair[1] else 0):
@@ -62,7 +72,7 @@ def _with_lines(spectra: Spectra, modes: list[Mode]) -> list[tuple[Mode, Line | 
 
 
 def _describe(spectra: Spectra, mode: Mode, line: Line | None, row: np.ndarray) -> float:
-    """Fill `row`, except for amplitude and phase, and return the amplitude in the mixture."""
+    """Fill `row`, except amplitude and phase. Return the mode's amplitude in its mixture."""
     band, fit, length, pole = mode.band, mode.fit, spectra.length, mode.pole
     variances, sides = fit.variances * mode.dispersion, 2 if spectra.is_real else 1
     stds = np.sqrt(np.where((variances > 0) & (variances < length**2), variances, length**2))
@@ -81,7 +91,7 @@ def _describe(spectra: Spectra, mode: Mode, line: Line | None, row: np.ndarray) 
 
 
 def _levelled_away(spectra: Spectra, mode: Mode) -> float:
-    """Return the factor by which turning the loud stretches down has lowered the mode's power."""
+    """Return the factor by which temporal normalisation has lowered the mode's power."""
     if spectra.unlevelled is spectra.principal:
         return 1.0
     reach = 2 - 2 * mode.pole.real
@@ -91,13 +101,20 @@ def _levelled_away(spectra: Spectra, mode: Mode) -> float:
 
 
 def _floor(mode: Mode) -> float:
-    """The background, or the mode's own skirt ten half widths out if that hides it."""
+    """Return the noise level for the mode's SNR: the background spectrum at its frequency.
+
+    The level is at least a hundredth of the mode's peak, which is the mode's own tail ten half
+    widths away, because a lower background cannot be measured.
+    """
     fit, k = mode.fit, abs(mode.band.groups.centres - mode.pole.imag).argmin()
     return float(max(fit.terms[-1, k], fit.terms[0].max() / 100))
 
 
 def _pole_tests(mode: Mode) -> tuple[float, float]:
-    """The paper's two tests, on the correlation of the bins round the mode, without lag 0."""
+    """Return the mode's doublet distance and instability, the two tests of a Padé pole.
+
+    They are computed from the correlation function of the bins round the mode, without lag 0.
+    """
     band, pole = mode.band, mode.pole
     period = 2 * max(-10 * pole.real, _LAGS)
     is_near = abs(band.bins - pole.imag) < period / 2

@@ -1,8 +1,9 @@
-"""A machine's line, told from a mode by its envelope.
+"""The detection of harmonics, the spectral lines of machines, by their steady envelope.
 
 A mode under random forces fades in and out: its power has an exponential distribution. A line that
 a rotor drives keeps its amplitude, however much its frequency wanders with the rotor's speed. In a
-periodogram the two look alike, and a wandering line may even look like several modes.
+periodogram the two look alike, and a wandering line may even look like several modes. A line is
+recognised only if it dominates the range of frequencies that it crosses.
 """
 
 import math
@@ -15,39 +16,46 @@ from poletrack.estimate.ambient._gusts import envelope
 from poletrack.estimate.ambient._spectra import Spectra
 
 _STEADY, _STEADY_WHILE_ON = 1.2, 1.08
-"""Limits on two ratios of the moments of a line's power p: <p^2> / <p>^2, and <p^3> <p> / <p^2>^2.
-Both are 1 for a steady line, and the second also if it starts or stops. A mode's are 2 and 1.5."""
+"""Thresholds on two moment ratios of the power envelope p: <p^2> / <p>^2 and <p^3> <p> / <p^2>^2. A
+peak is a harmonic if either ratio is below its threshold. Both ratios are 1 for a steady line, and
+the second stays 1 if the line starts or stops. For a randomly driven mode they are 2 and 1.5."""
 
 _SURE = 4.5
-"""A mode's fading, ``log <p> - <log p>``, is Euler's constant. From n independent bins, a line has
-less than that by the factor ``exp(-_SURE / sqrt(n))``, which few modes in a thousand reach."""
+"""The margin of the fading test. The fading of a power envelope p is ``log <p> - <log p>``, which
+equals Euler's constant for a randomly driven mode. With n independent bins, a peak is a harmonic if
+its fading is below that constant times ``exp(-_SURE / sqrt(n))``. Only a few modes in a thousand
+fall so low."""
 
 _MOST_FADING = 0.35
-"""A line with noise of a third of its power fades so much."""
+"""The upper limit on the threshold of the fading test. A steady line has this fading when noise
+makes up a third of the total power."""
 
 _WANDERS = (0.04, 0.1, 0.2)
-"""The shares of its frequency by which a line is allowed to wander either way in one window."""
+"""The ranges that are tried for a harmonic's wandering within one window. Each is the deviation to
+either side, as a fraction of the frequency."""
 
 _DWELLS = 0.05
-"""A peak belongs to a line that spends this share of the window within it."""
+"""A spectral peak is attributed to a harmonic whose frequency lies within the peak for more than
+this fraction of the time."""
 
 
 class Line(NamedTuple):
-    """Frequencies are in bins."""
+    """A harmonic: a spectral line of steady amplitude, whose frequency, in bins, may wander."""
 
     frequency: float
     spread: float
-    """The standard deviation of its frequency over the window."""
+    """The standard deviation of the instantaneous frequency over the window, in bins."""
     course: np.ndarray
-    """Its frequency at even steps of time, while it is on."""
+    """The instantaneous frequency, in bins, at even steps of time while the line is present."""
     energy: float
 
     def visits(self, pole: complex) -> bool:
+        """Say whether the line spends enough time within the peak of `pole` to be its cause."""
         return bool(np.mean(abs(self.course - pole.imag) < 1 - 1.5 * pole.real) > _DWELLS)
 
 
 def line_at(spectra: Spectra, mixture: np.ndarray, pole: complex) -> Line | None:
-    """Return the line that makes the peak at `pole` in a `mixture` of the channels, if one does."""
+    """Return the harmonic that causes the peak at `pole` in a `mixture` of channels, or None."""
     narrowest = max(-4 * pole.real, 3)
     reaches = {max(narrowest, share * abs(pole.imag)) for share in (0, *_WANDERS)}
     lines = []
@@ -61,6 +69,7 @@ def line_at(spectra: Spectra, mixture: np.ndarray, pole: complex) -> Line | None
 
 
 def _fading_if_steady(values: np.ndarray) -> float | None:
+    """Return the fading of the signal in these FFT bins if its envelope is steady, else None."""
     power, periodogram = (
         envelope(values, scipy.fft.next_fast_len(len(values) + 32)),
         abs(values / abs(values).max()) ** 2,
@@ -73,7 +82,7 @@ def _fading_if_steady(values: np.ndarray) -> float | None:
 
 
 def _line(bins: np.ndarray, values: np.ndarray) -> Line:
-    """Measure the frequency over time by the advance of the phase from step to step."""
+    """Return the `Line` in these bins, measuring its frequency from the phase change per step."""
     size = scipy.fft.next_fast_len(4 * len(bins))
     waves = scipy.fft.ifft(values, size)
     advances = scipy.ndimage.uniform_filter1d(waves[1:] * waves[:-1].conj(), 8)

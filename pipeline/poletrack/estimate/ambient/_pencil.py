@@ -1,9 +1,11 @@
-"""The Padé poles of the correlations near one frequency, and the mixture of channels for each.
+"""Initial estimates of the poles near one frequency, with a spatial filter (mixture) for each.
 
-With X the bins, ``M_j = sum X X^H g^j`` and ``g = 1 / (w - i (k - c))`` are the Taylor coefficients
-of the correlations' Laplace transform, at a point beside the centre c. Each mode adds a term
-``shape * participation^H * g(pole)^j``. So the pencil of two successive coefficients, which is the
-matrix Padé approximant at that point, has the poles for eigenvalues and the shapes for vectors.
+Let X be the vector of the channels in bin k, c the centre frequency, and
+``g = 1 / (w - i (k - c))`` for a small offset w. Then ``M_j = sum X X^H g^j`` are the Taylor
+coefficients of the correlations' Laplace transform, at a point beside the centre. Each mode adds a
+term ``shape * participation^H * g(pole)^j``. So the matrix pencil of two successive coefficients,
+which is the matrix Padé approximant at that point, has eigenvalues that give the poles, and
+eigenvectors that give the shapes.
 """
 
 from typing import NamedTuple
@@ -15,29 +17,35 @@ from poletrack.estimate.ambient._scan import two_sample_evidence
 from poletrack.estimate.ambient._spectra import Spectra
 
 _REACH = 40
-"""Half widths on either side. The mixture that peaks most over so many shuts the neighbours out."""
+"""The number of half widths on either side of the centre that are used. Over so wide a range, the
+mixture with the highest ratio of peak to mean power suppresses the neighbouring modes."""
 
 _LOADING = 0.01
-"""The share of a mode's mean power that is added as noise, so that no mixture amplifies noise."""
+"""The diagonal loading, as a fraction of the mode's mean power. It is added to the covariance so
+that the mixture does not amplify noise."""
 
 _MOST_MODES, _RATIO = 3, 3.0
-"""The modes at one frequency, and how far each one's mixture must stand above its mean."""
+"""The maximum number of modes at one frequency, and the minimum ratio of peak to mean power in the
+mixture of each."""
 
 _NEAR, _WIDE = 1.5, 5.0
-"""Half widths from the centre to the point of expansion: for one mode, and for several."""
+"""The distance from the centre to the point of expansion, in half widths: the first value when one
+mode is estimated, and the second when several are."""
 
 
 class Seed(NamedTuple):
+    """The initial estimate of an ambient mode, from which its fit starts."""
+
     pole: complex
-    """Minus the half width, plus i times the frequency."""
+    """The pole, as ``-half_width + 1j * frequency``, in bins."""
     mixture: np.ndarray
-    """The weights of the principal channels that pass this mode, and as little else as can be."""
+    """The spatial filter: weights of the principal channels that pass this mode and little else."""
     shape: np.ndarray
-    """What each channel holds of that mixture's mode."""
+    """The mode's complex amplitude in each channel, relative to its amplitude in the mixture."""
 
 
 class Pencil:
-    """The bins round a `centre`, where a mode of about that `half_width` is expected."""
+    """The matrix pencil of the bins round `centre`, for modes of about `half_width` bins."""
 
     def __init__(self, spectra: Spectra, centre: float, half_width: float) -> None:
         self._centre, self._half_width = centre, max(half_width, 2.0)
@@ -54,14 +62,17 @@ class Pencil:
         self._ratios, self._mixtures = scipy.linalg.eigh(self._peak, self._mean, check_finite=False)
 
     def one(self) -> Seed:
-        """The mode whose mixture peaks most."""
+        """Return the seed of one mode, from the mixture with the highest peak-to-mean power."""
         own = self._mean @ self._mixtures[:, -1]
         loaded = self._mean + _LOADING * np.vdot(own, own).real * np.eye(len(own))
         mixtures = scipy.linalg.eigh(self._peak, loaded, check_finite=False)[1]
         return self._solve(mixtures[:, -1:], _NEAR)[0]
 
     def several(self, least: float) -> list[Seed]:
-        """The modes, if two or more mixtures peak here with the evidence `least`."""
+        """Return the seeds of two or more modes that overlap here, or else an empty list.
+
+        Each mode needs its own mixture, whose peak has a log likelihood ratio above `least`.
+        """
         ratios = self._ratios[self._ratios > _RATIO]
         count = min((two_sample_evidence(ratios, *self._counts) > least).sum(), _MOST_MODES)
         return self._solve(self._mixtures[:, -count:], _WIDE) if count > 1 else []

@@ -1,4 +1,8 @@
-"""Where a mode may be: the bins in which some mixture of the channels stands above its flanks."""
+"""The scan for sites: spectral peaks at which an ambient mode may lie.
+
+A site is a run of bins in which some mixture of the channels has significantly more power than in
+its flanks, the bins on either side. The scan is repeated with the width doubled each time.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,24 +13,30 @@ import scipy
 from poletrack.estimate.ambient._spectra import Spectra
 
 _BLOCK = 8
-"""The fewest bins whose cross-spectra are summed. Narrower peaks are looked for bin by bin."""
+"""The minimum number of bins in a block, over which cross-spectra are summed. Narrower peaks are
+looked for bin by bin."""
 
 _FLANK = 4
-"""Blocks on either side, beyond one that is left out."""
+"""The number of blocks in each flank of a peak. One block between peak and flank is skipped."""
 
 _CHANCE = 0.3
-"""Sites that noise is expected to give."""
+"""The expected number of false sites in pure noise at each width. It sets the scan's threshold."""
 
 
 class Site(NamedTuple):
+    """A spectral peak at which a mode may lie, with its centre and half width in bins."""
+
     height: float
-    """The ratio of its power to that of its flanks."""
+    """The ratio of the power in the peak to the power in the bins on either side of it."""
     centre: float
     half_width: float
 
 
 def sites(spectra: Spectra) -> list[Site]:
-    """The highest first. So a broad peak is tested after the sharp ones that it may be made of."""
+    """Return the peaks at which a mode may lie, from the highest to the lowest.
+
+    In this order, a broad peak is tested after the sharp peaks that it may consist of.
+    """
     vectors = spectra.principal
     vectors = vectors[: len(vectors) - len(vectors) % _BLOCK]
     count, width = vectors.shape
@@ -50,7 +60,10 @@ def sites(spectra: Spectra) -> list[Site]:
 
 
 def _flanks(sums: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each pair of adjacent blocks, the mean cross-spectrum of its flanks, and their bins."""
+    """Return the mean cross-spectral matrix of the flanks of each pair of adjacent blocks.
+
+    Also return the number of bins in each pair's flanks.
+    """
     pad, pairs, width = _FLANK + 1, len(sums) - 1, sums.shape[1]
     padded = np.pad(sums, ((pad, pad), (0, 0), (0, 0)))
     present = np.pad(np.full(len(sums), size), pad)
@@ -67,7 +80,7 @@ def _broad(
     white = whitening @ (sums[:-1] + sums[1:]) @ whitening.conj().transpose(0, 2, 1)
     ratios = np.maximum(np.linalg.eigvalsh(white)[:, -1] / (2 * size), 1)
     evidence = two_sample_evidence(ratios, 2 * size, counts)
-    evidence[:2] = evidence[-2:] = 0  # A peak has two flanks.
+    evidence[:2] = evidence[-2:] = 0  # A peak needs a flank on both sides.
     for k in _summits(evidence, least):
         yield Site(float(ratios[k]), float((k + 1) * size - 0.5), size / 2)
 
@@ -77,7 +90,7 @@ def _narrow(blocks: np.ndarray, whitening: np.ndarray, counts: np.ndarray) -> It
     white = blocks[:-1] @ whitening.transpose(0, 2, 1)
     power = (white.real**2 + white.imag**2).sum(axis=2) * (1 - width / counts[:, None])
     for size in (1, 4):
-        # The power of so many bins of noise has a gamma distribution.
+        # In noise, the power summed over `size` bins has a gamma distribution.
         total, shape = np.convolve(power.ravel(), np.ones(size), "valid"), size * width
         total = np.maximum(total, shape)
         evidence = total - (shape - 1) * np.log(total) + scipy.special.gammaln(shape)
@@ -87,7 +100,10 @@ def _narrow(blocks: np.ndarray, whitening: np.ndarray, counts: np.ndarray) -> It
 
 
 def two_sample_evidence(ratio: np.ndarray, count: float, others: np.ndarray | float) -> np.ndarray:
-    """The log likelihood ratio for `count` bins whose mean is `ratio` times that of `others`."""
+    """Return the log likelihood ratio for two sets of periodogram bins to differ in mean power.
+
+    The sets have `count` and `others` bins. The first set's mean is `ratio` times the second's.
+    """
     return (count + others) * np.log((count * ratio + others) / (count + others)) - count * np.log(
         ratio
     )

@@ -1,4 +1,9 @@
-"""The search: test each site's Padé poles against the modes found so far, then estimate each."""
+"""The search for ambient modes: test the candidate poles at each site, then refine each mode.
+
+A site is a spectral peak from the scan. A candidate is tested by Whittle's likelihood, together
+with the modes that were found before it. The threshold on its log likelihood ratio follows from
+`false_alarm`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,40 +19,52 @@ from poletrack.estimate.ambient._spectra import Spectra
 from poletrack.estimate.ambient._whittle import CENTRE, HALF_WIDTH, HEIGHT
 
 _MOST_SITES = 100
+"""The maximum number of sites that are examined in one window."""
 _MOST_MODES = 40
+"""The search of a window stops once it has found this many modes."""
 
 _TESTED = (10, 24)
-"""The half widths on either side in which a mode is tested, and the fewest bins."""
+"""The extent of the band in which a mode is tested, on either side of the mode: a number of half
+widths, and a minimum number of bins."""
 
 _ESTIMATED = ((80, 200), (25, 60))
-"""The same for its estimate, if the model holds so far. The wider, the more precise."""
+"""The bands that are tried for a mode's final estimate, each as (half widths, minimum bins) on
+either side. The widest comes first, because it is the most precise if the model fits there."""
 
 _PROMISING, _KEPT = 0.6, 0.4
-"""Shares of the threshold: for a first seed, and for a mode beside which others have been found."""
+"""Fractions of the detection threshold. A first rough fit must reach the first to be pursued. A
+mode that is tested again, after neighbours were found, must reach the second to be kept."""
 
 _MARGIN = 1.5
-"""The log likelihood that noise gains from a free width and a fitted background, as measured."""
+"""An addition to the detection threshold, in nats. It is the log likelihood that pure noise was
+measured to gain from the freedom to fit a width and a background."""
 
 _PENALTY = 2.5
-"""The log likelihood that a further unknown must gain."""
+"""The log likelihood, in nats, that each additional parameter must gain in model selection."""
 
 _PROMINENCE = 2.0
-"""A mode is a peak at least this many times as high as the spectrum on both of its sides."""
+"""The minimum ratio of a mode's peak to the spectrum on both of its sides. A flatter peak counts as
+background."""
 
 _FEWEST_CYCLES = 16
-"""In the window. Slower waves cannot be told from the leakage of drift."""
+"""The minimum number of cycles of a mode in the window. Slower oscillations cannot be distinguished
+from the spectral leakage of drift."""
 
 _MOST_DAMPED = 0.3
-"""The highest ratio of half width to frequency."""
+"""The maximum ratio of a mode's half width to its frequency, which is about its damping ratio. A
+broader peak counts as background."""
 
 
 @dataclass(eq=False)
 class Mode:
+    """An ambient mode: its initial estimate, the band that it was fitted in, and the fit."""
+
     seed: Seed
     band: Band
     fit: Fitted
     site: int
-    """Modes of one site are shut out of each other's mixtures."""
+    """The number of the spectral peak at which the mode was found. Modes of the same site need not
+    be fitted together, because the spatial filter of each suppresses the others."""
 
     @property
     def pole(self) -> complex:
@@ -59,14 +76,20 @@ class Mode:
 
     @property
     def known(self) -> Known:
-        """It may yet be a blend of two modes, so its own standard deviation is too little."""
+        """This mode's pole as a prior for the fits of its neighbours.
+
+        The prior is wider than the fit's standard deviation, because the mode may still turn out to
+        be a blend of two.
+        """
         std = 3 * math.sqrt(abs(self.fit.variances[CENTRE]))
         return Known(self.pole, 0.1 + min(std, -self.pole.real))
 
     def can_stand_for(self, other: "Mode", loss: float) -> bool:
-        """Whether it is what a fit in a narrower band found, but for that `loss` of likelihood.
+        """Say whether this wide-band fit describes the same mode as `other`, a narrow-band fit.
 
-        There a hump of the background may have taken the skirts, and left too narrow a peak.
+        It does if the two poles agree. They may also differ because, in the narrow band, a hump in
+        the background absorbed the mode's tails and left too narrow a peak. In that case, this pole
+        must fit the narrow band with a log likelihood less than `loss` below that of `other`.
         """
         std = math.sqrt(abs(other.fit.variances[HALF_WIDTH]))
         if not self.fit.unknowns[HEIGHT] > 0:
@@ -84,7 +107,7 @@ class AmbientSearch:
     def __init__(self, spectra: Spectra, false_alarm: float) -> None:
         self._spectra, self._modes = spectra, list[Mode]()
         channels, bins = spectra.principal.shape[1], spectra.band[1] - spectra.band[0]
-        # In its best mixture, the power of a bin of noise has a gamma distribution.
+        # The power of a bin of noise, maximised over all mixtures, has a gamma distribution.
         power = scipy.special.gammainccinv(channels, min(false_alarm / bins, 0.01))
         self._threshold = power - math.log(power) + _MARGIN
 
@@ -99,7 +122,7 @@ class AmbientSearch:
                     (centre, half_width)
                 ]
                 self._modes += found
-        # The earlier modes were fitted without the later ones, and may be only their skirts.
+        # Test the earlier modes again: they may be only the tails of modes that were found later.
         for mode in self._modes[::-1]:
             if sum(mode.band.shows(other.pole) for other in self._known(mode.site)) > len(
                 mode.band.known
@@ -112,7 +135,11 @@ class AmbientSearch:
         return self._modes
 
     def _visit(self, site: int, centre: float, half_width: float) -> list[Mode]:
-        """A first fit says where the mode is and how wide, and the pencil is then taken there."""
+        """Return the modes at one site, if there are any.
+
+        A rough fit first finds the peak's centre and width, and the matrix pencil is computed
+        there.
+        """
         rough = self._fit(site, Pencil(self._spectra, centre, half_width).one(), _TESTED)
         if not rough or _evidence(rough, 1) < _PROMISING * self._threshold:
             return []
@@ -125,7 +152,10 @@ class AmbientSearch:
         return self._split(one) if one else []
 
     def _split(self, mode: Mode) -> list[Mode]:
-        """The mode, or the two that it is a blend of. The second starts where it fits worst."""
+        """Return two modes in place of `mode` if they fit significantly better, else `[mode]`.
+
+        The second pole starts at the frequency where the periodogram most exceeds the model.
+        """
         band, half_width = mode.band, -mode.pole.real
         if mode.fit.cost - band.chance_cost < self._threshold / 4:
             return [mode]
@@ -143,12 +173,15 @@ class AmbientSearch:
         return [pair, second] if are_peaks else [mode]
 
     def _test(self, site: int, seed: Seed, share: float = 1.0) -> Mode | None:
-        """The mode, if it is a peak and has that `share` of the evidence that is needed.
+        """Fit a seed, and return the mode if it is a significant peak, else None.
 
-        It is measured against a straight background, since a curved one can make most of a peak.
+        Its log likelihood ratio must reach the fraction `share` of the threshold against a
+        background of degree 1. A curved background could imitate most of a peak, so against that,
+        and against any monotonic spectrum, a third as much is enough.
         """
         mode = self._fit(site, seed, _TESTED)
-        if mode and mode.pole.real < min(2 * seed.pole.real, -_TESTED[1] / 5):  # It fills its band.
+        # If the peak is so wide that it fills the fitted band, fit it again in a wider band.
+        if mode and mode.pole.real < min(2 * seed.pole.real, -_TESTED[1] / 5):
             mode = self._fit(site, seed._replace(pole=mode.pole), _TESTED)
         if not (mode and _is_peak(mode.band, mode.fit)):
             return None
@@ -161,7 +194,10 @@ class AmbientSearch:
         return mode if is_certain else None
 
     def _estimate(self, mode: Mode) -> Mode:
-        """Fit it in the widest band that the model explains, with as plain a model as will do."""
+        """Refit `mode` in the widest band that the model explains, to get its final estimate.
+
+        In each band, the model with the lowest penalised cost is used.
+        """
         siblings = [
             other.known for other in self._modes if other.site == mode.site and other != mode
         ]
@@ -193,7 +229,7 @@ class AmbientSearch:
             return None
         centre, bins = seed.pole.imag, max(-reach[0] * seed.pole.real, reach[1])
         low, high = centre - bins, centre + bins
-        if self._spectra.first > 0:  # Noise is often steep towards zero.
+        if self._spectra.first > 0:  # The noise spectrum often rises steeply towards 0 Hz.
             low, high = max(low, centre / 5), min(high, 2.5 * centre + _TESTED[1])
         band = Band(
             self._spectra, seed.mixture, (low, high), seed.pole, [*self._known(site), *siblings]
@@ -212,12 +248,15 @@ class AmbientSearch:
 
 
 def _penalised_cost(mode: Mode) -> float:
-    """Its cost beyond what chance gives its groups of bins, and a penalty for each unknown."""
+    """Return the fit's cost, less the cost expected from noise, plus a penalty per parameter."""
     return mode.fit.cost - mode.band.chance_cost + _PENALTY * len(mode.fit.unknowns)
 
 
 def _evidence(mode: Mode, degree: int) -> float:
-    """The log likelihood that it gains on the known modes and a background of that `degree`."""
+    """Return the log likelihood ratio of the fit with `mode` against a fit without it.
+
+    The fit without it has the known modes and a background of the given `degree`.
+    """
     return mode.band.fit(degree, with_pole=False).cost - mode.fit.cost
 
 
@@ -227,7 +266,10 @@ def _is_alike(centre: float, half_width: float, other: float, its_half_width: fl
 
 
 def _is_peak(band: Band, fit: Fitted) -> bool:
-    """Whether the mode and the background fall on both sides, which at an edge they do not."""
+    """Say whether the fitted mode and background form a peak that falls off on both sides.
+
+    The edge of a spectrum, such as a filter's corner, falls off on only one side.
+    """
     spectrum, centres = fit.terms[0] + fit.terms[-1], band.groups.centres
     k = int(abs(centres - fit.poles[0].imag).argmin())
     if not (fit.unknowns[HEIGHT] > 0 and 0 < k < len(centres) - 1):

@@ -1,4 +1,7 @@
-"""A window's Fourier transform, freed of leakage and reduced to a few principal channels."""
+"""A window's Fourier transform, prewhitened against leakage and reduced to principal channels.
+
+The principal channels are the strongest principal components of the channels.
+"""
 
 import math
 
@@ -15,36 +18,43 @@ from poletrack.estimate.ambient._gusts import (
 )
 
 MOST_PRINCIPAL = 8
-"""The principal channels that are searched. Shapes are given for all channels."""
+"""The maximum number of principal channels that are searched. Shapes still cover all channels."""
 
 _LOWEST_BIN = 3
-"""Below it, a real window holds its offset and drift."""
+"""The lowest FFT bin that is used for real samples. The bins below it hold offset and drift."""
 
 _FLAT = 0.4
-"""Cycles a sample on either side of the centre, within which a band's filter passes all."""
+"""The half width of the flat part of the band filter's passband, in cycles per decimated sample.
+For complex samples, the bins within this distance of the band's centre can be used."""
 
 _FEWEST_BINS = 64
+"""The minimum number of bins in which a search for modes is made."""
 _SMOOTHING = 64
+"""The number of bins over which power is averaged when the principal channels are chosen."""
 _ROUNDING = 1e-13
+"""A principal component is dropped as rounding error below this fraction of the top variance."""
 
 
 class Spectra:
-    """The transform of `samples`, one row a channel, in and round the band `low` to `high`.
+    """The Fourier transform of `samples`, in and round the band `low` to `high` cycles per sample.
+
+    `samples` has a row for each channel.
 
     Attributes
     ----------
     first, stop
-        The range of bins that it has. Bin k is at k / `length` cycles a sample.
+        The range of the bins that are stored. Bin k is at k / `length` cycles per sample.
     band
-        That of the bins in which modes are wanted.
+        The range of the bins in which modes are wanted.
     channels
-        Bins by channels, in units of `scales`. The mean square of a bin is a variance.
+        The transform, of shape (bins, channels), with each channel divided by its entry of
+        `scales`. For white noise, the mean square of a bin equals the variance of a sample.
     principal
-        The same for the principal channels.
+        The transform of the principal channels, of shape (bins, principal channels).
     unlevelled
-        The same again. If loud stretches are turned down in the other two, they are not in this.
+        Like `principal`, but without any attenuation of the window's loud stretches.
     gusts
-        The course of the force in `principal`, unless it was steady from the start.
+        The `Gusts` of the force in `principal`, or None if the force was steady in the input.
     """
 
     def __init__(self, samples: np.ndarray, low: float, high: float) -> None:
@@ -61,7 +71,7 @@ class Spectra:
             self.first = math.ceil(((low + high) / 2 - reach) * length)
             self.stop = self.first + math.floor(2 * reach * length)
         self.band = max(low * length, self.first), min(high * length, self.stop)
-        # Beyond that, no mode of the band is fitted.
+        # The fits of the band's modes use no bins beyond this margin.
         margin = 1.5 * max(abs(self.band[0]), abs(self.band[1])) + 4 * _SMOOTHING
         self.first = max(self.first, math.floor(self.band[0] - margin))
         self.stop = max(min(self.stop, math.ceil(self.band[1] + margin)), self.first)
@@ -81,7 +91,10 @@ class Spectra:
         return self.stop - self.first >= _FEWEST_BINS and self.band[0] < self.band[1]
 
     def _transform(self, samples: np.ndarray, zeros: list[np.ndarray]) -> np.ndarray:
-        """Return the bins of prewhitened samples, with the filter of those `zeros` undone."""
+        """Return the FFT bins of prewhitened samples, divided by the prewhitening response.
+
+        `zeros` holds the zeros of the prewhitening filter.
+        """
         bins = np.arange(self.first, self.stop)
         transform = (scipy.fft.rfft if self.is_real else scipy.fft.fft)(samples)
         channels = transform.T[bins % self.length] / math.sqrt(self.length)
@@ -91,13 +104,17 @@ class Spectra:
         return channels
 
     def between(self, low: float, high: float) -> tuple[np.ndarray, slice]:
-        """The bins from `low` to `high` that it has, and their rows."""
+        """Return the numbers of the stored bins from `low` to `high`, and their slice of rows."""
         first, stop = max(math.ceil(low), self.first), min(math.floor(high) + 1, self.stop)
         return np.arange(first, stop), slice(first - self.first, max(stop, first) - self.first)
 
 
 def _prewhitened(samples: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The samples without steep slopes, which would leak over all bins, and the filter's zeros."""
+    """Flatten a steeply falling spectrum, whose power would otherwise leak into all bins.
+
+    Up to two first-order prediction-error filters are applied to each channel. Return the filtered
+    samples and the filters' zeros.
+    """
     zeros = []
     for _ in range(2):
         energy = np.einsum("ck,ck->c", samples, samples.conj()).real + 1e-300
@@ -110,7 +127,7 @@ def _prewhitened(samples: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
 
 
 def _fast_length(count: int) -> int:
-    """The most samples, up to `count`, whose number has no prime factor above 11."""
+    """Return the largest FFT length, up to `count`, that has no prime factor above 11."""
     shorter = count
     while scipy.fft.next_fast_len(shorter) != shorter:
         shorter -= 1
@@ -118,7 +135,10 @@ def _fast_length(count: int) -> int:
 
 
 def _principal_mixtures(channels: np.ndarray) -> np.ndarray:
-    """Uncorrelated mixtures of the channels, chosen with every frequency given the same say."""
+    """Return the channel weights of the strongest principal components, a column for each.
+
+    The bins are first divided by the smoothed spectrum, so that all frequencies count equally.
+    """
     if not len(channels):
         return np.eye(channels.shape[1], 1)
     power = channels.real**2 + channels.imag**2

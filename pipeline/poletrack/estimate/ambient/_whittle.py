@@ -1,14 +1,15 @@
-"""The fit of poles and a smooth background to a periodogram, by Whittle's likelihood.
+"""The fit of poles and a smooth background to a periodogram, by the likelihood of Whittle (1953).
 
-A mode's correlation is ``c z^lag``. In a window of N samples, its mean periodogram at the angular
-frequency w is, with ``q = z exp(-i w)``,
+A mode's correlation function is ``c z^lag``. In a window of N samples, its expected periodogram at
+the angular frequency w is, with ``q = z exp(-i w)``,
 
     2 Re c (1/(1 - q) - 1/2 - q (1 - z^N) / (N (1 - q)^2))
 
-The last term is the window's leakage, so even an undamped line is fitted without bias. A real
-window has the mirror image too. The background is the exponential of a polynomial. That of degree 0
-is a plain constant, which may be negative: it frees the correlation at lag 0. A bin's error is
-proportional to its mean, so each step is a least-squares fit weighted by the model's inverse.
+The last term is the window's leakage, so even an undamped line is fitted without bias. For real
+samples, the same term at -w is added. The background is the exponential of a polynomial. A
+background of degree 0 is instead a plain constant, which may be negative, and which leaves the
+correlation at lag 0 unconstrained. A bin's standard deviation is proportional to its mean, so each
+step (Fisher scoring) is a least-squares fit with residuals divided by the model.
 """
 
 import cmath
@@ -21,23 +22,27 @@ from poletrack._numba import Floats, inverse, kernel, lean_kernel
 from poletrack.estimate.search import backward, cholesky, forward
 
 HEIGHT, SKEW, HALF_WIDTH, CENTRE = range(4)
-"""The unknowns of a mode: the two parts of c, and its pole in bins. The background's come last."""
+"""The positions of a mode's four parameters: the real and imaginary parts of its complex amplitude,
+and its half width and frequency in bins. The background's parameters follow those of all modes."""
 
 _NARROWEST = 0.01
+"""The minimum half width of a fitted pole, in bins."""
 _MOST_STEPS = 40
 _DAMPING = 1e-4
+"""The Levenberg-Marquardt regularisation of each step, relative to the diagonal."""
 _CONVERGED = 0.03
-"""Twice the log likelihood that a further step would gain."""
+"""The fit stops when twice the log likelihood that the next step would gain is below this."""
 
 
 class Groups(NamedTuple):
-    """A periodogram, averaged over runs of bins in which the model is all but straight."""
+    """A periodogram, averaged over groups of adjacent bins in which the model is nearly linear."""
 
     centres: Floats
     counts: Floats
     powers: Floats
     axis: Floats
-    """What the background is a polynomial of, from -1 to 1."""
+    """The variable of the background's polynomial at each group: frequency, or its logarithm,
+    scaled to the range from -1 to 1."""
     length: int
     is_real: bool
 
@@ -46,7 +51,11 @@ class Groups(NamedTuple):
 def grouped(
     first: int, powers: Floats, poles: np.ndarray, largest: int
 ) -> tuple[Floats, Floats, Floats]:
-    """The centres, counts and means of runs that span a fifth of the way to a pole, or to 0."""
+    """Average a periodogram over groups of bins, and return their centres, sizes and means.
+
+    `powers` starts at the bin `first`. A group spans at most `largest` bins, and at most about a
+    fifth of the distance to the nearest pole or to frequency 0.
+    """
     centres, counts, means = np.empty(len(powers)), np.empty(len(powers)), np.empty(len(powers))
     start = used = 0
     while start < len(powers):
@@ -67,10 +76,12 @@ def grouped(
 def fit(
     groups: Groups, unknowns: Floats, modes: int, means: Floats, stds: Floats
 ) -> tuple[float, Floats, Floats]:
-    """Move `unknowns` to the best fit. Return minus its log likelihood, its terms, and variances.
+    """Maximise Whittle's likelihood, updating the parameters `unknowns` in place.
 
-    Each unknown has a normal prior of those `means` and `stds`. The terms are each of the `modes`
-    and the background, as rows.
+    Each parameter has a normal prior with the given `means` and `stds`, and `modes` is the number
+    of poles. Return the cost (the negative log likelihood with the priors' penalty), the fitted
+    spectrum as a row for each mode and a last row for the background, and the parameters'
+    variances.
     """
     size, count = len(unknowns), len(groups.centres)
     trial, delays = unknowns.copy(), np.empty(count, np.complex128)
@@ -113,7 +124,7 @@ def fit(
 def _evaluate(
     groups: Groups, delays: np.ndarray, unknowns: Floats, terms: Floats, slopes: Floats
 ) -> None:
-    """Write the model's terms, and its derivative by each unknown."""
+    """Write the model's spectra to `terms`, and its derivative by each parameter to `slopes`."""
     modes, per_bin = len(terms) - 1, 2 * math.pi / groups.length
     for j in range(modes):
         c = complex(unknowns[4 * j + HEIGHT], unknowns[4 * j + SKEW])
@@ -143,7 +154,10 @@ def _evaluate(
 
 @lean_kernel
 def _line_shape(q: complex, whole: complex, length: int) -> tuple[complex, complex]:
-    """The bracket of the formula above, and its derivative by log z. `whole` is z^N."""
+    """Return ``1/(1 - q) - 1/2 - q (1 - z^N) / (N (1 - q)^2)`` and its derivative by log z.
+
+    This is the expected line shape of the pole z. `whole` is z^N, and `length` is N.
+    """
     r = inverse(1 - q)
     leakage = q * r * r * (1 / length)
     value = r - 0.5 - leakage * (1 - whole)
@@ -170,7 +184,7 @@ def _cost(groups: Groups, terms: Floats, unknowns: Floats, means: Floats, stds: 
 def _equations(
     groups: Groups, terms: Floats, slopes: Floats, gram: Floats, gradient: Floats
 ) -> None:
-    """Fisher's information, as a lower triangle, and the score."""
+    """Write the lower triangle of the Fisher information to `gram`, and the score to `gradient`."""
     for i in range(len(gradient)):
         gradient[i] = 0.0
         for j in range(i + 1):
@@ -189,7 +203,10 @@ def _equations(
 
 @lean_kernel
 def _take_step(unknowns: Floats, step: Floats, share: float, modes: int, trial: Floats) -> None:
-    """Take that `share` of it, or less so that no pole moves by much more than its width."""
+    """Write ``unknowns + share * step`` to `trial`.
+
+    The step is shortened if it would move a pole by much more than the pole's half width.
+    """
     longest = 1.0
     for j in range(modes):
         reach = unknowns[4 * j + HALF_WIDTH] + 0.25

@@ -1,8 +1,12 @@
-"""The search for weak bursts in whitened samples, by the likelihood of one pole.
+"""The search for weak bursts in whitened samples, by a bank of matched filters.
 
-`BurstSearch` turns a stream into triggers. `best_match` and `chance_rate` compare those of several
-streams, and `describe` measures what they have in common. Energies are squares of a matched
-filter's SNR, which is twice the log likelihood ratio.
+A *template* is the waveform of one pole: a ring-down, or a rising sweep. A *peak* is a template's
+best match within one window length. A *trigger* is the loudest peak within a few window lengths,
+together with the peaks that match nearly as well. An *energy* is the square of a matched filter's
+SNR, and equals twice the log likelihood ratio.
+
+`BurstSearch` turns a stream into triggers. `best_match` and `chance_rate` compare the triggers of
+several streams, and `describe` measures the signal that they have in common.
 """
 
 from poletrack.estimate.bursts._coherence import best_match, chance_rate, share_a_template

@@ -1,4 +1,8 @@
-"""The same template in several streams at once: its rank, and how often chance would match it."""
+"""Coincidences: the same template in several streams at once, and their false-alarm rate.
+
+A coincidence's *rank* is its detection statistic: the sum of the template's squared SNRs in the
+streams, with a cap on the loudest trigger so that a glitch in one stream is not enough.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,13 +15,16 @@ from poletrack.estimate.bursts._templates import timing_error
 from poletrack.estimate.bursts._trigger import Trigger
 
 _MOST_GROUPS = 1e6
-"""Of one trigger from each stream, in the background."""
+"""The maximum number of combinations, of one trigger from each stream, from which the false-alarm
+rate is estimated."""
 
 
 class Match(NamedTuple):
+    """A coincidence: one template that matches in every stream, and its detection statistic."""
+
     rank: float
     peaks: np.ndarray
-    """One of each trigger."""
+    """The template's `PEAK` in each stream's trigger."""
 
 
 def share_a_template(one: Trigger, other: Trigger, ranking: Ranking) -> bool:
@@ -25,9 +32,11 @@ def share_a_template(one: Trigger, other: Trigger, ranking: Ranking) -> bool:
 
 
 def best_match(triggers: Sequence[Trigger], ranking: Ranking) -> Match | None:
-    """The template that they have in common within the delay, if its rank is high enough.
+    """Return the best template that the `triggers` share within the allowed delay, or None.
 
-    What is left of a loud signal, once that has been taken out as a glitch, is not another one.
+    The template's rank must reach the threshold `ranking.least`. None is also returned if a trigger
+    was found after removing a glitch, and the glitch itself is coincident: the supposed glitch was
+    then a loud signal, and its remainder is not a second signal.
     """
     if any(len(trigger.cover) for trigger in triggers):
         seen = [one._replace(peaks=one.cover) if len(one.cover) else one for one in triggers]
@@ -45,11 +54,18 @@ def best_match(triggers: Sequence[Trigger], ranking: Ranking) -> Match | None:
 def chance_rate(
     histories: Sequence[Sequence[Trigger]], match: Match, ranking: Ranking
 ) -> tuple[float, bool]:
-    """How often in Hz chance ranks as high, and whether that is only an upper limit.
+    """Return the false-alarm rate of `match` in Hz, and whether it is only an upper limit.
 
-    Each history is a stream's triggers, from that of the `match` backwards. If they are slid past
-    each other in a circle, every choice of one trigger a stream lines up once, for as long as its
-    tolerance allows. So the shifts need not be made. The match itself counts as one choice.
+    This is the rate at which unrelated triggers reach at least the same rank. Each history lists a
+    stream's triggers, from the matched one backwards in time. The result is that of all circular
+    time shifts between the streams, but no shifts are made: every combination of one trigger per
+    stream lines up exactly once, for as long as its time tolerance w allows. So for n streams that
+    were searched for T_1, ..., T_n seconds,
+
+        rate = n * sum(w^(n - 1)) / (T_1 * ... * T_n)
+
+    summed over the combinations that reach the rank. The match itself is one of them. If it is the
+    only one, the rate is an upper limit.
     """
     streams = len(histories)
     histories = [past[: round(_MOST_GROUPS ** (1 / streams))] for past in histories]
@@ -70,7 +86,7 @@ def chance_rate(
 
 
 def _aligned(triggers: Sequence[Trigger], ranking: Ranking) -> np.ndarray:
-    """A row for each choice of one peak a trigger that agree in template and time."""
+    """Return the combinations of one peak per trigger that agree in template and time, as rows."""
     tables = [trigger.peaks for trigger in triggers]
     choices = zip(tables, _same_template(tables), strict=True)
     peaks = np.column_stack([table[k] for table, k in choices])
@@ -78,7 +94,10 @@ def _aligned(triggers: Sequence[Trigger], ranking: Ranking) -> np.ndarray:
 
 
 def _same_template(tables: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Every choice of one peak from each table with the same pole, as an index into each."""
+    """Find every combination of one peak from each table in which all peaks have the same pole.
+
+    Return an array of indices for each table, with an entry for each combination.
+    """
     keys = [np.ascontiguousarray(table["pole"]).view("<i8").ravel() for table in tables]
     choices = [np.arange(len(keys[0]))]
     for key in keys[1:]:
@@ -91,5 +110,8 @@ def _same_template(tables: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def time_tolerance(ranking: Ranking, poles: np.ndarray) -> np.ndarray:
-    """The seconds by which a template's times may differ: the delay, and its errors."""
+    """Return the seconds by which each template's arrival times may differ between streams.
+
+    This is the maximum propagation delay plus the template's timing error.
+    """
     return ranking.delay + timing_error(poles)

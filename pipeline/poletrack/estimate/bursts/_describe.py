@@ -1,4 +1,7 @@
-"""What was found: a template's extent, its time in each stream, and the ring-down they share."""
+"""Measurements of a detected burst: its extent, its arrival times, and its ring-down.
+
+An energy is a squared matched-filter SNR. The remnant is the black hole that a merger leaves.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,38 +17,50 @@ from poletrack.estimate.bursts._trigger import Trigger
 from poletrack.estimate.joint import JointFit, JointWindow
 
 _FINE = 16
-"""Samples for each bin of a trigger's spectrum, where it is interpolated."""
+"""The oversampling factor with which a trigger's samples are interpolated from its spectrum."""
 
 _OVERSAMPLING = 4
-"""Samples of a ring-down for each that its band needs."""
+"""The sample rate at which a ring-down is fitted, as a multiple of the bandwidth."""
 
 _LEAST_ENERGY = 16.0
-"""Of a ring-down that is reported."""
+"""The minimum squared SNR at which a ring-down's frequency and damping are reported."""
 
 _BLUR = 0.04
-"""The share of its damping by which the filters may move a pole, however loud it is."""
+"""The systematic error that the filters cause in a damped sinusoid's pole at any SNR, as a fraction
+of its damping. It is added in quadrature to the standard deviations."""
 
 _PADE_SAMPLES = 16
+"""The number of samples at the start of a ring-down whose Padé poles are tried as first guesses."""
 
 _SHAPE_ERRORS = 0.04, 0.12
-"""The shares by which the model of a merger's peak may miss the frequency and the damping."""
+"""The relative systematic errors of the merger model, in frequency and in damping. They are added
+in quadrature to the standard deviations."""
 _VAGUEST = 0.5
-"""A damping whose standard deviation is a greater share of it is not reported."""
+"""The maximum relative standard deviation of a merger's damping for its pole to be reported."""
 _MOST_AT_EDGE = 0.1
-"""The share of the likelihood that may lie at the edge of the poles that a remnant can have."""
+"""The maximum fraction of the likelihood that may lie on the edge of the grid of remnant poles.
+With more, the best pole may be outside the grid, and the merger fit is rejected."""
 _MOST_MISFIT = 0.15
-"""The share of a peak's energy that its model may leave unexplained."""
+"""The maximum energy that the merger model may leave unexplained beyond noise, as a fraction of the
+energy that it explains. With more, no pole is reported."""
 _MOST_BEFORE = 0.25
-"""The share of a sinusoid's energy that may be found at its frequency before its onset."""
+"""The maximum energy at a damped sinusoid's frequency before its onset, as a fraction of the energy
+after it. With more, the sinusoid is part of a longer line, and no pole is reported."""
 _LEAST_RISE = 1.4
-"""A remnant rings at about 3 times the frequency that its sweep has a cycle before it would run
-away. Below so many times, the sweep has only faded into the noise."""
+"""The minimum ratio of a remnant's frequency to the frequency that its sweep has one cycle before
+it would diverge. Real remnants have a ratio of about 3. Below the minimum, the sweep has only faded
+into the noise, and no pole is reported."""
 _HEAVY_QUALITY, _BETTER = 6.0, 4.0
-"""A sinusoid of a lower quality factor is a merger, if that explains so much more energy."""
+"""A damped sinusoid counts as a merger if its quality factor is below the first value, and the
+merger model raises the squared SNR by at least the second."""
 
 
 class Extent(NamedTuple):
-    """Of a template's energy after whitening. The range and the duration hold nine tenths."""
+    """The extent of a whitened template in time and frequency.
+
+    `duration`, in seconds, and the range from `low` to `high` Hz each hold 90% of its energy.
+    `frequency` is the mean frequency, weighted by energy.
+    """
 
     duration: float
     frequency: float
@@ -62,24 +77,32 @@ class RingDown(NamedTuple):
 
 
 class Portrait(NamedTuple):
-    """A coincidence from close up. Waves are analytic, in units of the noise's deviation."""
+    """The waveforms of a coincidence in each stream, and their fitted ring-down.
+
+    The waveforms are analytic signals, in units of the noise's standard deviation.
+    """
 
     arrivals: list[float]
     """The time of the template's onset or end in each stream."""
     times: np.ndarray
-    """From that moment."""
+    """The time of each sample of the waveforms, in seconds from the arrival in each stream."""
     waves: np.ndarray
+    """The whitened samples, of shape (streams, times)."""
     fits: np.ndarray
-    """Streams by times: the whitened samples, and the whitened template."""
+    """The fitted whitened template, of shape (streams, times)."""
     sweep: np.ndarray
     """The template's frequency at each time."""
     ringing_from: float
+    """The time at which the fitted ring-down starts, in seconds from the arrival."""
     ring_down: RingDown
     streams: Sequence[str] = ()
 
 
 def refined(triggers: Sequence[Trigger], peaks: np.ndarray) -> np.ndarray:
-    """The `peaks` of one template, moved off the lattice to the pole that fits all the triggers."""
+    """Return one template's `peaks`, with the pole refined to fit all the `triggers` best.
+
+    The refined pole need not be in the template bank. Each peak's time and energy are updated too.
+    """
     from scipy.optimize import minimize  # slow to import, and seldom needed
 
     frequency, damping = peaks["pole"][0].tolist()
@@ -87,7 +110,7 @@ def refined(triggers: Sequence[Trigger], peaks: np.ndarray) -> np.ndarray:
 
     def moved(x: np.ndarray) -> np.ndarray:
         x, trial = x.clip(-4, 4), peaks.copy()
-        # A sweep ends later or sooner on the same course, as its damping changes.
+        # Change a sweep's end frequency with its damping, so that it stays on the same curve.
         along = math.exp(x[1] / 8) if damping < 0 else 1
         trial["pole"] = (frequency + step * x[0]) * along, damping * math.exp(x[1] / 3)
         for trigger, peak in zip(triggers, trial, strict=True):
@@ -105,7 +128,7 @@ def refined(triggers: Sequence[Trigger], peaks: np.ndarray) -> np.ndarray:
         lambda x: -moved(x)["energy"].sum(), np.zeros(2), method="Nelder-Mead", options=options
     )
     best, first = moved(result.x), moved(np.zeros(2))
-    # A trigger may hold only a part of a long template, so the search's own energy is scaled.
+    # A trigger may hold only part of a long template, so scale the search's energy by the gain.
     gained = peaks["energy"] * best["energy"] / np.maximum(first["energy"], 1e-6)
     best["energy"] = np.maximum(best["energy"].clip(max=1.2 * gained), gained)
     return best
@@ -121,7 +144,11 @@ def extent(trigger: Trigger, peak: np.void) -> Extent:
 
 
 def describe(triggers: Sequence[Trigger], peaks: np.ndarray) -> Portrait:
-    """Fit the template of the `peaks` to each trigger, and one pole to their coherent sum."""
+    """Return the `Portrait` of a coincidence, given its template's peak in each trigger.
+
+    The template is fitted to each trigger, and one ring-down pole is fitted to all streams. For a
+    damped sinusoid, the fit is to the streams' coherent sum. For a merger, it uses `fit_peak`.
+    """
     bandwidth = min(len(trigger.spectrum) / trigger.span for trigger in triggers)
     reach = math.ceil(min(trigger.span for trigger in triggers) / 2 * bandwidth * _OVERSAMPLING)
     times = np.arange(-reach, reach) / (bandwidth * _OVERSAMPLING)
@@ -151,7 +178,7 @@ def describe(triggers: Sequence[Trigger], peaks: np.ndarray) -> Portrait:
             _ring_down(wave[first:], bandwidth, centre, frequency, damping)
             for wave in (summed, weights @ fits)
         )
-        # The template's pole is known, so its fit shows what the filters do.
+        # The template's true pole is known, so its fit measures the filters' bias. Remove that.
         if math.isfinite(of_template.damping):
             ring_down = ring_down._replace(
                 frequency=ring_down.frequency + frequency - of_template.frequency,
@@ -165,7 +192,7 @@ def describe(triggers: Sequence[Trigger], peaks: np.ndarray) -> Portrait:
 
 
 def _template(trigger: Trigger, peak: np.void) -> np.ndarray:
-    """The peak's whitened template in the bins of the trigger's spectrum, with an energy of 1."""
+    """Return the peak's whitened template at the trigger's frequency bins, with unit energy."""
     frequencies, count = trigger.frequencies, 4 * len(trigger.spectrum)
     steps = np.arange(count) / count
     frequency, damping = peak["pole"].tolist()
@@ -178,7 +205,7 @@ def _template(trigger: Trigger, peak: np.void) -> np.ndarray:
 
 
 def _arrival(trigger: Trigger, peak: np.void) -> tuple[float, complex]:
-    """The lag near the peak at which its template fits best, and its amplitude there."""
+    """Return the lag in seconds from `peak` at which its template fits best, and its amplitude."""
     product = trigger.spectrum * _template(trigger, peak).conj()
     count = scipy.fft.next_fast_len(_FINE * len(product))
     reach = max(round(2 * float(timing_error(peak["pole"])) / trigger.span * count), _FINE)
@@ -191,7 +218,10 @@ def _arrival(trigger: Trigger, peak: np.void) -> tuple[float, complex]:
 
 
 def _wave(trigger: Trigger, spectrum: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """The inverse transform at any `times` from the trigger's start. It keeps the variance."""
+    """Evaluate the inverse Fourier transform of `spectrum` at `times` from the trigger's start.
+
+    The result is scaled so that noise has the same variance as in the spectrum.
+    """
     count, middle = _FINE * len(spectrum), len(spectrum) // 2
     centred = np.roll(np.pad(spectrum.astype(complex), (0, count - len(spectrum))), -middle)
     slow = scipy.fft.ifft(centred, norm="forward") / math.sqrt(len(spectrum))
@@ -201,11 +231,12 @@ def _wave(trigger: Trigger, spectrum: np.ndarray, times: np.ndarray) -> np.ndarr
 
 
 def _most(power: np.ndarray) -> np.ndarray:
+    """Return the first and last index of the range that holds the central 90% of `power`."""
     return np.cumsum(power).searchsorted(power.sum() * np.array([0.05, 0.95]))
 
 
 def _sets_in(wave: np.ndarray, times: np.ndarray, frequency: float, damping: float) -> bool:
-    """Whether a sinusoid begins at time 0, and is not just a piece of a longer line."""
+    """Say whether a sinusoid begins at time 0, rather than being part of a longer line."""
     weighted, energies = wave * np.exp(-damping * abs(times)), []
     near = abs(np.fft.fftfreq(2 * len(times), times[1] - times[0]) - frequency) < abs(frequency) / 4
     for side in (times < 0, times >= 0):
@@ -217,9 +248,10 @@ def _sets_in(wave: np.ndarray, times: np.ndarray, frequency: float, damping: flo
 def _merger_peak(
     triggers: Sequence[Trigger], arrivals: list[float], peaks: np.ndarray
 ) -> PeakFit | None:
-    """Return the fit of a merger's peak, unless the burst is a plain damped sinusoid.
+    """Return the fit of the merger model, or None if the burst is a plain damped sinusoid.
 
-    A heavy merger shows so few cycles that a sinusoid may be its best template.
+    A heavy merger shows so few cycles that its best template may be a damped sinusoid. So the
+    merger model is also tried on sinusoids of a low quality factor.
     """
     frequency, damping = peaks["pole"][0].tolist()
     if damping > 0:
@@ -234,9 +266,10 @@ def _merger_peak(
 def _remnant(
     peak: PeakFit, triggers: Sequence[Trigger], frequency: float, damping: float
 ) -> RingDown:
-    """Return the pole, or NaN where the data cannot say or the model does not fit.
+    """Return the remnant's ring-down from the merger fit `peak`.
 
-    The `frequency` and the `damping` are those of the template.
+    Its pole is NaN if it lies outside the plausible range of frequencies, if the data constrain it
+    too weakly, or if the model does not fit. `frequency` and `damping` are the template's.
     """
     snr_db, pole = 10 * math.log10(max(peak.ringing, 1e-3)), np.array(peak[:2])
     errors = np.hypot(peak.errors, pole * _SHAPE_ERRORS)
@@ -252,7 +285,11 @@ def _remnant(
 def _ring_down(
     wave: np.ndarray, bandwidth: float, centre: float, frequency: float, damping: float
 ) -> RingDown:
-    """Refine whichever explains most: a Padé pole of the first samples, or the template's own."""
+    """Fit one damped exponential to `wave` by least squares, and return it as a `RingDown`.
+
+    The fit starts from the template's pole or from a Padé pole of the first samples, whichever
+    leaves the smallest residual. The pole is NaN if it is too weak, grows, or is out of the band.
+    """
     window = JointWindow(wave[:, None], np.arange(len(wave)) / len(wave))
     span = len(wave) / (bandwidth * _OVERSAMPLING)
     seeds = [2j * np.pi * frequency - damping]

@@ -1,19 +1,23 @@
-"""Taking brief, loud transients out of whitened samples, to see what lies behind them.
+"""The removal of glitches (brief, loud transients), so that signals near them can be found.
 
-Zeroing them would leave the ringing that they cause in the whitening filter. So the input is
-*inpainted* (Zackay and others, 2021): over a short hole, it gets the values that leave the least
-energy after whitening. That is a projection, which needs only the whitened samples and the filter.
+Zeroing a glitch would leave the ringing that it causes in the whitening filter. So the input is
+*inpainted* (Zackay and others, 2021): within a short hole round the glitch, the input gets the
+values that minimise the energy after whitening. That is a projection, which needs only the whitened
+samples and the filter.
 """
 
 import numpy as np
 import scipy
 
 _LOUD = 36.0
-"""The power of a sample, over that of the noise, from which it is part of a glitch."""
+"""A whitened sample is part of a glitch if its power exceeds this multiple of the noise variance,
+which is 6 standard deviations."""
 _CORE = 1e-2
-"""A hole first covers the samples with this share of the loudest power. The rest may be ringing."""
+"""Each round of inpainting covers only samples above this fraction of the highest remaining power.
+Weaker samples may be the whitening filter's ringing, which the inpainting removes anyway."""
 _MARGIN, _LONGEST = 1 / 16, 3
-"""In window lengths: what a hole takes in on either side, and the most that all holes may cover."""
+"""The margin of a hole on either side of a glitch, and the maximum total length of all holes in a
+block. Both are in window lengths."""
 _ROUNDS = 5
 _RIDGE = 1e-9
 
@@ -21,9 +25,11 @@ _RIDGE = 1e-9
 def without_glitches(
     white: np.ndarray, taps: np.ndarray, length: int
 ) -> tuple[np.ndarray, int] | None:
-    """Return samples of unit noise with their glitches inpainted, and the index of the last.
+    """Inpaint the glitches in whitened samples whose noise has a variance of 1.
 
-    Returns None if there is no glitch, or if what is loud lasts too long to be one.
+    `taps` is the whitening filter, and `length` is the number of samples in a window. Return the
+    cleaned samples and the index of the last inpainted sample. Return None if there is no glitch,
+    or if the loud part lasts too long to be a glitch.
     """
     power, clean = abs(white) ** 2, white
     if not (len(taps) and power.max() > _LOUD):

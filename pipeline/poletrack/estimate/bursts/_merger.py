@@ -1,17 +1,18 @@
-"""The ring-down of a merger, from the shape of its peak.
+"""The ring-down pole of a black-hole merger's remnant, estimated from the waveform's peak.
 
-A merger does not leave its peak as a damped sinusoid: its frequency is still rising, and its decay
-is still gathering speed. By the time that it rings freely, it is lost in the noise. The
-backwards-one-body model (McWilliams, 2019) describes the peak by the remnant's pole alone. With
-``x = damping * (t - peak)``, and a frequency that starts from the share r of the remnant's,
+Just after its peak, a merger is not yet a damped sinusoid: its frequency and its decay rate are
+still rising, so a damped sinusoid fitted there would give half the true damping. By the time that
+the remnant rings freely, the signal is lost in the noise. The backwards-one-body model (McWilliams,
+2019) describes the peak by the remnant's pole alone. Let ``x = damping * (t - peak)``, and let
+`share` be the instantaneous frequency as a fraction of the remnant's, starting from r. Then
 
     share^4 = r^4 + (1 - r^4) (1 + tanh x) / 2,     amplitude = sech(x) / share^2
 
-The inspiral before that is not modelled. It counts as further noise, of any waveform, which the
-whitening filter smears into the peak as it does the model.
+The inspiral before the peak is not modelled. It is treated as additional noise of any waveform,
+which passes through the whitening filter, and so spreads into the peak, just as the model does.
 
-At the usual strengths the likelihood is far from Gaussian, and may have several maxima. So the
-pole is the mean over a grid, each point of which is weighted by its likelihood.
+At the usual SNRs the likelihood is far from Gaussian, and may have several maxima. So the estimate
+is the likelihood-weighted mean over a grid of poles.
 """
 
 import math
@@ -28,47 +29,57 @@ from poletrack._numba import Complexes, Floats
 from poletrack.estimate.bursts._trigger import Trigger
 
 _FIRST_SHARE = 0.3
+"""The model's frequency long before the peak, as a fraction of the remnant's frequency."""
 _SPAN = 9.0
-"""The cycles of the remnant's frequency that are looked at, on either side of the peak."""
+"""The length of data that is fitted on either side of the peak, in cycles of the remnant."""
 _HIGHEST = 2.5
-"""Frequencies are used up to so many times the remnant's."""
+"""The highest frequency that is fitted, as a multiple of the remnant's frequency."""
 _FINE = 10
-"""The samples of the model in a cycle."""
+"""The number of samples of the model in one cycle of the remnant's frequency."""
 _TRUSTED = 2.4
-"""The cycles before the peak from which the model is believed."""
+"""The model applies from this many cycles before the peak. Earlier, any waveform is allowed."""
 _INSPIRAL = 3.0
-"""The size that is allowed for what comes before that, over the size of the peak."""
+"""The prior standard deviation of the unmodelled inspiral, as a multiple of the peak's
+amplitude."""
 _RISE, _DELAY = 1.7, 1.2
-"""How a remnant usually follows a sweep's template: so many times higher, so many cycles later."""
+"""The first guess of the remnant, from a sweep template. Its frequency is the first value times the
+template's final frequency. The peak follows the template's end by the second value, in cycles."""
 _FREQUENCIES = np.geomspace(0.6, 1.5, 23)
+"""The grid's frequencies, as multiples of the guessed frequency of the remnant."""
 _QUALITIES = np.geomspace(1.3, 12.0, 21)
+"""The grid's quality factors. Black holes have values of 2 to 8, depending on their spin."""
 _SHIFTS = np.arange(-20, 21)
-"""The grid: shares of the guessed frequency, quality factors, and samples from the guessed peak.
-Black holes have quality factors of 2 to 8, by their spin."""
+"""The grid's times of the peak, in samples of the model from the guessed time."""
 _MOST_ENERGY = 400.0
-"""A louder peak counts as having this energy. The error of the model then outweighs the noise."""
+"""The maximum squared SNR that is used in weighting the grid. For a louder signal, the model's
+error outweighs the noise, so the log likelihood is scaled down to this level."""
 _MOST_ROUNDS = 3
 
 
 class PeakFit(NamedTuple):
+    """A fit of the merger model: the remnant's frequency in Hz and its damping in 1/s."""
+
     frequency: float
     damping: float
     peak: float
-    """In seconds from the streams' arrivals."""
+    """The time of the waveform's peak, in seconds from the template's arrival in each stream."""
     errors: ArrayLike = (math.inf, math.inf)
     """The standard deviations of the frequency and of the damping."""
     energy: float = 0.0
-    """That which the best model explains, beyond what the inspiral could."""
+    """The squared SNR that the best model explains, beyond what an inspiral could explain."""
     ringing: float = 0.0
-    """The energy of that model from its peak on, after whitening."""
+    """The squared SNR of the best model from its peak onwards, after whitening."""
     misfit: float = 0.0
-    """The energy that it leaves, beyond what noise could."""
+    """The energy of the best model's residual, less the three-sigma upper limit for pure noise."""
     at_edge: float = 0.0
-    """The share of the likelihood that lies at the edges of the grid's poles."""
+    """The fraction of the likelihood on the edges of the grid of frequency and quality factor."""
 
 
 def peak_shape(frequency: ArrayLike, damping: ArrayLike, times: Floats) -> tuple[Complexes, Floats]:
-    """Return the complex wave and its frequency, at evenly spaced times from the peak."""
+    """Return the backwards-one-body model's complex waveform and its instantaneous frequency.
+
+    `frequency` and `damping` are the remnant's. `times` are evenly spaced seconds from the peak.
+    """
     x = np.multiply(damping, times).clip(-30, 30)
     share = np.sqrt(np.sqrt(_FIRST_SHARE**4 + (1 - _FIRST_SHARE**4) * (1 + np.tanh(x)) / 2))
     course = np.multiply(frequency, share)
@@ -79,9 +90,10 @@ def peak_shape(frequency: ArrayLike, damping: ArrayLike, times: Floats) -> tuple
 def fit_peak(
     triggers: Sequence[Trigger], arrivals: Sequence[float], frequency: float, *, has_inspiral: bool
 ) -> PeakFit:
-    """Fit the peak of a merger whose template has this `frequency` at its `arrivals`.
+    """Fit the merger model to all `triggers`, whose template has `frequency` at `arrivals`.
 
-    Where the inspiral ends depends on the fit, so that is repeated until the two agree.
+    The time at which the unmodelled inspiral ends depends on the fitted peak. So the fit is
+    repeated, up to `_MOST_ROUNDS` times, until that time moves by less than half a cycle.
     """
     guess = PeakFit(_RISE * frequency, _RISE * frequency, _DELAY / (_RISE * frequency))
     for _ in range(_MOST_ROUNDS):
@@ -99,9 +111,11 @@ def fit_peak(
 
 
 class _Stream:
-    """One stream's whitened `samples` round the peak, and the matrix that `makes` them of a wave.
+    """One stream's whitened `samples` round a merger's peak, prepared for fitting the model.
 
-    With an inspiral, both are whitened once more: against the noise and any inspiral together.
+    The matrix `whitens` maps a model waveform to whitened samples. With `has_inspiral`, `samples`
+    are whitened once more, against the covariance of the noise plus an arbitrary inspiral. The
+    matrix `makes` maps a model waveform to `samples` in either case.
     """
 
     def __init__(
@@ -128,7 +142,7 @@ class _Stream:
             )
 
     def fit(self, waves: Complexes) -> tuple[Complexes, Floats]:
-        """Return the best amplitude of each wave, and the energy that it then explains."""
+        """Return each model waveform's least-squares amplitude, and the squared SNR it explains."""
         models = waves @ self.makes.T.astype(waves.dtype)
         parts = models.view(np.float32)
         norms, products = (
@@ -154,7 +168,7 @@ def _waves() -> Complexes:
 
 
 def _weigh_grid(streams: Sequence[_Stream], guess: PeakFit) -> tuple[PeakFit, PeakFit]:
-    """Return the mean of the grid, and its likeliest point."""
+    """Return the likelihood-weighted mean over the grid, and the grid's most likely point."""
     amplitudes, energies = zip(*(stream.fit(_waves()) for stream in streams), strict=True)
     energy = np.sum(energies, axis=0)
     best = int(energy.argmax())

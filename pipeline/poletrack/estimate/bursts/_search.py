@@ -1,4 +1,7 @@
-"""The matched filters of one stream, block by block, and the triggers that their peaks make."""
+"""The matched filtering of one stream, block by block, and the grouping of peaks into triggers.
+
+A peak is a template's best match within one window length, and its energy is its squared SNR.
+"""
 
 import math
 from collections import deque
@@ -15,48 +18,61 @@ from poletrack.estimate.bursts._templates import BLOCK, LONGEST, bank
 from poletrack.estimate.bursts._trigger import PEAK, Trigger
 
 REACH = 4
-"""Window lengths on either side of a trigger, in which it is loudest and owns all peaks."""
+"""The number of window lengths on either side of a trigger that belong to it. The trigger is the
+loudest peak in that interval, so of bursts that are closer together, only some are reported."""
 
 LAG = BLOCK + 2 * REACH
-"""Window lengths before the latest whitened sample that triggers which are yet to come may need."""
+"""How far back future triggers may need whitened samples, in window lengths before the latest."""
 
 _STRIDE = BLOCK - LONGEST - 1
-"""The window lengths that a block gives peaks for. One is spare, for its ends to fade in."""
+"""The step from one block to the next, in window lengths. Blocks overlap by the longest template,
+and by one more window length for the taper at their ends."""
 
 _ECHO = (12, 100.0)
-"""Within so many window lengths of a peak with so many times the energy, a trigger is its echo."""
+"""A trigger is dropped as the echo of a louder peak if that peak lies within the first value, in
+window lengths, and has at least the second value times its energy (20 dB more)."""
 
 _LEAKAGE = 2e-3
-"""The share of a loud burst's energy that may wrap round its block, and show at another time."""
+"""The fraction of a loud burst's energy that circular convolution may spread to other times in its
+block. Peaks below this fraction of the block's excess energy are ignored."""
 
 _MOST_PEAKS, _LEAST_SHARE = 64, 0.5
-"""The peaks that a trigger keeps, and the least share of its energy that they have."""
+"""The maximum number of peaks that a trigger keeps, and their minimum energy as a fraction of the
+loudest peak's."""
 
 _RISEN, _RISEN_BLOCKS = 0.9, 4
-"""Noise has risen if its level, times this, has been above the whitening's for so many blocks."""
+"""A margin and a number of blocks, for detecting that the noise has risen. If the measured variance
+times the margin exceeds the expected variance in that many consecutive blocks, SNRs are reduced."""
 
 _GAIN_POINTS = 32
+"""The number of frequencies at which a trigger stores the gain of the whitening filter."""
 
 
 @portable
 class Whitening(NamedTuple):
+    """The whitening filter that was applied to a stream, which the templates must pass too."""
+
     gain: np.ndarray
-    """In each bin of a block's transform, without the notches of lines."""
+    """The filter's gain in each FFT bin of a block, without its notches at spectral lines."""
     level: float
-    """The standard deviation of the noise that it leaves."""
+    """The standard deviation of the noise after whitening."""
     taps: np.ndarray = np.empty(0)
 
 
 class _Stretch(NamedTuple):
+    """Consecutive whitened samples, which start at the index `first` of the stream."""
+
     samples: np.ndarray
-    """In units of the noise."""
+    """The samples, in units of the noise's standard deviation."""
     first: int
 
 
 class BurstSearch(Resumable):
-    """Search runs of whitened samples at `rate`, where sample 0 is at the time `start`.
+    """The matched-filter search of one stream of whitened samples, which produces triggers.
 
-    A trigger has the energy `least` or more. `whitening_at` takes the index of a sample.
+    Sample 0 is at the time `start`, and a window has `length` samples at `rate` Hz. `least` is the
+    minimum squared SNR of a trigger. `whitening_at` returns the `Whitening` that was in use at a
+    given sample index. Samples arrive in runs, which are the stretches between gaps.
     """
 
     _STATE = (
@@ -94,14 +110,15 @@ class BurstSearch(Resumable):
         self.begin_run(0)
 
     def begin_run(self, index: int) -> None:
-        """Expect the sample `index` next. Those before it count as zeros."""
+        """Start a run of samples at the sample `index`. Earlier samples are taken to be zero."""
         self._first = self._stop = self._judged = index
         self._block = self._origin = index - LONGEST * self._length
         self._samples = np.zeros(LONGEST * self._length)
         self._peaks = np.empty(0, PEAK)  # with times in samples
-        self._owned = -math.inf  # Earlier peaks belong to a trigger.
-        self._behind, self._owned_behind = self._peaks, -math.inf  # the same, without glitches
-        self._glitch = -math.inf  # the last sample that was taken for one
+        self._owned = -math.inf  # Peaks up to this time already belong to a trigger.
+        # The counterparts of `_peaks` and `_owned` for the search with glitches removed.
+        self._behind, self._owned_behind = self._peaks, -math.inf
+        self._glitch = -math.inf  # the index of the last sample that was inpainted as a glitch
 
     def push(self, samples: np.ndarray) -> list[Trigger]:
         self._stop += len(samples)
@@ -122,7 +139,7 @@ class BurstSearch(Resumable):
         return triggers
 
     def _search_block(self) -> list[Trigger]:
-        """Search the next block, and once more without its glitches if it has any."""
+        """Search the next block, and search it again with any glitches removed."""
         assert self._whitening
         length, first = self._length, max(self._block - 2 * REACH * self._length, self._origin)
         white = self._samples[first - self._origin : self._block + BLOCK * length - self._origin]
@@ -145,7 +162,7 @@ class BurstSearch(Resumable):
         return triggers
 
     def _use(self, whitening: Whitening) -> None:
-        """Whiten the templates too, and scale them so that noise has a mean energy of 2."""
+        """Whiten the templates, and scale them so that noise has a mean squared SNR of 2."""
         if whitening is self._whitening:
             return
         gain = whitening.gain[self._bank.bins % len(whitening.gain)]
@@ -157,20 +174,23 @@ class BurstSearch(Resumable):
             self._filters.append(filters * (math.sqrt(2) / np.maximum(norms, 1e-18)))
 
     def _transform(self, source: _Stretch, first: int, count: int, bins: np.ndarray) -> np.ndarray:
-        """Those `bins` of the transform of `count` samples, in which noise has a variance of 1."""
+        """Return the given FFT `bins` of `count` tapered samples, from the index `first` on.
+
+        The transform is scaled so that noise has a variance of 1 in each bin.
+        """
         samples = source.samples[first - source.first :][:count].copy()
-        samples[: len(self._fade)] *= self._fade  # What is loud outside the band must not leak in.
+        samples[: len(self._fade)] *= self._fade  # The taper limits leakage from outside the band.
         samples[-len(self._fade) :] *= self._fade[::-1]
         values = scipy.fft.fft(samples, count, norm="ortho")[bins % count]
         return (values / np.maximum(abs(values) / 1e12, 1)).astype(np.complex64)
 
     def _filter(self, spectrum: np.ndarray) -> np.ndarray:
-        """The peaks of the next block, which has this `spectrum`."""
+        """Apply all matched filters to the next block's `spectrum`, and return their peaks."""
         bank = self._bank
         excess = 2 * float(np.vdot(spectrum, spectrum).real - len(spectrum))
         least, found = math.sqrt(max(self._least, _LEAKAGE * excess)), []
         for group, filters in zip(bank.groups, self._filters, strict=True):
-            steps = group.bins.shape[1] // BLOCK  # in a window length
+            steps = group.bins.shape[1] // BLOCK  # SNR values per window length
             snr = scipy.fft.ifft(spectrum[group.bins] * filters, norm="forward", overwrite_x=True)
             snr = abs(snr[:, steps // 2 :][:, : _STRIDE * steps])
             loud = np.flatnonzero(snr.max(axis=1) >= least)
@@ -186,9 +206,13 @@ class BurstSearch(Resumable):
         return np.concatenate([self._peaks[:0], *found])
 
     def _judge(self, stop: int, plain: _Stretch, clean: _Stretch) -> list[Trigger]:
-        """The triggers before the sample `stop`."""
+        """Return the new triggers before the sample `stop`, in order of time.
+
+        `plain` holds the whitened samples, and `clean` holds them with the glitches removed.
+        """
         reach, triggers = REACH * self._length, []
-        for first in range(self._judged, stop, reach):  # Each reach has at most one of each kind.
+        # Each interval gives at most one ordinary trigger, and one with the glitches removed.
+        for first in range(self._judged, stop, reach):
             last = min(first + reach, stop)
             self._searched += (last - first) / self._rate
             if (peak := self._outstanding(self._peaks, self._owned, first, last)) is not None:
@@ -207,7 +231,10 @@ class BurstSearch(Resumable):
         return sorted(triggers, key=attrgetter("time"))
 
     def _cover(self, hidden: np.void) -> np.ndarray:
-        """Return the peaks that are seen in the place of one behind a glitch, if any are louder."""
+        """Return the glitch's peaks that masked `hidden`, a peak found after glitch removal.
+
+        The result is empty unless a nearby peak has more than twice the energy of `hidden`.
+        """
         apart = abs(self._peaks["time"] - hidden["time"]) / self._length
         near, far = (self._peaks[apart <= reach] for reach in (REACH, _ECHO[0]))
         if not (loudest := far["energy"].max(initial=0)) > hidden["energy"] / _LEAST_SHARE:
@@ -216,7 +243,10 @@ class BurstSearch(Resumable):
         return np.concatenate([self._loudest(group, group["energy"].max()) for group in groups])
 
     def _loudest(self, peaks: np.ndarray, energy: float) -> np.ndarray:
-        """Return those that fit nearly as well as one of this `energy`, with times in seconds."""
+        """Return the peaks with at least half of `energy`, loudest first and at most 64.
+
+        Their times are converted from samples to seconds.
+        """
         peaks = peaks[peaks["energy"] >= _LEAST_SHARE * energy]
         peaks = peaks[np.argsort(-peaks["energy"], kind="stable")[:_MOST_PEAKS]]
         peaks["time"] = self._start + peaks["time"] / self._rate
@@ -225,7 +255,12 @@ class BurstSearch(Resumable):
     def _outstanding(
         self, peaks: np.ndarray, owned: float, first: int, last: int
     ) -> np.void | None:
-        """Return the loudest peak of a reach, unless it is an echo or part of a line that lasts."""
+        """Return the loudest peak from sample `first` to `last` if it makes a trigger, else None.
+
+        It makes no trigger if it is no later than `owned`, if a louder peak is near, or if it is
+        the echo of a much louder burst. Nor does it if its template is narrow and goes on matching
+        for `REACH` window lengths, because that indicates a lasting spectral line.
+        """
         due = peaks[(first <= peaks["time"]) & (peaks["time"] < last)]
         if not len(due):
             return None
@@ -234,7 +269,8 @@ class BurstSearch(Resumable):
             (peaks["time"] - peak["time"]) / self._length,
             peaks["energy"] / peak["energy"],
         )
-        # In a train of like bursts, one that has given way to a later must not hide the next.
+        # A peak over a window earlier must be twice as strong to suppress this one. Otherwise, in a
+        # train of similar bursts, a peak that was itself suppressed could suppress the next.
         is_beaten = (abs(apart) <= REACH) & (ratios > np.where(apart < -1, 2, 1))
         if peak["time"] <= owned or is_beaten.any():
             return None

@@ -1,7 +1,9 @@
-"""The bank of templates: one pole that rings down from an onset, or sweeps up and grows to an end.
+"""The bank of templates for the matched filters: ring-downs and rising sweeps.
 
-A template is a frequency and a damping at that moment. The lattice of their values is fixed in Hz
-and seconds, so streams of different rates share their templates.
+A ring-down starts suddenly and decays. A sweep rises in frequency and grows until it ends, like a
+binary inspiral. Each template is defined by its frequency and damping at the onset or the end, and
+the damping is negative for a sweep. The grid of these values is fixed in Hz and 1/s, so streams of
+different rates share their templates. A band of four octaves has about 300 templates.
 """
 
 import math
@@ -13,43 +15,54 @@ import numpy as np
 import scipy
 
 BLOCK, LONGEST = 16, 7
-"""Window lengths: in the block that is transformed, and in a template."""
+"""The length of one FFT block, and the maximum length of a template, both in window lengths."""
 
 _QUALITIES = (1.4, 45.0)
+"""The lowest and the highest quality factor of a ring-down template."""
 _RING_STEP = 0.75
-"""Between the frequencies of ring-downs, in full widths. The mean match is 0.98."""
+"""The frequency spacing of ring-down templates, in full line widths. With this spacing, a signal's
+mean overlap with its best template is 0.98."""
 
 _SWEEP_STEP, _MOST_CYCLES = 1.5, 64
-"""Of a sweep's duration from the band's low edge, in cycles of that frequency."""
+"""The spacing and the upper limit of the sweep templates' durations. A duration is measured from
+the band's lower edge, in periods of that frequency."""
 _STEEPNESSES = (0.2, 0.45, 1.2)
-"""The cycles of its last frequency in which a sweep would run away, if it did not end."""
+"""The values of the time from a sweep's end until its frequency would diverge, in periods of its
+final frequency. A smaller value gives a steeper sweep."""
 _END_QUALITY = 3.0
+"""The quality factor with which a sweep decays after its end."""
 
 _KEPT = 0.97
-"""The share of a template's energy in the bins that it is filtered in."""
+"""The fraction of a template's energy that must lie in the bins used for its matched filter."""
 _OVERSAMPLING = 1.3
+"""The minimum sample rate of a matched filter's output, relative to the template's bandwidth."""
 
 
 class Group(NamedTuple):
-    """Templates that need as many bins, and so give their SNR at the same rate."""
+    """Templates whose filters have the same number of bins, and so the same output sample rate."""
 
     numbers: np.ndarray
     bins: np.ndarray
-    """Templates by bins, counted from the band's first."""
+    """The bins of each template's filter, one template per row, counted from the band's first."""
     filters: np.ndarray
-    """Their conjugate spectra there."""
+    """The complex conjugate of each template's spectrum in its `bins`."""
 
 
 def waveform(frequency: float, damping: float, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The complex template, with its onset or end at time 0, and its frequency at each time."""
+    """Return a template's complex waveform and its instantaneous frequency at `times`.
+
+    A positive `damping` gives a ring-down that starts at time 0. A negative one gives a sweep that
+    ends at time 0. With ``x = 1 + 4 * damping * t``, the sweep has the frequency
+    ``frequency * x^(-3/8)`` and the amplitude ``x^(-1/4)``, as an inspiral has to leading order.
+    """
     before, after = times.clip(max=0), times.clip(0)
     if damping > 0:
         wave = np.heaviside(times, 0.5) * np.exp((2j * np.pi * frequency - damping) * after)
         return wave, np.full(len(times), frequency)
-    # The faster it goes, the faster it sweeps and grows, by the powers that an inspiral has.
+    # Before its end, the sweep follows the power laws of an inspiral.
     left = 1 + 4 * damping * before
     cycles = 0.4 * frequency / damping * (left**0.625 - 1)
-    # After its end it goes on rising for a moment, as it dies.
+    # After its end, the frequency goes on rising briefly while the amplitude decays.
     decay = np.pi * frequency / _END_QUALITY
     rise, dying = -1.5 * damping * frequency / decay, -np.expm1(-decay * after)
     cycles += (frequency + rise) * after - rise * dying / decay
@@ -58,22 +71,27 @@ def waveform(frequency: float, damping: float, times: np.ndarray) -> tuple[np.nd
 
 
 def timing_error(poles: np.ndarray) -> np.ndarray:
-    """The seconds by which noise may move the difference of two times of a weak template."""
+    """Return the error, in seconds, that noise may cause in a weak burst's delay between streams.
+
+    `poles` holds the frequency and damping of each template.
+    """
     frequency, damping = poles.T.astype(float)
     return np.where(damping > 0, 0.2 / damping, 0.6 / np.maximum(abs(frequency), 1e-30))
 
 
 class Bank:
-    """The templates for a band in Hz, and a window of `length` samples at `rate`.
+    """The templates from `low` to `high` Hz, for windows of `length` samples at `rate` Hz.
 
     Attributes
     ----------
     bins
-        Those of a block's transform that lie in the band, with aliases unfolded.
+        The numbers of a block's FFT bins that lie in the band, not wrapped at the sample rate.
     poles
         A row of frequency and damping for each template.
     offsets
-        The samples from each template's first to its onset or end.
+        The number of samples from each template's first sample to its onset or end.
+    groups
+        The templates' matched filters, grouped by their number of bins.
     """
 
     def __init__(self, low: float, high: float, rate: float, length: int) -> None:
@@ -96,7 +114,11 @@ bank = lru_cache(maxsize=8)(Bank)
 
 
 def _rings(low: float, high: float, window: float) -> Iterator[tuple[float, float]]:
-    """In a narrow band, a pole's quality is reckoned from just below the band."""
+    """Yield the frequency and damping of each ring-down template from `low` to `high` Hz.
+
+    Dampings are powers of two, with decay times of up to about two windows. In a narrow band, the
+    quality factor is computed with the frequency measured from just below the band, not from 0.
+    """
     origin = low - (high - low) / 8
     origin = max(origin, 0) if low >= 0 else origin
     slowest, fastest = 3 / (LONGEST * window), math.pi * (high - origin)
@@ -120,13 +142,19 @@ def _sweeps(low: float, high: float, window: float) -> Iterator[tuple[float, flo
 
 
 def _support(size: int, length: int, *, is_sweep: bool) -> np.ndarray:
-    """1 while a template lasts. A sweep that has begun earlier fades in."""
+    """Return the taper that cuts a template off after `LONGEST` windows of `length` samples.
+
+    A sweep may have begun before the template does, so it fades in over the first window.
+    """
     steps = np.arange(size)
     return (steps < LONGEST * length) * (np.minimum(steps / length, 1) if is_sweep else 1)
 
 
 def _essential(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A run of bins that holds nearly all the energy, with zeros where it leaves the band."""
+    """Return a run of bins that holds nearly all the energy of a spectrum, and its values there.
+
+    The values are normalised by the spectrum's energy, and are 0 where the run leaves the band.
+    """
     energy = np.cumsum(abs(values) ** 2)
     first, last = energy.searchsorted(energy[-1] * np.array([1 - _KEPT, 1 + _KEPT]) / 2)
     size = max(2 ** math.ceil(math.log2(_OVERSAMPLING * (last + 1 - first))), 2 * BLOCK)

@@ -1,4 +1,4 @@
-"""What one stream knows of a possible burst: enough to compare it, fit it and draw it."""
+"""The `Trigger`: a candidate burst in one stream, with the data to compare, fit and plot it."""
 
 from typing import NamedTuple
 
@@ -7,25 +7,31 @@ import numpy as np
 from poletrack.core import portable
 
 PEAK = np.dtype([("time", "<f8"), ("energy", "<f4"), ("pole", "<f4", 2)])
-"""A template's best time within one window length. The pole is its frequency and damping."""
+"""The dtype of a template's best match within one window length: its time, its squared SNR
+(`energy`), and the template's frequency and damping (`pole`)."""
 
 
 @portable
 class Trigger(NamedTuple):
+    """A candidate burst in one stream: the templates that match, and the whitened data near it."""
+
     peaks: np.ndarray
-    """Of the type `PEAK`, the loudest first."""
+    """The matching templates, as `PEAK` rows, from the loudest to the weakest."""
     searched: float
     """The seconds that were searched since the stream's previous trigger."""
     start: float
+    """The time at which the stored stretch of whitened samples starts, in seconds."""
     span: float
-    """The times of the whitened samples round it."""
+    """The duration of the stored stretch of whitened samples, in seconds."""
     first_bin: int
     spectrum: np.ndarray
-    """Their transform in the band, in which noise has a variance of 1."""
+    """The FFT of the stored stretch within the band, from the bin `first_bin` on. Noise has a
+    variance of 1 in each bin."""
     gain: np.ndarray
-    """That of the whitening, at even steps across the band."""
+    """The gain of the whitening filter, at evenly spaced frequencies across the band."""
     cover: np.ndarray = np.empty(0, PEAK)
-    """If it was found once a glitch had been taken out: the peaks that were seen with that in."""
+    """For a trigger that was found after removing a glitch, the `PEAK` rows that were found with
+    the glitch still present. For any other trigger, the array is empty."""
 
     @property
     def time(self) -> float:
@@ -41,5 +47,5 @@ class Trigger(NamedTuple):
 
     @property
     def size(self) -> int:
-        """In bytes."""
+        """The memory that the trigger's arrays take, in bytes."""
         return self.peaks.nbytes + self.spectrum.nbytes + self.gain.nbytes + self.cover.nbytes
