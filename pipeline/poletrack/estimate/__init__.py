@@ -1,4 +1,7 @@
-"""The modes of one window, by whichever method its settings call for. Nothing here keeps state."""
+"""Estimation of the modes in one window of samples, by the method that the settings select.
+
+A mode is one damped oscillation. Nothing in this package keeps state between windows.
+"""
 
 from poletrack.estimate._band import band_taps, fir
 from poletrack.estimate._batch import Batch, Solved, method_of

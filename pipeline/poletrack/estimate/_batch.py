@@ -1,4 +1,4 @@
-"""What passes to a solver and back: a batch of windows, and their modes."""
+"""The solver's input, a `Batch` of windows, and its output, their modes as `Solved`."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,7 +12,10 @@ from poletrack.estimate.search import MAX_ORDER, Noise
 
 
 def method_of(analysis: Analysis) -> tuple[int, float, float]:
-    """Return the method and the two thresholds, as the last fields of `Criteria` hold them."""
+    """Return the method's code, `min_doublet_distance` and `max_instability`, for `Criteria`.
+
+    A threshold that is not set becomes 0 or infinity, which rejects nothing.
+    """
     least, most = analysis.min_doublet_distance, analysis.max_instability
     by_pade = PADE if least is None or most is None else PADE_BY_TESTS
     method = SEARCH if analysis.method == "search" else by_pade
@@ -20,43 +23,56 @@ def method_of(analysis: Analysis) -> tuple[int, float, float]:
 
 
 def band_share(low: float, high: float, is_complex: bool) -> float:
-    """The share of all frequencies that lie in a band, given in cycles a sample."""
+    """Return the fraction of the spectrum that lies from `low` to `high` cycles per sample."""
     return min((high - low) * (1 if is_complex else 2), 1.0)
 
 
 @portable
 @dataclass(eq=False)
 class Batch:
-    """Consecutive windows of one stream, with all that a solver needs to know."""
+    """Consecutive windows of one stream, with the settings and noise model needed to fit them."""
 
     first: int
-    """The number of the first window."""
+    """The index of the batch's first window within the stream."""
     samples: np.ndarray
-    """Windows by time, or if joint by channels and time. An absent channel is NaN."""
+    """The samples, of shape (windows, time), or (windows, channels, time) under `joint`. A channel
+    that is missing from a window is NaN."""
     ambient: int
     """1 if the modes are driven by random forces, else 0."""
     overlapping: int
     """1 if each window shares half or more of its samples with the next, else 0."""
     false_alarm: float
     low: float
+    """The lower edge of the band, in cycles per decimated sample."""
     high: float
-    """The band, in cycles a sample. After decimation it may lie beyond the Nyquist frequency."""
+    """The upper edge of the band, in cycles per decimated sample. After decimation, both edges may
+    lie beyond the Nyquist frequency."""
     taps: np.ndarray
+    """The filter that roughly whitens the background noise. Under `joint`, each channel has a
+    row."""
     level: float
+    """The usual standard deviation of the noise after the filter `taps`, or 0 if it is unknown."""
     colour: np.ndarray
+    """The noise variance at each frequency after the filter `taps`, relative to its mean."""
     lines: np.ndarray
-    """The fields of the background's `Noise`. If joint, `taps` and `gain` have a row a channel."""
+    """For each frequency of `colour`, whether the stream is known to have a spectral line there."""
     gain: np.ndarray
-    """The whitening filter's gain in each FFT bin of a window; empty without one."""
+    """The gain of the `whiten` filter in each FFT bin of a window, or empty without that filter.
+    Under `joint`, each channel has a row."""
     method: int = SEARCH
+    """The code of the estimation method: `SEARCH`, `PADE` or `PADE_BY_TESTS`."""
     min_doublet_distance: float = 0.0
+    """A mode is rejected if its pole is nearer than this to a zero of the Padé approximant."""
     max_instability: float = math.inf
-    """These three are fields of the `Criteria`."""
+    """A mode is rejected if its pole moves further than this when the window is shortened."""
     seeks_faint: int = 0
-    """1 if the peaks that are too faint to be modes are wanted too, else 0."""
+    """1 to return also the spectral peaks that are too weak to count as modes, else 0."""
 
     def check(self) -> None:
-        """Refuse a batch from elsewhere that the kernels could not safely take."""
+        """Raise `InputError` if a field has the wrong type, shape or range.
+
+        A batch may come from another process, and the compiled kernels do not check their inputs.
+        """
         samples, taps, gain = self.samples, self.taps, self.gain
         colour, lines = self.colour, self.lines
         if not (
@@ -83,7 +99,10 @@ class Batch:
             and 0 < self.false_alarm < 1
             and -math.inf < self.low < self.high < math.inf
         ):
-            raise InputError("a batch of windows is malformed: use the same release on every stage")
+            raise InputError(
+                "a batch of windows is malformed: "
+                "run the same release of poletrack in every process of the service"
+            )
 
     @property
     def is_joint(self) -> bool:
@@ -111,19 +130,21 @@ class Batch:
 
 @dataclass(eq=False)
 class Solved:
-    """The modes of a `Batch`, and counts for the metrics."""
+    """The modes that were found in a `Batch`, and counts for the service's metrics."""
 
     first: int
     count: int
     modes: np.ndarray
-    """`SOLVED_MODE` rows, by window and then by frequency."""
+    """One `SOLVED_MODE` row for each mode, sorted by window and then by frequency."""
     shapes: np.ndarray
-    """If joint, each mode's complex amplitude in each channel. Otherwise empty."""
+    """Under `joint`, each mode's complex amplitude in each channel. Otherwise the array is
+    empty."""
     signal_poles: int
     noise_poles: int
     fallbacks: int
-    """The windows that had to be searched again."""
+    """The number of windows that had to be searched more than once."""
     incomplete: int
-    """The windows in which more than noise is left."""
+    """The number of windows whose fit is incomplete, so that the residual holds more than noise."""
     faint: np.ndarray
-    """`FAINT_PEAK` rows, in the same order as the modes."""
+    """One `FAINT_PEAK` row for each peak that is too weak to count as a mode, sorted by window and
+    then by frequency."""

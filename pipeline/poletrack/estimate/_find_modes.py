@@ -1,4 +1,4 @@
-"""A short recording, taken as one window: `find_modes` and `classify_poles`."""
+"""`find_modes` and `classify_poles`, which analyse a short recording as a single window."""
 
 import warnings
 from functools import lru_cache
@@ -23,40 +23,48 @@ def find_modes(
     min_doublet_distance: float | None = None,
     max_instability: float | None = None,
 ) -> np.ndarray:
-    """Find the oscillations in one window.
+    """Find the damped oscillations (modes) in a short recording, fitted as a single window.
 
     Parameters
     ----------
     samples
-        From 16 to 16,384 finite samples, real or complex, or more under a narrow `band`.
+        From 16 to 16,384 finite samples, real or complex. A narrow `band` allows more.
     rate
-        Samples a second. By default 1, or that of a `Signal` or a gwpy series.
+        The sample rate in Hz. If it is left at 1, a `Signal` or a gwpy series supplies its own.
     false_alarm
-        The chance that a window of white noise yields any mode. One window cannot tell the colour
-        of its noise from its modes; `analyze` learns that from the stream.
+        The probability of finding any mode in a window of pure white noise. In a single window,
+        coloured noise can be mistaken for modes. `analyze` avoids that by learning the noise
+        spectrum from a longer recording.
     max_modes
-        Report only so many modes, those of the highest `snr_db`.
+        The maximum number of modes to report. The modes with the highest `snr_db` are kept.
     band
-        Report only modes from ``band[0]`` to ``band[1]`` Hz, and decimate more than 16,384 samples.
+        Report only modes from ``band[0]`` to ``band[1]`` Hz. A recording of more than 16,384
+        samples is first filtered to this band and decimated.
     method
-        ``"search"`` adds modes peak by peak, and turns to J_n by itself if the spectrum is dense.
-        With ``"pade"``, J_n always solves the whole window, and the paper's two tests pick the
-        signal poles. That is slower, and needs modes about 10 dB stronger.
+        ``"search"`` adds modes one spectral peak at a time, and switches to the Padé method if
+        the spectrum is dense with lines. ``"pade"`` always computes all poles of the window's Padé
+        approximant, as in Perotti and Wojtylak (2018), and selects the signal poles by the two
+        tests below. It is slower, and needs modes that are about 10 dB stronger.
     min_doublet_distance, max_instability
-        Reject a mode whose column of that name is beyond this. If both are set under ``"pade"``,
-        they alone decide, and `false_alarm` does not.
+        Reject a mode whose `doublet_distance` is below the first, or whose `instability` is above
+        the second. The doublet distance runs from the pole to the approximant's nearest zero. The
+        instability is how far the pole moves when the window is shortened by an eighth. Both are
+        in units of 1/n, for n poles. If both thresholds are set under ``"pade"``, they alone
+        select the modes, and `false_alarm` does not.
 
     Warns
     -----
     IncompleteFitWarning
-        If more than white noise is left. The standard deviations are then widened.
+        If the residual of the fit is not white noise. Modes may then be missing or inaccurate, and
+        the reported standard deviations are increased.
 
     Returns
     -------
     numpy.ndarray
         A structured array with a row for each mode, by rising frequency. A mode is
         ``amplitude * exp(-damping*t) * cos(2*pi*frequency*t + pi*chirp_rate*t**2 + phase)``, with
-        t in seconds from the first sample, and ``exp(1j*...)`` for the cosine in complex samples.
+        t in seconds from the first sample. For complex samples, ``exp(1j*...)`` replaces the cosine
+        in this formula.
 
     Examples
     --------
@@ -77,7 +85,7 @@ def find_modes(
 def classify_poles(
     samples: ArrayLike, rate: float = 1.0, *, false_alarm: float = 0.01
 ) -> np.ndarray:
-    """List every Padé pole of one window, with its two tests and why it was kept or rejected.
+    """List every pole of a window's Padé approximant, and say why it counts as signal or noise.
 
     Parameters
     ----------
@@ -87,9 +95,10 @@ def classify_poles(
     Returns
     -------
     numpy.ndarray
-        The poles as they were before refinement, by rising frequency: `pole`, `frequency`,
-        `damping`, `amplitude` (its largest in the window), `doublet_distance`, `instability`,
-        `is_signal` and `reason`. A real mode is a conjugate pair of poles, and both are marked.
+        A structured array with a row for each pole, by rising frequency, before any least-squares
+        refinement. The columns are `pole`, `frequency`, `damping`, `amplitude` (the maximum within
+        the window), `doublet_distance` and `instability` (see `find_modes`), `is_signal` and
+        `reason`. A mode in real samples is a conjugate pair of poles, and both count as signal.
 
     Examples
     --------
@@ -103,7 +112,10 @@ def classify_poles(
 
 
 def _one_channel(samples: Any, rate: float, analysis: Analysis) -> WholeWindow:
-    """A `Signal` of one channel, or a series of gwpy's, has its own default for the rate."""
+    """Check the samples of one channel, and fit them as a single window.
+
+    If `rate` is 1, the default, a one-channel `Signal` or a gwpy series supplies its own rate.
+    """
     rate = as_rate(rate)
     own = getattr(samples, "sample_rate", None)
     if isinstance(samples, Signal) and len(samples.names) == 1:
@@ -113,7 +125,11 @@ def _one_channel(samples: Any, rate: float, analysis: Analysis) -> WholeWindow:
 
 
 def _checked(false_alarm: object, method: object, *optional: object) -> Analysis:
-    """Checking costs as much as a short fit, so the usual cases are remembered."""
+    """Validate the arguments of `find_modes`, and return them as `Analysis` settings.
+
+    Validation takes as long as a short fit, so the result is cached if no optional setting is
+    given.
+    """
     if (
         isinstance(false_alarm, float)
         and isinstance(method, str)

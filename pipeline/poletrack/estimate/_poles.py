@@ -1,4 +1,4 @@
-"""One window, fitted once: its modes, the class of each of its poles, and its model."""
+"""The fit of a single window: its modes, its fitted samples, and the class of each Padé pole."""
 
 from functools import cached_property
 
@@ -22,7 +22,8 @@ POLE = np.dtype(
 )
 
 _DOUBLET, _STABLE = 1.0, 0.5
-"""In wording its reason, the tests' values below which a pole is called a doublet, and stable."""
+"""A pole's `reason` calls it a doublet if its doublet distance is below the first value, and
+unstable if its instability is above the second. These values affect only the wording."""
 
 _FITTED = {
     OSCILLATION: "significant",
@@ -33,7 +34,10 @@ _FITTED = {
 
 
 class WindowFit:
-    """The fit of finite float64 or complex128 `samples`, with its values at the sample `at`."""
+    """The modes fitted to one window of finite float64 or complex128 `samples`.
+
+    Amplitudes and phases refer to the sample index `at`.
+    """
 
     def __init__(self, samples: np.ndarray, criteria: Criteria, at: float = 0.0) -> None:
         self.samples = samples
@@ -45,28 +49,31 @@ class WindowFit:
 
     @property
     def modes(self) -> np.ndarray:
-        """The `SAMPLE_MODE` of each oscillation."""
+        """A `SAMPLE_MODE` row for each oscillation, without drift, glitches or rejected modes."""
         return self._components[self._components["kind"] == OSCILLATION]
 
     @property
     def model(self) -> np.ndarray:
-        """The samples of all that was fitted, with offset and drift."""
+        """The fitted samples: the sum of all fitted components, including offset and drift."""
         is_complex = self.samples.dtype.kind == "c"
         return self.samples - (self._residual if is_complex else self._residual.real)
 
     @property
     def zeros(self) -> np.ndarray:
-        """Those of the approximant whose `poles` are listed."""
+        """The zeros of the window's Padé approximant, whose poles are listed by `poles`."""
         return pade.zeros_with_constant(self._solved[0], 0)
 
     @cached_property
     def _solved(self) -> tuple[pade.Window, float]:
-        """J_n's solution of the whole window, as the rows' tests saw it, and its unit."""
+        """The Padé solution of the whole window, and the factor that the samples were divided by.
+
+        The samples are centred as they were for the pole tests that the modes report.
+        """
         values, unit, _ = scaled(self.samples, detrend=self._is_dense)
         return pade.solve_window(values), unit
 
     def poles(self, rate: float) -> np.ndarray:
-        """The `POLE` table of the whole window, by rising frequency."""
+        """Return a `POLE` row for each Padé pole of the window, by rising frequency."""
         (solved, unit), modes = self._solved, self._components
         is_complex = self.samples.dtype.kind == "c"
         poles = solved.poles

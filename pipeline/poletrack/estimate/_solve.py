@@ -1,4 +1,4 @@
-"""The solve stage: a pure function from windows to their modes."""
+"""The solve stage of the pipeline: a pure function from a batch of windows to their modes."""
 
 import math
 
@@ -25,17 +25,19 @@ from poletrack.estimate.search import (
 )
 
 SOLVED_MODE = SAMPLE_MODE
-"""A mode at its window's centre, in units of one decimated sample."""
+"""The dtype of a solved mode. Its values refer to the centre of its window, and its unit of time is
+one decimated sample."""
 
 _STUCK = 0.05
-"""An ambient channel that keeps one value for this share of a window counts as absent."""
+"""Under `ambient`, a channel counts as missing if it holds one value without a break for this
+fraction of a window."""
 
 NO_SHAPES = np.empty((0, 0), complex)
 _NO_PEAKS = np.empty(0, FAINT_PEAK)
 
 
 def solve(batch: Batch) -> Solved:
-    """Find the modes of each window that lie in the band."""
+    """Fit each window of the batch, and return the modes that lie in the batch's band."""
     is_complex, length = batch.samples.dtype.kind == "c", batch.samples.shape[-1]
     centre, policy = (length - 1) / 2, OVERLAPPING_STREAM if batch.overlapping else STREAM
     shapes, faint, criteria = NO_SHAPES, _NO_PEAKS, batch.criteria
@@ -69,7 +71,7 @@ def solve(batch: Batch) -> Solved:
 
 
 def _as_in_input(found: np.ndarray, batch: Batch, criteria: Criteria, at: float) -> np.ndarray:
-    """Return the modes or peaks that lie in the band, with the whitening's gain undone."""
+    """Return the modes or peaks in the band, with amplitudes divided by the whitening gain."""
     if criteria.share < 1:
         found = found[in_band(found, batch.low, batch.high, at)]
     if len(batch.gain):
@@ -79,7 +81,10 @@ def _as_in_input(found: np.ndarray, batch: Batch, criteria: Criteria, at: float)
 
 @lean_kernel
 def _keep_reported(modes: np.ndarray, outcomes: np.ndarray) -> int:
-    """Move to the front the modes that may be reported, and count them. The rejected are noise."""
+    """Move the modes that may be reported to the front of `modes`, and return their number.
+
+    Each rejected mode is counted as a noise pole in its window's entry of `outcomes`.
+    """
     kept = 0
     for j in range(len(modes)):
         kind = modes[j].kind
@@ -93,7 +98,11 @@ def _keep_reported(modes: np.ndarray, outcomes: np.ndarray) -> int:
 def _number_and_count(
     modes: np.ndarray, outcomes: np.ndarray, first: int
 ) -> tuple[int, int, int, int]:
-    """Number the modes' windows from `first`. Count the oscillations, and as `Solved` does."""
+    """Add `first` to each mode's window index, and return four totals for the batch.
+
+    They count the oscillations, the noise poles, the windows that were searched more than once, and
+    the incomplete fits.
+    """
     oscillations = noise_poles = fallbacks = incomplete = 0
     for j in range(len(modes)):
         modes[j].window += first
@@ -108,15 +117,17 @@ def _number_and_count(
 def solve_channels(
     batch: Batch, window: int, at: float, policy: Policy
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The modes, shapes and `OUTCOME` of one joint or ambient window, at the sample `at`.
+    """Fit one joint or ambient window, and return its modes, their shapes and its `OUTCOME`.
 
-    A row has the amplitude and phase of the channel in which the mode is largest. A shape is NaN in
-    a channel that lacks the window, and 0 in one that is constant.
+    A shape is a mode's complex amplitude in each channel, at the sample index `at`. It is NaN in a
+    channel that is missing from the window, and 0 in a constant channel. A mode's row has the
+    amplitude and phase of the channel in which the mode is largest. Ambient modes have a phase of
+    0.
     """
     samples = np.atleast_2d(batch.samples[window])
     is_present = np.isfinite(samples).all(axis=1)
     is_alive = is_present & (samples != samples[:, :1]).any(axis=1)
-    if batch.ambient:  # The spectrum of a channel that sticks midway is no longer the modes'.
+    if batch.ambient:  # A channel that is stuck for part of the window has a distorted spectrum.
         for k in np.flatnonzero(is_alive):
             stuck = np.diff(stretches(samples[k, 1:] == samples[k, :-1])).max(initial=0)
             is_present[k] = is_alive[k] = stuck < _STUCK * samples.shape[1]
@@ -147,16 +158,25 @@ def solve_channels(
 def physical(
     modes: np.ndarray, columns: np.dtype, stream: Stream, decimation: int, is_complex: bool
 ) -> np.ndarray:
-    """A table of the modes in physical units. `is_complex` is of the samples that were solved."""
+    """Convert modes from units of samples to Hz and seconds, as a table of the dtype `columns`.
+
+    `is_complex` says whether the fitted samples were complex, as a real stream's can be after the
+    band filter.
+    """
     table = np.zeros(len(modes), columns)
     put_physical(table, modes, float(stream.rate / decimation))
     if is_complex and not stream.is_complex:
-        table["snr_db"] += 10 * math.log10(2)  # The mirror image holds as much energy again.
+        table["snr_db"] += 10 * math.log10(2)  # A real mode has as much energy at -frequency.
     return table
 
 
 def in_band(modes: np.ndarray, low: float, high: float, at: float) -> np.ndarray:
-    """Make each mode its first alias from `low`, with its phase at `at`. List those in the band."""
+    """Return the indices of the modes from `low` to `high`, sorted by window and then frequency.
+
+    First, each frequency is replaced in place by its lowest alias at or above `low`. The phase,
+    which refers to the sample index `at`, is adjusted to match. Frequencies are in cycles per
+    sample.
+    """
     cycles = np.ceil(low - modes["frequency"])
     modes["frequency"] += cycles
     modes["phase"] = np.angle(np.exp(1j * (modes["phase"] + 2 * np.pi * (cycles * at % 1))))

@@ -1,4 +1,4 @@
-"""A short recording, taken as one window."""
+"""The analysis of a short recording as a single window."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,29 +17,32 @@ from poletrack.estimate.dense import Criteria
 from poletrack.estimate.search import LONE, keep_strongest
 
 INCOMPLETE_WINDOW = (
-    "the modes leave more than white noise, so some may be missing or off, and their standard "
-    "deviations are widened; the window may hold too many lines, lines that change, or noise that "
-    "is coloured or unsteady, which `track` allows for"
+    "the residual of the fit holds more than white noise, so modes may be missing or inaccurate, "
+    "and their standard deviations have been increased; the cause may be too many spectral lines, "
+    "lines that change, or coloured or non-stationary noise: try track(), which allows for changes "
+    "and for such noise"
 )
 
 _DOMINANT = 1e-3
-"""The least share of the strongest mode's energy that a dominant one has."""
+"""The minimum energy of a dominant mode, as a fraction of the strongest mode's energy."""
 
 
 class WholeWindow:
-    """The modes of `samples`, as they are at the first one.
+    """The modes of a whole recording, with amplitudes and phases at its first sample.
 
-    One finite channel is fitted as it is. Under `joint` or `ambient` the samples have the shape
-    (time, channels), and `frame` makes a batch of what the band leaves, with its holes filled.
+    Without `frame`, `samples` is one finite channel. Under `joint` or `ambient`, `samples` has the
+    shape (time, channels), and the function `frame` turns the band-filtered samples into a `Batch`
+    of one window, with short runs of missing samples filled in.
 
     Attributes
     ----------
     modes, shapes
-        The `MODE` table and, with `frame`, a row of the channels' amplitudes for each mode.
+        The `MODE` table and, with `frame`, a row for each mode with its amplitude in each channel.
     samples, rate, delay
-        What the band leaves, with time along the last axis, its rate, and the seconds to its start.
+        The samples after any band filter and decimation, with time along the last axis; their rate
+        in Hz; and the seconds from the start of the recording to the first of them.
     fit
-        Without `frame`, the fit of those samples.
+        The `WindowFit` of those samples. It exists only without `frame`.
     """
 
     def __init__(
@@ -50,7 +53,7 @@ class WholeWindow:
         frame: Callable[[np.ndarray, Stream, Analysis], Batch] | None = None,
     ) -> None:
         self.analysis, self.duration = analysis, len(samples) / stream.rate
-        # The filter costs a ring-down its first samples, so it decimates no more than it must.
+        # Decimate as little as possible, because the filter loses the first samples of a ring-down.
         most = most_samples(stream, analysis)
         decimation, shift = least_decimation(stream, analysis, len(samples), most)
         if frame is None:
@@ -75,7 +78,10 @@ class WholeWindow:
 
     @cached_property
     def poles(self) -> np.ndarray:
-        """The table of `classify_poles`. A pole is that of the decimated samples."""
+        """The table that `classify_poles` returns.
+
+        Its `pole` column refers to decimated samples.
+        """
         table = self.fit.poles(self.rate)
         if self.analysis.band is None:
             return table
@@ -98,11 +104,15 @@ class WholeWindow:
 
 
 def dominant(modes: np.ndarray, duration: float) -> np.ndarray:
-    """Which modes of a window are near the strongest, and make a peak above the others' skirts."""
+    """Return a mask of the dominant modes in a window of `duration` seconds.
+
+    A mode is dominant if it is within 30 dB of the strongest mode, and if no other mode's
+    Lorentzian line is higher than its own at its frequency.
+    """
     energy = 10 ** ((modes["snr_db"] - modes["snr_db"].max(initial=0)) / 10)
     half_width = np.maximum(abs(modes["damping"]) / (2 * np.pi), 0.5 / duration)
     apart = np.subtract.outer(modes["frequency"], modes["frequency"])
-    spectra = energy * half_width / (half_width**2 + apart**2)  # of each (column) at each (row)
+    spectra = energy * half_width / (half_width**2 + apart**2)  # [i, j]: mode j at frequency i
     return (spectra.diagonal() >= spectra.max(axis=1, initial=0)) & (energy >= _DOMINANT)
 
 
@@ -119,6 +129,6 @@ def _check(samples: np.ndarray, decimation: int) -> None:
         )
     if bad := first_not_finite(samples):
         raise InputError(
-            f"sample {bad}, but a window must be finite: "
-            "pass a part without it, or use analyze, which treats it as a gap"
+            f"sample {bad}, but every sample of a window must be finite: pass a part of the "
+            "signal without that sample, or use analyze, which treats it as a gap"
         )

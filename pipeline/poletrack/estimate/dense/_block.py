@@ -1,4 +1,8 @@
-"""Refine one block of neighbouring modes by variable projection, while the other modes rest."""
+"""The refinement of one block of neighbouring modes, while all other modes are held fixed.
+
+The method is variable projection (Golub and Pereyra, 1973), with Levenberg-Marquardt steps. A
+mode's *exponent* is the logarithm of its pole.
+"""
 
 import cmath
 import math
@@ -27,18 +31,20 @@ from poletrack.estimate.dense._equations import (
 from poletrack.pade import energy, reconstruct
 
 CONVERGED = 0.05
-"""A block is refined until a step would gain fewer noise variances a mode than this."""
+"""A block's refinement stops when the next step would reduce the residual energy by less than this
+many noise variances per mode."""
 
 _MOST_STEPS = 8
 _MOST_NEPERS = 20.0
-"""A mode may change by so much in one sample. It is then a spike, so more gains nothing."""
+"""The maximum decay or growth of a mode, in nepers per sample. A mode at this limit is already a
+one-sample spike, so a larger value would not improve the fit."""
 
 
 @kernel
 def add_waves(
     series: Complexes, sign: float, exponents: Complexes, amplitudes: Complexes
 ) -> Complexes:
-    """Return `series` plus `sign` times the modes."""
+    """Return `series` plus `sign` times the sum of the modes' complex exponentials."""
     waves = reconstruct(_poles(exponents), amplitudes, len(series))
     for k in range(len(series)):
         waves[k] = series[k] + sign * waves[k]
@@ -49,11 +55,11 @@ def add_waves(
 def refine_block(
     target: Complexes, exponents: Complexes, amplitudes: Complexes, noise: Floats
 ) -> tuple[Complexes, Complexes, Floats, Floats]:
-    """Fit modes to `target`, by Levenberg-Marquardt steps from the given ones.
+    """Fit modes to `target` by Levenberg-Marquardt steps, starting from the given values.
 
-    `noise` is the variance of a sample at each mode's frequency. Returns the new exponents and
-    amplitudes, the variance of each exponent relative to the noise, and each mode's support, which
-    is Wald's estimate of the energy that dropping it would add to the residual.
+    `noise` is the noise variance at each mode's frequency. Return the new exponents and amplitudes,
+    the variance of each exponent per unit of noise variance, and each mode's *support*. The support
+    is the Wald estimate of how much the residual energy would rise if the mode were dropped.
     """
     size, count = len(exponents), len(target)
     enough = 0.0
@@ -97,10 +103,10 @@ def _linearise(
     noise: Floats,
     regularisation: float,
 ) -> tuple[Floats, Complexes, float]:
-    """Return the factorised normal equations, the best amplitudes, and the energy that they leave.
+    """Return the factorised normal equations, the best amplitudes, and the residual energy.
 
-    A move of a pole by its `_reach` is charged `regularisation` noise variances.
-    The amplitudes are solved as corrections to the given ones, which keeps precision.
+    Moving a pole by its `_reach` has a penalty of `regularisation` noise variances. The amplitudes
+    are solved as corrections to the given ones, which preserves precision.
     """
     size, count = len(exponents), len(target)
     width = row_length(2 * size)
@@ -124,7 +130,11 @@ def _linearise(
 def _take_step(
     exponents: Complexes, amplitudes: Complexes, slopes: Complexes, count: int
 ) -> tuple[Complexes, Complexes]:
-    """Return the moved exponents, and amplitudes with which each wave stays about where it was."""
+    """Apply one step to the exponents, and return them with adjusted amplitudes.
+
+    Each amplitude is adjusted so that its mode keeps about the same value at the time where the
+    mode's energy is centred.
+    """
     moved, carried = np.empty((2, len(exponents)), np.complex128)
     for j in range(len(exponents)):
         s = exponents[j]
@@ -144,7 +154,10 @@ def _take_step(
 
 @kernel
 def overlaps(a: Complexes, b: Complexes, count: int) -> Floats:
-    """Return about the share of each mode's energy in `a` that each mode in `b` could explain."""
+    """Return the approximate squared correlation of each mode in `a` with each mode in `b`.
+
+    This is the fraction of one mode's energy that the other could explain in `count` samples.
+    """
     shares = np.empty((len(a), len(b)))
     for i in range(len(a)):
         for j in range(len(b)):
@@ -157,7 +170,7 @@ def overlaps(a: Complexes, b: Complexes, count: int) -> Floats:
 
 @lean_kernel
 def _reach(exponent: complex, count: int) -> float:
-    """Return how far a pole may move in one step: about its own line width."""
+    """Return the maximum change of a pole's exponent in one step: about its own line width."""
     return math.pi / count + min(abs(exponent.real), 1.0) / 2
 
 

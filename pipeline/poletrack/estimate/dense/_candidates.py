@@ -1,4 +1,9 @@
-"""All the poles of a window by J_n, and those that the paper's two tests nominate as signal."""
+"""All Padé poles of a window, and the two tests that nominate some of them as signal.
+
+Noise produces Froissart doublets: poles that a nearby zero almost cancels. A pole's *doublet
+distance* is the distance to its nearest zero. Its *instability* is how far it moves when the window
+is shortened. A signal pole has a large doublet distance and a small instability.
+"""
 
 import numpy as np
 
@@ -7,23 +12,27 @@ from poletrack._numba import Complexes
 from poletrack.estimate.dense._equations import norms
 
 _APART = 70.0
-"""A pole stands apart if its zero is so many times as far as in the tightest sixth of the doublets.
-In a window of noise, that holds for about one pole in 100."""
+"""A pole is nominated as signal if its doublet distance exceeds this multiple of the 1/6 quantile
+of the window's doublet distances. In pure noise, about one pole in 100 passes."""
 
 CANCELLING = 20.0
-"""Modes whose energies add up to so many times that of the samples are no true lines. Real spectra
-give at most 2, even with overlapping multiplets, and an onset or a sweep gives 100 and more."""
+"""If the modes' energies add up to more than this multiple of the samples' energy, the modes mostly
+cancel each other and are not true spectral lines. True lines give at most 2, even in overlapping
+multiplets. Modes that imitate an onset or a sweep give 100 or more."""
 
 
 class Candidates:
-    """The poles of `samples`, which are scaled to about 1, by rising frequency.
+    """All poles of the Padé approximant of `samples`, by rising frequency.
+
+    The samples must be scaled to a magnitude of about 1.
 
     Attributes
     ----------
     exponents, amplitudes
         The logarithm of each pole, and its amplitude from the Vandermonde system.
     doublet_distance, instability
-        The paper's two tests, in units of 1/n.
+        Each pole's distance to the nearest zero, and how far the pole moves when the window is
+        shortened. Both are in units of 1/n, for n poles.
     """
 
     def __init__(self, samples: Complexes) -> None:
@@ -33,7 +42,9 @@ class Candidates:
         poles = window.poles[order]
         self.exponents = np.log(abs(poles).clip(2e-9, 5e8)) + 1j * np.angle(poles)
         self.amplitudes = window.amplitudes[order]
-        if len(samples) % 2:  # J_n has left the last sample out, where outer poles are held.
+        # The amplitudes of growing poles refer to the last sample, which the solver leaves out if
+        # the length is odd. Advance them by one sample.
+        if len(samples) % 2:
             self.amplitudes *= np.where(abs(poles) > 1, np.exp(self.exponents), 1)
         self.doublet_distance, self.instability = pade.pole_tests(window, order)
 
@@ -42,22 +53,25 @@ class Candidates:
 
     @property
     def nominated(self) -> np.ndarray:
-        """The indices of the poles that do not behave like those of noise."""
+        """The indices of the poles that may be signal, by either `is_stable` or `is_apart`."""
         return np.flatnonzero(self.is_stable | self.is_apart)
 
     def cancel_each_other(self) -> bool:
-        """Say whether the poles so plainly imitate something else that no fit is needed to tell."""
+        """Say whether the poles' terms cancel so strongly that they cannot be true lines.
+
+        Such poles imitate something else, such as an onset or a sweep, and are not worth fitting.
+        """
         energies = abs(self.amplitudes) ** 2 * norms(self.exponents, self._count)
         return bool(energies.sum() > 2 * CANCELLING * self.energy)
 
     @property
     def is_stable(self) -> np.ndarray:
-        """Which poles move far less than the distance to their zero."""
+        """A mask of the poles that move far less than the distance to their nearest zero."""
         return self.doublet_distance > pade.STABLE * self.instability
 
     @property
     def is_apart(self) -> np.ndarray:
-        """Which poles are far further from their zero than the window's doublets are."""
+        """A mask of the poles that are much further from a zero than the noise poles are."""
         if len(self) < self._count // 2:  # Without noise there are no doublets.
             return np.ones(len(self), bool)
         rank = len(self) // 6

@@ -1,13 +1,14 @@
-"""The normal equations of many plain exponentials, in closed form, and their solution.
+"""The normal equations for fitting many damped exponentials, in closed form, and their solution.
 
-A mode with the exponent s has the wave ``w(k) = exp(s (k - o))``, where the origin o is the end of
-the window at which the wave is largest. Its amplitude multiplies w, and a small change of s adds a
-multiple of the slope ``t w``, with ``t = (k - o) / N``. The model is analytic in both, so the
-unknowns are complex: first the K amplitudes, and then the K multiples of the slopes.
+A mode with the exponent s has the *wave* ``w(k) = exp(s (k - o))``, where the origin o is the end
+of the window at which the wave is largest. The mode's amplitude multiplies w. A small change of s
+adds a multiple of the *slope* ``t w``, with ``t = (k - o) / N``. The model is analytic in both, so
+the unknowns are complex: first the K amplitudes, and then the K coefficients of the slopes.
 
-A matrix is held as planes, row after row, each `row_length` long. Only its upper triangle is used,
-and the right-hand side is the column after the last. The kernels are our own because the rounding
-of a BLAS depends on its threads, and rows must not.
+A matrix is stored as *planes*: one array of real parts and one of imaginary parts, in row-major
+order, with rows of `row_length` entries. Only the upper triangle is used, and the right-hand side
+is the column after the last. These kernels avoid BLAS, whose rounding depends on the number of
+threads, because the results must be reproducible.
 """
 
 import cmath
@@ -39,10 +40,12 @@ from poletrack.estimate.search import geometric_moments
 from poletrack.pade import evaluate, is_outer, reverse
 
 _STRIDE = 2 * WIDTH
-"""Two sets of lanes are summed side by side, so that neither waits for its own last step."""
+"""The number of columns that are processed at once: two SIMD vectors. Two independent sums hide the
+latency of each multiply-add."""
 
 _DEPENDENT = 2.0**-42
-"""An unknown whose pivot has fallen to this share of its diagonal is left where it is."""
+"""An unknown counts as linearly dependent, and is not changed, if its Cholesky pivot falls to this
+fraction of its diagonal entry."""
 
 
 @lean_kernel
@@ -52,12 +55,12 @@ def row_length(size: int) -> int:
 
 @lean_kernel
 def origin(exponent: complex, count: int) -> int:
-    """Return the sample at which a mode's amplitude is held."""
+    """Return the sample index that a mode's amplitude refers to: the last if it grows, else 0."""
     return count - 1 if is_outer(cmath.exp(exponent)) else 0
 
 
 def norms(exponents: Complexes, count: int) -> Floats:
-    """Return the energy of each wave."""
+    """Return the energy in `count` samples of each exponential, scaled to a peak magnitude of 1."""
     decay = -2 * np.maximum(abs(exponents.real), 1e-300)
     return np.expm1(decay * count) / np.expm1(decay)
 
@@ -77,10 +80,10 @@ def correlate(series: Complexes, poles: Complexes) -> tuple[Complexes, Complexes
 
 @kernel
 def fill_gram(matrix: Floats, exponents: Complexes, count: int) -> None:
-    """Write the products of all the waves and slopes with each other.
+    """Write the Gram matrix of all the waves w and their slopes ``t w`` to `matrix`.
 
-    The product f of two waves is a geometric series of the ratio q, so with ``d = 1/N`` its sums
-    follow from its values at the ends, where ``[g]`` stands for ``g(0) - g(N)``::
+    The product f of one wave's conjugate and another wave is a geometric series with a ratio q. So
+    its sums follow from its values at the ends. With ``d = 1/N``, and ``[g] = g(0) - g(N)``::
 
         (1 - q) sum f      = [f]
         (1 - q) sum t f    = [t f] + d q sum f
@@ -115,7 +118,7 @@ def fill_gram(matrix: Floats, exponents: Complexes, count: int) -> None:
 
 @lean_kernel
 def _wave(logarithm: complex) -> complex:
-    """Return the exponential, or 0 where products of it would slow the processor as denormals."""
+    """Return ``exp(logarithm)``, or 0 if it is so small that products would be slow denormals."""
     return cmath.exp(logarithm) if logarithm.real > -100 else 0j
 
 
@@ -123,7 +126,10 @@ def _wave(logarithm: complex) -> complex:
 def _close_pair(
     a: complex, b: complex, t: float, u: float, count: int
 ) -> tuple[complex, complex, complex, complex]:
-    """Return the four sums of `fill_gram` for a ratio so near 1 that its formulas would cancel."""
+    """Return the four Gram entries of two modes whose geometric ratio q is close to 1.
+
+    The closed forms in `fill_gram` divide by ``1 - q``, and would lose precision for such a pair.
+    """
     s = a.conjugate() + b
     s -= 2j * math.pi * np.rint(s.imag / (2 * math.pi))
     middle = (count - 1) / 2
@@ -136,9 +142,10 @@ def _close_pair(
 
 @lean_kernel
 def factorise(matrix: Floats, size: int) -> None:
-    """Overwrite G with R of ``G = R^H R``, and the right-hand side g with ``R^-H g``.
+    """Compute the Cholesky factorisation ``G = R^H R`` of the normal equations in place.
 
-    The diagonal gets its reciprocals, and a row that depends on the earlier ones becomes 0.
+    G is overwritten with R, and the right-hand side g with ``R^-H g``. The diagonal stores the
+    reciprocals of R's diagonal. A row that depends linearly on the earlier rows becomes 0.
     """
     width = row_length(size)
     for i in range(size):
@@ -165,8 +172,8 @@ def factorise(matrix: Floats, size: int) -> None:
 def solve_part(matrix: Floats, size: int, start: int, stop: int) -> tuple[Complexes, float]:
     """Solve a factorised system for the unknowns from `start` to `stop`.
 
-    The earlier unknowns follow them freely and the later ones rest. Also returns the energy that
-    these unknowns remove from the residual, beyond what the earlier ones do.
+    The earlier unknowns are free to adjust, and the later ones are held fixed. Also return the
+    reduction in residual energy that these unknowns give, beyond that of the earlier ones.
     """
     width, gain = row_length(size), 0.0
     solution = np.empty(stop - start, np.complex128)
@@ -181,13 +188,14 @@ def solve_part(matrix: Floats, size: int, start: int, stop: int) -> tuple[Comple
 
 @kernel
 def covariances(matrix: Floats, modes: int) -> tuple[Floats, Floats, Complexes]:
-    """Return entries of the inverse of a factorised system, for each mode.
+    """Return three arrays of entries from the inverse of the factorised normal equations.
 
-    They are the variance of its amplitude, that of its slope's multiple, and their covariance.
+    For each mode, they hold the variance of its amplitude, the variance of its slope's coefficient,
+    and the covariance of the two, all per unit of noise variance.
     """
     size = 2 * modes
     width = row_length(size)
-    root = planes(size * width)  # This is the inverse of R, whose rows' products are the entries.
+    root = planes(size * width)  # This holds R^-1. The covariances are products of its rows.
     for i in range(size - 1, -1, -1):
         row, scale = i * width, matrix[0, i * width + i]
         root[0, row + i] = 1

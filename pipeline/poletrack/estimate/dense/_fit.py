@@ -1,11 +1,13 @@
-"""The least-squares fit of J_n's signal poles, which confirms them and gives their errors.
+"""The least-squares fit that confirms the nominated Padé poles and gives their standard errors.
 
-J_n passes through every sample, so its signal poles carry some of the noise, and a few poles of the
-noise pass the paper's tests. Fitting the nominated poles alone mends both. The fit goes through
-overlapping blocks of neighbouring modes, so its cost is linear in their number.
+The Padé approximant reproduces every sample exactly. So its signal poles are perturbed by the
+noise, and a few noise poles pass the tests of doublet distance and instability. Fitting only the
+nominated poles corrects both faults. The fit works through overlapping blocks of neighbouring
+modes, so its cost is linear in the number of modes.
 
-Real samples are fitted as complex ones, in which each mode is a pair of poles, beside an offset
-and a drift.
+A mode's *support* is the amount by which the residual energy would rise if the mode were dropped.
+Real samples are fitted as complex ones, with a pair of poles for each mode, plus an offset and a
+linear drift.
 """
 
 import copy
@@ -25,84 +27,92 @@ from poletrack.estimate.search import GATE
 from poletrack.pade import energy
 
 _BLOCK, _MARGIN = 32, 16
-"""The modes of a block, and the nearest others that are refined with them. Modes beyond those add
-only a few percent to the standard deviations."""
+"""The number of modes in a block, and the number of nearest other modes that are refined with them.
+More distant modes would add only a few percent to the standard deviations."""
 
 _MOST_ROUNDS = 16
 
 _UNMISTAKABLE = 3.0
-"""Where the tests have found no mode, a pole needs so many times the usual support to be added."""
+"""While the fit has no modes, a pole that failed the tests is added only if its estimated support
+is this multiple of the usual threshold."""
 
 _TREND = 0.1
-"""A pole that turns or decays by less in the window, in radians or nepers, is offset or drift."""
+"""In real samples, a pole counts as offset or drift if it changes by less than this over the
+window, in radians of phase and nepers of decay combined."""
 
 _HOPELESS = 6.0
-"""A mode with an energy of fewer noise variances is dropped before the fit has settled."""
+"""A mode whose energy is below this many noise variances is dropped early, before the fit has
+converged."""
 
 _CROWD = 4
-"""From so many entangled modes on, the rival fits are tried."""
+"""The minimum number of entangled modes (see `_ENTANGLED`) at which alternative fits are tried that
+treat them as noise."""
 
 _BRIEF = (0.5, 2.0, 8.0)
-"""The nepers in a window beyond which those take modes for a burst of noise, in turn."""
+"""Thresholds on a mode's decay or growth, in nepers per window. For each threshold, an alternative
+fit treats the modes above it as a burst of noise."""
 
 _ENTANGLED = 0.05
-"""A mode is entangled if its neighbours could stand in for all but this share of its energy, as
-they can where poles pass through every sample of some noise."""
+"""A mode is *entangled* if its support is below this fraction of its energy, so that its neighbours
+could replace nearly all of it. This is typical of poles that interpolate noise."""
 
 _COUPLED = 0.2
-"""Of modes that overlap by more than this, only the weakest is dropped in one round."""
+"""The squared correlation above which two modes compete. In one round, only the weakest of
+competing modes is dropped, and only the strongest is added."""
 
 FITTED_MODE = np.dtype(
     [
         ("exponent", "c16"),
-        ("amplitude", "c16"),  # It is held at the end of the window where the wave is largest.
-        ("noise", "f8"),  # The variance of the noise under its line.
-        ("variance", "f8"),  # That of the exponent, relative to the noise.
-        ("support", "f8"),  # The energy that dropping it would add to the residual.
-        ("candidate", "i8"),  # The pole of J_n that it began as.
-        ("is_due", "?"),  # Whether its block is to be refined in the next sweep.
-        ("is_doomed", "?"),  # Whether it is to be dropped in the next sweep.
+        ("amplitude", "c16"),  # The value at the end of the window where the wave is largest.
+        ("noise", "f8"),  # The noise variance at the mode's frequency.
+        ("variance", "f8"),  # The exponent's variance, per unit of noise variance.
+        ("support", "f8"),  # The rise in residual energy if the mode were dropped.
+        ("candidate", "i8"),  # The index of the Padé pole that the mode started from.
+        ("is_due", "?"),  # Whether the mode's block is to be refined in the next pass.
+        ("is_doomed", "?"),  # Whether the mode is to be dropped in the next pass.
     ]
 )
 
 
 class DenseFit:
-    """The significant modes of `samples`, begun from the poles that the paper's tests nominate.
+    """A least-squares fit of the significant modes of `samples`, started from nominated poles.
 
-    The samples are scaled to about 1. It begins as a first draft, which `settle` finishes.
+    The samples must be scaled to a magnitude of about 1. The constructor makes only one round of
+    the fit. Call `settle` to finish it.
 
     Attributes
     ----------
     candidates, modes
-        All of J_n's poles, and the `FITTED_MODE` of each that is fitted.
+        All Padé poles of the window, and a `FITTED_MODE` row for each pole that is fitted.
     left, residual
-        The samples that the modes leave, and the noise that was measured in them.
+        The samples minus the fitted modes, and the noise statistics that were measured in them.
     """
 
     def __init__(self, samples: Complexes, candidates: Candidates, premises: Premises) -> None:
         self.candidates, self._premises, self._count = candidates, premises, len(samples)
         self.modes, self.left = np.zeros(0, FITTED_MODE), samples
         self._is_untried = np.ones(len(self.candidates), bool)
-        if premises.is_real:  # The trend stands for the poles at 1.
+        if premises.is_real:  # The fitted offset and drift replace the poles near z = 1.
             self._is_untried &= abs(candidates.exponents) * self._count > _TREND
         nominated = candidates.nominated[self._is_untried[candidates.nominated]]
         self._add(nominated, candidates.amplitudes[nominated])
-        if not energy(self.left) <= candidates.energy:  # They were cancelled by the other poles.
+        # If other poles had cancelled the nominated ones, restart from amplitudes of zero.
+        if not energy(self.left) <= candidates.energy:
             self.left, self.modes["amplitude"] = samples, 0
         self._measure_noise()
         self._is_settled = not self._improve()
 
     def settle(self) -> None:
-        """Improve the fit until nothing changes, or its rounds are spent."""
+        """Improve the fit until nothing changes, or for at most `_MOST_ROUNDS` rounds."""
         if not self._is_settled and all(self._improve() for _ in range(_MOST_ROUNDS)):
             self._sweep()
             self._measure_noise()
 
     def or_best_rival(self) -> "DenseFit":
-        """Return this fit, or a rival that describes the samples more briefly.
+        """Return this fit, or an alternative fit with a shorter description length.
 
-        This one takes the noise to be white and steady, and so reads a loud stretch of the spectrum
-        or of the window as lines. Where that is in doubt, the rivals read it as noise.
+        This fit assumes white, stationary noise, so it models a loud part of the spectrum or of the
+        window as spectral lines. If there are signs of that, the alternatives model it as noise.
         """
         if not self._may_fit_noise():
             return self
@@ -110,7 +120,7 @@ class DenseFit:
         return min(rivals, key=lambda rival: rival.description_length(any_noise=True))
 
     def _with_uneven_noise(self) -> "DenseFit":
-        """Return the fit that is reached without the entangled modes, if noise may be uneven."""
+        """Return a refit without the entangled modes, allowing coloured or non-stationary noise."""
         rival = self._without(self._is_entangled())
         rival.modes["is_due"] = True
         rival._measure_noise()
@@ -119,7 +129,7 @@ class DenseFit:
         return rival
 
     def _without_brief_modes(self) -> Iterator["DenseFit"]:
-        """Yield fits that leave the briefer modes in the residual, as a burst of noise."""
+        """Yield fits that leave the short-lived modes in the residual, as a burst of noise."""
         nepers = abs(self.modes["exponent"].real) * self._count
         for most in _BRIEF:
             if (self._is_entangled() & (nepers > most)).sum() >= _CROWD:
@@ -135,7 +145,10 @@ class DenseFit:
         return rival
 
     def admit(self, candidates: np.ndarray) -> None:
-        """Fit these poles of J_n too, significant or not. The noise stays as it was measured."""
+        """Add the Padé poles with these indices to the fit, whether or not they are significant.
+
+        The noise is not estimated again.
+        """
         new = np.setdiff1d(candidates, self.modes["candidate"])
         self._add(new, self.candidates.amplitudes[new])
         self.modes["noise"] = self.residual.noise_at(self.modes["exponent"])
@@ -151,15 +164,16 @@ class DenseFit:
         return is_crowd and self.energies().sum() > CANCELLING * self.candidates.energy
 
     def description_length(self, *, any_noise: bool) -> float:
-        """Return the nats that describe the samples by the modes and the noise that they leave.
+        """Return the description length, in nats, of the modes plus their residual.
 
-        That noise is white and steady, unless it may be `any_noise`.
+        The residual is coded as white, stationary noise. With `any_noise`, it may instead be coded
+        as coloured or non-stationary noise, if that is shorter.
         """
         measure = length_as_any_noise if any_noise else length_as_white
         return measure(self.left, self._premises.floor) + self._code_lengths().sum()
 
     def _may_fit_noise(self) -> bool:
-        """Say whether there is a sign that some of the modes are really uneven noise."""
+        """Say whether some modes may really be fitting coloured or non-stationary noise."""
         if not len(self.modes):
             return False
         if self._is_entangled().sum() >= _CROWD or self.residual.colour is not None:
@@ -170,20 +184,27 @@ class DenseFit:
         return self.modes["support"] < _ENTANGLED * self.energies()
 
     def _improve(self) -> bool:
-        """Refine the modes, mark weak ones or add missed ones, and say if more is to be done."""
+        """Make one round of the fit, and say whether another round is needed.
+
+        A round refines the modes, and then marks weak modes for removal or adds missed ones.
+        """
         if not len(self.modes):
             return self._add_missed_modes()
         before = self.residual.energy
         self._sweep()
         self._measure_noise()
         if before > 2 * self.residual.energy and self.residual.variance > self._premises.floor:
-            self.modes["is_due"] = True  # The noise is not yet known well enough to judge by.
+            self.modes["is_due"] = True  # The noise estimate is too rough for significance tests.
             self.modes["is_doomed"] = self.energies() < _HOPELESS * self.modes["noise"]
             return True
         return self._doom_weak_modes() or self._add_missed_modes()
 
     def _code_lengths(self) -> Floats:
-        """Return the nats that each mode takes: its penalty, and more digits the stronger it is."""
+        """Return each mode's description length, in nats.
+
+        It is the detection threshold, plus a term that grows with the logarithm of the SNR, because
+        a stronger mode's parameters need more digits.
+        """
         strengths = np.sqrt(self.energies()) * np.sqrt(self.modes["support"]) / self.modes["noise"]
         evidence = self._premises.evidence
         return evidence + 2 * np.log(np.maximum(strengths / evidence, 1))
@@ -202,7 +223,7 @@ class DenseFit:
         self.modes["noise"] = self.residual.noise_at(exponents)
 
     def _sweep(self) -> None:
-        """Refine each block that is due, without its doomed modes."""
+        """Refine each block with a mode marked `is_due`, and drop the `is_doomed` modes."""
         turns = self.modes["exponent"].imag / (2 * np.pi)
         self.modes["exponent"] -= 2j * np.pi * np.rint(turns)
         modes = self.modes[self.modes["exponent"].imag.argsort(kind="stable")]
@@ -228,9 +249,9 @@ class DenseFit:
         self.modes = modes[~modes["is_doomed"]]
 
     def _doom_weak_modes(self) -> bool:
-        """Mark the modes that are not significant, and say whether there are any.
+        """Mark insignificant modes for removal, and say whether any were marked.
 
-        Two modes that can stand in for each other both look weak, so only one of them goes.
+        Two modes that can replace each other both look insignificant, so only the weaker is marked.
         """
         modes = self.modes
         margins = modes["support"] / (modes["noise"] * self.residual.needed_support())
@@ -241,10 +262,10 @@ class DenseFit:
         return len(doomed) > 0
 
     def _add_missed_modes(self) -> bool:
-        """Add poles that the tests passed over but the residual calls for, and say if any were.
+        """Add poles that were not nominated but match the residual, and say if any were added.
 
-        The poles of a multiplet can each fail the tests, though their sum stays put. Each pole gets
-        this chance once.
+        Each pole of a multiplet can be unstable, and so fail the tests, although their sum is
+        stable. A pole is added in this way at most once.
         """
         is_open = self._is_untried.copy()
         is_open[self.modes["candidate"]] = False
@@ -265,7 +286,7 @@ class DenseFit:
         return len(peaks) > 0
 
     def _leaders(self, exponents: Complexes, scores: Floats) -> np.ndarray:
-        """Say which modes overlap none that has a higher score."""
+        """Return a mask of the modes that do not overlap any mode with a higher score."""
         ranks = scores.argsort(kind="stable").argsort()
         are_rivals = overlaps(exponents, exponents, self._count) > _COUPLED
         return (are_rivals & (ranks > ranks[:, None])).sum(axis=1) == 0
@@ -278,7 +299,11 @@ def detrended(samples: np.ndarray) -> np.ndarray:
 
 
 def _blocks(exponents: Complexes, count: int) -> Iterator[tuple[np.ndarray, int]]:
-    """Yield the indices of each block with its margin after it, and the block's own size."""
+    """Split the modes into blocks, and yield the indices and the size of each block.
+
+    The indices list the block's own modes, and then the neighbours that are refined with them. The
+    size counts only the block's own modes.
+    """
     everything = np.arange(len(exponents))
     if len(exponents) <= _BLOCK + 2 * _MARGIN:
         yield everything, len(exponents)

@@ -1,7 +1,8 @@
-"""The minimum description length of samples as Gaussian noise, in nats, up to a constant.
+"""The minimum description length (Rissanen, 1978) of samples that are modelled as Gaussian noise.
 
-Modes must describe a window more briefly than noise of any kind does. No variance is taken to be
-below `floor`, which is that of the samples' rounding.
+Lengths are in nats, up to a constant. They are used to compare a fit of modes with white, coloured
+and non-stationary noise. The argument `floor` is the variance of the samples' rounding error, and
+is a lower limit on every estimated variance.
 """
 
 import math
@@ -13,13 +14,16 @@ from poletrack.estimate.search import levinson
 from poletrack.pade import energy
 
 _TERM_COST = 5.0
-"""The nats that it takes to describe one level, or one complex coefficient of a filter."""
+"""The description length, in nats, of one noise variance or one complex filter coefficient."""
 
 _MOST_ORDER = 32
+"""The maximum order of the autoregressive model of coloured noise."""
 _SHORTEST_STRETCH = 8
+"""The minimum number of samples in a segment that has its own noise variance."""
 
 _UNSTEADY = 20.0
-"""Noise counts as unsteady if several levels save so many nats. Steady noise next to never does."""
+"""Noise counts as non-stationary if a piecewise constant variance shortens its description by more
+than this many nats. Stationary noise almost never reaches this."""
 
 
 def length_as_white(samples: Complexes, floor: float) -> float:
@@ -27,18 +31,21 @@ def length_as_white(samples: Complexes, floor: float) -> float:
 
 
 def length_as_any_noise(samples: Complexes, floor: float) -> float:
-    """Return the length as white noise, as coloured noise or as unsteady noise: the shortest."""
+    """Return the shortest description length as white, coloured or non-stationary noise."""
     return min(_length_as_coloured(samples, floor), _best_levels(samples, floor)[0])
 
 
 def unsteady_levels(samples: Complexes, floor: float) -> Floats | None:
-    """Return the variance at each sample, or None if the samples may be steady noise."""
+    """Return the noise variance at each sample, or None if the noise appears stationary."""
     length, levels = _best_levels(samples, floor)
     return levels if length < length_as_white(samples, floor) - _UNSTEADY else None
 
 
 def _best_levels(samples: Complexes, floor: float) -> tuple[float, Floats]:
-    """Try 1, 2, 4, ... stretches with a variance each. Return the best length and its variances."""
+    """Model the samples as 1, 2, 4, ... equal segments of white noise, each with its own variance.
+
+    Return the shortest description length, and that model's variance at each sample.
+    """
     power, divisions = abs(samples) ** 2, []
     for doublings in range(max((len(samples) // _SHORTEST_STRETCH).bit_length(), 1)):
         edges = np.arange(2**doublings + 1) * len(samples) // 2**doublings
@@ -51,7 +58,10 @@ def _best_levels(samples: Complexes, floor: float) -> tuple[float, Floats]:
 
 
 def _length_as_coloured(samples: Complexes, floor: float) -> float:
-    """Fit an autoregressive process under a taper, which keeps loud bands from leaking."""
+    """Return the description length of the samples as an autoregressive process of the best order.
+
+    The autocovariance is estimated with a taper, which limits leakage from loud bands.
+    """
     count, white = len(samples), length_as_white(samples, floor)
     spectrum = abs(np.fft.fft(samples * np.hanning(count) ** 2, 2 * count)) ** 2
     covariance = np.fft.ifft(spectrum)[: min(count // 8, _MOST_ORDER) + 1]

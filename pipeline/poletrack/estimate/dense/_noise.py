@@ -1,7 +1,7 @@
-"""The noise that a fit of many modes leaves, which may be coloured.
+"""Estimates of the noise, which may be coloured, from the residual of a fit of many modes.
 
-Each mode takes two degrees of freedom from the bins under its line. The variance in a stretch of
-bins is their energy over the degrees of freedom that are left there.
+Each mode removes two degrees of freedom from the FFT bins under its spectral line. The noise
+variance in a run of bins is their energy divided by the degrees of freedom that remain there.
 """
 
 import math
@@ -16,26 +16,27 @@ from poletrack.estimate.dense._lengths import unsteady_levels
 from poletrack.pade import cancellation, energy, reconstruct
 
 _STRETCH = 64
-"""The bins over which the variance is averaged. It is a power of two."""
+"""The number of FFT bins over which the noise variance is averaged. It must be a power of two."""
 
 _COLOURED = 4.5
-"""The noise counts as coloured if a stretch is off the mean by so many standard deviations."""
+"""The noise counts as coloured if its variance in any run of `_STRETCH` bins differs from the
+overall variance by more than this many standard deviations."""
 
 
 class Premises(NamedTuple):
-    """What a fit takes as given."""
+    """The threshold and the assumptions about the noise with which a `DenseFit` is made."""
 
     evidence: float
-    """The log likelihood ratio that a mode needs."""
+    """The log likelihood ratio that a mode must reach to be significant."""
     floor: float
-    """The variance of the samples' rounding. No noise is taken to be weaker."""
+    """The variance of the samples' rounding error, which is a lower limit on the noise variance."""
     is_real: bool
     may_be_uneven: bool = False
-    """Whether the noise may be coloured or unsteady."""
+    """Whether the noise may be coloured or non-stationary."""
 
 
 class Residual:
-    """The `samples` that modes with these `exponents` leave."""
+    """The residual `samples` of a fit of modes with these `exponents`, and its noise statistics."""
 
     def __init__(self, samples: Complexes, exponents: Complexes, premises: Premises) -> None:
         self.samples, self._exponents, self._premises = samples, exponents, premises
@@ -44,13 +45,13 @@ class Residual:
         self.variance = max(self.energy / self.dof, premises.floor)
         self._envelope = None
         if premises.may_be_uneven and self.colour is not None:
-            # Beside a steep edge the mean is too low, so the louder side is believed.
+            # A running mean is too low beside a steep spectral edge, so use the louder side.
             sides = [np.roll(self.colour, shift) for shift in (-_STRETCH // 4, _STRETCH // 4)]
             self._envelope = np.maximum(*sides)
 
     @cached_property
     def colour(self) -> Floats | None:
-        """The variance round each bin of an FFT, or None if the noise may be white."""
+        """The local noise variance at each FFT bin, or None if the noise appears white."""
         count, floor = len(self.samples), self._premises.floor
         if count < 2 * _STRETCH or self.variance == floor:
             return None
@@ -61,16 +62,16 @@ class Residual:
 
     @cached_property
     def _stretches(self) -> Floats:
-        """The energy of the stretch round each bin."""
+        """The residual's energy in the `_STRETCH` FFT bins round each bin."""
         return _running_sum(abs(np.fft.fft(self.samples)) ** 2 / len(self.samples))
 
     @cached_property
     def levels(self) -> Floats | None:
-        """The variance at each sample, or None if the noise may be steady."""
+        """The noise variance at each sample, or None if the noise appears stationary."""
         return unsteady_levels(self.samples, self._premises.floor)
 
     def noise_at(self, exponents: Complexes) -> Floats:
-        """Return the variance of the noise where each of these modes lies."""
+        """Return the noise variance that applies to each mode, at its frequency and time."""
         noise = np.full(len(exponents), self.variance)
         if self._envelope is not None:
             covariance = np.fft.ifft(self._envelope)[: len(self.samples) // 2]
@@ -79,25 +80,35 @@ class Residual:
         return noise * self.loudness(exponents) if self._premises.may_be_uneven else noise
 
     def loudness(self, exponents: Complexes) -> Floats:
-        """Return how much louder than its mean the noise is while each mode lasts: 1 or more."""
+        """Return the ratio of the noise variance during each mode to its mean, but at least 1."""
         if self.levels is None:
             return np.ones(len(exponents))
         sums = correlate(self.levels.astype(complex), np.exp(2 * exponents.real + 0j))[0].real
         return np.maximum(sums / norms(exponents, len(self.samples)) / self.levels.mean(), 1)
 
     def is_louder_in_parts(self) -> bool:
-        """Say whether part of the window holds far more than the rest, as lines that decay do."""
+        """Say whether part of the residual has more than twice the overall variance.
+
+        Decaying lines that were not fitted have this effect.
+        """
         return self.levels is not None and self.levels.max() > 2 * self.variance
 
     def needed_support(self) -> float:
-        """Return the support, in variances, that a mode needs when the noise is known so well."""
+        """Return the minimum support of a significant mode, in units of the noise variance.
+
+        The support is the rise in residual energy if the mode is dropped. The threshold is higher
+        when the noise variance is estimated from few degrees of freedom.
+        """
         dof = self.dof / (2 if self._premises.is_real else 1)
         if self._envelope is not None:
             dof = self.dof * _STRETCH / len(self.samples)
         return dof * math.expm1(min(self._premises.evidence / dof, 50.0))
 
     def cancellation(self) -> float:
-        """Return the evidence that the samples are more than noise, in their loudest sub-band."""
+        """Return the evidence that the residual's loudest sub-band holds lines, not only noise.
+
+        The statistic is that of `pade.cancellation`.
+        """
         count, is_real = len(self.samples), self._premises.is_real
         if self.variance <= 4 * self._premises.floor:
             return 0.0
@@ -108,20 +119,24 @@ class Residual:
 
 
 def _free_shares(exponents: Complexes, count: int) -> Floats:
-    """Return the share of each bin's degree of freedom that the modes leave."""
+    """Return the fraction of each FFT bin's degree of freedom that the fitted modes leave."""
     poles = _inner_poles(exponents, count)
     lines = 2 * np.fft.fft(reconstruct(poles, np.ones_like(poles), count)).real - len(poles)
     return 1 - 2 * lines / count
 
 
 def _inner_poles(exponents: Complexes, count: int) -> Complexes:
-    """Return decaying poles with the lines that the modes have in a window: a bin wide or more."""
+    """Return decaying poles whose spectral lines match those of the modes in `count` samples.
+
+    A growing mode becomes a decaying one, and each half width is at least one FFT bin.
+    """
     return np.exp(1j * exponents.imag - np.maximum(abs(exponents.real), 2 * np.pi / count))
 
 
 def _running_sum(values: Floats) -> Floats:
-    """Return the sum of the `_STRETCH` values round each, on a circle."""
+    """Return the circular moving sum of `_STRETCH` values, centred on each value."""
     sums = np.concatenate((values[-_STRETCH // 2 :], values, values[: _STRETCH // 2 - 1]))
-    for doubling in range(_STRETCH.bit_length() - 1):  # A cumulative sum would lose weak stretches.
+    # Sum in pairs, because differences of a cumulative sum would lose small values to rounding.
+    for doubling in range(_STRETCH.bit_length() - 1):
         sums = sums[: -(2**doubling)] + sums[2**doubling :]
     return sums

@@ -1,4 +1,12 @@
-"""The modes of windows by either method, with J_n taking over where the search falls short."""
+"""The choice between the peak-by-peak search and the Padé method for a whole window.
+
+By default the search runs first. Lines that fill the spectrum have no distinct peaks, so the search
+can miss them. It flags such windows, and the Padé method is then tried on them. That method's cost
+grows with the square of the window's length.
+
+A Padé fit is *incomplete* if its residual clearly still holds lines, or if its modes mostly cancel.
+A single window that is not part of a stream is also incomplete if its residual's level is uneven.
+"""
 
 import math
 from typing import NamedTuple
@@ -29,35 +37,40 @@ from poletrack.estimate.search import (
 from poletrack.pade import BEYOND_NOISE
 
 SEARCH, PADE, PADE_BY_TESTS = range(3)
-"""The methods. Under the last, a pole that passes both tests need not be significant too."""
+"""The codes of the estimation methods. Under `PADE_BY_TESTS`, a pole that passes the thresholds on
+doublet distance and instability is reported even if it is not statistically significant."""
 
 _MARGIN = 4.0
-"""The nats a mode that J_n must gain on the search. Fits of the same modes differ by up to 2."""
+"""The description length, in nats per mode, by which a Padé fit must beat the search's fit to
+replace it. The two methods' fits of the same modes differ by up to 2 nats per mode."""
 
 _CROWD = 8
-"""A stream takes so many modes or more from J_n if they leave white noise."""
+"""In a stream, a Padé fit with at least this many modes and a white residual replaces the search's
+fit whenever its description length is shorter."""
 
 _WORTHWHILE = 0.35
-"""Otherwise most of them must be stable, and gain so many nats a real number, which is 3 dB."""
+"""In a stream, a Padé fit with few modes or a coloured residual must save this many nats per real
+sample value, which is 3 dB, to replace the search's fit. Most of its poles must also be stable."""
 
 
 class Criteria(NamedTuple):
-    """What counts as a mode."""
+    """The estimation method, and the thresholds that a mode must pass to be reported."""
 
     false_alarm: float
     share: float = 1.0
-    """The share of all frequencies for which `false_alarm` holds."""
+    """The fraction of the spectrum in which modes are wanted. `false_alarm` applies to that
+    part."""
     method: int = SEARCH
     min_doublet_distance: float = 0.0
     max_instability: float = math.inf
 
     def passes(self, doublet_distance: np.ndarray, instability: np.ndarray) -> np.ndarray:
-        """Say which poles pass the thresholds of the paper's two tests."""
+        """Return a mask of the poles that pass the doublet and instability thresholds."""
         is_apart = doublet_distance >= self.min_doublet_distance
         return is_apart & (instability <= self.max_instability)
 
     def reject(self, modes: np.ndarray) -> None:
-        """Mark as `REJECTED` the oscillations that do not pass."""
+        """Mark as `REJECTED` the oscillations that fail the doublet or instability threshold."""
         if self.min_doublet_distance > 0 or self.max_instability < math.inf:
             fails = ~self.passes(modes["doublet_distance"], modes["instability"])
             modes["kind"][fails & np.isin(modes["kind"], (OSCILLATION, MERGED))] = REJECTED
@@ -70,7 +83,10 @@ def estimate(
     noise: Noise = WHITE,
     policy: Policy = LONE,
 ) -> Examined:
-    """Find the modes in each row of finite float64 or complex128 samples, as they are at `at`."""
+    """Find the modes in each row of `windows`, by the method that `criteria` selects.
+
+    The samples are finite float64 or complex128. The modes' values refer to the sample index `at`.
+    """
     if criteria.method == SEARCH:
         found = examine(
             windows, at, criteria.false_alarm, share=criteria.share, noise=noise, policy=policy
@@ -88,7 +104,10 @@ def estimate(
 def _solve_whole(
     windows: np.ndarray, at: float, criteria: Criteria, found: Examined, *, is_lone: bool
 ) -> Examined:
-    """Put J_n's modes in the place of those `found`, in the windows where they are better."""
+    """Apply the Padé method to the windows flagged `may_be_dense`, and return `found` updated.
+
+    Under the `SEARCH` method, a window's modes are replaced only if the Padé fit is better.
+    """
     modes, outcomes, residual, faint = found
     parts = np.split(modes, np.searchsorted(modes["window"], np.arange(1, len(windows))))
     is_real = windows.dtype.kind != "c"
@@ -120,9 +139,11 @@ def _solve_whole(
 
 
 def scaled(samples: np.ndarray, *, detrend: bool = True) -> tuple[Complexes, float, float]:
-    """Return complex samples of a swing of 1, less a real window's trend or mean, and their unit.
+    """Centre the samples, and scale them to complex values with a maximum magnitude of 1.
 
-    Also returns the share of the swing that is lost in the samples' rounding.
+    Real samples lose their linear trend, or only their mean if `detrend` is false. Complex samples
+    are not centred. Return the scaled samples, the factor that they were divided by, and the size
+    of their rounding error after scaling.
     """
     numbers = np.ascontiguousarray(samples).view(np.float64)
     peak = float(abs(numbers).max()) or 1.0
@@ -146,14 +167,15 @@ def _premises(count: int, is_real: bool, rounding: float, criteria: Criteria) ->
 def _outdo_search(
     samples: Complexes, unit: float, premises: Premises, search: np.void, is_lone: bool
 ) -> DenseFit | None:
-    """Return J_n's fit if it should take the place of the search's, which has that `OUTCOME`.
+    """Return the Padé fit of a window if it should replace the search's fit, else None.
 
-    It must describe the window more briefly. A stream also asks that the modes be plainly lines,
-    since they would break up its tracks otherwise. The cheaper checks come first.
+    `search` is the search's `OUTCOME`. The Padé fit must have a shorter description length. In a
+    stream (`is_lone` is false), its modes must also clearly be spectral lines, because false modes
+    would break up the stream's tracks. The cheaper checks come first.
     """
 
     def gain(fit: DenseFit) -> float:
-        # The search describes real numbers, each by half the logarithm of its own variance.
+        # Convert to the search's unit: nats per real value, which is half the log of its variance.
         length = fit.description_length(any_noise=search["is_filtered"]) + _MARGIN * len(fit.modes)
         per_number = (length / len(samples) + 1 - math.log(1 if premises.is_real else 2)) / 2
         return search["length"] - per_number - math.log(unit)
@@ -174,7 +196,7 @@ def _outdo_search(
     if not (is_lone or has_stable_crowd or fit.residual.colour is None):
         return None
     fit.settle()
-    if not is_better(fit):  # Its rivals could only have fewer modes.
+    if not is_better(fit):  # The alternatives in `or_best_rival` could only have fewer modes.
         return None
     best = fit.or_best_rival()
     return best if best is fit or is_better(best) else None

@@ -1,4 +1,4 @@
-"""The rows of a dense fit, in units of one sample."""
+"""The conversion of a `DenseFit` into table rows, with one sample as the unit of time."""
 
 import numpy as np
 
@@ -18,9 +18,15 @@ from poletrack.estimate.search import (
 def rows_of(
     fit: DenseFit, at: float, unit: float, is_real: bool, is_incomplete: bool
 ) -> np.ndarray:
-    """Return the `SAMPLE_MODE` of each mode at the sample `at`, by rising frequency.
+    """Return a `SAMPLE_MODE` row for each mode, at the sample index `at`, by rising frequency.
 
-    `unit` is that of the fitted samples. A real mode is the upper one of its two poles.
+    `unit` is the factor that the fitted samples were divided by. A real mode is represented by its
+    pole of positive frequency. If the fit is incomplete, the variances are multiplied by
+    `LOCAL_BINS`, because the residual in that many bins round a mode may all bias it the same way.
+
+    A mode in real samples is marked as drift unless it is clearly above half a cycle per window and
+    has a damping ratio below about 0.9. A mode that dies within a sample or two is marked as a
+    glitch.
     """
     modes, count = fit.modes, len(fit.residual.samples)
     s = modes["exponent"]
@@ -42,7 +48,7 @@ def rows_of(
     rows["stop"] = count
     rows["frequency"], rows["frequency_std"] = angle / (2 * np.pi), std / (2 * np.pi)
     rows["damping"], rows["damping_std"] = 0.0 - s.real, std
-    # This is the sweep that could go unseen, from the time for which the mode lasts.
+    # No chirp rate is fitted. Report the rate that could go undetected within the mode's duration.
     duration = np.minimum(norms(s, count), count / np.sqrt(12))
     rows["chirp_rate_std"] = std / (np.pi * 0.9 * duration)
     growth = np.exp(np.minimum(s.real * (at - origins), 30.0))

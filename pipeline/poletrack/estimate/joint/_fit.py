@@ -1,9 +1,10 @@
 """The least-squares fit of shared poles to several channels, by variable projection.
 
 With u the time in window lengths, a mode adds ``shape[c] * exp(p1 u + p2 u^2)`` to channel c, or
-its real part. The shapes are solved exactly, and Gauss-Newton steps move the exponents. The
-derivative by an exponent is a wave times the mode's shape, so the normal matrix is the product,
-entry by entry, of the waves' Gram matrix and the shapes'. Its cost hardly grows with the channels.
+the real part of that. As in Golub and Pereyra (1973), the linear parameters (the shapes) are solved
+exactly, and Gauss-Newton steps update the exponents p1 and p2. The derivative by an exponent is a
+waveform times the mode's shape. So the normal matrix is the element-wise product of the waveforms'
+Gram matrix and the shapes' Gram matrix, and its cost hardly grows with the number of channels.
 """
 
 from typing import NamedTuple
@@ -13,17 +14,21 @@ import numpy as np
 from poletrack.estimate.search import LOCAL_BINS
 
 _MOST_STEPS, _FEWEST_STEPS, _CROWD = 12, 3, 24
-"""A fit of more than a crowd of modes takes fewer steps in proportion, since each costs more."""
+"""A fit takes at most `_MOST_STEPS` Gauss-Newton steps. With more than `_CROWD` modes, each step is
+costly, so the limit falls in inverse proportion to their number, down to `_FEWEST_STEPS`."""
 
 _CONVERGED = 0.05
-"""Noise variances a mode that a further step would gain."""
+"""The fit stops when the next step would reduce the residual energy by less than this many noise
+variances per mode."""
 
 _RIDGE = 1e-12
 
 
 class JointWindow(NamedTuple):
+    """The samples of several channels in one window, and their times in window lengths."""
+
     samples: np.ndarray
-    """Time by channels."""
+    """The samples, of shape (time, channels)."""
     times: np.ndarray
 
     @property
@@ -31,23 +36,33 @@ class JointWindow(NamedTuple):
         return self.samples.dtype.kind == "c"
 
     def rows(self, values: np.ndarray) -> np.ndarray:
-        """Complex columns as the real numbers that they add to the window."""
+        """Convert complex columns into real rows of the least-squares problem.
+
+        For a complex window, the real parts are stacked above the imaginary parts. For a real
+        window, only the real parts are kept.
+        """
         return np.concatenate((values.real, values.imag)) if self.is_complex else values.real
 
     def pairs(self, waves: np.ndarray) -> np.ndarray:
-        """Two real columns for each wave: for the real and the imaginary part of its amplitude."""
+        """Return two real basis columns per wave, for its amplitude's real and imaginary parts."""
         return self.rows(np.stack((waves, 1j * waves), axis=2).reshape(len(waves), -1))
 
 
 class JointFit:
-    """The best shapes for the `exponents`, which have a row (p1, p2) for each mode.
+    """The least-squares mode shapes in a window, for fixed `exponents`.
+
+    `exponents` has a row (p1, p2) for each mode, whose wave is ``exp(p1 u + p2 u^2)`` at time u.
 
     Attributes
     ----------
-    waves, shapes
-        Time by modes, each with a peak of 1, and modes by channels.
+    waves
+        The modes' waveforms, of shape (time, modes), each scaled to a peak magnitude of 1.
+    shapes
+        The complex amplitude of each wave in each channel, of shape (modes, channels).
     levels
-        The logarithm of each wave at u = 0.
+        The logarithm of each scaled wave at u = 0.
+    rss
+        The residual sum of squares over all channels.
     """
 
     def __init__(self, window: JointWindow, exponents: np.ndarray) -> None:
@@ -66,7 +81,7 @@ class JointFit:
         self.shapes = self._amplitudes[::2] + 1j * self._amplitudes[1::2]
         self.rss = float(np.vdot(self._left, self._left))
         self.dof = max(len(numbers) - self._basis.shape[1], 1)
-        """Of each channel."""
+        """The residual's degrees of freedom in each channel."""
 
     @property
     def residual(self) -> np.ndarray:
@@ -76,7 +91,10 @@ class JointFit:
         )
 
     def refined(self, is_free: np.ndarray, converged: float = _CONVERGED) -> "JointFit":
-        """The nearest best fit. A free mode has a free sweep if its p2 is not 0."""
+        """Return the fit after Levenberg-Marquardt steps on the modes in the mask `is_free`.
+
+        A free mode's chirp term p2 is refined too, unless it is exactly 0.
+        """
         fit, regularisation = self, 1e-6
         steps = max(_MOST_STEPS * _CROWD // max(len(is_free), _CROWD), _FEWEST_STEPS)
         for _ in range(steps if is_free.any() else 0):
@@ -97,14 +115,17 @@ class JointFit:
         return fit
 
     def part(self, modes: np.ndarray) -> JointWindow:
-        """Return the window less all the modes but these, in which they can be refitted alone."""
+        """Return the window with all other modes subtracted, for refitting `modes` alone."""
         others = np.delete(np.arange(len(self.exponents)), modes)
         model = self.waves[:, others] @ self.shapes[others]
         left = self.window.samples - (model if self.window.is_complex else model.real)
         return self.window._replace(samples=left)
 
     def variances(self, is_free: np.ndarray) -> np.ndarray:
-        """Of each mode's damping, angular frequency and p2, relative to that of the noise."""
+        """Return the variances of each mode's damping, angular frequency and chirp term p2.
+
+        They are per unit of noise variance, and are 0 for parameters that are not free.
+        """
         variances = np.zeros((len(self.exponents), 3))
         if is_free.any():
             owners, powers, units, gram, _ = self._equations(is_free)
@@ -112,7 +133,7 @@ class JointFit:
         return variances
 
     def supports(self) -> np.ndarray:
-        """The energy that dropping each mode would add to the residual."""
+        """Return how much the residual energy would rise if each mode alone were dropped."""
         count = len(self.exponents)
         blocks = self._inverse[: 2 * count, : 2 * count].reshape(count, 2, count, 2)
         own = blocks[np.arange(count), :, np.arange(count)]
@@ -124,10 +145,11 @@ class JointFit:
         return waves * (abs(self.shapes) ** 2).sum(axis=1)
 
     def noises(self) -> np.ndarray:
-        """The variance that each mode has to stand out from: in its own shape, and bins.
+        """Return the noise variance for each mode, along its shape and near its frequency.
 
-        That covers the noise's colour, what channels have in common, and a line's modulation. It is
-        measured from few bins, so the mean over all frequencies is believed unless it is far off.
+        This allows for coloured noise, for noise that the channels share, and for a line's
+        unmodelled modulation. The local estimate uses few bins, so the mean over all frequencies is
+        returned instead unless the two differ greatly.
         """
         count, parts = len(self.window.times), 2 if self.window.is_complex else 1
         norms = np.linalg.norm(self.shapes, axis=1, keepdims=True) + 1e-300
@@ -140,7 +162,11 @@ class JointFit:
         return np.where((local > 1.7 * mean) | (local < mean / 2), local, mean) / parts
 
     def _equations(self, is_free: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Each unknown's mode, power of u and unit (1 or i), and the normal equations."""
+        """Return the Gauss-Newton normal equations for the exponents of the free modes.
+
+        The first three arrays give each real unknown's mode, its power of the time u, and its
+        factor (1 or 1j). The normal matrix and the right-hand side follow.
+        """
         free = np.flatnonzero(is_free)
         swept = free[self.exponents[free, 1] != 0]
         counts = len(free), len(free), len(swept)
@@ -159,7 +185,7 @@ class JointFit:
 
 
 def _inverse(gram: np.ndarray, regularisation: float = 0.0) -> np.ndarray:
-    """With its diagonal raised a little, so that columns may be dependent or empty."""
+    """Invert a Gram matrix, with a small ridge so that dependent or zero columns are allowed."""
     diagonal = abs(gram.diagonal())
     ridge = (_RIDGE + regularisation) * diagonal + 1e-20 * diagonal.max(initial=0) + 1e-100
     return np.linalg.inv(gram + np.diag(ridge))

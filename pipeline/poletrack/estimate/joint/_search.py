@@ -1,7 +1,12 @@
-"""The search: the modes of one mixture of the channels after another, each time fitted to all.
+"""The search for modes that several channels share. The procedure is this project's own.
 
-The first mixture is the principal one. Each later one points at the highest peak that the fit has
-left, so that a mode which is weak in every channel is found with the gain of all of them.
+Each channel is scaled by its noise level. The single-channel estimator then runs on one *mixture*
+(a weighted sum of the channels, or spatial filter) after another, and after each run the poles are
+fitted to all channels. The first mixture is the first principal component. Each later one is
+steered at the highest peak in the residual, so that a mode which is weak in every channel is found
+with the array gain of all of them.
+
+A mode's *support* is the amount by which the residual energy would rise if the mode were dropped.
 """
 
 import math
@@ -31,28 +36,31 @@ from poletrack.estimate.search import (
 )
 
 _MOST_MIXTURES = 8
+"""The maximum number of mixtures of the channels that are searched in one window."""
 
 _MOST_VALUES = 2**21
-"""The modes times the samples of a window. It bounds the memory of a fit."""
+"""The maximum product of the number of modes and a window's length. It bounds a fit's memory."""
 
 _NEIGHBOURS = 10
-"""The modes that are refined again when one is dropped beside them."""
+"""The number of nearest modes that are refitted when a mode is dropped."""
 
 _MOST_TRIALS = 100
-"""The most simpler models that are tried on a window. They are counted, so as to bound its cost."""
+"""The maximum number of trial fits with a mode removed, per window. It bounds the running time."""
 
 _MOST_GROWTH = 25.0, 3.0
-"""The nepers by which a reported mode may grow in the window: in a complete fit, and in one that is
-not. What grows more imitates an onset or the window's last samples."""
+"""The maximum growth of a reported mode, in nepers per window: in a complete fit, and in an
+incomplete one. A mode that grows more only imitates an onset or the window's last samples."""
 
 _PLAIN = 30.0
-"""A mode with so many times the support that it needs is kept without a fit that lacks it."""
+"""A mode whose support exceeds this multiple of the threshold is kept without trying a fit that
+omits it."""
 
 _ALIKE = 0.9
-"""The modal assurance criterion above which two shapes are one."""
+"""The modal assurance criterion (MAC) above which two mode shapes count as the same."""
 
 _RESOLUTION = 1e-7
-"""Of a channel's swing. Normal equations keep no more."""
+"""The minimum noise level of a channel, as a fraction of its peak amplitude. The normal equations
+cannot resolve finer detail."""
 
 
 class _Peak(NamedTuple):
@@ -61,9 +69,11 @@ class _Peak(NamedTuple):
 
 
 def mac(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The modal assurance criterion of each row of `a` with each of `b`, where both are known.
+    """Return the modal assurance criterion (MAC) of each row of `a` with each row of `b`.
 
-    It is 1 for shapes that differ only by a factor, and 0 for orthogonal ones.
+    The MAC (Allemang and Brown, 1982) is ``|a^H b|^2 / (|a|^2 |b|^2)``. It is 1 for shapes that
+    differ only by a factor, and 0 for orthogonal shapes. Only the channels that are finite in both
+    shapes are used, and the result is 1 if there are none.
     """
     a_known, b_known = np.isfinite(a), np.isfinite(b)
     a, b = (np.nan_to_num(x) for x in (a, b))
@@ -79,10 +89,14 @@ def find_joint_modes(
     noise: Noise = WHITE,
     policy: Policy = LONE,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The `SAMPLE_MODE` rows less amplitude and phase, their shapes at `at`, and the `OUTCOME`.
+    """Find the modes that the channels of one window share.
 
-    `samples` has a row for each channel, which is finite and not constant. So have the `taps` of
-    `noise`, unless the channels share them. The other arguments are those of `estimate`.
+    Return their `SAMPLE_MODE` rows, their shapes at the sample index `at`, and the window's
+    `OUTCOME`. The caller must set each row's amplitude and phase from its shape.
+
+    `samples` has a row for each channel, and every channel is finite and not constant. `noise.taps`
+    is one filter for all channels, or has a row for each. The other arguments are as for
+    `estimate`.
     """
     taps = np.broadcast_to(noise.taps, (len(samples), noise.taps.shape[-1]))
     scales = abs(samples).max(axis=1)
@@ -95,7 +109,8 @@ def find_joint_modes(
     lags = np.arange(taps.shape[1])
     steady = np.exp(-2j * np.pi * np.outer(rows["frequency"], lags))
     damped = (steady * np.exp(np.outer(rows["damping"], lags))) @ taps.T
-    # A mode at a zero of a filter cannot be seen through it. What is found there counts as steady.
+    # Near a zero of a filter, dividing by a damped mode's gain would inflate its shape. Use the
+    # gain for an undamped mode there.
     gains = np.where(abs(damped) > abs(steady @ taps.T) / 2, damped, steady @ taps.T)
     return rows, shapes * scales / np.where(gains == 0, 1, gains), search.outcome
 
@@ -119,17 +134,17 @@ class _JointSearch:
     def run(self) -> tuple[np.ndarray, np.ndarray]:
         false_alarm = self._criteria.false_alarm
         count, channels = self._samples.shape
-        # Summed over the channels, a peak of noise has a gamma distribution, not an exponential.
+        # Noise power summed over the channels has a gamma distribution, not an exponential one.
         chance = min(false_alarm / 2 / count, 0.01)
         self._threshold = scipy.special.gammainccinv(channels, chance)
         self._gate = self._threshold + (1 - GATE) * math.log(chance)
-        # A real mixture can choose half as many of its numbers to suit the noise.
+        # Real weights have about half as many degrees of freedom with which to fit the noise.
         freedom = channels if self._is_complex else (channels + 1) / 2
         steered = max(count * math.exp(-scipy.special.gammainccinv(freedom, chance)), 1e-200)
         white = self._samples / self._levels
         principal = np.linalg.eigh(white.T @ white.conj())[1][:, -1]
         found = self._examine(principal, false_alarm / (2 if channels > 1 else 1))
-        if len(found):  # It has also chosen the side of an onset.
+        if len(found):  # If there is an onset, keep only the side that this search has fitted.
             self._first, stop = found["start"][0], found["stop"][0]
             self._samples = self._samples[self._first : stop]
         self._policy = self._policy._replace(onsets=min(self._policy.onsets, EARLY_ONSETS))
@@ -138,7 +153,7 @@ class _JointSearch:
         fruitless: list[float] = []
         for number in range(1, min(2 * channels - 1, _MOST_MIXTURES)):
             if number > 1 and self.outcome["is_incomplete"]:
-                break  # The peaks that are left show where the model fails, and not new modes.
+                break  # The remaining peaks are errors of the model, not new modes.
             if (peak := self._highest_peak(fruitless)) is None:
                 break
             if not self._add(self._examine(peak.mixture, steered), number, peak.cycles):
@@ -162,9 +177,10 @@ class _JointSearch:
         return found.modes
 
     def _add(self, found: np.ndarray, origin: int, aim: float | None = None) -> bool:
-        """Fit those rows that are new beside the others, and say whether any of them is kept.
+        """Add the new modes among `found` to the joint fit, and say whether any of them is kept.
 
-        The row nearest the frequency `aim` is tried even if it is close to a mode that is known.
+        `origin` is the number of the mixture in which they were found. The mode nearest the
+        frequency `aim` is tried even if it is close to a known mode.
         """
         found["group"] += (found["group"] > 0) * origin * 2 * MAX_MODES
         self._merged = np.concatenate((self._merged, found[found["kind"] == MERGED]))
@@ -172,7 +188,7 @@ class _JointSearch:
         errors = np.hypot(found["damping_std"], 2 * np.pi * found["frequency_std"]) * self._length
         new, known = self._exponents(found), self._fit.exponents.copy()
         are_same = abs(new[:, :1] - known[:, 0]) < np.minimum(3 * errors, np.pi)[:, None] + 0.01
-        for k, j in np.argwhere(are_same):  # A sweep may show only in a mode's better mixtures.
+        for k, j in np.argwhere(are_same):  # A chirp may be detected only in a later mixture.
             known[j, 1] = known[j, 1] or new[k, 1]
         is_apart = ~are_same.any(axis=1)
         if aim is not None and len(found):
@@ -189,7 +205,7 @@ class _JointSearch:
             self._refit(np.concatenate((known, new[is_new])))
             while len(self._rows) and self._drop_weakest():
                 pass
-        if len(is_new) or origin == 0:  # Only now is each channel's noise known.
+        if len(is_new) or origin == 0:  # Update each channel's noise level from the residual.
             variances = (abs(self._fit.residual) ** 2).sum(axis=0) / self._fit.dof
             self._levels = np.maximum(np.sqrt(variances) * self._levels, self._floors)
             self._refit(self._fit.exponents)
@@ -203,12 +219,16 @@ class _JointSearch:
         self._fit = JointFit(self._window(), exponents).refined(self._rows["kind"] == OSCILLATION)
 
     def _drop_weakest(self) -> bool:
-        """Drop a mode that the others can stand in for, or another mixture's view of a line."""
+        """Try to drop the least significant mode, and say whether it was dropped.
+
+        A mode is dropped if the other modes can replace it, or if it duplicates a line that was
+        found in an earlier mixture.
+        """
         fit, are_pieces, origins = self._fit, self._are_pieces(), self._origins
-        # The first mixture was not chosen for its noise, so its modes have been tested already.
+        # Later mixtures were steered at peaks that may be noise, so their threshold is doubled.
         needed = fit.noises() * np.where(origins == 0, 1, 2) * self._threshold + 1e-300
         margins = fit.supports() / needed
-        # The pieces of a line have passed their mixture's test together, though each alone may not.
+        # Keep modes that form one line: they passed the test together, though each alone may fail.
         groups = self._rows["group"]
         margins[(are_pieces & (groups[:, None] == groups) & (groups > 0)).sum(axis=1) > 1] = np.inf
         margins[(are_pieces & (origins[:, None] > origins)).any(axis=1)] = 0
@@ -220,7 +240,10 @@ class _JointSearch:
         )
 
     def _join_pieces(self) -> bool:
-        """Replace two steady modes of one shape by a sweep, if that fits as well."""
+        """Replace two close, unchirped modes of the same shape by one chirp, if it fits as well.
+
+        Say whether a pair was replaced.
+        """
         fit = self._fit
         is_steady = (fit.exponents[:, 1] == 0) & (self._rows["kind"] == OSCILLATION)
         if is_steady.sum() < 2:
@@ -233,13 +256,14 @@ class _JointSearch:
         return False
 
     def _drop(self, mode: int, exponents: np.ndarray, most: float) -> bool:
-        """Refit the others from `exponents`, unless that adds more than `most` to the residual.
+        """Try to drop `mode`, refitting its neighbours from `exponents`. Say if it was dropped.
 
-        Only the mode's neighbours are moved. Once the trials are spent, nothing more is dropped.
+        The mode is kept if dropping it would raise the residual energy by more than `most`, or if
+        `_MOST_TRIALS` trials have already been made.
         """
         self._trials += 1
         if self._trials > _MOST_TRIALS:
-            self.outcome["is_incomplete"] |= most == np.inf  # That mode should have gone.
+            self.outcome["is_incomplete"] |= most == np.inf  # A mode that had to be dropped stays.
             return False
         others = np.arange(len(exponents)) != mode
         apart = abs(exponents[:, 0].imag - exponents[mode, 0].imag) - abs(exponents[:, 0].real)
@@ -255,13 +279,17 @@ class _JointSearch:
         return True
 
     def _are_pieces(self) -> np.ndarray:
-        """For each two modes, whether they are close and have one shape."""
+        """Return a mask of the pairs of modes that are close in frequency and share a shape."""
         p1, shapes = self._fit.exponents[:, 0], self._fit.shapes
         reach = 2 * np.pi * CLOSE + np.minimum.outer(abs(p1.real), abs(p1.real))
         return (abs(np.subtract.outer(p1.imag, p1.imag)) < reach) & (mac(shapes, shapes) > _ALIKE)
 
     def _highest_peak(self, fruitless: list[float]) -> _Peak | None:
-        """Of the residual, or of its first quarter, where a damped mode has its energy."""
+        """Return the residual's highest spectral peak and a mixture steered at it, or None.
+
+        The peak must exceed a threshold, and must not be near a frequency in `fruitless`. The
+        window's first quarter is also searched alone, because a damped mode has its energy there.
+        """
         residual, best, peak = self._fit.residual, self._gate, None
         for span in (len(residual), len(residual) // 4):
             bins = np.fft.fft(residual[:span], 2 * span, axis=0)
@@ -309,7 +337,10 @@ class _JointSearch:
         return rows[kept], shapes[kept] * self._levels
 
     def _merge(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and shapes of the lines that close modes of one shape may be."""
+        """Return a row and a shape for each group of close modes that may be one modulated line.
+
+        The modes of a group must all have the same shape.
+        """
         fit, are_pieces = self._fit, mac(self._fit.shapes, self._fit.shapes) > _ALIKE
         kept, shapes = [], [fit.shapes[:0]]
         for k, group in enumerate(self._merged["group"]):
@@ -318,7 +349,8 @@ class _JointSearch:
                 line = fit.waves[:, members] @ fit.shapes[members]
                 window = fit.window._replace(samples=line if self._is_complex else line.real)
                 one = JointFit(window, self._exponents(self._merged[k : k + 1]))
-                if one.rss < np.sum(abs(window.samples) ** 2) / 2:  # The fit may have moved them.
+                # The joint fit may have moved the members, so check that the line still fits.
+                if one.rss < np.sum(abs(window.samples) ** 2) / 2:
                     kept.append(k)
                     shapes.append(one.shapes * np.exp(one.levels))
         return self._merged[kept], np.concatenate(shapes)
