@@ -1,7 +1,7 @@
-"""What every part shares: errors, limits, samples, clocks and saved state. It needs only numpy.
+"""The basics that all of poletrack shares: errors, limits, samples, clocks and saved state.
 
-The settings and the tables are packages of their own within it, so that a client loads no more
-than it uses.
+The settings and the tables are subpackages that are not imported here, so that a client loads only
+what it uses.
 """
 
 from poletrack.core._cells import printable, rounded, with_error

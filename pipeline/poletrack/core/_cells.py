@@ -1,4 +1,4 @@
-"""Numbers and names, written for people."""
+"""Formatting of numbers and names for display."""
 
 import math
 
@@ -9,12 +9,12 @@ def printable(text: str) -> str:
 
 
 def rounded(value: float, digits: int) -> str:
-    """Write a value to so many significant digits, as 1200 and not as 1.2e+03."""
+    """Format a value with `digits` significant digits, preferring 1200 to 1.2e+03."""
     return format(float(f"{value:.{digits}g}"), ".9g")
 
 
 def with_error(value: float, std: float, std_digits: int = 2) -> str:
-    """Write a value with the digits that its standard deviation supports."""
+    """Format a value as "value ± std", rounded so that `std` keeps `std_digits` digits."""
     if not (0 < std < math.inf and value and math.isfinite(value)):
         return f"{value:.6g}"
     decimals = std_digits - 1 - math.floor(math.log10(float(f"{std:.{std_digits}g}")))

@@ -1,4 +1,4 @@
-"""Clocks: dates as seconds, the rule for whether seconds are a date, and times for people."""
+"""Conversion between dates and seconds, and the rules for recognising Unix time."""
 
 import math
 import re
@@ -14,13 +14,13 @@ from poletrack.core._quantities import in_unit
 _DAY, _GPS_EPOCH = 86_400, 315_964_800
 
 _LONG = 1e6
-"""A clock that reads more seconds has too many digits to show in full."""
+"""Times beyond this many seconds are too long to show in full, so they are shown as offsets."""
 _ABSOLUTE = 1e8
-"""A clock that reads more is GPS or Unix time, and not the time since a recording began."""
+"""A time beyond this many seconds is taken as GPS or Unix time, not as time since the start."""
 _EARLIEST, _LATEST = 6e8, 4e9
-"""The Unix times, from 1989 to 2096, that a recording is believed to have."""
+"""The range of Unix times that is plausible for a recording: the years 1989 to 2096."""
 _BEYOND_GPS = 1.6e9
-"""GPS time reaches this in 2030. Until then, a recording that is later has Unix time."""
+"""GPS time does not reach this many seconds until 2030, so a larger time is taken as Unix time."""
 
 
 def is_absolute(seconds: float) -> bool:
@@ -32,10 +32,12 @@ def may_be_unix_time(seconds: float) -> bool:
 
 
 def is_unix_time(seconds: float, name: str = "", *, now: float | None = None) -> bool:
-    """Say whether a clock that reads `seconds` counts from 1970, if nothing states that.
+    """Guess whether a time stamp of `seconds` is Unix time, when the source does not say.
 
-    GPS time has reached the values of past Unix times, so for those the clock's `name` must say so.
-    A live clock, at the Unix time `now`, must be too late for GPS time and not far ahead of `now`.
+    GPS times overlap the range of past Unix times. Within that overlap, the answer is yes only if
+    the `name` of the time column suggests it, as "unix" or "utc" does. For a live stream, pass the
+    current Unix time as `now`. The stamp must then be over a day later than the current GPS time,
+    and at most about a year ahead of `now`.
     """
     if now is not None:
         return now - _GPS_EPOCH + _DAY < seconds < now + 366 * _DAY
@@ -45,7 +47,7 @@ def is_unix_time(seconds: float, name: str = "", *, now: float | None = None) ->
 
 
 def unix_time(date: str | datetime | np.datetime64) -> float:
-    """Return that of a date or of its ISO 8601 text, which is in UTC unless it says otherwise."""
+    """Return the Unix time of a date or an ISO 8601 string. Without a time zone, UTC is assumed."""
     if isinstance(date, np.datetime64):
         return float((date - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
     moment = datetime.fromisoformat(date) if isinstance(date, str) else date
@@ -53,7 +55,7 @@ def unix_time(date: str | datetime | np.datetime64) -> float:
 
 
 def as_time(value: Any) -> tuple[float, bool]:
-    """Return a caller's moment in seconds, and whether it was a date, which becomes Unix time."""
+    """Convert a caller's time to seconds, and say whether it was a date. A date gives Unix time."""
     is_date = isinstance(value, datetime | np.datetime64)
     seconds = unix_time(value) if is_date else in_unit(value, "s")
     if not (isinstance(seconds, Real) and math.isfinite(seconds)):
@@ -62,7 +64,11 @@ def as_time(value: Any) -> tuple[float, bool]:
 
 
 def clock_origin(first: float, is_dated: bool = False) -> tuple[int, str]:
-    """The whole second from which to count the times after `first`, and its name, or 0 and ""."""
+    """Return an origin from which to display the times after `first`, and a label for it.
+
+    The origin is `first` rounded down to a whole second. If the times are not dates and are short
+    enough to show in full, return 0 and an empty label.
+    """
     origin = math.floor(first)
     if is_dated:
         moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=origin)
@@ -71,7 +77,7 @@ def clock_origin(first: float, is_dated: bool = False) -> tuple[int, str]:
 
 
 def clock_text(seconds: float, is_dated: bool) -> str:
-    """A time on a stream's clock."""
+    """Format a time of a stream: as a date in UTC if `is_dated`, and otherwise in seconds."""
     if is_dated and 0 <= seconds < 1e11:
         return clock_origin(seconds, is_dated)[1]
     return f"{seconds:.3f} s"

@@ -1,11 +1,14 @@
-"""The exceptions. Each message names the cause and the cure.
+"""The exceptions and warnings of poletrack. Each message names the cause and the cure.
 
-A message names a setting in backticks, as `rate` or `span=(0, 5)`. The commands show it as a flag.
+A message names a setting in backticks, as `rate` or `span=(0, 5)`. The command line rewrites such a
+name as the corresponding flag.
 """
 
 
 class PoletrackError(Exception):
-    """The root of every error that poletrack raises on purpose.
+    """The base class of every error that poletrack raises deliberately.
+
+    Its subclasses are `InputError`, `SettingsError` and `ServiceError`.
 
     Examples
     --------
@@ -18,19 +21,21 @@ class PoletrackError(Exception):
 
 
 class InputError(PoletrackError, ValueError):
-    """Samples, a file or a message cannot be used."""
+    """Raised when samples, a file or a message cannot be used. It is also a `ValueError`."""
 
 
 class SettingsError(PoletrackError, ValueError):
-    """An option is unknown, or its value is impossible."""
+    """Raised when a setting is unknown or has an invalid value. It is also a `ValueError`."""
 
 
 class IncompleteFitWarning(UserWarning):
-    """More than noise is left unexplained, so modes are missing and those found may be off.
+    """Warns that the residual of a fit holds more than noise.
+
+    Some modes may be missing from the result, and the reported modes may be inaccurate.
 
     Examples
     --------
-    Noise that dies away is not the steady noise that one window is taken to hold:
+    The fit of one window assumes stationary noise, so noise that dies away gives this warning:
 
     >>> import warnings
     >>> samples = np.random.default_rng(0).normal(size=512) * np.exp(-np.arange(512) / 200)
@@ -42,4 +47,4 @@ class IncompleteFitWarning(UserWarning):
 
 
 class ServiceError(PoletrackError):
-    """The input is sound, but a socket, a disk or another process failed."""
+    """Raised when a socket, a disk or another process fails, although the input is valid."""

@@ -1,4 +1,4 @@
-"""What addresses and stream names may look like."""
+"""Validation and parsing of network addresses, stream names and channel names."""
 
 import ipaddress
 import re
@@ -9,7 +9,7 @@ DEFAULT_INGEST = "tcp://127.0.0.1:7550"
 DEFAULT_PUBLISH = "tcp://127.0.0.1:7551"
 
 DEFAULT_PARTITIONS = 12
-"""Those of a new topic in Kafka."""
+"""The default number of partitions of a new Kafka topic."""
 
 MAX_NAME = 200
 _MAX_CHANNEL_BYTES = 1 << 15
@@ -17,7 +17,7 @@ _MAX_IPC_PATH = 107
 
 
 def check_stream_name(name: object) -> str:
-    """Return `name` if a stream may be called so."""
+    """Return `name` if it is a valid name for a stream, and otherwise raise `SettingsError`."""
     if not (isinstance(name, str) and 0 < len(name) <= MAX_NAME and name.isprintable()):
         raise SettingsError(
             f"a stream's name is 1 to {MAX_NAME} printable characters, not {name!r:.60}"
@@ -26,9 +26,9 @@ def check_stream_name(name: object) -> str:
 
 
 def check_channel_names(names: object) -> tuple[str, ...]:
-    """Return `names` if the channels of one stream may be called so."""
+    """Return a stream's channel names as a tuple, or raise `SettingsError` if they are invalid."""
     if not (isinstance(names, list | tuple) and names):
-        raise SettingsError(f"channels are a list of one or more names, not {names!r:.60}")
+        raise SettingsError(f"channels must be a list of one or more names, not {names!r:.60}")
     if sum(len(check_stream_name(name).encode()) + 3 for name in names) > _MAX_CHANNEL_BYTES:
         raise SettingsError(
             f"the channels' names take over {_MAX_CHANNEL_BYTES} bytes: shorten them"
@@ -68,7 +68,7 @@ def split_kafka_address(address: str) -> tuple[str, str]:
 
 
 def is_loopback(host: str) -> bool:
-    """Whether only this machine can reach `host`."""
+    """Say whether `host` is a loopback address, which only this machine can reach."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
@@ -76,7 +76,7 @@ def is_loopback(host: str) -> bool:
 
 
 def split_host_port(text: str) -> tuple[str, int]:
-    """Read ``HOST:PORT``. The port ``*`` reads as 0, which asks for any free one."""
+    """Split ``HOST:PORT`` into host and port. The port ``*`` gives 0, which means any free port."""
     host, _, port = text.rpartition(":")
     port = "0" if port == "*" else port
     if not host or "/" in host or not port.isdecimal() or len(port) > 5 or int(port) > 65535:

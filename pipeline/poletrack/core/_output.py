@@ -1,4 +1,4 @@
-"""Output files that appear whole or not at all."""
+"""Atomic writing of output files, so that a failure never leaves a partial file."""
 
 import os
 import secrets
@@ -12,10 +12,10 @@ from poletrack.core._errors import InputError
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a draft to write, which becomes `path` only if the block succeeds.
+    """Yield a temporary file's path, and rename that file to `path` if the block succeeds.
 
-    The draft is created at once, so that a bad path is refused before any work is done. A pipe or
-    a device cannot be replaced, and is yielded as it is.
+    The temporary file is created at once, so that a bad path is refused before any work is done. If
+    `path` is a pipe or a device, it cannot be replaced, so `path` itself is yielded.
     """
     given = Path(path)
     if given.is_dir():

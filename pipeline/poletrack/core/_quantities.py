@@ -1,4 +1,4 @@
-"""Values that carry a unit or a date, as plain numbers. No library that makes them is imported."""
+"""Conversion of astropy quantities and time deltas to plain numbers, without importing astropy."""
 
 from datetime import timedelta
 from typing import Any
@@ -9,7 +9,10 @@ from poletrack.core._errors import SettingsError
 
 
 def in_unit(value: Any, unit: str) -> Any:
-    """Convert an astropy quantity, a time delta or a pair of them. Return all else as it is."""
+    """Convert an astropy quantity, a time delta or a sequence of them to numbers in `unit`.
+
+    Any other value is returned unchanged.
+    """
     if isinstance(value, tuple | list):
         converted = [in_unit(one, unit) for one in value]
         return value if all(a is b for a, b in zip(converted, value, strict=True)) else converted

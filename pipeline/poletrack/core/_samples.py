@@ -1,4 +1,4 @@
-"""Checks on the samples and the rate that a caller hands in."""
+"""Validation and conversion of the samples and the sample rate that a caller passes."""
 
 import math
 from numbers import Real
@@ -26,7 +26,7 @@ def as_samples(samples: ArrayLike) -> np.ndarray:
 
 
 def as_numbers(samples: ArrayLike) -> np.ndarray:
-    """Return a plain array of any shape and numeric type. Masked values become NaN."""
+    """Convert samples to a plain numeric array of any shape. Masked values become NaN."""
     try:
         array = np.asanyarray(samples)
     except (TypeError, ValueError):
@@ -39,7 +39,7 @@ def as_numbers(samples: ArrayLike) -> np.ndarray:
 
 
 def first_not_finite(samples: np.ndarray) -> str | None:
-    """Name the first sample that is not finite, as in ``"7 is NaN"``, if there is one."""
+    """Describe the first sample that is not finite, as in ``"7 is NaN"``, or return None."""
     if (finite := np.isfinite(samples)).all():
         return None
     index = finite.argmin()
@@ -47,7 +47,7 @@ def first_not_finite(samples: np.ndarray) -> str | None:
 
 
 def as_rate(rate: object) -> float:
-    """Return a sample rate in Hz."""
+    """Return `rate` as a float in Hz, or raise `SettingsError` unless it is positive and finite."""
     if isinstance(rate := in_unit(rate, "Hz"), np.ndarray) and rate.size == 1:
         rate = rate.item()
     if isinstance(rate, bool) or not isinstance(rate, Real) or not 0 < float(rate) < math.inf:
@@ -56,5 +56,5 @@ def as_rate(rate: object) -> float:
 
 
 def stretches(flags: np.ndarray) -> np.ndarray:
-    """The start and stop of each run of true values, as rows."""
+    """Return the start and the exclusive stop of each run of true values, one run in each row."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)

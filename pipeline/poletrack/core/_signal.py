@@ -1,4 +1,4 @@
-"""Samples in memory, with their rate, start and names."""
+"""The `Signal` class: samples in memory, with their rate, start time and channel names."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,25 +15,37 @@ _MOST_NAMES = 8
 
 
 class Signal:
-    """Evenly spaced samples of one or more channels.
+    """Evenly spaced samples of one or more channels, with their rate, start time and names.
+
+    `read` returns a signal, and `track` accepts a signal as its source.
 
     Parameters
     ----------
     samples
-        Of the shape (time,) or (time, channels), real or complex. NaN is a missing sample.
+        A real or complex array of the shape (time,) or (time, channels). NaN marks a missing
+        sample.
     rate
-        Samples a second.
+        The sample rate, in Hz.
     start
-        The time of the first sample: seconds, or a date, which becomes Unix time.
+        The time of the first sample, in seconds or as a date. A date is converted to Unix time, and
+        is taken as UTC if it has no time zone.
     names
-        One for each channel. They name the streams in the results of `track`.
+        A name for each channel, which becomes the name of its stream in the results of `track`. The
+        default is ``samples`` for one channel, and ``samples:0``, ``samples:1`` and so on for
+        several.
 
     Attributes
     ----------
-    samples, rate, start, names
-        As above. `samples` always has the shape (time, channels).
+    samples
+        The samples, always of the shape (time, channels).
+    rate
+        The sample rate, in Hz.
+    start
+        The time of the first sample, in seconds.
+    names
+        The list of the channels' names.
     notes
-        What `read` assumed or changed in reading it.
+        A list of messages that say what `read` assumed or changed while reading the file.
 
     Examples
     --------
@@ -67,7 +79,8 @@ class Signal:
                 "give one for each column"
             )
         self.notes: list[str] = []
-        self._real_names: set[str] = set()  # of real channels that share an array with complex ones
+        # The channels that are real, although stored in one array with complex channels.
+        self._real_names: set[str] = set()
 
     @property
     def times(self) -> np.ndarray:

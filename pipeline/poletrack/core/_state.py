@@ -1,12 +1,13 @@
-"""The one way to save what an object has learnt, so that a new one can go on where it stopped.
+"""Saving and loading the state of objects, so that a new process can resume an analysis.
 
-A saved state is a header, with a version and a checksum, and then msgpack. It holds numbers,
-arrays, containers, the states of `Resumable` objects and the records that are marked as `portable`.
-It holds no code, and loading it runs none.
+A saved state is a header with a version and a checksum, followed by msgpack data. The data can hold
+numbers, arrays, containers, the states of `Resumable` objects, and records whose classes are marked
+`portable`. It holds no code, and loading it runs none.
 
-A record may gain fields at its end, with defaults, and an array of records may gain or lose fields.
-A `_STATE` may gain attributes that are listed in `_ADDED`. Any other change to it, or to a portable
-record, needs a new `_VERSION` and an upgrade.
+These changes keep old states loadable: adding fields with defaults at the end of a portable record,
+adding or removing fields of a structured array, and adding attributes to a `_STATE` if they are
+also listed in `_ADDED`. Any other change to a `_STATE` or a portable record needs a new `_VERSION`,
+and code that upgrades old states.
 """
 
 import dataclasses
@@ -32,24 +33,30 @@ _FIELDS: dict[type, tuple[str, ...]] = {}
 
 
 class State(dict[str, Any]):
-    """The changing attributes of a `Resumable`, by name."""
+    """The saved attributes of a `Resumable` object, as a dict keyed by attribute name."""
 
 
 class Resumable:
-    """An object whose future depends only on how it was made, and on the attributes in `_STATE`."""
+    """The base class for objects whose state can be saved and restored.
+
+    An object's future behaviour must depend only on its constructor's arguments and on the
+    attributes that `_STATE` names.
+    """
 
     _STATE: ClassVar[tuple[str, ...]]
     _ADDED: ClassVar[tuple[str, ...]] = ()
-    """Those of them that an earlier release did not save. They then stay as in a new object."""
+    """The attributes in `_STATE` that earlier releases did not save. If a saved state lacks such an
+    attribute, it keeps the value that the constructor gave it."""
 
     def state(self) -> State:
-        """Return the attributes themselves, not copies."""
+        """Return the attributes that `_STATE` names. The values are references, not copies."""
         return State({name: getattr(self, name) for name in self._STATE})
 
     def restore(self, saved: State) -> None:
-        """Take on the loaded state of one that was made in the same way.
+        """Set this object's attributes from the state of an object built with the same arguments.
 
-        If that had other attributes, raise `InputError`. The object is then of no further use.
+        Raise `InputError` if the state has different attributes. This object may then be partly
+        restored, and must not be used.
         """
         if not isinstance(saved, State) or {*saved, *self._ADDED} != set(self._STATE):
             raise InputError(f"the saved state is not that of a {type(self).__name__}")
@@ -58,7 +65,7 @@ class Resumable:
 
 
 def portable(record: _Record) -> _Record:
-    """Let instances of a dataclass or a named tuple be saved, under the name of their class."""
+    """Register a dataclass or named tuple, by its class name, so that instances can be saved."""
     _RECORDS[record.__name__] = record
     names = getattr(record, "_fields", None)
     _FIELDS[record] = names or tuple(field.name for field in dataclasses.fields(record))
@@ -71,9 +78,10 @@ def save_state(value: Any) -> bytes:
 
 
 def load_state(data: bytes, upgrade: Callable[[Any], Any] | None = None) -> Any:
-    """Return the value that was saved, with a `State` in the place of each `Resumable`.
+    """Decode the bytes from `save_state`. Each saved `Resumable` is returned as a `State`.
 
-    Release 0.1 wrote msgpack without a header. Where such data may come, `upgrade` converts it.
+    Release 0.1 wrote msgpack without a header. Such data is accepted only if the caller gives an
+    `upgrade` function, which converts the decoded value to the current form.
     """
     has_header = data[: len(_MAGIC)] == _MAGIC and len(data) >= _HEADER.size
     if has_header:
@@ -96,12 +104,16 @@ def load_state(data: bytes, upgrade: Callable[[Any], Any] | None = None) -> Any:
 
 
 def _restored(present: Any, saved: Any) -> Any:
-    """Return the value for an attribute. A `Resumable`, or a list of them, is restored in place."""
+    """Return an attribute's new value, given its `present` value and its `saved` value.
+
+    A `Resumable`, or a list of them, is restored in place. A structured array keeps its present
+    fields, and any field that was not saved is zero.
+    """
     if isinstance(saved, State) and isinstance(present, Resumable):
         present.restore(saved)
         return present
     if isinstance(saved, State):
-        raise InputError("the saved state has a part that these settings do not call for")
+        raise InputError("the saved state has a part that these settings do not use")
     if isinstance(saved, list) and saved and isinstance(saved[0], State):
         return [_restored(*pair) for pair in zip(present, saved, strict=True)]
     if isinstance(present, np.ndarray) and present.dtype.names:
@@ -113,7 +125,11 @@ def _restored(present: Any, saved: Any) -> Any:
 
 
 def _unpacked(data: bytes) -> Any:
-    """Release 0.1 put the parts of a value in an extension, which costs a copy for each level."""
+    """Decode msgpack data, including the arrays, records and states that `_encode` wrote.
+
+    Release 0.1 stored such values as msgpack extension types, which are read too. That form costs a
+    copy at each level of nesting.
+    """
     return msgpack.unpackb(
         data,
         object_hook=lambda one: _decode(one[None]) if None in one else one,
@@ -123,7 +139,7 @@ def _unpacked(data: bytes) -> Any:
 
 
 def _encode(value: Any) -> Any:
-    """Return a map from nil to the parts of a value that msgpack has no type for."""
+    """Encode a value that msgpack has no type for, as the map ``{None: [kind, *parts]}``."""
     parts: list[Any]
     match value:
         case _ if names := _FIELDS.get(type(value)):
@@ -143,7 +159,7 @@ def _encode(value: Any) -> Any:
 
 @cache
 def _description(dtype: np.dtype) -> Any:
-    """Fields are lists here, since each tuple would be a value of its own."""
+    """Describe a dtype with nested lists. Tuples are avoided, as each would need `_encode`."""
     return msgpack.unpackb(msgpack.packb(np.lib.format.dtype_to_descr(dtype)))
 
 

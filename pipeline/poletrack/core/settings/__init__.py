@@ -1,4 +1,4 @@
-"""The settings, the config file that holds them, and the plan that they make for one stream."""
+"""The settings, the config file, and the `Plan` that applies the settings to one stream."""
 
 from poletrack.core.settings._analysis import (
     AUTO,

@@ -1,4 +1,4 @@
-"""The geometry of a stream's analysis: which samples make each window, and at what rate."""
+"""The layout of a stream's windows: which samples belong to each window, and at what rate."""
 
 import math
 from dataclasses import dataclass
@@ -11,44 +11,54 @@ from poletrack.core.settings._analysis import Analysis, seconds
 
 DEFAULT_WINDOW = 256
 MAX_SPAN = 2**24
-"""The most input samples in a window or a hop."""
+"""The maximum number of input samples in a window or a hop."""
 
 MAX_AMBIENT = 2**18
-"""The most samples in an ambient window, after a band's decimation."""
+"""The maximum number of samples in an ambient window, after any decimation for a band."""
 
 MAX_VALUES = 1_900_000
-"""In all the channels of a joint window. Two windows fit the largest message."""
+"""The maximum number of values in a joint window, summed over its channels. At this size, two
+windows fit in the largest message that the service accepts."""
 
 MAX_LOOKAHEAD = 1024
-"""The most hops for which rows may wait."""
+"""The maximum lookahead, in hops."""
 
 BAND_LEAD = 10
-"""Decimated samples on either side of the band filter's centre."""
+"""The half-length of the band filter, in decimated samples."""
 WHITENING_LEAD = 8
-"""Windows on either side of the whitening filter's centre."""
+"""The half-length of the whitening filter, in window lengths."""
 
 _PASSBAND, _STOPBAND = 0.3, 0.75
-"""The band filter's edges, measured from its centre, as shares of the decimated rate."""
+"""The distances from the band filter's centre frequency to the end of its passband and to the start
+of its stopband, as fractions of the decimated sample rate."""
 _LEAST_DECIMATED = 64
+"""Decimation must leave at least this many samples in a window, which keeps the band filter's delay
+under a sixth of a window."""
 
 OFTEN_INCOMPLETE = 0.05
-"""The share of a stream's windows that must be incomplete for a Python warning. Most real
-recordings have a few, at onsets and clicks, and those get only a note."""
+"""A Python warning is issued if more than this fraction of a stream's windows have an incomplete
+fit. Most real recordings have a few such windows, at onsets and clicks, which get only a note."""
 
 _MOST_SEARCHED = 1024
-"""The most samples in a window that is searched for bursts. More would need too many templates."""
+"""The longest window, in samples after decimation, for which bursts are searched for with matched
+filters. A longer window would need too many templates."""
 
 _LEAST_ENERGY = 14.0
-"""Below this energy of a template, noise gives more peaks than are worth keeping."""
+"""The minimum energy (squared SNR) of a matched-filter peak that is kept. Below it, noise gives too
+many peaks."""
 
 _AMBIENT_HOPS = 10
-"""In a window. It is long, and an alarm should not wait for half of it."""
+"""The default number of hops in an ambient window. Such a window is long, so the usual hop of half
+a window would delay alarms too much."""
 
 
 @portable
 @dataclass(frozen=True)
 class Stream:
-    """A sequence of samples. `start` is the time of sample 0: Unix time if it `is_dated`."""
+    """The description of a stream: its name, sample rate, start time and kind of samples.
+
+    `start` is the time of sample 0 in seconds. It is Unix time if `is_dated` is true.
+    """
 
     name: str
     rate: float
@@ -56,7 +66,7 @@ class Stream:
     is_complex: bool = False
     is_dated: bool = False
     channels: tuple[str, ...] = ()
-    """The names of a joint stream's channels."""
+    """The names of the channels of a joint stream. It is empty for any other stream."""
 
     @property
     def width(self) -> int:
@@ -67,17 +77,25 @@ class Stream:
 
 
 class Ranking(NamedTuple):
-    """A rank is the sum of a template's energies, less what the loudest trigger has beyond `cap`.
+    """The statistic that ranks a coincidence of matched-filter triggers in several streams.
 
-    Beyond that, a glitch in one stream explains the data better than Gaussian noise does. So the
-    rank is twice the log odds of a common signal against the likelier of those two explanations.
+    With E the energy (squared SNR) of one template in each stream:
+
+        rank = sum(E) - max(max(E) - cap, 0)
+
+    Above `cap`, a glitch in the loudest stream explains the data better than Gaussian noise does.
+    So the rank is twice the log odds of a common signal against the likelier of those two
+    explanations.
     """
 
     cap: float
+    """The most energy that the loudest stream can contribute to the rank."""
     least: float
-    """The rank of a coincidence."""
+    """The minimum rank that counts as a coincidence."""
     streams: int
+    """The number of streams that must agree."""
     delay: float
+    """The maximum travel time of a signal between two sensors, in seconds."""
 
     @property
     def floor(self) -> float:
@@ -89,10 +107,12 @@ class Ranking(NamedTuple):
 
 
 class Plan:
-    """Settings made concrete for one stream. Window k covers `window` samples from ``k * hop``.
+    """The analysis settings resolved into sample counts for one stream.
 
-    Under a band, every `decimation`-th filtered sample is kept, which leaves `length` in a window.
-    A filter centred on `shift` cycles a sample makes those samples complex.
+    Window k covers `window` input samples, starting at sample ``k * hop``. With a band, the samples
+    are filtered and every `decimation`-th is kept, which leaves `length` samples in a window.
+    `shift` is the filter's centre frequency in cycles per input sample. If it is not zero, the
+    decimated samples are complex.
     """
 
     def __init__(self, stream: Stream, analysis: Analysis) -> None:
@@ -108,12 +128,12 @@ class Plan:
         if analysis.hop is not None:
             self.hop = self._count("hop", analysis.hop, 1)
         self.lookahead = 0
-        """The input samples for which rows may wait."""
+        """The lookahead in input samples: how long rows may be delayed to confirm a track."""
         if analysis.lookahead:
             self.lookahead = self._count(
                 "lookahead", analysis.lookahead, 1, MAX_LOOKAHEAD * self.hop
             )
-        if analysis.ambient:  # Its transform picks the band, without a filter's lead.
+        if analysis.ambient:  # The FFT selects the band, so no filter is needed.
             self.decimation, self.shift = least_decimation(
                 stream, analysis, self.window, MAX_AMBIENT
             )
@@ -123,7 +143,7 @@ class Plan:
         self.length = self.window // self.decimation
         if stream.width > MAX_CHANNELS:
             raise SettingsError(
-                f"{stream.name} has {stream.width:,} channels, and `joint` takes "
+                f"{stream.name} has {stream.width:,} channels, and `joint` takes at most "
                 f"{MAX_CHANNELS}: choose some with `channel`"
             )
         if self.length > (limit := most_samples(stream, analysis)):
@@ -133,41 +153,48 @@ class Plan:
             )
         self.is_complex = stream.is_complex or self.shift != 0
         lead = BAND_LEAD * (self.decimation > 1) + WHITENING_LEAD * self.length * analysis.whiten
+        """The number of extra input samples that the filters need on each side of a window."""
         self.lead = lead * self.decimation
         """Input samples that the filters need on either side of a window."""
         self.ranking = ranking_of(analysis) if self.length <= _MOST_SEARCHED else None
-        """That of coincidences, if bursts are searched for in the samples and not in the rows."""
+        """The statistic that ranks coincidences, if bursts are searched for with matched filters.
+        It is None if bursts are assembled from rows instead."""
 
     @property
     def seeks_faint(self) -> bool:
-        """Whether faint peaks may become rows. They cannot be put to the paper's two tests."""
+        """Whether faint spectral peaks, below the detection threshold, may become rows of a track.
+
+        That needs a lookahead. It is off if `min_doublet_distance` or `max_instability` is in
+        force, because those two tests cannot be applied to such peaks.
+        """
         least, most = self.analysis.min_doublet_distance, self.analysis.max_instability
         return self.lookahead > 0 and not least and most in (None, math.inf)
 
     def seconds(self, index: float) -> float:
-        """The stream's clock at an input sample."""
+        """Return the time, in seconds, of the input sample with this index."""
         return self.stream.start + index / self._rate
 
     def first_sample(self, window: int) -> int:
-        """The decimated sample at which a window begins. Works on arrays, as the next two do."""
+        """Return the index of the first decimated sample of a window, or of an array of windows."""
         return -(-window * self.hop // self.decimation)
 
     def centre(self, window: int) -> float:
-        """The input sample at a window's centre."""
+        """Return the position of a window's centre in input samples. It also accepts arrays."""
         return (self.first_sample(window) + (self.length - 1) / 2) * self.decimation
 
     def time(self, window: int) -> float:
-        """The stream's clock at a window's centre."""
+        """Return the time of a window's centre in seconds. It also accepts arrays."""
         return self.seconds(self.centre(window))
 
     def incomplete_note(self, windows: int, out_of: int) -> str:
-        """Return what users are told when so many `windows` leave more than noise."""
-        cure = "a shorter `window` if its lines change, and a longer one"
+        """Return the note for users that `windows` of `out_of` windows have an incomplete fit."""
+        cure = "a shorter `window` if the oscillations change quickly, or a longer one"
         if self.analysis.method == "search":
             cure += " or `method='pade'`"
         return (
-            f"in {windows:,} of {out_of:,} windows of {self.stream.name} the fit is incomplete: it "
-            f"leaves more than noise, so modes may be missing; try {cure} if they are crowded"
+            f"in {windows:,} of {out_of:,} windows of {self.stream.name} the fit is incomplete: "
+            f"the residual holds more than noise, so modes may be missing; try {cure} if they are "
+            "closely spaced"
         )
 
     def _count(self, key: str, value: int | str, least: int, most: int = MAX_SPAN) -> int:
@@ -181,7 +208,10 @@ class Plan:
 
 
 def ranking_of(analysis: Analysis) -> Ranking | None:
-    """None unless the settings ask for bursts to be searched for in whitened samples."""
+    """Return the `Ranking` of coincidences, or None if the matched-filter search is not requested.
+
+    The search needs `whiten` and a [coincidence] table, and does not work with `joint`.
+    """
     settings = analysis.coincidence
     if not (settings and analysis.whiten) or analysis.joint:
         return None
@@ -191,7 +221,10 @@ def ranking_of(analysis: Analysis) -> Ranking | None:
 
 
 def band_decimation(stream: Stream, analysis: Analysis, most: int) -> tuple[int, float]:
-    """The largest decimation up to `most` that keeps the band, and the filter's centre."""
+    """Return the largest decimation factor up to `most` that preserves the band, and the shift.
+
+    The shift is the filter's centre frequency in cycles per sample. It is 0 for a low-pass filter.
+    """
     if analysis.band is None:
         return 1, 0.0
     low, high = (edge / stream.rate for edge in analysis.band)
@@ -205,17 +238,21 @@ def band_decimation(stream: Stream, analysis: Analysis, most: int) -> tuple[int,
     decimation = max(int(min(2 * _PASSBAND / max(high - low, 1e-300), most)), 1)
     if stream.is_complex or centre * decimation > _STOPBAND:
         return decimation, centre if decimation > 1 else 0.0
-    # The offset and the band's mirror image would pass the filter, so the samples stay real.
+    # A shifted filter would also pass 0 Hz and the band's mirror image, so use a real low-pass.
     return max(int(min(_PASSBAND / high, most)), 1), 0.0
 
 
 def least_decimation(
     stream: Stream, analysis: Analysis, count: int, most: int
 ) -> tuple[int, float]:
-    """As `band_decimation`, but no more than leaves at `most` so many of `count` samples."""
+    """Return a small decimation factor that reduces `count` samples to `most`, and the shift.
+
+    The shift is as in `band_decimation`. If the band is too wide, more than `most` samples remain,
+    so the caller must check the length.
+    """
     needed = max(-(-count // most), 1)
     decimation, shift = band_decimation(stream, analysis, needed)
-    if decimation < needed:  # Real samples may have to be shifted, which takes more decimation.
+    if decimation < needed:  # Shifting a band of real samples needs a larger factor.
         return band_decimation(
             stream, analysis, max(min(MAX_SPAN // MAX_WINDOW, count // 1024), needed)
         )
@@ -223,11 +260,11 @@ def least_decimation(
 
 
 def most_samples(stream: Stream, analysis: Analysis) -> int:
-    """In each channel of a window, after a band's decimation."""
+    """Return the maximum number of samples in each channel of a window, after decimation."""
     return min(MAX_AMBIENT if analysis.ambient else MAX_WINDOW, MAX_VALUES // stream.width)
 
 
 def longest_window(stream: Stream, analysis: Analysis) -> int:
-    """The most input samples that can be one window, under the band if there is one."""
+    """Return the maximum number of input samples in a window, allowing for a band's decimation."""
     decimation = band_decimation(stream, analysis, MAX_SPAN // MAX_WINDOW)[0]
     return min(most_samples(stream, analysis) * decimation, MAX_SPAN)

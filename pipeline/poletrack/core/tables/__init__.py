@@ -1,4 +1,4 @@
-"""The columns of the tables that users get."""
+"""The column layouts of the result tables, and functions that build and convert such tables."""
 
 from poletrack.core.tables._columns import (
     GAP,

@@ -1,4 +1,4 @@
-"""The columns of the tables that users get. A table is a numpy structured array."""
+"""The column layouts of the result tables. Each table is a numpy structured array."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -21,20 +21,21 @@ MODE_COLUMNS = (
 )
 
 MODE = np.dtype([(name, "<f8") for name in MODE_COLUMNS])
-"""The modes of one window."""
+"""The dtype of a table of one window's modes."""
 
 TRACK_ROW = np.dtype([("track", "<i8"), *MODE.descr])
-"""The rows of one stream, as they are linked, sent and archived: without the stream's name."""
+"""The dtype of one stream's rows as they are linked, sent and archived: a track number and the
+columns of a mode, without the stream's name."""
 
 SUMMARY = np.dtype(
     [("track", "<i8"), ("start", "<f8"), ("stop", "<f8"), ("rows", "<i8")]
     + [(name, "<f8") for name in ("frequency", "damping", "damping_ratio", "amplitude", "snr_db")]
     + [(name, "<f8") for name in ("frequency_std", "damping_std")]
 )
-"""One line for each track of a stream."""
+"""The dtype of a table that summarises each track of a stream in one line."""
 
 GAP = np.dtype([("start", "<f8"), ("stop", "<f8"), ("missing", "<i8"), ("is_filled", "?")])
-"""The stretches of a stream in which samples are missing."""
+"""The dtype of a table of the intervals in which a stream's samples are missing."""
 
 SHAPE = np.dtype(
     [
@@ -46,7 +47,7 @@ SHAPE = np.dtype(
         ("phase", "<f8"),
     ]
 )
-"""Mode shapes, as files hold them."""
+"""The dtype of mode shapes in output files, which have one line for each channel of each row."""
 
 
 def with_stream(name: str, rows: np.ndarray) -> np.ndarray:
@@ -59,13 +60,17 @@ def with_stream(name: str, rows: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=256)
 def _with_stream_types(length: int, columns: np.dtype) -> tuple[np.dtype, np.dtype]:
-    """Return the type of such a table, and one of the same size that is quicker to copy into."""
+    """Return the dtype of `columns` preceded by a stream name of `length` characters, in two forms.
+
+    The second form has the same layout, but treats `columns` as one opaque field, which is faster
+    to copy into.
+    """
     stream = "stream", f"U{length}"
     return np.dtype([stream, *columns.descr]), np.dtype([stream, ("rest", f"V{columns.itemsize}")])
 
 
 def stacked(tables: Sequence[np.ndarray]) -> np.ndarray:
-    """As `np.concatenate`, which is slow to compare the columns of tables of one type."""
+    """Concatenate tables, avoiding numpy's slow field-by-field handling if their dtypes match."""
     columns = tables[0].dtype
     if len(tables) == 1:
         return tables[0]
@@ -77,11 +82,14 @@ def stacked(tables: Sequence[np.ndarray]) -> np.ndarray:
 
 
 ROW = with_stream("", np.empty(0, TRACK_ROW)).dtype
-"""The columns of the rows that users get."""
+"""The dtype of the rows that users receive: `TRACK_ROW` preceded by the stream's name."""
 
 
 def shape_table(rows: np.ndarray, shapes: np.ndarray, channels: Sequence[str]) -> np.ndarray:
-    """A line for each channel of each of the `rows`, which have a ``stream`` column."""
+    """Return a `SHAPE` table with a line for each channel of each row.
+
+    `rows` must have a ``stream`` column, and `shapes` has the shape (rows, channels).
+    """
     table = np.empty((len(rows), len(channels)), SHAPE)
     table["stream"], table["time"] = rows["stream"][:, None], rows["time"][:, None]
     has_tracks = "track" in (rows.dtype.names or ())

@@ -1,4 +1,4 @@
-"""Tables whose times are dates, and not seconds."""
+"""Conversion of a table's time columns from Unix seconds to dates."""
 
 import numpy as np
 
@@ -7,17 +7,18 @@ from poletrack.core import InputError, may_be_unix_time
 TIME_COLUMNS = ("time", "start", "stop")
 
 _DATE = np.dtype("datetime64[us]")
-"""A float64 holds a present Unix time to a quarter of a microsecond."""
+"""The dtype of dates. Microseconds suffice, because a float64 resolves a current Unix time only to
+a quarter of a microsecond."""
 
 
 def dated_columns(columns: np.dtype) -> np.dtype:
-    """Return the columns of a table once `with_dates` has converted it."""
+    """Return the dtype that `with_dates` gives to a table of the dtype `columns`."""
     names = columns.names or ()
     return np.dtype([(name, _DATE if name in TIME_COLUMNS else columns[name]) for name in names])
 
 
 def with_dates(table: np.ndarray) -> np.ndarray:
-    """Return a copy of a table whose times, which must be Unix times, are dates in UTC."""
+    """Return a copy of a table with its time columns converted from Unix time to dates in UTC."""
     dated = np.empty(len(table), dated_columns(table.dtype))
     for name in table.dtype.names or ():
         if name in TIME_COLUMNS:
@@ -30,7 +31,7 @@ def with_dates(table: np.ndarray) -> np.ndarray:
 
 
 def check_dated(table: np.ndarray) -> np.ndarray:
-    """Return a table of a service's, unless some time in it cannot be a date."""
+    """Return `table` unchanged, or raise `InputError` if a time in it is no plausible Unix time."""
     for row in table[[table["time"].argmin(), table["time"].argmax()]] if len(table) else ():
         if not may_be_unix_time(row["time"]):
             raise InputError(

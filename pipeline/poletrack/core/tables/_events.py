@@ -1,4 +1,4 @@
-"""The events table, and each event in words."""
+"""The columns of the events table, and a readable description of each event."""
 
 import math
 from collections.abc import Mapping
@@ -49,16 +49,19 @@ class Event(NamedTuple):
 
 
 EVENT = np.dtype([(n, object if t is str else t) for n, t in get_type_hints(Event).items()])
-"""The events table. Its text columns hold Python strings."""
+"""The dtype of the events table. Its text columns hold Python strings."""
 
 
 def as_event(message: Mapping[str, Any]) -> Event:
-    """That of a message, which an earlier release may have written with fewer columns."""
+    """Return the event in a message. Fields that an earlier release did not write get defaults."""
     return Event(**{name: message[name] for name in Event._fields if name in message})
 
 
 def streams_of(message: Mapping[str, Any]) -> list[str]:
-    """Return the streams of a message. Release 0.1 only joined a coincidence's by "+"."""
+    """Return the names of the streams that a message concerns.
+
+    Release 0.1 wrote no ``streams`` list, and only joined the names in a coincidence with "+".
+    """
     is_joined = message.get("kind") == "coincidence"
     return message.get("streams") or (
         message["stream"].split("+") if is_joined else [message["stream"]]
@@ -66,13 +69,13 @@ def streams_of(message: Mapping[str, Any]) -> list[str]:
 
 
 def in_words(event: Event) -> str:
-    """What happened, for a log or a person."""
+    """Describe an event in one phrase, for logs, notifications and status displays."""
     at = f"at {event.frequency:.4g} Hz"
     area = f"{1e6 * event.area:.2g} ± {1e6 * event.area_std:.1g} mm²"
     place = f"at {event.position:.0f} ± {event.position_std:.0f} m"
     match event.kind, event.change:
         case "leak", "or_friction":
-            return f"more friction, or a leak of {area} where it damps all harmonics alike"
+            return f"more friction, or a leak of {area} at a place that damps all harmonics alike"
         case "leak", "unexplained":
             return "the damping has changed, and no leak explains it"
         case "leak", "rupture" if event.at_sensor:
