@@ -1,7 +1,7 @@
 """Follow the frequency and damping of oscillations in live signals.
 
-The names in ``__all__``, here and in :mod:`poletrack.pade`, are the public interface. They load on
-first use, so that a subscriber never pays for importing the solver.
+The names in ``__all__``, here and in :mod:`poletrack.pade`, are the public interface. They are
+imported on first use, so that a program that only subscribes does not import the solver.
 """
 
 from importlib import import_module

@@ -1,4 +1,7 @@
-"""Compile every kernel, for a wheel or an image: ``python -m poletrack._precompile``."""
+"""Compile and cache every numba kernel, when building a wheel or a container image.
+
+Run it as ``python -m poletrack._precompile``.
+"""
 
 import warnings
 
@@ -9,7 +12,7 @@ from poletrack._run import track
 
 
 def compile_all() -> None:
-    """Use each feature that has kernels of its own once, on real and on complex samples."""
+    """Compile all kernels by running every feature once, on real and on complex samples."""
     stream.compile_kernels({"ambient", "lookahead"})
     rng, times = np.random.default_rng(0), np.arange(8192)
     noise = rng.standard_normal((len(times), 4)).view(complex)
@@ -28,7 +31,8 @@ def compile_all() -> None:
             estimate.classify_poles(window, 1)
             pade.approximant(window)
     track(channels[:512, 0], 1, window="auto")
-    pade.approximant(np.cos(times[:256] ** 2 / 3) * 0.5 ** times[:256])  # Its poles need a polish.
+    # The poles of this series need iterative refinement, which has kernels of its own.
+    pade.approximant(np.cos(times[:256] ** 2 / 3) * 0.5 ** times[:256])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What `track` returns."""
+"""The `Result` class, which holds the tables that `track` returns and can plot them."""
 
 import html
 import os
@@ -22,29 +22,35 @@ _TABLES = ("rows", "tracks", "events", "gaps")
 
 
 class Result:
-    """The tracks and events of some recordings. `track` makes it.
+    """The modes, tracks and events that `track` found in one or more recordings.
 
-    The tables are numpy structured arrays, and `to_pandas` makes a data frame of one.
+    The tables are numpy structured arrays. `to_pandas` converts any of them to a data frame.
 
     Attributes
     ----------
     rows
-        A row for each mode of each window, as from `analyze`, for every channel.
+        A table with one row for each mode in each window of each stream. It has the same columns as
+        the table that `analyze` returns.
     tracks
-        A line for each track: `stream`, `track`, the times `start` and `stop` of its first and last
-        row, its number of `rows`, robust weighted means of `frequency` and `damping`, their
-        `damping_ratio`, the medians of `amplitude` and `snr_db`, and `frequency_std` and
-        `damping_std`, which are those of the means.
+        A table with one line for each track, which is one oscillation followed from window to
+        window. `stream` and `track` identify the track, `start` and `stop` are the times of its
+        first and last row, and `rows` is its number of rows. `frequency` and `damping` are robust
+        weighted means over the rows, `frequency_std` and `damping_std` are the standard deviations
+        of those means, and `damping_ratio` is computed from the means. `amplitude` and `snr_db` are
+        medians.
     events
-        Bursts, coincidences and shifts.
+        A table of the detected events: bursts, coincidences, shifts, leaks and silences.
     gaps
-        Where samples are missing: `stream`, `start` and `stop` in seconds, how many are `missing`,
-        and `is_filled` for short holes that were fitted across.
+        A table of the places where samples are missing. Its columns are `stream`, `start` and
+        `stop` in seconds, the number of samples `missing`, and `is_filled`, which is true for short
+        holes that were filled in so that windows could span them.
     shapes
-        With `joint`, each row's complex amplitude in each channel, in the input's units. It is NaN
-        where a channel lacked the window. Otherwise None.
+        With `joint`, the mode shapes: a complex array of the shape (rows, channels) with each row's
+        amplitude in each channel, in the input's units. An entry is NaN if that channel had a gap
+        in the row's window. It is None without `joint`.
     notes
-        What was assumed or chosen, and hints where little was found.
+        A list of messages that say what was assumed or chosen automatically, and suggest other
+        settings if little was found.
 
     Examples
     --------
@@ -75,20 +81,24 @@ class Result:
     def plot(
         self, path: str | os.PathLike[str] | None = None, *, stream: str | Sequence[str] = ()
     ) -> "Figure":
-        """Draw the tracks over a spectrogram, with their damping and amplitude below.
+        """Plot the tracks over a spectrogram, with their damping and amplitude in panels below.
 
-        The six loudest leaks, or coincidences of whitened streams, follow, from close up.
+        Further panels show close-ups of up to six events, those with the highest SNR among the
+        leaks and the coincidences of whitened streams.
 
         Parameters
         ----------
         path
-            A .png, .svg or .pdf file to write. Without one, the figure is pyplot's to show.
+            A .png, .svg or .pdf file to write. Without a path, the figure is created through
+            pyplot, so a notebook or ``pyplot.show()`` displays it.
         stream
-            The name of one stream or several, among the first six. By default all six.
+            The name of a stream to plot, or a list of names. Only the first six streams of the
+            result can be plotted, and by default all of those are.
 
         Returns
         -------
         matplotlib.figure.Figure
+            The figure that was drawn.
         """
         from poletrack.report import plots
 
@@ -109,20 +119,25 @@ class Result:
     def synthesize(
         self, track: int | Sequence[int] | None = None, *, stream: str | Sequence[str] = ()
     ) -> np.ndarray:
-        """Return the sum of the tracks at the times of the input's samples.
+        """Rebuild the signal from its tracks, at the times of the input's samples.
+
+        The result is the sum of the chosen tracks. Use it as a denoised signal, or subtract it from
+        the input to remove those oscillations.
 
         Parameters
         ----------
         track
-            The number of one track, or several. By default all.
+            The number of a track to include, or a list of numbers. By default all are included.
         stream
-            The name of one stream, or several. By default all.
+            The name of a stream to rebuild, or a list of names. By default all are rebuilt. The
+            streams must have the same length and rate.
 
         Returns
         -------
         numpy.ndarray
-            Of the shape (time, channels), or (time,) for a flat input or one named channel.
-            It is zero where no window reaches.
+            The samples, of the shape (time, channels). The shape is (time,) if the input was
+            one-dimensional, or if `stream` is the name of a single channel. Samples that no window
+            covers are zero.
         """
         plans = self._chosen(stream)
         if len({(self._lengths[plan], plan.stream.rate) for plan in plans}) > 1:
@@ -139,15 +154,15 @@ class Result:
         )
 
     def to_pandas(self, table: str = "rows") -> Any:
-        """Return one of the tables as a ``pandas.DataFrame``.
+        """Return one of the result's tables as a ``pandas.DataFrame``.
 
-        If every stream's clock has dates, the columns of time hold dates in UTC. Otherwise they
-        hold seconds, as the tables themselves do.
+        If the times of every stream are known to be dates, the columns `time`, `start` and `stop`
+        hold dates in UTC. Otherwise they hold seconds, as in the original tables.
 
         Parameters
         ----------
         table
-            ``"rows"``, ``"tracks"``, ``"events"`` or ``"gaps"``.
+            The name of the table: ``"rows"``, ``"tracks"``, ``"events"`` or ``"gaps"``.
         """
         if table not in _TABLES:
             raise InputError(f"there is no table {table!r}: choose from {', '.join(_TABLES)}")

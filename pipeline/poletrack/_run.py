@@ -1,4 +1,4 @@
-"""`track` and `analyze`: a recording from its samples to its tracks, in one call."""
+"""The functions `track` and `analyze`, which analyse whole recordings in one call."""
 
 import inspect
 import os
@@ -30,42 +30,49 @@ def track(
     progress: bool | Callable[[int, int | None], None] = False,
     **settings: Any,
 ) -> Result:
-    """Follow the oscillations in recordings, and find their events.
+    """Follow the oscillations in one or more recordings, and find their events.
+
+    Each channel is cut into overlapping windows. Damped oscillations (modes) are fitted to each
+    window, and then linked from window to window into tracks.
 
     Parameters
     ----------
     source
-        A path, a `Signal`, an array of the shape (time,) or (time, channels), or an object of
-        pandas, xarray or gwpy, whose rate, start and names are used. Or a list of any of them but
-        arrays.
+        The recording: a file's path, a `Signal`, an array of the shape (time,) or (time, channels),
+        or a pandas, xarray or gwpy object, which supplies its own sample rate, start time and
+        channel names. For several recordings, give a list of any of these except arrays.
     rate
-        Samples a second, where the source does not say or is wrong.
+        The sample rate, in Hz. Give it if the source states no rate, or states a wrong rate.
     config
-        A TOML file of settings. The keywords override it.
+        The path of a TOML file of settings. Keyword arguments override the file.
     workers
-        Threads that solve windows. The rows do not depend on them.
+        The number of threads that fit windows. The results do not depend on it.
     progress
-        Whether to show the share done on standard error. Or a function, which is given the samples
-        that are done and all that there are.
+        If true, show the percentage done on standard error. It can also be a function, which is
+        called with the number of samples analysed so far and the total number, or None if the total
+        is unknown.
     **settings
-        Any key of the config, with a dict for each table.
+        Any key of the config file. Give a TOML table as a dict.
 
-        - How to analyse, as for `analyze`: `window`, `hop`, `lookahead`, `band`, `whiten`,
-          `false_alarm`, `max_modes`, `max_missing`, `ambient`, `method`, `min_doublet_distance` and
-          `max_instability`. With `joint`, a recording's channels are fitted together.
-        - Which events to look for: `baseline`, `burst`, `coincidence`, `shift` and `pipe`.
-        - How to read the source, as for `read`: `channel`, `span`, `iq`, `dtype`, `interleaved`,
-          `time_column`, `time_unit`, `time_axis`, `time_zone`, `start`, `decimal`, `date_order`
-          and `encoding`.
-        - `streams` is a list of dicts of settings for the streams that match a glob, and
-          `scheduler` is the address of a Dask cluster.
+        - The analysis settings are those of `analyze`: `window`, `hop`, `lookahead`, `band`,
+          `whiten`, `false_alarm`, `max_modes`, `max_missing`, `ambient`, `method`,
+          `min_doublet_distance` and `max_instability`. In addition, `joint` fits all channels of a
+          recording together.
+        - The settings for events are `baseline`, `burst`, `coincidence`, `shift` and `pipe`.
+        - The options for reading the source are those of `read`: `channel`, `span`, `iq`, `dtype`,
+          `interleaved`, `time_column`, `time_unit`, `time_axis`, `time_zone`, `start`, `decimal`,
+          `date_order` and `encoding`.
+        - `streams` is a list of dicts, each of which overrides settings for the streams whose names
+          match its glob pattern ``"match"``.
+        - `scheduler` is the address of a Dask cluster to run on.
 
         Durations and frequencies may be astropy quantities.
 
     Returns
     -------
     Result
-        Rows, tracks, events and gaps, which can be printed, plotted and turned back into samples.
+        The tables of rows, tracks, events and gaps. The result can also be printed, plotted and
+        turned back into samples.
 
     Examples
     --------
@@ -76,9 +83,9 @@ def track(
     >>> print(line["frequency"].round(2), line["damping"].round(2), line["rows"])
     50.0 0.5 30
     """
-    source = list(source) if isinstance(source, Iterator) else source  # as from a glob
+    source = list(source) if isinstance(source, Iterator) else source  # Such as Path.glob.
     options = {name: settings.pop(name) for name in _INPUT_OPTIONS & set(settings)}
-    is_default = type(workers) is int and workers == 1  # and then the config's holds
+    is_default = type(workers) is int and workers == 1  # If so, the config's value applies.
     workers = workers.item() if isinstance(workers, np.integer) else workers
     chosen = load_config(config, workers=None if is_default else workers, **settings)
     notes: list[str] = []
@@ -125,49 +132,64 @@ def analyze(
     lookahead: int | str | None = None,
     **unknown: Any,
 ) -> np.ndarray:
-    """Follow the oscillations in one channel, and return their rows alone.
+    """Follow the oscillations in one channel, and return a row for each mode in each window.
+
+    Use `track` instead for files, several channels, events, plots or a summary of each track.
 
     Parameters
     ----------
     samples
-        One channel, real or complex. NaN and infinity are missing samples.
+        The samples of one channel, real or complex. NaN and infinity mark missing samples.
     rate
-        Samples a second.
-    window, hop
-        A window's length, and the step to the next: a count of samples, or a duration such as
-        ``"20ms"``. By default 256 samples (more under a narrow band), and half a window.
-        ``window="auto"`` chooses both from the samples, and `lookahead` too.
+        The sample rate, in Hz.
+    window
+        The length of a window, as a number of samples or a duration such as ``"20ms"``. The default
+        is 256 samples, or more with a narrow `band`. ``"auto"`` chooses the window from the
+        samples, and also `hop` and `lookahead` unless they are given.
+    hop
+        The step from one window to the next, as a number of samples or a duration. The default is
+        half a window.
     band
-        Report only modes from ``band[0]`` to ``band[1]`` Hz, and decimate to suit.
+        The lowest and highest frequency of the modes to report, in Hz. If the band is narrow
+        enough, the samples are filtered and decimated before fitting.
     whiten
-        Flatten the stream by its own running spectrum, steady lines included: for bursts.
+        If true, divide the signal by its own running amplitude spectrum before fitting. This also
+        suppresses steady lines, so that short bursts stand out.
     false_alarm
-        The chance that a window of pure noise yields any mode.
+        The probability that a window of pure noise yields at least one mode.
     max_modes
-        Report only so many modes a window, those of the highest `snr_db`.
+        The maximum number of modes to report for each window. The modes with the highest `snr_db`
+        are kept. By default all are reported.
     max_missing
-        The share of a window that may be missing, in short holes. With 0, no window spans one.
+        The largest fraction of a window that may be missing, in short holes that are filled in
+        before fitting. With 0, no window spans a missing sample.
     ambient
-        The modes are driven by random forces, so take their damping from the correlations. `window`
-        is then the span that is averaged, by default the whole recording, and `hop` a tenth of it.
-    stream, start
-        The name for the ``stream`` column, and the time of the first sample in seconds.
+        If true, treat the modes as driven by random forces, and estimate their damping from the
+        signal's correlations. `window` is then the span that is averaged, by default the whole
+        recording, and the default `hop` is a tenth of the window.
+    stream
+        The stream's name, which fills the ``stream`` column.
+    start
+        The time of the first sample, in seconds.
     method, min_doublet_distance, max_instability
-        As for `find_modes`.
+        The fitting method, and the thresholds of the two tests that reject noise poles. See
+        `find_modes`.
     lookahead
-        How long rows may wait while a faint track gathers evidence, as a length like `window`.
-        Lines some 6 dB fainter are then followed, and stray rows are dropped. By default it is 0.
+        How long rows may be delayed while evidence for a faint track accumulates, as a number of
+        samples or a duration. With it, lines about 6 dB fainter can be followed, and weak rows that
+        belong to no track are dropped. By default there is no lookahead.
 
     Warns
     -----
     IncompleteFitWarning
-        If over 5% of the windows leave more than noise. `track` notes even one.
+        If the residual holds more than noise in over 5% of the windows. `track` does not warn, but
+        adds a note if this happens in any window.
 
     Returns
     -------
     numpy.ndarray
-        A structured array with a row for each mode of each window, by time and then by frequency.
-        It is empty if the recording is shorter than a window.
+        A structured array with a row for each mode in each window, sorted by time and then by
+        frequency. It is empty if the recording is shorter than a window.
 
     Examples
     --------
@@ -201,7 +223,7 @@ def _ignore(note: str) -> None:
 
 
 def _is_collection(source: Any) -> bool:
-    """Whether it holds several recordings, and is not itself the samples of one."""
+    """Say whether `source` is a collection of recordings, as opposed to a single recording."""
     if not isinstance(source, list | tuple | Mapping):
         return False
     first = next(iter(source.values() if isinstance(source, Mapping) else source), None)
@@ -223,7 +245,7 @@ def _sources(source: Any) -> list[Any]:
 
 
 class _ProgressLine:
-    """One line that is written over, which works on a terminal and in a notebook alike."""
+    """Show progress on one line of standard error, in a way that also works in a notebook."""
 
     def __init__(self) -> None:
         self._shown = ""

@@ -1,4 +1,4 @@
-"""The whole course of one stream in one object: cut, solve, link and detect."""
+"""The `Tracker`, which finds the modes, tracks and events of one stream as its samples arrive."""
 
 import inspect
 import os
@@ -35,30 +35,36 @@ _NO_ROWS, _NO_EVENTS = np.empty(0, TRACK_ROW), np.empty(0, EVENT)
 class Tracker:
     """Follow the oscillations in one stream, chunk by chunk, and find its events.
 
-    The rows, shapes and events are those of `track`, whatever the size of the chunks. The first
-    chunk decides whether the stream is real or complex, and how many channels a `joint` one has.
+    The rows, mode shapes and events are the same as `track` gives with the same window and
+    settings, whatever the size of the chunks. The first chunk decides whether the stream is real or
+    complex and, with `joint`, how many channels it has.
 
     Parameters
     ----------
     rate
-        Samples a second.
+        The sample rate, in Hz.
     config
-        A TOML file of settings. The keywords override it.
-    stream, start
-        The name for the ``stream`` column, and the time of sample 0 in seconds.
+        The path of a TOML file of settings. Keyword arguments override the file.
+    stream
+        The stream's name, which fills the ``stream`` column of the results.
+    start
+        The time of sample 0, in seconds.
     **settings
-        The keys of the config, as for `track`, except that `window` cannot be ``"auto"``.
+        Any analysis key of the config file, as for `track`. A tracker never sees the whole
+        recording, so `window` cannot be ``"auto"``, and `ambient` needs an explicit `window`.
 
     Attributes
     ----------
     events
-        The bursts, shifts, leaks and silences that the latest `push` or `finish` completed.
+        A structured array of the events (bursts, shifts, leaks and silences) that were detected
+        during the latest call of `push` or `finish`. Each call replaces it.
     shapes
-        With `joint`, the complex amplitude in each channel of each row that it returned. Otherwise
-        None.
+        With `joint`, the mode shapes of the rows that the latest `push` or `finish` returned: a
+        complex array of the shape (rows, channels), with the amplitude in each channel. It is None
+        without `joint`.
     gaps
-        The start and end, in seconds, of each stretch of missing samples so far. With `joint`,
-        those are the gaps that all the channels share.
+        A list of the start and end times, in seconds, of every run of missing samples so far. With
+        `joint`, it lists only the gaps that all channels share.
 
     Examples
     --------
@@ -88,7 +94,8 @@ class Tracker:
         self._stream = named_stream(stream, rate, start)
         chosen = load_config(config, **settings).for_stream(self._stream.name)
         self._analysis: Analysis = chosen
-        Plan(replace(self._stream, is_complex=True), chosen)  # This refuses what fits no stream.
+        # Fail early on settings that suit neither a real nor a complex stream.
+        Plan(replace(self._stream, is_complex=True), chosen)
         self._follower: Follower | None = None
         self._is_finished, self._windows, self._incomplete = False, 0, 0
         self._has_warned = False
@@ -96,15 +103,25 @@ class Tracker:
         self._follow(None)
 
     def push(self, chunk: ArrayLike, index: int | None = None) -> np.ndarray:
-        """Take more samples, and return the rows of the windows that they complete.
+        """Analyse the next chunk of samples, and return the rows of the windows that it completes.
+
+        The call also replaces `events` and `shapes`.
 
         Parameters
         ----------
         chunk
-            One channel, or with `joint` an array of the shape (time, channels). NaN is missing.
+            The samples of one channel, or with `joint` an array of the shape (time, channels). NaN
+            marks a missing sample.
         index
-            The number of the chunk's first sample, counted from `start`. By default it follows the
-            last chunk. Samples that it skips are missing, and it must not go back.
+            The index of the chunk's first sample in the stream, where sample 0 is at the time
+            `start`. By default the chunk directly follows the previous chunk. If the index skips
+            ahead, the skipped samples count as missing. It must not go backwards.
+
+        Returns
+        -------
+        numpy.ndarray
+            A structured array with a row for each mode of each completed window, as from `analyze`.
+            It may be empty.
         """
         if self._is_finished:
             raise InputError("this stream is finished: make a new Tracker for further samples")
@@ -123,12 +140,18 @@ class Tracker:
         return self._follow(self._follower.push(samples, first) if self._follower else None)
 
     def finish(self) -> np.ndarray:
-        """End the stream, and return the rows that the filters and `lookahead` still held back."""
+        """End the stream, and return the rows that the filters and `lookahead` still held back.
+
+        The call also replaces `events` and `shapes`. After it, `push` raises `InputError`.
+        """
         follower, self._is_finished = None if self._is_finished else self._follower, True
         return self._follow(follower.finish() if follower else None)
 
     def save(self) -> bytes:
-        """Return the settings and all that has been learnt, as versioned bytes without code."""
+        """Return the tracker's settings and complete state as bytes, which `load` can restore.
+
+        The bytes carry a format version and a checksum. They contain data only, and no code.
+        """
         stages = self._follower.stages if self._follower else None
         progress = self._is_finished, self._windows, self._incomplete, self._has_warned, self.gaps
         saved = State(stream=self._stream, stages=stages, progress=progress)
@@ -136,12 +159,15 @@ class Tracker:
 
     @classmethod
     def load(cls, data: bytes) -> Self:
-        """Return a tracker that goes on exactly as the one that saved `data` would have.
+        """Restore a tracker from the bytes that `save` returned.
+
+        The new tracker continues exactly as the saved tracker would have.
 
         Raises
         ------
         InputError
-            If the bytes are damaged, are not those of a tracker, or are from a newer release.
+            If the bytes are damaged, are not a saved tracker, or are in the format of a newer
+            release.
         """
         if not isinstance(data, bytes | bytearray | memoryview):
             raise InputError(
@@ -184,7 +210,10 @@ class Tracker:
             self._follower = Follower(plan, detector, on_hole=note)
 
     def _follow(self, outcomes: Outcomes | None) -> np.ndarray:
-        """Gather what the follower yields. Set `events` and `shapes`, and return the rows."""
+        """Collect the follower's output into `events` and `shapes`, and return its rows.
+
+        Warn once if too many of the windows so far have an incomplete fit.
+        """
         rows, shapes, events = [], [], []
         for step, table in outcomes or ():
             if isinstance(step, Found):
@@ -214,7 +243,7 @@ class _Naming(Settings):
 
 
 def named_stream(name: str, rate: float, start: float) -> Stream:
-    """Return a real stream from a caller's arguments, once they are checked."""
+    """Validate a caller's name, rate and start time, and return them as a real-valued `Stream`."""
     naming = _Naming.checked({"stream": name, "start": in_unit(start, "s")})
     return Stream(naming.stream, as_rate(rate), naming.start)
 
@@ -222,10 +251,10 @@ def named_stream(name: str, rate: float, start: float) -> Stream:
 def listing_keywords(
     function: Callable[..., Any], others: str, more: Iterable[inspect.Parameter] = ()
 ) -> inspect.Signature:
-    """Return a function's signature for `help`, with every setting in the place of its ``**``.
+    """Return a signature for `help` that lists every analysis setting as a keyword of `function`.
 
-    The function itself takes the settings as one dict, so that it can see which were given.
-    `others` is the name under which any further keyword is shown.
+    The function itself takes the settings through ``**``, so that it can see which were given.
+    `more` holds extra parameters to list, and `others` is the name shown for the ``**`` parameter.
     """
     *named, rest = (x for x in inspect.signature(function).parameters.values() if x.name != "self")
     settings = [

@@ -1,4 +1,4 @@
-"""Recordings through the stages of the live pipeline, on one core, on several, or on a cluster."""
+"""The analysis of recordings with the live pipeline's stages, on local cores or a Dask cluster."""
 
 from poletrack.offline._driver import Sink, run
 from poletrack.offline._labels import SELECTION, Selections

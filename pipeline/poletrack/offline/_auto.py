@@ -1,8 +1,15 @@
-"""Choose a window from a recording: the shortest that concentrates its oscillations nearly best.
+"""The automatic choice of a window length from a recording's samples.
 
-A spectrogram's concentration is its mean squared power, in units of the noise. For a steady line it
-doubles with the window. It stops rising once the line sweeps, decays or wanders within one. Calls
-that are faint, or that hum or clicks would outweigh, decide alone.
+The samples are whitened, and a spectrogram is computed for each power-of-two length from 32 up. Its
+*concentration* is mean(P**2), where P is a cell's power in units of the noise, and cells that do
+not stand out from the noise count as 0. For a steady line, the concentration doubles when the
+length doubles. It stops rising once the line sweeps, decays or wanders within one window. The
+choice is the shortest length whose concentration is near the best, and which holds eight cycles of
+the slowest prominent line. The rule and its thresholds are this project's own.
+
+Steady lines would outweigh a *call*: a narrow, passing ridge in the spectrogram, such as an
+animal's whistle. So a second survey divides each frequency by its median over time, and keeps only
+such ridges. That survey alone decides if nothing is loud, or if the loud part is hum or clicks.
 """
 
 from collections.abc import Sequence
@@ -17,46 +24,62 @@ from poletrack.core.settings import DEFAULT_WINDOW
 from poletrack.stream.conditioning import call_power
 
 EXCERPT = 2**19
-"""The samples, from the start of each channel, that the choice is made from."""
+"""The number of samples in an excerpt, which is the part of each channel that is examined."""
 MOST_EXCERPTS = 8
-"""Those that are searched for a call."""
+"""The maximum number of consecutive excerpts that are searched for a call, since the first excerpt
+may have none."""
 SURVEYED_CHANNELS = 8
-"""The most channels that are looked at."""
+"""The maximum number of channels that are examined. They are spread evenly over all channels."""
 
 _NEARLY_BEST = 0.4
-"""Of the best concentration. The spectrogram's taper makes its windows count for about half."""
+"""A shorter window is accepted if it reaches this fraction of the best concentration. The
+spectrogram's taper roughly halves its effective length, so the fit, which has no taper, needs only
+about half the best length."""
 _FEWEST_WINDOWS = 6
-"""End to end in the recording. Fewer would make no track."""
+"""The minimum number of non-overlapping windows in the excerpt. Fewer would not form a track."""
 _FEWEST_CYCLES = 4
-"""Slower waves are not told from drift. The slowest prominent one gets twice as many."""
+"""The minimum number of cycles in a window for a wave to be distinguished from drift. The window is
+not shortened below twice this many cycles of the slowest prominent line."""
 _BEYOND_NOISE = 5.0
-"""Noise passes the threshold for a cell in exp(-5) of all spectrograms."""
+"""The margin in a cell's power threshold, ln(number of cells) + margin. Pure noise then exceeds the
+threshold somewhere in a fraction exp(-5) of all spectrograms."""
 _AMPLE = 1e5
-"""A steady line that peaks this far over the noise needs no window above the longest usual."""
+"""The ratio of peak power to noise above which a line is strong enough to need no window longer
+than `_LONGEST_USUAL`, even if a longer window would concentrate it more."""
 _LONGEST_USUAL = 2048
+"""The length, in samples, to which the window is shortened if a line exceeds `_AMPLE`."""
 _LOUD = 100.0
-"""From this power over the noise, a few cells are enough to choose by."""
+"""The ratio of peak power to noise from which a signal counts as loud. A few such cells are enough
+to choose a window by."""
 _FAINT_WINDOWS = 24
-"""End to end in the recording, if nothing is so loud. A faint track needs many."""
+"""The number of non-overlapping windows that the excerpt should hold if nothing is loud, because a
+faint track needs many windows to be confirmed."""
 _CLICK = 8.0
-"""A step from sample to sample of so many times the median is no part of a faint call."""
+"""A difference between consecutive samples that exceeds this multiple of the median difference is a
+click. It is removed before the search for faint calls, which cannot make such a step."""
 _HUM = 4.0
-"""What is so many times lower in frequency than the calls is hum."""
+"""A dominant line counts as hum, which must not decide the window, if the calls' frequency is more
+than this many times its own."""
 _CLICK_OCTAVES = 4
-"""What suits a window that is so many octaves shorter than that of the calls is clicks."""
+"""The dominant signal counts as clicks, which must not decide the window, if its best length is at
+least this many octaves shorter than the best length for the calls."""
 _SHORTEST_FOR_CALLS = 64
-"""In shorter windows, a click that rings is as narrow as a line."""
+"""The shortest window, in samples, in which calls are searched for. In shorter windows, a ringing
+click looks as narrow as a line."""
 _NEIGHBOURS = 0.4
-"""The noise at a frequency is the median within this share of it."""
+"""The noise level at a frequency f is the median power within this fraction of f on each side."""
 
 
 class Choice(NamedTuple):
+    """The chosen window and hop, in samples, and the evidence for them."""
+
     window: int
     hop: int
     concentration: dict[int, float]
-    """Of each length that was tried, relative to the best. Empty if all is like noise."""
+    """The concentration at each length that was tried, relative to the best. It is empty if nothing
+    stands out from the noise."""
     least: int = 0
-    """The shortest window that shows the oscillations clearly, or else the one chosen."""
+    """The shortest length that shows the oscillations clearly, or `window` if no length does."""
 
 
 def choose_window(
@@ -66,9 +89,13 @@ def choose_window(
     *,
     seeks_calls: bool = True,
 ) -> Choice:
-    """Choose one window and hop for all the channels, which have the same length.
+    """Choose one window and hop for all the channels, which must have the same length.
 
-    The choice is made from their first `EXCERPT`, or else from the first later one with a call.
+    The choice is based on the first `EXCERPT` samples. With `seeks_calls`, the first excerpt that
+    contains a call decides instead, if that call is faint or hidden by hum or clicks.
+
+    The hop is a quarter of the window if the signal changes (the longest length is not the best) or
+    the recording is short. Otherwise it is half the window.
     """
     count = min(len(channels[0]), EXCERPT)
     low, high = (edge / rate for edge in band) if band else (-0.5, 0.5)
@@ -81,12 +108,12 @@ def choose_window(
     for start in range(0, len(whole[0]), count) if seeks_calls and lengths else ():
         part = [channel[: start + count][-count:] for channel in whole]
         calls = _survey(part, lengths, low, high, of_calls=True)
-        if np.count_nonzero(calls.totals) > 1:  # Noise gives a ridge at one length now and then.
+        if np.count_nonzero(calls.totals) > 1:  # A ridge at only one length may be noise.
             survey = calls if _is_hidden(calls, survey) else survey
             break
     totals, peaks, slowest, _ = survey
     if not totals.any():
-        # An oscilloscope's screen holds a few cycles, which only the whole of it shows.
+        # An oscilloscope capture may hold so few cycles that only one whole window shows them.
         is_wave = MIN_WINDOW <= count <= widest and _survey(channels, [count], low, high)[0].any()
         window = count if is_wave else min(DEFAULT_WINDOW, max(count, MIN_WINDOW))
         return Choice(window, window // 2, {})
@@ -108,14 +135,17 @@ def choose_window(
 
 
 class _Survey(NamedTuple):
+    """Measurements of the spectrograms of some channels, at each candidate window length."""
+
     totals: np.ndarray
-    """The concentration at each length, in which each channel counts alike."""
+    """The concentration at each length, summed over the channels after normalising each."""
     peaks: np.ndarray
-    """The highest power at each."""
+    """The highest power of any cell at each length, in units of the noise."""
     slowest: float
-    """The lowest prominent frequency."""
+    """The lowest prominent frequency in any channel, in cycles per sample."""
     leading: float
-    """The frequency that has the largest share, in the channel in which that is highest."""
+    """The highest of the channels' dominant frequencies, in cycles per sample. A channel's dominant
+    frequency is the one that contributes most to its concentration."""
 
 
 def _survey(
@@ -137,26 +167,32 @@ def _survey(
                     for n in lengths
                 ]
             )
-            totals += scores / (scores.max() + 1)  # A loud channel has no more say than the rest.
+            totals += scores / (scores.max() + 1)  # A loud channel gets no extra weight.
             peaks, slowest = np.maximum(peaks, tops), min(slowest, slow[scores.argmax()])
             leading = max(leading, lead[scores.argmax()])
     return _Survey(totals, peaks, slowest, leading)
 
 
 def _is_hidden(calls: _Survey, everything: _Survey) -> bool:
-    """Whether the calls should choose, since nothing is loud but hum or clicks."""
+    """Say whether the calls alone should decide the window, as only hum or clicks are loud.
+
+    That includes the case in which nothing is loud.
+    """
     octaves_longer = int(calls.totals.argmax() - everything.totals.argmax())
     is_hum = octaves_longer < 0 and everything.leading * _HUM < calls.leading
     return bool(everything.peaks.max() < _LOUD or is_hum or octaves_longer >= _CLICK_OCTAVES)
 
 
 def _whitened(samples: np.ndarray, length: int, *, without_clicks: bool) -> np.ndarray | None:
-    """The samples over their smooth spectrum, as `length` samples resolve it, or None if flat."""
+    """Return the samples whitened by a smooth estimate of their noise spectrum.
+
+    The spectrum is measured in segments of `length` samples. Return None for a constant signal.
+    """
     known = np.flatnonzero(np.isfinite(samples))
     if len(known) < 2 or (samples[known] == samples[known[0]]).all():
         return None
     filled = np.interp(np.arange(len(samples)), known, samples[known] / abs(samples[known]).max())
-    steps = np.diff(filled, prepend=filled[0])  # Drift would leak from the ends.
+    steps = np.diff(filled, prepend=filled[0])  # Differencing stops drift from leaking in the FFT.
     if without_clicks and (usual := np.median(abs(steps))):
         steps[abs(steps) > _CLICK * usual] = 0
     steps /= abs(steps).max()
@@ -171,7 +207,7 @@ def _whitened(samples: np.ndarray, length: int, *, without_clicks: bool) -> np.n
     )
     frequencies = np.abs(np.fft.fftfreq(len(steps), 1 / length))
     noise = np.exp(np.interp(frequencies, centres, np.log(noise + 1e-30)))
-    # Bands that are all but empty, as a codec leaves them, must not be raised to matter.
+    # Put a floor under the noise, so that bands that a codec has emptied are not amplified.
     rise = np.sin(np.pi * frequencies / length) ** 2 + 1e-30
     noise = np.maximum(noise, np.median(noise / rise) * rise)
     white = scipy.fft.ifft(scipy.fft.fft(steps) / np.sqrt(noise / np.log(2)))
@@ -181,12 +217,16 @@ def _whitened(samples: np.ndarray, length: int, *, without_clicks: bool) -> np.n
 def _concentration(
     white: np.ndarray, length: int, low: float, high: float, of_calls: bool
 ) -> tuple[float, float, float, float]:
-    """Of the cells that stand out from noise: their mean squared power, and their highest power.
+    """Measure the spectrogram of whitened samples at one window length, from `low` to `high`.
 
-    Then the lowest frequency that has a tenth of the share of the leading one, and that one.
+    Only cells that stand out from the noise count, or with `of_calls` only the cells of calls.
+    Return the concentration, the highest power, the lowest prominent frequency and the dominant
+    frequency. The dominant frequency contributes most to the concentration, and a prominent
+    frequency contributes over a tenth as much. Frequencies are in cycles per sample.
     """
     power = _spectrogram(white, length)
-    power /= np.maximum(np.median(power, axis=1, keepdims=True) / np.log(2), 1)  # for clicks
+    # Scale down the frames that are loud at all frequencies, as those with a click are.
+    power /= np.maximum(np.median(power, axis=1, keepdims=True) / np.log(2), 1)
     signed = np.fft.fftfreq(length)[: power.shape[1]]
     frequency = abs(signed)
     place = signed if white.dtype.kind == "c" else frequency

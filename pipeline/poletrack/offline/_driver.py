@@ -1,4 +1,4 @@
-"""The one driver of recordings, under `track`, `analyze` and the commands."""
+"""The loop that analyses recordings, which `track`, `analyze` and the commands all use."""
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -12,7 +12,7 @@ from poletrack.stream import compile_search
 
 Sink = Callable[[PlannedStep], None]
 Progress = Callable[[int, int | None], None]
-"""Takes the samples that are done, and all that there are, which for a pipe is None."""
+"""A callback that takes the number of samples analysed and the total, which is None if unknown."""
 
 
 def run(
@@ -25,10 +25,12 @@ def run(
     spectrograms: bool = False,
     progress: Progress | None = None,
 ) -> Tally:
-    """Analyse the recordings, and hand every step to each of the `sinks`.
+    """Analyse the recordings, pass every step to each of the `sinks`, and return the counts.
 
-    They are taken one after another, or with `together` side by side in time. The steps and their
-    order do not depend on the pool. `spectrograms` are made of the first few streams.
+    A step is one piece of a stream's output, such as some rows, a gap or some events. Recordings
+    are processed one after another or, with `together`, interleaved in order of time. The steps and
+    their order do not depend on the pool. `events` turns on event detection, and `spectrograms`
+    adds a spectrogram for each of the first `MOST_SKETCHES` streams.
     """
     every = [plan for each in plans.values() for plan in each]
     lengths = [(recording.length or 0) * len(each) for recording, each in plans.items()]
@@ -37,7 +39,7 @@ def run(
     if not pool.has_processes:
         compile_search(every[0].analysis)
     if _takes_whole_streams(pool, plans, together):
-        # A coincidence or a rupture is of several streams, so then the events are found here.
+        # Coincidences and ruptures span streams, so with them this process detects all events.
         analyses = (plan.analysis for plan in every)
         lacks_events = events and any(one.coincidence or one.watches_fronts for one in analyses)
         in_shares = events and not lacks_events

@@ -1,4 +1,4 @@
-"""Tracks and bursts as a selection table of Raven, the program for reviewing animal calls."""
+"""Export of tracks and bursts as a selection table for Raven, a program for bioacoustics."""
 
 import math
 from typing import Any
@@ -30,13 +30,13 @@ SELECTION = np.dtype(
 _VIEW = "Spectrogram 1"
 
 _Box = list[float]
-"""Its first and last time, its lowest and highest frequency, and its highest `snr_db`."""
+"""A box in time and frequency: [first time, last time, low frequency, high frequency, peak SNR]."""
 
 
 class Selections:
-    """A box round each track and burst.
+    """A sink that collects a bounding box in time and frequency for each track and each burst.
 
-    Raven counts time from the start of the first file, and takes the files to follow each other.
+    Raven counts time from the start of the first file, and assumes that the files are consecutive.
     """
 
     def __init__(self, plans: Plans) -> None:
@@ -76,7 +76,7 @@ class Selections:
         return tracks + [("burst", box) for box in self._bursts[plan]]
 
     def _add_rows(self, plan: Plan, rows: np.ndarray) -> None:
-        """A row stands for its whole window, through which its frequency may sweep."""
+        """Extend each track's box to cover the whole windows and sweeps of its new rows."""
         boxes, half = self._tracks[plan], plan.window / plan.stream.rate / 2
         columns = rows[["track", "time", "frequency", "chirp_rate", "snr_db"]].tolist()
         for track, time, frequency, chirp_rate, snr_db in columns:
@@ -87,6 +87,6 @@ class Selections:
 
 
 def _widened(plan: Plan, low: float, high: float) -> tuple[float, float]:
-    """Add half a bin of the window's spectrum on each side, so that a steady line has a box."""
+    """Widen a frequency range by half an FFT bin on each side, so that no box has zero height."""
     rate, margin = plan.stream.rate, plan.stream.rate / plan.window / 2
     return max(low - margin, -rate / 2 * plan.stream.is_complex), min(high + margin, rate / 2)

@@ -1,4 +1,7 @@
-"""A plan for each channel of some recordings, with windows that are chosen by looking at them."""
+"""Making a `Plan` for each stream of some recordings, and notes on unsuitable settings.
+
+Unlike a live stream, a recording can be examined beforehand to choose or check its window.
+"""
 
 import fnmatch
 from collections.abc import Callable, Iterator, Sequence
@@ -14,16 +17,28 @@ from poletrack.offline._tally import refuse_if_all_short
 
 Note = Callable[[str], None]
 
-_FEWEST_IN_WINDOW = 3  # With fewer cycles, a window confuses a wave with drift.
+_FEWEST_IN_WINDOW = 3
+"""A wave with fewer cycles than this in a window is too slow, as the fit confuses it with drift."""
 _FEWEST_IN_ALL = 2
-_LEAST_SHARE = 0.5  # Of the power. A square wave's fundamental has 0.81, and a sawtooth's 0.61.
-_LOOKAHEAD = 24  # In windows.
-_FEWEST_TO_CONFIRM = 12  # The windows in a recording, from which it gets a lookahead.
-_POOR_SHARE, _FAR = 0.2, 4  # Of the best concentration, and of the length that would be chosen.
+"""The minimum number of cycles of a slow wave in a recording that is taken as a single window."""
+_LEAST_SHARE = 0.5
+"""The minimum fraction of a channel's power that a slow wave must hold. It admits the usual test
+waveforms: the fundamental holds 0.81 of a square wave's power, and 0.61 of a sawtooth's."""
+_LOOKAHEAD = 24
+"""The lookahead that an automatic window comes with, in window lengths."""
+_FEWEST_TO_CONFIRM = 12
+"""The minimum length of a recording, in windows, for an automatic lookahead. A shorter recording
+has too few windows to confirm a faint track."""
+_POOR_SHARE, _FAR = 0.2, 4
+"""The default window is reported as unsuitable if its concentration is below `_POOR_SHARE` of the
+best, and its length differs from the automatic choice by a factor of `_FAR` or more."""
 
 
 def plain_plans(recordings: Sequence[Recording], settings: Analysis, note: Note) -> Plans:
-    """The plans that a live stream would have, once an automatic window has been chosen."""
+    """Return a plan for each stream of each recording, after resolving any automatic window.
+
+    Unlike `plan_recordings`, this makes no other adjustment, so the plans match a live stream's.
+    """
     plans: dict[Recording, list[Plan]] = {}
     chosen: dict[tuple[Analysis, Recording | None], Analysis] = {}
     for one in recordings:
@@ -34,7 +49,7 @@ def plain_plans(recordings: Sequence[Recording], settings: Analysis, note: Note)
                 raise SettingsError(
                     f"`joint` is for a whole recording, and not for {stream.name!r}"
                 )
-            # Bursts must be seen alike to be compared, so then the first recording chooses for all.
+            # Coincidences need the same window in all streams, so the first recording chooses it.
             if (key := (analysis, None if analysis.coincidence else one)) not in chosen:
                 chosen[key] = _definite(one, analysis, note)
             plans.setdefault(one, []).append(Plan(stream, chosen[key]))
@@ -44,7 +59,12 @@ def plain_plans(recordings: Sequence[Recording], settings: Analysis, note: Note)
 def plan_recordings(
     recordings: Sequence[Recording], settings: Analysis, note: Note, *, may_widen: bool = True
 ) -> Plans:
-    """Plan every channel, refuse what is too short, and `note` where a window suits badly."""
+    """Return a plan for each stream of each recording, and `note` any unsuitable settings.
+
+    Raise `InputError` if every stream is shorter than its window. With `may_widen`, the default
+    window is also adapted: it is shortened if a band makes it too long for the recording, and
+    widened to the whole recording for a slow wave.
+    """
     plans = dict(plain_plans(recordings, settings, note))
     every = [plan for each in plans.values() for plan in each]
     for hint in (*_idle_tables(settings, every), *_idle_settings(every)):
@@ -73,12 +93,15 @@ def plan_recordings(
 
 
 def _needs_advice(analysis: Analysis) -> bool:
-    """Say whether the window matters, and could be too short or too long for the signal."""
+    """Say whether the window's length should be checked against the signal.
+
+    The check does not apply to ambient analysis, or to a pipe that is only watched for ruptures.
+    """
     return not (analysis.ambient or (analysis.watches_fronts and not analysis.baseline))
 
 
 def _idle_tables(settings: Analysis, plans: Sequence[Plan]) -> Iterator[str]:
-    """Yield a hint for each [[streams]] that no stream gets its settings from."""
+    """Yield a note for each [[streams]] table that applies to no stream."""
     globs = [glob for glob, _ in settings.analyses[:-1]] if isinstance(settings, Config) else []
     names = [plan.stream.name for plan in plans]
     used = {next((x for x in globs if fnmatch.fnmatchcase(name, x)), None) for name in names}
@@ -92,14 +115,20 @@ def _idle_tables(settings: Analysis, plans: Sequence[Plan]) -> Iterator[str]:
 
 
 def _idle_settings(plans: Sequence[Plan]) -> Iterator[str]:
-    """Hints on settings that cannot do here what they are for."""
+    """Yield a note for each setting that cannot have its intended effect on these streams."""
     if len(plans) > 1 and all(plan.analysis.joint and plan.stream.width == 1 for plan in plans):
-        yield "`joint` joins the channels of one recording: make these the columns of one table"
+        yield (
+            "`joint` only joins channels within one recording, and each of these recordings has "
+            "one channel: make them the columns of one table"
+        )
     for plan in [plan for plan in plans if plan.analysis.coincidence][:1]:
         if plan.analysis.whiten and not plan.ranking:
-            yield "bursts are made of rows, as `joint` or this long `window` rules out the samples"
+            yield (
+                "the matched-filter search is off because of `joint` or a long `window`, so weak "
+                "bursts may be missed"
+            )
         if plan.analysis.coincidence and len(plans) < (count := plan.analysis.coincidence.streams):
-            yield f"a coincidence takes {count} streams, and there are only {len(plans)}"
+            yield f"a coincidence needs {count} streams, and there are only {len(plans)}"
     for pipe in {plan.analysis.pipe: None for plan in plans if plan.analysis.pipe}:
         own = (plan.stream for plan in plans if plan.analysis.pipe == pipe)
         names = [name for stream in own for name in stream.channels or (stream.name,)]
@@ -108,6 +137,7 @@ def _idle_settings(plans: Sequence[Plan]) -> Iterator[str]:
 
 
 def _definite(recording: Recording, analysis: Analysis, note: Note) -> Analysis:
+    """Return the settings with an automatic or default ambient window replaced by a length."""
     if analysis.ambient and analysis.window in (None, AUTO):
         return analysis.model_copy(update={"window": _ambient_window(recording, analysis, note)})
     if analysis.window != AUTO:
@@ -128,7 +158,11 @@ def _definite(recording: Recording, analysis: Analysis, note: Note) -> Analysis:
 
 
 def _lookahead(recording: Recording, analysis: Analysis) -> int:
-    """Return the samples for which rows should wait, or 0 where every window's rows are wanted."""
+    """Return the lookahead, in samples, that goes with an automatic window.
+
+    It is 0 for a short recording, with `joint`, which does not support it, and with `baseline` or
+    [coincidence], which need every window's rows.
+    """
     if analysis.joint or analysis.baseline or analysis.coincidence:
         return 0
     plan = Plan(recording.streams(False)[0], analysis)
@@ -137,20 +171,20 @@ def _lookahead(recording: Recording, analysis: Analysis) -> int:
 
 
 def _ambient_window(recording: Recording, analysis: Analysis, note: Note) -> int:
-    """The whole recording, or as much as one window holds."""
+    """Return the default ambient window: the recording's length, capped at the maximum window."""
     if recording.length is None:
         raise SettingsError(
-            "`ambient` needs a `window` for a pipe: the span to average, such as '10min'"
+            "`ambient` needs a `window` for piped input: the span to average, such as '10min'"
         )
     stream = recording.streams(analysis.joint)[0]
     window = min(recording.length, most_samples(stream, analysis))
     if window < recording.length:
-        note(f"{stream.name} is more than one ambient window holds, so it has `window={window}`")
+        note(f"{stream.name} is too long for one ambient window, so `window={window}` is used")
     return max(window, MIN_WINDOW)
 
 
 def _choice_for(recording: Recording, analysis: Analysis, *, is_quick: bool = False) -> Choice:
-    """Choose a window from the start of a recording. A quick choice does not look for calls."""
+    """Choose a window from the start of a recording. With `is_quick`, skip the search for calls."""
     if recording.length is None:
         raise SettingsError(
             "`window='auto'` has to read the samples twice, which a pipe does not allow: "
@@ -164,7 +198,7 @@ def _choice_for(recording: Recording, analysis: Analysis, *, is_quick: bool = Fa
 
 
 def _better_window(recording: Recording, plan: Plan) -> Choice | None:
-    """The automatic choice, if the plan's window is far from it and suits the signal poorly."""
+    """Return the automatic choice if the plan's window suits the signal badly, or else None."""
     if recording.length is None or plan.analysis.whiten:
         return None
     if not _suits_badly(plan.window, _choice_for(recording, plan.analysis, is_quick=True)):
@@ -177,30 +211,35 @@ def _suits_badly(window: int, choice: Choice) -> bool:
     if not choice.concentration or 1 / _FAR < choice.window / window < _FAR:
         return False
     nearest = min(choice.concentration, key=lambda length: abs(np.log(length / window)))
-    # A line that is steady and clear gains from a longer window, but has no need of one.
+    # A longer window would concentrate a clear, steady line further, but is not needed to find it.
     is_clear = choice.window > window >= choice.least
     return choice.concentration[nearest] < _POOR_SHARE and not is_clear
 
 
 def _shortened(recording: Recording, plans: Sequence[Plan], note: Note) -> Sequence[Plan]:
-    """A narrow band lengthens the default window, but not beyond what the recording can fill."""
+    """Return plans with a window of a quarter of the recording, if the default window is too long.
+
+    This applies only where a narrow band has set the default window, and the recording cannot fill
+    that window and its filter. Otherwise the plans are returned unchanged.
+    """
     plan, length = plans[0], recording.length or 0
     is_default = plan.analysis.band and not (plan.analysis.window or plan.analysis.whiten)
     if not (is_default and 4 * MIN_WINDOW <= length < plan.window + 2 * plan.lead and plan.lead):
         return plans
     note(
         f"{plan.stream.name} is too short for this band's default window, "
-        f"so it has `window={length // 4}`"
+        f"so `window={length // 4}` is used"
     )
     shorter = plan.analysis.model_copy(update={"window": length // 4})
     return [Plan(each.stream, shorter) for each in plans]
 
 
 def _widened(recording: Recording, plans: Sequence[Plan]) -> Sequence[Plan]:
-    """Take whole each channel that is mostly one wave, too slow for the default window.
+    """Return plans in which each channel that is mostly one slow wave is a single window.
 
-    That is what a scope's screen holds. Nothing changes if the user has shaped the windows, or if
-    the recording is too long for one.
+    Oscilloscope captures often hold such a wave, with too few cycles for the default window. The
+    plans are unchanged if the user has set `window`, `hop`, `band`, `whiten` or `joint`, or if the
+    recording is too long for one window.
     """
     analysis, length = plans[0].analysis, recording.length or 0
     chosen = analysis.window or analysis.hop or analysis.band or analysis.whiten or analysis.joint

@@ -1,4 +1,4 @@
-"""Where the work is done. Each place is a `concurrent.futures` executor."""
+"""Pools that run tasks in the calling thread, in several threads, or on a Dask cluster."""
 
 import logging
 from collections import deque
@@ -19,11 +19,15 @@ _PATIENCE = 10  # Seconds to wait for a scheduler, and then for its first worker
 
 @dataclass(frozen=True)
 class Pool:
+    """A `concurrent.futures` executor, with the number and the kind of its workers."""
+
     executor: Executor
     workers: Callable[[], int]
-    """How many there are now. With 0, the work is done here."""
+    """A function that returns the current number of workers. 0 means that the caller does the
+    work."""
     has_processes: bool = False
-    """Whether they run Python side by side, and so gain from taking whole streams."""
+    """Whether the workers are separate processes. They then run Python code in parallel, so it pays
+    to give them whole streams."""
 
     def in_order(
         self,
@@ -31,7 +35,10 @@ class Pool:
         tasks: Iterable[tuple[_Label, _Argument]],
         each: int,
     ) -> Generator[tuple[_Label, _Answer], None, None]:
-        """Yield each task's label with its answer, and keep so many in flight for `each` worker."""
+        """Apply `function` to each task's argument, and yield (label, result) in the tasks' order.
+
+        At most `each` tasks per worker are in flight at a time.
+        """
         flying: deque[tuple[_Label, Future[_Answer]]] = deque()
         try:
             for label, argument in tasks:
@@ -47,7 +54,7 @@ class Pool:
 
 
 def open_pool(workers: int | None, scheduler: str | None) -> AbstractContextManager[Pool]:
-    """Solve on a Dask cluster if there is a `scheduler`, else in `workers` threads, else here."""
+    """Open a pool: the Dask cluster at `scheduler`, or `workers` threads, or the calling thread."""
     if scheduler:
         return _cluster(scheduler)
     if workers and workers > 1:
@@ -67,7 +74,7 @@ HERE = Pool(_Here(), lambda: 0)
 
 @contextmanager
 def _threads(workers: int) -> Iterator[Pool]:
-    """The kernels release the interpreter's lock, so windows are solved side by side."""
+    """Open a pool of threads. The kernels release the GIL, so windows are fitted in parallel."""
     executor = ThreadPoolExecutor(workers, "poletrack")
     try:
         yield Pool(executor, lambda: workers)
@@ -83,7 +90,7 @@ def _cluster(address: str) -> Iterator[Pool]:
     except ImportError:
         raise SettingsError("`scheduler` needs Dask: pip install 'poletrack[dask]'") from None
 
-    for name in ("distributed", "distributed.client"):  # They log what they also raise.
+    for name in ("distributed", "distributed.client"):  # They log errors that they also raise.
         logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         get_address_host_port(address)
@@ -113,9 +120,12 @@ def _cluster(address: str) -> Iterator[Pool]:
 
 
 def _check_releases(client: Any, address: str) -> None:
-    """Refuse a cluster that lacks this release. Its scheduler needs it too, to unpickle tasks."""
+    """Raise `ServiceError` unless the scheduler and all workers have this release of poletrack.
 
-    def release() -> str:  # It is local so that it travels as code, and not by its name.
+    The scheduler needs it too, in order to unpickle tasks.
+    """
+
+    def release() -> str:  # A local function is pickled by value, so it needs no poletrack.
         from importlib import metadata, util
 
         if util.find_spec("poletrack") is None:
@@ -133,7 +143,7 @@ def _check_releases(client: Any, address: str) -> None:
 
 
 class _Threads:
-    """A cluster's threads, counted again now and then because workers come and go."""
+    """A callable that counts a cluster's threads, and recounts periodically as workers change."""
 
     def __init__(self, client: Any) -> None:
         self._client, self._calls, self._count = client, 0, 1

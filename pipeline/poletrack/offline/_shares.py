@@ -1,4 +1,9 @@
-"""Files shared out by stream: a worker reads, cuts, solves, links and watches some channels."""
+"""Parallel analysis of files by stream, in which each worker analyses some channels end to end.
+
+A *share* is one worker's task: some channels of one file, which the worker reads, cuts into
+windows, fits, links into tracks and checks for events. The alternative is to distribute only the
+fitting of windows.
+"""
 
 import math
 from collections.abc import Collection, Generator, Iterator, Sequence
@@ -22,30 +27,39 @@ from poletrack.offline._steps import (
 )
 
 _MOST_WINDOWS = 2**19
-"""Of the recordings whose rows are held at once. Longer ones are shared out by window."""
+"""The maximum number of windows whose rows may be held in memory at once. Longer recordings are
+distributed by window instead of by stream."""
 
 _SHARES_A_WORKER = 2
 _ENOUGH_SHARES = 4
-"""Sharing out windows keeps no more workers busy than this, since one process cuts for them all."""
+"""The number of equally long streams from which distribution by stream is always preferred.
+Distribution by window keeps only about this many workers busy, because a single process cuts and
+links for all of them."""
 
 _Blocks = list[list[tuple[int, Any]]]
-"""A share's steps, each after the number of its plan, for each block of the recording."""
+"""The output of a share: for each block of the recording, a list of (plan's index, step) pairs."""
 
 
 @dataclass(frozen=True)
 class _Share:
+    """One worker's task: how to open a file, and which of its streams to analyse."""
+
     recipe: Recipe
     length: int
     plans: Sequence[Plan]
-    """Those of the whole recording,"""
+    """The plans of all streams of the recording."""
     part: slice
-    """and which of them this is for."""
+    """The slice of `plans` that this share analyses."""
     sketched: list[Plan]
     events: bool
 
 
 def suits_shares(plans: Plans, workers: int, *, together: bool) -> bool:
-    """Whether these are files with enough streams for the workers, and their rows fit memory."""
+    """Say whether the work should be distributed by stream instead of by window.
+
+    The recordings must be files, with enough streams of similar length to keep the workers busy,
+    and their rows must fit in memory.
+    """
     if not all(recording.recipe for recording in plans):
         return False
     sizes = [[_windows(recording, plan) for plan in each] for recording, each in plans.items()]
@@ -55,14 +69,17 @@ def suits_shares(plans: Plans, workers: int, *, together: bool) -> bool:
 
 
 def are_at_hand(recipes: Sequence[Recipe | None]) -> bool:
-    """A worker runs this, to say whether it sees the files."""
+    """Say whether this process can see all the files. This function runs on a worker."""
     return all(recipe and recipe.is_at_hand() for recipe in recipes)
 
 
 def shared_steps(
     plans: Plans, pool: Pool, sketched: Collection[Plan], *, events: bool, together: bool
 ) -> Generator[PlannedStep, None, None]:
-    """Yield what `steps` would, in the same order. The `events` include no coincidences."""
+    """Analyse the recordings in shares, and yield the same steps in the same order as `steps`.
+
+    With `events`, the workers also detect events, but not those that involve several streams.
+    """
     total = sum(_windows(recording, plan) for recording, each in plans.items() for plan in each)
     size = total / (_SHARES_A_WORKER * pool.workers())
     shares = (
@@ -72,7 +89,7 @@ def shared_steps(
     )
     with closing(pool.in_order(follow, shares, _SHARES_A_WORKER)) as answers:
         recordings = (
-            # A worker that joined late may not see the file. Its share is then done here.
+            # A worker that joined late may not see the file. This process then does its share.
             _interleaved(
                 plans[recording], [x or _blocks(recording, share) for (_, share), x in own]
             )
@@ -82,12 +99,12 @@ def shared_steps(
 
 
 def follow(share: _Share) -> _Blocks | None:
-    """A worker runs this. It returns None if it does not see the same file."""
+    """Analyse one share on a worker. Return None if the worker cannot open the same file."""
     if not share.recipe.is_at_hand():
         return None
     try:
         recording = open_recording(share.recipe.path, **share.recipe.options)
-    except InputError:  # It may lack a file that goes with this one, or a library for the format.
+    except InputError:  # The worker may lack a companion file, or the format's library.
         return None
     with recording:
         return _blocks(recording, share) if recording.length == share.length else None
@@ -112,7 +129,10 @@ def _shares_of(
     sketched: Collection[Plan],
     events: bool,
 ) -> Iterator[_Share]:
-    """Each share reads the whole file, so it takes as many channels as make up `size` windows."""
+    """Split a recording's streams into shares of about `size` windows each.
+
+    Every share reads the whole file, so channels are grouped to avoid reading it too often.
+    """
     assert recording.recipe
     count = math.ceil(size / _windows(recording, plans[0]))
     for first in range(0, len(plans), count):

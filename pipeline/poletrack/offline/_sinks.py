@@ -1,4 +1,4 @@
-"""What can be kept of a run: its tables, a line for each track, and sketches for a picture."""
+"""Sinks that collect the output of an analysis: its tables, track summaries and data for plots."""
 
 from collections.abc import Sequence
 
@@ -17,7 +17,7 @@ _MOST_PORTRAITS = 6
 
 
 class Tables:
-    """Every row, event and gap, in the order in which they came."""
+    """A sink that collects every row, mode shape, event and gap, in order of arrival."""
 
     def __init__(self) -> None:
         self._rows: list[np.ndarray] = []
@@ -51,7 +51,10 @@ class Tables:
         return stacked(self._rows or [np.empty(0, ROW)])
 
     def shapes(self, plans: Sequence[Plan]) -> np.ndarray | None:
-        """One for each row, if joint. Those of a stream with fewer channels end in NaN."""
+        """Return the mode shapes as an array (rows, channels), or None if no stream is joint.
+
+        The shapes of a stream with fewer channels than the widest stream are padded with NaN.
+        """
         if not any(plan.analysis.joint for plan in plans):
             return None
         width = max(plan.stream.width for plan in plans)
@@ -69,7 +72,7 @@ class Tables:
 
 
 class Summaries:
-    """A line for each track of each stream."""
+    """A sink that summarises each track of each stream in one line of a table."""
 
     def __init__(self, plans: Sequence[Plan]) -> None:
         self._summaries = {plan: Summary(plan) for plan in plans}
@@ -85,12 +88,16 @@ class Summaries:
 
 
 class Sketches:
-    """A `Sketch` of each of the first few streams. The run must make their spectrograms."""
+    """A sink that collects a `Sketch`, the data for a plot, for each of the first few streams.
+
+    The analysis must be run with ``spectrograms=True``.
+    """
 
     def __init__(self, plans: Sequence[Plan]) -> None:
         self.by_name = {plan.stream.name: Sketch(plan) for plan in plans[:MOST_SKETCHES]}
         self.portraits: list[tuple[np.void, Portrait | PipeEvidence]] = []
-        """The loudest leaks, and coincidences that were found in the samples."""
+        """The strongest leaks and matched-filter coincidences, each with data for a close-up
+        plot."""
 
     def add(self, step: PlannedStep) -> None:
         plan, item = step

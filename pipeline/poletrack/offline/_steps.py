@@ -1,4 +1,8 @@
-"""The steps of recordings: cut here, solve on a pool, and link here in order."""
+"""The offline pipeline: cut recordings into windows, fit them on a pool, and link the results.
+
+Cutting and linking run in the calling process, in order. The output is a sequence of *steps*, each
+of which pairs a stream's plan with an item such as some rows, a gap or the stream's end.
+"""
 
 import heapq
 import math
@@ -21,8 +25,8 @@ from poletrack.report import Spectrogram
 from poletrack.stream import Cutter, End, Found, Gap, Holes, Piece, Step, linked
 from poletrack.stream.linking import Linker
 
-# A window of n samples costs about n + 1000. This is some tens of milliseconds of work, which
-# hides the cost of sending it and keeps little in flight.
+# The target cost of one task, where a window of n samples costs about n + 1000. It is some tens of
+# milliseconds of work: enough to outweigh the cost of sending the task, while using little memory.
 _TASK_COST = 2**18
 _TASK_ITEMS = 1024
 _TASKS_A_WORKER = 4  # Enough that a worker has more to do while its results are linked.
@@ -31,7 +35,10 @@ _BLOCK_SAMPLES = 2**20
 
 @dataclass(frozen=True)
 class Detected:
-    """The events that a stream's last step completed. A coincidence involves other streams too."""
+    """The events that were detected from a stream's latest step, with their supporting data.
+
+    A coincidence or a rupture among them may involve other streams too.
+    """
 
     table: np.ndarray
     coincidences: Sequence[Coincidence] = ()
@@ -40,7 +47,7 @@ class Detected:
 
 
 class NextBlock:
-    """Every channel has been given a block of the recording. It marks a place among the steps."""
+    """A marker among the steps, which says that all channels have finished one block of samples."""
 
 
 PlannedStep = tuple[Plan, Step | Detected | Spectrogram | NextBlock]
@@ -52,7 +59,10 @@ _Timed = TypeVar("_Timed", _Work, PlannedStep)
 def steps(
     cuts: Iterable[_Work], pool: Pool, sketched: Collection[Plan] = ()
 ) -> Generator[PlannedStep, None, None]:
-    """Solve and link what has been `cut`. A stream that is `sketched` ends with its spectrogram."""
+    """Fit and link the output of `cut`, and yield the resulting steps in order.
+
+    Each stream in `sketched` yields its spectrogram as its last step.
+    """
     linkers: dict[Plan, Linker] = {}
     spectrograms = {plan: Spectrogram(plan) for plan in sketched}
     jobs = ((task, [item for _, item in task if isinstance(item, Batch)]) for task in _tasks(cuts))
@@ -76,12 +86,12 @@ def steps(
 
 
 def arranged(recordings: Iterable[Iterable[_Timed]], *, together: bool) -> Iterator[_Timed]:
-    """Take the recordings one after another, or `together`, side by side in time."""
+    """Chain the recordings' steps one after another, or with `together` merge them by time."""
     return heapq.merge(*recordings, key=_time) if together else chain.from_iterable(recordings)
 
 
 def with_events(plain: Iterable[PlannedStep], plans: Sequence[Plan]) -> Iterator[PlannedStep]:
-    """Pass the steps on, each followed by its events, from one detector for all the streams."""
+    """Yield each step, followed by any events that it causes. All streams share one detector."""
     detector = EventDetector(plans[0].analysis)
     for plan in plans:
         detector.open(plan)
@@ -97,14 +107,17 @@ def with_events(plain: Iterable[PlannedStep], plans: Sequence[Plan]) -> Iterator
 
 
 def solve_all(batches: list[Batch]) -> list[Solved]:
-    """What a worker runs."""
+    """Fit every batch of windows in a task. This function runs on a worker."""
     return [solve(batch) for batch in batches]
 
 
 def cut(recording: Recording, plans: Sequence[Plan], part: slice = slice(None)) -> Iterator[_Work]:
-    """Cut a recording by the plans of its streams, or only a `part` of those streams."""
+    """Read a recording in blocks, and yield the batches of windows and the gaps of its streams.
+
+    `part` selects which of the `plans` to process.
+    """
     cutters = [Cutter(plan) for plan in plans[part]]
-    # With a short hop, a whole block would be cut into many times its own size.
+    # With a short hop, a block's windows take many times its memory, so limit the block's size.
     width, plan = len(recording.channels), min(plans, key=lambda plan: plan.hop)
     step = plan.hop * max(min(1024, 16 * _BLOCK_SAMPLES // plan.window) // width, 1)
     for block in recording.blocks(min(step, _BLOCK_SAMPLES // width + 1)):
@@ -118,7 +131,7 @@ def cut(recording: Recording, plans: Sequence[Plan], part: slice = slice(None)) 
 
 
 def _pieces(plan: Plan, items: Iterable[Piece]) -> Iterator[_Work]:
-    """Split batches so that none is more than a task."""
+    """Pair each item with its plan, splitting any batch that costs more than one task should."""
     most = max(_TASK_COST // _cost(plan), 1)
     for item in items:
         if isinstance(item, Batch):
@@ -132,7 +145,7 @@ def _cost(plan: Plan) -> int:
 
 
 def _time(step: _Work | PlannedStep) -> float:
-    """What has no time of its own comes as soon as it can."""
+    """Return the time by which a step is merged, or minus infinity if it has no time."""
     match step:
         case plan, Batch(first=first):
             return plan.time(first)

@@ -1,23 +1,29 @@
-"""Whether a track looks like a mode that random forces stir, whose rows do not give its damping."""
+"""Detection of a track that looks like a *stirred* mode: a mode driven by random forces.
+
+The ordinary rows of such a mode do not give its damping, so the user is advised to set `ambient`.
+"""
 
 import numpy as np
 
 from poletrack.core.settings import Plan
 
 _FEWEST_WINDOWS = 12
-"""End to end."""
+"""The minimum length of a track that is tested, in non-overlapping windows."""
 
 _SWELL = 0.25
-"""The least standard deviation of its amplitude's logarithm. That of a stirred mode is 0.64."""
+"""The minimum standard deviation of the logarithm of the track's amplitude. A randomly driven mode
+has a Rayleigh-distributed amplitude, for which the value is 0.64."""
 
 _WIDEST = 0.06
-"""The most that its frequency may scatter, as a share of it."""
+"""The maximum interquartile range of the track's frequency, as a fraction of its median."""
 
 
 def stirred_frequency(plan: Plan, rows: np.ndarray) -> float | None:
-    """That of the longest track that swells and fades at random about one frequency, if any.
+    """Return the frequency of the longest track that looks randomly driven, or None.
 
-    A ring-down decays in most of its windows, and a steady tone keeps its amplitude.
+    Such a track keeps its frequency while its amplitude grows and decays about equally often. In
+    contrast, a ring-down decays in most of its windows, and a steady tone keeps its amplitude. Only
+    the eight longest tracks are tested.
     """
     numbers, counts = np.unique(rows["track"], return_counts=True)
     for k in np.argsort(-counts, kind="stable")[:8]:

@@ -1,4 +1,4 @@
-"""Counts of what a run found, and the hints that follow from them."""
+"""Counts of what an analysis of recordings found, and the notes for users that follow from them."""
 
 import math
 from collections import Counter
@@ -16,40 +16,43 @@ from poletrack.stream import UNSEARCHED, End, Found, Gap, Holes
 
 _MOST_NOTES = 8
 _FEWEST_WINDOWS = 5
+"""If a recording fills fewer default windows than this, a note suggests a shorter window."""
 _KEPT_ROWS = 200_000
-"""Of all streams, in which to look for stirred modes."""
+"""The maximum number of rows, over all streams, that are kept to test for randomly driven modes."""
 
 
 @dataclass
 class _Counts:
+    """The counts for one stream."""
+
     samples: int = 0
-    """How far the stream has been analysed."""
+    """The number of input samples that the analysis has passed, including missing samples."""
     windows: int = 0
     incomplete: int = 0
-    """Windows in which more than noise is left."""
+    """The number of windows whose residual holds more than noise."""
     rows: int = 0
     gaps: int = 0
     missing: int = 0
     filled: int = 0
-    """Missing samples in short holes, besides those in gaps."""
+    """The number of missing samples in short holes that were filled in. Gaps are not included."""
     left_out: int = 0
-    """Windows that lacked too many."""
+    """The number of windows that were skipped because more than `max_missing` was missing."""
     unsearched: int = 0
-    """Samples that came, but too few in a row to be searched for bursts."""
+    """The number of samples in runs between gaps that were too short to search for bursts."""
     events: int = 0
     warning: str = ""
     absent: Counter[int] = field(default_factory=Counter)
-    """The samples in the gaps of single channels of a joint stream."""
+    """For a joint stream, the number of samples that each channel lacked while others had data."""
     first_rows: list[np.ndarray] = field(default_factory=list)
 
 
 class Tally:
-    """Counts the steps of a run."""
+    """Count the samples, windows, rows, gaps and events of an analysis, and derive notes."""
 
     def __init__(self, plans: Sequence[Plan]) -> None:
         self.events: Counter[str] = Counter()
         self.samples = 0
-        """Those of all streams that have been analysed."""
+        """The number of samples that have been analysed, summed over all streams."""
         self._streams = {plan: _Counts() for plan in plans}
         self._rows_to_keep = min(_KEPT_ROWS // len(plans), _KEPT_ROWS // 16)
 
@@ -88,7 +91,11 @@ class Tally:
         return {plan: counts.samples for plan, counts in self._streams.items()}
 
     def conclude(self) -> list[str]:
-        """The hints at the end of a run. Only now is a pipe known to have been too short."""
+        """Return the notes for the user at the end of an analysis.
+
+        Raise `InputError` if every stream was shorter than a window. For piped input, that cannot
+        be known any earlier.
+        """
         refuse_if_all_short([(plan, counts.samples) for plan, counts in self._streams.items()])
         notes = [note for each in self._streams.items() for note in _notes(*each)]
         notes = [*self._stirred(), *notes, *self.incomplete_fits()]
@@ -97,7 +104,7 @@ class Tally:
         return notes
 
     def incomplete_fits(self, share: float = 0.0) -> Iterator[str]:
-        """Yield a note for each stream in which over that share of the windows was incomplete."""
+        """Yield a note for each stream whose fraction of incomplete fits exceeds `share`."""
         for plan, counts in self._streams.items():
             if counts.incomplete > share * counts.windows:
                 yield plan.incomplete_note(counts.incomplete, counts.windows)
@@ -109,14 +116,17 @@ class Tally:
             ):
                 yield (
                     f"the track at {frequency:.3g} Hz in {plan.stream.name} swells and fades as if "
-                    "stirred by random forces, so its damping is not the mode's; "
-                    "`ambient=True` gives that"
+                    "stirred by random forces, so its rows do not give the mode's damping; "
+                    "use `ambient=True` to estimate it"
                 )
                 return
 
 
 def refuse_if_all_short(sized: Sequence[tuple[Plan, int | None]]) -> None:
-    """Raise unless some stream, of these plans and lengths, may fill a window."""
+    """Raise `InputError` if every stream is known to be shorter than its window.
+
+    `sized` pairs each stream's plan with its length in samples, or with None if that is unknown.
+    """
     if all(length is not None and length < plan.window for plan, length in sized):
         plan, length = sized[0]
         raise InputError(_too_short(plan, length or 0))
@@ -125,7 +135,7 @@ def refuse_if_all_short(sized: Sequence[tuple[Plan, int | None]]) -> None:
 def _too_short(plan: Plan, length: int) -> str:
     cure = "give a shorter `window`, or fit it whole with `find_modes`"
     if length < MIN_WINDOW:
-        cure = f"the least that can be analysed is {MIN_WINDOW}"
+        cure = f"at least {MIN_WINDOW} samples are needed"
     name = plan.stream.name
     return f"{name} has {length} samples, so it is shorter than a window of {plan.window}; {cure}"
 
@@ -141,11 +151,17 @@ def _notes(plan: Plan, counts: _Counts) -> Iterator[str]:
         seconds = [count / plan.stream.rate for count in (skipped, counts.samples)]
         yield f"{seconds[0]:.4g} of the {seconds[1]:.4g} s of {name} were not searched for bursts"
     if counts.filled:
-        yield f"{name} lacks {counts.filled:,} samples in short holes, which were fitted across"
+        yield f"{name} lacks {counts.filled:,} samples in short holes, which were filled in"
     if counts.left_out:
-        yield f"{counts.left_out:,} windows of {name} are left out: they lack over `max_missing`"
+        yield (
+            f"{counts.left_out:,} windows of {name} are left out, because they lack more samples "
+            "than `max_missing` allows"
+        )
     for channel, count in counts.absent.items():
-        yield f"{plan.stream.channel(channel)} lacks {count:,} samples; the other channels went on"
+        yield (
+            f"{plan.stream.channel(channel)} lacks {count:,} samples; only the other channels "
+            "were used there"
+        )
     if counts.missing == counts.samples:
         return
     if counts.samples < plan.window:
@@ -155,7 +171,7 @@ def _notes(plan: Plan, counts: _Counts) -> Iterator[str]:
         takers = "a window and its filters need" if plan.lead else "a window needs"
         yield f"{name} lacks the {needed} unbroken samples that {takers}; give a shorter `window`"
     elif plan.analysis.watches_fronts and not plan.analysis.baseline:
-        return  # Its modes are not what it is analysed for.
+        return  # The stream is only watched for ruptures, so a lack of modes is no problem.
     elif plan.analysis.ambient:
         if not counts.rows:
             yield f"{name} has no ambient modes: lengthen `window`, or drop `ambient`"
@@ -175,6 +191,9 @@ def _notes(plan: Plan, counts: _Counts) -> Iterator[str]:
 
 
 def _by_chance(plan: Plan, counts: _Counts) -> float:
-    """The most rows that noise is likely to give, rounded so that a lone row is not dismissed."""
+    """Return the most rows that noise is likely to give: the mean plus two standard deviations.
+
+    If less than one row is expected, return 0, so that a single row is not dismissed as noise.
+    """
     expected = plan.analysis.false_alarm * counts.windows
     return expected + 2 * math.sqrt(expected) if expected >= 1 else 0

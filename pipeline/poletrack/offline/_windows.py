@@ -1,4 +1,4 @@
-"""Recordings as windows of their own: each channel whole, or a few excerpts of it."""
+"""Single windows taken from a recording: each channel as a whole, or a few excerpts of it."""
 
 import numpy as np
 
@@ -14,7 +14,11 @@ _MOST_EXCERPTS = 8
 
 
 def fit_whole(recording: Recording, analysis: Analysis, note: Note) -> dict[Stream, WholeWindow]:
-    """Return the window of each stream that can be one."""
+    """Return a `WholeWindow` for each stream, which treats all its samples as one window.
+
+    A channel with a gap is skipped with a note. Raise `InputError` if the recording is too long or
+    too short for one window, or if no stream is usable.
+    """
     streams = recording.streams(analysis.joint)
     first = streams[0]
     most = longest_window(first, analysis)
@@ -39,7 +43,7 @@ def fit_whole(recording: Recording, analysis: Analysis, note: Note) -> dict[Stre
         }
     windows, problems = {}, []
     for stream, samples in zip(recording.channels, channels, strict=True):
-        # A column that ends before the others is whole all the same.
+        # Missing samples at the very end are no gap: the column is just shorter than the others.
         known = np.flatnonzero(np.isfinite(samples))
         if len(known) >= MIN_WINDOW and known[-1] == len(known) - 1:
             windows[stream] = WholeWindow(samples[: len(known)], stream, analysis)
@@ -54,7 +58,7 @@ def fit_whole(recording: Recording, analysis: Analysis, note: Note) -> dict[Stre
 
 
 def _frame(samples: np.ndarray, stream: Stream, analysis: Analysis) -> Batch:
-    """Cut samples of the shape (time, channels) as a stream that is one window long."""
+    """Return samples of the shape (time, channels) as a `Batch` that holds a single window."""
     whole = analysis.model_copy(update={"window": len(samples), "band": None, "joint": True})
     cutter = Cutter(Plan(stream, whole))
     for piece in [*cutter.push(samples), *cutter.finish()]:
@@ -67,7 +71,7 @@ def _frame(samples: np.ndarray, stream: Stream, analysis: Analysis) -> Batch:
 
 
 def excerpts(recording: Recording, length: int, note: Note) -> dict[str, list[np.ndarray]]:
-    """Up to eight windows of that `length` without a gap, evenly spread over each channel."""
+    """Return up to eight gap-free windows of `length` samples, spread evenly over each channel."""
     pickers = {channel.name: _Picker(length) for channel in recording.channels}
     for block in recording.blocks():
         for picker, samples in zip(pickers.values(), block, strict=True):
@@ -91,7 +95,7 @@ def _refuse_or_note(problems: list[str], is_any_usable: bool, note: Note) -> Non
 
 
 class _Picker:
-    """Keeps a few whole windows, evenly spread over a channel of unknown length."""
+    """Keep a few gap-free windows, spread evenly over a channel whose length is not known."""
 
     def __init__(self, length: int) -> None:
         self._length, self._seen, self._stride = length, 0, 1
@@ -100,7 +104,7 @@ class _Picker:
 
     @property
     def windows(self) -> list[np.ndarray]:
-        """The windows, or if none is whole, the longest stretch without a gap."""
+        """The kept windows or, if there are none, the longest run of samples without a gap."""
         return self._kept or [self._longest_rest] * (len(self._longest_rest) >= _LEAST_EXCERPT)
 
     def push(self, block: np.ndarray) -> None:
