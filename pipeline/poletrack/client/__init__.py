@@ -1,4 +1,7 @@
-"""The ends of the wire that users hold, and in `protocol` what they share with the service."""
+"""The clients of the service: sending samples, subscribing, asking for status and exporting.
+
+The subpackage `protocol` holds the code that the clients share with the service.
+"""
 
 from poletrack.client._export import export, open_archive
 from poletrack.client._relay_sender import RelaySender

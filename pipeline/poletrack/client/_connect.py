@@ -1,4 +1,4 @@
-"""Choosing ZeroMQ or Kafka by the address."""
+"""Connecting a client to the service over ZeroMQ or Kafka, depending on the address."""
 
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -17,7 +17,9 @@ def connect(
     """Return a channel to the service. The keys are for ZeroMQ, and the `options` for Kafka."""
     if not is_kafka(address):
         if options:
-            raise SettingsError("'options' are for a kafka:// address: for this one, use keys")
+            raise SettingsError(
+                "'options' are for a kafka:// address: secure a tcp:// or ipc:// address with keys"
+            )
         return Connection(address, "ingest" if purpose == "send" else "publish", key, server_key)
     if key or server_key:
         raise SettingsError(

@@ -1,4 +1,4 @@
-"""Reading an archive's rows and events, also while a service writes to it."""
+"""Reading the rows and events in an archive, even while a service is writing to it."""
 
 import math
 import os
@@ -21,11 +21,12 @@ from poletrack.core.tables import EVENT, TRACK_ROW, Event, as_event, with_stream
 Moment = float | str | datetime
 
 _PAGE = 512
-"""Messages in one read. A long one would keep the service from emptying its log."""
+"""The number of messages read in one query. A long query would stop the service from emptying
+SQLite's write-ahead log."""
 
 
 class History(NamedTuple):
-    """The tables of `track`, from an archive."""
+    """The rows and events read from an archive, with the same columns as in a `Result`."""
 
     rows: np.ndarray
     events: np.ndarray
@@ -40,22 +41,30 @@ def export(
 ) -> History:
     """Read the rows and events that a service has archived.
 
+    The service may be running or stopped.
+
     Parameters
     ----------
     archive
-        The service's SQLite file, of this release or an earlier one. It is not changed.
+        The path of the service's SQLite file, written by this release or an earlier release. The
+        file is not changed.
     stream
-        Only this stream, and the coincidences and ruptures that it is part of.
+        The name of the only stream to read. The coincidences and ruptures that involve it are
+        included. By default all streams are read.
     span
-        From one time on the streams' clocks up to another: seconds, or dates such as
-        ``"2026-03-01T12:00"``, which are in UTC unless they say otherwise.
+        The start and the exclusive end of the period to read, on the streams' own clocks. Each is a
+        number of seconds, or a date such as ``"2026-03-01T12:00"``, which is in UTC unless it has a
+        time zone. By default all times are read.
     band
-        Only these frequencies, in Hz. Events without a frequency are kept.
+        The lowest and highest frequency to read, in Hz. Events that have no frequency are always
+        kept. By default all frequencies are read.
 
     Returns
     -------
-    rows, events : numpy.ndarray
-        Stream by stream, and in the order of their publication.
+    rows : numpy.ndarray
+        A table like `Result.rows`, grouped by stream, and in order of publication within a stream.
+    events : numpy.ndarray
+        A table like `Result.events`, in order of publication.
 
     Examples
     --------
@@ -75,6 +84,7 @@ def open_archive(
     span: tuple[Moment, Moment] | None = None,
     band: tuple[float, float] | None = None,
 ) -> Iterator["ArchiveReader"]:
+    """Open an archive for reading, and yield a reader with the same filters as `export` has."""
     if not Path(path).is_file():
         raise InputError(f"there is no archive {path}: name the service's `archive` file")
     try:
@@ -86,10 +96,11 @@ def open_archive(
 
 
 def _connect(path: Path, resources: ExitStack) -> sqlite3.Connection:
-    """Open an archive to read it, even for a user who may not write beside it.
+    """Open an archive read-only, even if the user cannot write to its folder.
 
-    SQLite needs a file of shared memory there. If it cannot make one, no service has the archive
-    open, so it is read as it is, or from a copy if a crash has left a log to be applied.
+    SQLite needs to create a shared-memory file in that folder. If it cannot, no service has the
+    archive open, so the file is opened as immutable. If a crash has left a write-ahead log to be
+    applied, a temporary copy of the archive and its log is opened instead.
     """
 
     def opened(path: Path, how: str) -> sqlite3.Connection:
@@ -112,7 +123,11 @@ def _connect(path: Path, resources: ExitStack) -> sqlite3.Connection:
 
 
 class ArchiveReader:
-    """The tables say which messages are wanted, and the values come from those."""
+    """Read an archive's rows and events, filtered by stream, time span and frequency band.
+
+    The SQL tables ``rows`` and ``events`` serve only to find the relevant messages. The values are
+    decoded from the messages themselves.
+    """
 
     def __init__(
         self,
@@ -124,7 +139,7 @@ class ArchiveReader:
         self._db, self._stream, self._span, self._band = db, stream, span, band
         (version,) = self._column("PRAGMA user_version")
         if self._column("PRAGMA application_id") != [APPLICATION_ID]:
-            raise sqlite3.DatabaseError("it is another program's")
+            raise sqlite3.DatabaseError("it is another program's database")
         if version > ARCHIVE_VERSION:
             raise sqlite3.DatabaseError(f"it has version {version}, so upgrade poletrack")
         self._has_tables = version > 1
@@ -135,12 +150,12 @@ class ArchiveReader:
             raise InputError(f"the archive has no stream {stream!r}; it has {known}, among others")
 
     def open_streams(self) -> list[tuple[str, float, bool]]:
-        """The name and rate of each, and whether it is complex."""
+        """Return the name, the sample rate and whether it is complex, for each open stream."""
         query = "SELECT name, rate, is_complex FROM streams WHERE status = 'open'"
         return self._db.execute(query).fetchall()
 
     def rows(self) -> Iterator[np.ndarray]:
-        """In pieces."""
+        """Yield the selected rows as a series of tables, one stream after another."""
         old = "SELECT number FROM messages WHERE stream = ? AND number <= ? AND type = 'tracks'"
         new = (
             f"SELECT DISTINCT id / {ROWS_A_MESSAGE} FROM rows"

@@ -9,6 +9,7 @@ from poletrack.client.protocol.wire import cost, held_bytes
 
 _MAX_KEPT_BYTES = 64 << 20
 _MOST_EXCUSED = 1 << 23
+"""The maximum number of unsent samples that may be exempt from the limit on the backlog."""
 
 
 class HeldChunk(NamedTuple):
@@ -27,12 +28,15 @@ class HeldChunk(NamedTuple):
 
 
 class Outbox:
-    """Three queues, through which every piece passes: unsent, in flight, and kept for resending."""
+    """A sender's buffer, in which each chunk is first unsent, then in flight, then kept to resend.
+
+    *Credit* is the number of samples that the service allows to be in flight at once.
+    """
 
     def __init__(self) -> None:
         self.unsent_count = 0
         self.dropped = range(0)
-        """The latest hole that `shed` has made."""
+        """The indices of the samples that `shed` dropped most recently."""
         self._excused = self._resumed_at = 0
         self._unsent: deque[HeldChunk] = deque()
         self._in_flight: deque[HeldChunk] = deque()
@@ -42,7 +46,7 @@ class Outbox:
 
     @property
     def oldest(self) -> int:
-        """The index before which nothing is held."""
+        """The index of the oldest sample that is still held, or 0 if none is held."""
         return next((x[0].start for x in (self._kept, self._in_flight, self._unsent) if x), 0)
 
     @property
@@ -50,7 +54,11 @@ class Outbox:
         return not (self._unsent or self._in_flight)
 
     def add(self, piece: HeldChunk, *, is_excused: bool = False) -> None:
-        """One that `is_excused` comes in a rush after a break, and is no sign of overload."""
+        """Queue a chunk for sending, except for any part that the service has already received.
+
+        Set `is_excused` for samples that arrive in a rush after an outage. They do not indicate
+        overload, so they do not count towards the limit in `shed`.
+        """
         received, unsent = piece.split(max(self._resumed_at - piece.start, 0))
         if len(received.samples):
             self._keep(received)
@@ -60,7 +68,10 @@ class Outbox:
             self.unsent_count += count
 
     def next_piece(self, credit: int) -> HeldChunk | None:
-        """Take the next piece to send, if `credit` allows one."""
+        """Mark the next chunk as in flight and return it, or return None if there is none to send.
+
+        A chunk is sent only if it fits within the unused part of `credit`.
+        """
         if not self._unsent:
             return None
         count = min(len(self._unsent[0].samples), credit // 4)
@@ -80,7 +91,7 @@ class Outbox:
             self._kept_bytes -= held_bytes(self._kept.popleft().samples)
 
     def rewind(self, position: int) -> None:
-        """Count every sample from `position` on as unsent, and the others as received."""
+        """Mark the held samples from index `position` on as unsent, and the rest as received."""
         excused = self._excused - self.unsent_count
         pieces = [*self._kept, *self._in_flight, *self._unsent]
         for queue in (self._kept, self._in_flight, self._unsent):
@@ -89,12 +100,13 @@ class Outbox:
         self._resumed_at = position
         for piece in pieces:
             self.add(piece)
-        self._excused = max(excused + self.unsent_count, 0)  # Those that are to be sent again.
+        self._excused = max(excused + self.unsent_count, 0)  # Resent samples are excused too.
 
     def shed(self, limit: int) -> None:
-        """If more than `limit` samples are unsent and not excused, drop the oldest of them.
+        """Drop the oldest unsent samples if there are more than `limit`, not counting excused ones.
 
-        Half of them go at once. Many small holes would spoil far more windows than one large one.
+        The queue is cut to half of `limit` at once, because many small gaps would spoil far more
+        windows than one large gap.
         """
         self._excused = min(self._excused, self.unsent_count)
         if self.unsent_count <= limit + self._excused:
@@ -106,7 +118,7 @@ class Outbox:
             self.dropped = range(first, dropped.stop)
 
     def _take(self, count: int) -> HeldChunk:
-        """Remove up to `count` samples of the first unsent piece."""
+        """Remove and return up to `count` samples from the start of the first unsent chunk."""
         piece, rest = self._unsent[0].split(count)
         if len(rest.samples):
             self._unsent[0] = rest

@@ -1,4 +1,4 @@
-"""A sender whose stream can outlive its process."""
+"""A sender whose stream can be resumed by another process after a restart."""
 
 import time
 from contextlib import suppress
@@ -11,9 +11,10 @@ from poletrack.core import PoletrackError
 
 
 class RelaySender(Sender):
-    """For the service's own sources. It resumes the stream that has this `token`, if there is one.
+    """A sender for the service's own sources, which resumes the stream with this `token`, if any.
 
-    Whoever wants that stores the samples, except for those in `forgotten`, and sends them again.
+    To resume after a restart, the caller must store all samples except those in `forgotten`, and
+    send them again.
     """
 
     def __init__(self, address: str, token: str, is_complex: bool, **options: Any) -> None:
@@ -23,16 +24,19 @@ class RelaySender(Sender):
 
     @property
     def forgotten(self) -> tuple[range, range]:
-        """The samples that are no longer needed, and the latest that were dropped."""
+        """Two ranges of indices that need not be stored: released samples, and the latest drop."""
         return range(self._outbox.oldest), self._outbox.dropped
 
     def pass_on(self, samples: np.ndarray, index: int, *, is_late: bool) -> None:
-        """As `send`. Samples that are late after a break do not count against the backlog."""
+        """Send samples like `send`. With `is_late`, they do not count towards the backlog's limit.
+
+        Set `is_late` for samples that were delayed by an outage and arrive in a rush.
+        """
         self._is_excused = is_late
         self.send(samples, index=index)
 
     def leave(self, seconds: float) -> None:
-        """Hand over what is held, for at most so long, and hang up without ending the stream."""
+        """Send held samples for at most `seconds`, then disconnect without ending the stream."""
         limit = time.monotonic() + seconds
         if seconds and self._failure is None:
             with suppress(PoletrackError):

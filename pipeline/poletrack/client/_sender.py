@@ -1,4 +1,4 @@
-"""Feeding one stream to the service."""
+"""The `Sender`, which sends one stream of samples to the service."""
 
 import math
 import os
@@ -33,40 +33,46 @@ _ABORT_SECONDS = 2.0
 
 
 class Sender:
-    """Send one stream to a running service. Use it as a context manager, from one thread.
+    """Send one stream of samples to a running service.
 
-    The sender holds each sample until its windows are in the archive, and resends after a restart
-    of the service. Leaving the context ends the stream, and returns once the end is archived.
+    Use a sender as a context manager, and from one thread only. It keeps each sample until the
+    results of that sample's windows are archived, and resends the samples if the service restarts.
+    Leaving the context ends the stream, and waits until the service has archived all of it. If an
+    exception leaves the context, the stream is ended as incomplete.
 
     Parameters
     ----------
     address
-        The service's ingest address, or ``kafka://HOST:PORT/PREFIX``. Kafka takes the place of the
-        archive: the sender is done once the brokers have the samples.
+        The service's ingest address, or ``kafka://HOST:PORT/PREFIX``. With Kafka, the sender waits
+        only until the brokers have the samples, and not until they are analysed.
     stream
-        The stream's name. A name has one clock, which never runs backwards: it can be used again
-        only once its sender is gone, and only with a later `start`, `append` or `reset_clock`.
+        The stream's name. A name can be reused only after its previous sender has gone. Its times
+        must not run backwards, so reusing it needs a later `start`, or `append`, or `reset_clock`.
     rate
-        Samples a second.
+        The sample rate, in Hz. It is required.
     start
-        The time of the first sample, in seconds.
+        The time of the first sample, in seconds. Give Unix time if the results should have dates.
     append
-        If the name was used before, carry its clock on instead of being refused.
+        If true and the name was used before, continue from the earlier stream's times instead of
+        being refused.
     reset_clock
-        If the name was used before, take `start` even if it is earlier. That mends a wrong clock.
+        If true and the name was used before, accept `start` even if it lies before the end of the
+        earlier stream. Use this to correct a wrong clock.
     channels
-        The names of the columns, if chunks have the shape (time, channels). The service must be
-        `joint` to take such chunks. By default they are ``stream:0``, ``stream:1`` and so on.
+        The names of the channels, if chunks have the shape (time, channels). The service accepts
+        such chunks only for streams with the setting `joint`. The default names are the stream's
+        name followed by ``:0``, ``:1`` and so on.
     backlog
-        For a source that cannot wait: never block in `send`, hold at most this many seconds of
-        unsent samples, and drop the oldest beyond that. Subscribers get a gap.
+        The maximum amount of unsent signal to hold, in seconds, for a source that cannot wait. With
+        it, `send` never blocks: the oldest samples are dropped instead, and subscribers see a gap.
+        By default `send` blocks while the service is behind.
     timeout
-        Seconds without a word from the service after which waiting raises `ServiceError`. A
-        service that is merely busy keeps answering, so back-pressure never times out.
+        The number of seconds without any answer from the service after which a waiting call raises
+        `ServiceError`. A busy service keeps answering, so back-pressure causes no time-out.
     key, server_key
-        For a service with keys: the files of your secret key and of its public key.
+        The paths of your secret key file and of the service's public key file, if it uses keys.
     options
-        For a ``kafka://`` address: a dict of librdkafka's properties, as for TLS and SASL.
+        A dict of librdkafka properties, such as those for TLS and SASL, for a ``kafka://`` address.
 
     Examples
     --------
@@ -121,11 +127,19 @@ class Sender:
         self._connection = self._connect()
 
     def send(self, chunk: ArrayLike, *, index: int | None = None) -> None:
-        """Send real or complex samples. Block while the service is behind, unless with `backlog`.
+        """Send the next chunk of samples.
 
-        A chunk has the shape (time,), or for a joint service (time, channels).
-        `index` numbers the chunk's first sample, from 0. If it skips ahead, the samples between
-        are missing, as are NaN and infinity. The first chunk decides whether the stream is complex.
+        The call blocks while the service is behind, unless the sender has a `backlog`.
+
+        Parameters
+        ----------
+        chunk
+            An array of the shape (time,), or (time, channels) for a `joint` stream. The first chunk
+            decides whether the stream is real or complex. NaN and infinity mark missing samples.
+        index
+            The index of the chunk's first sample in the stream, counted from 0. By default the
+            chunk directly follows the previous chunk. If the index skips ahead, the skipped samples
+            count as missing. It must not go backwards.
         """
         if self._failure is not None:
             raise self._failure
@@ -150,7 +164,7 @@ class Sender:
                 self._outbox.shed(max(int(self._backlog), 2 * len(part)))
 
     def close(self) -> None:
-        """End the stream, and wait until all of it is in the archive."""
+        """End the stream, and wait until the service has archived all of it, or Kafka has it."""
         self._finish(complete=True)
 
     def __enter__(self) -> Self:
@@ -190,7 +204,7 @@ class Sender:
         return int(index)
 
     def _settle_channels(self, samples: np.ndarray) -> None:
-        """The first chunk decides how many there are, unless they were named."""
+        """Check a chunk's number of channels. The first chunk sets it, unless `channels` did."""
         width = samples.size // len(samples)
         if self._is_complex is None and samples.ndim == 2 and width > 1:
             self._opening.setdefault(
@@ -222,7 +236,10 @@ class Sender:
             self._connection.send(wire.encode("open", complex=self._is_complex, **self._opening))
 
     def _exchange(self, is_done: Callable[[], bool], timeout: float) -> None:
-        """Read answers and send what the credit allows, until `is_done`."""
+        """Read the service's answers and send queued samples, until `is_done` returns true.
+
+        Raise `ServiceError` if the service does not answer for `timeout` seconds.
+        """
         deadline, patience = time.monotonic() + timeout, 0.0
         try:
             while True:
@@ -238,7 +255,8 @@ class Sender:
             self._failure = error
             raise
         except BaseException:
-            # Ctrl-C may have come between two frames, and the next message would pass for samples.
+            # Ctrl-C may have interrupted a message between its frames. The next header would then
+            # be read as samples, so start a new connection.
             self._connection.close()
             self._connection = self._connect()
             self._welcomed, self._credit = False, 0
@@ -254,14 +272,15 @@ class Sender:
             case "opened":
                 if message.header.get("channels", 1) != self._width:
                     raise ServiceError(
-                        "the service's release takes one channel a stream: upgrade it"
+                        "the service runs an older release that accepts only one channel in a "
+                        "stream: upgrade the service"
                     )
                 self._credit, self._end_sent = message.integer("credit"), False
                 self._was_opened = True
                 self._outbox.rewind(message.integer("index"))
             case "ended":
                 self._ended = True
-            # What was sent just as the connection changed is refused, and is sent again anyway.
+            # A message sent during a reconnection gets "not_open". It is resent, so ignore that.
             case "refused" if message.text("code") != "not_open":
                 raise refusal_error(message)
 
@@ -293,7 +312,7 @@ def _as_float(value: object) -> float:
 
 
 def _as_wire_samples(chunk: ArrayLike) -> np.ndarray:
-    """Keep a type that the wire has, and widen any other as the solver would."""
+    """Validate a chunk, and convert it to float64 or complex128 if the wire lacks its dtype."""
     samples = as_numbers(chunk)
     if samples.ndim not in (1, 2) or (len(samples) and not samples.size):
         raise InputError(f"a chunk has the shape {samples.shape}: give (time,) or (time, channels)")

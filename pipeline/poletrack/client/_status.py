@@ -1,4 +1,4 @@
-"""Asking a service how its streams are, and taking down their alarms."""
+"""Asking a running service for the status of its streams, and acknowledging their alarms."""
 
 from collections.abc import Mapping
 from contextlib import closing
@@ -19,28 +19,37 @@ def status(
     server_key: KeyFile | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> list[dict[str, Any]]:
-    """The state of each stream of a running service, in order of their names.
+    """Return the status of each stream of a running service, sorted by the streams' names.
 
     Parameters
     ----------
     address
         The service's publish address, or ``kafka://HOST:PORT/PREFIX``.
     timeout
-        Seconds after which no answer raises `ServiceError`.
+        The number of seconds to wait for an answer before raising `ServiceError`.
     key, server_key
-        For a service with keys: the files of your secret key and of its public key.
+        The paths of your secret key file and of the service's public key file, if it uses keys.
     options
-        For a ``kafka://`` address: a dict of librdkafka's properties, as for TLS and SASL.
+        A dict of librdkafka properties, such as those for TLS and SASL, for a ``kafka://`` address.
 
     Returns
     -------
     list of dict
-        ``stream``; its ``state``: running, silent, ended or broke off; ``last_sample``, on its own
-        clock, and whether that is ``dated``; ``rate``; its ``settings``; its ``baseline``: none,
-        learning or learnt; that one's ``modes``, as frequency and damping, and the
-        ``former_modes`` before a shift that stands; its ``alarms``, which are events; those
-        that a target has ``refused``; and a ``warning`` if it cannot be watched as its settings
-        ask, or its samples come at another rate.
+        A dict for each stream, with these keys:
+
+        - ``stream``: The stream's name.
+        - ``state``: ``"running"``, ``"silent"``, ``"ended"`` or ``"broke off"``.
+        - ``last_sample``: The time of the last analysed sample, in seconds on the stream's clock.
+        - ``dated``: Whether the stream's clock is Unix time.
+        - ``rate``: The sample rate, in Hz.
+        - ``settings``: The stream's settings that differ from the defaults.
+        - ``baseline``: ``"none"``, ``"learning"`` or ``"learnt"``.
+        - ``modes``: The frequency and damping of each mode of the baseline.
+        - ``former_modes``: The same for the baseline before a shift whose alarm is still active.
+        - ``alarms``: The events that are active alarms.
+        - ``refused``: The events that a destination of notifications has refused.
+        - ``warning``: A message if the stream cannot be monitored as its settings ask, or if its
+          samples arrive at a rate other than the stated rate.
 
     Examples
     --------
@@ -62,10 +71,10 @@ def acknowledge(
     server_key: KeyFile | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> int:
-    """Take down a stream's alarms, and return how many there were.
+    """Clear a stream's active alarms, and return how many were cleared.
 
-    They leave `status`, the page and the metrics. Each comes again if its cause does, and the
-    archive keeps their events.
+    The alarms disappear from `status`, the live page and the metrics, but their events stay in the
+    archive. An alarm is raised again if its cause recurs.
 
     Parameters
     ----------
@@ -74,14 +83,15 @@ def acknowledge(
     stream
         The stream's name.
     kind
-        Only alarms of this kind: ``"shift"``, ``"leak"``, ``"silent"`` or ``"coincidence"``.
+        The only kind of alarm to clear: ``"shift"``, ``"leak"``, ``"silent"`` or ``"coincidence"``.
+        By default all kinds are cleared.
     timeout
-        Seconds after which no answer raises `ServiceError`.
+        The number of seconds to wait for an answer before raising `ServiceError`.
     key, server_key
-        For a service with keys: the files of your secret key, which needs the role
-        ``acknowledge``, and of the service's public key.
+        The paths of your secret key file and of the service's public key file, if it uses keys.
+        Your key needs the role ``acknowledge``.
     options
-        For a ``kafka://`` address: a dict of librdkafka's properties, as for TLS and SASL.
+        A dict of librdkafka properties, such as those for TLS and SASL, for a ``kafka://`` address.
 
     Examples
     --------
@@ -98,7 +108,10 @@ def acknowledge(
 def joint_globs(
     address: str, timeout: float, key: KeyFile | None, server_key: KeyFile | None
 ) -> list[list[Any]]:
-    """Ask which streams are joint. The answer pairs each glob with a flag."""
+    """Ask the service which streams are joint, and return a list of [glob, is_joint] pairs.
+
+    The first glob that matches a stream's name applies to that stream.
+    """
     if is_kafka(address):
         answer = _ask(connect(address, "ask", key, server_key), timeout, "status", "status")
     else:
@@ -109,7 +122,7 @@ def joint_globs(
 def _ask(
     connection: Channel, timeout: float, question: str, answer: str, /, **fields: Any
 ) -> wire.Message:
-    """Send a message of the type `question`, and return the one of the type `answer`."""
+    """Send a message of the type `question`, and return the reply of the type `answer`."""
     with closing(connection):
         for message in connection.answers(timeout):
             if message.type == answer:

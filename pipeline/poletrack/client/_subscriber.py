@@ -1,4 +1,4 @@
-"""Reading what the service publishes."""
+"""The `Subscriber`, which receives the rows, gaps and events that the service publishes."""
 
 import math
 import time
@@ -18,38 +18,50 @@ _ASK_AGAIN_SECONDS = 10.0
 
 
 class Subscriber:
-    """Receive the service's messages, each once and in order. Use it as a context manager.
+    """Receive the service's messages, each exactly once and in order.
 
-    A subscriber reads the archive at its own pace, so it may start before the service, stall, or
-    outlive a restart, and miss nothing. A message is a dict with a ``type``:
+    Use a subscriber as a context manager, and iterate over it or call `receive`. It reads the
+    service's archive at its own pace. So it misses nothing if it starts before the service, pauses,
+    or runs through a restart of the service, as long as the archive still holds the messages.
 
-    ``start``    a stream begins, or its settings have ``changed``: ``rate``, ``start``,
-                 ``complex``, ``window``, ``hop``
-    ``tracks``   ``rows``, a table like that of `analyze`, and their ``latency`` in seconds;
-                 if the service is joint, also ``shapes``, rows by ``channels``
-    ``gap``      no rows from ``time`` for ``duration`` seconds, and the ``reason``; or, with
-                 ``filled``, so many missing samples in that span, which were fitted across
-    ``event``    ``kind``, ``time``, ``duration``, ``frequency``, ``snr_db`` and more
-    ``end``      a stream ends; ``complete`` is false if its sender failed or vanished
-    ``refused``  only from Kafka: a stream is not analysed, and the ``message`` says why
-    ``expired``  ``count`` messages left the archive before they were read
+    Each message is a dict, whose ``type`` is one of the following. Ignore any type that you do not
+    know, since later releases may add more.
 
-    All but the last have a ``stream`` and a ``number``. Ignore types that you do not know.
+    - ``start``: A stream has begun. The message has its ``rate``, its ``start`` time, whether it is
+      ``complex``, and its ``window`` and ``hop`` in samples. It is sent again if the stream's
+      settings change, with their keys in ``changed``.
+    - ``tracks``: ``rows`` is a table like the one that `analyze` returns, and ``latency`` is the
+      delay in seconds with which the service produced it. For a joint stream, ``channels`` lists
+      the channels' names, and ``shapes`` is a complex array of the shape (rows, channels).
+    - ``gap``: There are no rows for ``duration`` seconds from ``time``, and ``reason`` says why. If
+      the message has ``filled``, only that many samples in the span were missing, and they were
+      filled in, so the rows continue.
+    - ``event``: An event was detected. The message has the columns of the events table, such as
+      ``kind``, ``time``, ``duration``, ``frequency`` and ``snr_db``.
+    - ``end``: A stream has ended. ``complete`` is false if its sender failed or disappeared.
+    - ``refused``: A stream is not being analysed, and ``message`` says why. This type occurs only
+      with Kafka.
+    - ``expired``: ``count`` messages were removed from the archive before they could be read.
+
+    Every message except ``expired`` also has the ``stream`` that it concerns and a sequence
+    ``number``.
 
     Parameters
     ----------
     address
         The service's publish address, or ``kafka://HOST:PORT/PREFIX``.
     stream
-        Receive only this stream's messages.
+        The name of the only stream to receive. By default all streams are received.
     replay
-        Begin with the archive's first message, and not with the first one from now on.
+        If true, begin with the oldest message in the archive. By default, begin with the first
+        message published after the subscriber was created.
     until_end
-        Stop iterating once `stream` has ended; without a `stream`, once all have.
+        If true, stop iterating once `stream` has ended or, without a `stream`, once all streams
+        have ended. By default the iteration waits for new messages indefinitely.
     key, server_key
-        For a service with keys: the files of your secret key and of its public key.
+        The paths of your secret key file and of the service's public key file, if it uses keys.
     options
-        For a ``kafka://`` address: a dict of librdkafka's properties, as for TLS and SASL.
+        A dict of librdkafka properties, such as those for TLS and SASL, for a ``kafka://`` address.
 
     Examples
     --------
@@ -75,7 +87,7 @@ class Subscriber:
         if stream is not None:
             self._request["stream"] = check_stream_name(stream)
         self._until_end = until_end
-        # Streams that ended before it was made are no reason for a live subscriber to stop.
+        # A live subscriber to all streams must not stop because of streams that ended earlier.
         self._request["until_end"] = bool(until_end and (replay or stream is not None))
         self._created = time.monotonic()
         self._asked = -math.inf
@@ -91,16 +103,23 @@ class Subscriber:
 
     @property
     def known(self) -> bool | None:
-        """Whether the service has heard of `stream`, or None if it has not said."""
+        """Whether the service knows the requested `stream`, or None if it has not said.
+
+        False means that the name is misspelt, or that the stream has not begun yet.
+        """
         return self._known
 
     @property
     def finished(self) -> bool:
-        """Whether the end that `until_end` waits for has come, and every message is read."""
+        """Whether, with `until_end`, the streams have ended and every message has been read."""
         return self._ended and not self._ready
 
     def receive(self, timeout: float | None = None) -> dict[str, Any] | None:
-        """The next message, or None after `timeout` seconds or once `finished`."""
+        """Wait for the next message, and return it.
+
+        Return None if no message arrives within `timeout` seconds, or if the subscriber has
+        `finished`. Without a `timeout`, wait indefinitely.
+        """
         if self._connection.is_closed:
             raise ServiceError("this Subscriber is closed: make a new one")
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
@@ -124,6 +143,7 @@ class Subscriber:
         return message
 
     def close(self) -> None:
+        """Close the connection to the service. Leaving the context does this too."""
         self._connection.close()
 
     def __enter__(self) -> Self:
@@ -149,7 +169,7 @@ class Subscriber:
 
     def _read(self, page: wire.Message) -> None:
         if "clock" in page.header and not self._request.keys() & {"after", "since", "latest"}:
-            # Only now is the service's clock known: ask from the moment that we were made.
+            # The first page gives the service's clock. Ask again from this subscriber's creation.
             self._request["since"] = page.number("clock") - (time.monotonic() - self._created)
             return
         if expired := page.integer("expired"):
@@ -172,7 +192,11 @@ class Subscriber:
 
 
 def latest_messages(stream: str, count: int, timeout: float, **where: Any) -> list[dict[str, Any]]:
-    """About the latest `count` of a stream, which must come within `timeout` seconds."""
+    """Return roughly the latest `count` messages of a stream.
+
+    `where` holds the address and keys for the `Subscriber`. Raise `ServiceError` if the messages
+    have not arrived within `timeout` seconds.
+    """
     messages, deadline = [], time.monotonic() + timeout
     with Subscriber(stream=stream, **where) as reader:
         reader._request |= {"latest": count}

@@ -1,4 +1,4 @@
-"""A Kafka cluster and the topics under one prefix: making them, and clients for them."""
+"""Access to a Kafka cluster: creating poletrack's topics, and making producers and consumers."""
 
 import logging
 import os
@@ -17,7 +17,7 @@ from poletrack.client.kafka import _options
 from poletrack.core import DEFAULT_PARTITIONS, ServiceError, SettingsError, split_kafka_address
 
 _LIBRDKAFKA_LOG = logging.getLogger("poletrack.librdkafka")
-_LIBRDKAFKA_LOG.addHandler(logging.NullHandler())  # What matters also comes to `error_cb`.
+_LIBRDKAFKA_LOG.addHandler(logging.NullHandler())  # Important errors also reach `error_cb`.
 
 _REQUEST_SECONDS = 5.0
 _READ_SECONDS = _MAKING_SECONDS = 20.0
@@ -47,7 +47,7 @@ _NEEDS_AN_OPERATOR = {
 
 
 class AwayError(ServiceError):
-    """The brokers do not answer at present. Trying again may help."""
+    """Raised when the Kafka brokers or topics are unavailable for now. A retry may succeed."""
 
 
 class Topics(NamedTuple):
@@ -76,7 +76,10 @@ class Cluster:
 
     @classmethod
     def shared(cls, address: str, options: Mapping[str, Any] | None) -> "Cluster":
-        """Return the one that this process already uses, if any, since each takes many threads."""
+        """Return this process's `Cluster` for the address and options, creating it if necessary.
+
+        Instances are shared because each starts many threads.
+        """
         key = os.getpid(), address, repr(_options.user_options(options))
         return cls._shared.get(key) or cls._shared.setdefault(key, cls(address, options))
 
@@ -88,19 +91,23 @@ class Cluster:
         return self._client(Producer, _options.PRODUCER, _options.FIXED_PRODUCER | fixed)
 
     def consumer(self, group: str = "", **fixed: Any) -> Any:
-        """Return a consumer of the group that is named by the prefix, followed by `group`."""
+        """Return a consumer whose group's name is the topics' prefix followed by `group`.
+
+        The user's option ``group.id`` replaces the prefix. `fixed` holds properties that override
+        the user's options.
+        """
         name = self.options.get("group.id", self.prefix) + group
         fixed |= _options.FIXED_CONSUMER | {"group.id": name}
         return self._client(Consumer, _options.CONSUMER, fixed)
 
     def reader(self, topic: str, starts: Mapping[int, int]) -> Any:
-        """Return a consumer that joins no group, and reads each partition from its start."""
+        """Return a consumer that joins no group, and reads from the offsets in `starts`."""
         reader = self.consumer(".reader")
         reader.assign([TopicPartition(topic, *start) for start in starts.items()])
         return reader
 
     def read(self, topic: str, starts: Mapping[int, int]) -> Iterator[Any]:
-        """Yield the records of each partition, from its start up to its end."""
+        """Yield the records of each partition in `starts`, from the given offset to its end."""
         if not (unfinished := set(starts)):
             return
         with closing(self.reader(topic, starts)) as reader:
@@ -117,7 +124,10 @@ class Cluster:
                     unfinished.discard(record.partition())
 
     def is_data(self, record: Any) -> bool:
-        """Say whether a consumer returned a record, and raise an error that will not pass."""
+        """Say whether a polled record holds data, as opposed to an error or an end-of-partition.
+
+        Raise `ServiceError` if it holds a permanent error.
+        """
         if (error := record.error()) is None:
             return True
         if error.fatal() or error.name().endswith("AUTHORIZATION_FAILED"):
@@ -129,7 +139,11 @@ class Cluster:
     def offsets(
         self, topic: str, partitions: Collection[int], where: Literal["oldest", "end"] | float
     ) -> dict[int, int]:
-        """Return each partition's oldest offset, the next one, or the first from a Unix time on."""
+        """Return an offset for each partition, as chosen by `where`.
+
+        ``"oldest"`` gives the first retained record, and ``"end"`` the next record to be written. A
+        Unix time gives the first record at or after that time.
+        """
         if isinstance(where, str):
             wanted = OffsetSpec.earliest() if where == "oldest" else OffsetSpec.latest()
         else:
@@ -138,25 +152,32 @@ class Cluster:
             return {}
         with self._clear_errors():
             answers = self._admin.list_offsets(request, request_timeout=_REQUEST_SECONDS)
-            # librdkafka's own time-out does not cover a request that a stopped broker has taken.
+            # librdkafka's own time-out does not fire if a broker accepts the request and hangs.
             return {k.partition: x.result(_REQUEST_SECONDS).offset for k, x in answers.items()}
 
     def exact_ends(self, topic: str, partitions: Collection[int]) -> dict[int, int]:
-        """Return each partition's next offset. Asked for that, Tansu leaves out its last batch."""
+        """Return the offset of the next record to be written to each partition.
+
+        The broker Tansu omits its last batch when asked for this offset, so each partition is also
+        read from the reported offset to its true end.
+        """
         ends = self.offsets(topic, partitions, "end")
         for record in self.read(topic, dict(ends)):
             ends[record.partition()] = record.offset() + 1
         return ends
 
     def count_partitions(self) -> dict[str, int]:
-        """Return how many partitions each of our topics has, leaving out those that are missing."""
+        """Return the number of partitions of each of poletrack's topics that exists."""
         with self._clear_errors():
             # A request for one topic would make some brokers create it, with their own settings.
             found = self._admin.list_topics(timeout=_REQUEST_SECONDS).topics
         return {name: len(found[name].partitions) for name in self.topics if name in found}
 
     def make_topics(self, partitions: int = DEFAULT_PARTITIONS, *, all_five: bool = True) -> int:
-        """Make the topics that are missing, or only `samples`. Return its number of partitions."""
+        """Create any missing topics, and return the number of partitions of the topic of samples.
+
+        Without `all_five`, only the topic of samples is created.
+        """
         with self._lock:
             if self._partitions and not all_five:
                 return self._partitions
@@ -183,7 +204,7 @@ class Cluster:
         )
 
     def failure(self, error: KafkaError) -> ServiceError:
-        """Return the exception for an error that trying again will not mend."""
+        """Return the exception for a permanent Kafka error, which a retry will not fix."""
         return ServiceError(
             f"Kafka at {self._servers} refuses a request ({error.str()}): check this client's "
             f"rights to the topics and groups that begin with {self.prefix!r}, and their limits"
@@ -221,6 +242,7 @@ class Cluster:
 
     @contextmanager
     def _clear_errors(self) -> Iterator[None]:
+        """Translate Kafka's exceptions into `AwayError`, or into `ServiceError` if permanent."""
         try:
             yield
         except TimeoutError:
@@ -234,12 +256,15 @@ class Cluster:
 
 
 def is_end(record: Any) -> bool:
-    """Say whether a consumer has returned the notice that a partition has no more for now."""
+    """Say whether a polled record is the notice that the consumer has reached a partition's end."""
     return (error := record.error()) is not None and error.code() == KafkaError._PARTITION_EOF
 
 
 class _Troubles:
-    """Remembers the latest error that names a cause. librdkafka itself keeps trying."""
+    """An error callback for librdkafka, which remembers the latest error that names a cause.
+
+    It takes no other action, because librdkafka retries by itself.
+    """
 
     def __init__(self) -> None:
         self.last = ""

@@ -1,4 +1,4 @@
-"""A subscriber's channel: it reads the topic of results, and drops the repeats."""
+"""The Kafka channel for a `Subscriber`, which reads the topic of results and drops duplicates."""
 
 import time
 from concurrent.futures import wait
@@ -16,23 +16,27 @@ _PAGE_RECORDS = 1000
 _FIRST_CONTACT_SECONDS = 2.0
 
 _RECORDS_A_MESSAGE = 16
-"""To find a stream's latest messages, so many times as many of each partition's are read."""
+"""To find a stream's latest n messages, n times this many records are read from each partition,
+because the partitions also hold other streams' messages."""
 
 _ROUNDS = 2
-"""The members must work off all the samples, and then the bursts that those made them hand on."""
+"""The number of times that the members must catch up before the streams count as finished: once
+with the samples, and once with the bursts that they then forward to each other."""
 
 
 class Downlink(Gateway):
-    """Answers ``fetch`` with pages, as the publish stage does.
+    """A channel that answers ``fetch`` requests with pages, as the service's publish stage does.
 
-    A member that takes a partition over may write some results again. They have the numbers that
-    they had before, and a partition's numbers rise, so one that is not the highest yet is a repeat.
+    A member that takes over a partition may write some results again, with their original numbers.
+    Numbers increase within a partition, so a message is dropped as a duplicate unless its number is
+    the highest so far.
     """
 
     def __init__(self, cluster: Cluster) -> None:
         self._created = time.time()
         self._ends: dict[int, int] | None = None  # The offsets at which "from now on" begins.
-        self._not_before = 0.0  # In milliseconds, if those offsets had to be found by the time.
+        # If those offsets were looked up by time, skip records before this Unix time, in ms.
+        self._not_before = 0.0
         self._is_topic_new = False
         self._reader: Any = None
         self._request: dict[str, Any] | None = None
@@ -52,7 +56,7 @@ class Downlink(Gateway):
             self._reader = None
 
     def _attach(self) -> None:
-        """Find where the topic ended when the subscriber was made."""
+        """Find the offsets at which the topic of results ended when the subscriber was created."""
         topic = self._cluster.topics.results
         try:
             self._partitions = self._partitions_of(topic)
@@ -118,7 +122,7 @@ class Downlink(Gateway):
             )
 
     def _read(self, record: Any) -> list[bytes]:
-        """Return a message's two frames, or none if it is not for the subscriber."""
+        """Return the two frames of a record's message, or an empty list if it should be skipped."""
         if self._keys is not None and record.key() not in self._keys:
             return []
         try:
@@ -152,12 +156,15 @@ class Downlink(Gateway):
         return False
 
     def _unread_numbers(self) -> dict[int, int]:
-        """Return the number that each partition reaches when its present samples are analysed."""
+        """Return the message number that each partition reaches once its samples are analysed.
+
+        Partitions that have no samples, or that were idle and already complete, are left out.
+        """
         cluster, topics = self._cluster, self._cluster.topics
         oldest = cluster.offsets(topics.samples, self._partitions, "oldest")
         ends = cluster.exact_ends(topics.samples, self._partitions)
         due = {k: ends[k] * NUMBERS_A_RECORD - 1 for k in ends if ends[k] > oldest[k]}
-        # A partition that has been idle since we began to read has shown us no number yet.
+        # A partition that has been idle since reading began has shown no number, so look it up.
         unseen = [k for k in due if self._numbers[k] < 0]
         last = last_numbers(cluster, topics.results, unseen)
         now = cluster.exact_ends(topics.results, unseen)

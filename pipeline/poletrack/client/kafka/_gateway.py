@@ -1,4 +1,4 @@
-"""The common part of the channels that stand in for the service when a client uses Kafka."""
+"""The base class of the channels through which clients use Kafka."""
 
 import threading
 import time
@@ -16,9 +16,9 @@ _RETRY_SECONDS = 0.2
 
 
 class Gateway(Channel):
-    """Answers a client as the service would, by writing and reading Kafka's topics.
+    """A channel that answers a client as the service would, by writing and reading Kafka's topics.
 
-    A thread calls `_attach` until the brokers answer, so that no client has to wait for them.
+    A background thread calls `_attach` until the brokers answer, so that the client does not block.
     """
 
     def __init__(self, cluster: Cluster) -> None:
@@ -50,7 +50,7 @@ class Gateway(Channel):
 
     @abstractmethod
     def _attach(self) -> None:
-        """Find the topics. Raise `AwayError` to be called again."""
+        """Look up the topics that this channel needs. Raise `AwayError` to be called again."""
 
     @abstractmethod
     def _take(self, message: wire.Message) -> None:
@@ -58,13 +58,13 @@ class Gateway(Channel):
 
     @abstractmethod
     def _poll(self, timeout: float) -> None:
-        """Wait for Kafka for at most so long, and reply if there is news."""
+        """Poll Kafka for at most `timeout` seconds, and queue any replies to the client."""
 
     def _reply(self, kind: str, /, *frames: bytes, **fields: Any) -> None:
         self._replies.append(wire.Message(kind, fields, frames))
 
     def _partitions_of(self, topic: str) -> range:
-        """Return the partitions of a topic that the members make."""
+        """Return a topic's partition numbers, or raise `AwayError` if it does not exist yet."""
         self._obstacle = ""
         if not (count := self._cluster.count_partitions().get(topic)):
             self._obstacle = (
@@ -76,7 +76,7 @@ class Gateway(Channel):
 
 
 def _keep_attaching(reference: "weakref.ref[Gateway]") -> None:
-    """Try until it works, or the gateway has been closed or dropped."""
+    """Retry `_attach` until it succeeds or fails permanently, or the gateway is discarded."""
     while (gateway := reference()) and not (gateway.is_closed or gateway._attached.done()):
         try:
             gateway._attach()

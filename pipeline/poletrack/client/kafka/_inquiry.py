@@ -1,4 +1,4 @@
-"""The channel of `status` and `acknowledge`: it asks every partition, and joins the answers."""
+"""The Kafka channel for `status` and `acknowledge`."""
 
 import os
 from contextlib import suppress
@@ -15,7 +15,11 @@ from poletrack.core import ServiceError
 
 
 class Inquiry(Gateway):
-    """A question goes in among the samples, so its answer covers all that was sent before it."""
+    """A channel that sends a request to every partition, and merges the members' answers.
+
+    The request is written to the topic of samples, so its answer reflects all samples that were
+    sent before it.
+    """
 
     def __init__(self, cluster: Cluster) -> None:
         self._id = os.urandom(8).hex()
@@ -70,7 +74,7 @@ class Inquiry(Gateway):
             answer = unpack(record.value())
             if (partition := answer.integer("partition")) in self._unanswered:
                 parts = self._answers.setdefault(partition, [])
-                parts[answer.integer("part") :] = [answer]  # A new owner begins the answer again.
+                parts[answer.integer("part") :] = [answer]  # A new owner restarts from part 0.
                 if answer.flag("last"):
                     self._unanswered.remove(partition)
         if not self._unanswered:
@@ -91,7 +95,11 @@ class Inquiry(Gateway):
 
 
 def _joined(entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Give each stream the alarms that it shares with others, which another partition holds."""
+    """Merge the status entries from all partitions into one entry for each stream, sorted by name.
+
+    Alarms that involve several streams may be held by another partition than the stream's own. They
+    are added to the stream's list of alarms.
+    """
     streams = {entry["stream"]: entry for entry in entries if "state" in entry}
     for entry in entries:
         if "state" not in entry and entry["stream"] in streams:

@@ -1,4 +1,4 @@
-"""The properties that librdkafka is given: ours, and the user's over them."""
+"""The properties for librdkafka: poletrack's defaults, its fixed values, and the user's options."""
 
 import os
 from collections.abc import Mapping
@@ -12,7 +12,8 @@ FILE_VARIABLE = "POLETRACK_KAFKA_OPTIONS"
 COMMON = {"client.id": "poletrack", "enable.metrics.push": False, "reconnect.backoff.max.ms": 2000}
 
 PRODUCER = {"linger.ms": 2, "partitioner": "murmur2_random"}
-"""The partitioner is that of Kafka's Java client."""
+"""The default properties of a producer. The partitioner matches that of Kafka's Java client, so
+that both send a stream's key to the same partition."""
 
 CONSUMER = {
     "fetch.wait.max.ms": 100,
@@ -23,7 +24,8 @@ CONSUMER = {
 }
 
 FIXED_PRODUCER = {"enable.idempotence": True, "message.timeout.ms": 0}
-"""A record is tried for ever, and arrives once and in order."""
+"""The producer's properties that users cannot change. With them, a record is retried indefinitely,
+and arrives exactly once and in order."""
 
 FIXED_CONSUMER = {
     "enable.auto.commit": False,
@@ -37,7 +39,10 @@ _FIXED |= {"transactional.id", "delivery.report.only.error"}
 
 
 def user_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Return the properties in the file that the environment names, and those `given` over them."""
+    """Return the user's properties: those in the POLETRACK_KAFKA_OPTIONS file, updated by `given`.
+
+    Raise `SettingsError` if they include a property that poletrack must set itself.
+    """
     if not isinstance(given, Mapping | None):
         raise SettingsError("'options' must be a dict of librdkafka's properties")
     options = _from_file(os.environ.get(FILE_VARIABLE)) | _flat(given or {})
@@ -50,7 +55,7 @@ def user_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def _flat(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Join the keys of nested tables, which is how TOML reads ``security.protocol = "SSL"``."""
+    """Flatten nested tables into dotted keys, since TOML reads ``security.protocol`` as nested."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
         is_table = isinstance(value, Mapping)
@@ -59,7 +64,7 @@ def _flat(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def _from_file(path: str | None) -> dict[str, Any]:
-    """Read lines of the form ``property=value``. No message quotes one, as it may be a password."""
+    """Read a file of ``property=value`` lines. Errors quote no line, as it may hold a password."""
     try:
         lines = Path(path).read_text("utf-8-sig").splitlines() if path else []
     except (OSError, UnicodeError) as error:

@@ -1,4 +1,4 @@
-"""How a message of the wire format becomes the value of a Kafka record, and how it is numbered."""
+"""The encoding of wire messages as Kafka records, and the numbering of results."""
 
 from collections.abc import Collection
 from contextlib import suppress
@@ -9,14 +9,16 @@ from poletrack.client.kafka._cluster import Cluster
 from poletrack.client.protocol import wire
 
 MAX_DATA_BYTES = 1 << 19
-"""The most data in one record. By default a broker takes records of up to 1 MB."""
+"""The maximum number of bytes of data in one record. A broker's default limit is 1 MB a record."""
 
 NUMBERS_A_RECORD = 1 << 20
-"""The results of the samples at offset n are numbered from n times this. Whoever works on those
-samples again therefore gives the results the same numbers, which tells them as repeats."""
+"""The results of the samples at offset n are numbered from ``n * NUMBERS_A_RECORD``. A member that
+processes those samples again gives its results the same numbers, so subscribers can recognise them
+as duplicates."""
 
 _TAIL = 64
-"""The records at the end of a partition among which its highest number is looked for."""
+"""The number of records at the end of a partition that are read to find its highest message
+number."""
 
 
 def pack(frames: wire.Frames) -> bytes:
@@ -25,7 +27,7 @@ def pack(frames: wire.Frames) -> bytes:
 
 
 def is_wire_record(value: bytes) -> bool:
-    """Say whether a value begins as an array of one or two frames does, which JSON never does."""
+    """Say whether a record's value starts like a msgpack array of one or two frames, not JSON."""
     return value[:1] in (b"\x91", b"\x92")
 
 
@@ -41,7 +43,7 @@ def unpack(value: bytes | None) -> wire.Message:
 
 
 def last_numbers(cluster: Cluster, topic: str, partitions: Collection[int]) -> dict[int, int]:
-    """Return the highest number at the end of each partition, or -1 for one that is empty."""
+    """Return the highest message number at the end of each partition, or -1 if it is empty."""
     oldest = cluster.offsets(topic, partitions, "oldest")
     ends = cluster.offsets(topic, partitions, "end")
     starts = {k: max(ends[k] - _TAIL, oldest[k]) for k in partitions if ends[k] > oldest[k]}

@@ -1,4 +1,4 @@
-"""A sender's channel: it writes a stream to the topic of samples."""
+"""The Kafka channel for a `Sender`."""
 
 import time
 from collections import deque
@@ -14,17 +14,23 @@ from poletrack.client.protocol import wire
 from poletrack.core import ServiceError
 
 _CREDIT = 1 << 21
-"""The values that may be on their way to the brokers."""
+"""The maximum number of sample values, over all channels, that may be in flight to the brokers."""
 
 _FAILOVER_SECONDS = 60.0
-"""A sender's timeout begins only after this long, since brokers may be electing a new leader."""
+"""The number of seconds to wait for the brokers before a sender's own time-out starts to count,
+since they may be electing a new leader."""
 
 _POLL_SECONDS = 0.02
-"""The senders of a process share a producer, so another thread may get this one's report."""
+"""The longest wait in one poll of the producer. It is short because all senders in a process share
+the producer, so another thread's poll may collect this sender's delivery report."""
 
 
 class Uplink(Gateway):
-    """Every record repeats the fields of ``open``, since retention removes the first ones."""
+    """A channel that writes one stream to Kafka's topic of samples.
+
+    Every record repeats the fields of the ``open`` message, because retention may delete the
+    stream's first records.
+    """
 
     def __init__(self, cluster: Cluster) -> None:
         self._producer = cluster.shared_producer
@@ -58,7 +64,7 @@ class Uplink(Gateway):
                 self._produce(frames, first + start + len(part))
 
     def _produce(self, frames: wire.Frames, stop: int | None) -> None:
-        """Write a record that holds the samples up to `stop`, or the end if that is None."""
+        """Write one record. `stop` is the index after its last sample, or None for an ``end``."""
         if not self._in_flight:
             self._heard = time.monotonic()
         topic, key = self._cluster.topics.samples, self._opening["stream"].encode()

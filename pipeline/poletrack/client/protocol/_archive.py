@@ -1,7 +1,7 @@
-"""What the archive's writer and its readers agree on."""
+"""Constants of the archive's format, which its writer and its readers share."""
 
 APPLICATION_ID = int.from_bytes(b"pole")
 ARCHIVE_VERSION = 3
 
 ROWS_A_MESSAGE = 1 << 20
-"""A row's ``id`` is its message's number times this, plus its place there."""
+"""The multiplier in a row's id: ``id = message number * ROWS_A_MESSAGE + index in the message``."""

@@ -1,4 +1,4 @@
-"""What a client needs of its way to the service, whether that is ZeroMQ or Kafka."""
+"""The interface of a client's connection to the service, over either ZeroMQ or Kafka."""
 
 import time
 from abc import ABC, abstractmethod
@@ -9,25 +9,25 @@ from poletrack.core import ServiceError
 
 
 class Channel(ABC):
-    """A conversation in the wire format. The first message to arrive is ``welcome``."""
+    """A two-way connection that carries wire messages. The first to arrive is ``welcome``."""
 
     is_closed = False
 
     @abstractmethod
     def send(self, frames: wire.Frames) -> bool:
-        """Queue a message, and say whether the service is there to take it."""
+        """Queue a message for sending, or drop it and return False if not connected."""
 
     @abstractmethod
     def receive(self, timeout: float = 0.0) -> wire.Message | None:
-        """Return the next message, or None if none has come after at most `timeout` seconds."""
+        """Return the next message, or None if none arrives. Wait for at most `timeout` seconds."""
 
     @abstractmethod
     def unanswered(self, timeout: float) -> ServiceError:
-        """Return the exception for having waited so long in vain."""
+        """Return the exception to raise when the service has not answered for `timeout` seconds."""
 
     @abstractmethod
     def close(self) -> None:
-        """Hang up."""
+        """Close the connection."""
 
     def answers(self, timeout: float) -> Iterator[wire.Message]:
         """Yield the messages that come within `timeout` seconds."""

@@ -1,4 +1,4 @@
-"""The connecting side of the wire, shared by senders, subscribers and the service's own stages."""
+"""The client side of a ZeroMQ connection, used by senders, subscribers and the service's stages."""
 
 import logging
 import math
@@ -29,14 +29,14 @@ _REDIAL_SECONDS = 1.0
 
 @cache
 def _context(pid: int) -> zmq.Context:
-    """One context for each process, since a forked child cannot use its parent's."""
+    """Return the ZeroMQ context of process `pid`. A forked child cannot use its parent's."""
     context = zmq.Context()
     context.set(zmq.MAX_SOCKETS, min(1 << 15, context.get(zmq.SOCKET_LIMIT)))
     return context
 
 
 def new_socket(kind: int, address: str) -> zmq.Socket:
-    """A socket for `address` that closes at once, and notices a peer whose machine is gone."""
+    """Return a socket for `address` that closes without lingering, and detects dead TCP peers."""
     socket = _context(os.getpid()).socket(kind)
     socket.linger = 0
     socket.ipv6 = address.startswith("tcp://[")
@@ -56,31 +56,32 @@ def send_frames(socket: zmq.Socket, frames: wire.Frames) -> None:
 
 
 def receive_frames(socket: zmq.Socket) -> wire.Frames | None:
-    """The next message if one has arrived."""
+    """Return the frames of the next message without waiting, or None if no message has arrived."""
     try:
         frame = socket.recv(_NOW, copy=False)
     except zmq.Again:
         return None
     frames = [frame.bytes]
-    while frame.more:  # `recv_multipart` asks the socket for that, which takes longer.
+    while frame.more:  # This is faster than `recv_multipart`, which queries the socket each time.
         frame = socket.recv(_NOW, copy=False)
         frames.append(frame.bytes)
     return frames
 
 
 def wait(sockets: list[zmq.Socket | int], seconds: float) -> bool:
-    """Sleep until one of the sockets or file descriptors is readable, and say whether one is."""
+    """Wait up to `seconds` for a socket or file descriptor to be readable. Say whether any is."""
     milliseconds = math.ceil(max(seconds, 0) * 1000)
     return bool(zmq.zmq_poll([(socket, _READABLE) for socket in sockets], milliseconds))
 
 
 class Connection(Channel):
-    """A DEALER socket on which the service sends ``welcome`` after every connection.
+    """A ZeroMQ DEALER connection to the service, which sends ``welcome`` after every reconnection.
 
-    Nothing is queued while the service is away. Whoever holds a connection therefore says
-    everything again that is still unanswered when the next ``welcome`` arrives.
+    No message is queued while the service is unreachable. So after each ``welcome``, the caller
+    must resend every request that has not been answered.
 
-    To be turned away is an error at first. Once the service has let us in, we keep trying.
+    If the service rejects this client's keys before it has ever admitted the client, `receive`
+    raises `ServiceError`. A later rejection is only logged, and the connection keeps retrying.
     """
 
     def __init__(
@@ -104,7 +105,7 @@ class Connection(Channel):
             self.socket.curve_serverkey = keys[2]
         self.socket.probe_router = 1
         self.socket.immediate = 1
-        self.socket.sndhwm = 0  # Credits bound what is sent.
+        self.socket.sndhwm = 0  # No queue limit is needed, as the service's credit sets one.
         try:
             self.socket.connect(address)
         except zmq.ZMQError:
@@ -149,7 +150,7 @@ class Connection(Channel):
 
     @property
     def sockets(self) -> list[zmq.Socket | int]:
-        """What to `wait` for before calling `receive`."""
+        """The sockets to pass to `wait` before calling `receive`."""
         return [self.socket] if self._handshakes is None else [self.socket, self._handshakes.socket]
 
     def close(self, linger: float = 0.0) -> None:
@@ -158,20 +159,23 @@ class Connection(Channel):
         self.socket.close(linger=int(linger * 1000))
 
     def _check_handshakes(self) -> None:
-        """They are watched only while the service is away, since that takes two descriptors."""
+        """Detect rejected handshakes, and reconnect after a rejection.
+
+        Handshakes are monitored only while disconnected, as a monitor takes two file descriptors.
+        """
         now = time.monotonic()
         if self._handshakes is None:
             if not cast(int, self.socket.get(_EVENTS)) & _WRITABLE:
                 self._handshakes = Handshakes(self.socket, self.address)
-                self._redial_at = now + _REDIAL_SECONDS  # It may have been rejected unseen.
+                self._redial_at = now + _REDIAL_SECONDS  # A rejection may have gone unseen.
         elif self._handshakes.were_rejected():
             if not self._was_welcome:
                 raise ServiceError(self._rejection())
             if not self._is_turned_away:
-                log.warning("%s. Trying again meanwhile", self._rejection())
+                log.warning("%s. The connection will keep retrying", self._rejection())
             self._is_turned_away = True
             self._redial_at = min(self._redial_at, now + _REDIAL_SECONDS)
-        if now >= self._redial_at:  # ZeroMQ gives up for good after a rejection.
+        if now >= self._redial_at:  # ZeroMQ does not reconnect by itself after a rejection.
             self._redial_at = math.inf
             with suppress(zmq.ZMQError):
                 self.socket.disconnect(self.address)
@@ -179,7 +183,7 @@ class Connection(Channel):
 
     def _rejection(self) -> str:
         cure = (
-            "check that it lists your public key for this, and that the server key is its own"
+            "check that it lists your public key for this role, and that the server key is its own"
             if self._has_keys
             else "if it is a poletrack service, it needs your key and its server key"
         )
@@ -192,7 +196,7 @@ class Connection(Channel):
 
 
 def refusal_error(message: wire.Message) -> PoletrackError:
-    """The exception for a ``refused`` message."""
+    """Return the exception to raise for a ``refused`` message from the service."""
     code, text = message.text("code"), f"the service refused: {message.text('message')}"
     if code == "settings":
         return SettingsError(text)

@@ -1,4 +1,4 @@
-"""Telling a service that turns us away from one that is down behind a forwarder."""
+"""Distinguishing a service that rejects a client from a service that is down behind a proxy."""
 
 import os
 import socket
@@ -12,14 +12,16 @@ _REJECTIONS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTO
 _HANG_UPS_A_PROBE = 5
 _PROBE_SECONDS = 0.5
 _GREETING = b"\xff"
-"""The first byte from any ZeroMQ socket."""
+"""The first byte that any ZeroMQ socket sends on a new connection."""
 
 
 class Handshakes:
-    """Watches those of the socket `watched`, which connects to `address`.
+    """Monitor the failed handshakes of the socket `watched`, which connects to `address`.
 
-    A service simply hangs up on a wrong server key. So does `ssh -L` or a container's proxy on
-    everybody while the service is down, but then nothing greets a plain connection.
+    A service closes the connection without explanation if the client has the wrong server key. An
+    SSH tunnel or a container's proxy does the same while the service behind it is down. To
+    distinguish the two, a plain connection is opened after repeated failures: only a running
+    service answers it with ZeroMQ's greeting.
     """
 
     def __init__(self, watched: zmq.Socket, address: str) -> None:
@@ -32,7 +34,7 @@ class Handshakes:
         self.socket.connect(name)
 
     def were_rejected(self) -> bool:
-        """Whether the handshakes since the last call show that we are not wanted."""
+        """Say whether the handshakes since the last call show that this client is rejected."""
         is_rejected = False
         while self.socket.poll(0):
             event = parse_monitor_message(self.socket.recv_multipart())["event"]
@@ -40,7 +42,8 @@ class Handshakes:
             self._hang_ups += 1
         if self._hang_ups >= _HANG_UPS_A_PROBE and not is_rejected:
             is_greeted = _greets(self._address)
-            is_rejected = is_greeted and self._was_greeted  # The first time it may just have begun.
+            # Require two greetings, since at the first the service may only just have started.
+            is_rejected = is_greeted and self._was_greeted
             self._hang_ups, self._was_greeted = 0, is_greeted
         return is_rejected
 
@@ -50,6 +53,7 @@ class Handshakes:
 
 
 def _greets(address: str) -> bool:
+    """Say whether a plain connection to `address` receives the first byte of ZeroMQ's greeting."""
     scheme, _, place = address.partition("://")
     try:
         with (

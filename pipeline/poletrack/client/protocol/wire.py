@@ -1,4 +1,7 @@
-"""The wire format of docs/wire.md: a msgpack header, then arrays as raw frames."""
+"""The wire format: each message is a msgpack header, followed by arrays as raw frames.
+
+The manual's page on the wire format is the specification.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +17,8 @@ VERSION = 1
 
 MAX_HEADER_BYTES = 1 << 16
 MAX_FRAME_BYTES = 1 << 26
-"""ZeroMQ hangs up on a larger frame before reading it, so only smaller ones get a refusal."""
+"""The maximum size of a frame. ZeroMQ closes the connection on a larger frame without reading it,
+so the sender gets no ``refused`` message."""
 MAX_INDEX = 1 << 62
 
 SAMPLE_TYPES = {name: np.dtype(name) for name in ("<i2", "<i4", "<f4", "<f8", "<c8", "<c16")}
@@ -26,7 +30,7 @@ Frames = list[bytes]
 
 
 class Refusal(InputError):
-    """A message that cannot be accepted. `code` is for programs, and the text for people."""
+    """Raised for a message that cannot be accepted. `code` is the machine-readable reason."""
 
     def __init__(self, code: str, text: str) -> None:
         super().__init__(text)
@@ -35,7 +39,7 @@ class Refusal(InputError):
 
 @dataclass(slots=True)
 class Message:
-    """A decoded message. The accessors refuse a field that is missing or of the wrong kind."""
+    """A decoded message. Its accessors raise `Refusal` if a field is missing or invalid."""
 
     type: str
     header: dict[str, Any]
@@ -66,7 +70,7 @@ class Message:
         return value
 
     def samples(self, channels: int = 1) -> np.ndarray:
-        """The array of a ``samples`` message: time by `channels`, or flat for one."""
+        """Return the array in a ``samples`` message: (time, channels), or flat for one channel."""
         dtype = SAMPLE_TYPES.get(self.text("dtype"))
         if dtype is None:
             raise self._bad("dtype", f"one of {', '.join(SAMPLE_TYPES)}")
@@ -79,7 +83,7 @@ class Message:
         return samples if channels == 1 else samples.reshape(-1, channels)
 
     def _given(self, key: str, default: Any) -> Any:
-        """An optional field may be nil, as many languages write one that is absent."""
+        """Return a header field, or `default` if it is absent or nil, which many encoders write."""
         return default if (value := self.header.get(key)) is None else value
 
     def _bad(self, key: str, wanted: str) -> Refusal:
@@ -87,7 +91,7 @@ class Message:
 
 
 def encode(kind: str, /, *frames: bytes, **fields: Any) -> Frames:
-    """The frames of a message of type `kind`."""
+    """Return the frames of a message of type `kind`: a header with `fields`, and then `frames`."""
     return [msgpack.packb({"version": VERSION, "type": kind, **fields}), *frames]
 
 
@@ -107,10 +111,13 @@ def decode(frames: Sequence[bytes]) -> Message:
 
 
 def cost(count: int) -> int:
-    """The credit that a message of `count` samples takes up. Even a tiny one occupies memory."""
+    """Return how much flow-control credit a message of `count` samples uses.
+
+    There is a minimum cost, because even a tiny message occupies memory in the service.
+    """
     return max(count, _LEAST_COST)
 
 
 def held_bytes(samples: np.ndarray) -> int:
-    """The memory in which a sender keeps a chunk for resending."""
+    """Return the approximate number of bytes that a sender needs to keep a chunk for resending."""
     return samples.nbytes + _BYTES_OF_A_CHUNK
