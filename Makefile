@@ -7,7 +7,7 @@ QUICK := test_architecture.py client released pade files estimate/search estimat
 # Python compiles the few modules that are imported, which is far quicker than pip compiling all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-quick test-long coverage lint lowest benchmark wheel clean
+.PHONY: reference site demo test test-quick test-long coverage lint lowest benchmark wheel clean
 
 demo: .venv/core
 	$(BIN)/poletrack demo
@@ -35,6 +35,13 @@ lint: .venv/test .venv/lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+reference: .venv/core
+	$(BIN)/python docs/generate.py
+
+# A link to a missing page, heading or file is a warning, and -W makes that an error.
+site: .venv/docs
+	$(BIN)/sphinx-build -q -W --keep-going -E -d build/doctrees docs site
+
 # Each ">=" of pyproject.toml becomes "==". The test tools that state no version are the latest.
 lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
@@ -55,7 +62,7 @@ wheel: .venv/core
 	$(BIN)/pip wheel --quiet --no-deps --wheel-dir dist ./build
 
 clean:
-	rm -rf build dist .venv .venv-lowest .mypy_cache .pytest_cache .ruff_cache .hypothesis .coverage*
+	rm -rf build dist site .venv .venv-lowest .mypy_cache .pytest_cache .ruff_cache .hypothesis .coverage*
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -1,7 +1,7 @@
 # The service and Prometheus:  docker compose up --build
 #
 # The ports are published on the host's loopback only, which is why --insecure will do. To open them
-# to other machines, replace it by keys first: see docs/security.md.
+# to other machines, replace it by keys first: see docs/reference/security.md.
 services:
   poletrack:
     build: .

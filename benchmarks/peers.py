@@ -181,7 +181,7 @@ def available() -> dict[str, Method]:
         try:
             peer(np.cos(np.arange(64.0)), 1)
         except ImportError as error:
-            print(f"Skipping {name}: {error}. See docs/accuracy.md for how to install it.\n")
+            print(f"Skipping {name}: {error}. See docs/method/accuracy.md for how to install it.\n")
         else:
             working[name] = peer
     return working

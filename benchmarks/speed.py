@@ -11,10 +11,11 @@ import numpy as np
 
 import poletrack
 from benchmarks import peers
-from benchmarks._report import Report
+from benchmarks._report import FIGURES, Report
 from benchmarks._signals import Case, draw, errors_over_bound, noise, rms, three_modes
 from benchmarks.solver import dense_recipe
 from poletrack import pade, stream
+from poletrack.report.plots import open_figure
 
 _COUNTS = (128, 256, 1024)
 _TARGETS = {256: 3, 1024: 6}
@@ -30,6 +31,9 @@ _OURS = "`find_modes`"
 _PUBLISHED = ("ESPRIT", "hlsvdpropy", "PyDMD", "harminv")
 
 _Timed = Callable[[np.ndarray], object]
+
+_Size = tuple[int, int, str]
+"""The number of samples, the number of modes, and whether the samples are real or complex."""
 
 
 def run(report: Report) -> None:
@@ -131,6 +135,21 @@ def _growth(report: Report) -> None:
         report.at_least(f"speed-up over fast ESPRIT, {modes} modes at N = {count}", least, target)
     growth = max(ours[16384, 3, kind] / ours[2048, 3, kind] for kind in _KINDS)
     report.at_most("growth of time from N = 2048 to 16,384", growth, 12)
+    if report.full:
+        _draw(ours, ratios)
+
+
+def _draw(seconds: dict[_Size, float], ratios: dict[_Size, float]) -> None:
+    with open_figure(FIGURES / "speed.png", (9, 3.4)) as figure:
+        for axes, kind in zip(figure.subplots(1, 2, sharey=True), _KINDS, strict=True):
+            sizes = [size for size in seconds if size[1:] == (3, kind)]
+            counts, ours = [size[0] for size in sizes], [1e3 * seconds[size] for size in sizes]
+            theirs = np.multiply(ours, [ratios[size] for size in sizes])
+            axes.loglog(counts, ours, "o-", label=_OURS)
+            axes.loglog(counts, theirs, "s-", label="fast ESPRIT, told the number of modes")
+            axes.set(title=f"Three modes, {kind} samples", xlabel="samples", ylabel="time (ms)")
+            axes.label_outer()
+        axes.legend()
 
 
 def _modes(rng: np.random.Generator, count: int, modes: int, is_complex: bool) -> Case:

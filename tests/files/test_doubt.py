@@ -102,7 +102,12 @@ def test_names_may_be_numbers_or_hold_an_equals_sign(table, titles, names):
 @pytest.mark.parametrize(
     ("titles", "options", "hours", "note"),
     [
-        ('"Date Time, GMT-07:00",x', {}, 7, "GMT-07:00, which it names (see `time_zone`)"),
+        (
+            '"Date Time, GMT-07:00",x',
+            {},
+            7,
+            "GMT-07:00, the zone named in the file (see `time_zone`)",
+        ),
         ("Time (CEST),x", {}, -2, "CEST"),
         ("# Time zone: Asia/Kolkata\ntime,x", {}, -5.5, "Asia/Kolkata"),
         ("Time (CST),x", {}, 0, "taken as UTC (see `time_zone`)"),
@@ -343,3 +348,10 @@ def test_files_that_were_made_elsewhere(recordings, name):
     signal = poletrack.read(recordings / "misread" / name, **options)
     assert (signal.samples.shape, signal.rate) == (shape, pytest.approx(rate, rel=1e-5))
     assert signal.start == pytest.approx(start, abs=1e-5)
+
+
+def test_a_date_in_spreadsheet_days_is_not_taken_for_seconds(table):
+    days = 45464.5 + np.arange(200) / 8
+    with pytest.raises(InputError, match="time_unit"):
+        table("Date Time,x", days, X)
+    assert table("Date Time,x", days, X, time_unit="d").rate == pytest.approx(1 / 10_800)

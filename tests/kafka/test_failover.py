@@ -228,3 +228,15 @@ def test_a_broker_that_is_stopped_for_half_a_minute_costs_no_row(tmp_path):
         assert {message["type"] for message in messages} == {"start", "tracks", "end"}
         member.wait_for_metric("poletrack_healthy", bool)
         assert member.stop() == 0
+
+
+def test_a_member_that_cannot_write_a_result_leaves_it_to_the_next(tmp_path):
+    samples = tone(40)
+    too_small = f'{QUICK}, "message.max.bytes" = 1000'
+    with Group(tmp_path, WINDOWS, "partitions = 1", options=too_small) as group:
+        failing = group.add().wait_until_ready()
+        group.send("pump", samples)
+        assert failing.process.wait(PATIENCE) != 0
+        group.options = QUICK
+        group.add()
+        assert_same(rows(group.replay("pump")), offline("pump", samples))

@@ -218,3 +218,14 @@ def test_each_member_is_healthy_and_has_its_share(group):
 def test_a_prefix_without_members_is_named(group):
     with pytest.raises(ServiceError, match=r"no topic other\.answers: start `poletrack run`"):
         poletrack.status(f"kafka://{group.server}/other", timeout=0.5)
+
+
+def test_a_device_goes_on_after_a_sender_has_borrowed_its_name(group):
+    payload = json.dumps(tone(3).tolist()).encode()
+    group.write(b"meter-2", payload)
+    group.send("meter-2", tone(3), start=1000.0)
+    group.write(b"meter-2", payload)
+    with group.subscriber("meter-2") as reader:
+        for _ in range(2):
+            read_to(reader, lambda message: message["type"] == "end")
+        assert read_to(reader, lambda message: message["type"] == "tracks")[0]["type"] == "start"

@@ -56,7 +56,8 @@ def test_the_commented_config_is_valid_with_everything_switched_on(tmp_path):
 
 
 def test_every_setting_and_metric_is_documented():
-    manual = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
+    manual = "".join(path.read_text() for path in (ROOT / "docs/reference").glob("*.md"))
+    manual = manual.replace("`[[", "`").replace("`[", "`")
     exposed = generate_latest(Metrics().registry).decode().splitlines()
     metrics = [line.split()[2] for line in exposed if line.startswith("# TYPE poletrack")]
     assert [name for name in [*Config.model_fields, *metrics] if f"`{name}" not in manual] == []

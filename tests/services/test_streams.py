@@ -27,6 +27,7 @@ from live import (
     tone_windows,
 )
 from poletrack import InputError, Sender, SettingsError, Subscriber
+from poletrack.core import DEFAULT_INGEST, DEFAULT_PUBLISH
 from poletrack_services.runtime.process import allow_many_sockets
 
 
@@ -266,17 +267,19 @@ def test_the_wrong_one_of_the_two_addresses_is_named(service, name):
 
 
 def test_the_clients_in_the_specification_work(service, name):
-    page = (Path(__file__).parents[2] / "docs" / "wire.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/wire.md").read_text()
+    page = page.replace(DEFAULT_INGEST, service.ingest).replace(DEFAULT_PUBLISH, service.publish)
+    page = re.sub(r'(?<="stream": )"(pump|mains)"', repr(name), page)
     subscriber, sender = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     assert "poletrack" not in subscriber + sender
     assert len(subscriber.strip().splitlines()) <= 24
 
-    def run(program, *arguments):
-        command = [sys.executable, "-c", program, *arguments]
+    def run(program):
+        command = [sys.executable, "-c", program]
         return subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
-    run(sender, service.ingest, name)
-    printed = [line.split() for line in run(subscriber, service.publish, name).splitlines()]
+    run(sender)
+    printed = [line.split() for line in run(subscriber).splitlines()]
     table = rows(service.replay(name))
     assert np.median(table["frequency"]) == pytest.approx(50, abs=0.01)
     expected = table[["track", "time", "frequency", "damping"]].tolist()

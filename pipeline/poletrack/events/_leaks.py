@@ -44,7 +44,7 @@ the pipe's `length` and `wave_speed` predict, which are known only roughly.
 
 
 @portable
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class _Harmonic:
     """The baseline and the latest readings of one harmonic of a pipe."""
 

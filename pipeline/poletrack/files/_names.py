@@ -146,7 +146,8 @@ def stamp_unit(
             request.guess(f"{name!r} is read as a date, counted in {unit}", "time_unit")
             return TIME_UNITS[unit]
     # Spreadsheets count days from 1900, and MATLAB from the year 0.
-    in_days = len(head) > 1 and 2e4 < head[0] < 8e5 and np.median(np.diff(head)) < 2e-5
+    in_days = len(head) > 1 and 2e4 < head[0] < 8e5
+    in_days = in_days and ("date" in name.lower() or np.median(np.diff(head)) < 2e-5)
     if (head != np.rint(head)).any() and not in_days:
         if not request.rate:
             request.guess(f"{name!r} is assumed to be time in seconds", "time_unit")

@@ -36,7 +36,7 @@ _MEMBERS_SECONDS = 5.0
 def send(
     files: Annotated[
         list[Path],
-        Argument(metavar="FILE...", help="Send these recordings. Give - to read standard input."),
+        Argument(metavar="FILE", help="Send these recordings. Give - to read standard input."),
     ],
     source: InputOptions,
     to: Annotated[

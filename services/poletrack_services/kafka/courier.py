@@ -7,7 +7,6 @@ from typing import Any
 
 from confluent_kafka import KafkaException, TopicPartition
 
-from poletrack import ServiceError
 from poletrack.client.kafka import Cluster, unpack
 from poletrack.client.protocol import wire
 from poletrack.core.settings import Notify
@@ -52,24 +51,30 @@ class KafkaCourier:
                     record = consumer.poll(0.2)
                     if record is not None and self._cluster.is_data(record):
                         self._settle(consumer, record)
-            except ServiceError as error:
+            except Exception as error:  # The health check reports that this thread has ended.
                 log.error("cannot notify %s: %s", self._target.name, error)
                 self.fault = str(error)
 
     def _settle(self, consumer: Any, record: Any) -> None:
         """Deliver the alarm in `record` if it is for this target, and commit its offset."""
+        if (body := self._body_for_target(record)) is not None:
+            waiting = self._waiting(consumer, record)
+            self._metrics.unsent.inc(waiting)
+            refusal = deliver_patiently(self._target, body, self._stop)
+            self._metrics.unsent.dec(waiting)
+            if refusal is None:
+                return
+            self._metrics.set_aside.inc(bool(refusal))
+        with suppress(KafkaException):  # If the partition has moved, its new owner redelivers.
+            consumer.commit(record, asynchronous=False)
+
+    def _body_for_target(self, record: Any) -> bytes | None:
+        """Return the notification in `record`, or None if it holds none for this target."""
         with suppress(wire.Refusal, IndexError, TypeError):
             alarm = unpack(record.value())
             if self._key in alarm.header.get("targets", ()):
-                waiting = self._waiting(consumer, record)
-                self._metrics.unsent.inc(waiting)
-                refusal = deliver_patiently(self._target, alarm.frames[0], self._stop)
-                self._metrics.unsent.dec(waiting)
-                if refusal is None:
-                    return
-                self._metrics.set_aside.inc(bool(refusal))
-        with suppress(KafkaException):  # If the partition has moved, its new owner redelivers.
-            consumer.commit(record, asynchronous=False)
+                return bytes(alarm.frames[0])
+        return None
 
     def _waiting(self, consumer: Any, record: Any) -> int:
         """Estimate the number of alarms from `record` to the end of its partition, inclusive."""

@@ -103,6 +103,15 @@ class Holdings:
         for partition in self._remove(places).values():
             partition.close()
 
+    def abandon(self) -> None:
+        """Discard all partitions without saving them, because the member is failing.
+
+        A record may be half processed, or its results unsent, so a state saved now could make the
+        next owner skip them. That owner resumes from the last checkpoint instead.
+        """
+        self.partitions.clear()
+        self._writer.held.clear()
+
     def load(self) -> None:
         """Load the saved states of the newly assigned partitions.
 

@@ -86,6 +86,7 @@ class _GroupMember:
         self._in_group_at = time.monotonic()
         self._pulse = enter(closing(Pulse(cluster)))
         self._consumer = enter(closing(cluster.consumer()))  # Closing it revokes the partitions.
+        self._resources.push(lambda failure, *_: held.abandon() if failure else None)
         self._consumer.subscribe(
             [cluster.topics.samples],
             on_assign=held.on_assign,

@@ -84,6 +84,8 @@ class NamedStream(Resident):
     def take_payload(self, payload: bytes) -> None:
         """Process a record that is not in the wire format, by reading it as a device's JSON."""
         self.device, outlet = self.device or Device(), self._outlet
+        if self.device.place and self.device.place.opening["token"] in self._past:
+            self.device.place = None  # Its stream was ended or replaced, so it begins a new one.
         for message in self.device.translate(
             self.name, payload, outlet.offset, outlet.arrival, self._config
         ):

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from poletrack import InputError, ServiceError, SettingsError
+from poletrack import ServiceError, SettingsError
 from poletrack.client.kafka import is_wire_record, unpack
 from poletrack.client.protocol import wire
 from poletrack.core import State, check_stream_name, load_state
@@ -141,7 +141,7 @@ class Partition:
         kind = Meeting if name.startswith(MEETING_MARK) else NamedStream
         try:
             resident = kind(name, self._config, self.outlet, load_state(state), offset)
-        except (InputError, SettingsError) as error:
+        except Exception as error:  # One damaged state must not stop the other streams.
             if "newer release" in str(error):
                 raise ServiceError(f"cannot take over {name!r}: {error}") from None
             log.error(
