@@ -1,8 +1,8 @@
 """The examples of each page of the manual run from top to bottom, in an empty folder.
 
-Python, SQL and shell blocks are run, and TOML blocks are loaded as configs. A TOML block whose first
-line names a file is saved under that name. The default addresses are replaced by those of a real
-service, which is the page's own if it starts one.
+Python, SQL and shell blocks are run, and TOML blocks are loaded as configs. A TOML block whose
+first line names a file is saved under that name. The default addresses are replaced by those of a
+real service, which is the page's own if it starts one.
 """
 
 import re

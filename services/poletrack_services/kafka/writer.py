@@ -24,7 +24,7 @@ class Writer:
         self._cluster, self._is_stopping = cluster, is_stopping
         self._errors: list[KafkaError] = []
         only_failures = {"delivery.report.only.error": True, "on_delivery": self._on_failure}
-        # The next owner takes every result before the last one as published, so none may be missing.
+        # The next owner counts all results up to the last as published, so none may be missing.
         self._producer = cluster.producer(**only_failures, **{"enable.gapless.guarantee": True})
 
     def write(self, topic: str, partition: int, key: bytes | None, value: bytes | None) -> None:
