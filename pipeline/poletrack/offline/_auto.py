@@ -91,11 +91,12 @@ def choose_window(
 ) -> Choice:
     """Choose one window and hop for all the channels, which must have the same length.
 
-    The choice is based on the first `EXCERPT` samples. With `seeks_calls`, the first excerpt that
-    contains a call decides instead, if that call is faint or hidden by hum or clicks.
+    The choice is based on the first `EXCERPT` samples. A call is a passing spectral line, such as a
+    whistle. With `seeks_calls`, the first stretch of that length that contains a call is used
+    instead, if that call is faint or hidden by hum or clicks.
 
-    The hop is a quarter of the window if the signal changes (the longest length is not the best) or
-    the recording is short. Otherwise it is half the window.
+    The hop is a quarter of the window if the signal changes (the longest candidate window is not
+    the best) or the recording is short. Otherwise it is half the window.
     """
     count = min(len(channels[0]), EXCERPT)
     low, high = (edge / rate for edge in band) if band else (-0.5, 0.5)
@@ -174,9 +175,9 @@ def _survey(
 
 
 def _is_hidden(calls: _Survey, everything: _Survey) -> bool:
-    """Say whether the calls alone should decide the window, as only hum or clicks are loud.
+    """Say whether to choose the window from the calls alone: passing lines, such as whistles.
 
-    That includes the case in which nothing is loud.
+    The answer is yes if nothing in the recording is loud, or if the loud part is hum or clicks.
     """
     octaves_longer = int(calls.totals.argmax() - everything.totals.argmax())
     is_hum = octaves_longer < 0 and everything.leading * _HUM < calls.leading
@@ -219,10 +220,11 @@ def _concentration(
 ) -> tuple[float, float, float, float]:
     """Measure the spectrogram of whitened samples at one window length, from `low` to `high`.
 
-    Only cells that stand out from the noise count, or with `of_calls` only the cells of calls.
-    Return the concentration, the highest power, the lowest prominent frequency and the dominant
-    frequency. The dominant frequency contributes most to the concentration, and a prominent
-    frequency contributes over a tenth as much. Frequencies are in cycles per sample.
+    Only cells that stand out from the noise count, or with `of_calls` only the cells of passing
+    lines, such as whistles. Return the concentration (the mean of the squared power of the cells),
+    the highest power, the lowest prominent frequency and the dominant frequency. The dominant
+    frequency contributes most to the concentration, and a prominent frequency contributes over a
+    tenth as much. Frequencies are in cycles per sample.
     """
     power = _spectrogram(white, length)
     # Scale down the frames that are loud at all frequencies, as those with a click are.

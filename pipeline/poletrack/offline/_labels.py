@@ -55,7 +55,7 @@ class Selections:
                 self._bursts[plan].append([*times, *_widened(plan, *band.item()), burst["snr_db"]])
 
     def table(self) -> np.ndarray:
-        """Return the `SELECTION` table, in order of time."""
+        """Return Raven's selection table, with one line per track or burst, in order of time."""
         lines: list[tuple[Any, ...]] = []
         elapsed = 0.0
         for recording, plans in self._plans.items():
@@ -76,7 +76,7 @@ class Selections:
         return tracks + [("burst", box) for box in self._bursts[plan]]
 
     def _add_rows(self, plan: Plan, rows: np.ndarray) -> None:
-        """Extend each track's box to cover the whole windows and sweeps of its new rows."""
+        """Extend each track's time-frequency box to cover the windows and sweeps of the `rows`."""
         boxes, half = self._tracks[plan], plan.window / plan.stream.rate / 2
         columns = rows[["track", "time", "frequency", "chirp_rate", "snr_db"]].tolist()
         for track, time, frequency, chirp_rate, snr_db in columns:

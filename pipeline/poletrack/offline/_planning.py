@@ -47,7 +47,8 @@ def plain_plans(recordings: Sequence[Recording], settings: Analysis, note: Note)
             analysis = settings.for_stream(stream.name)
             if analysis.joint != is_joint:
                 raise SettingsError(
-                    f"`joint` is for a whole recording, and not for {stream.name!r}"
+                    "`joint` must be the same for all channels of a recording, but it differs "
+                    f"for {stream.name!r}"
                 )
             # Coincidences need the same window in all streams, so the first recording chooses it.
             if (key := (analysis, None if analysis.coincidence else one)) not in chosen:
@@ -137,7 +138,10 @@ def _idle_settings(plans: Sequence[Plan]) -> Iterator[str]:
 
 
 def _definite(recording: Recording, analysis: Analysis, note: Note) -> Analysis:
-    """Return the settings with an automatic or default ambient window replaced by a length."""
+    """Return the settings with a definite window length, chosen from the recording if needed.
+
+    A length is chosen for ``window='auto'``, and for `ambient` without a `window`.
+    """
     if analysis.ambient and analysis.window in (None, AUTO):
         return analysis.model_copy(update={"window": _ambient_window(recording, analysis, note)})
     if analysis.window != AUTO:
@@ -160,8 +164,8 @@ def _definite(recording: Recording, analysis: Analysis, note: Note) -> Analysis:
 def _lookahead(recording: Recording, analysis: Analysis) -> int:
     """Return the lookahead, in samples, that goes with an automatic window.
 
-    It is 0 for a short recording, with `joint`, which does not support it, and with `baseline` or
-    [coincidence], which need every window's rows.
+    The result is 0 for a short recording. It is also 0 with `joint`, which supports no lookahead,
+    and with `baseline` or [coincidence], which need every window's rows.
     """
     if analysis.joint or analysis.baseline or analysis.coincidence:
         return 0
@@ -184,7 +188,10 @@ def _ambient_window(recording: Recording, analysis: Analysis, note: Note) -> int
 
 
 def _choice_for(recording: Recording, analysis: Analysis, *, is_quick: bool = False) -> Choice:
-    """Choose a window from the start of a recording. With `is_quick`, skip the search for calls."""
+    """Choose a window length and a hop from the samples at the start of a recording.
+
+    With `is_quick`, skip the extra search for faint passing lines, such as animal calls.
+    """
     if recording.length is None:
         raise SettingsError(
             "`window='auto'` has to read the samples twice, which a pipe does not allow: "

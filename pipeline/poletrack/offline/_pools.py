@@ -116,7 +116,7 @@ def _cluster(address: str) -> Iterator[Pool]:
                 "this release of poletrack"
             ) from None
         except CancelledError:
-            raise ServiceError(f"the Dask scheduler at {address} went away") from None
+            raise ServiceError(f"lost the connection to the Dask scheduler at {address}") from None
 
 
 def _check_releases(client: Any, address: str) -> None:

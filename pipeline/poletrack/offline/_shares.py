@@ -76,9 +76,10 @@ def are_at_hand(recipes: Sequence[Recipe | None]) -> bool:
 def shared_steps(
     plans: Plans, pool: Pool, sketched: Collection[Plan], *, events: bool, together: bool
 ) -> Generator[PlannedStep, None, None]:
-    """Analyse the recordings in shares, and yield the same steps in the same order as `steps`.
+    """Analyse the recordings with some whole streams on each worker, and yield the results.
 
-    With `events`, the workers also detect events, but not those that involve several streams.
+    The results and their order are the same as those of the function `steps`. With `events`, the
+    workers also detect events, but not those that involve several streams.
     """
     total = sum(_windows(recording, plan) for recording, each in plans.items() for plan in each)
     size = total / (_SHARES_A_WORKER * pool.workers())
@@ -99,7 +100,10 @@ def shared_steps(
 
 
 def follow(share: _Share) -> _Blocks | None:
-    """Analyse one share on a worker. Return None if the worker cannot open the same file."""
+    """Analyse the channels of a file that `share` names. This function runs on a worker.
+
+    Return None if the worker cannot open the same file.
+    """
     if not share.recipe.is_at_hand():
         return None
     try:
@@ -129,9 +133,9 @@ def _shares_of(
     sketched: Collection[Plan],
     events: bool,
 ) -> Iterator[_Share]:
-    """Split a recording's streams into shares of about `size` windows each.
+    """Split a recording's streams into tasks for workers, of about `size` windows each.
 
-    Every share reads the whole file, so channels are grouped to avoid reading it too often.
+    Every task reads the whole file, so channels are grouped to avoid reading it too often.
     """
     assert recording.recipe
     count = math.ceil(size / _windows(recording, plans[0]))

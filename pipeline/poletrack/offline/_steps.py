@@ -35,7 +35,7 @@ _BLOCK_SAMPLES = 2**20
 
 @dataclass(frozen=True)
 class Detected:
-    """The events that were detected from a stream's latest step, with their supporting data.
+    """The events that were detected in a stream's latest output, with their supporting data.
 
     A coincidence or a rupture among them may involve other streams too.
     """
@@ -47,7 +47,7 @@ class Detected:
 
 
 class NextBlock:
-    """A marker among the steps, which says that all channels have finished one block of samples."""
+    """A marker in the pipeline's output: every channel has finished one block of samples."""
 
 
 PlannedStep = tuple[Plan, Step | Detected | Spectrogram | NextBlock]
@@ -59,9 +59,10 @@ _Timed = TypeVar("_Timed", _Work, PlannedStep)
 def steps(
     cuts: Iterable[_Work], pool: Pool, sketched: Collection[Plan] = ()
 ) -> Generator[PlannedStep, None, None]:
-    """Fit and link the output of `cut`, and yield the resulting steps in order.
+    """Fit the windows in `cuts`, link their modes into tracks, and yield the results in order.
 
-    Each stream in `sketched` yields its spectrogram as its last step.
+    Each result pairs a stream's plan with an item such as some rows or a gap. The last item of each
+    stream in `sketched` is its spectrogram.
     """
     linkers: dict[Plan, Linker] = {}
     spectrograms = {plan: Spectrogram(plan) for plan in sketched}
@@ -86,12 +87,15 @@ def steps(
 
 
 def arranged(recordings: Iterable[Iterable[_Timed]], *, together: bool) -> Iterator[_Timed]:
-    """Chain the recordings' steps one after another, or with `together` merge them by time."""
+    """Yield the recordings' items one recording after another, or with `together` by time."""
     return heapq.merge(*recordings, key=_time) if together else chain.from_iterable(recordings)
 
 
 def with_events(plain: Iterable[PlannedStep], plans: Sequence[Plan]) -> Iterator[PlannedStep]:
-    """Yield each step, followed by any events that it causes. All streams share one detector."""
+    """Yield each item of `plain`, such as some rows or a gap, followed by any events it causes.
+
+    All streams share one event detector.
+    """
     detector = EventDetector(plans[0].analysis)
     for plan in plans:
         detector.open(plan)
@@ -131,7 +135,7 @@ def cut(recording: Recording, plans: Sequence[Plan], part: slice = slice(None)) 
 
 
 def _pieces(plan: Plan, items: Iterable[Piece]) -> Iterator[_Work]:
-    """Pair each item with its plan, splitting any batch that costs more than one task should."""
+    """Pair each item with `plan`, splitting any batch with too many windows for one worker task."""
     most = max(_TASK_COST // _cost(plan), 1)
     for item in items:
         if isinstance(item, Batch):
@@ -145,7 +149,10 @@ def _cost(plan: Plan) -> int:
 
 
 def _time(step: _Work | PlannedStep) -> float:
-    """Return the time by which a step is merged, or minus infinity if it has no time."""
+    """Return the time of a batch, gap or other item, for merging recordings in order of time.
+
+    Return minus infinity for an item that has no time.
+    """
     match step:
         case plan, Batch(first=first):
             return plan.time(first)

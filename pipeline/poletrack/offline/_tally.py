@@ -104,7 +104,10 @@ class Tally:
         return notes
 
     def incomplete_fits(self, share: float = 0.0) -> Iterator[str]:
-        """Yield a note for each stream whose fraction of incomplete fits exceeds `share`."""
+        """Yield a note for each stream whose fraction of incomplete fits exceeds `share`.
+
+        A window's fit is incomplete if its residual holds more than noise.
+        """
         for plan, counts in self._streams.items():
             if counts.incomplete > share * counts.windows:
                 yield plan.incomplete_note(counts.incomplete, counts.windows)

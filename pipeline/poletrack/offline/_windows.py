@@ -27,8 +27,8 @@ def fit_whole(recording: Recording, analysis: Analysis, note: Note) -> dict[Stre
         stop = first.start + most // 4 / first.rate
         raise InputError(
             f"{first.name} has {length:,} samples, and one window holds {most:,}; choose a part, "
-            f"such as `span=({first.start:.13g}, {stop:.13g})`, set a narrow `band`, or follow all "
-            "of it with `track`"
+            f"such as `span=({first.start:.13g}, {stop:.13g})`, set a narrow `band`, or use "
+            "`track` to analyse the whole recording"
         )
     if length < MIN_WINDOW:
         raise InputError(

@@ -56,7 +56,7 @@ class Cutter(Resumable):
         return [*self.liveness.push(samples, first), *pieces]
 
     def finish(self, length: int | None = None) -> list[Piece]:
-        """End the stream, and return the pieces that were still held back.
+        """End the stream, and return the windows, gaps and reports that were still held back.
 
         If the stream's total `length` is given, the samples that never arrived count as missing.
         """

@@ -108,13 +108,13 @@ class Framer(Resumable):
 
     @property
     def settled(self) -> int:
-        """The index of the earliest window that may still be returned."""
+        """The index of the earliest window that `push` or `finish` may still return."""
         return max(self._next, self._index // self.plan.hop) if self._gap else self._next
 
     def push(
         self, samples: ArrayLike, index: int | None = None, *, fill: bool = True
     ) -> list[Piece]:
-        """Take a chunk of samples, and return the batches, gaps and other pieces that it completes.
+        """Take a chunk of samples, and return the windows, gaps and reports that it completes.
 
         `index` is the index of the chunk's first sample, and by default follows the previous chunk.
         Skipped indices, NaN and infinity count as missing samples. If `fill` is false, skipped
@@ -143,7 +143,10 @@ class Framer(Resumable):
         return found + self._split(self._filler.push(samples))
 
     def finish(self) -> list[Piece]:
-        """End the stream, and return the remaining pieces. A final partial window is dropped."""
+        """End the stream, and return the windows, gaps and reports that were still held back.
+
+        A final partial window is dropped.
+        """
         return [*self._flush(), *self._end_run(), *self._close_gap(), *self._take_report()]
 
     def _flush(self) -> list[Piece]:
@@ -178,7 +181,11 @@ class Framer(Resumable):
         return found
 
     def _ends_report(self, start: int, stop: int) -> bool:
-        """Say whether the hole `start` to `stop` is too late to join the pending hole report."""
+        """Say whether the hole `start` to `stop` must begin a new report of filled holes.
+
+        Nearby holes share one report. This hole cannot join the pending report if it comes too long
+        after that report's last hole, or would make the report span too many windows.
+        """
         plan, report = self.plan, self._report
         return report is not None and (
             start > report.stop + plan.window + plan.lead
@@ -265,7 +272,7 @@ class Framer(Resumable):
         return batches
 
     def _whole_enough(self, batch: Batch) -> list[Batch]:
-        """Return the parts of `batch` that remain without the windows that lack too many samples.
+        """Drop the windows of `batch` that lack too many samples, and return the remaining parts.
 
         A window is dropped if more than the fraction `max_missing` of its samples was interpolated.
         """

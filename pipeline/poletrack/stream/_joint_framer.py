@@ -61,10 +61,10 @@ class JointFramer(Resumable):
         return self._take([framer.finish() for framer in self._framers], self.position + 1)
 
     def _note_absence(self, until: int, *, is_edge: bool) -> None:
-        """Record a gap if no channel had a sample from `_present` to `until`.
+        """Record a gap if all channels lack the samples from the index `_present` to `until`.
 
-        A stretch that is short enough to interpolate is not a gap, unless its samples were dropped
-        or `is_edge` says that it lies at the start or end of the stream.
+        A stretch that is short enough to interpolate is not a gap, unless interpolation was turned
+        off for it (`fill=False`), or `is_edge` says that it lies at the start or end of the stream.
         """
         if until - self._present > (0 if is_edge or self._is_dropped else longest_hole(self.plan)):
             self._gaps.append(Gap(self._present, until, "missing samples"))
@@ -73,7 +73,11 @@ class JointFramer(Resumable):
         self._is_dropped = False
 
     def _take(self, pieces: list[list[Piece]], settled: int) -> list[Piece]:
-        """Queue each channel's batches, and return the joint pieces before the window `settled`."""
+        """Queue each channel's windows, and return the combined output that is now complete.
+
+        The output is the multichannel windows and the gaps before the window number `settled`,
+        followed by the reports of holes.
+        """
         holes: dict[Holes, None] = {}  # Holes that channels share are reported only once.
         common = {(gap.start, gap.stop) for gap in (*self._gaps, self._last_gap) if gap}
         for channel, own in enumerate(pieces):
@@ -93,9 +97,9 @@ class JointFramer(Resumable):
         return [*found, *self._batches(settled), *holes]
 
     def _batches(self, stop: int) -> list[Batch]:
-        """Return joint batches of the queued windows before the window `stop`.
+        """Combine the channels' queued windows before the window `stop` into multichannel batches.
 
-        A joint batch ends wherever a batch of any one channel ends.
+        A combined batch ends wherever a batch of any one channel ends.
         """
         waiting = [batch for queue in self._waiting for batch in queue]
         edges = {min(edge, stop) for one in waiting for edge in (one.first, one.first + len(one))}

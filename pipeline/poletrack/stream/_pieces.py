@@ -1,7 +1,8 @@
 """The items that pass between the stages of a stream's analysis.
 
-A `Cutter` turns samples into *pieces*. Solving and linking turn the pieces into *steps*, which the
-event detectors read.
+A `Cutter` turns samples into *pieces*: batches of windows, and reports such as gaps. Solving and
+linking turn the pieces into *steps*, in which rows with track numbers replace the windows. The
+event detectors read the steps.
 """
 
 from collections.abc import Callable, Iterator
@@ -89,8 +90,9 @@ Step = Found | Gap | Holes | Trigger | Front | Silence | End
 def linked(
     piece: Solved | Gap | Holes | Trigger | Front | Silence | End, linker: Linker
 ) -> Iterator[Step]:
-    """Link a solved batch into tracks, or pass any other piece on, and yield the resulting steps.
+    """Yield the input for the event detectors that results from one item of a stream.
 
+    The modes of solved windows are linked into tracks, and any other item is passed on unchanged.
     Before a gap or the end of the stream, the rows that wait for `lookahead` are yielded first.
     """
     if isinstance(piece, Solved):

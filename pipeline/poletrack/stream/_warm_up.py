@@ -1,4 +1,4 @@
-"""Compile a stream's numba kernels in advance, so that its first real window is not delayed."""
+"""Compile a stream's numba kernels in advance, so that its first live window is not delayed."""
 
 from collections.abc import Container
 from functools import cache

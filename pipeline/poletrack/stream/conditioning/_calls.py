@@ -2,8 +2,9 @@
 
 A *call* is a spectral line that appears, lasts a while and ends, such as a whistle. Hum is present
 in every frame, so dividing by each frequency's median power removes it. A remaining cell belongs to
-a call if it is a narrow peak on a ridge whose score noise would not reach. Dynamic programming
-finds the ridges, so a call is found even if no single cell stands out from the noise.
+a call if it is a narrow peak on a *ridge*, a chain of peaks in successive frames, that is too
+strong to be noise. Dynamic programming finds the ridges, so a call is found even if no single cell
+stands out from the noise.
 """
 
 import math
@@ -55,7 +56,8 @@ def call_power(power: Floats, threshold: float) -> Floats:
 def _gains(power: Floats) -> Floats:
     """Return the score that each cell of a spectrogram adds to a ridge that passes through it.
 
-    The score is negative unless the cell's power is `_TOLL` times that of the neighbouring bins.
+    A ridge is a chain of peaks in successive frames, such as a whistle makes. The score is negative
+    unless the cell's power is at least `_TOLL` times that of the neighbouring bins.
     """
     frames, bins = power.shape
     gains, sums = np.empty((frames, bins)), np.empty(bins + 1)
@@ -75,7 +77,11 @@ def _gains(power: Floats) -> Floats:
 
 @kernel
 def _ridges(gains: Floats) -> Floats:
-    """Return the score of the best ridge that ends in each cell."""
+    """Return, for each cell of a spectrogram, the score of the best ridge that ends there.
+
+    A ridge is a chain of cells, one in each successive frame. Its score is the sum of their
+    `gains`, minus a penalty for each change of frequency.
+    """
     frames, bins = gains.shape
     scores = np.empty((frames, bins))
     for j in range(frames):

@@ -143,18 +143,20 @@ class WhiteningFilter(Resumable):
         return np.concatenate(pieces)
 
     def end_run(self) -> np.ndarray:
-        """End a run of samples, and return any output that the warm-up was still holding back.
+        """End a gap-free run of samples, and return any output that was waiting for a filter.
 
-        If no filter has been learnt yet, it is learnt from the samples so far, if they are enough.
+        If no whitening filter has been learnt yet, one is learnt now, provided that the run has
+        enough samples.
         """
         if not len(self._taps) and self._buffer.stop - self._first > self._size:
             self._learn(self._buffer.stop)
         return self.push(self._buffer.read(self._buffer.stop, self._buffer.stop))
 
     def tail(self) -> np.ndarray:
-        """Return the whitened samples from the last regular output to the end of a finished run.
+        """Return the last whitened samples before a gap or the stream's end, which `push` omits.
 
-        The input that they need from beyond the run's end is supplied by linear prediction.
+        To compute them, the filter needs input from beyond the last sample. Linear prediction
+        supplies that input.
         """
         return self._margin(self._buffer.read(self._first, self._buffer.stop))
 

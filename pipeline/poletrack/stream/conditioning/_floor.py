@@ -156,12 +156,11 @@ def _quantile(values: Floats, share: float) -> float:
 
 
 def _has_carrier(past: np.ndarray, length: int) -> bool:
-    """Say whether complex samples have a steady amplitude near zero frequency, and so a line there.
+    """Say whether complex samples contain a steady line at or near zero frequency.
 
-    The test compares the amplitude's mean over the windows with its standard deviation. A random
-    walk can also be far from zero compared with its recent variation. So the threshold rises when
-    the amplitude varies more than its steps from window to window would explain for white
-    fluctuations.
+    The amplitude at zero frequency is measured in each window. There is a line if the mean of these
+    amplitudes is far above their standard deviation. A random walk could pass that test too, so the
+    threshold is raised if the amplitudes drift slowly instead of varying independently.
     """
     sizes = np.abs((past[len(past) % length :].reshape(-1, length) * _taper(length)).mean(axis=1))
     sizes /= sizes.max() or 1.0
@@ -182,9 +181,10 @@ def _flatten_bumps(side: np.ndarray) -> None:
 def _median(
     power: np.ndarray, bins: float, *, length: int, shifted: bool, is_complex: bool
 ) -> np.ndarray:
-    """Return the running median of a spectrum over `bins` window bins on either side.
+    """Return the running median of a spectrum, over `bins` bins on either side of each point.
 
-    The result has `_SEGMENT` points per window bin, whatever the resolution of `power`.
+    A bin here is an FFT bin of a window of `length` samples. The result has `_SEGMENT` points per
+    bin, whatever the resolution of `power`.
     """
     half = max(round(bins * len(power) / length), 1)
     return _medians(
@@ -223,7 +223,8 @@ def _neighbourhoods(
     """Return the bin indices for a running median, with one column for each of its `points`.
 
     A column samples the bins within `half` of its point, in a spectrum of `size` bins. Unless the
-    samples were `shifted`, the range narrows near zero frequency and Nyquist, where noise may peak.
+    samples were `shifted` in frequency, the range narrows near zero frequency and Nyquist, where
+    noise may peak.
     """
     centres = np.arange(points if is_complex else points // 2 + 1) * size // points
     reach = np.full(len(centres), min(half, size // 4))

@@ -136,14 +136,15 @@ class FrontFinder(Resumable):
         return fronts
 
     def finish(self) -> list[Front]:
-        """Test the blocks that were waiting for later samples, and return their fronts."""
+        """End the stream, and return any fronts in the final, still unsearched samples."""
         missing = np.full((_BEFORE + _AFTER + _ECHOES) * self._block, np.nan)
         return self.push(missing, self._start + len(self._samples))
 
     def _judge(self, raw: np.ndarray) -> list[Front]:
-        """Look for a front in one block, and update the thresholds. Return at most one front.
+        """Look for a front in one block of samples, and update the detection thresholds.
 
-        `raw` holds `_BEFORE` blocks of context, the block to test, and `_AFTER` further blocks.
+        `raw` holds `_BEFORE` blocks of context, the block to test, and `_AFTER` further blocks. The
+        returned list has at most one front.
         """
         block, is_present = self._block, np.isfinite(raw)
         own = slice(_BEFORE * block, (_BEFORE + 1) * block)
@@ -173,10 +174,12 @@ class FrontFinder(Resumable):
         return fronts
 
     def _usual_level(self, pressure: float) -> np.ndarray:
-        """Return, for each scale, the largest difference of means that is usual at this sensor.
+        """Return the largest change of pressure that is usual at this sensor, for each time scale.
 
-        It is the third largest of the stored block maxima, or the largest or second largest while
-        few are stored. It is never below the sensor's quantisation step.
+        A change is the difference between the means of two adjacent stretches of samples. The
+        largest change in each past block of samples is stored. The result is the third largest of
+        these, or the largest or second largest while few are stored. It is never below the sensor's
+        quantisation step.
         """
         floor = max(1e-9 * pressure, self._resolution if self._resolution < math.inf else 1e-300)
         if not len(self._usual):
@@ -185,10 +188,11 @@ class FrontFinder(Resumable):
         return np.maximum(np.partition(self._usual, -rank, axis=0)[-rank], floor)
 
     def _learn(self, greatest: np.ndarray, usual: np.ndarray, samples: np.ndarray) -> None:
-        """Record a block's maximum differences, and update the sensor's usual level and resolution.
+        """Update the record of this sensor's usual pressure changes, and its quantisation step.
 
-        The oldest of the recent blocks is added to the history from which the usual level is taken,
-        unless the pipe is ringing.
+        `greatest` is the largest change in the latest block of samples, at each time scale. It
+        joins a short queue. The queue's oldest entry enters the record of usual changes, unless
+        pressure waves are still echoing in the pipe.
         """
         steps = abs(np.diff(samples))
         if not len(self._usual) or self._resolution < math.inf:
@@ -213,10 +217,11 @@ class FrontFinder(Resumable):
         at: int,
         threshold: float,
     ) -> list[Front]:
-        """Return a list of the front whose difference crossed `threshold` at the sample `at`.
+        """Time a suspected fall of pressure, and return a list of one `Front`, or an empty list.
 
-        The list is empty if the change is a rise, if a comparable change came just before it, or if
-        its onset cannot be timed.
+        `differences` is the change in mean pressure over `scale` samples, whose magnitude exceeded
+        `threshold` at the sample `at`. The list is empty if the change is a rise, if a comparable
+        change came just before it, or if its onset cannot be timed.
         """
         block, fall = self._block, -differences[at : at + 2 * scale].min()
         (quiet,) = np.nonzero(differences[:at] > -threshold / _ABOVE_ECHOES)

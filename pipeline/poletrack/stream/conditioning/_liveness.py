@@ -85,10 +85,10 @@ class Liveness(Resumable):
         return self._begin(NO_SAMPLES, self._last + 1, self._last + 1)
 
     def _is_plainly_alive(self, samples: np.ndarray, index: int) -> bool:
-        """Say whether a chunk can skip the full check, because it cannot confirm or end a silence.
+        """Say whether a chunk can skip the check for a silent sensor (missing or constant samples).
 
-        That holds if no silence is ongoing, no sample is missing, the last two samples differ, and
-        the chunk is too short to complete a silence.
+        It can if no silence is ongoing, no sample is missing, the last two samples differ, and the
+        chunk is too short to complete a silence.
         """
         return (
             not self._ongoing

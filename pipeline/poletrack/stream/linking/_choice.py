@@ -30,8 +30,8 @@ def choose_rows(
 ) -> np.ndarray:
     """Return a mask of the rows of one window that are to be reported.
 
-    Each group of close modes gives either its separate rows or its merged row. Of the resulting
-    rows, only the `most` strongest are kept.
+    Each group of close modes gives either one row for each mode, or one merged row that describes
+    them as a modulated line. Of the resulting rows, only the `most` strongest are kept.
     """
     chosen = np.empty(len(modes), np.bool_)
     for j in range(len(modes)):
@@ -51,9 +51,11 @@ def _is_one_line(
 ) -> bool:
     """Say whether to report the row `merged` instead of the separate modes of its group.
 
-    That is the case if exactly one established or recently seen track lies at the group, and the
-    modes have not yet kept their frequencies for `_PROOF` window lengths. The modes' frequencies
-    are recorded in that track's state, for comparison in later windows.
+    A group is some close modes of one window, and its merged row describes them as one modulated
+    line. The merged row is reported if exactly one established or recently seen track lies at the
+    group's frequencies, and the modes have not yet kept their frequencies for `_PROOF` window
+    lengths. The modes' frequencies are recorded in that track's state, for comparison in later
+    windows.
     """
     low = high = -1
     for j in range(len(modes)):

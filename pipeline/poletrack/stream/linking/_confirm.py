@@ -1,10 +1,10 @@
-"""Decide which waiting nodes become rows, and to which tracks they belong.
+"""Decide which of the modes and faint peaks held for `lookahead` become rows, and of which tracks.
 
 A *node* is a mode or a faint spectral peak in one window, and a *path* is a sequence of nodes that
-one line may have produced. The paths whose scores reach the threshold are taken one after another,
-and each becomes a *chain* of confirmed nodes. Where two lines cross, a path that is found on its
-own may switch to the louder line. So the chains decide only which nodes are real. An optimal
-assignment then gives each track the chain that best continues it.
+one line may have produced. The paths whose log likelihood ratios against noise reach the threshold
+are taken one after another, and each becomes a *chain* of confirmed nodes. Where two lines cross, a
+path that is found on its own may switch to the louder line. So the chains decide only which nodes
+are genuine. An optimal assignment then gives each track the chain that best continues it.
 """
 
 import math
@@ -49,9 +49,10 @@ def confirm(
 ) -> tuple[np.ndarray, int]:
     """Decide which nodes up to the window `due` become rows, using the evidence of all the `nodes`.
 
-    The track number of each such node is written to `tracks`. `carried` holds the open tracks, and
-    the unconfirmed paths that may still become tracks. Return the new value of `carried`, and the
-    next unused track number.
+    A node is a mode or a faint spectral peak in one window. The track number of each node that
+    becomes a row is written to `tracks`. `carried` holds the open tracks, and the unconfirmed
+    sequences of nodes that may still become tracks. Return the new value of `carried`, and the next
+    unused track number.
     """
     count = len(carried)
     paths, after = np.empty(count + len(nodes), PATH), np.empty(count + len(nodes), PATH)
@@ -106,10 +107,12 @@ def _take_chains(
     nodes: np.ndarray,
     rules: Rules,
 ) -> int:
-    """Turn the best path from each origin into a chain, if its score reaches the threshold.
+    """Confirm the best candidate track from each origin, if its score reaches the threshold.
 
-    An origin is a carried path or a node at which paths start. `found` is the number of chains so
-    far, and the new number is returned. `successors` gets the next node of each node in a chain.
+    A candidate, or *path*, is a sequence of *nodes*: modes or faint peaks in successive windows.
+    Its origin is its first node, or the path from earlier windows that it continues. A confirmed
+    path is stored in `chains`. `found` is the number of chains so far, and the new number is
+    returned. `successors` gets the next node of each node in a chain.
     """
     carried = len(paths) - len(nodes)
     for origin in range(len(paths)):
@@ -139,9 +142,10 @@ def _take_chains(
 
 @lean_kernel
 def _add_earlier_modes(course: Indices, length: int, nodes: np.ndarray) -> int:
-    """Extend a path back in time by the unused modes that the linker joined to its first node.
+    """Extend a candidate track back in time, by unused modes that were linked to its first mode.
 
-    `course` holds the path's `length` node indices, latest first. Return the new length.
+    `course` holds the candidate's `length` indices into `nodes`, latest first. Return the new
+    length.
     """
     first = nodes[course[length - 1]]
     for j in range(course[length - 1] - 1 if first.run > 1 else -1, -1, -1):
@@ -154,9 +158,9 @@ def _add_earlier_modes(course: Indices, length: int, nodes: np.ndarray) -> int:
 
 @lean_kernel
 def _take(nodes: np.ndarray, taken: int) -> None:
-    """Mark the node `taken` and the faint peaks beside it as unavailable to other paths.
+    """Reserve the mode or peak ``nodes[taken]``, so that no other candidate track can use it.
 
-    Faint peaks that close to a confirmed node are caused by the same line.
+    The faint spectral peaks right beside it are reserved too, because the same line causes them.
     """
     node = nodes[taken]
     node.is_free, reach = False, _SHADOW + abs(node.slope) / 2
@@ -182,10 +186,11 @@ def _give_rows(
     next_track: int,
     rules: Rules,
 ) -> tuple[int, int]:
-    """Assign the chains to tracks, and write the track numbers of their nodes in `window`.
+    """Assign the `chains` to tracks, and write the track numbers of their nodes in `window`.
 
-    The first `used` entries of `open_tracks` are in use, and a chain that continues none of them
-    starts a new track. Return the new value of `used`, and the next unused track number.
+    A node is a mode or a faint peak, and a chain is a sequence of nodes that is confirmed as a
+    line. The first `used` entries of `open_tracks` are in use, and a chain that continues none of
+    them starts a new track. Return the new value of `used`, and the next unused track number.
     """
     has_rows = False
     for chain in chains:
@@ -236,8 +241,9 @@ def _fit(
 ) -> tuple[float, bool]:
     """Return the log likelihood ratio of a chain continuing `track`, against starting a new track.
 
-    The chain starts at the node `first`, and its first `_PROBE` window lengths are compared. Also
-    return whether the chain lasts longer than that. `trial` is scratch space.
+    A chain is a sequence of modes or faint peaks that is confirmed as a line. This one starts at
+    ``nodes[first]``, and its first `_PROBE` window lengths are compared. Also return whether the
+    chain lasts longer than that. `trial` is scratch space.
     """
     if nodes[first].peak.window > track.window + rules.patience:
         return -math.inf, False

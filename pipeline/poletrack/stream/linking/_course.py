@@ -36,7 +36,7 @@ PATH = np.dtype(
 
 
 class Rules(NamedTuple):
-    """The parameters of the search for paths, which follow from a stream's settings."""
+    """The parameters of the search for faint tracks, which follow from a stream's settings."""
 
     hop: float
     """The step from one window to the next, in window lengths."""
@@ -86,7 +86,7 @@ _GATE = 3.0
 
 @lean_kernel
 def begin(path: np.record, node: np.record, rules: Rules) -> None:
-    """Make `path` start at a node, with a score of 0."""
+    """Start the candidate track `path` at `node`, a mode or a faint peak, with a score of 0."""
     path.window, path.tracklet, path.score = node.peak.window, node.tracklet, 0.0
     path.frequency, path.frequency_variance = node.frequency, node.variance / rules.weight
     path.slope, path.slope_variance = node.slope, node.slope_variance
@@ -95,7 +95,7 @@ def begin(path: np.record, node: np.record, rules: Rules) -> None:
 
 @lean_kernel
 def within_reach(path: np.record, window: int, rules: Rules) -> tuple[float, float]:
-    """Return the range of frequencies in which a faint peak in `window` may extend `path`."""
+    """Return the frequency range in which a faint peak in `window` may join the candidate track."""
     elapsed = (window - path.window) * rules.hop
     expected = path.frequency + elapsed * path.slope
     reach = _GATE * (0.5 + elapsed * (_BEND + 0.2 * abs(path.slope)))
@@ -106,10 +106,12 @@ def within_reach(path: np.record, window: int, rules: Rules) -> tuple[float, flo
 def extend(
     longer: np.record, path: np.record, node: np.record, rules: Rules, least: float
 ) -> float:
-    """Return the log likelihood of extending `path` to `node`, by the most likely kind of move.
+    """Return the log likelihood that the candidate track `path` continues to `node`.
 
-    If the log likelihood is above `least`, write the updated Kalman filter to `longer`, which may
-    be `path` itself. Otherwise return minus infinity, and leave `longer` unchanged.
+    `node` is a mode or a faint peak. The move to it is taken as the likeliest of a smooth
+    continuation, a sudden change of chirp rate and a jump in frequency. If the log likelihood is
+    above `least`, write the updated Kalman filter to `longer`, which may be `path` itself.
+    Otherwise return minus infinity, and leave `longer` unchanged.
     """
     if least >= 0:
         return -math.inf
@@ -165,11 +167,12 @@ def _update(
     kick: float,
     jump: float,
 ) -> None:
-    """Update the Kalman filter of `path` with a node's frequency and slope, writing it to `longer`.
+    """Update the Kalman filter of the candidate track `path`, and write the result to `longer`.
 
+    The measurement is the frequency and slope (chirp rate) of `node`, a mode or a faint peak.
     `miss` is the node's frequency minus the prediction, and `turned` is the predicted change of
-    slope. The move adds the variance `kick` to the slope, and the variance `jump` to the frequency.
-    `overlap` multiplies the node's variances, to allow for overlapping windows.
+    slope. The process noise adds the variance `kick` to the slope, and the variance `jump` to the
+    frequency. `overlap` multiplies the node's variances, to allow for overlapping windows.
     """
     variance = _carried_variance(path, elapsed) + kick * elapsed * elapsed / 3 + jump
     covariance = path.covariance + elapsed * (path.slope_variance + kick / 2)

@@ -127,7 +127,7 @@ class Linker(Resumable):
         )
 
     def _link_window(self, modes: np.ndarray, shapes: np.ndarray, tracks: Indices) -> None:
-        """Link one window of a joint or an ambient stream."""
+        """Link one window's modes to tracks, in a stream with the setting `joint` or `ambient`."""
         is_open = self._states["seen"] >= modes[0]["window"] - self._patience - 1
         self._states = self._states[is_open]
         unlikeness = np.zeros((len(self._states), len(modes)))

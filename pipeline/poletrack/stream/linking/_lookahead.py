@@ -90,7 +90,7 @@ class Lookahead(Resumable):
         return self._decide((decided // stride + 1) * stride, max(self._depth - stride + 1, 0))
 
     def flush(self) -> Released:
-        """Decide on all the waiting windows at once, as at a gap, and return their rows."""
+        """Confirm or reject every mode and peak still held, as at a gap, and return the rows."""
         return self._decide(self._last, 0)
 
     def _decide(self, first: int, lag: int) -> Released:
@@ -161,9 +161,10 @@ def _decide_in_turn(
 
 @lean_kernel
 def _close_up(nodes: np.ndarray, start: int, stop: int) -> int:
-    """Compact ``nodes[start:stop]`` by moving the nodes that still wait to the end of that range.
+    """Compact ``nodes[start:stop]`` by moving the undecided entries to the end of that range.
 
-    Return the index of the first waiting node. The vacated entries are marked as spent.
+    The entries are modes and faint peaks that may still become rows. Return the index of the first
+    undecided entry. The vacated entries are marked for removal.
     """
     while start < stop and nodes[start].is_released:
         start += 1

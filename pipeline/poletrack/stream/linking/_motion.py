@@ -112,8 +112,9 @@ def link_costs(
 ) -> np.ndarray:
     """Return the matrix of costs for linking each track (row) to each mode (column).
 
-    A cost is minus twice the log likelihood of the link, minus the track's reward. It is negative
-    if the link is allowed, and 0 otherwise. Only the `chosen` modes can be linked.
+    A cost is minus twice the log likelihood of the link, minus a reward that is larger for a track
+    with more modes. The cost is negative if the link is allowed, and 0 otherwise. Only the `chosen`
+    modes can be linked.
     """
     costs = np.empty((len(states), len(modes)))
     for i in range(len(states)):

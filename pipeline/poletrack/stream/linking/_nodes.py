@@ -1,4 +1,4 @@
-"""The *nodes* through which paths run: modes and faint peaks, each with its evidence for a line.
+"""The *nodes* from which candidate tracks are built: the modes and faint peaks of each window.
 
 A node's *height* is its power divided by the mean noise power at its frequency. Its *evidence* is
 the log likelihood ratio of a line against noise. A *tracklet* is the provisional track that the
@@ -159,11 +159,12 @@ def _evidence(height: float) -> float:
 def _mode_evidence(
     modes: np.ndarray, own: int, length: int, is_complex: bool, rules: Rules
 ) -> float:
-    """Return the evidence, a log likelihood ratio, that ``modes[own]`` belongs to a real line.
+    """Return the evidence, a log likelihood ratio, that ``modes[own]`` is a line and not noise.
 
-    A mode that is loud enough gets more than the threshold, and so confirms a track on its own.
-    That takes less for a brief mode, which may appear in only one window, than for a steady mode.
-    Any other mode gets less than the threshold, and needs support from another window.
+    A mode that is loud enough gets more than the threshold for confirming a track, and so needs no
+    other window. The SNR required is lower for a brief mode, which may appear in only one window,
+    than for a steady mode. Any other mode gets less than the threshold, and needs support from
+    another window.
     """
     mode = modes[own]
     height = 10 ** (min(mode.snr_db, 300.0) / 10) / (1 if is_complex else 2)

@@ -34,7 +34,7 @@ origin. An unconfirmed path may skip windows only while it is less than half as 
 
 @lean_kernel
 def miss_cost(rules: Rules) -> float:
-    """Return the score that a path loses for each window that it skips."""
+    """Return the log likelihood that a candidate track loses for each window that it skips."""
     return max(_MISS * rules.weight, _LEAST_MISS)
 
 
@@ -42,11 +42,12 @@ def miss_cost(rules: Rules) -> float:
 def grow(
     paths: np.ndarray, leaders: Indices, live: Indices, nodes: np.ndarray, rules: Rules
 ) -> None:
-    """Find the best path to each free node, either starting afresh or continuing a carried path.
+    """Find the best candidate track, or *path*, that ends in each of the unused `nodes`.
 
-    `paths` begins with the paths carried over from earlier windows. Its remaining entries receive
-    the best path to each node, with a score of 0 if there is none. `leaders` receives the index of
-    the best path from each origin, and `live` is scratch space.
+    A node is a mode or a faint peak. A path's origin is its first node, or the path from earlier
+    windows that it continues. `paths` begins with those earlier paths. Its remaining entries
+    receive the best path to each node, with a score of 0 if there is none. `leaders` receives the
+    index of the best path from each origin, and `live` is scratch space.
     """
     alive = carried = len(paths) - len(nodes)
     start, skip = 0, miss_cost(rules)
@@ -94,11 +95,12 @@ def _offer(
     least: float,
     rules: Rules,
 ) -> None:
-    """Try to extend `path`, whose index is `number`, to each of one window's `nodes`.
+    """Try to extend the candidate track `path` to each of one window's modes and faint peaks.
 
-    ``ends[j]`` is the best path to node j so far. The extension replaces it if its score is higher,
-    and also above `least`. The nodes from the index `faint` on are the window's faint peaks, in
-    order of increasing frequency.
+    `number` is the index of `path`, and ``ends[j]`` is the best candidate so far that ends in
+    ``nodes[j]``. An extension replaces ``ends[j]`` if the extension scores higher, and also above
+    `least`. The nodes from the index `faint` on are the window's faint peaks, in order of
+    increasing frequency.
     """
     lowest, highest = within_reach(path, nodes[0].peak.window, rules)
     first, count = faint, len(nodes) - faint
@@ -121,10 +123,10 @@ def _offer(
 
 @lean_kernel
 def _mark_promising(nodes: np.ndarray, paths: np.ndarray, leaders: Indices, rules: Rules) -> None:
-    """Mark the nodes on paths that are still active or have scored well, so that they are kept.
+    """Mark the modes and peaks to keep: those on candidate tracks that are active or scored well.
 
-    A branch of a confirmed path inherits that path's high score. So a branch counts only if it is
-    within `_BEAM` of the best path from the same origin.
+    A candidate that branches off a confirmed track inherits that track's high score. So such a
+    branch counts only if it scores within `_BEAM` of the best candidate with the same start.
     """
     carried, last, skip = len(paths) - len(nodes), nodes[-1].peak.window, miss_cost(rules)
     for j in range(len(nodes) - 1, -1, -1):
