@@ -1,4 +1,4 @@
-"""Resolves the channel names and indices that a user gives to columns of a source."""
+"""Finds which of a file's columns the user means by the channel names and indices given."""
 
 from poletrack.core import InputError
 from poletrack.files._source import Request, Source, listing

@@ -83,7 +83,7 @@ class Clock:
 
     @property
     def gaps(self) -> np.ndarray:
-        """The number of samples missing before each run except the first."""
+        """The number of samples missing in each gap between the time stamps, in order."""
         lost = np.rint((self.run_times - self.origin) / self.step) - self.run_rows
         return np.maximum(np.diff(lost), 1)
 
@@ -196,7 +196,7 @@ def with_changes(stamps: Stamps) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 class _Census(NamedTuple):
-    """Counts and samples of the stamps, collected in one pass."""
+    """A summary of a column of time stamps: counts, and the first, last and smallest stamps."""
 
     rows: int
     repeats: int
@@ -212,7 +212,10 @@ class _Census(NamedTuple):
 
 
 def _count(stamps: Stamps, origin: float) -> _Census:
-    """Count and sample the stamps in one pass. Raise `ClockError` if time runs backwards."""
+    """Summarise the time stamps in one pass: count them, and keep the first, last and smallest.
+
+    Raise `ClockError` if time runs backwards.
+    """
     rows = repeats = unstamped = 0
     first, widest = math.nan, 0.0
     head = least = tail = np.empty(0)
@@ -245,18 +248,20 @@ def _decade(sizes: np.ndarray) -> np.ndarray:
 def _unrounded(times: np.ndarray, scale: float, step: float) -> np.ndarray:
     """Estimate the true time of the first row that carries each of these rounded stamps.
 
-    With rounding to nearest, a value first appears half a unit of its last digit early, and the
-    next row follows on average half a `step` later. The estimate is therefore
-    ``stamp - max(unit - step, 0) / 2``. `scale` is that unit for stamps from 1 to 10.
+    The stamps have a fixed number of significant digits. If the last digit is worth `unit`, a stamp
+    covers true times from ``unit / 2`` before its value, and the first row comes on average half a
+    sample `step` after that. The estimate is ``stamp - max(unit - step, 0) / 2``. `scale` is the
+    value of `unit` for stamps from 1 to 10.
     """
     last_digit = scale * _decade(abs(times - 1e-9 * abs(times)))
     return times - np.maximum(last_digit - step, 0) / 2
 
 
 def _ticks(stamps: Stamps, coarse: bool) -> _Ticks:
-    """Yield the numbers and times of the rows at which the clock advances.
+    """Yield blocks of row numbers and times, for the rows whose time stamp exceeds all before.
 
-    Each block begins with the last item of the previous block.
+    Each block begins with the last item of the previous block. `coarse` says that several rows
+    share each stamp. Otherwise, rows with a repeated or missing stamp are not counted.
     """
     offset = 0
     row, time = np.empty(0), np.empty(0)
@@ -302,10 +307,11 @@ def _jump_threshold(row: np.ndarray, time: np.ndarray) -> float:
 def _residuals(
     ticks: _Ticks, run_rows: np.ndarray, run_times: np.ndarray, step: float
 ) -> tuple[float, float]:
-    """Return the least-squares correction to `step`, and the largest residual range of any run.
+    """Return the least-squares correction to `step`, and the time stamps' scatter about a line.
 
-    The residuals are the stamps minus a line of slope `step` through the start of their run. The
-    correction is their common slope, with a separate intercept for each run.
+    A run is a stretch of rows without a gap. Its residuals are its stamps minus a line of slope
+    `step` through its first stamp. The correction is the residuals' common slope, with a separate
+    intercept for each run. The scatter is the largest peak-to-peak residual of any run.
     """
     sums = np.zeros((5, len(run_rows)))
     low, high = np.zeros((2, len(run_rows)))
@@ -328,7 +334,10 @@ def _residuals(
 
 
 def _is_summed(ticks: _Ticks, step: float, rounding: float) -> bool:
-    """Say whether the stamps drift only because a step was added repeatedly, with rounding."""
+    """Say whether the time stamps look computed by ``t += step``, with rounding errors adding up.
+
+    Every interval must be within `rounding` of `step`, and `rounding` must be under 0.1% of `step`.
+    """
     steady = all((abs(np.diff(time) - step) <= rounding).all() for _, time in ticks)
     return steady and rounding < 1e-3 * step
 

@@ -138,10 +138,10 @@ def in_utc(
 
 
 def guessed_date(seconds: float, name: str, unit: float, request: Request) -> float | None:
-    """Return the Unix time of a first time stamp whose magnitude suggests a date, or else None.
+    """Return a column's first time stamp as a Unix time, if it is of the right size to be a date.
 
-    `seconds` is the stamp in seconds, `name` is its column's name, and `unit` is that column's unit
-    in seconds.
+    Otherwise return None. `seconds` is the stamp in seconds, `name` is the column's name, and
+    `unit` is the column's unit in seconds.
     """
     if unit == DAY:
         for needed, least, most, in_1970, meaning in _DAY_COUNTS:

@@ -91,9 +91,10 @@ def _titles(path: Path) -> set[str]:
 
 
 def _named_sheet(sheets: list[str], titles: set[str], request: Request) -> tuple[str, list[str]]:
-    """Return the sheet that the requested channels name, or "", and the columns requested in it.
+    """Split requested channels such as ``Sheet1:force`` into a sheet's name and column names.
 
-    A name that is among the column `titles` means that column, even if a sheet has the same name.
+    The sheet's name is "" if none is requested. A name that is among the column `titles` means that
+    column, even if a sheet has the same name.
     """
     wanted = {
         x.partition(":")[0] for x in request.channels if not (x in titles or x.isdecimal())

@@ -125,7 +125,9 @@ def _on_grid(
             if isinstance(error, ClockRestartError):
                 raise
             if is_backwards and origin and request.time_zone is None:
-                error = InputError(f"{error}, give `time_zone` if summer time has ended there")
+                error = InputError(
+                    f"{error}, give `time_zone` if summer time has ended at that row"
+                )
             raise InputError(
                 f"{error}, or give `rate=HZ` to treat the rows as evenly spaced"
             ) from None
@@ -164,10 +166,10 @@ def _on_grid(
 
 
 def _comes_in_bursts(clock: Clock, rate: float) -> bool:
-    """Say whether the rows were stamped in bursts, although they were sampled evenly at `rate`.
+    """Say whether rows that were sampled evenly at `rate` got their time stamps in batches.
 
-    This is so if the row count matches `rate` to 25% while the fitted step does not. The pauses
-    between bursts are then not lost samples.
+    This is so if rows share stamps and the fitted step disagrees with `rate`, yet the row count is
+    within 25% of `rate` times the duration. The pauses between batches are then not lost samples.
     """
     expected = rate * (clock.last - clock.origin)
     is_own = math.isclose(clock.step * rate, 1, rel_tol=_NEAR)
@@ -187,9 +189,10 @@ def simplest_rate(rate: float, tolerance: float) -> float:
 
 
 def _rows(stamps: Stamps, blocks: Blocks, columns: Sequence[int], coarse: bool) -> _Rows:
-    """Yield blocks of times and values.
+    """Yield blocks of time stamps, each with the values of `columns` in the same rows.
 
-    Unless the clock is `coarse`, drop rows whose stamp is repeated or missing.
+    Rows whose stamp is repeated or missing are dropped, unless `coarse` says that the stamps are
+    rounded so much that several rows share each.
     """
     for (times, change), values in zip(with_changes(stamps), blocks(columns), strict=True):
         kept = slice(None) if coarse else change > 0
@@ -197,7 +200,7 @@ def _rows(stamps: Stamps, blocks: Blocks, columns: Sequence[int], coarse: bool) 
 
 
 def _spread(clock: Clock, rows: _Rows, width: int) -> Iterator[np.ndarray]:
-    """Yield the rows unchanged, with rows of NaN inserted at each jump of the clock."""
+    """Yield the rows' values unchanged, with a row of NaN inserted for each missing sample."""
     starts, gaps = clock.run_rows[1:].astype(int), clock.gaps.astype(int)
     offset = 0
     for _, values in rows:

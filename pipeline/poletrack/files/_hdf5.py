@@ -88,9 +88,10 @@ def _everything(file: h5py.File, request: Request) -> list[Variable]:
 
 
 def _variables(path: Path, dataset: h5py.Dataset) -> Iterator[Variable]:
-    """Return the numeric variables of a dataset.
+    """Return a `Variable` for an HDF5 dataset's numeric array, or for each of its numeric fields.
 
-    Each inherits the attributes of the enclosing groups. Where names clash, the innermost wins.
+    Each inherits the attributes of the enclosing groups. Of attributes with the same name, the one
+    nearest to the dataset is used.
     """
     attributes: dict[str, Any] = {}
     item = dataset

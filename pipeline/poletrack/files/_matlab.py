@@ -39,8 +39,9 @@ def read(request: Request) -> Source:
 def note_objects(classes: Mapping[str, str], others: Sequence[Variable], request: Request) -> None:
     """Tell the user of tables, timetables and time series, which only MATLAB can open.
 
-    `classes` maps the name of each object to its class. Raise `InputError` if the user requested an
-    object, or if none of the `others` is long enough to be the samples. Otherwise add a note.
+    `classes` maps the name of each MATLAB object in the file to its class, and `others` are the
+    file's numeric arrays. Raise `InputError` if the user requested an object, or if no array is
+    long enough to be the samples. Otherwise add a note.
     """
     if not (tables := listing(f"the {k} {name!r}" for name, k in classes.items() if k in _TABLES)):
         return

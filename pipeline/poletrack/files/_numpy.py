@@ -98,8 +98,9 @@ def array_source(samples: np.ndarray, request: Request) -> Source:
 
 
 def set_aside(name: str, array: np.ndarray, request: Request) -> Iterator[Variable]:
-    """Return the variables of an array in memory, after moving a large array to a temporary
-    file.
+    """Return a `Variable` for a numeric array, or for each numeric field of a record array.
+
+    A large array is first moved to a temporary file, to free its memory.
     """
     if array.nbytes <= _KEPT_IN_MEMORY or array.dtype.hasobject:
         return numeric(name, array.dtype, array.shape, array.__getitem__)

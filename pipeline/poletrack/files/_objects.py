@@ -184,7 +184,10 @@ def _xarray(data: Any, request: Request) -> Source:
             continue
         others = [dimension for dimension in array.dims if dimension != time]
         if len(others) > 1:
-            raise InputError(f"it has the dimensions {array.dims}; stack all but time into one")
+            raise InputError(
+                f"it has the dimensions {array.dims}; combine those other than time into one "
+                "dimension, for example with xarray's stack()"
+            )
         if not others:
             columns[str(array.name or "samples")] = array.values
         else:
@@ -208,9 +211,10 @@ def _table(
     request: Request,
     zoned: Container[str] = (),
 ) -> Source:
-    """Return a source made of named columns, timed by a time column or else by the `index`.
+    """Return the numeric columns of an in-memory table as a `Source` of samples.
 
-    `zoned` names the columns whose dates are known to be in UTC.
+    The times come from a time column, or else from `index`, such as a pandas index. `zoned` names
+    the columns whose dates are known to be in UTC.
     """
     columns = {name: np.asanyarray(column) for name, column in table.items()}
     if len({column.shape for column in columns.values()}) != 1:

@@ -58,9 +58,10 @@ def read_arrow(data: Any, request: Request) -> Source:
 def _spooled(
     schema: pa.Schema, batches: Iterable[pa.RecordBatch], request: Request
 ) -> tuple[Table, str]:
-    """Copy the batches to a temporary file.
+    """Copy Arrow record batches to a `Table` that is stored in a temporary file.
 
-    Return the table, and a text that lists the rates in its metadata if they conflict, or else "".
+    Return the table and a string. The string lists the sample rates in the metadata if they
+    conflict, and is otherwise empty.
     """
     fields = list(schema)
     # pandas stores its index as the last columns. Move them to the front.

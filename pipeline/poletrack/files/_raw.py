@@ -108,8 +108,8 @@ def read(request: Request) -> Source:
 def _has_header(head: bytes, encoding: Encoding) -> bool:
     """Say whether the first bytes of a raw file look like a header.
 
-    The signs are readable words or, among floats, integer fields, which decode as subnormal
-    numbers.
+    One sign is readable words. If the samples are floats, another sign is subnormal (tiny) values,
+    which is how a header's integers look when read as floats.
     """
     if encoding.part.kind != "f" or encoding.part.itemsize < 4:
         return seems_to_have_header(head)
@@ -143,8 +143,8 @@ def _sample_bytes(pipe: io.BufferedReader, size: int | None, most: int) -> Itera
     """Yield the sample bytes from a pipe, at most `most` bytes at a time.
 
     `size` is the stated size of a WAV's first data chunk, or None to read everything. Later data
-    chunks are read too, and other chunks are skipped. Bytes after a data chunk that are neither a
-    chunk nor a tag are treated as more samples.
+    chunks are read too, and other chunks are skipped. Bytes after a data chunk that begin neither a
+    chunk nor a metadata tag (such as ID3) are treated as more samples.
     """
     is_data = True
     while size is not None:

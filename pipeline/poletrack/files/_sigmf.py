@@ -33,7 +33,10 @@ def read(request: Request) -> Source:
 
 
 def _beside(path: Path) -> tuple[Any, Path, int, int]:
-    """Return the description, and the file, offset and size of the samples."""
+    """Read the .sigmf-meta file that belongs to `path`, and locate the file of samples.
+
+    Return the parsed metadata, the path of the samples, and their offset and size in bytes.
+    """
     description = path.with_suffix(".sigmf-meta")
     if not description.is_file():
         raise InputError(f"its metadata file, {description.name}, is not in the same folder")
@@ -59,7 +62,7 @@ def _source(meta: Any, path: Path, offset: int, size: int, request: Request) -> 
     width = int(about.get("core:num_channels", 1))
     rate = float(about.get("core:sample_rate") or 0) or None
     if not 0 < width <= max(size, 1):
-        raise InputError(f"its description claims {width} channels")
+        raise InputError(f"its SigMF metadata states {width} channels, which cannot match its data")
     encoding = Encoding.named(about["core:datatype"], width)
 
     captures = meta.get("captures") or [{}]
@@ -107,7 +110,10 @@ def _source(meta: Any, path: Path, offset: int, size: int, request: Request) -> 
 
 
 def _lost(before: Any, after: Any, count: int, rate: float | None) -> int:
-    """Return the number of samples missing between two captures. The first has `count` samples."""
+    """Return the number of samples missing between two SigMF captures (segments of a recording).
+
+    The earlier capture, `before`, has `count` samples.
+    """
     if "core:global_index" in after:
         index = before.get("core:global_index", before.get("core:sample_start", 0))
         if (lost := int(after["core:global_index"]) - int(index) - count) < 0:
@@ -120,10 +126,10 @@ def _lost(before: Any, after: Any, count: int, rate: float | None) -> int:
 
 
 def _slack(*captures: Any) -> float:
-    """Return the tolerance, in seconds, for the interval between the dates of captures.
+    """Return the longest apparent pause between SigMF capture segments that is not taken as a gap.
 
-    Rounded dates can overstate the interval by one unit of their last digit, such as a whole
-    second.
+    The result is in seconds. It allows for the rounding of the segments' start dates, which can
+    overstate a pause by one unit of their last digit.
     """
     fractions = (re.search(r"\.(\d+)", capture["core:datetime"]) for capture in captures)
     return max(_CLOCK_SLACK, 10.0 ** -max(len(match[1]) if match else 0 for match in fractions))

@@ -106,7 +106,10 @@ def block_rows(width: int) -> int:
 
 
 def sliced(read: Callable[[slice], np.ndarray], length: int, width: int) -> Blocks:
-    """Make `Blocks` from a function that reads a range of whole rows."""
+    """Return a function that takes column indices and yields those columns in blocks of rows.
+
+    `read` returns a slice of the rows of a table that has `length` rows and `width` columns.
+    """
 
     def blocks(columns: Sequence[int]) -> Iterator[np.ndarray]:
         step = block_rows(width)
@@ -146,7 +149,10 @@ def check_width(columns: int) -> None:
 
 
 def check_expansion(expanded: float, stored: int) -> None:
-    """Refuse a small file that would fill the memory or the temporary folder."""
+    """Refuse a file of `stored` bytes if its `expanded` (decoded) size is out of all proportion.
+
+    Such a file could fill the memory or the temporary folder.
+    """
     if expanded > max(_FREE_BYTES, _MOST_EXPANSION * stored):
         raise InputError(
             f"it expands to over {_FREE_BYTES >> 20} MB and {_MOST_EXPANSION} times its size, "
@@ -155,7 +161,7 @@ def check_expansion(expanded: float, stored: int) -> None:
 
 
 def check_gaps(present: int, absent: float) -> None:
-    """Refuse a file with more than 100 million missing samples and 100 times those present.
+    """Refuse a file whose missing samples exceed both 100 million and 100 times those present.
 
     Gaps so long almost certainly come from a wrong time stamp, and would take hours to process.
     """

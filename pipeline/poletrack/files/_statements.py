@@ -54,7 +54,11 @@ def facts_of(attributes: Mapping[str, Any], rank: int = 0) -> list[Fact]:
 
 
 def stated_timing(facts: Sequence[Fact], request: Request) -> StatedTiming:
-    """Return the rate and start time from the best-ranked facts, and note any conflicting rate."""
+    """Return the sample rate and the start time that a file's metadata values (`facts`) state.
+
+    Values stored closest to the samples have priority. The result also lists any rates of equal
+    priority that disagree.
+    """
     rates = [fact for fact in _stated(facts, "rate", _HERTZ) if fact.value > 0]
     steps = (fact for fact in _stated(facts, "step", _SECONDS) if fact.value > 0)
     rates += [step._replace(value=1 / step.value) for step in steps]
@@ -68,9 +72,10 @@ def stated_timing(facts: Sequence[Fact], request: Request) -> StatedTiming:
 
 
 def settled_rate(rates: Sequence[Fact], request: Request) -> tuple[float | None, str]:
-    """Return the best-ranked of the stated rates, and "".
+    """Choose among the sample rates that a file states, and return ``(rate, "")``.
 
-    If rates of that rank disagree, return None and a text that lists the conflicting rates.
+    The rate with the lowest `rank`, which is the one stored closest to the samples, is chosen. If
+    rates of that rank disagree, return None and a text that lists the conflicting rates.
     """
     if not rates:
         return None, ""
@@ -88,7 +93,10 @@ def _in_words(rates: Iterable[Fact]) -> str:
 
 
 def _stated(facts: Sequence[Fact], quantity: str, scales: Mapping[str, float]) -> Iterator[Fact]:
-    """Yield the facts that give this quantity, in hertz or in seconds."""
+    """Yield the metadata values (`facts`) whose names denote `quantity`, in hertz or seconds.
+
+    `quantity` is "rate", "step" or "start". `scales` maps each unit to its conversion factor.
+    """
     units = {x.name.lower(): str(x.value).lower() for x in facts if "unit" in x.name.lower()}
     for fact in facts:
         if (unit := _unit_in(fact.name, quantity)) is not None:
@@ -100,9 +108,9 @@ def _stated(facts: Sequence[Fact], quantity: str, scales: Mapping[str, float]) -
 
 @lru_cache(maxsize=4096)
 def _unit_in(name: str, quantity: str) -> str | None:
-    """Return the unit at the end of a name for `quantity`, or "" if the name has no unit.
+    """Return the unit that ends a metadata name, such as "hz" in ``rate_hz``, or "" if none does.
 
-    Return None if the name does not denote that quantity.
+    Return None if the name does not denote `quantity`, such as "rate", "step" or "start".
     """
     unit = r"(?:[ _]?[(\[]?([a-z]{1,3})[)\]]?)?"
     match = re.search(rf"(?<![a-z])(?:{_QUANTITIES[quantity]}){unit}$", name.lower())

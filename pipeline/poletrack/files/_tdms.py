@@ -71,7 +71,9 @@ def read(request: Request) -> Source:
 def _opened(raw: IO[bytes], request: Request) -> Any:
     """Open a TDMS file in the way that suits its size and its number of channels.
 
-    Reading one channel on demand takes a pass over the file, so many channels are read in one pass.
+    A small file is loaded whole. In a large file, reading each channel on demand costs one pass
+    over the file. If there are many channels, they are therefore all copied to temporary files in a
+    single pass, unless there are too many to memory-map.
     """
     if request.path.stat().st_size <= _LOADED_WHOLE:
         return nptdms.TdmsFile.read(raw)

@@ -1,4 +1,4 @@
-"""Aligns traces (sources with their own start, length and rate) as the columns of one source."""
+"""Aligns channels that each have their own start, length and rate as columns of one table."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -23,9 +23,10 @@ _SLIP = 0.1
 
 
 def side_by_side(traces: Sequence[Source], request: Request) -> Source:
-    """Return one source with the columns of all `traces`, padded with NaN to a common time span.
+    """Merge separately timed channels (`traces`) into one `Source`, aligned in time.
 
-    The traces that the request selects must have the same rate.
+    They are padded with NaN to a common time span. Those that the user selects must have the same
+    sample rate.
     """
     places = [(trace, k) for trace in traces for k in range(len(trace.labels))]
     groups: dict[str, list[int]] = {}

@@ -92,7 +92,10 @@ def numeric(name: str, dtype: np.dtype, shape: Any, read: Any, **more: Any) -> I
 
 
 def choose(variables: Sequence[Variable], request: Request) -> Source:
-    """Make a source of the arrays that the request names, or else of the only candidate."""
+    """Return the samples of the arrays that the user named, as a `Source`.
+
+    No name is needed if only one of the file's arrays could hold samples.
+    """
     arrays = [one for one in variables if one.length > 1]
     arrays = [one for one in arrays if max(one.shape) >= SHORTEST] or arrays
     clocks = [one for one in variables if one.length > 1 and _is_clock(one, request)]
@@ -155,16 +158,18 @@ def choose(variables: Sequence[Variable], request: Request) -> Source:
 def _check_one_clock(
     chosen: Sequence[Variable], used: Variable, clocks: Sequence[Variable]
 ) -> None:
-    """Raise `InputError` if a chosen variable's group has a time vector that differs from
-    `used`.
+    """Raise `InputError` unless the time vector `used` suits all the `chosen` arrays.
+
+    It does not suit an array whose group (an HDF5 group or a MATLAB structure) holds a different
+    time vector. `clocks` are the candidate time vectors.
     """
     by_group = {_group(one.name): one for one in clocks} | {_group(used.name): used}
     head = used.rows(_HEAD)
     for own in filter(None, (by_group.get(_group(one.name)) for one in chosen)):
         if own is not used and not np.array_equal(own.rows(_HEAD), head, equal_nan=True):
             raise InputError(
-                f"{used.name!r} and {own.name!r} are different clocks; choose their variables one "
-                "at a time with `channel`"
+                f"{used.name!r} and {own.name!r} are time vectors of different clocks; use "
+                "`channel` to choose only variables that share a time vector"
             )
 
 
@@ -203,9 +208,10 @@ class _Scalars:
                 self._by_group.setdefault(_group(name), []).append((leaf, one.read(())))
 
     def around(self, variable: Variable) -> list[Fact]:
-        """Return the scalars in the variable's group and its parent groups, ranked by distance.
+        """Return the scalars stored near `variable`, which may state its rate or start time.
 
-        If those groups have none, return the scalars of all other groups.
+        These are the scalars in its group (such as an HDF5 group) and the parent groups, or in all
+        other groups if those have none. Each is ranked by its distance in the tree of groups.
         """
         group = _group(variable.name)
         groups = [group[:depth] for depth in range(len(group) + 1)]
@@ -250,9 +256,10 @@ def _distance(name: str, other: str) -> int:
 
 
 def _remoteness(clock: str, name: str) -> tuple[int, int]:
-    """Return a sort key that is lowest for the time vector `clock` that best suits variable `name`.
+    """Return a key for sorting time vectors by how likely each is to belong to the array `name`.
 
-    Distance in the tree of groups counts first, then shared words: ``t_gyro`` suits ``gyro``.
+    `clock` is a time vector's name, and the lowest key is the best. Distance in the file's tree of
+    groups counts first, then shared words: ``t_gyro`` suits ``gyro``.
     """
     return _distance(clock, name), -len(
         {*_names.words(_leaf(clock))} & {*_names.words(_leaf(name))}
@@ -302,7 +309,7 @@ def _joined(chosen: Sequence[Variable], indices: Mapping[str, str], *, alone: bo
 
 
 def _timed_by_column(source: Source, matrix: Variable, column: int, request: Request) -> Source:
-    """Use one column of a matrix as time.
+    """Return `source` with one column of `matrix` used as time stamps instead of as a channel.
 
     The other columns keep their original numbers as names.
     """

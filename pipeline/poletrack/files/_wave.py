@@ -157,11 +157,11 @@ def _after(file: IO[bytes], end: int, order: str) -> int:
 
 
 def _true_length(file: IO[bytes], start: int, stated: int, size: int, order: str) -> int:
-    """Return the real length, in bytes, of the data chunk whose samples begin at `start`.
+    """Return the true length, in bytes, of the WAV data chunk whose samples begin at `start`.
 
-    The `stated` length is accepted if only chunks, tags or padding follow it. Multiples of 4 GiB
-    are tried in addition, because the 32-bit size may have overflowed. Otherwise the samples extend
-    to a final metadata chunk or to the end of the file.
+    The `stated` length is accepted if only chunks, metadata tags or padding follow it. That length
+    plus multiples of 4 GiB is also tried, because the 32-bit size may have overflowed. Otherwise
+    the samples extend to a final metadata chunk or to the end of the file.
     """
 
     if start + stated > size:
@@ -189,8 +189,10 @@ def _last_metadata(file: IO[bytes], start: int, size: int, order: str) -> int:
 
 
 def _is_trailer(file: IO[bytes], position: int, size: int, length: int) -> bool:
-    """Say whether the bytes at `position`, after `length` bytes of samples, are padding, a tag or
-    text.
+    """Say whether the bytes at `position` in a WAV file are a trailer instead of more samples.
+
+    A trailer is padding, a metadata tag (such as ID3) or text. `size` is the file's size, and
+    `length` is the number of sample bytes before `position`.
     """
     file.seek(position)
     head = file.read(_MOST_METADATA)

@@ -26,7 +26,7 @@ rate.
 
 
 class Channels(NamedTuple):
-    """The channels of a table, and which kinds of column determined the positions of the rows."""
+    """A table's channels, and whether it has a time column or a column that counts its rows."""
 
     source: Source
     has_clock: bool
@@ -60,7 +60,10 @@ def as_source(table: Table, request: Request) -> Channels:
     parts = series.split(table, key, request)
     if strays := [name for name, part in parts.items() if part.spool.length < _FEWEST_ROWS]:
         if len(strays) == len(parts):
-            raise InputError(f"no series of {titles} has {_FEWEST_ROWS} rows; remove that column")
+            raise InputError(
+                f"splitting its rows into channels by {titles} leaves no channel with "
+                f"{_FEWEST_ROWS} or more rows; remove that column"
+            )
         request.notices.append(
             f"series with under 3 rows are left out: {listing(map(repr, strays))}"
         )
@@ -140,7 +143,10 @@ def _stamps_of_samples(
 
 
 def _of_series(name: str, source: Source) -> Source:
-    """Label the channels of one series: `name` for a single channel, else ``name:column``."""
+    """Label the channels of `source` as `name` if there is only one, or else as ``name:column``.
+
+    `source` holds the rows of a table that share the label `name`, such as a sensor's ID.
+    """
     if len(source.labels) == 1:
         return replace(source, labels=[name], groups={source.labels[0]: [0]})
     groups = {label: [k] for k, label in enumerate(source.labels)} | source.groups

@@ -46,11 +46,11 @@ def influx_tags(table: Table) -> list[int]:
 
 
 def series_key(table: Table, clock: Sequence[int]) -> list[int]:
-    """Return the columns whose labels identify the series, or [] if the table is not to be split.
+    """Return the columns whose labels say which series (such as a sensor) each row belongs to.
 
-    Candidate sets of columns are tried in turn. With a time column, a set is accepted if splitting
-    by it removes backward or repeated stamps, if its labels cycle, or if each series is more evenly
-    timed than the whole table.
+    Return [] if the table is a single series. Candidate sets of columns are tried in turn. With a
+    time column, a set is accepted if splitting by it removes backward or repeated stamps, if its
+    labels cycle, or if each series is more evenly timed than the whole table.
     """
     columns = table.columns
     texts = [n for n, one in enumerate(columns) if 1 < len(one.labels) <= MOST_LABELS]
@@ -87,7 +87,10 @@ def series_key(table: Table, clock: Sequence[int]) -> list[int]:
 
 
 def split(table: Table, key: Sequence[int], request: Request) -> dict[str, Table]:
-    """Split a table by the `key` columns. Return the series by name, in order of appearance."""
+    """Group a table's rows by their labels in the `key` columns.
+
+    Return each group as a table, by name, in order of appearance.
+    """
     spools: dict[tuple[float, ...], CellSpool] = {}
     for block in table.spool.blocks(range(len(table.columns))):
         for labels, rows in _groups(block[:, key].real):
@@ -132,7 +135,7 @@ def _takes_turns(labels: np.ndarray) -> bool:
 
 
 def _follow_each_other(table: Table, key: Sequence[int]) -> bool:
-    """Say whether each series occupies a single block of consecutive rows."""
+    """Say whether rows with the same labels in the `key` columns are always consecutive."""
     runs: list[tuple[float, ...]] = []
     for labels in table.spool.blocks(key):
         starts = np.append(0, np.flatnonzero(np.diff(labels.real, axis=0).any(axis=1)) + 1)
@@ -142,9 +145,9 @@ def _follow_each_other(table: Table, key: Sequence[int]) -> bool:
 
 
 def _are_steadier_apart(times: np.ndarray, labels: np.ndarray) -> bool:
-    """Say whether the labels mark interleaved series that are evenly timed only when separated.
+    """Say whether `times` are unevenly spaced overall, but evenly spaced for each label alone.
 
-    This is false for a status column beside a single steady clock.
+    The labels must also be interleaved, as when several sensors write to one log.
     """
     if looks_like_clock(times, strictly=True):
         return False
@@ -165,8 +168,9 @@ def _groups(labels: np.ndarray) -> Iterator[tuple[tuple[float, ...], np.ndarray]
 
 
 def _faults(table: Table, clock: Sequence[int], key: Sequence[int]) -> tuple[int, int]:
-    """Count the backward steps and the repeated time stamps within the series that `key`
-    defines.
+    """Return the counts of backward steps and of repeats in the time stamps.
+
+    Each row is compared with the previous row that has the same labels in the `key` columns.
     """
     latest: dict[tuple[float, ...], float] = {}
     backwards = repeats = 0

@@ -59,10 +59,10 @@ def channel_on_each_line(
 
 
 def is_wrapped(table: Table, layout: Layout, request: Request) -> bool:
-    """Say whether the table is a single channel that is wrapped over several columns.
+    """Say whether the table is one channel, written left to right and continued on each next line.
 
-    The evidence is a sample count stated above the table, or differences along the lines that are
-    much smaller than those down the columns.
+    The evidence is a sample count stated above the table, or differences between neighbours in a
+    line that are much smaller than those between neighbours in a column.
     """
     width, rows = len(table.columns), table.spool.length
     if width == 1 or layout.has_titles or request.time_column or request.time_axis == 0:
@@ -73,8 +73,8 @@ def is_wrapped(table: Table, layout: Layout, request: Request) -> bool:
     is_counted = (rows - 1) * width < count <= rows * width
     if is_sure and not is_counted and count != rows:
         raise InputError(
-            f"its samples run along the lines, but their count is not the stated {count}; "
-            "give each record a file of its own"
+            f"its header states {count} samples, but more or fewer are written along the lines; "
+            "if it holds several recordings, save each in a file of its own"
         )
     top = table.top[:-1]
     if is_sure or count == rows or width < 3 or len(top) < _FEWEST_ROWS:

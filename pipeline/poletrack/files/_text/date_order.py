@@ -65,9 +65,10 @@ def find_order(
 
 
 def _readings(dates: Sequence[str], orders: Iterable[str] = _ORDERS) -> dict[str, list[float]]:
-    """Return the Unix times of the dates under each order that fits them best.
+    """Parse `dates` in each order, such as "dmy", and return the Unix times by order.
 
-    Of orders that give the same times, only the first is kept.
+    Only the orders with the fewest invalid dates are kept. Of orders that give the same times, only
+    the first is kept.
     """
     every = {order: [midnight(date, order) for date in dates] for order in orders}
     faults = {order: np.isnan(days).sum() for order, days in every.items()}

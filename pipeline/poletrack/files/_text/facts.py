@@ -55,7 +55,10 @@ def _rates(layout: Layout) -> Iterator[tuple[float, str]]:
 
 
 def stated_zone(layout: Layout) -> str:
-    """Return the time zone that is named in a line above the table about zones or times, or ""."""
+    """Return the time zone that is named above the table, or "" if there is none.
+
+    Only lines with wording such as ``zone``, ``tz`` or ``times are in`` are searched.
+    """
     return zone_in(line for line in _lines(layout) if _ABOUT_ZONE.search(line))
 
 
@@ -79,9 +82,10 @@ def stated_date(layout: Layout) -> float | None:
 
 
 def stated_count(layout: Layout) -> tuple[int, bool]:
-    """Return the sample count stated above the table (0 if none), and whether it implies wrapping.
+    """Return the sample count stated above the table (0 if none), and a flag for the layout.
 
-    The flag is true for seismic formats that are known to wrap one channel over several columns.
+    The flag is true for seismic formats that are known to write one channel left to right, with
+    several samples on each line.
     """
     if (duration := next(_values(layout, _KNET_DURATION), None)) and (
         rate := next(_rates(layout), None)

@@ -194,9 +194,10 @@ def _read_as(
 def _as_judged(
     row: list[str], kinds: Sequence[Kind], judged: Sequence[int], delimiter: str
 ) -> list[str]:
-    """Return `row`, or a row of text in its place if it must belong to the preamble.
+    """Return `row` unchanged if it may be data, or else a row of placeholder text cells.
 
-    A row belongs there if words follow its numbers, or if it has dates in all the numeric columns.
+    A row is not data, but part of the text above the table, if extra words follow its numbers or if
+    it has dates in all the numeric columns.
     """
     has_words = (
         delimiter == SPACES and len(row) > len(kinds) and _kind(row[len(kinds) :]) is Kind.TEXT

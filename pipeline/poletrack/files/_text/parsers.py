@@ -139,7 +139,10 @@ class Moments:
 
 
 def _tidied(texts: pa.Array) -> tuple[pa.Array, np.ndarray]:
-    """Return the texts normalised as by `cells.tidy`, and a mask of the missing cells."""
+    """Trim the cells and write their digits, signs and spaces in ASCII.
+
+    Return the cells, and a mask of those that denote a missing value.
+    """
     if pc.all(pc.string_is_ascii(texts)).as_py() is False:
         texts = pa.array([cells.tidy(cell) for cell in texts.to_pylist()], pa.string())
     texts = pc.ascii_trim(texts, cells.PADDING)

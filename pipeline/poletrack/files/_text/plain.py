@@ -35,8 +35,9 @@ class Plain(NamedTuple):
 
 
 def read_ahead(texts: Iterable[str], layout: Layout) -> Iterator[tuple[str, Plain | None]]:
-    """Yield each block of text with its parsed rows, or with None if it needs the slow path.
+    """Yield each block of text with its rows as parsed by Arrow's fast CSV reader.
 
+    The rows are None if that reader cannot handle the block, which the caller must then parse.
     Several blocks are parsed ahead in parallel threads.
     """
     threads = min(os.cpu_count() or 1, _THREADS)

@@ -1,4 +1,4 @@
-"""The reader of text files. It handles ordinary tables and samples that run along the lines."""
+"""Reads text files in which time runs down the columns, or from left to right along the lines."""
 
 import itertools
 import re
@@ -97,7 +97,7 @@ def _spooled(parser: RowParser, texts: Iterator[str], request: Request) -> CellS
 
 
 def _channels(table: Table, parser: RowParser, request: Request) -> tuple[Source, bool]:
-    """Return the table's channels as a source, and whether a time column placed the samples."""
+    """Return the table's channels as a `Source`, and whether a time column gave their times."""
     layout = parser.layout
     if is_wrapped(table, layout, request):
         return unwrapped(table, request), False

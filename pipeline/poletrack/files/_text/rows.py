@@ -143,10 +143,10 @@ class RowParser:
         return values if is_row.all() else values[is_row]
 
     def _excuse_strays(self, rows: pa.Array, is_bad: np.ndarray, numbers: np.ndarray) -> None:
-        """Defer the errors for text in columns that began empty, and clear those cells in `is_bad`.
+        """Postpone the errors for text in columns that were empty in the file's first lines.
 
         Such text is an error only if the column also holds numbers, which is not known until the
-        end.
+        end of the file. The cells are cleared in `is_bad`, the mask of cells that failed to parse.
         """
         unseen = np.array(self.layout.unseen, int)
         is_else_sound = ~np.delete(is_bad, unseen, axis=1).any(axis=1)

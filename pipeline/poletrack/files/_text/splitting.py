@@ -43,7 +43,10 @@ def is_comment(line: str) -> bool:
 
 
 def states_record(line: str) -> bool:
-    """Say whether a line is the header of a strong-motion record, which may begin with numbers."""
+    """Say whether a line is the header of an earthquake record, recognised by the word NPTS.
+
+    Such a line may begin with numbers, and so look like data.
+    """
     return "NPTS" in line[:80]
 
 

@@ -133,7 +133,10 @@ def _choose(rows: dict[int, _Row], filled: Sequence[int]) -> tuple[int, int | No
 
 
 def _cells(line: str, delimiter: str, width: int) -> list[str]:
-    """Split a header line, which people often space differently from the rows below it."""
+    """Split a header line into cells.
+
+    If `delimiter` does not give `width` cells, commas and spaces may be tried instead.
+    """
     line = re.sub(r"(?i)^\s*(columns|fields) *[:=] *", "", line)
     row = split(line, delimiter)
     others = [split(line, ",")] if delimiter != "," else []
