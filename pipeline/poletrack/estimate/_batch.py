@@ -12,9 +12,10 @@ from poletrack.estimate.search import MAX_ORDER, Noise
 
 
 def method_of(analysis: Analysis) -> tuple[int, float, float]:
-    """Return the method's code, `min_doublet_distance` and `max_instability`, for `Criteria`.
+    """Return the estimation method's code, `min_doublet_distance` and `max_instability`.
 
-    A threshold that is not set becomes 0 or infinity, which rejects nothing.
+    These are fields of `Criteria`. A threshold that `analysis` leaves unset becomes 0 or infinity,
+    which rejects no mode.
     """
     least, most = analysis.min_doublet_distance, analysis.max_instability
     by_pade = PADE if least is None or most is None else PADE_BY_TESTS

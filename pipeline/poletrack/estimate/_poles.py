@@ -65,9 +65,10 @@ class WindowFit:
 
     @cached_property
     def _solved(self) -> tuple[pade.Window, float]:
-        """The Padé solution of the whole window, and the factor that the samples were divided by.
+        """The window's Padé approximant, and the factor that the samples were divided by.
 
-        The samples are centred as they were for the pole tests that the modes report.
+        The samples' mean or trend is removed in the same way as when each mode's `doublet_distance`
+        and `instability` were computed.
         """
         values, unit, _ = scaled(self.samples, detrend=self._is_dense)
         return pade.solve_window(values), unit

@@ -71,7 +71,7 @@ def solve(batch: Batch) -> Solved:
 
 
 def _as_in_input(found: np.ndarray, batch: Batch, criteria: Criteria, at: float) -> np.ndarray:
-    """Return the modes or peaks in the band, with amplitudes divided by the whitening gain."""
+    """Keep the rows of `found` in the batch's band, and undo the whitening of their amplitudes."""
     if criteria.share < 1:
         found = found[in_band(found, batch.low, batch.high, at)]
     if len(batch.gain):
@@ -83,7 +83,8 @@ def _as_in_input(found: np.ndarray, batch: Batch, criteria: Criteria, at: float)
 def _keep_reported(modes: np.ndarray, outcomes: np.ndarray) -> int:
     """Move the modes that may be reported to the front of `modes`, and return their number.
 
-    Each rejected mode is counted as a noise pole in its window's entry of `outcomes`.
+    Drift, glitches and rejected modes are left out. A rejected mode, which failed the doublet or
+    instability threshold, is counted as a noise pole in its window's entry of `outcomes`.
     """
     kept = 0
     for j in range(len(modes)):
@@ -117,7 +118,7 @@ def _number_and_count(
 def solve_channels(
     batch: Batch, window: int, at: float, policy: Policy
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fit one joint or ambient window, and return its modes, their shapes and its `OUTCOME`.
+    """Fit one multichannel window, and return its modes, their shapes and its `OUTCOME` record.
 
     A shape is a mode's complex amplitude in each channel, at the sample index `at`. It is NaN in a
     channel that is missing from the window, and 0 in a constant channel. A mode's row has the

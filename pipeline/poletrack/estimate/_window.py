@@ -78,9 +78,9 @@ class WholeWindow:
 
     @cached_property
     def poles(self) -> np.ndarray:
-        """The table that `classify_poles` returns.
+        """A table of all Padé poles, each marked as signal or noise, as from `classify_poles`.
 
-        Its `pole` column refers to decimated samples.
+        If the samples were decimated, the `pole` column is per decimated sample.
         """
         table = self.fit.poles(self.rate)
         if self.analysis.band is None:

@@ -20,7 +20,11 @@ prior keeps the coefficients bounded when the background is negligible."""
 
 
 class Fitted(NamedTuple):
-    """The result of a Whittle fit to a `Band`. The candidate mode, if fitted, is the first pole."""
+    """A model spectrum of poles and a background, fitted to the periodogram of a `Band`.
+
+    The fit maximises Whittle's likelihood. If the mode under test was included, it is the first
+    pole.
+    """
 
     cost: float
     """The negative log likelihood, with the priors' penalty, relative to a model that matches every
@@ -33,16 +37,21 @@ class Fitted(NamedTuple):
 
 
 class Known(NamedTuple):
-    """A pole that was found earlier, and the standard deviation, in bins, of its prior."""
+    """The pole of a mode that was already found, as a normal prior for later fits.
+
+    The prior's standard deviation, `std`, is in FFT bins.
+    """
 
     pole: complex
     std: float
 
 
 class Band:
-    """The FFT bins of one `mixture` of channels within `span`, for testing a candidate `pole`.
+    """The FFT bins within the frequency range `span`, for testing a candidate `pole`.
 
-    The `known` poles that are near enough to affect these bins are fitted together with it.
+    The bins are those of a weighted sum of the channels, with the weights `mixture`. The `known`
+    poles, which were found earlier, are fitted with the candidate if they are near enough to affect
+    these bins.
     """
 
     def __init__(
@@ -68,11 +77,17 @@ class Band:
 
     @property
     def chance_cost(self) -> float:
-        """The expected cost of the true model, from noise alone, with Bartlett's correction."""
+        """The negative log likelihood ratio that the true spectrum is expected to have by chance.
+
+        This is half the expected deviance of a fit to this band, with Bartlett's correction.
+        """
         return float((1 + 1 / (6 * self.groups.counts)).sum() / 2)
 
     def shows(self, pole: complex) -> bool:
-        """Say whether `pole` is too near this band for a smooth background to absorb its peak."""
+        """Say whether `pole` is so near this band that it must be fitted as a peak of its own.
+
+        The tail of a more distant pole can be treated as part of the smooth background.
+        """
         margin = (self.bins[-1] - self.bins[0]) / 4 - 2 * pole.real
         return bool(self.bins[0] - margin < pole.imag < self.bins[-1] + margin)
 
@@ -98,11 +113,11 @@ class Band:
         return bool(2 * fit.cost < expected + 3 * math.sqrt(2 * len(self.groups.counts)))
 
     def gain_on_slopes(self, fit: Fitted) -> float:
-        """Return the log likelihood ratio of the first pole against the best monotonic spectrum.
+        """Return the log likelihood ratio of the candidate mode against a monotonic spectrum.
 
-        This distinguishes a peak from an edge, such as the corner of a filter. The other poles'
-        contribution is divided out of the periodogram, and isotonic regression then finds the best
-        rising and the best falling spectrum.
+        This distinguishes a peak from an edge, such as the corner of a filter. The candidate is the
+        first pole of `fit`. The other poles' contribution is divided out of the periodogram, and
+        isotonic regression then finds the best rising and the best falling spectrum.
         """
         counts, own = self.groups.counts, fit.terms[0] + fit.terms[-1]
         own = np.maximum(own, 1e-3 * (model := fit.terms.sum(axis=0)))
@@ -121,10 +136,11 @@ class Band:
         return float(centres[np.convolve(excess, [1, 2, 1], "same").argmax()])
 
     def dispersion(self, fit: Fitted) -> float:
-        """Return the factor by which a non-stationary force raises the first pole's variances.
+        """Return the factor by which a non-stationary driving force raises a pole's variances.
 
-        It is the larger of two estimates. The estimate from this band detects a force that varies
-        only at these frequencies, and the estimate from the whole spectrum detects brief gusts.
+        These are the variances of the frequency and half width of the first pole of `fit`. The
+        factor is the larger of two estimates. The one from this band detects a force that varies
+        only at these frequencies, and the one from the whole spectrum detects brief gusts.
         """
         model = fit.terms.sum(axis=0).repeat(self.groups.counts.astype(int))[:, None]
         bins, half_width = self.values[:, None], -fit.poles[0].real

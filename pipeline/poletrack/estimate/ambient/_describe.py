@@ -72,7 +72,11 @@ def _with_lines(spectra: Spectra, modes: list[Mode]) -> list[tuple[Mode, Line | 
 
 
 def _describe(spectra: Spectra, mode: Mode, line: Line | None, row: np.ndarray) -> float:
-    """Fill `row`, except amplitude and phase. Return the mode's amplitude in its mixture."""
+    """Write `mode` to the table row `row`, except for the amplitude and phase.
+
+    Return the mode's amplitude in the weighted sum of channels that it was fitted to. `line` is the
+    harmonic that causes the mode's peak, if there is one.
+    """
     band, fit, length, pole = mode.band, mode.fit, spectra.length, mode.pole
     variances, sides = fit.variances * mode.dispersion, 2 if spectra.is_real else 1
     stds = np.sqrt(np.where((variances > 0) & (variances < length**2), variances, length**2))
@@ -91,7 +95,7 @@ def _describe(spectra: Spectra, mode: Mode, line: Line | None, row: np.ndarray) 
 
 
 def _levelled_away(spectra: Spectra, mode: Mode) -> float:
-    """Return the factor by which temporal normalisation has lowered the mode's power."""
+    """Return the factor by which attenuating a window's loud stretches lowered the mode's power."""
     if spectra.unlevelled is spectra.principal:
         return 1.0
     reach = 2 - 2 * mode.pole.real
@@ -113,7 +117,9 @@ def _floor(mode: Mode) -> float:
 def _pole_tests(mode: Mode) -> tuple[float, float]:
     """Return the mode's doublet distance and instability, the two tests of a Padé pole.
 
-    They are computed from the correlation function of the bins round the mode, without lag 0.
+    The doublet distance runs from the pole to the nearest zero, and the instability is how far the
+    pole moves when the series is shortened. The series is the correlation function of the bins
+    round the mode, without lag 0.
     """
     band, pole = mode.band, mode.pole
     period = 2 * max(-10 * pole.real, _LAGS)

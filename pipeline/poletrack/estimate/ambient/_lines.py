@@ -50,12 +50,15 @@ class Line(NamedTuple):
     energy: float
 
     def visits(self, pole: complex) -> bool:
-        """Say whether the line spends enough time within the peak of `pole` to be its cause."""
+        """Say whether this wandering line is near `pole` often enough to cause a peak there."""
         return bool(np.mean(abs(self.course - pole.imag) < 1 - 1.5 * pole.real) > _DWELLS)
 
 
 def line_at(spectra: Spectra, mixture: np.ndarray, pole: complex) -> Line | None:
-    """Return the harmonic that causes the peak at `pole` in a `mixture` of channels, or None."""
+    """Return the harmonic that causes the spectral peak at `pole`, or None.
+
+    The spectrum is that of a weighted sum of the channels, with the weights `mixture`.
+    """
     narrowest = max(-4 * pole.real, 3)
     reaches = {max(narrowest, share * abs(pole.imag)) for share in (0, *_WANDERS)}
     lines = []
@@ -69,7 +72,11 @@ def line_at(spectra: Spectra, mixture: np.ndarray, pole: complex) -> Line | None
 
 
 def _fading_if_steady(values: np.ndarray) -> float | None:
-    """Return the fading of the signal in these FFT bins if its envelope is steady, else None."""
+    """Return how much the signal in these FFT bins fades, or None if its envelope is not steady.
+
+    The measure is minus the mean logarithm of the power envelope, which is scaled to a mean of 1.
+    It is 0 for a constant amplitude, and about 0.58 for Gaussian noise.
+    """
     power, periodogram = (
         envelope(values, scipy.fft.next_fast_len(len(values) + 32)),
         abs(values / abs(values).max()) ** 2,
@@ -82,7 +89,10 @@ def _fading_if_steady(values: np.ndarray) -> float | None:
 
 
 def _line(bins: np.ndarray, values: np.ndarray) -> Line:
-    """Return the `Line` in these bins, measuring its frequency from the phase change per step."""
+    """Return the harmonic in the FFT `bins`, whose complex values are `values`.
+
+    Its instantaneous frequency is measured from the phase advance of the inverse transform.
+    """
     size = scipy.fft.next_fast_len(4 * len(bins))
     waves = scipy.fft.ifft(values, size)
     advances = scipy.ndimage.uniform_filter1d(waves[1:] * waves[:-1].conj(), 8)

@@ -45,7 +45,11 @@ class Seed(NamedTuple):
 
 
 class Pencil:
-    """The matrix pencil of the bins round `centre`, for modes of about `half_width` bins."""
+    """A matrix pencil (generalised eigenvalue problem) that gives initial estimates of modes.
+
+    It is built from the FFT bins round `centre`, for modes with a half width of about `half_width`
+    bins.
+    """
 
     def __init__(self, spectra: Spectra, centre: float, half_width: float) -> None:
         self._centre, self._half_width = centre, max(half_width, 2.0)
@@ -62,16 +66,20 @@ class Pencil:
         self._ratios, self._mixtures = scipy.linalg.eigh(self._peak, self._mean, check_finite=False)
 
     def one(self) -> Seed:
-        """Return the seed of one mode, from the mixture with the highest peak-to-mean power."""
+        """Return the initial estimate of a single mode at this frequency.
+
+        It comes from the weighted sum of channels that has the highest peak-to-mean power.
+        """
         own = self._mean @ self._mixtures[:, -1]
         loaded = self._mean + _LOADING * np.vdot(own, own).real * np.eye(len(own))
         mixtures = scipy.linalg.eigh(self._peak, loaded, check_finite=False)[1]
         return self._solve(mixtures[:, -1:], _NEAR)[0]
 
     def several(self, least: float) -> list[Seed]:
-        """Return the seeds of two or more modes that overlap here, or else an empty list.
+        """Return initial estimates of two or more modes that overlap here, or else an empty list.
 
-        Each mode needs its own mixture, whose peak has a log likelihood ratio above `least`.
+        Each mode needs its own weighted sum of the channels, in which the spectral peak has a log
+        likelihood ratio above `least`.
         """
         ratios = self._ratios[self._ratios > _RATIO]
         count = min((two_sample_evidence(ratios, *self._counts) > least).sum(), _MOST_MODES)

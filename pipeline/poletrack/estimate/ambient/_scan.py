@@ -60,9 +60,10 @@ def sites(spectra: Spectra) -> list[Site]:
 
 
 def _flanks(sums: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean cross-spectral matrix of the flanks of each pair of adjacent blocks.
+    """Return the mean cross-spectral matrix on either side of each pair of adjacent blocks.
 
-    Also return the number of bins in each pair's flanks.
+    A block is `size` consecutive FFT bins, and `sums` holds each block's summed matrix. Also return
+    the number of bins in each mean.
     """
     pad, pairs, width = _FLANK + 1, len(sums) - 1, sums.shape[1]
     padded = np.pad(sums, ((pad, pad), (0, 0), (0, 0)))

@@ -87,9 +87,10 @@ class Mode:
     def can_stand_for(self, other: "Mode", loss: float) -> bool:
         """Say whether this wide-band fit describes the same mode as `other`, a narrow-band fit.
 
-        It does if the two poles agree. They may also differ because, in the narrow band, a hump in
-        the background absorbed the mode's tails and left too narrow a peak. In that case, this pole
-        must fit the narrow band with a log likelihood less than `loss` below that of `other`.
+        It does if the two poles agree. But in the narrow band, the fitted background may have
+        absorbed the mode's tails, which leaves too narrow a peak. So the fits can also count as
+        the same mode if using this pole in the narrow band lowers the log likelihood there by less
+        than `loss`.
         """
         std = math.sqrt(abs(other.fit.variances[HALF_WIDTH]))
         if not self.fit.unknowns[HEIGHT] > 0:
@@ -135,10 +136,10 @@ class AmbientSearch:
         return self._modes
 
     def _visit(self, site: int, centre: float, half_width: float) -> list[Mode]:
-        """Return the modes at one site, if there are any.
+        """Return the modes, if any, at the spectral peak with the number `site`.
 
-        A rough fit first finds the peak's centre and width, and the matrix pencil is computed
-        there.
+        A rough fit first improves the peak's `centre` and `half_width`. A matrix pencil at that
+        frequency then gives the initial estimates of the modes.
         """
         rough = self._fit(site, Pencil(self._spectra, centre, half_width).one(), _TESTED)
         if not rough or _evidence(rough, 1) < _PROMISING * self._threshold:
@@ -173,11 +174,11 @@ class AmbientSearch:
         return [pair, second] if are_peaks else [mode]
 
     def _test(self, site: int, seed: Seed, share: float = 1.0) -> Mode | None:
-        """Fit a seed, and return the mode if it is a significant peak, else None.
+        """Fit a mode from the initial estimate `seed`, and return it if significant, else None.
 
-        Its log likelihood ratio must reach the fraction `share` of the threshold against a
-        background of degree 1. A curved background could imitate most of a peak, so against that,
-        and against any monotonic spectrum, a third as much is enough.
+        Against a sloping background (degree 1), the mode's log likelihood ratio must reach `share`
+        times the detection threshold. A curved background or an arbitrary monotonic spectrum can
+        imitate most of a peak, so against those a third as much is enough.
         """
         mode = self._fit(site, seed, _TESTED)
         # If the peak is so wide that it fills the fitted band, fit it again in a wider band.
@@ -194,9 +195,11 @@ class AmbientSearch:
         return mode if is_certain else None
 
     def _estimate(self, mode: Mode) -> Mode:
-        """Refit `mode` in the widest band that the model explains, to get its final estimate.
+        """Refit `mode` in the widest band where the fit is still good, for its final estimate.
 
-        In each band, the model with the lowest penalised cost is used.
+        In each band, a flat and a curved background are tried, and the curved one also with any
+        other modes of the same spectral peak. The best likelihood, after a penalty per parameter,
+        decides between them.
         """
         siblings = [
             other.known for other in self._modes if other.site == mode.site and other != mode
@@ -248,14 +251,19 @@ class AmbientSearch:
 
 
 def _penalised_cost(mode: Mode) -> float:
-    """Return the fit's cost, less the cost expected from noise, plus a penalty per parameter."""
+    """Return a score for comparing fits of a mode, like Akaike's criterion. Lower is better.
+
+    It is the negative log likelihood, less its expected value for the true spectrum, plus a penalty
+    per parameter.
+    """
     return mode.fit.cost - mode.band.chance_cost + _PENALTY * len(mode.fit.unknowns)
 
 
 def _evidence(mode: Mode, degree: int) -> float:
     """Return the log likelihood ratio of the fit with `mode` against a fit without it.
 
-    The fit without it has the known modes and a background of the given `degree`.
+    The second fit has only the modes found earlier, and a smooth background whose logarithm is a
+    polynomial of the given `degree`.
     """
     return mode.band.fit(degree, with_pole=False).cost - mode.fit.cost
 

@@ -124,7 +124,11 @@ def fit(
 def _evaluate(
     groups: Groups, delays: np.ndarray, unknowns: Floats, terms: Floats, slopes: Floats
 ) -> None:
-    """Write the model's spectra to `terms`, and its derivative by each parameter to `slopes`."""
+    """Evaluate the model spectrum for the parameters `unknowns`, at each group of bins.
+
+    Write the spectrum of each mode and of the background to `terms`, and the model's derivative by
+    each parameter to `slopes`.
+    """
     modes, per_bin = len(terms) - 1, 2 * math.pi / groups.length
     for j in range(modes):
         c = complex(unknowns[4 * j + HEIGHT], unknowns[4 * j + SKEW])

@@ -34,9 +34,10 @@ def share_a_template(one: Trigger, other: Trigger, ranking: Ranking) -> bool:
 def best_match(triggers: Sequence[Trigger], ranking: Ranking) -> Match | None:
     """Return the best template that the `triggers` share within the allowed delay, or None.
 
-    The template's rank must reach the threshold `ranking.least`. None is also returned if a trigger
-    was found after removing a glitch, and the glitch itself is coincident: the supposed glitch was
-    then a loud signal, and its remainder is not a second signal.
+    The template's detection statistic, a capped sum of its squared SNRs, must reach
+    `ranking.least`. None is also returned if a trigger was found after removing a glitch, and the
+    glitch itself is coincident: the supposed glitch was then a loud signal, and its remainder is
+    not a second signal.
     """
     if any(len(trigger.cover) for trigger in triggers):
         seen = [one._replace(peaks=one.cover) if len(one.cover) else one for one in triggers]
@@ -56,11 +57,11 @@ def chance_rate(
 ) -> tuple[float, bool]:
     """Return the false-alarm rate of `match` in Hz, and whether it is only an upper limit.
 
-    This is the rate at which unrelated triggers reach at least the same rank. Each history lists a
-    stream's triggers, from the matched one backwards in time. The result is that of all circular
-    time shifts between the streams, but no shifts are made: every combination of one trigger per
-    stream lines up exactly once, for as long as its time tolerance w allows. So for n streams that
-    were searched for T_1, ..., T_n seconds,
+    This is the rate at which unrelated triggers reach at least the same rank (detection statistic).
+    Each history lists a stream's triggers, from the matched one backwards in time. The rate is the
+    one that all circular time shifts between the streams would give, but no shifts are made: every
+    combination of one trigger per stream lines up exactly once, for as long as its time tolerance w
+    allows. So for n streams that were searched for T_1, ..., T_n seconds,
 
         rate = n * sum(w^(n - 1)) / (T_1 * ... * T_n)
 
@@ -86,7 +87,10 @@ def chance_rate(
 
 
 def _aligned(triggers: Sequence[Trigger], ranking: Ranking) -> np.ndarray:
-    """Return the combinations of one peak per trigger that agree in template and time, as rows."""
+    """Return each way to pick one peak per trigger so that templates and times agree, as a row.
+
+    A peak is a maximum of one template's matched-filter output.
+    """
     tables = [trigger.peaks for trigger in triggers]
     choices = zip(tables, _same_template(tables), strict=True)
     peaks = np.column_stack([table[k] for table, k in choices])
@@ -94,9 +98,10 @@ def _aligned(triggers: Sequence[Trigger], ranking: Ranking) -> np.ndarray:
 
 
 def _same_template(tables: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Find every combination of one peak from each table in which all peaks have the same pole.
+    """Find each way to pick one row from every table so that all rows have the same template.
 
-    Return an array of indices for each table, with an entry for each combination.
+    The rows are matched-filter peaks. Return an array of row indices for each table, with an entry
+    for each combination.
     """
     keys = [np.ascontiguousarray(table["pole"]).view("<i8").ravel() for table in tables]
     choices = [np.arange(len(keys[0]))]

@@ -99,9 +99,10 @@ class Portrait(NamedTuple):
 
 
 def refined(triggers: Sequence[Trigger], peaks: np.ndarray) -> np.ndarray:
-    """Return one template's `peaks`, with the pole refined to fit all the `triggers` best.
+    """Adjust a template's frequency and damping to fit all the `triggers` best.
 
-    The refined pole need not be in the template bank. Each peak's time and energy are updated too.
+    `peaks` holds the template's match in each trigger. Return a copy with the new pole, times and
+    energies (squared SNRs). The new pole need not be in the template bank.
     """
     from scipy.optimize import minimize  # slow to import, and seldom needed
 
@@ -144,10 +145,11 @@ def extent(trigger: Trigger, peak: np.void) -> Extent:
 
 
 def describe(triggers: Sequence[Trigger], peaks: np.ndarray) -> Portrait:
-    """Return the `Portrait` of a coincidence, given its template's peak in each trigger.
+    """Return the waveforms of a coincidence and their fitted ring-down, as a `Portrait`.
 
-    The template is fitted to each trigger, and one ring-down pole is fitted to all streams. For a
-    damped sinusoid, the fit is to the streams' coherent sum. For a merger, it uses `fit_peak`.
+    `peaks` holds the shared template's match in each trigger. The template is fitted to each
+    trigger, and one ring-down pole is fitted to all streams. For a damped sinusoid, the pole is
+    fitted to the streams' coherent sum. For a black-hole merger, it comes from `fit_peak`.
     """
     bandwidth = min(len(trigger.spectrum) / trigger.span for trigger in triggers)
     reach = math.ceil(min(trigger.span for trigger in triggers) / 2 * bandwidth * _OVERSAMPLING)
@@ -192,7 +194,10 @@ def describe(triggers: Sequence[Trigger], peaks: np.ndarray) -> Portrait:
 
 
 def _template(trigger: Trigger, peak: np.void) -> np.ndarray:
-    """Return the peak's whitened template at the trigger's frequency bins, with unit energy."""
+    """Return the whitened spectrum of the template that matched at `peak`, with unit energy.
+
+    The spectrum is evaluated at the frequency bins of `trigger`.
+    """
     frequencies, count = trigger.frequencies, 4 * len(trigger.spectrum)
     steps = np.arange(count) / count
     frequency, damping = peak["pole"].tolist()
@@ -205,7 +210,10 @@ def _template(trigger: Trigger, peak: np.void) -> np.ndarray:
 
 
 def _arrival(trigger: Trigger, peak: np.void) -> tuple[float, complex]:
-    """Return the lag in seconds from `peak` at which its template fits best, and its amplitude."""
+    """Refine the time of the matched-filter peak `peak` on a finer grid.
+
+    Return the correction in seconds, and the template's complex amplitude at the corrected time.
+    """
     product = trigger.spectrum * _template(trigger, peak).conj()
     count = scipy.fft.next_fast_len(_FINE * len(product))
     reach = max(round(2 * float(timing_error(peak["pole"])) / trigger.span * count), _FINE)
@@ -248,7 +256,7 @@ def _sets_in(wave: np.ndarray, times: np.ndarray, frequency: float, damping: flo
 def _merger_peak(
     triggers: Sequence[Trigger], arrivals: list[float], peaks: np.ndarray
 ) -> PeakFit | None:
-    """Return the fit of the merger model, or None if the burst is a plain damped sinusoid.
+    """Fit the black-hole merger model, or return None if the burst is a plain damped sinusoid.
 
     A heavy merger shows so few cycles that its best template may be a damped sinusoid. So the
     merger model is also tried on sinusoids of a low quality factor.
@@ -266,7 +274,7 @@ def _merger_peak(
 def _remnant(
     peak: PeakFit, triggers: Sequence[Trigger], frequency: float, damping: float
 ) -> RingDown:
-    """Return the remnant's ring-down from the merger fit `peak`.
+    """Return the ring-down of the black hole that a merger leaves, from the merger fit `peak`.
 
     Its pole is NaN if it lies outside the plausible range of frequencies, if the data constrain it
     too weakly, or if the model does not fit. `frequency` and `damping` are the template's.

@@ -57,7 +57,10 @@ _MOST_ROUNDS = 3
 
 
 class PeakFit(NamedTuple):
-    """A fit of the merger model: the remnant's frequency in Hz and its damping in 1/s."""
+    """A fit to the peak of a black-hole merger's waveform.
+
+    The frequency, in Hz, and the damping, in 1/s, are those of the final black hole's ring-down.
+    """
 
     frequency: float
     damping: float
@@ -76,9 +79,10 @@ class PeakFit(NamedTuple):
 
 
 def peak_shape(frequency: ArrayLike, damping: ArrayLike, times: Floats) -> tuple[Complexes, Floats]:
-    """Return the backwards-one-body model's complex waveform and its instantaneous frequency.
+    """Return a black-hole merger's complex waveform and its instantaneous frequency.
 
-    `frequency` and `damping` are the remnant's. `times` are evenly spaced seconds from the peak.
+    The model is the backwards-one-body model. `frequency` and `damping` are those of the final
+    black hole's ring-down. `times` are evenly spaced, in seconds from the waveform's peak.
     """
     x = np.multiply(damping, times).clip(-30, 30)
     share = np.sqrt(np.sqrt(_FIRST_SHARE**4 + (1 - _FIRST_SHARE**4) * (1 + np.tanh(x)) / 2))
@@ -90,10 +94,12 @@ def peak_shape(frequency: ArrayLike, damping: ArrayLike, times: Floats) -> tuple
 def fit_peak(
     triggers: Sequence[Trigger], arrivals: Sequence[float], frequency: float, *, has_inspiral: bool
 ) -> PeakFit:
-    """Fit the merger model to all `triggers`, whose template has `frequency` at `arrivals`.
+    """Fit one model of a black-hole merger's peak to the data of all `triggers`.
 
-    The time at which the unmodelled inspiral ends depends on the fitted peak. So the fit is
-    repeated, up to `_MOST_ROUNDS` times, until that time moves by less than half a cycle.
+    `arrivals` are the times at which the template matched in each trigger, and `frequency` is the
+    template's frequency. With `has_inspiral`, the signal before the peak is treated as noise. Where
+    that part ends depends on the fit, so the fit is repeated, up to `_MOST_ROUNDS` times, until the
+    end moves by less than half a cycle.
     """
     guess = PeakFit(_RISE * frequency, _RISE * frequency, _DELAY / (_RISE * frequency))
     for _ in range(_MOST_ROUNDS):
@@ -158,7 +164,10 @@ _CYCLES = np.arange(-(_SPAN + 2) * _FINE, (_SPAN - 2) * _FINE) / _FINE
 
 @cache
 def _waves() -> Complexes:
-    """Return the model for each frequency, quality factor and shift of the grid, in that order."""
+    """Return the merger model's waveform at each point of the search grid, as a row.
+
+    The grid's axes are frequency, quality factor and time shift, which varies fastest.
+    """
     reach = _SHIFTS.max()
     times = _CYCLES[0] + np.arange(-reach, len(_CYCLES) + reach) / _FINE
     frequency = _FREQUENCIES[:, None, None]
@@ -168,7 +177,10 @@ def _waves() -> Complexes:
 
 
 def _weigh_grid(streams: Sequence[_Stream], guess: PeakFit) -> tuple[PeakFit, PeakFit]:
-    """Return the likelihood-weighted mean over the grid, and the grid's most likely point."""
+    """Fit the merger model on a grid of frequencies, quality factors and times round `guess`.
+
+    Return the likelihood-weighted mean of the parameters, and the most likely grid point.
+    """
     amplitudes, energies = zip(*(stream.fit(_waves()) for stream in streams), strict=True)
     energy = np.sum(energies, axis=0)
     best = int(energy.argmax())

@@ -50,7 +50,7 @@ _GAIN_POINTS = 32
 
 @portable
 class Whitening(NamedTuple):
-    """The whitening filter that was applied to a stream, which the templates must pass too."""
+    """The whitening filter that was applied to a stream, and must be applied to the templates."""
 
     gain: np.ndarray
     """The filter's gain in each FFT bin of a block, without its notches at spectral lines."""
@@ -110,7 +110,7 @@ class BurstSearch(Resumable):
         self.begin_run(0)
 
     def begin_run(self, index: int) -> None:
-        """Start a run of samples at the sample `index`. Earlier samples are taken to be zero."""
+        """Start a new gap-free stretch at the sample `index`, taking earlier samples to be zero."""
         self._first = self._stop = self._judged = index
         self._block = self._origin = index - LONGEST * self._length
         self._samples = np.zeros(LONGEST * self._length)
@@ -139,7 +139,10 @@ class BurstSearch(Resumable):
         return triggers
 
     def _search_block(self) -> list[Trigger]:
-        """Search the next block, and search it again with any glitches removed."""
+        """Run the matched filters on the next block of samples, and return the new triggers.
+
+        If the block holds glitches, it is also filtered with them removed.
+        """
         assert self._whitening
         length, first = self._length, max(self._block - 2 * REACH * self._length, self._origin)
         white = self._samples[first - self._origin : self._block + BLOCK * length - self._origin]
@@ -231,9 +234,10 @@ class BurstSearch(Resumable):
         return sorted(triggers, key=attrgetter("time"))
 
     def _cover(self, hidden: np.void) -> np.ndarray:
-        """Return the glitch's peaks that masked `hidden`, a peak found after glitch removal.
+        """Return the matched-filter peaks of the glitch that masked the peak `hidden`.
 
-        The result is empty unless a nearby peak has more than twice the energy of `hidden`.
+        `hidden` was found only after the glitch was removed. The result is empty unless a nearby
+        peak has more than twice its energy (squared SNR).
         """
         apart = abs(self._peaks["time"] - hidden["time"]) / self._length
         near, far = (self._peaks[apart <= reach] for reach in (REACH, _ECHO[0]))
@@ -243,9 +247,9 @@ class BurstSearch(Resumable):
         return np.concatenate([self._loudest(group, group["energy"].max()) for group in groups])
 
     def _loudest(self, peaks: np.ndarray, energy: float) -> np.ndarray:
-        """Return the peaks with at least half of `energy`, loudest first and at most 64.
+        """Return the `peaks` whose squared SNR is at least half of `energy`, loudest first.
 
-        Their times are converted from samples to seconds.
+        At most 64 are returned, with their times converted from samples to seconds.
         """
         peaks = peaks[peaks["energy"] >= _LEAST_SHARE * energy]
         peaks = peaks[np.argsort(-peaks["energy"], kind="stable")[:_MOST_PEAKS]]
@@ -257,9 +261,10 @@ class BurstSearch(Resumable):
     ) -> np.void | None:
         """Return the loudest peak from sample `first` to `last` if it makes a trigger, else None.
 
-        It makes no trigger if it is no later than `owned`, if a louder peak is near, or if it is
-        the echo of a much louder burst. Nor does it if its template is narrow and goes on matching
-        for `REACH` window lengths, because that indicates a lasting spectral line.
+        `peaks` are maxima of the matched filters' output. A peak makes no trigger if it is at or
+        before the sample `owned`, up to which the previous trigger extends, if a louder peak is
+        near, or if it is the echo of a much louder burst. It also makes none if its template is
+        narrowband and goes on matching for `REACH` window lengths, which indicates a lasting line.
         """
         due = peaks[(first <= peaks["time"]) & (peaks["time"] < last)]
         if not len(due):

@@ -116,8 +116,9 @@ bank = lru_cache(maxsize=8)(Bank)
 def _rings(low: float, high: float, window: float) -> Iterator[tuple[float, float]]:
     """Yield the frequency and damping of each ring-down template from `low` to `high` Hz.
 
-    Dampings are powers of two, with decay times of up to about two windows. In a narrow band, the
-    quality factor is computed with the frequency measured from just below the band, not from 0.
+    Dampings are powers of two, with decay times of up to about two windows. The quality factor
+    limits which dampings are used at each frequency. In a narrow band, it is computed as if
+    frequency 0 lay just below the band.
     """
     origin = low - (high - low) / 8
     origin = max(origin, 0) if low >= 0 else origin

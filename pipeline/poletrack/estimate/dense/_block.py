@@ -105,8 +105,9 @@ def _linearise(
 ) -> tuple[Floats, Complexes, float]:
     """Return the factorised normal equations, the best amplitudes, and the residual energy.
 
-    Moving a pole by its `_reach` has a penalty of `regularisation` noise variances. The amplitudes
-    are solved as corrections to the given ones, which preserves precision.
+    The equations are for a Gauss-Newton step in fitting the modes to `target`. They include a
+    penalty: moving a pole by about its line width costs `regularisation` noise variances. The
+    amplitudes are solved as corrections to the given ones, which preserves precision.
     """
     size, count = len(exponents), len(target)
     width = row_length(2 * size)
@@ -130,10 +131,10 @@ def _linearise(
 def _take_step(
     exponents: Complexes, amplitudes: Complexes, slopes: Complexes, count: int
 ) -> tuple[Complexes, Complexes]:
-    """Apply one step to the exponents, and return them with adjusted amplitudes.
+    """Apply one Gauss-Newton step to the modes, and return their new exponents and amplitudes.
 
-    Each amplitude is adjusted so that its mode keeps about the same value at the time where the
-    mode's energy is centred.
+    An exponent is the logarithm of a pole. Each amplitude is adjusted so that its mode keeps about
+    the same value at the time where the mode's energy is centred.
     """
     moved, carried = np.empty((2, len(exponents)), np.complex128)
     for j in range(len(exponents)):
@@ -170,7 +171,10 @@ def overlaps(a: Complexes, b: Complexes, count: int) -> Floats:
 
 @lean_kernel
 def _reach(exponent: complex, count: int) -> float:
-    """Return the maximum change of a pole's exponent in one step: about its own line width."""
+    """Return how far one step of the fit may move `exponent`, the logarithm of a pole.
+
+    The limit is about the mode's line width in `count` samples.
+    """
     return math.pi / count + min(abs(exponent.real), 1.0) / 2
 
 

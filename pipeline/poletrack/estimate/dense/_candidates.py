@@ -53,7 +53,10 @@ class Candidates:
 
     @property
     def nominated(self) -> np.ndarray:
-        """The indices of the poles that may be signal, by either `is_stable` or `is_apart`."""
+        """The indices of the poles that may be signal: those that are stable or far from any zero.
+
+        The two tests are `is_stable` and `is_apart`.
+        """
         return np.flatnonzero(self.is_stable | self.is_apart)
 
     def cancel_each_other(self) -> bool:
@@ -66,7 +69,10 @@ class Candidates:
 
     @property
     def is_stable(self) -> np.ndarray:
-        """A mask of the poles that move far less than the distance to their nearest zero."""
+        """A mask of the poles that hardly move when the window is shortened.
+
+        Such a pole moves far less than the distance to its nearest zero.
+        """
         return self.doublet_distance > pade.STABLE * self.instability
 
     @property

@@ -67,7 +67,11 @@ def norms(exponents: Complexes, count: int) -> Floats:
 
 @kernel
 def correlate(series: Complexes, poles: Complexes) -> tuple[Complexes, Complexes]:
-    """Return the sums of ``conj(w) series`` and ``t conj(w) series`` for each pole's wave w."""
+    """Correlate `series` with each pole's exponential w, and with its derivative ``t w``.
+
+    Return the sums of ``conj(w) series`` and of ``t conj(w) series``. The time t is in window
+    lengths, from the end of the window at which w is largest.
+    """
     points = np.empty(len(poles), np.complex128)
     for j in range(len(poles)):
         points[j] = poles[j].conjugate()
@@ -80,10 +84,11 @@ def correlate(series: Complexes, poles: Complexes) -> tuple[Complexes, Complexes
 
 @kernel
 def fill_gram(matrix: Floats, exponents: Complexes, count: int) -> None:
-    """Write the Gram matrix of all the waves w and their slopes ``t w`` to `matrix`.
+    """Write the Gram matrix of the modes' exponentials w and derivatives ``t w`` to `matrix`.
 
-    The product f of one wave's conjugate and another wave is a geometric series with a ratio q. So
-    its sums follow from its values at the ends. With ``d = 1/N``, and ``[g] = g(0) - g(N)``::
+    Here t is the time in window lengths, and N is `count`. The product f of one conjugated
+    exponential and another exponential is a geometric series with a ratio q. So its sums follow
+    from its values at the ends. With ``d = 1/N``, and ``[g] = g(0) - g(N)``::
 
         (1 - q) sum f      = [f]
         (1 - q) sum t f    = [t f] + d q sum f
@@ -126,9 +131,10 @@ def _wave(logarithm: complex) -> complex:
 def _close_pair(
     a: complex, b: complex, t: float, u: float, count: int
 ) -> tuple[complex, complex, complex, complex]:
-    """Return the four Gram entries of two modes whose geometric ratio q is close to 1.
+    """Return the four Gram matrix entries of two modes with nearly equal, barely damped poles.
 
-    The closed forms in `fill_gram` divide by ``1 - q``, and would lose precision for such a pair.
+    The closed forms in `fill_gram` divide by ``1 - q``, where q is one pole's conjugate times the
+    other pole. They would lose precision here, because q is close to 1.
     """
     s = a.conjugate() + b
     s -= 2j * math.pi * np.rint(s.imag / (2 * math.pi))
@@ -190,8 +196,9 @@ def solve_part(matrix: Floats, size: int, start: int, stop: int) -> tuple[Comple
 def covariances(matrix: Floats, modes: int) -> tuple[Floats, Floats, Complexes]:
     """Return three arrays of entries from the inverse of the factorised normal equations.
 
-    For each mode, they hold the variance of its amplitude, the variance of its slope's coefficient,
-    and the covariance of the two, all per unit of noise variance.
+    Each mode has two unknowns: the coefficients of its exponential w and of the derivative ``t w``.
+    The arrays hold the variance of the first, the variance of the second, and their covariance, all
+    per unit of noise variance.
     """
     size = 2 * modes
     width = row_length(size)

@@ -75,10 +75,10 @@ FITTED_MODE = np.dtype(
 
 
 class DenseFit:
-    """A least-squares fit of the significant modes of `samples`, started from nominated poles.
+    """A least-squares fit of the significant modes of `samples`, started from Padé poles.
 
-    The samples must be scaled to a magnitude of about 1. The constructor makes only one round of
-    the fit. Call `settle` to finish it.
+    The samples must be scaled to a magnitude of about 1. The constructor makes only one iteration
+    of the fit. Call `settle` to finish it.
 
     Attributes
     ----------
@@ -103,7 +103,7 @@ class DenseFit:
         self._is_settled = not self._improve()
 
     def settle(self) -> None:
-        """Improve the fit until nothing changes, or for at most `_MOST_ROUNDS` rounds."""
+        """Refine, drop and add modes until the fit converges, at most `_MOST_ROUNDS` times."""
         if not self._is_settled and all(self._improve() for _ in range(_MOST_ROUNDS)):
             self._sweep()
             self._measure_noise()
@@ -120,7 +120,11 @@ class DenseFit:
         return min(rivals, key=lambda rival: rival.description_length(any_noise=True))
 
     def _with_uneven_noise(self) -> "DenseFit":
-        """Return a refit without the entangled modes, allowing coloured or non-stationary noise."""
+        """Return a refit that allows coloured or non-stationary noise, without redundant modes.
+
+        A mode is redundant if its neighbours could replace nearly all of it, which is typical of
+        poles that fit noise.
+        """
         rival = self._without(self._is_entangled())
         rival.modes["is_due"] = True
         rival._measure_noise()
@@ -184,9 +188,9 @@ class DenseFit:
         return self.modes["support"] < _ENTANGLED * self.energies()
 
     def _improve(self) -> bool:
-        """Make one round of the fit, and say whether another round is needed.
+        """Make one iteration of the fit, and say whether another is needed.
 
-        A round refines the modes, and then marks weak modes for removal or adds missed ones.
+        An iteration refines the modes, and then marks weak modes for removal or adds missed ones.
         """
         if not len(self.modes):
             return self._add_missed_modes()
@@ -223,7 +227,10 @@ class DenseFit:
         self.modes["noise"] = self.residual.noise_at(exponents)
 
     def _sweep(self) -> None:
-        """Refine each block with a mode marked `is_due`, and drop the `is_doomed` modes."""
+        """Drop the modes marked `is_doomed`, and refine those marked `is_due` by least squares.
+
+        The modes are refined in blocks of neighbouring frequencies, one block at a time.
+        """
         turns = self.modes["exponent"].imag / (2 * np.pi)
         self.modes["exponent"] -= 2j * np.pi * np.rint(turns)
         modes = self.modes[self.modes["exponent"].imag.argsort(kind="stable")]
@@ -262,10 +269,10 @@ class DenseFit:
         return len(doomed) > 0
 
     def _add_missed_modes(self) -> bool:
-        """Add poles that were not nominated but match the residual, and say if any were added.
+        """Add unused Padé poles that match the residual to the fit, and say if any were added.
 
-        Each pole of a multiplet can be unstable, and so fail the tests, although their sum is
-        stable. A pole is added in this way at most once.
+        Each pole in a group of close lines can fail the doublet and instability tests, although the
+        group's sum is stable. A pole is added in this way at most once.
         """
         is_open = self._is_untried.copy()
         is_open[self.modes["candidate"]] = False
@@ -286,7 +293,7 @@ class DenseFit:
         return len(peaks) > 0
 
     def _leaders(self, exponents: Complexes, scores: Floats) -> np.ndarray:
-        """Return a mask of the modes that do not overlap any mode with a higher score."""
+        """Return a mask of the modes whose spectral line overlaps none with a higher score."""
         ranks = scores.argsort(kind="stable").argsort()
         are_rivals = overlaps(exponents, exponents, self._count) > _COUPLED
         return (are_rivals & (ranks > ranks[:, None])).sum(axis=1) == 0
@@ -299,10 +306,10 @@ def detrended(samples: np.ndarray) -> np.ndarray:
 
 
 def _blocks(exponents: Complexes, count: int) -> Iterator[tuple[np.ndarray, int]]:
-    """Split the modes into blocks, and yield the indices and the size of each block.
+    """Split the modes into blocks of neighbouring frequencies, to be refined one at a time.
 
-    The indices list the block's own modes, and then the neighbours that are refined with them. The
-    size counts only the block's own modes.
+    For each block, yield an array of indices and the number of the block's own modes. The array
+    lists those modes first, and then the neighbours that are refined with them.
     """
     everything = np.arange(len(exponents))
     if len(exponents) <= _BLOCK + 2 * _MARGIN:

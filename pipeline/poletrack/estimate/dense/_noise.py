@@ -24,7 +24,7 @@ overall variance by more than this many standard deviations."""
 
 
 class Premises(NamedTuple):
-    """The threshold and the assumptions about the noise with which a `DenseFit` is made."""
+    """The significance threshold and the noise assumptions for a `DenseFit` of many modes."""
 
     evidence: float
     """The log likelihood ratio that a mode must reach to be significant."""
@@ -80,7 +80,10 @@ class Residual:
         return noise * self.loudness(exponents) if self._premises.may_be_uneven else noise
 
     def loudness(self, exponents: Complexes) -> Floats:
-        """Return the ratio of the noise variance during each mode to its mean, but at least 1."""
+        """Return how much louder the noise is while each mode lasts than over the whole window.
+
+        The result is a ratio of variances, and is at least 1.
+        """
         if self.levels is None:
             return np.ones(len(exponents))
         sums = correlate(self.levels.astype(complex), np.exp(2 * exponents.real + 0j))[0].real
@@ -107,7 +110,8 @@ class Residual:
     def cancellation(self) -> float:
         """Return the evidence that the residual's loudest sub-band holds lines, not only noise.
 
-        The statistic is that of `pade.cancellation`.
+        The statistic is that of `pade.cancellation`. It rests on the fact that each Padé pole of
+        pure noise is nearly cancelled by a zero, whereas the pole of a line is not.
         """
         count, is_real = len(self.samples), self._premises.is_real
         if self.variance <= 4 * self._premises.floor:
@@ -119,7 +123,10 @@ class Residual:
 
 
 def _free_shares(exponents: Complexes, count: int) -> Floats:
-    """Return the fraction of each FFT bin's degree of freedom that the fitted modes leave."""
+    """Return the fraction of each FFT bin's noise that remains after fitting these modes.
+
+    A fitted mode absorbs degrees of freedom, and so noise, from the bins under its spectral line.
+    """
     poles = _inner_poles(exponents, count)
     lines = 2 * np.fft.fft(reconstruct(poles, np.ones_like(poles), count)).real - len(poles)
     return 1 - 2 * lines / count

@@ -104,9 +104,11 @@ def estimate(
 def _solve_whole(
     windows: np.ndarray, at: float, criteria: Criteria, found: Examined, *, is_lone: bool
 ) -> Examined:
-    """Apply the Padé method to the windows flagged `may_be_dense`, and return `found` updated.
+    """Apply the Padé method to the windows that may be dense with lines, and update `found`.
 
-    Under the `SEARCH` method, a window's modes are replaced only if the Padé fit is better.
+    `found` holds the results so far, and flags those windows as `may_be_dense`. Return the updated
+    results. Under the `SEARCH` method, the modes from the peak-by-peak search are replaced only if
+    the Padé fit is better.
     """
     modes, outcomes, residual, faint = found
     parts = np.split(modes, np.searchsorted(modes["window"], np.arange(1, len(windows))))
@@ -167,7 +169,7 @@ def _premises(count: int, is_real: bool, rounding: float, criteria: Criteria) ->
 def _outdo_search(
     samples: Complexes, unit: float, premises: Premises, search: np.void, is_lone: bool
 ) -> DenseFit | None:
-    """Return the Padé fit of a window if it should replace the search's fit, else None.
+    """Return a window's Padé fit if it should replace the peak-by-peak search's, else None.
 
     `search` is the search's `OUTCOME`. The Padé fit must have a shorter description length. In a
     stream (`is_lone` is false), its modes must also clearly be spectral lines, because false modes

@@ -20,9 +20,10 @@ def rows_of(
 ) -> np.ndarray:
     """Return a `SAMPLE_MODE` row for each mode, at the sample index `at`, by rising frequency.
 
-    `unit` is the factor that the fitted samples were divided by. A real mode is represented by its
-    pole of positive frequency. If the fit is incomplete, the variances are multiplied by
-    `LOCAL_BINS`, because the residual in that many bins round a mode may all bias it the same way.
+    `unit` is the factor that the fitted samples were divided by. A mode in real-valued samples is
+    represented by its pole of positive frequency. If `is_incomplete` says that the fit missed part
+    of the signal, the variances are multiplied by `LOCAL_BINS`, because the residual in that many
+    bins round a mode may all bias it the same way.
 
     A mode in real samples is marked as drift unless it is clearly above half a cycle per window and
     has a damping ratio below about 0.9. A mode that dies within a sample or two is marked as a

@@ -44,7 +44,10 @@ class JointWindow(NamedTuple):
         return np.concatenate((values.real, values.imag)) if self.is_complex else values.real
 
     def pairs(self, waves: np.ndarray) -> np.ndarray:
-        """Return two real basis columns per wave, for its amplitude's real and imaginary parts."""
+        """Return two real basis columns for each complex waveform in `waves`.
+
+        Their coefficients are the real and imaginary parts of the waveform's amplitude.
+        """
         return self.rows(np.stack((waves, 1j * waves), axis=2).reshape(len(waves), -1))
 
 
@@ -93,7 +96,7 @@ class JointFit:
     def refined(self, is_free: np.ndarray, converged: float = _CONVERGED) -> "JointFit":
         """Return the fit after Levenberg-Marquardt steps on the modes in the mask `is_free`.
 
-        A free mode's chirp term p2 is refined too, unless it is exactly 0.
+        The chirp coefficient of each of those modes is refined too, unless it is exactly 0.
         """
         fit, regularisation = self, 1e-6
         steps = max(_MOST_STEPS * _CROWD // max(len(is_free), _CROWD), _FEWEST_STEPS)
@@ -122,9 +125,10 @@ class JointFit:
         return self.window._replace(samples=left)
 
     def variances(self, is_free: np.ndarray) -> np.ndarray:
-        """Return the variances of each mode's damping, angular frequency and chirp term p2.
+        """Return the variances of each mode's damping, angular frequency and chirp coefficient.
 
-        They are per unit of noise variance, and are 0 for parameters that are not free.
+        They are per unit of noise variance. They are 0 for parameters that are held fixed, such as
+        those of modes outside the mask `is_free`.
         """
         variances = np.zeros((len(self.exponents), 3))
         if is_free.any():
@@ -145,8 +149,9 @@ class JointFit:
         return waves * (abs(self.shapes) ** 2).sum(axis=1)
 
     def noises(self) -> np.ndarray:
-        """Return the noise variance for each mode, along its shape and near its frequency.
+        """Return the noise variance that affects each mode.
 
+        The residual is projected onto the mode's shape, and measured near the mode's frequency.
         This allows for coloured noise, for noise that the channels share, and for a line's
         unmodelled modulation. The local estimate uses few bins, so the mean over all frequencies is
         returned instead unless the two differ greatly.
@@ -162,10 +167,11 @@ class JointFit:
         return np.where((local > 1.7 * mean) | (local < mean / 2), local, mean) / parts
 
     def _equations(self, is_free: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the Gauss-Newton normal equations for the exponents of the free modes.
+        """Return the Gauss-Newton normal equations for refining the modes in the mask `is_free`.
 
-        The first three arrays give each real unknown's mode, its power of the time u, and its
-        factor (1 or 1j). The normal matrix and the right-hand side follow.
+        Each real unknown multiplies the time, or its square, in the exponent of one mode. The first
+        three arrays give each unknown's mode, its power of the time, and its factor (1 or 1j). The
+        normal matrix and the right-hand side follow.
         """
         free = np.flatnonzero(is_free)
         swept = free[self.exponents[free, 1] != 0]

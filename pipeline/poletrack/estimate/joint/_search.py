@@ -179,8 +179,9 @@ class _JointSearch:
     def _add(self, found: np.ndarray, origin: int, aim: float | None = None) -> bool:
         """Add the new modes among `found` to the joint fit, and say whether any of them is kept.
 
-        `origin` is the number of the mixture in which they were found. The mode nearest the
-        frequency `aim` is tried even if it is close to a known mode.
+        `found` comes from one weighted sum of the channels, and `origin` is that sum's number in
+        the search. The mode nearest the frequency `aim` is tried even if it is close to a known
+        mode.
         """
         found["group"] += (found["group"] > 0) * origin * 2 * MAX_MODES
         self._merged = np.concatenate((self._merged, found[found["kind"] == MERGED]))
@@ -222,7 +223,7 @@ class _JointSearch:
         """Try to drop the least significant mode, and say whether it was dropped.
 
         A mode is dropped if the other modes can replace it, or if it duplicates a line that was
-        found in an earlier mixture.
+        already found in another weighted sum of the channels.
         """
         fit, are_pieces, origins = self._fit, self._are_pieces(), self._origins
         # Later mixtures were steered at peaks that may be noise, so their threshold is doubled.
@@ -285,10 +286,11 @@ class _JointSearch:
         return (abs(np.subtract.outer(p1.imag, p1.imag)) < reach) & (mac(shapes, shapes) > _ALIKE)
 
     def _highest_peak(self, fruitless: list[float]) -> _Peak | None:
-        """Return the residual's highest spectral peak and a mixture steered at it, or None.
+        """Return the residual's highest spectral peak and the channel weights that maximise it.
 
-        The peak must exceed a threshold, and must not be near a frequency in `fruitless`. The
-        window's first quarter is also searched alone, because a damped mode has its energy there.
+        Return None unless a peak exceeds the threshold, away from the frequencies in `fruitless`,
+        which were already tried without success. The window's first quarter is also searched alone,
+        because a damped mode has its energy there.
         """
         residual, best, peak = self._fit.residual, self._gate, None
         for span in (len(residual), len(residual) // 4):
