@@ -176,4 +176,4 @@ def _decode(parts: Any) -> Any:
             return tuple(items)
         case [name, fields]:
             return _RECORDS[name](*fields)
-    raise TypeError("a value is of no known kind")
+    raise TypeError("a value in the saved state has an unknown type")

@@ -109,7 +109,7 @@ class BaselineMode:
             self.drifts = share * abs(self.frequency), self.drifts[1]
 
     def inherit(self, old: "BaselineMode") -> None:
-        """Take over the identity and baseline of the mode `old`, which has moved here."""
+        """Take over the number and baseline of `old`, the same mode before its frequency moved."""
         self.is_known, self.peak, self.number = True, old.peak, old.number
         self.samples, self.stride, self.learnt = old.samples, old.stride, old.learnt
         self.cusums, self.drifts, self.usual_frequency = old.cusums, old.drifts, old.usual_frequency
@@ -122,7 +122,10 @@ class BaselineMode:
         ]
 
     def forget(self) -> None:
-        """Discard the baseline so that a new one can be learnt, but keep the measured drift."""
+        """Discard the mode's baseline so that a new one can be learnt.
+
+        The measured drift (the slow variation of frequency and damping, as from weather) is kept.
+        """
         self.is_known |= bool(self.recent)
         if cusums := self._summary():
             self.drifts = cusums[0].drift, cusums[1].drift
@@ -167,9 +170,10 @@ class BaselineMode:
         return "frequency" if frequency.is_in_alarm else None
 
     def _summary(self) -> tuple[Cusum, Cusum] | None:
-        """Return the frequency and damping tests of the baseline so far, or None if it is empty.
+        """Return the cumulative-sum (CUSUM) tests for a change of frequency and of damping.
 
-        Tests that have to be built for this call are not stored, so learning can continue.
+        They are built from the baseline so far, and the result is None if that is empty. Tests
+        built for this call are not stored, so learning can continue.
         """
         return self.cusums or (self._cusums() if self.samples else None)
 

@@ -52,7 +52,10 @@ class Burst:
 
 
 def template_event(stream: str, trigger: Trigger, peak: np.void) -> Event:
-    """Return the burst event for one `peak` of a trigger, which is the match of one template."""
+    """Return the burst event for a `peak` of a trigger's matched-filter output.
+
+    Each peak is the match of one template with the samples.
+    """
     duration, frequency, low, high = extent(trigger, peak)
     snr_db = 10 * math.log10(peak["energy"])
     return Event("burst", stream, float(peak["time"]), duration, frequency, snr_db, low, high)

@@ -85,7 +85,10 @@ class _Cluster:
         self.last, self.peak = row.time, max(self.peak, level)
 
     def core(self) -> tuple[float, float]:
-        """Return the times of the first and last rows within `_ECHO` dB of the cluster's peak."""
+        """Return the times of the first and last loud rows in this group of adjacent rows.
+
+        A row is loud if its level is within `_ECHO` dB of the group's maximum.
+        """
         loud = [
             row.time
             for row, level in zip(self.rows, self.levels, strict=True)
@@ -154,7 +157,7 @@ class BurstFinder(Resumable):
             self.restore(saved)
 
     def push(self, windows: list[list[Row]], until: float) -> list[Burst]:
-        """Process the rows of some windows, and return the bursts that have ended by `until`."""
+        """Process each window's rows, and return the bursts that have ended by the time `until`."""
         bursts = []
         for rows in windows:
             if self._growing or self._held:
@@ -181,10 +184,10 @@ class BurstFinder(Resumable):
         return bursts
 
     def _is_call(self, cluster: _Cluster) -> bool:
-        """Say whether a cluster is a transient, and not a tone that was there from the start.
+        """Say whether a cluster of adjacent rows is a transient, rather than a steady tone.
 
-        It is a transient if its onset was observed or, with `lookahead`, if its frequency has swept
-        by more than `_SWEEP` bins.
+        It is a transient if it began well after the samples did or, with `lookahead`, if its
+        frequency has swept by more than `_SWEEP` bins.
         """
         if cluster.first > self._run_start + self._window / 2 + self._patience + self._fade / 8:
             return True
@@ -195,10 +198,11 @@ class BurstFinder(Resumable):
         return cluster.has_swept
 
     def _level(self, row: Row) -> float:
-        """Return the row's level in dB, limited for a click by its SNR above the noise level.
+        """Return the row's mean-square level over its window, in dB.
 
-        A click may have been fitted to only part of its window. Extrapolating it over the whole
-        window would overstate its level.
+        A click (a mode that decays or grows very fast) may have been fitted to only part of the
+        window, so extrapolating it would overstate its level. Its level is therefore capped at the
+        noise level plus its SNR plus a margin.
         """
         level = row.level(self._window)
         if abs(row.damping) * self._window < _CLICK:
@@ -245,10 +249,10 @@ class BurstFinder(Resumable):
             self._hold(cluster)  # The burst itself was short, and only its echo has lasted.
 
     def _lull(self, cluster: _Cluster, now: float) -> float:
-        """Return the cluster's recent level in dB, to show whether it has decayed.
+        """Return the recent level in dB of a cluster of adjacent rows, to show if it has decayed.
 
-        This is the maximum over the last quarter of the cluster. The final window length before
-        `now` is left out, since it may hold a new onset.
+        This is the maximum over the last quarter of the cluster's duration. The final window length
+        before the time `now` is left out, since it may hold a new onset.
         """
         stop = min(now - self._window, cluster.last)
         return cluster.loudest(stop - max((stop - cluster.first) / 4, self._patience), stop)
@@ -262,7 +266,7 @@ class BurstFinder(Resumable):
         return lull < cluster.loudest(cluster.first, now - self._window) - _DIED_DOWN
 
     def _cut(self, now: float) -> None:
-        """End the clusters that have decayed, because a new onset has come at the time `now`."""
+        """End the candidate bursts that have decayed, because of a new onset at the time `now`."""
         for cluster in list(self._growing):
             if (
                 self._lull(cluster, now)
@@ -333,9 +337,10 @@ class BurstFinder(Resumable):
         self._held.append(cluster)
 
     def _joins(self, over: _Cluster, later: _Cluster) -> bool:
-        """Say whether the finished cluster `over` and the cluster `later` belong to one burst.
+        """Say whether two clusters of adjacent rows belong to one burst. `over` has already ended.
 
-        Their loud parts must overlap in time, so that an echo does not link one burst to the next.
+        The loud parts of `over` and `later` must overlap in time, so that an echo does not link one
+        burst to the next.
         """
         if self._is_within_call(over, later):
             return True

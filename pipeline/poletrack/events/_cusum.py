@@ -61,7 +61,7 @@ class Cusum:
 
     @classmethod
     def learnt(cls, samples: Sequence[Estimate]) -> Self:
-        """Return a test whose baseline is the median and robust scatter of `samples`."""
+        """Return a CUSUM change test, with the median and scatter of `samples` as its baseline."""
         typical = median(std for _, std in samples)
         precise = [value for value, std in samples if std <= 1.5 * typical]
         usual = median(precise)
@@ -92,7 +92,7 @@ class Cusum:
         return _DRIFT_ALLOWANCE * self.drift
 
     def update(self, reading: Estimate, tolerance: float) -> None:
-        """Update both cumulative sums with a reading.
+        """Add a reading to the cumulative sums of the evidence for an increase and a decrease.
 
         A deviation from the baseline adds evidence only as far as it exceeds an allowance, which is
         at least `tolerance`. A smaller deviation reduces the evidence.

@@ -61,16 +61,17 @@ class EventDetector:
         self._groups: dict[object, Coincidences] = {}
 
     def open(self, plan: Plan, saved: State | None = None, *, reset: bool = False) -> None:
-        """Start watching a stream, continuing from the `saved` state of its `Watch` if given.
+        """Start detecting events in a stream, from its detectors' `saved` state if that is given.
 
         `reset` says that the stream's clock may have gone back since the state was saved.
         """
         self.streams[plan.stream.name] = Watch(plan, saved, reset=reset)
 
     def take(self, name: str, step: Step) -> np.ndarray:
-        """Process the next step of the stream `name`, and return the events that it completes.
+        """Process one output of the stream `name`'s analysis, and return the resulting events.
 
-        A `Silence` step must be passed no later than the rows that follow it in time.
+        `step` is a batch of rows, a trigger, a pressure front, a silence, a gap or the stream's
+        end. A `Silence` must be passed no later than the rows that follow it in time.
         """
         watch = self.streams[name]
         match step:
@@ -114,7 +115,10 @@ class EventDetector:
         return events
 
     def meet(self, waiting: Waiting) -> np.ndarray:
-        """Match a burst or pressure front from another detector, and return the new events."""
+        """Match a burst or pressure front with those of other streams, and return any new events.
+
+        `waiting` was found by another `EventDetector`. The events are coincidences or ruptures.
+        """
         if not isinstance(waiting, Burst):
             return self._meet_front(*waiting, self._settings.for_stream(waiting[0]))
         self.coincidences, self.leaks = [], []
@@ -136,7 +140,7 @@ class EventDetector:
         return sum(map(len, self._groups.values())) + sum(map(len, self._pipes.values()))
 
     def streams_of(self, event: Event) -> list[str]:
-        """Return the names of the streams that took part in an event of the latest table."""
+        """Return the names of the streams involved in `event`, one of the events last returned."""
         for coincidence in self.coincidences:
             if event.kind == "coincidence" and coincidence.event.stream == event.stream:
                 return coincidence.streams
@@ -193,7 +197,10 @@ class EventDetector:
 
 
 def meeting_place(waiting: Waiting, analysis: Analysis) -> str:
-    """Return a key that is equal for all bursts or pressure fronts that can be matched together."""
+    """Return a key that groups the bursts or pressure fronts to be compared between streams.
+
+    Two bursts can form a coincidence, or two fronts locate a rupture, only if their keys are equal.
+    """
     if isinstance(waiting, Burst):
         return repr((analysis.coincidence, ranking_of(analysis)))
     return repr(analysis.pipe)
@@ -203,7 +210,7 @@ def _burst_of(name: str, trigger: Trigger, analysis: Analysis) -> Burst:
     """Return the burst for a matched-filter trigger.
 
     Its duration and frequencies are measured only if it is strong enough to be reported by itself,
-    and was not found behind a glitch. Otherwise they are NaN.
+    and was found without first removing a glitch (a loud noise transient). Otherwise they are NaN.
     """
     burst = Burst.of(name, trigger)
     if burst.event.snr_db < analysis.burst.snr_db or len(trigger.cover):

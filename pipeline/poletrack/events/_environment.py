@@ -71,9 +71,10 @@ class Environment:
 
     @classmethod
     def learnt(cls, rounds: list[Round], numbers: list[int]) -> Self | None:
-        """Fit the model to the baseline's `rounds` of readings, for the modes with these `numbers`.
+        """Learn how the frequencies of the modes with these `numbers` vary together.
 
-        Return None if there are too few rounds or modes, or if the modes do not vary together.
+        Each of `rounds` holds the modes' log frequencies at one time during the baseline. Return
+        None if there are too few times or modes, or if the modes do not vary together.
         """
         numbers = [k for k in numbers if 2 * sum(k in one for one in rounds) >= len(rounds)]
         numbers = numbers[: min(_MOST_MODES, len(rounds) // 4)]
@@ -133,9 +134,10 @@ class Environment:
             cusum.reset()
 
     def _solve(self, readings: Round) -> tuple[list[int], np.ndarray, np.ndarray]:
-        """Return the indices of the measured modes, their inverse covariance P, and P y.
+        """Return the indices of the modes in `readings`, the matrix P, and the product P y.
 
-        Here y holds the deviations of their log frequencies from the means.
+        P is the inverse covariance of those modes' log frequencies, and y holds the deviations of
+        the measured log frequencies from their means.
         """
         heard = [i for i, number in enumerate(self.numbers) if number in readings]
         values, stds = np.reshape([readings[self.numbers[i]] for i in heard], (-1, 2)).T
@@ -166,7 +168,10 @@ class Departure(NamedTuple):
 @portable
 @dataclass(slots=True)
 class RoundSample:
-    """An evenly spaced subset of the baseline's rounds of readings, of bounded size."""
+    """A bounded, evenly spaced subset of the frequency measurements made during the baseline.
+
+    Each entry is a round: the log frequencies of the modes that were measured at about one time.
+    """
 
     rounds: list[Round] = field(default_factory=list)
     stride: int = 1
@@ -187,7 +192,7 @@ def _components(
 
     `courses` has one time series for each mode, and `noises` has their noise standard deviations.
     Return the means, the covariance of the significant principal components, and the residual
-    variances. For m modes and n rounds, noise alone gives eigenvalues of up to
+    variances. For m series of length n, noise alone gives eigenvalues of up to
     ``(1 + sqrt(m / n))^2`` (Marchenko and Pastur, 1967), and a significant component must be well
     above that.
     """
@@ -203,9 +208,10 @@ def _components(
 
 
 def _course(rounds: list[Round], number: int) -> tuple[np.ndarray, float]:
-    """Return a mode's log frequency in every round, and the standard deviation of its noise.
+    """Return the time series of one mode's log frequency, and the standard deviation of its noise.
 
-    Outliers are replaced by a running median, and missing rounds are interpolated.
+    Each of `rounds` holds the modes' log frequencies at one time, by mode number. Outliers are
+    replaced by a running median, and missing values are interpolated.
     """
     heard = [k for k, one in enumerate(rounds) if number in one]
     values = np.array([rounds[k][number].value for k in heard])

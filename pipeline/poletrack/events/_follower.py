@@ -22,9 +22,10 @@ Outcomes = Iterator[tuple[Step, np.ndarray]]
 class Follower:
     """Run the whole analysis of one stream, starting at the sample index `position`.
 
-    `Tracker` and the members of a Kafka group use this class. It opens the stream in `detector`.
-    `watch` is the saved state of the stream's event detectors, and `reset` says that the stream's
-    clock may have gone back since that was saved. `on_solved` is called with each solved batch.
+    `Tracker` and the members of a Kafka group use this class. It registers the stream with
+    `detector`. `watch` is the saved state of the stream's event detectors, and `reset` says that
+    the stream's clock may have gone back since that was saved. `on_solved` is called with each
+    batch of windows once its modes have been fitted.
     """
 
     def __init__(
@@ -49,9 +50,10 @@ class Follower:
     def resumed(
         cls, plan: Plan, detector: EventDetector, stages: Sequence[Any], **hooks: Any
     ) -> "Follower":
-        """Return a follower that continues exactly where another with the same plan stopped.
+        """Return a `Follower` that continues a stream's analysis exactly where it was saved.
 
-        `stages` holds the loaded states of the other follower's `stages`.
+        `plan` must be unchanged. `stages` holds the saved states of the window cutter, the track
+        linker and the event detectors.
         """
         cutter, linker, watch = stages
         follower = cls(plan, detector, watch=watch, **hooks)
@@ -61,27 +63,32 @@ class Follower:
 
     @property
     def stages(self) -> list[Any]:
-        """The objects whose state must be saved: the cutter, linker and event detectors."""
+        """The objects whose state is saved: the window cutter, track linker and event detectors."""
         return [self.cutter, self.linker, self.detector.streams.get(self.plan.stream.name)]
 
     def push(self, samples: np.ndarray, index: int | None = None, *, fill: bool = True) -> Outcomes:
-        """Analyse samples that begin at the sample `index`, and yield each step with its events.
+        """Analyse samples that begin at the sample `index`, and yield pairs (result, events).
 
-        If `fill` is false, even a short jump in the index is treated as a gap.
+        A result is, for example, a batch of rows or a gap. If `fill` is false, even a short jump in
+        the index is treated as a gap.
         """
         for start in range(0, len(samples), _BLOCK):
             first = None if index is None else index + start
             yield from self.take(self.cutter.push(samples[start:][:_BLOCK], first, fill=fill))
 
     def finish(self, length: int | None = None) -> Outcomes:
-        """End the stream, and yield the remaining steps with their events.
+        """End the stream, and yield its remaining results, such as rows, each with its events.
 
         If a total `length` is given, samples up to it that never arrived are treated as missing.
         """
         yield from self.take([*self.cutter.finish(length), End(self.cutter.position)])
 
     def take(self, pieces: Iterable[Piece | End]) -> Outcomes:
-        """Fit and link the pieces that the cutter produced, and yield each step with its events."""
+        """Fit modes to the batches of windows in `pieces`, link them, and detect events.
+
+        Other pieces, such as gaps, are passed on in order. Yield pairs of a result, such as a batch
+        of rows, and the events that it causes.
+        """
         name = self.plan.stream.name
         for piece in pieces:
             solved = solve(piece) if isinstance(piece, Batch) else piece

@@ -7,7 +7,7 @@ from poletrack.events._records import Row, Timing
 
 _LEAST_WINDOWS = 2
 """The minimum duration of a growth, in window lengths. A sudden onset looks like growth for one
-window length, so real growth must last longer.
+window length, so genuine growth must last longer.
 """
 _LEAST_FACTOR = 3.0
 """The minimum factor by which the amplitude must rise, to confirm the fitted negative damping."""
@@ -31,10 +31,11 @@ class Growth:
 
 
 def extend(runs: list[Growth], row: Row, timing: Timing) -> Growth | None:
-    """Add a growing `row` to the run in `runs` that it continues, and return that run.
+    """Add `row` to the growing oscillation in `runs` that it continues, and return that entry.
 
-    Return None if the row does not grow or if it starts a new run. `runs` is changed in place: a
-    new run is appended, and runs that have lapsed are removed.
+    Each entry of `runs` is a sequence of rows of rising amplitude at one frequency. Return None if
+    the row does not grow, or if it starts a new entry. `runs` is changed in place: a new entry is
+    appended, and entries that have stopped growing are removed.
     """
     if not -_STEEPEST / timing.window < row.damping < -2 * row.damping_std:
         return None

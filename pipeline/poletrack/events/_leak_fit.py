@@ -96,7 +96,7 @@ class Change(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """The conclusion about a change of damping, as the columns of a leak event."""
+    """The diagnosed cause of a change in a pipe's damping, with any leak's position and area."""
 
     change: str
     position: float = math.nan
@@ -110,7 +110,7 @@ class Verdict(NamedTuple):
 
 
 class Diagnosis(NamedTuple):
-    """The conclusion about a change of damping, with the measured and the fitted changes."""
+    """The diagnosed cause of a change in a pipe's damping, with the measured and fitted changes."""
 
     verdict: Verdict
     measured: Change
@@ -121,7 +121,10 @@ class Diagnosis(NamedTuple):
 
 
 class _Fits(NamedTuple):
-    """The fits of one explanation, with one entry for each value of its free parameter."""
+    """The fits of one possible cause, such as a leak, to the changes in a pipe's damping.
+
+    Each array has one entry for each value of the cause's free parameter, such as a position.
+    """
 
     probability: np.ndarray
     size: np.ndarray
@@ -182,11 +185,12 @@ def diagnose(pipe: PipeSettings, measured: Change) -> Diagnosis:
 def _explanations(
     pipe: PipeSettings, measured: Change, quarters: np.ndarray, upstream: float, misstep: float
 ) -> tuple[np.ndarray, dict[str, _Fits]]:
-    """Return the candidate positions, and the fits of each explanation by its name.
+    """Fit each possible cause, such as a leak or more flow, to the changes in a pipe's damping.
 
-    The flow that feeds a leak also adds friction. If that flow passes along the whole pipe, it adds
-    `upstream` times the leak's damping coefficient K. `quarters` is the number of quarter
-    wavelengths in the pipe for each harmonic, and `misstep` is their phase error in radians.
+    Return the candidate leak positions, and the fits by the name of the cause. `upstream` is the
+    damping from the friction of a leak's flow along the whole pipe, relative to the damping
+    coefficient of the leak itself. `quarters` is the pipe's length in quarter wavelengths of each
+    harmonic. `misstep` is the harmonics' largest phase error against a uniform pipe, in radians.
     """
     places = _PLACES / (2 if pipe.is_symmetric else 1)
     phases = np.outer(places, quarters * math.pi / 2)
@@ -221,9 +225,10 @@ def _explanations(
 def _fit(
     patterns: np.ndarray, extra: np.ndarray, stds: np.ndarray, scale: float, is_odd: np.ndarray
 ) -> _Fits:
-    """Fit each set of `patterns` to the `extra` damping by Bayesian linear regression.
+    """Fit the `extra` damping of a pipe's harmonics by Bayesian linear regression.
 
-    The fit is repeated with each harmonic marked in `is_odd` treated as an outlier. The marginal
+    Each entry of `patterns` is one model: a set of regressors, with a value for each harmonic. The
+    fit is repeated with each harmonic marked in `is_odd` treated as an outlier. The marginal
     likelihoods of these versions are added, and the coefficients come from the most probable one.
     """
     # A pattern that is weak in every harmonic needs a large coefficient, which is less likely.
@@ -248,10 +253,11 @@ def _fit(
 
 
 def _misstep(quarters: np.ndarray, speeds: np.ndarray) -> float:
-    """Return the harmonics' largest phase error over the pipe, in radians, against a uniform pipe.
+    """Measure how far a pipe's harmonics depart from those of a uniform pipe, in radians.
 
-    In a uniform pipe the wave speed is the same for all harmonics, or rises smoothly with
-    frequency.
+    `speeds` has the wave speed that each harmonic implies. In a uniform pipe these are equal, or
+    rise smoothly with frequency. The result is the largest phase error that a departure from this
+    trend causes over the pipe's length.
     """
     x, y = np.log(quarters) - np.log(quarters).mean(), np.log(speeds) - np.log(speeds).mean()
     rest = y - max(x @ y / (x @ x), 0) * x
@@ -259,10 +265,10 @@ def _misstep(quarters: np.ndarray, speeds: np.ndarray) -> float:
 
 
 def _chances_of_moves(measured: Change) -> tuple[float, float]:
-    """Return the likelihood of the frequency changes under wall creep, and under other causes.
+    """Return the likelihoods of the harmonics' frequency changes with and without wall creep.
 
-    By causality, a creeping wall lowers the angular frequencies by about as much as it adds
-    damping.
+    Creep is the viscoelastic yielding of a pipe's wall. It lowers the angular frequencies by about
+    as much as it adds damping.
     """
     angular, weights = 2 * math.pi * measured.frequencies, measured.stds**-2
     excess = weights @ (angular * measured.moves + _LEAST_FALL * measured.extra)

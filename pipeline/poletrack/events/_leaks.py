@@ -75,9 +75,10 @@ class LeakMemory:
 class LeakFinder(Resumable):
     """Learn an intact pipe's damping for `baseline` seconds from `start`, and then detect leaks.
 
-    A change does not become the new baseline, since higher demand may hide a leak that can be
-    located once the demand has fallen again. The exception is an earlier change that was no leak,
-    if a leak is located relative to it. A leak that grows is reported again, with its whole area.
+    The baseline is normally kept after a change of damping, since extra flow may hide a leak that
+    can be located once the flow has fallen again. It is replaced only if a leak is located best by
+    comparison with the damping after an earlier change that had another cause. A leak that grows is
+    reported again, with its whole area.
     """
 
     _STATE = ("_frequencies", "_memory")
@@ -108,10 +109,10 @@ class LeakFinder(Resumable):
         return True
 
     def adopt(self, modes: list[tuple[float, list[Estimate]]], now: float) -> None:
-        """Use the modes of the stream's general baseline as the damping of the intact pipe.
+        """Take the intact pipe's damping from the baseline that was learnt for detecting shifts.
 
-        `modes` holds each mode's frequency and damping estimates. If they cover all the required
-        harmonics, learning ends at the time `now`.
+        `modes` holds each mode's frequency and damping estimates. If they include all the harmonics
+        needed to look for leaks, learning ends at the time `now`.
         """
         for frequency, harmonic in zip(self._expected(), self._memory.harmonics, strict=True):
             near = (dampings for at, dampings in modes if self._is_near(at, frequency))
@@ -124,7 +125,7 @@ class LeakFinder(Resumable):
         return self._memory.is_placed and bool(self._memory.harmonics[0].reported)
 
     def warning(self, now: float) -> str:
-        """Return a warning if the finished baseline lacks a required harmonic, or else no text."""
+        """Return a warning if the baseline lacks a harmonic needed to find leaks, or else ""."""
         if now <= self._memory.learn_until or not (unheard := self._unheard()):
             return ""
         places = " or ".join(f"{frequency:.3g}" for frequency in unheard)
@@ -164,10 +165,10 @@ class LeakFinder(Resumable):
         return [event for event, _ in self.diagnoses]
 
     def _expected(self) -> list[float]:
-        """Return the frequency at which each harmonic is looked for, in Hz.
+        """Return the frequency at which each of the pipe's harmonics is looked for, in Hz.
 
-        The optional harmonics are scaled by the measured frequency of the second harmonic, which
-        shows the true wave speed.
+        The lowest three are predicted from the settings. The higher ones are also corrected by the
+        measured frequency of the second harmonic, which shows the true wave speed.
         """
         second = self._memory.harmonics[1].frequencies
         scale = second[-1].value / self._frequencies[1] if second else 1.0
@@ -184,7 +185,7 @@ class LeakFinder(Resumable):
         return is_late or bool(row and begins_anew(rows, row, self._timing))
 
     def _conclude(self, harmonic: _Harmonic) -> bool:
-        """Combine the harmonic's rows into a reading, and say whether it is to be tested.
+        """Combine a harmonic's rows into a reading, and say whether to test it for a leak.
 
         The result is false if the reading is unusable, or if it was added to the baseline.
         """
@@ -203,9 +204,9 @@ class LeakFinder(Resumable):
         return True
 
     def _judge(self, now: float) -> list[tuple[Event, Diagnosis]]:
-        """Return the event for a new change of damping, if there is one, with its diagnosis.
+        """Return the leak event for a new change of damping, if there is one, with its diagnosis.
 
-        The previous change is reported again if further readings have located it.
+        The previous change is reported again if further readings have given the leak's position.
         """
         memory, needed = self._memory, self._memory.harmonics[:_NEEDED]
         count = min(len(one.recent) for one in needed)
@@ -242,11 +243,11 @@ class LeakFinder(Resumable):
     def _diagnose(
         self, heard: dict[int, _Harmonic], *, may_build_on_last: bool
     ) -> Diagnosis | None:
-        """Diagnose the change from the intact pipe's damping, or return None if none has risen.
+        """Find the cause of a rise in the pipe's damping, or return None if no damping has risen.
 
-        An earlier change that was not a leak may mask a leak. So with `may_build_on_last`, the
-        change since that earlier one is diagnosed too. If this locates a leak better, the state
-        after the earlier change becomes the baseline.
+        The rise is measured from the intact pipe's baseline. An earlier change with another cause
+        may mask a leak, so with `may_build_on_last` the rise since that change is diagnosed too. If
+        this locates a leak better, the damping after the earlier change becomes the baseline.
         """
         attempts = [{number: one.sound for number, one in heard.items()}]
         if may_build_on_last and not self._memory.is_placed and heard[0].reported:

@@ -1,7 +1,7 @@
 """Detection of modes whose damping ratio is significantly below a limit. No baseline is needed.
 
 Any steady line, such as a machine's harmonic, has almost no damping. So a row (a mode fitted to one
-window) is tested only if there is evidence that it is a real mode of the system.
+window) is tested only if there is evidence that it is a genuine mode of the system.
 """
 
 import math
@@ -18,7 +18,7 @@ alarm, and above the limit to clear it. The gap between them prevents repeated a
 """
 
 _PLAINLY_DAMPED = 4.0
-"""A row whose damping is more than this many standard deviations from 0 is taken as a real mode,
+"""A row whose damping is more than this many standard deviations from 0 is taken as a genuine mode,
 rather than a machine's harmonic or noise.
 """
 
@@ -59,12 +59,12 @@ class LowDampingFinder(Resumable):
         self._modes: dict[int, Row] = {}  # by track: the last row with significant damping
 
     def resume(self, saved: State) -> None:
-        """Restore a saved state, unless it was saved with a different limit."""
+        """Restore a saved state, unless the limit on the damping ratio has since changed."""
         if saved["_limit"] == self._limit:
             self.restore(State({name: saved[name] for name in self._STATE}))
 
     def forget_rows(self) -> None:
-        """Discard the stored rows, whose times a reset clock invalidates, but keep the alarms."""
+        """Discard the stored rows after a reset of the clock, but keep the active alarms."""
         self._runs, self._modes = {}, {}
 
     def push(self, rows: list[Row], now: float) -> list[Event]:
@@ -81,11 +81,11 @@ class LowDampingFinder(Resumable):
         return [event for row in low for event in self.report(row)]
 
     def explains(self, line: Row, rows: list[Row]) -> bool:
-        """Say whether the oscillation `line` is a mode that has lost its damping.
+        """Say whether the strong oscillation `line` is a known mode that has lost its damping.
 
-        This is so if an alarm is already active at its frequency. It is also so if the line is
-        below the limit, lies within a recently seen mode's peak, and no other of the window's
-        `rows` shows that mode.
+        This is so if a low-damping alarm is active at its frequency. It is also so if its damping
+        ratio is below the alarm limit, it lies within a recently seen mode's spectral peak, and no
+        other of the window's `rows` shows that mode.
         """
         return any(self._is_at(line, at) for at in self._raised) or any(
             self._margin(line) < 0
@@ -100,12 +100,12 @@ class LowDampingFinder(Resumable):
         )
 
     def _is_measured(self, row: Row) -> bool:
-        """Update the history of the row's track, and say whether the row is a real mode.
+        """Update the history of the row's track, and say whether its damping can be trusted.
 
-        A steady line always has almost no damping, and must not raise an alarm. An ambient row
-        counts if its damping is significant, or if it is strong and has lasted for two window
-        lengths. Any other row must have shown a consistent free decay or growth for three window
-        lengths.
+        The aim is to exclude steady lines, such as a machine's, whose damping is always near 0. An
+        ambient row is trusted if its damping is significant, or if it is strong and has lasted for
+        two window lengths. Any other row's track must have shown a consistent free decay or growth
+        for three window lengths.
         """
         since, last = self._runs.get(row.track, (row.time, None))
         if self._is_ambient:
@@ -124,13 +124,16 @@ class LowDampingFinder(Resumable):
         return has_lasted or _is_plainly_damped(row)
 
     def _is_like(self, last: Row, row: Row) -> bool:
-        """Say whether two ambient rows agree in frequency and lie on the same side of the limit."""
+        """Say whether two ambient rows agree in frequency, and in whether their damping is low.
+
+        Low means that the damping ratio is below the limit for an alarm.
+        """
         slack = 3 * math.hypot(last.frequency_std, row.frequency_std)
         is_on_its_side = (self._margin(last) < 0) == (self._margin(row) < 0)
         return is_on_its_side and abs(last.frequency - row.frequency) <= slack
 
     def _margin(self, row: Row) -> float:
-        """Return the number of standard deviations by which the row's damping exceeds the limit."""
+        """Return how far the row's damping is above the alarm limit, in standard deviations."""
         least = self._limit * math.hypot(row.damping, 2 * math.pi * row.frequency)
         return (row.damping - least) / (row.damping_std or 1e-300)
 
@@ -145,7 +148,7 @@ class LowDampingFinder(Resumable):
         )
 
     def _is_settled(self, row: Row) -> bool:
-        """Say whether the row's track has been consistent for at least one window length.
+        """Say whether the rows of this row's track have agreed for at least one window length.
 
         This keeps a single outlier, as at an onset, from clearing an alarm.
         """

@@ -62,7 +62,10 @@ changes beyond the mode's own width count.
 
 
 class Modes:
-    """Match rows to a list of `modes` and collect their readings. The list is changed in place."""
+    """Assign a stream's rows to its recurring `modes`, and combine them into readings.
+
+    The list `modes` is changed in place, as modes appear and are forgotten.
+    """
 
     def __init__(self, modes: list[BaselineMode], timing: Timing, *, is_ambient: bool) -> None:
         self._modes, self._timing, self._is_ambient = modes, timing, is_ambient
@@ -114,7 +117,10 @@ class Modes:
                 self._modes.remove(mode)
 
     def read(self, mode: BaselineMode) -> Reading | None:
-        """Combine the mode's collected rows into a reading, or None if unusable, and clear them."""
+        """Combine the mode's collected rows into a reading, and clear the rows.
+
+        Return None if they give no usable reading.
+        """
         rows, mode.rows = mode.rows, []
         if not self._is_ambient:
             return read(rows, self._timing)
@@ -156,7 +162,7 @@ class Modes:
                     mode.passed_at = own.time
 
     def is_at(self, mode: BaselineMode, row: Row) -> bool:
-        """Say whether a row matches the mode in frequency, within the row's width, and in shape."""
+        """Say whether a row has the mode's shape, and its frequency to within the resolution."""
         is_near = abs(mode.frequency - row.frequency) <= self._reach(row)
         return is_near and likeness(mode.shape, row.shape) > _ALIKE
 
@@ -207,7 +213,7 @@ class Modes:
         return old is not None
 
     def _owners(self, rows: list[Row]) -> list[BaselineMode | None]:
-        """Return the mode of each row, or None for an unmatched row, by minimum-cost assignment."""
+        """Assign each row to one of the stream's recurring modes, or to None if none matches."""
         pairs = [
             (i, j, cost)
             for j, row in enumerate(rows)
@@ -223,11 +229,11 @@ class Modes:
         return [self._modes[chosen[j]] if j in chosen else None for j in range(len(rows))]
 
     def _cost(self, mode: BaselineMode, row: Row) -> float:
-        """Return the cost of matching a row to a mode: negative if it is possible, and otherwise 0.
+        """Return the cost of assigning a row to a recurring mode: negative if allowed, or else 0.
 
         An ambient mode appears in nearly every window, so if it is missing at its frequency it has
-        probably moved, and may match a distant row. A ring-down may simply have ended, so it
-        matches a distant row only on the same track. `merge_with_origin` handles its other jumps.
+        probably moved, and may take a row at a distant frequency. A ring-down may simply have
+        ended, so its mode takes such a row only if the row is on the same track.
         """
         apart, reach = abs(mode.frequency - row.frequency), self._reach(row)
         is_on_track = mode.track == row.track

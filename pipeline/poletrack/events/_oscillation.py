@@ -78,7 +78,7 @@ class _Level:
 @portable
 @dataclass(slots=True)
 class _Levels:
-    """The statistics of every frequency band over one period of the stream."""
+    """The count and power of a stream's rows in each frequency band, over one span of time."""
 
     start: float
     windows: float = 0.0
@@ -132,10 +132,10 @@ class OscillationFinder(Resumable):
         return any(self._continues(last, row) for last in self._raised)
 
     def push(self, rows: list[Row], is_explained: Callable[[Row], bool]) -> list[Row]:
-        """Process one window's rows, and return those at which a new oscillation is confirmed.
+        """Process one window's rows, and return those that confirm a new, unusually strong line.
 
-        A line is held back for as long as `is_explained` returns true for its row. The caller uses
-        this for a growing line, which is reported as growth instead.
+        A line is not reported while `is_explained` returns true for its row. The caller uses this
+        for a growing line, which is reported as growth instead.
         """
         now = rows[0].time
         self._grow_older(now)
@@ -164,7 +164,10 @@ class OscillationFinder(Resumable):
         return event._replace(change="oscillation", damping=row.damping)
 
     def _grow_older(self, now: float) -> None:
-        """Advance to the time `now`, and add the rows whose delay has passed to the usual level."""
+        """Advance to the time `now`, and add older rows to the statistics of the usual amplitude.
+
+        Rows are added only after a delay, so that a growing line cannot raise its own threshold.
+        """
         elapsed, self._last = max(now - self._last, 0), now
         self._waiting[-1].windows += elapsed / self._timing.hop
         before, self._age = self._age, self._age + elapsed
@@ -219,7 +222,7 @@ class OscillationFinder(Resumable):
         return 0.0 if is_dying else min(one.amplitude for one in run)
 
     def _threshold(self, row: Row, rows: list[Row]) -> float:
-        """Return the amplitude above which a line at the frequency of `row` is an oscillation."""
+        """Return the amplitude above which a line at the row's frequency raises an event."""
         own, usual = self._band(row), self._usual
         weights = [(_nearness(band - own), level) for band, level in usual.bands.items()]
         record = max((weight * level.record for weight, level in weights), default=0.0)
@@ -246,8 +249,9 @@ class OscillationFinder(Resumable):
 
 
 def _nearness(bands: int) -> float:
-    """Return the weight of an amplitude that is `bands` third-octave bands away from a line.
+    """Return how much a frequency band's usual amplitude counts in a line's detection threshold.
 
-    The weight is 1 within an octave, and halves with each further octave.
+    `bands` is the band's distance from the line, in thirds of an octave. The weight is 1 within an
+    octave, and halves with each further octave.
     """
     return min(2 ** (1 - abs(bands) / _BANDS_AN_OCTAVE), 1)

@@ -157,8 +157,9 @@ def _fit(run: list[Row], timing: Timing) -> Reading:
 def _decline(run: list[Row], window: float) -> Estimate:
     """Estimate the damping by a weighted straight-line fit to the rows' log amplitudes.
 
-    Each amplitude is taken at the centre of its row's energy. There its logarithm has the variance
-    1 / energy, and its error is independent of the error of the row's damping.
+    Each amplitude is evaluated at the time centroid of the mode's energy in its window. There the
+    log amplitude has a variance of 1 / SNR (as a power ratio), and its error is independent of the
+    error of the row's damping.
     """
     points = []
     for row in run:

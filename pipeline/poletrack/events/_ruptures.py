@@ -91,9 +91,10 @@ class Ruptures:
         return place
 
     def _inner_sensor(self, rupture: Rupture) -> Front | None:
-        """Return the front at the inner sensor that a rupture was located at or beyond, if any.
+        """Return the pressure front at the sensor named by the rupture's `at_sensor`, or None.
 
-        An inner sensor is one that has other sensors on both sides.
+        `at_sensor` is set if the rupture may be at or beyond one of the two sensors that located
+        it. The result is also None if that sensor is the first or last along the pipe.
         """
         at = (one for one in rupture.fronts if one.sensor == rupture.event.at_sensor)
         return next((one for one in at if self._place(one) in self._places[1:-1]), None)
@@ -110,10 +111,10 @@ class Ruptures:
                 yield from filter(None, (self._placed(*pair) for pair in pairs))
 
     def _placed(self, near: Front, far: Front) -> Rupture | None:
-        """Locate the source of two fronts, where `near` is at the sensor with the lower position.
+        """Locate a rupture from two pressure fronts. `near` is at the lower position on the pipe.
 
-        Return None if the delay between them is too long. Also return None if the pressure stayed
-        changed at neither sensor, which indicates a spike.
+        Return None if the delay between the fronts is too long for one wave. Also return None if
+        the pressure recovered at both sensors, which indicates a brief spike.
         """
         low, high, speed = self._place(near), self._place(far), self._pipe.wave_speed
         delay, delay_std = far.time - near.time, math.hypot(near.time_std, far.time_std)

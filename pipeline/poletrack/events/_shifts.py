@@ -130,7 +130,10 @@ class ShiftFinder(Resumable):
         return is_on or any(one.is_growing and one.track == row.track for one in self._modes.active)
 
     def accept(self, tracks: set[int]) -> None:
-        """Mark the modes on these tracks as known, since another detector has reported them."""
+        """Keep the modes on these `tracks` from being reported as new modes.
+
+        Another detector has already raised an event for them.
+        """
         for mode in self._modes.active if tracks else ():
             mode.is_known |= mode.track in tracks
 
@@ -250,10 +253,10 @@ class ShiftFinder(Resumable):
         return []
 
     def _end_round(self, now: float) -> list[Event]:
-        """Finish the current round of readings, which has one for each mode, and return any event.
+        """Process the latest set of simultaneous readings of the modes, and return any shift event.
 
-        During the baseline, the round is used to learn how the modes vary together. Afterwards it
-        is tested against that model.
+        During the baseline, the set is used to learn how the modes' frequencies vary together.
+        Afterwards it is tested against that model.
         """
         memory = self._memory
         readings, memory.round = memory.round, {}
@@ -325,7 +328,7 @@ class ShiftFinder(Resumable):
         return event._replace(change=change, baseline_frequency=usual[0], baseline_damping=usual[1])
 
     def _prolong(self, time: float) -> None:
-        """Postpone the new baseline, because the change that was reported is still in progress."""
+        """Start learning the baseline again after a shift, since the mode is still changing."""
         self._relearn(time, 2 * _SETTLING * self._timing.patience)
 
     def _relearn(self, time: float, settling: float) -> None:

@@ -33,7 +33,10 @@ lengths, because until then the estimate of the noise background may still absor
 
 
 class Silences(Resumable):
-    """Keep track of one stream's silences, and return an event when each begins or ends."""
+    """Return an event when a stream falls silent, and another when it resumes.
+
+    A stream is silent while it has lost its samples or its usual modes.
+    """
 
     _STATE = ("ongoing", "_ended", "_dead")
 
@@ -45,7 +48,10 @@ class Silences(Resumable):
         self._dead: deque[tuple[float, float]] = deque(maxlen=MOST_DEAD)
 
     def move(self, seconds: float) -> None:
-        """Shift ongoing silences by `seconds` after a clock correction, and forget past ones."""
+        """Add `seconds` to the start times of ongoing silences, after a correction of the clock.
+
+        A silence is a period without samples or without the usual modes. Past ones are forgotten.
+        """
         self.ongoing = {change: start + seconds for change, start in self.ongoing.items()}
         self._ended.clear()
         self._dead.clear()

@@ -20,9 +20,10 @@ _TRIGGER_ARRAYS = {"peaks": PEAK, "spectrum": np.dtype("<c8"), "gain": np.dtype(
 
 
 def upgrade_watch(old: dict[str, Any]) -> State:
-    """Convert the state of a `Watch` that release 0.1 saved, except for its burst finder.
+    """Convert the state of one stream's event detectors, as saved by release 0.1.
 
-    Any part may be missing, since the earliest format holds only a baseline.
+    The burst detector's state is not converted. Any part may be missing, since the earliest format
+    holds only a baseline.
     """
     state = State(until=old["until"])
     if shifts := old.get("shifts"):

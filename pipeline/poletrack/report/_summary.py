@@ -138,7 +138,7 @@ def _summed_up(rows: np.ndarray, overlap: float) -> np.ndarray:
 
 
 def _joined(parts: np.ndarray) -> np.ndarray:
-    """Merge the summaries of successive blocks of rows into one line for each track."""
+    """Merge the summary tables of successive batches of rows, to give one entry for each track."""
     parts, groups, lines = _by_track(parts)
     lines["rows"], lines["start"] = groups.total(parts["rows"]), parts["start"][groups.starts]
     lines["stop"] = parts["stop"][groups.starts + groups.sizes - 1]

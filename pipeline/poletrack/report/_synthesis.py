@@ -164,10 +164,10 @@ def _checked(table: Any) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def _continues(rows: np.ndarray, later: np.ndarray, hop: float) -> np.ndarray:
-    """Say for each of `rows` whether it should be cross-faded into the matching row of `later`.
+    """Say for each k whether the waveform of ``rows[k]`` is cross-faded into that of ``later[k]``.
 
-    It should if the later row is in the next window. It also should if at most `_MOST_MISSED`
-    windows lie between them and their phases agree.
+    It is if the later row is in the next window. It also is if at most `_MOST_MISSED` windows lie
+    between the two rows and their phases agree.
     """
     half = (later["time"] - rows["time"]) / 2
     lag = _phase(rows, half) - _phase(later, -half)
@@ -179,10 +179,10 @@ def _phase(row: np.ndarray | np.void, u: np.ndarray) -> np.ndarray:
 
 
 def _waveform(row: np.void, times: np.ndarray, peak: float | None = None) -> np.ndarray:
-    """Return the complex waveform of one row at `times`.
+    """Return the complex damped sinusoid that one row describes, evaluated at `times`.
 
-    If the extrapolated envelope reaches `peak`, it is mirrored there and falls again. That point is
-    taken as the mode's onset, beyond which the exponential does not apply.
+    The envelope never exceeds the amplitude `peak`. The time at which it would is taken as the
+    mode's onset, and the envelope is mirrored about that time.
     """
     if row["amplitude"] == 0:
         return np.zeros(len(times))

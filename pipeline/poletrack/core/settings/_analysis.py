@@ -165,7 +165,7 @@ def _sensors(table: object) -> object:
     """Convert the `sensors` table to a tuple of (glob, position) pairs, so that it is hashable."""
     if not isinstance(table, Mapping):
         raise ValueError(
-            """give a table of globs and places in m, as in { "*:A" = 0, "*:B" = 900 }"""
+            """give a table of globs and positions in metres, as in { "*:A" = 0, "*:B" = 900 }"""
         )
     return tuple(table.items())
 
@@ -216,14 +216,19 @@ class PipeSettings(Settings):
         return self.quarter_waves(number) * self.wave_speed / (4 * self.length)
 
     def place_of(self, sensor: str) -> float | None:
-        """Return the position in metres of the first of `sensors` to match this name, or None."""
+        """Return the position in metres of the sensor with this name, or None if it has none.
+
+        The first glob pattern in the setting `sensors` that matches the name gives the position.
+        """
         return next((place for glob, place in self.sensors if fnmatchcase(sensor, glob)), None)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         places = [place for _, place in self.sensors]
         if len(set(places)) == 1:
-            raise ValueError("a rupture is placed between two 'sensors': give a second place")
+            raise ValueError(
+                "locating a rupture needs 'sensors' at two positions: give a second place"
+            )
         if outside := [place for place in places if not 0 <= place <= self.length]:
             raise ValueError(
                 f"a sensor at {outside[0]:g} m is not on the pipe: give places from 0 to 'length'"
@@ -322,7 +327,7 @@ class Analysis(Settings):
         return bool(self.pipe and self.pipe.sensors)
 
     def is_sensor(self, name: str) -> bool:
-        """Say whether a stream, or a channel of a joint one, is among the pipe's `sensors`."""
+        """Say whether the stream or channel `name` matches a pattern in the pipe's `sensors`."""
         return self.pipe is not None and self.pipe.place_of(name) is not None
 
     def for_stream(self, name: str) -> "Analysis":
@@ -344,10 +349,12 @@ class Analysis(Settings):
     @model_validator(mode="after")
     def _consistent_events(self) -> Self:
         if self.coincidence and not self.burst.enabled:
-            raise ValueError("coincidences are made of bursts: enable [burst], or drop the table")
+            raise ValueError(
+                "coincidences are made of bursts: enable [burst], or remove [coincidence]"
+            )
         if self.ambient and (self.whiten or self.coincidence):
             other = "whiten" if self.whiten else "[coincidence]"
-            raise ValueError(f"{other} is for bursts, which 'ambient' averages away: drop one")
+            raise ValueError(f"{other} is for bursts, which 'ambient' averages away: remove one")
         if self.ambient and self.method == "pade":
             raise ValueError(
                 "method = 'pade' is for modes that ring freely, not for 'ambient': drop one"
@@ -375,7 +382,10 @@ class Analysis(Settings):
         if self.pipe and self.band and self.watches_damping:
             first, last = self.pipe.harmonic(0), self.pipe.harmonic(2)
             if not self.band[0] < first < last < self.band[1]:
-                raise ValueError(f"[pipe] rings from {first:.3g} to {last:.3g} Hz: widen 'band'")
+                raise ValueError(
+                    f"the pipe rings from {first:.3g} to {last:.3g} Hz: widen 'band' to include "
+                    "these resonances, which are needed to find leaks"
+                )
         return self
 
     @field_validator("window")
@@ -389,7 +399,7 @@ class Analysis(Settings):
     @classmethod
     def _ascending(cls, band: tuple[float, float] | None) -> tuple[float, float] | None:
         if band is not None and band[0] >= band[1]:
-            raise ValueError("give the low edge first, and a higher one second")
+            raise ValueError("give the band's low edge first, and then a higher frequency")
         return band
 
 

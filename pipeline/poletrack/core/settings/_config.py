@@ -94,7 +94,10 @@ class SourceSettings(Settings):
 
     @property
     def is_fleet(self) -> bool:
-        """Whether this source yields many streams, each named `stream`, a slash and a suffix."""
+        """Whether this source yields many streams, as an MQTT topic with wildcards does.
+
+        The streams are then named ``STREAM/SUFFIX``, where STREAM is the setting `stream`.
+        """
         return False
 
 
@@ -382,7 +385,11 @@ class Config(Analysis):
 
     @property
     def joint_globs(self) -> list[list[Any]]:
-        """Pairs of a glob and a flag. The first to match a name says if that stream is joint."""
+        """Pairs of a glob on stream names and the value of `joint` for the streams that match.
+
+        `joint` means that a stream's channels are fitted together. The first match applies. The
+        list is empty if no stream uses `joint`.
+        """
         return [[glob, one.joint] for glob, one in self.analyses] if "joint" in self.in_use else []
 
     def check_live(self) -> None:
@@ -400,7 +407,7 @@ class Config(Analysis):
 
     @property
     def spools(self) -> Path:
-        """The folder in which MQTT sources keep the samples that may have to be sent again."""
+        """The folder in which MQTT sources store received samples, to replay them if needed."""
         return Path(f"{self.archive}-mqtt")
 
     def check_exposure(self, setting: str) -> None:
@@ -429,7 +436,7 @@ class Config(Analysis):
         if self.kafka and self.sources:
             raise ValueError(
                 "a member of a Kafka group reads only Kafka: remove [[mqtt]] and [[gnuradio]], and "
-                "bridge those sources into the topic of samples"
+                "forward those sources to the Kafka topic that carries the samples"
             )
         names = [source.stream for source in self.sources]
         if twice := {name for name in names if names.count(name) > 1}:

@@ -99,7 +99,7 @@ class Ranking(NamedTuple):
 
     @property
     def floor(self) -> float:
-        """The energy below which a peak cannot be part of a coincidence."""
+        """The energy (squared SNR) that a trigger needs in its stream to join a coincidence."""
         return max(min(self.least - (self.streams - 1) * self.cap, self.cap), _LEAST_ENERGY)
 
     def rank(self, total: np.ndarray, loudest: np.ndarray | float) -> np.ndarray:
@@ -187,7 +187,10 @@ class Plan:
         return self.seconds(self.centre(window))
 
     def incomplete_note(self, windows: int, out_of: int) -> str:
-        """Return the note for users that `windows` of `out_of` windows have an incomplete fit."""
+        """Return a note for users that the fit left more than noise in some windows.
+
+        `windows` is the number of such windows, and `out_of` is the total.
+        """
         cure = "a shorter `window` if the oscillations change quickly, or a longer one"
         if self.analysis.method == "search":
             cure += " or `method='pade'`"
@@ -221,9 +224,10 @@ def ranking_of(analysis: Analysis) -> Ranking | None:
 
 
 def band_decimation(stream: Stream, analysis: Analysis, most: int) -> tuple[int, float]:
-    """Return the largest decimation factor up to `most` that preserves the band, and the shift.
+    """Return the largest decimation factor up to `most` that preserves the setting `band`.
 
-    The shift is the filter's centre frequency in cycles per sample. It is 0 for a low-pass filter.
+    Also return the filter's centre frequency in cycles per sample, which is 0 for a low-pass
+    filter.
     """
     if analysis.band is None:
         return 1, 0.0
@@ -245,10 +249,10 @@ def band_decimation(stream: Stream, analysis: Analysis, most: int) -> tuple[int,
 def least_decimation(
     stream: Stream, analysis: Analysis, count: int, most: int
 ) -> tuple[int, float]:
-    """Return a small decimation factor that reduces `count` samples to `most`, and the shift.
+    """Return a small decimation factor that reduces `count` samples to at most `most`.
 
-    The shift is as in `band_decimation`. If the band is too wide, more than `most` samples remain,
-    so the caller must check the length.
+    Also return the filter's centre frequency in cycles per sample. If the setting `band` is too
+    wide, more than `most` samples remain, so the caller must check the length.
     """
     needed = max(-(-count // most), 1)
     decimation, shift = band_decimation(stream, analysis, needed)

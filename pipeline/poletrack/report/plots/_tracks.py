@@ -129,7 +129,7 @@ class _Panels:
         )
 
     def shapes(self) -> list[np.ndarray]:
-        """Return the mode shape of the strongest row of each plotted line."""
+        """Return a mode shape for each highlighted group of tracks, from its strongest row."""
         known = self._sketch.shapes
         rows = ([known[track["track"][0]] for track in line.tracks] for line in self._lines)
         return [max(each, key=lambda row: row[0])[1] for each in rows]
@@ -170,7 +170,7 @@ class _Panels:
         self._top.set(xlim=times, ylim=(low * scale, high * scale))
 
     def _draw_strays(self, scale: float) -> None:
-        """Draw the minor tracks in one colour, with shorter tracks more transparent."""
+        """Draw the tracks that are not highlighted in one colour, the shorter ones more faintly."""
         style: dict[str, Any] = {"color": _STRAY, "rasterized": True}
         paths = [self._path([track], "frequency", scale) for track in self._strays]
         longer = [path for path in paths if len(path) > 1]
@@ -200,9 +200,10 @@ class _Panels:
         )
 
     def _draw_dampings(self) -> None:
-        """Plot each line's smoothed damping, with a band of two standard deviations on each side.
+        """Plot the smoothed damping of each highlighted group of tracks against time.
 
-        The individual rows of the most prominent lines are added as faint dots.
+        A band shows two standard deviations on each side. The individual rows of the most prominent
+        groups are added as faint dots.
         """
         axes = self._damping
         pause = max(4 * self._step, (self._span[1] - self._span[0]) / 12)
@@ -253,7 +254,10 @@ def _label(line: DrawnLine, scale: float, unit: str) -> str:
 
 
 def _damping_limits(curves: list[Smoothed]) -> tuple[float, float]:
-    """Return a range for the damping axis that holds 0 and the more precise values' error bands."""
+    """Return the limits of the damping axis, which include 0 and most of the curves' error bands.
+
+    Imprecise points are ignored.
+    """
     low = high = 0.0
     for _, values, stds in curves:
         is_precise = stds <= 2 * np.nanmedian(stds)
