@@ -93,7 +93,8 @@ def _plain(array: Any) -> Any:
 def _addresses(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> list[ir.Value]:
     """Return vector pointers to the index ``values[1]`` of the array ``values[0]``.
 
-    A complex array gives one pointer. Planes give two: to the real and to the imaginary parts.
+    A complex array gives one pointer. An array with the real and imaginary parts in two rows gives
+    a pointer into each row.
     """
     array = context.make_array(signature.args[0])(context, builder, values[0])
     first = builder.gep(array.data, [values[1]])

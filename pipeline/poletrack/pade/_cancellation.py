@@ -79,9 +79,11 @@ def cancellation(series: Floats, count: int, is_complex: bool, centre: float) ->
 
 @kernel
 def stable_share(series: Floats, count: int, is_complex: bool, centre: float) -> float:
-    """Return the fraction of the poles that are stable, in the samples that `cancellation` tests.
+    """Return the fraction of the samples' Padé poles that are stable, as signal poles are.
 
-    A pole is stable if its doublet distance is more than `STABLE` times its instability.
+    A pole is stable if the nearest zero is more than `STABLE` times as far away as the pole moves
+    when samples are removed. A long window is tested only in a sub-band around the frequency
+    `centre`.
     """
     band, length, _ = _tested_samples(series, count, is_complex, centre)
     samples = np.empty(length, np.complex128)
@@ -98,7 +100,7 @@ def stable_share(series: Floats, count: int, is_complex: bool, centre: float) ->
 def _tested_samples(
     series: Floats, count: int, is_complex: bool, centre: float
 ) -> tuple[Floats, int, bool]:
-    """Return the samples to test, their number, and whether they are real.
+    """Return the samples to test for being noise, their number, and whether they are real-valued.
 
     The samples are a sub-band around `centre`, or the whole window if the window is short.
     """
@@ -141,7 +143,12 @@ def _sub_band(series: Floats, centre: float, decimation: int) -> Floats:
 
 @kernel
 def _evidence(samples: Floats, count: int, weight: float) -> float:
-    """Run J_n's recurrence for the polynomials Q_k, and return the peak cumulative evidence."""
+    """Return the evidence that the samples are a sum of exponentials, and not independent noise.
+
+    The recurrence of J_n gives a linear predictor Q_k of each order k. An unusually small
+    prediction error adds evidence. The result is the peak of the cumulative sum (CUSUM) over the
+    orders.
+    """
     n = count // 2
     # Element WIDTH + i is the coefficient of w^i, so loading one place back multiplies by w.
     current, previous = planes(WIDTH + n), planes(WIDTH + n)

@@ -102,7 +102,7 @@ def _synthesize(truth: Approximant) -> Complexes:
     """Rebuild the samples from the poles and amplitudes of `truth`, in extended precision.
 
     `Approximant.reconstruct` would not make a fair test, because the solver has fitted the
-    amplitudes to that method's rounding errors.
+    amplitudes to the rounding errors of `reconstruct` itself.
     """
     outer = np.abs(truth.poles) > 1
     z = truth.poles.astype(np.clongdouble)

@@ -82,7 +82,7 @@ def characteristic_polynomial(c: Complexes, d: Complexes) -> Complexes:
 
 @kernel
 def is_sound(c: Complexes) -> bool:
-    """Say whether the recurrence computed all of J_n's diagonal `c` without breaking down."""
+    """Say whether J_n's diagonal `c` was computed without a breakdown, such as a division by 0."""
     largest = _LARGEST_DIAGONAL**2
     sound = True
     for k in range(len(c)):

@@ -25,8 +25,9 @@ def pole_tests(window: Window, which: NDArray[Any]) -> tuple[Floats, Floats]:
 
     The doublet distance is the distance from a pole to the nearest zero. The instability is how far
     the pole moves when an eighth of the samples is removed, from whichever end moves it more. Both
-    are in units of 1/n, for a window of 2n samples. Both are finite: if P has no roots, the
-    distance is measured to the origin, which is always a zero of ``w P(w) / Q(w)``.
+    are in units of 1/n, for a window of 2n samples. Both are finite: if the numerator P has no
+    roots, the distance is measured to the origin, which is always a zero of the approximant
+    ``w P(w) / Q(w)``.
     """
     n = len(window.samples) // 2
     poles = window.poles[which]
@@ -45,7 +46,7 @@ def _distances(poles: Complexes, polynomial: Complexes) -> Floats:
 
 
 def _shortened(window: Window) -> tuple[Complexes, Complexes]:
-    """Return the denominators Q for the window without its last eighth, and without its first."""
+    """Return the Padé denominators of the window minus its last eighth, and minus its first."""
     n = len(window.samples) // 2
     kept = n - max(1, round(n / 8))
     if origin := window.origin:
@@ -55,9 +56,10 @@ def _shortened(window: Window) -> tuple[Complexes, Complexes]:
 
 
 def _denominator(samples: Complexes) -> Complexes:
-    """Return the denominator Q for part of a window, adding faint noise if J_n breaks down.
+    """Return the Padé denominator for part of a window, adding faint noise if J_n does not exist.
 
-    J_n can break down on part of a window even if it does not on the whole window.
+    The recurrence that builds J_n can divide by zero on part of a window, even if it does not on
+    the whole window.
     """
     for size in (0.0, 1e-5, 1e-3):
         c, d = jacobi_matrix(perturbed(samples, size))

@@ -41,10 +41,10 @@ _ROUNDING = 2.0**-53
 def find_roots(polynomial: Complexes, last_step: float) -> Complexes:
     """Return the roots of a polynomial whose leading coefficient is not zero.
 
-    A root has converged once its step is shorter than ``last_step / n``. If the coefficients are
-    real, the first sweeps save time by moving only half of the roots and taking the other half as
-    their conjugates. Pairs that have not converged by then move independently, because such a pair
-    may really be two real roots.
+    A root has converged once its step is shorter than ``last_step / n``, where n is the degree. If
+    the coefficients are real, the first iterations save time by moving only half of the roots and
+    taking the other half as their conjugates. Pairs that have not converged by then move
+    independently, because such a pair may turn out to be two roots on the real axis.
     """
     n = len(polynomial) - 1
     backward = reverse(polynomial)
@@ -76,11 +76,11 @@ def _sweep(
     last_step: float,
     noise_floor: float,
 ) -> Indices:
-    """Take one step for each of the `unsettled` roots, and return those that have not converged.
+    """Take one Ehrlich-Aberth step for each `unsettled` root, and return those not yet converged.
 
-    A root also counts as converged once ``|p|^2`` is below `noise_floor`, because further steps
-    would be only rounding error. If `paired` is true, root n-1-i is kept as the conjugate of root
-    i.
+    A root also counts as converged once the polynomial's squared modulus there is below
+    `noise_floor`, because further steps would be only rounding error. If `paired` is true, root
+    n-1-i is kept as the conjugate of root i.
     """
     n, count = len(roots), len(unsettled)
     z, repulsion = padded(count), padded(0)
@@ -170,7 +170,8 @@ def _ring(n: int) -> Complexes:
 def _scattered(count: int) -> Indices:
     """Return the order 0, 4, 8, ..., 1, 5, 9, ... in which to update `count` roots.
 
-    A root converges sooner if its neighbours have been updated earlier in the same sweep.
+    A root converges sooner if its neighbours have been updated earlier in the same pass over the
+    roots.
     """
     order = np.empty(count, np.int64)
     i = 0

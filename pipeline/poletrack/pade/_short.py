@@ -47,7 +47,8 @@ makes the recurrence for J_n break down.
 def solve_short(samples: Complexes, poles: Complexes, amplitudes: Complexes) -> None:
     """Write the n poles of 2n samples to `poles`, and their amplitudes to `amplitudes`.
 
-    The amplitudes are defined as in `Window`. Pass an empty `amplitudes` to skip computing them.
+    An amplitude is the value of its pole's term at the first sample, or at the last sample if the
+    pole is outside the unit circle. Pass an empty `amplitudes` to skip computing them.
     """
     solved, c, d = _sound_matrix(samples)
     q = characteristic_polynomial(c, d)
@@ -63,8 +64,9 @@ def solve_short(samples: Complexes, poles: Complexes, amplitudes: Complexes) -> 
 def nearest_pole_tests(samples: Complexes, targets: Complexes, tests: Floats) -> None:
     """Write to ``tests[j]`` the doublet distance and instability of the pole near ``targets[j]``.
 
-    `match_poles` describes which of the samples' poles each target gets, and `pole_tests` defines
-    the two measures.
+    The doublet distance is the distance to the nearest zero. The instability is how far the pole
+    moves when an eighth of the samples is removed. Each target in turn gets the nearest Padé pole
+    that is still free.
     """
     if len(targets) == 1:
         q, numerator, head, tail = _tested_polynomials(samples)
@@ -81,7 +83,11 @@ def nearest_pole_tests(samples: Complexes, targets: Complexes, tests: Floats) ->
 
 @kernel
 def short_pole_tests(samples: Complexes) -> tuple[Complexes, Floats, Floats]:
-    """Return all the poles of a short series, their doublet distances and their instabilities."""
+    """Return all the poles of a short series, their doublet distances and their instabilities.
+
+    The doublet distance is the distance to the nearest zero. The instability is how far the pole
+    moves when an eighth of the samples is removed.
+    """
     q, numerator, head, tail = _tested_polynomials(samples)
     poles, n = _roots(q), len(q) - 1
     distances = nearest_distances(poles, _roots(numerator))
@@ -94,7 +100,7 @@ def short_pole_tests(samples: Complexes) -> tuple[Complexes, Floats, Floats]:
 
 @kernel
 def _tested_polynomials(samples: Complexes) -> tuple[Complexes, Complexes, Complexes, Complexes]:
-    """Return the four polynomials whose roots the pole tests compare.
+    """Return the four Padé polynomials whose roots are compared to tell signal poles from noise.
 
     They are the denominator Q_n, the numerator, the denominator for the samples without their last
     eighth, and the denominator for the samples without their first eighth.

@@ -146,7 +146,10 @@ def fit_densely(samples: Complexes, poles: Complexes, fallback: Fallback) -> Win
 
 
 def zeros_with_constant(window: Window, constant: complex) -> Complexes:
-    """Return the zeros of ``constant + s_0 P_n / Q_n``, with the window's P_n and Q_n."""
+    """Return the zeros of ``constant + s_0 P_n / Q_n``, given the Padé approximant `window`.
+
+    ``s_0 P_n`` is the approximant's numerator, and Q_n is its denominator.
+    """
     p = window.numerator
     if constant:
         q = polynomial_with_roots(window.poles)

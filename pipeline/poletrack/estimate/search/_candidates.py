@@ -1,7 +1,8 @@
 """Build and test the candidate models that may replace a cluster of modes.
 
-A cluster is a set of modes that overlap in frequency. It is *lifted* when it has been taken out of
-the fit into ``trial.current``. The *site* is the mode, or the frequency, that the trial is about.
+A cluster is a set of modes that overlap in frequency. While it is tested, it is *lifted*: taken out
+of the fit into ``trial.current``. The *site* is the mode, or the frequency, on which the test is
+centred.
 """
 
 import cmath
@@ -57,7 +58,10 @@ from rounding errors in the Jacobi matrix J_n."""
 
 @lean_kernel
 def copy_current(trial: Out[Trial]) -> int:
-    """Copy the cluster under test into ``trial.candidate``, and return its number of components."""
+    """Start a candidate model as a copy of the components under test, and return their number.
+
+    The copy goes from ``trial.current`` to ``trial.candidate``.
+    """
     copy_models(trial.candidate[:], trial.current[: trial.lifted])
     return trial.lifted
 
@@ -102,7 +106,7 @@ def try_modulated(
 
 @lean_kernel
 def try_swept(trial: Out[Trial], fit: Fit, noise: NoiseModel, policy: Policy) -> None:
-    """Try a model in which all strong modes of the cluster get a frequency sweep at once.
+    """Try a model that gives all the strong modes under test a linear frequency sweep at once.
 
     Two chirps that cross can be fitted only in this way.
     """
@@ -140,8 +144,8 @@ def try_poles(
 ) -> None:
     """Try a model in which the strongest Padé poles of a sub-band replace the modes in that band.
 
-    The sub-band is centred on ``trial.site``. The candidate has one mode more than the current
-    cluster, or several more if their poles are far above the detection threshold.
+    The sub-band is centred on ``trial.site``. The candidate has one mode more than the model that
+    it would replace, or several more if the extra poles are far above the detection threshold.
     """
     site, pole, band, count = trial.site, trial.guess, trial.band, fit.count
     reach = LOCAL_BINS / 2 + abs(site.exponent[1].real) / math.pi
@@ -173,8 +177,9 @@ def try_split(
 ) -> None:
     """Try a model in which the mode under test is split into two close modes.
 
-    The two modes start at ``p1 - s`` and ``p1 + s``, where the mode's quadratic term is
-    ``p2 = s^2 / 2``. The reason is that ``exp(st) + exp(-st)`` is about ``2 exp(s^2 t^2 / 2)``.
+    The two modes start at ``p1 - s`` and ``p1 + s``, where ``exp(p1 t + p2 t^2)`` is the mode's
+    waveform and ``p2 = s^2 / 2``. The reason is that ``exp(st) + exp(-st)`` is about
+    ``2 exp(s^2 t^2 / 2)``.
     """
     candidate, size, p1 = trial.candidate, copy_current(trial), trial.site.exponent[1]
     p2, gain = curvature(candidate[:size], trial.equations, trial.budget)
@@ -189,9 +194,9 @@ def try_split(
 
 @lean_kernel
 def _keep_distant(trial: Out[Trial], count: int, bins: float) -> int:
-    """Start a candidate from the current cluster without the modes within `bins` of the site.
+    """Start a candidate model from the components under test, minus the modes near ``trial.site``.
 
-    The site is the mode ``trial.site``. Return the number of components that were kept.
+    A mode is near if it is within `bins` FFT bins. Return the number of components that were kept.
     """
     size = 0
     for j in range(trial.lifted):
@@ -252,7 +257,7 @@ def _lower_third(values: np.ndarray) -> float:
 
 @lean_kernel
 def _has_growing_piece(cluster: np.ndarray, count: int) -> bool:
-    """Say whether a cluster has a growing mode close beside another mode.
+    """Say whether one of the modes in `cluster` grows and is close in frequency to another.
 
     That is a sign that the modes together imitate one line of changing frequency or amplitude.
     """

@@ -22,7 +22,7 @@ from poletrack.estimate.search._tuning import WHOLE
 
 @lean_kernel
 def dechirp(mode: Out[Component], trial: Out[Trial], source: Series, site: Component) -> float:
-    """Initialise `mode` as the chirp in the sub-band around `site`, and return its energy.
+    """Initialise `mode` as the chirp in a narrow band around the mode `site`; return its energy.
 
     A linear chirp times its own delayed conjugate is a tone, whose frequency is proportional to the
     chirp rate. This is the second-order discrete polynomial-phase transform of Peleg and

@@ -30,7 +30,7 @@ The estimate is this factor, times their spectral overlap, times the change in r
 
 @lean_kernel
 def polish(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Policy) -> None:
-    """Refine the fit's clusters of modes in turn, until the residual stops improving.
+    """Refine each set of spectrally overlapping modes in turn, until the residual stops improving.
 
     Then update each mode's `leftover`, which is the variance of the residual near its frequency.
     """
@@ -78,11 +78,12 @@ def gather(
     coupled: float,
     chain: bool,
 ) -> None:
-    """Take up to `most` components that overlap `site` by more than `coupled` out of the fit.
+    """Take up to `most` components whose spectra overlap the mode `site` out of the fit.
 
-    With `chain`, components that overlap those already taken are included too. The components are
-    copied to ``trial.current``, in order of falling overlap. The least-squares target is set to the
-    residual plus their contribution. The fit itself is unchanged until `put_back`.
+    The overlap, from 0 to 1, must exceed `coupled`. With `chain`, components that overlap those
+    already taken are included too. The components are copied to ``trial.current``, in order of
+    falling overlap. The series to fit, ``trial.equations.target``, is set to the residual plus
+    these components. `fit` itself is unchanged until `put_back`.
     """
     components, equations, coupling = fit.components, trial.equations, trial.coupling
     for j in range(fit.used):

@@ -34,12 +34,12 @@ of the signal's variance."""
 def colour_length(
     rival: Out[Rival], budget: Out[Budget], fit: Fit, noise: NoiseModel, most: int
 ) -> tuple[int, float]:
-    """Fit an autoregressive model to ``rival.series``, and return its order and the nats saved.
+    """Fit an autoregressive noise model to ``rival.series``, and return its order and its saving.
 
     The order, at most `most`, is the one with the shortest description length, and the saving is
-    relative to the current noise model. The result is (0, 0.0) if nothing is saved. The
-    prediction-error filter is left in ``rival.predictor``. A Gaussian lag window smooths the
-    spectrum over a few bins, so that the model cannot absorb a spectral line.
+    how much shorter that length is, in nats, than with the current noise model. Both are 0 if
+    nothing is saved. The prediction-error filter is left in ``rival.predictor``. A Gaussian lag
+    window smooths the spectrum over a few bins, so that the model cannot absorb a spectral line.
     """
     count, parts = fit.count, 2 if fit.is_complex else 1
     _take_covariance(rival, most)

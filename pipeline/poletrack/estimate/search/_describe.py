@@ -71,11 +71,13 @@ def describe(
     """Fill `row` with the values and standard deviations of the mode `line` at the sample `at`.
 
     The effect of the whitening filter is removed. A modulated line is reported as the damped linear
-    chirp that fits it best. With `merged`, one such chirp is fitted to the mode's whole group.
-    Whatever the chirp leaves unexplained counts as noise in the standard deviations.
+    chirp that fits it best. With `merged`, one such chirp is fitted to the sum of the mode and the
+    close modes that share its `group` number. Whatever the chirp leaves unexplained counts as noise
+    in the standard deviations.
 
-    In real samples, a mode is marked as drift unless it is clearly above half a cycle per window
-    and its damping ratio is below 0.9, because it cannot otherwise be told from a trend.
+    For real-valued samples, a mode is marked as drift unless its frequency is clearly above half a
+    cycle per window and its damping ratio is below 0.9, because it cannot otherwise be told from a
+    trend.
 
     On return, ``trial.equations.target`` holds the residual plus the mode.
     """
@@ -154,7 +156,10 @@ def describe(
 
 @lean_kernel
 def _slope(mode: Component, t: float) -> complex:
-    """Return the derivative of a mode's exponent at t: ``-damping + i * angular_frequency``."""
+    """Return the derivative at t of the log of a mode's waveform.
+
+    That is ``-damping + i * angular_frequency``, with the window as the unit of time.
+    """
     value = 0j
     for k in range(len(mode.exponent) - 1, 0, -1):
         value = value * t + k * mode.exponent[k]
@@ -181,7 +186,10 @@ def filter_response(taps: Complexes, s: complex) -> tuple[complex, complex]:
 
 @lean_kernel
 def _std(variance: float, count: int) -> float:
-    """Return the square root of a variance, capped at the Nyquist frequency in window units."""
+    """Return the standard deviation for `variance`, capped at ``pi * count``.
+
+    The cap is the Nyquist frequency, in radians per window of `count` samples.
+    """
     return math.sqrt(abs(variance)) if abs(variance) < (math.pi * count) ** 2 else math.pi * count
 
 

@@ -1,4 +1,4 @@
-"""Fit the components that are not modes: a real window's offset and drift, steps and spikes."""
+"""Fit the components that are not modes: the offset and drift of real samples, steps and spikes."""
 
 from poletrack._numba import (
     WIDTH,
@@ -33,7 +33,7 @@ _NEARLY_ALL = 0.95
 
 @lean_kernel
 def add_trend(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Policy) -> None:
-    """Add an offset and a linear drift to the fit of a real window.
+    """Add an offset and a linear drift to the fit of a window of real-valued samples.
 
     They form one component with the waveform ``1 + i t``, so the real and imaginary parts of its
     amplitude give the offset and the drift.
@@ -84,7 +84,10 @@ def add_disturbance(
 
 @lean_kernel
 def _is_impulsive(fit: Fit, noise: NoiseModel) -> bool:
-    """Say whether one spike could hold a third of the residual energy, judging by fourth powers."""
+    """Say whether one spike could hold a third of the residual's energy.
+
+    This quick test uses the sum of the fourth powers of the residual's samples.
+    """
     fourth = spread(0j)
     for k in range(0, fit.count, WIDTH):
         squares = times_parts(load(fit.residual.planes, k), load(fit.residual.planes, k))
@@ -138,7 +141,10 @@ def _scan(
 
 @lean_kernel
 def _add_fixed(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Policy) -> None:
-    """Add the waveform just written to `fixed_waves` to the fit as a component, and refit."""
+    """Add a trend, step or spike to the fit as a component of fixed shape, and refit.
+
+    The caller must have written its waveform to ``trial.equations.fixed_waves[fit.fixed]``.
+    """
     for k in range(fit.count, fit.count + 2 * WIDTH):
         put(trial.equations.fixed_waves[fit.fixed].planes, k, 0j)
     component = fit.components[fit.used]

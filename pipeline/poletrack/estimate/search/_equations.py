@@ -1,4 +1,4 @@
-"""Build the normal equations for a cluster of modes from the moments of their waveforms.
+"""Build the least-squares normal equations for a cluster: a set of overlapping modes.
 
 The derivative of the model with respect to any unknown is ``c t^m w``, where w is a mode's waveform
 (its *wave*) and c is a complex number. So the product of two derivatives, summed over a complex
@@ -51,10 +51,10 @@ def subtract_cluster(
 def fit_amplitudes(
     cluster: Out[np.ndarray], equations: Out[Equations], budget: Out[Budget]
 ) -> float:
-    """Fit a cluster's amplitudes to the target by least squares, and return the residual energy.
+    """Fit the amplitudes in `cluster` to ``equations.target``; return the residual energy.
 
-    To preserve precision, the unknowns are corrections to the current amplitudes, and are fitted to
-    the current residual.
+    The method is linear least squares. To preserve precision, the unknowns are corrections to the
+    current amplitudes, and are fitted to the current residual.
     """
     size, is_complex = 2 * len(cluster), equations.target.is_complex
     energy = subtract_cluster(equations.left, equations, budget, cluster)
@@ -105,9 +105,10 @@ def fill_equations(
 def _product(
     equations: Equations, is_complex: bool, i: int, j: int, order: int, c: complex
 ) -> complex:
-    """Return the sum over the window of ``t^order * conj(wave i) * y``, from the stored moments.
+    """Return the sum over the window of ``t^order * conj(w_i) * y``, from precomputed sums.
 
-    Here y is ``c * wave j`` for a complex window, and the real part of that for a real window.
+    Here t is the time, and w_i is the waveform of mode i. y is ``c * w_j`` for complex samples, and
+    the real part of that for real samples.
     """
     later, earlier = max(i, j), min(i, j)
     sums = equations.direct[later, earlier, order]
@@ -120,7 +121,11 @@ def _product(
 
 @lean_kernel
 def _take_moments(equations: Out[Equations], budget: Out[Budget], cluster: np.ndarray) -> None:
-    """Compute the moments of each waveform with the residual, and of each pair of waveforms."""
+    """Compute the moments of each mode's waveform with the residual, and of each pair of waveforms.
+
+    The moments of two series a and b are the sums of ``t^m conj(a) b`` over the times t of the
+    window.
+    """
     left = equations.left
     for i in range(len(cluster)):
         highest = degree(cluster[i])
@@ -141,7 +146,8 @@ def _take_plain_pair(
 ) -> None:
     """Compute the moments of the product of two plain damped exponentials, modes i and j.
 
-    The product is itself an exponential, so its moments need no pass over the samples.
+    A moment is the sum over the window of a power of the time times that product. The product is
+    itself an exponential, so these sums need no pass over the samples.
     """
     a, b, target = cluster[i].exponent, cluster[j].exponent, equations.target
     p0, p1 = a[0].conjugate() + b[0], a[1].conjugate() + b[1]
@@ -155,8 +161,9 @@ def _take_plain_pair(
 def _take_pair(equations: Out[Equations], budget: Out[Budget], i: int, j: int, orders: int) -> None:
     """Compute the moments of the product of waveforms i and j, by passes over the samples.
 
-    A real window needs moments both with and without conjugation. Both are assembled from the
-    moments with the real part and with the imaginary part of waveform j.
+    A moment is the sum over the window of a power of the time times that product. Real-valued
+    samples need moments both with and without conjugation. Both are assembled from the moments with
+    the real part and with the imaginary part of waveform j.
     """
     a, b, target = equations.waves[i].planes, equations.waves[j].planes, equations.target
     direct, mirrored = equations.direct[i, j, :orders], equations.mirrored[i, j, :orders]
@@ -176,10 +183,10 @@ def _take_pair(equations: Out[Equations], budget: Out[Budget], i: int, j: int, o
 
 @lean_kernel
 def _list_unknowns(equations: Out[Equations], cluster: np.ndarray) -> None:
-    """Record, for each real unknown of the cluster, its mode, its power of t and its unit (1 or i).
+    """Record which mode, power of the time t and factor (1 or i) each unknown of a fit belongs to.
 
-    The real and imaginary parts of the amplitudes come first, followed by the coefficients of t, of
-    t^2, and so on.
+    The unknowns are real numbers. The real and imaginary parts of the amplitudes come first,
+    followed by the coefficients of t, of t^2, and so on in the modes' exponents.
     """
     used = 0
     for power in range(MAX_DEGREE + 1):

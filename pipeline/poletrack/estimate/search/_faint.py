@@ -141,9 +141,10 @@ def _measure(
 
 @lean_kernel
 def _masking(site: Out[Component], fit: Fit, noise: NoiseModel, cycles: float) -> float:
-    """Return the power that the fitted modes' sidebands add at `cycles`, in cycles per sample.
+    """Return the power that the fitted modes' sidebands add at the frequency `cycles`.
 
-    The result is infinite within `CLOSE` bins of a lasting mode, so no faint peak is kept there.
+    The frequency is in cycles per sample. The result is infinite within `CLOSE` bins of any mode
+    that is not heavily damped, so that no faint peak is kept there.
     """
     if fit.used == fit.fixed:
         return 0.0

@@ -43,7 +43,7 @@ def begin_mode(mode: Out[Component], p1: complex, count: int) -> None:
 def set_degrees(mode: Out[Component], envelope_degree: int, phase_degree: int, count: int) -> None:
     """Set the polynomial degrees of a mode's log envelope and phase, and clear the higher terms.
 
-    The damping is also clipped to `MAX_DAMPING`, and the wave is rescaled to a peak of about 1.
+    The damping is also clipped to `MAX_DAMPING`, and the waveform is rescaled to a peak of about 1.
     """
     mode.envelope_degree, mode.phase_degree = envelope_degree, phase_degree
     p, most = mode.exponent, MAX_DAMPING * count
@@ -59,7 +59,7 @@ def set_degrees(mode: Out[Component], envelope_degree: int, phase_degree: int, c
 
 @lean_kernel
 def fold(mode: Out[Component], count: int) -> None:
-    """Replace a real window's mode by its equivalent alias between 0 and the Nyquist frequency."""
+    """Replace a mode of real-valued samples by its alias between 0 and the Nyquist frequency."""
     p = mode.exponent
     aliases = np.rint(p[1].imag / (2 * math.pi * count))
     p[1] -= 2j * math.pi * count * aliases
@@ -95,7 +95,10 @@ def is_modulated(mode: Component) -> bool:
 
 @lean_kernel
 def is_collinear(mode: Component) -> bool:
-    """Say whether a mode's neighbours, or its own higher terms, could explain half its energy."""
+    """Say whether the fit's other parameters could explain over half of a mode's energy.
+
+    They are those of the neighbouring modes, and the mode's own sweep and modulation terms.
+    """
     return mode.support < mode.energy / 2
 
 
@@ -125,7 +128,7 @@ def overlap(a: Component, b: Component, count: int) -> float:
 
 @lean_kernel
 def parameters(cluster: np.ndarray) -> int:
-    """Return the number of real parameters that are fitted for a cluster of components."""
+    """Return the number of real-valued parameters that are fitted for the components `cluster`."""
     count = 0
     for j in range(len(cluster)):
         count += 2 + cluster[j].envelope_degree + cluster[j].phase_degree
@@ -134,7 +137,10 @@ def parameters(cluster: np.ndarray) -> int:
 
 @lean_kernel
 def room(fit: Fit) -> int:
-    """Return how many more modes the fit may have. Each mode needs six real sample values."""
+    """Return how many more modes may be added to the fit.
+
+    Each mode needs six numbers of data. A real sample gives one number, and a complex sample two.
+    """
     numbers = 2 * fit.count if fit.is_complex else fit.count - 2
     return min(min(numbers // 6, MAX_MODES) - (fit.used - fit.fixed), (fit.dof - 4) // 4)
 

@@ -44,11 +44,12 @@ def may_sweep(mode: Component) -> bool:
 def modulate(
     trial: Out[Trial], fit: Fit, noise: NoiseModel, size: int, j: int, rss: float
 ) -> float:
-    """Add the terms that a score test favours to the candidate's mode j, and refit the candidate.
+    """Add sweep or modulation terms to mode j of the candidate model, and refit that model.
 
-    The candidate must already be refined, with the residual energy `rss`. Return the new residual
-    energy, or infinity if no term is worth adding. Phase terms take priority, because an envelope
-    that is freed too early shrinks to hide the samples where the phase is still wrong.
+    A score test chooses the terms. The candidate must already be refined, with the residual energy
+    `rss`. Return the new residual energy, or infinity if no term is worth adding. Phase terms take
+    priority, because an envelope that is freed too early shrinks to hide the samples where the
+    phase is still wrong.
     """
     cluster, equations, budget = trial.candidate[:size], trial.equations, trial.budget
     mode = cluster[j]
@@ -85,7 +86,7 @@ def _fills_window(mode: Component) -> bool:
 def curvature(
     cluster: Out[np.ndarray], equations: Out[Equations], budget: Out[Budget]
 ) -> tuple[complex, float]:
-    """Return the coefficient p2 of t^2 that one Gauss-Newton step would give the first mode.
+    """Return the t^2 coefficient that a Gauss-Newton step would give the first mode's exponent.
 
     Also return the reduction in residual energy that the step predicts.
     """
@@ -105,7 +106,10 @@ def curvature(
 def _best_degrees(
     equations: Equations, fit: Fit, j: int, envelope: int, phase: int, variance: float
 ) -> tuple[int, int]:
-    """Return mode j's envelope and phase degrees with the best predicted gain after penalty."""
+    """Return the best polynomial degrees for mode j's log envelope and phase.
+
+    The best degrees maximise the predicted gain in log likelihood, minus a penalty for added terms.
+    """
     best, most = (envelope, phase), 0.0
     for new_envelope in range(envelope, envelope + 3):
         for new_phase in range(phase, phase + 3):

@@ -163,9 +163,10 @@ def simplify(fit: Out[Fit], trial: Out[Trial], noise: NoiseModel, policy: Policy
 
 @lean_kernel
 def _supported_degrees(fit: Fit, mode: Component, nat: float) -> tuple[int, int]:
-    """Return a mode's envelope and phase degrees, after dropping one insignificant highest term.
+    """Return the polynomial degrees of a mode's log envelope and phase, lowering at most one by 1.
 
-    `nat` is the energy that corresponds to one nat of log likelihood.
+    A degree is lowered if its highest term is insignificant. `nat` is the energy that corresponds
+    to one nat of log likelihood.
     """
     envelope, phase = mode.envelope_degree, mode.phase_degree
     cost = term_penalty(fit, envelope, phase)

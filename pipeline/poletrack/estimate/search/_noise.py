@@ -60,7 +60,7 @@ def table_index(noise: NoiseModel, fit: Fit, angular_frequency: float) -> int:
 
 @lean_kernel
 def sidebands(noise: NoiseModel, fit: Fit, site: Component, with_own: bool) -> float:
-    """Return the variance that the unmodelled sidebands of modulated lines add at `site`.
+    """Return the variance that modulated lines' unmodelled sidebands add at the mode `site`.
 
     A line's sidebands are taken to be no stronger than its highest modulation term, and no stronger
     than the residual in the bins around it. Like other spectral leakage, they fall with the square
@@ -86,7 +86,10 @@ def roughness(noise: NoiseModel, fit: Fit, line: Component) -> float:
 
 @lean_kernel
 def variance_at(noise: NoiseModel, fit: Fit, site: Component, rss: float, dof: int) -> float:
-    """Return the variance against which a mode at `site` is tested: local noise plus sidebands."""
+    """Return the variance against which the significance of the mode `site` is tested.
+
+    It is the noise variance at that frequency, plus the unmodelled sidebands of modulated lines.
+    """
     level = mean_variance(noise, fit, rss, dof) * colour(noise, fit, site)
     return level + sidebands(noise, fit, site, False)
 
@@ -95,7 +98,8 @@ def variance_at(noise: NoiseModel, fit: Fit, site: Component, rss: float, dof: i
 def deviance(energy: float, numbers: float, penalty: float) -> float:
     """Return the negative log likelihood of `numbers` real Gaussian values with this energy.
 
-    `energy` is in units of the noise variance. The result is the smaller for two hypotheses: the
-    values are just noise, or they have a greater variance that is fitted at the cost of `penalty`.
+    `energy` is in units of the noise variance. Two hypotheses are evaluated, and the smaller result
+    is returned. Either the values have the noise variance, or they have a greater, fitted variance,
+    which adds `penalty` to the result.
     """
     return min(energy / 2, numbers / 2 * (1 + math.log(max(energy / numbers, 1.0))) + penalty)

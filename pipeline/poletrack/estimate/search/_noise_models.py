@@ -2,9 +2,10 @@
 
 The stream's *background* is the noise model that was learnt from its recent past. Noise that
 exceeds the background in part of the window, or in part of the spectrum, is fitted as many weak
-modes. A piecewise constant level or a smooth spectrum (a *colour*) has a shorter description length
-than such false modes, but not than true modes. So the weakest 0, 1, 2, 4, ... modes are added back
-to the residual, the noise model is fitted to each result, and the shortest description is chosen.
+modes. A piecewise constant level or a smooth spectrum (a *colour*) describes such noise more
+briefly, in nats, than the spurious modes do. It cannot describe genuine modes more briefly. So the
+weakest 0, 1, 2, 4, ... modes are added back to the residual, the noise model is fitted to each
+result, and the shortest description is chosen.
 """
 
 import cmath
@@ -119,12 +120,12 @@ def _count_outstanding(
 def _dismiss(
     fit: Out[Fit], trial: Out[Trial], rival: Out[Rival], noise: NoiseModel, most: int
 ) -> tuple[int, int, float]:
-    """Mark as noise the weakest modes, if a more flexible noise model describes them more briefly.
+    """Mark the weakest modes as noise, if a more flexible noise model explains them better.
 
-    Only modes flagged in ``rival.is_open`` are considered. The noise model is autoregressive, of an
-    order up to `most`, or has a piecewise constant level if `most` is 0. Return the number of modes
-    marked, the autoregressive order, and the description length that the noise model saves, in
-    nats.
+    Better means with a shorter description length. Only modes flagged in ``rival.is_open`` are
+    considered. The noise model is autoregressive, of an order up to `most`, or has a piecewise
+    constant level if `most` is 0. Return the number of modes marked, the autoregressive order, and
+    the description length that the noise model saves, in nats.
     """
     components, series, open_modes = fit.components, rival.series, 0
     for j in range(fit.used):
@@ -168,10 +169,10 @@ def _dismiss(
 
 @lean_kernel
 def _level_length(rival: Out[Rival], noise: NoiseModel) -> float:
-    """Return the nats saved by giving ``rival.series`` a piecewise constant variance.
+    """Return how much a piecewise constant variance shortens the description of ``rival.series``.
 
-    The saving is in description length, relative to a single variance. The best change points are
-    found by dynamic programming.
+    The saving is in nats of description length, relative to a single variance. The best change
+    points are found by dynamic programming.
     """
     count, series, parts = rival.series.count, rival.series.planes, 1 + rival.series.is_complex
     stretches, energy, shortest = min(STRETCHES, count // 4), rival.energies, rival.lengths

@@ -85,9 +85,10 @@ def largest_jump(energy: Floats, may_fall: bool) -> int:
 def _ratio(
     energy: Floats, k: int, before: int, after: int, least: float, or_inverse: bool
 ) -> float:
-    """Return the mean power of `after` samples from k, over that of `before` samples up to k.
+    """Return the ratio of the mean power just after the sample k to that just before it.
 
-    With `or_inverse`, return the larger of this ratio and its reciprocal.
+    The means are taken over `after` and `before` samples. With `or_inverse`, return the larger of
+    this ratio and its reciprocal.
     """
     ratio = (energy[k + after] - energy[k] + least) * before
     ratio /= (energy[k] - energy[k - before] + least) * after
@@ -96,9 +97,10 @@ def _ratio(
 
 @lean_kernel
 def description_length(fit: Fit, noise: NoiseModel) -> tuple[float, float]:
-    """Return the description length of the samples under the fit, and that of one residual sample.
+    """Return two description lengths: of all the fitted samples, and of one sample of noise.
 
-    Both are in nats. The first includes the cost of the fit's parameters.
+    A description length is the number of nats needed to encode the data. The first length includes
+    the fit's parameters.
     """
     parts = 2 if fit.is_complex else 1
     variance = max(fit.rss / (parts * fit.count), noise.floor)

@@ -54,8 +54,8 @@ def judge_fit(
     """Record whether a fit is incomplete, and whether to try the Padé method on the whole window.
 
     A fit is incomplete if its residual clearly fails the `cancellation` test for independent noise,
-    or if it has `MAX_MODES` modes and a significant peak remains. Under a policy that does not
-    adapt to the noise, it is also incomplete if the residual's level clearly changes.
+    or if it has `MAX_MODES` modes and a significant peak remains. If ``policy.adapts_noise`` is
+    false, a fit is also incomplete if the residual's level clearly changes.
     """
     modes, entangled, energy, changing = 0, 0, fit.rss, 0.0
     for j in range(fit.used):

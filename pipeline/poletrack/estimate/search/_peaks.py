@@ -111,7 +111,10 @@ def _note_peak(
     variance: float,
     least: float,
 ) -> None:
-    """Insert the peak at bin k into the sorted list, if it exceeds `least` noise variances."""
+    """Add the periodogram peak at bin k to ``peaks.listed``, if it exceeds `least` noise variances.
+
+    The list stays sorted, highest first.
+    """
     listed, site, found = peaks.listed, peaks.site, peaks.found
     cycles, energy = summit(power, k)
     bins = cycles * fit.count
@@ -143,7 +146,8 @@ def _lower_ceiling(fit: Out[Fit], site: Out[Component], noise: NoiseModel, power
     """Set ``fit.ceiling`` to an upper estimate of the noise variance away from modulated lines.
 
     The unmodelled sidebands of a strong line can hold more energy than all the noise. So the
-    periodogram is averaged with low weights near such lines. Without them the ceiling is infinite.
+    periodogram is averaged with low weights near such lines. If no line has such sidebands,
+    ``fit.ceiling`` is set to infinity.
     """
     fit.ceiling, rough = math.inf, 0.0
     for j in range(fit.used):

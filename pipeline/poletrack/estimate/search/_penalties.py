@@ -17,7 +17,10 @@ from poletrack.estimate.search._tuning import CLOSE, FAR, STEADY, TERM_PENALTY
 
 @lean_kernel
 def penalty(fit: Fit, cluster: np.ndarray) -> float:
-    """Return the total penalty, in nats, of a cluster's modes and their extra terms."""
+    """Return the log likelihood, in nats, that the modes `cluster` must gain to be significant.
+
+    This complexity penalty covers the modes and their sweep and modulation terms.
+    """
     total = 0.0
     for j in range(len(cluster)):
         mode = cluster[j]
@@ -29,11 +32,12 @@ def penalty(fit: Fit, cluster: np.ndarray) -> float:
 
 @lean_kernel
 def code_length(fit: Fit, cluster: np.ndarray, variance: float) -> float:
-    """Return the description length of a cluster's parameters, in nats.
+    """Return the description length, in nats, of the parameters of the modes `cluster`.
 
-    A strong mode's parameters are known to more digits. So each of them adds ``log(strength) / 2``
-    to the cluster's penalty, where the strength is the mode's energy over that of a mode that is
-    just detectable. This adapts the minimum description length principle of Rissanen (1978).
+    A strong mode's parameters are known to more digits. So each parameter adds
+    ``log(strength) / 2`` to the modes' complexity penalty, where the strength is the mode's energy
+    over that of a mode that is just detectable. This adapts the minimum description length
+    principle of Rissanen (1978).
     """
     length = penalty(fit, cluster)
     for j in range(len(cluster)):
@@ -45,10 +49,11 @@ def code_length(fit: Fit, cluster: np.ndarray, variance: float) -> float:
 
 @lean_kernel
 def term_penalty(fit: Fit, envelope_degree: int, phase_degree: int) -> float:
-    """Return the penalty, in nats, of a mode's terms beyond those of a plain damped exponential.
+    """Return the complexity penalty, in nats, of a mode's terms beyond a plain damped exponential.
 
-    It is negative for a real pole, which has no frequency to fit. Two close tones can look like one
-    mode with a curved envelope, so such an envelope costs slightly more than a second tone.
+    It is negative for a pole on the real axis, which has no frequency to fit. Two close tones can
+    look like one mode with a curved envelope, so such an envelope costs slightly more than a second
+    tone.
     """
     terms = TERM_PENALTY * (envelope_degree + phase_degree - 2)
     if envelope_degree > 1:
@@ -60,14 +65,15 @@ def term_penalty(fit: Fit, envelope_degree: int, phase_degree: int) -> float:
 def ambiguity(cluster: np.ndarray, count: int, policy: Policy, variance: float, sure: float) -> int:
     """Return an extra penalty for close modes that may really be one line that changes.
 
-    The unit is the penalty of one mode. A mode with a close neighbour counts 2 in either case:
+    The unit is the log likelihood that one mode must gain to be significant. A mode with a close
+    neighbour counts 2 if either of these holds:
 
     - It grows by more than `STEADY` plus `sure` standard deviations (at least one).
     - It is the weaker of the two, and the sum of their poles' standard deviations exceeds `sure`
       times the distance between the poles.
 
-    If the policy prefers lines, a mode that is much weaker than its neighbour counts 1, as a
-    possible sideband. Under any other policy the total is at most 2.
+    With ``policy.prefers_lines``, a mode that is much weaker than its neighbour counts 1, as a
+    possible sideband. Without that option, the total is at most 2.
     """
     penalties = 0
     for i in range(len(cluster)):

@@ -40,8 +40,9 @@ def spend(budget: Out[Budget], passes: float) -> None:
 
 @lean_kernel
 def is_overdrawn(budget: Budget) -> bool:
-    """Say whether the search has spent its work budget and over half of its reserve.
+    """Say whether the search has overspent its work budget by more than half of the allowed excess.
 
-    After that, no further candidate model is tried, and each refinement takes only one step.
+    The allowed excess is ``budget.reserve``. Past that point, no further candidate model is tried,
+    and each refinement takes only one step.
     """
     return budget.effort < -budget.reserve / 2

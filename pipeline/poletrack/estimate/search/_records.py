@@ -1,4 +1,4 @@
-"""The search's working memory, as numpy records. Each thread has one set, so trials never allocate.
+"""The search's working memory, as numpy records, allocated once for each thread.
 
 A compiled kernel is passed the records that it needs. It writes to the arguments that are annotated
 with `Out`, and only reads the others. The records are sized for the longest window, which costs

@@ -1,4 +1,4 @@
-"""Refine a cluster of modes by nonlinear least squares, using variable projection.
+"""Refine a cluster of overlapping modes by nonlinear least squares, using variable projection.
 
 For each trial value of the exponents, the amplitudes are solved exactly by linear least squares
 (Golub and Pereyra, 1973). The exponents are then updated by Levenberg-Marquardt steps (Marquardt,
@@ -93,7 +93,7 @@ def _most_steps(budget: Budget) -> int:
 
 @lean_kernel
 def _is_well_conditioned(cluster: np.ndarray, equations: Equations) -> bool:
-    """Say whether a cluster's amplitudes are small enough for the normal equations to be accurate.
+    """Say whether the fitted amplitudes are small enough for the normal equations to be accurate.
 
     Very large amplitudes mean that the components nearly cancel each other.
     """
@@ -145,7 +145,7 @@ def _keep_equations(
 
 @lean_kernel
 def _take_step(cluster: Out[np.ndarray], equations: Equations, length: float) -> None:
-    """Add `length` times the computed step to each mode's exponent.
+    """Add `length` times the Levenberg-Marquardt step to the coefficients of each mode's exponent.
 
     The step is shortened so that no mode moves by more than about its own line width.
     """

@@ -1,7 +1,9 @@
 """Write the output rows of a finished fit, with each mode's doublet distance and instability.
 
-These two tests of a Padé pole follow Perotti and Wojtylak (2018). Each mode gets the values of the
-nearest pole of its sub-band, or of the whole window if that has at most `WHOLE` samples.
+The doublet distance is the distance from a Padé pole to the nearest zero. The instability is how
+far the pole moves when samples are removed. Both follow Perotti and Wojtylak (2018). Each mode gets
+the values of the nearest pole of a narrow band around it, or of the whole window if that has at
+most `WHOLE` samples.
 """
 
 import cmath
@@ -85,7 +87,7 @@ def group_sidebands(fit: Out[Fit]) -> None:
     """Give a common `group` number to each mode and the weaker modes that may be its sidebands.
 
     A single window cannot distinguish two close tones from one modulated line. So both descriptions
-    are reported, and the linker chooses between them from the earlier windows.
+    are reported, and the stage that links rows into tracks chooses one, using the earlier windows.
     """
     modes = fit.components[: fit.used]
     for j in range(len(modes)):

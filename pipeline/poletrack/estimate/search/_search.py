@@ -80,11 +80,12 @@ def search(
     policy: Policy,
     share: float,
 ) -> None:
-    """Find the modes of an empty fit, using the fraction `share` of a whole window's work budget.
+    """Search the samples for modes, and add them to `fit`, which must start with no components.
 
-    A search that must keep up with a stream starts with a small budget, which grows with each
-    distinct mode that it finds. Any other search ignores `share`, and has a fixed budget that is
-    enough for many more modes than the window can hold.
+    The work is limited by a budget of passes over the samples. A search that must keep up with a
+    stream starts with a small budget, which grows with each distinct mode found and is scaled by
+    `share`. Any other search starts with a fixed budget that is enough for many more modes than the
+    window can hold.
     """
     budget = trial.budget
     budget.pass_cost = fit.count + OVERHEAD

@@ -1,7 +1,8 @@
-"""Choose between models of a cluster of modes, by comparing each candidate with the best so far.
+"""Choose between models of a cluster of overlapping modes, by penalised likelihood.
 
 The cluster is first taken out of the fit by `gather`. A selection then runs from `begin_selection`,
-through any number of calls of `compare`, to `end_selection`.
+through any number of calls of `compare`, to `end_selection`. Each call compares one candidate with
+the best model so far.
 """
 
 import math
@@ -38,7 +39,7 @@ value."""
 
 @lean_kernel
 def begin_selection(trial: Out[Trial], fit: Fit) -> None:
-    """Start a model selection, with the cluster taken from the fit as the best model so far."""
+    """Start a comparison of models, with the modes in ``trial.current`` as the best so far."""
     current, pending = trial.current[: trial.lifted], 0.0
     trial.best_size, trial.best_rss, trial.has_new_model = trial.lifted, fit.rss, False
     for j in range(len(current)):
@@ -52,7 +53,7 @@ def begin_selection(trial: Out[Trial], fit: Fit) -> None:
 
 @lean_kernel
 def end_selection(fit: Out[Fit], trial: Out[Trial]) -> bool:
-    """Put the best model into the fit, and say whether it is a new candidate."""
+    """Put the best model into the fit, and say whether a candidate beat the original model."""
     if trial.has_new_model or trial.is_refined:
         put_back(fit, trial, trial.best[: trial.best_size])
     return trial.has_new_model
@@ -104,7 +105,7 @@ def compare(
 
 @lean_kernel
 def select(trial: Out[Trial], fit: Fit, size: int, rss: float) -> None:
-    """Make the candidate the best model."""
+    """Record ``trial.candidate`` as the best model so far, with the residual energy `rss`."""
     for j in range(size):
         mode = trial.candidate[j]
         if mode.epoch < 0:
@@ -115,7 +116,7 @@ def select(trial: Out[Trial], fit: Fit, size: int, rss: float) -> None:
 
 @lean_kernel
 def left_by(trial: Out[Trial], cluster: np.ndarray, site: Component) -> float:
-    """Subtract `cluster` from the series being fitted, and return the variance left near `site`."""
+    """Return the residual variance that the modes `cluster` leave near the mode `site`."""
     subtract_cluster(trial.equations.left, trial.equations, trial.budget, cluster)
     return leftover(trial.band, trial.budget, trial.equations.left, site)
 
@@ -133,11 +134,12 @@ def holds_more_than_noise(left: float, variance: float) -> bool:
 def trial_variance(
     trial: Trial, fit: Fit, noise: NoiseModel, site: Component, rss: float, dof: int
 ) -> float:
-    """Return the variance against which a candidate model's gain is tested.
+    """Return the variance against which a candidate model's drop in residual energy is tested.
 
-    This is the local noise variance plus an allowance for leakage. The modes outside the cluster
-    were fitted alongside its old model. Until they are refitted, their errors leak into the
-    cluster's band, in proportion to the candidate's gain, and must not be fitted as signal.
+    This is the local noise variance plus an allowance for leakage. The candidate replaces only some
+    modes, and the other modes were fitted together with the replaced ones. Until those others are
+    refitted, their errors leak into the candidate's band, in proportion to the drop, and must not
+    be fitted as signal.
     """
     leaked = trial.leakage * max(fit.rss - rss, 0.0) / _LEAKED
     return variance_at(noise, fit, site, rss, dof) + leaked

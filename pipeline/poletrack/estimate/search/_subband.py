@@ -95,10 +95,10 @@ def leftover(band: Out[SubBand], budget: Out[Budget], source: Series, site: Comp
 def solve_band(
     band: Out[SubBand], budget: Out[Budget], source: Series, site: Component, least: int
 ) -> tuple[int, int]:
-    """Find the Padé poles of the sub-band around `site`, and each pole's energy in the window.
+    """Find the Padé poles of a decimated band around the mode `site`, and their energies.
 
-    They are written to ``band.poles`` and ``band.energies``. Return the number of poles and the
-    decimation factor.
+    Each energy is for the whole window. The results are written to ``band.poles`` and
+    ``band.energies``. Return the number of poles and the decimation factor.
     """
     length, decimation = decimate(band, budget, source, site, least)
     _find_poles(band, budget, length, band.residues[:])
@@ -119,7 +119,10 @@ def _find_poles(
 
 @lean_kernel
 def as_exponent(pole: complex, site: Component, decimation: int, count: int) -> complex:
-    """Convert a pole of the sub-band around `site` to p1, the complex exponent per window."""
+    """Convert a pole of the decimated band around the mode `site` to the rate p1 of ``exp(p1 t)``.
+
+    The time t is in windows of `count` samples.
+    """
     nepers = math.log(max(squared_modulus(pole), 1e-300)) / 2
     return complex(nepers, cmath.phase(pole)) * (count / decimation) + 1j * site.exponent[1].imag
 

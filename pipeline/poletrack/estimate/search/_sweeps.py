@@ -129,8 +129,9 @@ def _transform(sweeps: Out[Sweeps], spectrum: Spectrum, count: int) -> None:
 def _find_heights(sweeps: Out[Sweeps], noise: NoiseModel) -> None:
     """Write each bin's largest power over all chirp rates, relative to the noise, to `highest`.
 
-    `SWEEP_HANDICAP` is first subtracted at every rate but 0. Also write the cumulative sums of the
-    clipped values at rate 0 to `sums`, from which the local noise level is estimated.
+    The penalty `SWEEP_HANDICAP` is first subtracted at every rate but 0, to favour steady tones.
+    Also write the cumulative sums over the bins of the relative powers at rate 0, each capped at
+    `_CLIP`, to `sums`, from which the local noise level is estimated.
     """
     size, bins, highest = sweeps.size_of_fft, sweeps.bins, sweeps.highest
     for k in range(size):

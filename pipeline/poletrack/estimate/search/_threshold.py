@@ -46,10 +46,10 @@ def sweep_threshold(false_alarm: float) -> float:
 
 @lean_kernel
 def group_chance(count: int, is_complex: bool, dof: int, modes: int, left: float) -> float:
-    """Return the log probability that a fit of `modes` modes to noise leaves only `left` of it.
+    """Return the log probability that `modes` modes, fitted to pure noise, fit it this well.
 
-    `left` is a fraction of the noise's energy. This is the tube formula for K = `modes` modes at
-    once, with ``a = (dof - 4K) / 2`` and B the beta function:
+    `left` is the fraction of the noise's energy that remains in the residual. This is Weyl's tube
+    formula for K = `modes` modes at once, with ``a = (dof - 4K) / 2`` and B the beta function:
 
         P = area^K / K! * left^a * (1 - left)^(2K - 1) / (a * B(a, 2K))
     """

@@ -184,8 +184,9 @@ def add_moments(
 ) -> None:
     """Add `factor` times the sum of ``t^m (xs[0] ys[0] + sign xs[1] ys[1])`` to each ``sums[m]``.
 
-    The second product is omitted if the tuples hold one array each. High orders m take a second
-    pass over the samples, so that each pass's accumulators fit in the registers.
+    The sum runs over `count` samples, whose time t goes from -1/2 to 1/2. The second product is
+    omitted if the tuples hold one array each. High orders m take a second pass over the samples, so
+    that each pass's accumulators fit in the registers.
     """
     if len(sums) <= 3:
         _add_scaled(sums, factor, power_sums(xs, ys, sign, count, 0, 3))

@@ -35,7 +35,8 @@ from poletrack.estimate.search._waves import filter_series
 class Noise(NamedTuple):
     """A prior model of the noise: a whitening filter, and the noise's level and spectrum after it.
 
-    The tables `colour` and `lines` cover the frequencies from 0 to the sample rate, in FFT order.
+    The tables `colour` (the relative noise variance) and `lines` (whether a spectral line is known)
+    cover the frequencies from 0 to the sample rate, in FFT order.
     """
 
     taps: Complexes
@@ -60,7 +61,7 @@ that. A search that is repeated with a new whitening filter gets `_SECOND_SEARCH
 
 
 class Examined(NamedTuple):
-    """The result of `examine` for a batch of windows."""
+    """The modes that `examine` found in a batch of windows, and a summary of each search."""
 
     modes: np.ndarray
     """One `SAMPLE_MODE` record for each mode found, sorted by window and then by frequency."""
@@ -153,7 +154,7 @@ def _examine_one(
     policy: Policy,
     at: float,
 ) -> int:
-    """Analyse one window, write its modes, faint peaks and outcome, and count the rows written.
+    """Analyse one window, write its modes, faint peaks and search summary, and count the rows.
 
     If the window's noise has another spectrum than expected, the window is whitened and searched
     again. If its power jumps, the two sides of the jump are also fitted separately. When that gives
@@ -206,7 +207,7 @@ def _search_part(
     stop: int,
     share: float,
 ) -> None:
-    """Search the samples from `start` to `stop`, with the fraction `share` of the work budget."""
+    """Search the samples from `start` to `stop` for modes. `share` scales the work budget."""
     begin_fit(work.fit, work.samples, start, stop)
     search(work.fit, work.trial, work.peaks, work.samples, work.noise, policy, share)
     outcome.searches += 1
@@ -222,7 +223,7 @@ def _conclude(
     at: float,
     length: float,
 ) -> int:
-    """Write the rows and the outcome of a finished fit, and return the number of rows.
+    """Write a finished fit's modes to `rows` and its summary to `outcome`; return the row count.
 
     `length` is the fit's description length, in nats.
     """
