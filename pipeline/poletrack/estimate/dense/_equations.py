@@ -131,10 +131,10 @@ def _wave(logarithm: complex) -> complex:
 def _close_pair(
     a: complex, b: complex, t: float, u: float, count: int
 ) -> tuple[complex, complex, complex, complex]:
-    """Return the four Gram matrix entries of two modes with nearly equal, barely damped poles.
+    """Return the four Gram matrix entries of two modes for which `fill_gram` is imprecise.
 
-    The closed forms in `fill_gram` divide by ``1 - q``, where q is one pole's conjugate times the
-    other pole. They would lose precision here, because q is close to 1.
+    Its closed forms divide by ``1 - q``, where q is one pole's conjugate times the other pole. This
+    function is for the pairs whose q is close to 1.
     """
     s = a.conjugate() + b
     s -= 2j * math.pi * np.rint(s.imag / (2 * math.pi))

@@ -110,8 +110,9 @@ class Residual:
     def cancellation(self) -> float:
         """Return the evidence that the residual's loudest sub-band holds lines, not only noise.
 
-        The statistic is that of `pade.cancellation`. It rests on the fact that each Padé pole of
-        pure noise is nearly cancelled by a zero, whereas the pole of a line is not.
+        The statistic is that of `pade.cancellation`. It measures how well each sample can be
+        predicted linearly from earlier ones, which is possible for lines but not for independent
+        noise.
         """
         count, is_real = len(self.samples), self._premises.is_real
         if self.variance <= 4 * self._premises.floor:
