@@ -61,8 +61,8 @@ TRUTHS = (
 def play(on_ready: Callable[[], None]) -> tuple[np.ndarray, np.ndarray]:
     """Start a temporary service, and send it the demo's signal in real time.
 
-    Call `on_ready` once the service has started. Return all the rows, and the latency in seconds of
-    each message of rows.
+    Call `on_ready` once the service has started. Return all the rows that the service published,
+    and the latency in seconds of each message that carried rows.
     """
     with (
         scratch_service(window=WINDOW, hop=HOP, workers=1) as addresses,

@@ -58,8 +58,8 @@ def announcing_compilation() -> Iterator[None]:
 def compile_kernels(settings: Container[str] = (), cutting: bool = True) -> None:
     """Compile and cache the numba kernels, so that workers started later need not compile them.
 
-    `settings` names the settings in use, since some need kernels of their own. `cutting` includes
-    the kernels that prepare samples and cut them into windows.
+    `settings` names the settings in use, since some need kernels of their own. If `cutting` is
+    true, also compile the kernels that prepare samples and cut them into windows.
     """
     from poletrack import stream
 

@@ -14,11 +14,11 @@ _RETRY_SECONDS = 0.05
 
 @contextmanager
 def as_keyboard_interrupt() -> Iterator[None]:
-    """Make SIGINT or SIGTERM leave the block as a `KeyboardInterrupt`, whatever code is running.
+    """Make SIGINT or SIGTERM raise `KeyboardInterrupt` from the block, whatever code is running.
 
-    If the signal arrives while compiled code has called back into Python, the exception may come
-    out as a different type, or be discarded as unraisable. The first is converted back to a
-    `KeyboardInterrupt`. For the second, the signal is sent again a moment later.
+    If the signal arrives while compiled code has called back into Python, two things can go wrong.
+    The exception may come out as another type, and is then converted back. Or Python may discard it
+    as unraisable, and the signal is then sent again a moment later.
     """
     if threading.current_thread() is not threading.main_thread():
         yield

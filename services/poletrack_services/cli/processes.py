@@ -1,4 +1,8 @@
-"""The workers of ``poletrack analyze``. They are processes if each can take whole streams."""
+"""The worker pool of ``poletrack analyze``.
+
+The workers are processes if whole streams can be shared out among them. Otherwise they are threads
+or Dask workers.
+"""
 
 import os
 import signal

@@ -170,10 +170,11 @@ def _is_joint(recording: "Recording | Lines", stream: str | None, globs: list[li
 
 
 def _joint_globs(address: str, timeout: float, *keys: Path | None) -> list[list]:
-    """Ask the service which streams are joint, and return pairs of a name glob and a flag.
+    """Ask the service which streams have several channels that it fits jointly.
 
-    Kafka accepts samples even while no member is running to answer. In that case, print a note and
-    treat no stream as joint.
+    Return pairs of a glob for stream names and a flag that is true for a joint fit. Kafka accepts
+    samples even while no member is running to answer. In that case, print a note and return an
+    empty list.
     """
     if not is_kafka(address):
         return joint_globs(address, timeout, *keys)

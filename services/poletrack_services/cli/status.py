@@ -17,7 +17,7 @@ def status(
     """List the streams of a running service, with their alarms.
 
     Each line shows a stream's state, the time of its last analysed sample, its settings, its
-    baseline (the normal modes that it has learnt) and its active alarms.
+    baseline (the usual frequency and damping of its modes) and its active alarms.
     """
     from poletrack import client
 

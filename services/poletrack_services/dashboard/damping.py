@@ -1,6 +1,6 @@
-"""The lines in the damping panel: each baseline mode's median damping over time.
+"""The curves in the page's damping plot: each baseline mode's median damping over time.
 
-A stream's baseline is the list of its normal modes, each a pair of frequency and damping.
+A stream's baseline lists the usual frequency and damping of each of its modes.
 """
 
 from typing import Any, NamedTuple
@@ -24,8 +24,9 @@ class Course(NamedTuple):
 
 
 def owners(points: np.ndarray, modes: list[list[float]]) -> np.ndarray:
-    """Return for each row the index of the baseline mode nearest in frequency, or -1 if
-    none fits.
+    """Return for each row of `points` the index of the baseline mode nearest in frequency.
+
+    The index is -1 if the row's frequency differs from that mode's by more than 5%.
     """
     frequencies = np.array([frequency for frequency, _ in modes[:_MOST_MODES]])
     if not len(frequencies):
@@ -38,8 +39,8 @@ def owners(points: np.ndarray, modes: list[list[float]]) -> np.ndarray:
 def courses(points: np.ndarray, modes: list[list[float]]) -> list[Course]:
     """Return each baseline mode's median damping over time.
 
-    A mode's rows are split into consecutive groups. Each median uses the half of a group whose
-    damping has the smaller standard deviation.
+    A mode's rows are split into consecutive groups, and each group gives one median. Only the more
+    precise half of the group's rows, those with the smaller ``damping_std``, are used.
     """
     found, owner = [], owners(points, modes)
     for k, (_, baseline) in enumerate(modes[:_MOST_MODES]):

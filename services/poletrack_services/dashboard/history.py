@@ -50,10 +50,10 @@ class _ShownStream:
     state: str = "running"
 
     def since_origin(self, time: float) -> float:
-        """Return `time` in seconds from the stream's origin, which the first call sets.
+        """Return `time` relative to the zero of the stream's time axis, which the first call sets.
 
-        GPS and Unix times have too many digits to read on an axis, so such a clock gets an origin
-        near its first time.
+        GPS and Unix times have too many digits to read on an axis, so for such a clock the zero is
+        put near the first `time`.
         """
         if self.origin is None:
             self.origin = clock_origin(time)[0]

@@ -201,10 +201,10 @@ def _columns(points: np.ndarray, modes: list[list[float]]) -> dict[str, Any]:
 
 
 def _marks(times: Any, kinds: list[str]) -> dict[str, Any]:
-    """Return the columns for the vertical lines that mark events.
+    """Return the plot data for the vertical markers that show events.
 
-    Alarms are thick and red. Bursts and resumptions are thin and grey. A label is drawn only if few
-    events share it.
+    Alarms are thick and red. ``burst`` and ``resumed`` events are thin and grey. A marker is
+    labelled with its kind only if there are few events of that kind.
     """
     is_minor = [kind.startswith(("burst", "resumed")) for kind in kinds]
     return {

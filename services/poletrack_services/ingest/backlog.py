@@ -1,4 +1,4 @@
-"""The queue of one stream's items that have been cut but not yet passed to publish.
+"""The queue of one stream's windows, gaps and other items that wait for the publish stage.
 
 Every window of the stream is passed on exactly once, either solved or as part of a gap.
 """
@@ -18,10 +18,10 @@ from poletrack_services.runtime.progress import Progress
 
 
 class Backlog(Generic[Owner]):
-    """One stream's items that wait to be passed to publish, in stream order.
+    """One stream's windows, gaps and other items that wait for the publish stage, in order.
 
-    After a restart, some samples are cut a second time. Items that the archive already has,
-    according to `progress`, are left out.
+    After a restart, some samples are cut into windows a second time. Items that the archive already
+    has, according to `progress`, are left out.
 
     `is_exact` is false if the stream resumes without a snapshot of its state. Its filters must then
     warm up again, and any windows lost to that are reported as a gap.
@@ -41,9 +41,9 @@ class Backlog(Generic[Owner]):
         self._is_exact, self._is_warming_up = is_exact, not is_exact
 
     def add_windows(self, batch: Batch, arrivals: list[float], most: int) -> list[Item[Owner]]:
-        """Add the windows of `batch` that are new, in items of at most `most` windows each.
+        """Queue the windows of `batch`, except those that were already queued or archived.
 
-        Return the added items.
+        They are grouped into queue items of at most `most` windows each. Return those items.
         """
         known = max(self.next_window - batch.first, 0)
         if known >= len(batch):
@@ -77,9 +77,10 @@ class Backlog(Generic[Owner]):
         self.next_window = after
 
     def add_trigger(self, trigger: Trigger | Front) -> None:
-        """Add a burst trigger, unless it is already archived, or a pressure front.
+        """Queue a burst trigger or a pressure front for the publish stage.
 
-        Fronts are always added, because publish recognises a repeated front by itself.
+        A burst trigger that is already archived is skipped. A front is always queued, because the
+        publish stage recognises a repeated front by itself.
         """
         if isinstance(trigger, Front) or not self._progress.has_trigger(trigger):
             self._append(Item(self._feed, "trigger", frames=(save_state(trigger),)))
@@ -94,11 +95,14 @@ class Backlog(Generic[Owner]):
         self._append(Item(self._feed, "end", fields=fields))
 
     def take_ready(self) -> Item[Owner] | None:
-        """Remove and return the first item. Return None if it is unsolved or there is no item."""
+        """Remove and return the first queued item, or None if the queue is empty.
+
+        Also return None if that item holds windows that no solver has fitted yet.
+        """
         return self._items.popleft() if self._items and self._items[0].batch is None else None
 
     def confirm(self, item: Item[Owner]) -> None:
-        """Note that publish has archived `item`."""
+        """Record that the publish stage has written `item` to the archive."""
         self.unarchived -= 1
         self.archived = max(self.archived, item.done)
         if item.kind == "snapshot":

@@ -65,7 +65,7 @@ limits the memory that queued samples take when there are many streams."""
 
 
 class Feed:
-    """One stream inside ingest: its sender, its queued samples and its items for publish.
+    """The ingest stage's state for one stream: its sender, queued samples and pending results.
 
     Samples are cut into windows only when a solver has room. Under load they therefore accumulate,
     and are cut into larger batches, which are more efficient.
@@ -108,8 +108,8 @@ class Feed:
     def open(self, progress: Progress, silences: dict[str, int], snapshot: bytes) -> None:
         """Start or resume the stream, given the `progress` that the archive has made.
 
-        Restore the cutter from `snapshot` if the snapshot is usable. Otherwise start a new cutter
-        at the first sample that the unarchived windows need.
+        Restore the `Cutter`, which cuts samples into windows, from its saved state `snapshot`. If
+        that is unusable, start a new one at the first sample that the unarchived windows need.
         """
         self._cutter, is_exact = Cutter(self.plan), True
         try:
@@ -118,7 +118,8 @@ class Feed:
             self._cutter = Cutter(self.plan, self._first_needed(progress.done))
             if not (is_exact := progress.done == 0):
                 log.warning(
-                    "%r resumes without a snapshot, and must learn its noise anew", self.name
+                    "%r resumes without a snapshot of its state, and must learn its noise anew",
+                    self.name,
                 )
         self._cutter.liveness.recall(silences)
         self.is_open, self.backlog = True, Backlog(self, self.plan, progress, is_exact=is_exact)
@@ -128,7 +129,10 @@ class Feed:
         self._lots = Lots(began=self._heard)
 
     def reconnect(self, peer: Peer) -> None:
-        """Attach the sender's new connection, and drop the uncut samples, which it will resend."""
+        """Attach the sender's new connection, and drop the samples not yet cut into windows.
+
+        The sender will resend those samples.
+        """
         self.peer = peer
         self._inbox.clear()
         self.expected, self._ending = self.received, None
@@ -148,10 +152,11 @@ class Feed:
 
     @property
     def is_due(self) -> bool:
-        """Whether the stream's queued samples should be cut now.
+        """Whether the stream's queued samples should be cut into windows now.
 
-        For a patient sender, a cut that completes no window is wasted work. Its samples wait until
-        they complete a window, use a quarter of the credit, or have waited for `_PATIENCE`.
+        If the sender needs no prompt acknowledgement (`is_patient`), the samples wait, to save
+        work. They are due once they complete a window, reach a quarter of the sender's limit on
+        unacknowledged samples, or have waited for `_PATIENCE` seconds.
         """
         if not (self.can_cut and self.is_patient) or self._ending:
             return self.can_cut
@@ -183,7 +188,9 @@ class Feed:
         if start + len(samples) > wire.MAX_INDEX:
             raise wire.Refusal("malformed", "sample indices end at 2**62")
         if samples.dtype.kind == "c" and not self.plan.stream.is_complex:
-            raise wire.Refusal("malformed", "the stream was opened as real: send real samples")
+            raise wire.Refusal(
+                "malformed", "the stream was opened as real-valued: send no complex samples"
+            )
         now = time.monotonic()
         self._uncut_since = self._uncut_since if self._inbox else now
         self._inbox.add(Chunk(start, samples, wall_time(), wire.cost(len(samples)), dropped))
@@ -193,7 +200,7 @@ class Feed:
                 self._note_pace(self.arrivals, now, start)
 
     def _note_pace(self, pace: Pace, now: float, start: int) -> None:
-        """Record an arrival in `pace`, which checks the stream's stated sample rate.
+        """Record an arrival of samples in `pace`, which compares their rate with the stated rate.
 
         The measurement restarts while ingest is holding the sender back or the sender is catching
         up, because the arrival rate then differs from the sample rate.
@@ -237,10 +244,10 @@ class Feed:
             self._ending = self.expected, {"complete": False, "abandoned": True}
 
     def cut(self, seconds: float, shares: int) -> list[Item["Feed"]]:
-        """Cut queued samples into windows, and return the items that need solving.
+        """Cut queued samples into windows, and return the batches (`Item`) that need solving.
 
-        Cut about as many windows as a solver fits in `seconds`, or fewer so that the queued windows
-        are spread over `shares` solvers. If no samples are queued, finish the stream.
+        Cut about as many windows as one solver can fit in `seconds`. Cut fewer if that is needed to
+        spread the work over `shares` solvers. If no samples are queued, finish the stream.
         """
         self._job_size = max(min(int(seconds / self.window_seconds), self._growing_job), 1)
         if not self._inbox:
@@ -271,7 +278,11 @@ class Feed:
         self._growing_job = min(2 * self._job_size, self._largest_job)
 
     def _first_needed(self, done: int) -> int:
-        """Return the sample at which a new cutter must start to produce all output after `done`."""
+        """Return the sample index from which a restarted stream must be read again.
+
+        `done` is the index up to which results are archived. The filters and the burst search need
+        some samples before it.
+        """
         unsearched = LAG * self.plan.window if self.plan.ranking else 0
         return max(done - self.plan.lead - unsearched, 0)
 
@@ -286,7 +297,10 @@ class Feed:
         if self.is_ending:
             raise wire.Refusal("order", "the stream has ended")
         if index < self.expected:
-            raise wire.Refusal("order", f"index {index} is behind the next, {self.expected}")
+            raise wire.Refusal(
+                "order",
+                f"sample index {index} is behind the next, {self.expected}: send samples in order",
+            )
 
     def _close(self) -> list[Item["Feed"]]:
         assert self._ending is not None
@@ -298,10 +312,10 @@ class Feed:
         return jobs
 
     def _queue(self, cut: Callable[[], Sequence[Piece]], chunks: list[Chunk]) -> list[Item["Feed"]]:
-        """Call `cut`, add its output to the backlog, and return the items that need solving.
+        """Call `cut`, which cuts the samples in `chunks` into windows, and queue what it returns.
 
-        `chunks` are the samples being cut. If `cut` raises an error, they become an "unsolvable"
-        gap.
+        Return the queued items that hold windows for a solver. If `cut` raises an error, the
+        samples are reported as an "unsolvable" gap.
         """
         try:
             pieces = cut()

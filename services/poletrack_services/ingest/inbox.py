@@ -18,7 +18,10 @@ class Chunk(NamedTuple):
 
 
 class Inbox:
-    """A queue of sample chunks, whose total cost may not exceed the sender's `credit`."""
+    """A queue of chunks of samples, which holds at most `credit` samples.
+
+    `credit` is the number of samples that the sender may send without an acknowledgement.
+    """
 
     def __init__(self, credit: int) -> None:
         self.credit, self.cost = credit, 0

@@ -1,4 +1,4 @@
-"""The unit of work and results that ingest passes to publish."""
+"""`Item`: a batch of windows, a gap or another entry that goes from ingest to publish."""
 
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar

@@ -1,4 +1,7 @@
-"""Ingest's end of its connection to publish. Items are numbered, and held until archived."""
+"""The ingest stage's connection to the publish stage.
+
+Each item sent, such as solved windows or a gap, is numbered and kept until it is archived.
+"""
 
 import logging
 import os
@@ -29,7 +32,7 @@ one window's results."""
 
 
 class Link:
-    """The queue of items from ingest to publish.
+    """The queue of solved windows, gaps and other items from the ingest to the publish stage.
 
     After a reconnection, every unarchived item is sent again, and publish drops the duplicates.
     """
@@ -68,7 +71,10 @@ class Link:
         self._items.append(item)
 
     def flush(self) -> None:
-        """Send as many unsent items as publish has room for, with several in each message."""
+        """Send queued results to the publish stage, until `_IN_FLIGHT` items await archiving.
+
+        Several items go in each message.
+        """
         while self._peer is not None and self._sent < min(len(self._items), _IN_FLIGHT):
             entries: list[object] = []
             size = 0
@@ -108,7 +114,9 @@ class Link:
             raise wire.Refusal("in_use", "another publish stage is connected to this ingest")
         archive = message.text("archive")
         if self._archive not in (None, archive):
-            raise ServiceError("the archive was replaced under a running service: start it again")
+            raise ServiceError(
+                "the archive was replaced while the service was running: start the service again"
+            )
         self._peer, self._archive, self._sent = peer, archive, 0
         self._send(wire.encode("linked", session=self._session))
 

@@ -73,15 +73,15 @@ class _Worker:
 
 
 class SolverPool:
-    """Assigns jobs to solvers, and reassigns the jobs of a solver that dies or exceeds its lease.
+    """Assigns jobs (batches of windows) to solvers, and reassigns them after a death or timeout.
 
-    A job that fails is split into single windows, which are retried. A window that fails again is a
-    suspect: it goes alone to an idle solver that is known to be alive, so that a further failure is
-    not counted against other windows.
+    A job that fails is split into single windows, which are retried. A window that fails again goes
+    alone to an idle solver that is known to be alive, so that a further failure is not counted
+    against other windows.
 
     An error may be the fault of the solver and not of the window. So a solver that reports an error
-    gets a trial job, which any working solver can solve. If it fails the trial, it is banned. If it
-    passes, the failure counts against the window, which is retried on other solvers.
+    gets a trial job, which any working solver can solve. A solver that fails the trial is banned.
+    Otherwise the failure counts against the window, which is retried on other solvers.
     """
 
     def __init__(self, listener: Listener, lease: float, settle: Callable[[Feed], None]) -> None:
@@ -117,10 +117,10 @@ class SolverPool:
         )
 
     def add(self, items: list[Item[Feed]], seconds: float) -> None:
-        """Group `items` into jobs of about `seconds` of solver time each, and queue the jobs.
+        """Group `items`, which are batches of windows, into jobs for the solvers, and queue them.
 
-        A costly item starts a new job, so that the cheap items before it do not have to wait for
-        it.
+        A job takes about `seconds` to solve. A slow item starts a new job, so that the quick items
+        before it do not have to wait for it.
         """
         cost, size = seconds, 0
         for item in items:
@@ -142,7 +142,7 @@ class SolverPool:
         return self._choose(None) is not None
 
     def check(self, now: float) -> None:
-        """Remove the solvers that have died, gone silent or exceeded their lease."""
+        """Remove the solvers that have died, stopped answering or exceeded a job's time limit."""
         for worker in list(self._workers.values()):
             first = next(iter(worker.jobs.values()), None)
             if worker.failed and first is None:
@@ -188,10 +188,10 @@ class SolverPool:
         worker.jobs[name] = job
 
     def _lease_of(self, job: Job) -> float:
-        """Return the seconds that a solver may take over `job`.
+        """Return the time limit, in seconds, for a solver to finish `job`.
 
-        The lease is longer for long windows, which cost more. It also triples with each failed
-        attempt after the first, in case the window is merely slow.
+        The limit is higher for long windows, which take longer to solve. It also triples with each
+        failed attempt after the first, in case the window is merely slow.
         """
         size = max(max(item.feed.plan.length for item in job) / _PLAIN_WINDOW, 1.0)
         return self._lease * size * 3.0 ** max(job[0].tries - 1, 0)
@@ -242,9 +242,9 @@ class SolverPool:
             self._retry([item], why)
 
     def _ban(self, worker: _Worker, why: str) -> None:
-        log.error("solver %r %s: it is sent away", worker.name, why)
+        log.error("solver %r %s: it is sent away and will get no more jobs", worker.name, why)
         self._unfit[worker.peer] = why
-        self._dismiss(worker, "was sent away")
+        self._dismiss(worker, "was removed from the pool")
         self._listener.refuse(worker.peer, _unfit(why), None)
 
     def _on_resign(self, peer: Peer, message: wire.Message) -> None:
@@ -279,14 +279,16 @@ def _is_suspect(job: Job) -> bool:
 
 def _unfit(why: str) -> wire.Refusal:
     return wire.Refusal(
-        "version", f"this solver {why}: reinstall poletrack here, at the service's release"
+        "version",
+        f"this solver {why}: reinstall poletrack here, in the same version as the service",
     )
 
 
 @cache
 def _trial_batch() -> Batch:
-    """Return the trial job's batch: one window of a pure tone, which any working solver
-    can solve.
+    """Return one window of a pure tone, to test a solver that has reported an error.
+
+    Any working solver can solve it.
     """
     plan = Plan(Stream(_TRIAL, 1.0), Analysis(window=64))
     (batch,) = Cutter(plan).push(np.cos(np.arange(plan.window)))

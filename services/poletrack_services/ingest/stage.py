@@ -219,8 +219,9 @@ class _Ingest:
             self._turns.add(feed)
 
     def _cut(self) -> bool:
-        """Cut a few jobs, while a solver has room for them. Return whether there may be more to
-        cut.
+        """Cut queued samples into windows to make a few jobs, while a solver has room for them.
+
+        Return whether there may be more samples to cut.
         """
         for _ in range(_JOBS_AT_ONCE):
             if not (self._wants_jobs() and self._turns) or self._link.is_full:
@@ -256,10 +257,11 @@ class _Ingest:
         self._pool.add(items, seconds)
 
     def _wants_jobs(self) -> bool:
-        """Send the waiting jobs to solvers, and return whether another job should be cut.
+        """Send the waiting jobs to solvers, and return whether to prepare another job of windows.
 
-        Cut another job if a solver has room. Also keep one spare job for each solver while all
-        streams have samples queued, because a spare job then delays no idle stream.
+        Another is wanted if a solver has room. While every stream has samples queued, one spare job
+        is also kept for each solver. Spare jobs are not kept at other times, because they would
+        delay the next samples of an idle stream.
         """
         pool = self._pool
         return pool.dispatch() or (
@@ -267,7 +269,7 @@ class _Ingest:
         )
 
     def _release(self, feed: Feed) -> None:
-        """Pass the stream's items to publish in order, stopping at the first unsolved item."""
+        """Pass the stream's results to publish in order, up to its first unsolved window."""
         while item := feed.backlog.take_ready():
             if item.kind == "end":
                 self._report()  # Update the metrics before any client sees the stream's end.

@@ -1,4 +1,7 @@
-"""The order in which streams are cut. The stream that has used the least solver time is next."""
+"""The order in which streams have their samples cut into windows and sent to the solvers.
+
+The stream that has used the least solver time is next.
+"""
 
 import heapq
 import itertools
@@ -44,5 +47,5 @@ class Turns:
         return feed
 
     def charge(self, feed: Feed, seconds: float) -> None:
-        """Advance the virtual clock of `feed` by the solver `seconds` of the turn just taken."""
+        """Add `seconds` to the solver time charged to the stream `feed`, delaying its next turn."""
         self._clocks[feed] = self._now + seconds

@@ -15,7 +15,7 @@ class ArchivedAlarms(Alarms):
         super().__init__(metrics)
 
     def expire(self, now: float) -> None:
-        """Clear the alarms that are older than `STANDS` at the Unix time `now`.
+        """Clear the alarms that were stored more than `STANDS` seconds before the Unix time `now`.
 
         An old ``silent`` alarm is cleared only if its stream is no longer in the archive.
         """

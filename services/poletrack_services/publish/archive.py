@@ -51,7 +51,7 @@ _BYTES_A_BYTE, _BYTES_A_WRITE = 3, 8192
 
 @dataclass
 class StreamRecord:
-    """A row of the table ``streams``."""
+    """One stream's record in the archive's SQL table ``streams``: its clock, status and state."""
 
     name: str
     token: str
@@ -169,16 +169,20 @@ class Archive:
             ) from None
 
     def now(self) -> float:
-        """Return the Unix time to store. It holds still while the clock makes a small step back."""
+        """Return the Unix time with which to stamp archive entries.
+
+        If the system clock takes a small step back, the result stays constant until the clock has
+        caught up.
+        """
         now = self.clock.now()
         self._latest = max(self._latest, now)
         return self._latest
 
     def _restamp(self, jump: float, was_wrong_at_start: bool) -> None:
-        """Correct the stored times after a clock jump of `jump` seconds has been accepted.
+        """Correct the archive's timestamps after the system clock has jumped by `jump` seconds.
 
-        Times in the future are moved back to the present. If the clock `was_wrong_at_start`, the
-        times of messages and alarms stored since the start are first shifted by the jump.
+        Times in the future are moved back to the present. If the clock `was_wrong_at_start` of this
+        process, the times of messages and alarms stored since then are first shifted by the jump.
         """
         first, floor = self._at_start
         now = self._latest = self.clock.now()
@@ -219,7 +223,10 @@ class Archive:
         self.space.uncommitted += len(data) + _BYTES_A_WRITE
 
     def save_burst(self, burst: Waiting, most: int) -> None:
-        """Store a burst or a pressure front for later pairing, and keep only the latest `most`."""
+        """Store a burst or a pressure front, to be matched later with those of other streams.
+
+        Only the latest `most` are kept.
+        """
         added = self.db.execute("INSERT INTO bursts (state) VALUES (?)", [save_state(burst)])
         self.db.execute("DELETE FROM bursts WHERE number <= ? - ?", [added.lastrowid, most])
 
@@ -243,7 +250,7 @@ class Archive:
         return [StreamRecord(*row) for row in rows]
 
     def abandoned_streams(self) -> list[StreamRecord]:
-        """Return the recently abandoned streams that have no ``no_samples`` alarm yet."""
+        """Return the streams that recently lost their sender and have no ``no_samples`` alarm."""
         rows = self.db.execute(
             "SELECT * FROM streams WHERE status = 'abandoned' AND updated > ?"
             " AND name NOT IN (SELECT stream FROM alarms WHERE change = 'no_samples')",

@@ -11,8 +11,9 @@ from poletrack_services.publish.events import LiveDetector
 
 
 class Awaited:
-    """The abandoned streams and configured sources that should send samples after a restart.
+    """The streams that should send samples after a restart of the service.
 
+    These are the configured sources, and the streams whose sender vanished without ending them.
     Each raises a ``silent`` event if it has not opened by its deadline.
     """
 
@@ -21,9 +22,10 @@ class Awaited:
         self._due: dict[str, float] = {}
 
     def take_stock(self) -> None:
-        """List the streams that are still expected, and set a deadline for each.
+        """List the streams that should resume after a restart, and set a deadline for each.
 
-        Call this `abandon_after` seconds after a restart, when the other streams have resumed.
+        Call this `abandon_after` seconds after the restart, when the streams that still have a
+        sender have resumed.
         """
         archive, began = self._archive, time.monotonic() - self._config.abandon_after
         records = archive.abandoned_streams()
@@ -36,7 +38,10 @@ class Awaited:
         self._due = {record.name: began + record.saved().pause for record in records}
 
     def check(self, now: float) -> None:
-        """Raise a ``silent`` event for each stream that is overdue at the monotonic time `now`."""
+        """Raise a ``silent`` event for each stream that has not resumed in time after a restart.
+
+        `now` is the monotonic time.
+        """
         for name in self._due.keys() & self._events.watches.keys():
             del self._due[name]
         for name in [name for name, due in self._due.items() if due <= now]:

@@ -1,8 +1,8 @@
 """Delivery of alarms to notification targets: in order, at least once, and without blocking.
 
-An alarm enters the archive's outbox in the commit that publishes it, and leaves the outbox when it
-has been delivered. An alarm that a target permanently refuses is set aside in the table
-``refused``, so that it does not block later alarms.
+An alarm enters the archive's table ``outbox`` in the commit that publishes it, and is deleted from
+there once delivered. An alarm that a target permanently refuses is moved to the table ``refused``,
+so that it does not block later alarms.
 """
 
 import json
@@ -32,7 +32,7 @@ The first keeps a dead target from filling the archive. Further events are archi
 
 
 class Notifiers:
-    """The outbox of notifications, with one delivery thread for each target."""
+    """The queue of unsent alarm notifications, with a delivery thread for each destination."""
 
     def __init__(self, archive: Archive, targets: Sequence[Notify], metrics: Metrics) -> None:
         self._archive, self._db, self._metrics = archive, archive.db, metrics
@@ -46,7 +46,7 @@ class Notifiers:
         self._post(event.kind, notification(event, streams, number, self._archive.id))
 
     def turn(self) -> None:
-        """Remove delivered notifications from the outbox, and pass new ones to the threads.
+        """Delete delivered notifications from the archive, and pass new ones on for delivery.
 
         Call this after a commit, so that only committed events are sent.
         """
@@ -56,7 +56,7 @@ class Notifiers:
         self._metrics.unsent.set(sum(courier.waiting for courier in self._couriers.values()))
 
     def refusals(self) -> dict[str, list[dict[str, Any]]]:
-        """Return the events that a target has refused, by stream, each with its ``reason``."""
+        """Return, by stream, the events whose notification was refused, with each ``reason``."""
         found: dict[str, list[dict[str, Any]]] = {}
         query = "SELECT id, body, reason FROM refused ORDER BY id DESC LIMIT ?"
         for number, body, reason in self._db.execute(query, [_MOST_SHOWN]):
@@ -86,7 +86,10 @@ class Notifiers:
                 courier.post(kind, body)
 
     def _readdress(self) -> None:
-        """Move unsent and refused notifications of removed targets to the configured targets."""
+        """Redirect notifications whose destination is no longer in the config to those that are.
+
+        This covers both unsent and refused notifications.
+        """
         for table in ("refused", "outbox"):
             keys = [key for (key,) in self._db.execute(f"SELECT DISTINCT target FROM {table}")]
             for key in (key for key in keys if self._couriers and key not in self._couriers):
@@ -97,7 +100,7 @@ class Notifiers:
 
 
 class _Courier:
-    """One target's part of the outbox, and the thread that delivers it."""
+    """The unsent alarm notifications for one destination, and the thread that delivers them."""
 
     def __init__(self, archive: Archive, key: str, settings: Notify) -> None:
         self.kinds = settings.kinds
@@ -114,14 +117,18 @@ class _Courier:
     def post(self, kind: str, body: bytes) -> None:
         if self.waiting >= _MOST_WAITING:
             log.error(
-                "too many events wait for %s: a new one is archived but not sent", self._target.name
+                "too many notifications wait for %s: a new event is archived but not sent there",
+                self._target.name,
             )
             return
         self._db.execute("INSERT INTO outbox VALUES (NULL, ?, ?, ?)", [self._key, kind, body])
         self.waiting += 1
 
     def turn(self) -> int:
-        """Record finished deliveries and queue further ones. Return how many were newly refused."""
+        """Record the notifications that the delivery thread has finished, and give it more.
+
+        Return how many of them the destination refused.
+        """
         refused = 0
         while not self._settled.empty():
             number, refusal = self._settled.get()

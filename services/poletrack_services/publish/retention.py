@@ -26,7 +26,10 @@ class Retention:
         self._most = archive.space.for_tables
 
     def make_room(self, on_progress: Callable[[], None]) -> None:
-        """At start-up, trim the archive while the disk is nearly full, then take the reserve."""
+        """At start-up, delete old messages while the disk is nearly full.
+
+        Then create the reserve file, which sets disk space aside for deleting messages later.
+        """
         while self._archive.space.is_tight and self.trim():
             on_progress()
         self._archive.space.take_reserve()
@@ -69,9 +72,9 @@ class Retention:
         return True
 
     def _shrink(self) -> bool:
-        """Shorten the file if it has more free pages than the next commits need.
+        """Shrink the SQLite file if it has more free pages than the next commits need.
 
-        Say if it shrank.
+        Return whether it shrank.
         """
         archive = self._archive
         pages = archive.space.unit // 2 // archive.value("PRAGMA page_size")
@@ -81,9 +84,9 @@ class Retention:
         return archive.value("PRAGMA freelist_count") < free
 
     def _forget_bursts(self, size: float) -> bool:
-        """Delete the older half of the saved bursts if they exceed `size` bytes.
+        """Delete the older half of the saved bursts if together they exceed `size` bytes.
 
-        Say whether they did.
+        Return whether they exceeded it.
         """
         if self._archive.value("SELECT total(length(state)) FROM bursts") <= size:
             return False
@@ -91,10 +94,10 @@ class Retention:
         return True
 
     def _forget_names(self) -> bool:
-        """Delete the oldest closed streams that have no messages left, and say whether any were.
+        """Delete the records of the oldest closed streams that have no messages left.
 
-        This happens only when the archive holds more stream names than messages. The baselines of
-        open streams are never deleted.
+        Return whether any were deleted. This happens only when the archive holds more stream names
+        than messages. The baselines of open streams are never deleted.
         """
         if (
             self._archive.value("SELECT count(*) FROM streams")

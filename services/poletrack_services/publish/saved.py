@@ -13,7 +13,7 @@ from poletrack_services.runtime.progress import Progress
 @portable
 @dataclass
 class SavedStream:
-    """A stream's linker state and progress, saved in the same commit as the stream's rows."""
+    """A stream's open tracks and how far it is archived, saved in the same commit as its rows."""
 
     geometry: list[Any] = field(default_factory=list)
     """The settings, such as window and hop, that must be unchanged for `linker` to be restored."""
@@ -30,9 +30,10 @@ class SavedStream:
 
     @classmethod
     def upgraded(cls, old: list[Any]) -> Self:
-        """Convert the older format, a list of [geometry, tracks, pause, other fields].
+        """Build a `SavedStream` from `old`, the list that earlier releases saved for a stream.
 
-        The oldest archives have only the first two entries.
+        The list holds the window settings, the open tracks, the sender's normal pause in seconds,
+        and a dict of other fields. The oldest archives have only the first two entries.
         """
         defaults: list[Any] = [None, None, 0.0, {}]
         geometry, tracks, pause, marks = old + defaults[len(old) :]

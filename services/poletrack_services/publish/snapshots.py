@@ -20,10 +20,11 @@ A snapshot is written in one commit, so it has to fit in the write-ahead log.
 
 
 class Snapshots:
-    """The archive's table of snapshots, which has up to two for each open stream.
+    """The archive's table of saved states, from which open streams resume after a restart.
 
-    The "ingest" snapshot is the state of the stream's `Cutter`: its filters, noise background and
-    search for bursts. The "publish" snapshot holds the bursts that are still in progress.
+    A stream has up to two. The "ingest" snapshot is the state of the stream's `Cutter`: its
+    filters, noise background and search for bursts. The "publish" snapshot holds the bursts that
+    are still in progress.
     """
 
     def __init__(self, db: sqlite3.Connection, space: Space) -> None:
@@ -55,7 +56,10 @@ class Snapshots:
             self._space.uncommitted += len(state)
         elif name not in self._left_out:
             self._left_out.add(name)
-            log.warning("no room for a snapshot of %r: a restart would change its results", name)
+            log.warning(
+                "the archive has no room for a snapshot of %r: a restart would change its results",
+                name,
+            )
 
     def discard(self, name: str) -> None:
         self._left_out.discard(name)

@@ -55,7 +55,11 @@ class Space:
 
     @property
     def is_tight(self) -> bool:
-        """Whether the disk has too little free space for the reserve, the log and one commit."""
+        """Whether the disk is nearly full.
+
+        It then lacks room for SQLite's write-ahead log, one commit, and the reserve file that sets
+        space aside for deleting messages.
+        """
         return self._free() < _BESIDE_TABLES * self.unit
 
     @property
@@ -69,7 +73,10 @@ class Space:
         self._reserve.unlink(missing_ok=True)
 
     def take_reserve(self) -> None:
-        """Create the reserve file, using at most half of the free disk space."""
+        """Create the file that sets disk space aside for deleting messages when the disk is full.
+
+        It takes at most half of the free disk space.
+        """
         size = min(_RESERVE * self.unit, self._free() // 2)
         with suppress(OSError), self._reserve.open("wb") as file:
             if hasattr(os, "posix_fallocate"):
@@ -78,7 +85,10 @@ class Space:
                 file.write(bytes(size))
 
     def advice(self) -> str:
-        """Return a clause for the error about a full disk that suggests a `retain_size`, or ""."""
+        """Return the advice to lower `retain_size` that ends the error message for a full disk.
+
+        Return "" if the archive is too small for that to help.
+        """
         megabytes = int(0.9 * self._taken() / 1e6)
         return f", or set retain_size to '{megabytes}MB' or less" if megabytes else ""
 

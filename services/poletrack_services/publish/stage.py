@@ -117,7 +117,7 @@ class _Publish:
         return self._sources.fault if self._workers else "no solver is connected"
 
     def step(self) -> None:
-        """Wait for a message or a timer, then archive new items and serve the subscribers."""
+        """Wait for a message or a timer, then archive ingest's results and serve subscribers."""
         sockets = [*self._link.sockets, self._listener.socket, self._watchdog.wake_up]
         if not self._unread:
             wait(sockets, self._next_tick - time.monotonic())
@@ -187,7 +187,9 @@ class _Publish:
                 self.metrics.links.inc()
             case "refused" if message.text("code") == "in_use":
                 # After a network fault, ingest may still hold our old connection. It will time out.
-                log.warning("waiting: %s", message.text("message"))
+                log.warning(
+                    "waiting for ingest to accept this publish stage: %s", message.text("message")
+                )
             case "refused":
                 raise refusal_error(message)
 
@@ -210,9 +212,10 @@ class _Publish:
         self._listener.send(peer, wire.encode("acknowledged", stream=name, count=count))
 
     def _owe_receipt(self, item: wire.Message) -> None:
-        """Note that `item` needs a receipt after the next commit.
+        """Note that the ingest stage must be told, after a commit, that `item` is archived.
 
-        Receipts are batched, except for ``open`` and ``end`` items, on which a sender is waiting.
+        One such receipt covers many items. An ``open`` or ``end`` item gets its receipt at the next
+        commit, because a sender is waiting for it.
         """
         self._receipt = {"session": self._session, "serial": item.integer("serial")}
         self._owed += _ITEMS_IN_A_RECEIPT if item.type in ("open", "end") else 1
@@ -222,7 +225,7 @@ class _Publish:
         self._owed = 0
 
     def _commit(self) -> None:
-        """Commit to the archive, then serve the subscribers, and only then send a receipt."""
+        """Commit the archive, serve subscribers, and only then tell ingest what is archived."""
         if topics := self._streams.commit():
             self._subscriptions.announce(topics)
         self._events.notifiers.turn()

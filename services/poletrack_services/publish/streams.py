@@ -45,10 +45,11 @@ class _Live:
 
 
 class StreamStates:
-    """The open streams of the publish stage, which turn items from ingest into archived messages.
+    """The publish stage's open streams. It turns ingest's output into archived messages.
 
-    An item that arrives twice takes effect only once, because its serial number is committed
-    together with its messages and the stream's state.
+    That output is a series of numbered items, such as solved windows or gaps. An item that arrives
+    twice takes effect only once, because its number is committed together with its messages and the
+    stream's state.
     """
 
     def __init__(
@@ -83,7 +84,10 @@ class StreamStates:
         )
 
     def has_ended(self, name: str | None) -> bool:
-        """Say whether the stream `name` existed and has ended. For None, whether all have ended."""
+        """Return whether the stream `name` existed and has ended.
+
+        If `name` is None, return whether all streams have ended.
+        """
         if name is None:
             return not self._live and self._archive.head > 0
         return name not in self._live and self._archive.stream(name) is not None
@@ -124,7 +128,10 @@ class StreamStates:
         return self._verdict(record)
 
     def enter(self, item: wire.Message) -> None:
-        """Apply an item of any type but ``open`` to its stream, unless it was already applied."""
+        """Apply one message from ingest, such as solved windows or a gap, to its stream.
+
+        A message that was already applied is ignored. An ``open`` message goes to `open` instead.
+        """
         live = self._live.get(item.text("stream"))
         if live is None or item.integer("serial") <= live.serial:
             return
@@ -159,7 +166,11 @@ class StreamStates:
             self._end(live, "abandoned", complete=False)
 
     def commit(self, *, is_last: bool = False) -> set[str]:
-        """Save the changed streams and commit. Return the topics that have new messages."""
+        """Save the changed streams and commit the archive.
+
+        Return the names of the streams that have new messages, with "" for a message to all
+        subscribers.
+        """
         if self._changed:
             self._archive.save_stream(*map(self._record_of, self._changed))
             self._changed.clear()
@@ -248,9 +259,10 @@ class StreamStates:
         self._note_incomplete_fits(live, solved)
 
     def _write_rows(self, live: _Live, linked: Linked, arrival: float, channels: list[str]) -> None:
-        """Archive linked rows, and pass them to the event detectors.
+        """Archive rows that have been linked into tracks, and pass them to the event detectors.
 
-        `arrival` is the Unix time at which the samples that released these rows arrived.
+        `arrival` is the Unix time of arrival of the samples whose analysis let these rows be
+        published.
         """
         rows, shapes, settled = linked
         live.record.next_track = live.linker.next_track
@@ -260,13 +272,16 @@ class StreamStates:
         self._events.push(live.plan, rows, shapes, settled)
 
     def _flush(self, live: _Live) -> None:
-        """Publish the rows that the linker is holding back because of `lookahead`."""
+        """Publish the rows that are being held back because of the `lookahead` setting."""
         if waiting := live.linker.flush():
             self._write_rows(live, waiting, wall_time(), [])
             self._metrics.note_rows(len(waiting.rows))
 
     def _flush_saved(self, record: StreamRecord, saved: SavedStream) -> None:
-        """Publish the rows that a saved linker was holding back under its former settings."""
+        """Publish the rows that `lookahead` was holding back when the state `saved` was written.
+
+        Use this when the settings have changed since then, so that the tracks cannot continue.
+        """
         assert saved.linker
         linker = Linker(Plan(record.stream, Analysis(**saved.lookahead)))
         linker.restore(saved.linker)
@@ -276,7 +291,10 @@ class StreamStates:
                 self._write(record.name, "tracks", waiting.rows.tobytes(), latency=0.0)
 
     def _note_incomplete_fits(self, live: _Live, solved: Solved) -> None:
-        """Log a stream's first incomplete fit, then its tenth, its hundredth and so on."""
+        """Count the stream's windows whose fit leaves more than noise in the residual, and warn.
+
+        The warning is logged at the first such window, then the tenth, the hundredth and so on.
+        """
         before = live.incomplete
         live.windows, live.incomplete = live.windows + solved.count, before + solved.incomplete
         if solved.incomplete and (not before or len(str(live.incomplete)) > len(str(before))):
@@ -308,7 +326,7 @@ class StreamStates:
         self._events.close(live.plan)
         if complete and not live.may_have_windows:
             log.warning(
-                "stream %r gave no window: a window needs %d samples without a gap",
+                "stream %r gave no window: a window takes %d samples without a gap",
                 live.record.name,
                 live.plan.window + 2 * live.plan.lead,
             )
@@ -336,7 +354,10 @@ def _saved(live: _Live, until: float | None) -> SavedStream:
 
 
 def _lookahead(plan: Plan) -> dict[str, Any]:
-    """Return the settings needed to restore the rows that `lookahead` holds back, or {} if off."""
+    """Return the settings to save with the rows that are held back for the `lookahead` setting.
+
+    They are needed to restore those rows after a restart. Return {} if `lookahead` is off.
+    """
     if not plan.lookahead:
         return {}
     lengths = {"window": plan.window, "hop": plan.hop, "lookahead": plan.lookahead}
@@ -346,6 +367,6 @@ def _lookahead(plan: Plan) -> dict[str, Any]:
 
 
 def _geometry(plan: Plan) -> list[Any]:
-    """Return the settings that must be unchanged for a linker's saved state to be restored."""
+    """Return the settings that must be unchanged for saved tracks to continue after a restart."""
     kinds = ["joint"] * plan.analysis.joint + ["ambient"] * plan.analysis.ambient
     return [plan.window, plan.hop, plan.decimation, plan.shift, *kinds]

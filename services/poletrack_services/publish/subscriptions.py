@@ -26,7 +26,10 @@ class _Subscription(NamedTuple):
 
 
 class Subscriptions:
-    """Answers each subscriber's ``fetch`` with one ``page``, as soon as there are new messages."""
+    """Answers each subscriber's ``fetch`` request with a ``page``, a batch of archived messages.
+
+    The answer is sent as soon as there are new messages.
+    """
 
     def __init__(self, listener: Listener, archive: Archive, streams: StreamStates) -> None:
         self.handlers = {"fetch": self._on_fetch}
@@ -42,7 +45,10 @@ class Subscriptions:
                 self._answer(peer, request)
 
     def check(self, now: float) -> None:
-        """Send an empty page for each overdue ``fetch``, to show that the service is up."""
+        """Send an empty reply to each subscriber that has waited too long for new messages.
+
+        This shows the subscriber that the service is up.
+        """
         for peer, request in list(self._held.items()):
             if now >= request.deadline:
                 self._answer(peer, request)

@@ -95,7 +95,7 @@ class Broker:
         source uses.
         """
         log.warning(
-            "%s still sends the topic %r, which no source has: unsubscribing from it",
+            "%s still sends the topic %r, which no source uses: unsubscribing from it",
             self._address,
             topic,
         )

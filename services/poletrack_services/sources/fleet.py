@@ -28,7 +28,7 @@ _SHARE_FOR_TURNS = 0.2
 
 @dataclass(slots=True)
 class _Member:
-    """One stream of a `Fleet`, with its spool on disk and its relay to ingest."""
+    """One MQTT topic's stream, with its on-disk buffer of samples and its connection to ingest."""
 
     source: MqttSource
     spool: Spool
@@ -41,8 +41,8 @@ class _Member:
 class Fleet:
     """Reads one MQTT connection, and passes each message to the stream of its topic.
 
-    A message is acknowledged to the broker only after it is saved in the stream's spool on disk, so
-    a crash loses no message. Each stream takes about seven file descriptors.
+    A message is acknowledged to the broker only after its samples are saved on disk, so a crash
+    loses no message. Each stream takes about seven file descriptors.
     """
 
     def __init__(self, sources: Sequence[MqttSource], session: Session, config: Config) -> None:
@@ -116,7 +116,7 @@ class Fleet:
         return self._by_topic[topic]
 
     def _join(self, source: MqttSource, name: str) -> _Member:
-        """Return the member for the stream `name`, and create the member if it is new."""
+        """Return the object that handles the MQTT stream `name`, creating it if needed."""
         if name not in self._members:
             if len(self._members) >= (limit := self._config.max_streams):
                 raise SettingsError(

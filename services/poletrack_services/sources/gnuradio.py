@@ -135,7 +135,7 @@ class GnuRadioReader(Condition):
         return False
 
     def _lost_before(self, stamp: Stamp) -> int:
-        """Return the number of samples lost between the previous time tag and `stamp`."""
+        """Return the number of samples lost between the previous ``rx_time`` tag and `stamp`."""
         if (old := self._stamp) is None:
             return self._least_gap
         elapsed = stamp.seconds - old.seconds + (stamp.fraction - old.fraction)
@@ -151,7 +151,9 @@ def parse(frames: Sequence[bytes], source: GnuRadioSource) -> SinkMessage | None
     ZeroMQ filters by prefix, so it also delivers messages whose key merely starts with `key`.
     """
     if len(frames) != (2 if source.key else 1):
-        raise InputError(f"a message has {len(frames)} frames: give 'key' as in the sink")
+        raise InputError(
+            f"a message has {len(frames)} frames: give 'key' the same value as in the sink"
+        )
     if source.key and frames[0] != source.key.encode():
         return None
     data = frames[-1]

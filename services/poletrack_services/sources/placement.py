@@ -54,14 +54,18 @@ class Placement(NamedTuple):
 
     @classmethod
     def of(cls, stream: str, rate: float, dtype: str, dates: bool, config: Config) -> "Placement":
-        """Return the rules for a stream. Raise `SettingsError` if `config` does not suit it."""
+        """Return the rules that give a stream's chunks their sample indices.
+
+        Raise `SettingsError` if `config` does not suit the stream.
+        """
         kind = Stream(stream, rate, is_complex=dtype.startswith("complex"))
         return cls(stream, rate, dates, longest_hole(Plan(kind, config.for_stream(stream))) + 1)
 
     def first_place(self, chunk: Received, token: str, now: float) -> Place:
-        """Return the `Place` of a new stream that begins with `chunk`.
+        """Return the initial position and clock of a new stream that begins with `chunk`.
 
-        The sender's backlog holds at least three chunks of this size, whatever the config says.
+        The stream's sender will be able to buffer at least three chunks of this size, whatever the
+        config says.
         """
         opening = {
             "token": token,
@@ -91,7 +95,7 @@ class Placement(NamedTuple):
         return None
 
     def advance(self, chunk: Received, place: Place, index: int, now: float) -> None:
-        """Move `place` to the end of `chunk`, whose first sample has the given `index`."""
+        """Move the stream's position `place` past `chunk`, which starts at the sample `index`."""
         place.position, place.has_loss = index + len(chunk.samples), False
         if not chunk.is_late:
             place.began = now - place.position / self.rate
@@ -118,7 +122,10 @@ class Placement(NamedTuple):
         return max(due, place.position + self.least_gap)
 
     def _clock_error(self, chunk: Received, place: Place, index: int, now: float) -> float:
-        """Return the seconds by which a dated stream's clock is ahead, or 0 if within tolerance."""
+        """Return the seconds by which the stream's clock is ahead of the chunk's Unix time.
+
+        Return 0 if the difference is within tolerance, or if the stream does not use Unix times.
+        """
         if not self.dates or (chunk.time is None and chunk.is_late):
             return 0.0
         slack = max(_STATED_SLACK, 2 / self.rate)

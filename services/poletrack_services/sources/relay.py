@@ -52,15 +52,17 @@ class Relay:
         self._paused_until, self._count = 0.0, 0
 
     def keep_in(self, spool: Spool) -> None:
-        """Resume the stream that is saved in `spool`, if any, and save all further
-        samples there.
-        """
+        """Save further samples in the on-disk buffer `spool`, and resume any stream it holds."""
         self._spool, self._place = spool, spool.place()
         if self._place and self._place.is_ending:
             self.end()
 
     def take(self, chunk: Received | None) -> None:
-        """Send a chunk to ingest, or record a `LOSS`. With None, only let the sender catch up."""
+        """Send a chunk of samples to the ingest stage.
+
+        If `chunk` is the marker `LOSS`, record that samples were lost. If it is None, only give the
+        sender a chance to transmit the samples that it has queued.
+        """
         is_paused = time.monotonic() < self._paused_until
         if is_paused and not self._spool:
             return
@@ -110,7 +112,7 @@ class Relay:
             sender.pass_on(chunk.samples, index, is_late=chunk.is_late)
 
     def _locate(self, chunk: Received, now: float) -> tuple[Place, int]:
-        """Return the `Place` of the chunk's stream, and the chunk's index in that stream.
+        """Return the position and clock of the chunk's stream, and the chunk's sample index in it.
 
         If the chunk cannot continue the current stream, end that stream and start a new one.
         """
@@ -146,8 +148,9 @@ class Relay:
 
 
 def resume(config: Config, place: Place, spool: Spool | None, backlog: float = 0.0) -> RelaySender:
-    """Return a new sender for the stream at `place`, with all the chunks of `spool`
-    queued in it.
+    """Return a new sender to ingest for the stream whose saved position and clock are `place`.
+
+    All the samples that `spool` has kept on disk are queued in the sender, to be sent again.
     """
     options: dict[str, Any] = place.opening | {"backlog": max(backlog, place.opening["backlog"])}
     address = local_address(config.ingest)

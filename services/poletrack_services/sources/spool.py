@@ -1,4 +1,4 @@
-"""Keep an MQTT source's samples on disk, from their arrival until they need not be resent."""
+"""Keep an MQTT source's samples on disk for as long as ingest may need them sent again."""
 
 import hashlib
 import json
@@ -51,10 +51,11 @@ class Spool:
 
     @staticmethod
     def path_of(source: MqttSource, folder: Path, stream: str = "") -> Path:
-        """Return the path of a stream's spool. A source with wildcards has a folder of spools.
+        """Return the path of a stream's spool, the file that keeps its samples for resending.
 
-        The path depends on the settings that give the messages their meaning, so a source whose
-        topic or format changes does not reuse the old spool.
+        A source with MQTT wildcards has a folder of spools. The path depends on the settings that
+        give the messages their meaning, so a source whose topic or format changes does not reuse
+        the old spool.
         """
         own = folder / _digest(source.model_dump_json(include=_IDENTITY))
         return (own / _digest(stream) if source.is_fleet else own).with_suffix(".sqlite")
@@ -63,7 +64,8 @@ class Spool:
     def streams_of(cls, source: MqttSource, folder: Path) -> Iterator[str]:
         """Yield the names of the source's streams that are known before any message arrives.
 
-        For a source with wildcards, these are the streams that have a spool from an earlier run.
+        For a source with MQTT wildcards, these are the streams that have a file in `folder` from an
+        earlier run.
         """
         if not source.is_fleet:
             yield source.stream
@@ -76,7 +78,7 @@ class Spool:
 
     @classmethod
     def paths_of_others(cls, sources: Iterable[MqttSource], folder: Path) -> list[Path]:
-        """Return the paths of the spools in `folder` that belong to none of the `sources`."""
+        """Return the files of saved samples in `folder` that belong to none of the `sources`."""
         paths = ((source, cls.path_of(source, folder)) for source in sources)
         own = {path.parent if source.is_fleet else path for source, path in paths}
         return [path for path in folder.rglob("*.sqlite") if not own & {path, path.parent}]
@@ -109,8 +111,10 @@ class Spool:
         return self._db.execute(query, [mark]).fetchone()[0]
 
     def add(self, place: Place, samples: np.ndarray, mark: int | None) -> None:
-        """Save `samples`, which end at `place.position`, with the place and the message's
-        `mark`.
+        """Save the `samples` of one MQTT message, which end at the index `place.position`.
+
+        Also save `place`, the stream's position and clock, and `mark`, the fingerprint by which a
+        duplicate of the message is recognised.
         """
         db, stop = self._db, place.position
         row = stop, stop - len(samples), samples.dtype.str, samples.tobytes()

@@ -58,7 +58,10 @@ def run(config: Config, watchdog: Watchdog) -> None:
 
 
 class _Radio:
-    """Relays one GNU Radio sink to ingest. It has no spool, so its stream ends with this stage."""
+    """Relays the samples of one GNU Radio sink to the ingest stage.
+
+    The samples are not saved on disk, so the stream ends when the sources stage stops.
+    """
 
     def __init__(self, source: GnuRadioSource, config: Config) -> None:
         self.unreadable, self._relay = 0, Relay(source, config)
@@ -94,7 +97,7 @@ def _fleets(config: Config) -> list[Fleet]:
 
 
 def _retire(config: Config) -> None:
-    """End the streams of MQTT sources that are no longer in the config, and delete their spools."""
+    """End the streams of MQTT sources that left the config, and delete their saved samples."""
     for path in Spool.paths_of_others(config.mqtt, config.spools):
         spool = Spool(path)
         try:
