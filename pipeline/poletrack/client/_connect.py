@@ -14,7 +14,7 @@ def connect(
     server_key: KeyFile | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> Channel:
-    """Return a channel to the service. The keys are for ZeroMQ, and the `options` for Kafka."""
+    """Return a connection to the service. The keys are for ZeroMQ, and `options` for Kafka."""
     if not is_kafka(address):
         if options:
             raise SettingsError(

@@ -141,7 +141,9 @@ class ArchiveReader:
         if self._column("PRAGMA application_id") != [APPLICATION_ID]:
             raise sqlite3.DatabaseError("it is another program's database")
         if version > ARCHIVE_VERSION:
-            raise sqlite3.DatabaseError(f"it has version {version}, so upgrade poletrack")
+            raise sqlite3.DatabaseError(
+                f"its format (version {version}) is too new: upgrade poletrack"
+            )
         self._has_tables = version > 1
         self._untabled = self._column("SELECT untabled FROM archive")[0] if version > 1 else 2**62
         self._names = self._column("SELECT name FROM streams ORDER BY name")
@@ -150,7 +152,7 @@ class ArchiveReader:
             raise InputError(f"the archive has no stream {stream!r}; it has {known}, among others")
 
     def open_streams(self) -> list[tuple[str, float, bool]]:
-        """Return the name, the sample rate and whether it is complex, for each open stream."""
+        """Return (name, sample rate, is complex) for each archived stream that has not ended."""
         query = "SELECT name, rate, is_complex FROM streams WHERE status = 'open'"
         return self._db.execute(query).fetchall()
 

@@ -57,7 +57,7 @@ class Outbox:
         """Queue a chunk for sending, except for any part that the service has already received.
 
         Set `is_excused` for samples that arrive in a rush after an outage. They do not indicate
-        overload, so they do not count towards the limit in `shed`.
+        overload, so they do not count towards the limit above which unsent samples are dropped.
         """
         received, unsent = piece.split(max(self._resumed_at - piece.start, 0))
         if len(received.samples):
@@ -70,7 +70,8 @@ class Outbox:
     def next_piece(self, credit: int) -> HeldChunk | None:
         """Mark the next chunk as in flight and return it, or return None if there is none to send.
 
-        A chunk is sent only if it fits within the unused part of `credit`.
+        `credit` is the number of samples that the service allows to be sent but unacknowledged. A
+        chunk that would exceed it is not sent yet.
         """
         if not self._unsent:
             return None
@@ -83,7 +84,11 @@ class Outbox:
         return piece
 
     def acknowledge(self, received: int, keep: int) -> None:
-        """Free the credit of samples before `received`, and forget those before `keep`."""
+        """Apply the service's acknowledgement of all samples before the index `received`.
+
+        Those samples no longer count as in flight, but are kept in case they must be resent. The
+        samples before the index `keep` are discarded.
+        """
         while self._in_flight and self._in_flight[0].stop <= received:
             self._credit_used -= cost(len(self._in_flight[0].samples))
             self._keep(self._in_flight.popleft())
@@ -103,10 +108,11 @@ class Outbox:
         self._excused = max(excused + self.unsent_count, 0)  # Resent samples are excused too.
 
     def shed(self, limit: int) -> None:
-        """Drop the oldest unsent samples if there are more than `limit`, not counting excused ones.
+        """Drop the oldest unsent samples if more than `limit` are waiting.
 
-        The queue is cut to half of `limit` at once, because many small gaps would spoil far more
-        windows than one large gap.
+        Samples that were delayed by an outage, or are being resent, do not count. The queue is cut
+        to half of `limit` at once, because many small gaps would spoil far more windows than one
+        large gap.
         """
         self._excused = min(self._excused, self.unsent_count)
         if self.unsent_count <= limit + self._excused:

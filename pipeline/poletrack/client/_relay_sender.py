@@ -11,10 +11,11 @@ from poletrack.core import PoletrackError
 
 
 class RelaySender(Sender):
-    """A sender for the service's own sources, which resumes the stream with this `token`, if any.
+    """A sender that the service uses to pass on the samples of its configured sources.
 
-    To resume after a restart, the caller must store all samples except those in `forgotten`, and
-    send them again.
+    `token` identifies the sender, so a restarted process with the same token resumes the same
+    stream. For that, the caller must store all samples except those whose indices are in
+    `forgotten`, and send them again.
     """
 
     def __init__(self, address: str, token: str, is_complex: bool, **options: Any) -> None:
@@ -24,13 +25,18 @@ class RelaySender(Sender):
 
     @property
     def forgotten(self) -> tuple[range, range]:
-        """Two ranges of indices that need not be stored: released samples, and the latest drop."""
+        """Two ranges of sample indices that the caller need not store for resending.
+
+        The first covers everything before the oldest sample that this sender still holds. The
+        second covers the samples that it most recently dropped because of overload.
+        """
         return range(self._outbox.oldest), self._outbox.dropped
 
     def pass_on(self, samples: np.ndarray, index: int, *, is_late: bool) -> None:
-        """Send samples like `send`. With `is_late`, they do not count towards the backlog's limit.
+        """Send samples, the first of which has the position `index` in the stream.
 
-        Set `is_late` for samples that were delayed by an outage and arrive in a rush.
+        Set `is_late` for samples that were delayed by an outage and arrive in a rush. They do not
+        count towards the `backlog` limit, above which unsent samples are dropped.
         """
         self._is_excused = is_late
         self.send(samples, index=index)

@@ -204,7 +204,10 @@ class Sender:
         return int(index)
 
     def _settle_channels(self, samples: np.ndarray) -> None:
-        """Check a chunk's number of channels. The first chunk sets it, unless `channels` did."""
+        """Check that a chunk has the stream's number of channels.
+
+        If the sender was given no channel names, the first chunk decides that number.
+        """
         width = samples.size // len(samples)
         if self._is_complex is None and samples.ndim == 2 and width > 1:
             self._opening.setdefault(
@@ -312,7 +315,10 @@ def _as_float(value: object) -> float:
 
 
 def _as_wire_samples(chunk: ArrayLike) -> np.ndarray:
-    """Validate a chunk, and convert it to float64 or complex128 if the wire lacks its dtype."""
+    """Validate a chunk of samples, and return it in a dtype that the wire format supports.
+
+    An unsupported dtype is converted to float64 or complex128.
+    """
     samples = as_numbers(chunk)
     if samples.ndim not in (1, 2) or (len(samples) and not samples.size):
         raise InputError(f"a chunk has the shape {samples.shape}: give (time,) or (time, channels)")

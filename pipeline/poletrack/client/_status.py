@@ -108,9 +108,10 @@ def acknowledge(
 def joint_globs(
     address: str, timeout: float, key: KeyFile | None, server_key: KeyFile | None
 ) -> list[list[Any]]:
-    """Ask the service which streams are joint, and return a list of [glob, is_joint] pairs.
+    """Ask the service which streams are joint: their channels are analysed together.
 
-    The first glob that matches a stream's name applies to that stream.
+    Return a list of [glob, is_joint] pairs. The first glob that matches a stream's name applies to
+    that stream.
     """
     if is_kafka(address):
         answer = _ask(connect(address, "ask", key, server_key), timeout, "status", "status")

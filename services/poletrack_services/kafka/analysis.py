@@ -26,9 +26,9 @@ log = logging.getLogger(__name__)
 
 
 class OpenStream:
-    """An open stream: a `Follower` that analyses the samples, with its results sent to an `Outlet`.
+    """The running analysis of one stream in a Kafka member, which publishes its own results.
 
-    After constructing an instance, call either `begin` or `restore`.
+    After constructing an instance, call `begin` for a new stream or `restore` for a saved one.
     """
 
     follower: Follower
@@ -49,7 +49,11 @@ class OpenStream:
         return self.follower.cutter.position
 
     def begin(self, plan: Plan, **carried: Any) -> None:
-        """Start a new `Follower`, passing it the keywords `carried` over from an earlier one."""
+        """Start analysing the stream under the settings in `plan`.
+
+        `carried` holds keyword arguments for the `Follower`, the object that does the analysis.
+        They carry state over from an earlier analysis under the same stream name.
+        """
         self.follower = Follower(plan, self._detector(plan), on_solved=self._count, **carried)
 
     def state(self) -> State:
@@ -61,7 +65,7 @@ class OpenStream:
         )
 
     def restore(self, saved: State) -> None:
-        """Resume the stream from the result of `state`, under the settings saved in that state."""
+        """Resume the stream's analysis from the state `saved`, under the settings stored in it."""
         plan = Plan(saved["stream"], Analysis.checked(saved["settings"]))
         detector, stages = self._detector(plan), saved["stages"]
         self.follower = Follower.resumed(plan, detector, stages, on_solved=self._count)
@@ -123,7 +127,7 @@ class OpenStream:
         """Run the analysis and publish its `outcomes`, recovering from any failure of the analysis.
 
         After a failure, the samples up to the index `stop` become an ``unsolvable`` gap, and a new
-        `Follower` starts from there.
+        analysis starts from there.
         """
         try:
             self._publish(outcomes)

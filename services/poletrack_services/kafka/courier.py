@@ -1,4 +1,4 @@
-"""Delivery of notifications from the alarms topic, with one consumer group for each target."""
+"""Delivery of notifications from Kafka's alarms topic, with one consumer group per destination."""
 
 import logging
 import threading
@@ -56,7 +56,10 @@ class KafkaCourier:
                 self.fault = str(error)
 
     def _settle(self, consumer: Any, record: Any) -> None:
-        """Deliver the alarm in `record` if it is for this target, and commit its offset."""
+        """Deliver the alarm in `record` if it is for this thread's target, and commit its offset.
+
+        A target is a destination of notifications, such as a webhook.
+        """
         if (body := self._body_for_target(record)) is not None:
             waiting = self._waiting(consumer, record)
             self._metrics.unsent.inc(waiting)
@@ -69,7 +72,7 @@ class KafkaCourier:
             consumer.commit(record, asynchronous=False)
 
     def _body_for_target(self, record: Any) -> bytes | None:
-        """Return the notification in `record`, or None if it holds none for this target."""
+        """Return the notification in `record`, or None if it holds none for this destination."""
         with suppress(wire.Refusal, IndexError, TypeError):
             alarm = unpack(record.value())
             if self._key in alarm.header.get("targets", ()):

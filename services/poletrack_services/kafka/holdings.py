@@ -29,10 +29,10 @@ _SAVING_SECONDS = 0.05
 class Holdings:
     """The partitions that this member owns, with the rebalance callbacks and the checkpoints.
 
-    Another member can take a partition over exactly because a checkpoint keeps this order. First,
-    the brokers confirm the results. Second, the states that produced those results are saved.
-    Third, once the brokers confirm the states, the group's offset is committed past the records
-    that the states include.
+    A checkpoint has three steps, whose order lets another member take over without losing results.
+    First, the brokers confirm the results. Second, the states that produced those results are
+    saved. Third, once the brokers confirm the states, the group's offset is committed past the
+    records that the states include.
     """
 
     def __init__(
@@ -99,7 +99,7 @@ class Holdings:
 
     def on_lost(self, _: Consumer, places: list[TopicPartition]) -> None:
         """Discard partitions without saving them, because another member may already own them."""
-        log.warning("the group has lost touch with this member: rejoining the group")
+        log.warning("the Kafka consumer group has lost touch with this member: rejoining")
         for partition in self._remove(places).values():
             partition.close()
 
@@ -153,7 +153,7 @@ class Holdings:
         partition.take(record)
 
     def reach_end(self, number: int, offset: int) -> None:
-        """Advance the partition `number` to `offset`, which the consumer reports as its end."""
+        """Move the read position of partition `number` to `offset`, the partition's end."""
         if (partition := self.partitions.get(number)) and offset > partition.position:
             self._look_for_loss(partition)
             partition.position = offset

@@ -22,7 +22,11 @@ MEETING_MARK = "\0"
 
 
 def meeting_of(waiting: Waiting, analysis: Analysis) -> str:
-    """Return the identifier of the meeting in which a burst or a pressure front is compared."""
+    """Return an identifier for the group of streams within which `waiting` is compared.
+
+    `waiting` is a burst or a pressure front. Bursts that may coincide share an identifier, as do
+    the fronts on one pipe, so that they reach the same Kafka partition.
+    """
     return hashlib.sha256(meeting_place(waiting, analysis).encode()).hexdigest()[:16]
 
 

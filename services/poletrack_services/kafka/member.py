@@ -147,7 +147,7 @@ class _GroupMember:
             try:
                 count = self._cluster.make_topics(settings.partitions)
             except AwayError as error:
-                log.error("%s. Trying again meanwhile", error)
+                log.error("%s. The member will keep retrying", error)
                 self._fault = str(error)
                 time.sleep(_RETRY_SECONDS)
                 continue

@@ -1,4 +1,4 @@
-"""The successive streams that share one name: which sender holds the name, and its clock."""
+"""The state kept for one stream name, which successive senders may use one after another."""
 
 import logging
 from collections import deque
@@ -62,7 +62,9 @@ class NamedStream(Resident):
             if token in self._past:
                 if token == self._token:  # The stream has ended, so this is a repeat.
                     return
-                raise wire.Refusal("in_use", f"more samples came for a refused or replaced {self}")
+                raise wire.Refusal(
+                    "in_use", f"samples for the {self} came from a refused or replaced sender"
+                )
             self._open(message, token)
         assert self.open
         position = self.open.position
@@ -74,7 +76,9 @@ class NamedStream(Resident):
         if index + len(samples) > wire.MAX_INDEX:
             raise wire.Refusal("malformed", "sample indices end at 2**62")
         if samples.dtype.kind == "c" and not stream.is_complex:
-            raise wire.Refusal("malformed", f"the {self} began as real: send real samples")
+            raise wire.Refusal(
+                "malformed", f"the {self} began as real-valued: send no complex samples"
+            )
         samples, index = samples[max(position - index, 0) :], max(index, position)  # No repeats.
         self.lots.note(self._outlet.arrival, len(samples))
         self.open.push(samples, index, follows_drop=message.flag("dropped"))
@@ -92,7 +96,10 @@ class NamedStream(Resident):
             self.take(message)
 
     def stall(self, position: int) -> None:
-        """Raise a ``silent`` event, unless the stream has advanced past the sample `position`."""
+        """Raise a ``silent`` event, as no samples have come since the sample index `position`.
+
+        Do nothing if the stream has advanced past that index in the meantime.
+        """
         if self.open and self.open.position == position:
             self.open.stall()
 

@@ -44,7 +44,10 @@ class Outlet:
         self._number, self._marked = 0, -1
 
     def begin(self, record: Any) -> None:
-        """Make `record` the current record, whose offset determines the numbers of the results."""
+        """Note that the input `record` is about to be processed.
+
+        The sequence numbers of the messages that result from it are derived from its Kafka offset.
+        """
         self.offset, milliseconds = record.offset(), record.timestamp()[1]
         self.arrival = milliseconds / 1000 if milliseconds > 0 else wall_time()
         self._number = self.offset * NUMBERS_A_RECORD - 1
@@ -80,14 +83,21 @@ class Outlet:
                 self._writer.write(self._writer.topics.alarms, self.partition, None, pack(frames))
 
     def hand_on(self, meeting: str, stream: str, waiting: bytes) -> None:
-        """Forward a serialised burst or front to the partition that compares it across streams."""
+        """Forward `waiting`, a serialised burst or pressure front, for comparison across streams.
+
+        `meeting` identifies the group of streams that are compared, and selects the partition.
+        """
         self._number += 1
         frames = wire.encode("meet", waiting, meeting=meeting, stream=stream, number=self._number)
         partition = zlib.crc32(meeting.encode()) % self._partitions
         self._writer.write(self._writer.topics.samples, partition, None, pack(frames))
 
     def note(self, kind: str, **fields: Any) -> None:
-        """Write a control record to this partition's samples. It takes effect when it is read."""
+        """Write a control message of the type `kind` to this partition of the samples topic.
+
+        It takes effect only when it is read back, so a member that replays the partition applies it
+        at the same point among the samples.
+        """
         value = pack(wire.encode(kind, **fields))
         self._writer.write(self._writer.topics.samples, self.partition, None, value)
 

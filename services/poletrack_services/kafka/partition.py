@@ -32,10 +32,11 @@ The stream cannot know which numbers an earlier owner gave to the tracks in thos
 
 
 class Partition:
-    """The streams and meetings (the *residents*) of one partition, and the handling of its records.
+    """One Kafka partition: the objects that analyse its records, and the routing of those records.
 
-    `position` is the offset of the next record to read. A resident's saved state may already
-    include later records, which that resident then skips.
+    Each object, called a *resident*, handles one stream name or compares the bursts or fronts of a
+    group of streams. `position` is the offset of the next record to read. A resident's saved state
+    may already include later records, which that resident then skips.
     """
 
     def __init__(self, config: Config, outlet: Outlet, store: Store, position: int) -> None:
@@ -78,7 +79,9 @@ class Partition:
             if is_wire_record(value := record.value() or b""):
                 message = unpack(value)
                 if message.type not in self._handlers:
-                    raise wire.Refusal("unknown_type", f"{message.type!r:.40} is not served here")
+                    raise wire.Refusal(
+                        "unknown_type", f"{message.type!r:.40} is not a known type of message"
+                    )
                 self._handlers[message.type](message)
             elif stream := self._stream((record.key() or b"").decode(errors="surrogateescape")):
                 stream.take_payload(value)
@@ -108,7 +111,11 @@ class Partition:
                 stream.open.follower.linker.next_track += _TRACKS_SKIPPED
 
     def look_for_silences(self) -> None:
-        """Write a ``stall`` record for each stream whose samples are overdue by the `LogClock`."""
+        """Find the streams whose samples are overdue, and write a ``stall`` record for each.
+
+        Reading that record back raises the ``silent`` event. Time during which the member is
+        stalled or the brokers are unreachable does not by itself make a stream overdue.
+        """
         self.clock.reach(self.position)
         late = self.clock.seconds - self._config.abandon_after
         for stream in [stream for stream, heard in self._heard.items() if heard < late]:
@@ -153,9 +160,10 @@ class Partition:
             self._heard[resident] = 0.0
 
     def _resident(self, kind: type[_Resident], name: str) -> _Resident | None:
-        """Return the resident `name` for the current record, creating it if it is new.
+        """Return the handler of the stream, or group of compared streams, that is called `name`.
 
-        Return None if the resident's state already includes that record.
+        It is created as an instance of `kind` if it is new. Return None if its state already
+        includes the Kafka record that is being processed.
         """
         if (resident := self.residents.get(name)) is None:
             if len(self.residents) >= (limit := self._config.max_streams):
@@ -166,7 +174,10 @@ class Partition:
         return resident if self._advance(resident) else None
 
     def _advance(self, resident: Resident) -> bool:
-        """Mark the current record as applied to `resident`. Return False if it already was."""
+        """Mark the current Kafka record as applied to `resident`. Return False if it already was.
+
+        `resident` is the handler of one stream, or of one group of compared streams.
+        """
         if resident.offset > (offset := self.outlet.offset):
             return False
         resident.offset = offset + 1
@@ -222,10 +233,10 @@ class Partition:
             self.outlet.answer(question, "acknowledged", part=0, last=True, **fields)
 
     def _skip(self, code: str, cause: object) -> None:
-        """Count and log the current record as unusable.
+        """Count and log the current Kafka record as unusable.
 
-        The newest stream name is forgotten if it has neither a stream nor a refusal to report, so
-        that bad records do not use up `max_streams`.
+        A bad record may have registered a new stream name. The newest name is forgotten if it has
+        no status to report, so that such names do not use up `max_streams`.
         """
         newest = next(reversed(self.residents.values()), None)
         if isinstance(newest, NamedStream) and not newest.status():

@@ -10,10 +10,10 @@ from poletrack_services.runtime.alarms import Alarms
 
 
 class Resident(ABC):
-    """A stream name, or a meeting of several streams, whose state a partition saves as one unit.
+    """The handler of one stream name, or of a group of compared streams, in a Kafka partition.
 
-    `saved` is the loaded state, which includes the records before `offset`. For a new resident,
-    `saved` is empty and `offset` is 0.
+    Its state is saved as one unit. `saved` is the loaded state, which includes the records before
+    `offset`. For a new handler, `saved` is empty and `offset` is 0.
     """
 
     def __init__(
@@ -29,7 +29,7 @@ class Resident(ABC):
 
     @abstractmethod
     def status(self) -> list[dict[str, Any]]:
-        """Return this resident's entries in the answer to a ``status`` request."""
+        """Return the status entries of the streams that this object handles, one dict for each."""
 
     @abstractmethod
     def _state(self) -> dict[str, Any]:

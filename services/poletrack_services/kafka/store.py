@@ -38,7 +38,10 @@ class Store:
             self._parts[record.key()] = value
 
     def states(self) -> Iterator[tuple[str, int, bytes]]:
-        """Yield the latest complete state of each name, as (name, offset to resume from, state)."""
+        """Yield (name, offset to resume from, state) for each saved stream or group of streams.
+
+        A state is stored in several records, and the latest state that has them all is used.
+        """
         versions: dict[tuple[str, int, int], dict[int, bytes]] = {}
         for key in self._parts:
             match _fields(key):
@@ -56,7 +59,7 @@ class Store:
         self._parts.clear()
 
     def save(self, name: str, offset: int, state: bytes) -> None:
-        """Write the `state` of `name`, which includes every record before `offset`."""
+        """Save the `state` of the stream or group `name`, as of the records before `offset`."""
         starts = range(0, len(state), MAX_DATA_BYTES)
         keys = [msgpack.packb([name, offset, part, len(starts)]) for part in range(len(starts))]
         for key, start in zip(keys, starts, strict=True):

@@ -1,4 +1,8 @@
-"""The active alarms: each stream's latest event of each kind and change, except for bursts."""
+"""The active alarms, which are the recent events of each stream, other than bursts.
+
+Only the latest event is kept for each combination of the columns ``stream``, ``kind`` and
+``change``.
+"""
 
 import logging
 from collections.abc import Iterable
@@ -51,7 +55,7 @@ class Alarms:
 
     def clear_leak(self, stream: str) -> None:
         """Clear a stream's leak alarms, because the located leak is no longer detected."""
-        log.info("the leak that was placed in %r no longer shows", stream, extra=ALWAYS)
+        log.info("the leak that was located in %r is no longer detected", stream, extra=ALWAYS)
         for change in ("", "ambiguous"):
             self.remove((stream, "leak", change))
 
@@ -72,7 +76,7 @@ class Alarms:
         return found
 
     def expire(self, now: float) -> None:
-        """Clear alarms that are older than `STANDS` at the Unix time `now`, except silences."""
+        """Clear alarms older than seven days at the Unix time `now`, except ``silent`` alarms."""
         for alarm in self.latest_first():
             if alarm["stored"] < now - STANDS and alarm["kind"] != "silent":
                 self.remove(_key(alarm))
@@ -104,7 +108,7 @@ def checked_kind(message: wire.Message) -> str | None:
     kind = None if message.header.get("kind") is None else message.text("kind")
     if kind not in (None, *KINDS):
         kinds = ", ".join(KINDS)
-        raise wire.Refusal("settings", f"{kind!r:.40} is no kind of event: they are {kinds}")
+        raise wire.Refusal("settings", f"{kind!r:.40} is no kind of event: choose from {kinds}")
     return kind
 
 

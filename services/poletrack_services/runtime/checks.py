@@ -8,7 +8,11 @@ from poletrack_services.runtime.targets import open_target
 
 
 def check_plans(config: Config) -> None:
-    """Raise `SettingsError` for settings that are invalid at any sample rate, or at a source's."""
+    """Raise `SettingsError` for analysis settings that are known to be invalid in advance.
+
+    These are settings that no sample rate would allow, and those that do not suit the rate of a
+    source in the config.
+    """
     for _, analysis in config.analyses:
         has_times = any(isinstance(x, str) for x in (analysis.window, analysis.hop))
         if analysis.band is None and not has_times:
@@ -24,7 +28,9 @@ def check_reload(config: Config) -> None:
     starting.
     """
     if config.kafka:
-        raise SettingsError("a running service cannot move to [kafka]: stop it, and start members")
+        raise SettingsError(
+            "a reload cannot add [kafka] to the config: stop the service, and start it again"
+        )
     check_plans(config)
     for setting in ("ingest", "publish", "metrics"):
         config.check_exposure(setting)

@@ -51,15 +51,20 @@ class SteadyClock:
     def certain(self) -> float:
         """Return a Unix time that has certainly passed, for deciding which old data to delete.
 
-        At start-up, a clock that is far ahead looks the same as a long downtime. In that case the
-        result counts on from `known` for the first `PROBATION` seconds.
+        At start-up, a system clock that is far ahead looks the same as a long downtime. So for the
+        first `PROBATION` seconds after such a start, return the last time known to have passed
+        before the start, plus the time that this process has run.
         """
         now, running = self.now(), time.monotonic() - self._began
         is_new = running < PROBATION and now - self._known > PROBATION
         return min(now, self._known + running) if is_new and self._known else now
 
     def _is_return(self, ticks: float, jump: float) -> bool:
-        """Say whether a jump takes a clock that was far ahead of `known` most of the way back."""
+        """Say whether a backward `jump`, in seconds, corrects a system clock that was far ahead.
+
+        It does if it removes most, but no more than all, of the clock's lead over the last time
+        known to have passed. `ticks` is the time on the monotonic clock.
+        """
         lead = ticks + self._offset - self._known
         return lead > PROBATION and 0 <= lead + jump < lead / 2 and self._known > 0
 

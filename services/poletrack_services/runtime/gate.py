@@ -63,7 +63,7 @@ class Gate:
             self._roles[name] = set(roles)
         if not roles:
             wanted = " or ".join(_ROLES_AT[self._stage])
-            log.warning("turned away the key %s, which is not listed to %s", name, wanted)
+            log.warning("rejected the client key %s, which has no permission to %s", name, wanted)
         return bool(roles)
 
     def receive(self) -> tuple[str, wire.Frames | None]:
@@ -83,10 +83,13 @@ class Gate:
         if key == self._own_key or (role := _ROLE_OF.get(kind)) in self._roles.get(key, ()):
             return
         if role is None:
-            raise wire.Refusal("forbidden", "a stage of the service must hold the service's key")
+            raise wire.Refusal(
+                "forbidden", "only the service's own key may send this type of message"
+            )
         raise wire.Refusal(
             "forbidden",
-            f"this key may not {role}: add it to the folder {role!r} among the service's clients",
+            f"this key may not {role}: add its public key file to the subfolder {role!r} of the "
+            "service's `clients` folder",
         )
 
 

@@ -56,23 +56,23 @@ def check_release(message: wire.Message) -> None:
         raise wire.Refusal(
             "version",
             f"every stage must run the same release: the service has {RELEASE}, and this stage "
-            f"{message.text('release'):.40}; install the service's release here",
+            f"{message.text('release'):.40}; install the service's version of poletrack for it",
         )
 
 
 def connect_to_ingest(config: Config) -> Connection:
-    """Connect another stage of the service to ingest, using the service's own key."""
+    """Connect to the ingest stage, which receives the samples, using the service's own key."""
     return Connection(local_address(config.ingest), "ingest", config.key, config.key)
 
 
 def settings_digest(config: Config) -> str:
-    """Return a digest of the analysis settings, on which ingest and publish must agree."""
+    """Return a hash of the analysis settings, to check that two stages use the same ones."""
     texts = [(glob, analysis.model_dump_json()) for glob, analysis in config.analyses]
     return hashlib.sha256(repr(texts).encode()).hexdigest()
 
 
 def packed(record: Batch | Solved) -> list[Any]:
-    """Return the fields of a `Batch` or `Solved` as a list that msgpack can serialise."""
+    """Return a batch of windows, or its results, as a list of fields that msgpack can serialise."""
     return [_packed_field(value) for value in vars(record).values()]
 
 
@@ -83,7 +83,7 @@ def _packed_field(value: Any) -> Any:
 
 
 def unpacked(record_type: type[_Record], fields: Any) -> _Record:
-    """Rebuild a `record_type` from the result of `packed`, or raise a `Refusal`."""
+    """Rebuild a `record_type` from the list of its serialised `fields`, or raise a `Refusal`."""
     try:
         return record_type(*map(_unpacked_field, fields))
     except (LookupError, TypeError, ValueError) as error:

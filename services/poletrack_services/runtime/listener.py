@@ -37,9 +37,10 @@ class Delivery(enum.Enum):
 
 
 class Listener:
-    """The ROUTER socket of a stage, bound to the address in the setting named by `stage`.
+    """The ZeroMQ ROUTER socket on which one stage of the service listens for clients.
 
-    With `movable`, a free port is used instead if the default address is already in use.
+    `stage` is the name of the setting that holds the address. With `movable`, a free port is used
+    instead if the default address is already in use.
     """
 
     def __init__(self, stage: str, config: Config, *, movable: bool) -> None:
@@ -79,7 +80,10 @@ class Listener:
             try:
                 message = wire.decode(frames)
                 if message.type not in handlers:
-                    raise wire.Refusal("unknown_type", f"{message.type!r:.40} is not served here")
+                    raise wire.Refusal(
+                        "unknown_type",
+                        f"{message.type!r:.40} messages are not accepted at this address",
+                    )
                 if self._gate:
                     self._gate.check(key, message.type)
                 handlers[message.type](peer, message)

@@ -33,7 +33,10 @@ def start(plan: Plan, changed: Sequence[str], *, kept_baseline: bool) -> Fields:
 
 
 def fate_of_baseline(plan: Plan, *, is_kept: bool) -> str:
-    """Return whether a stream's baseline is "kept", is learnt "new", or there is "none"."""
+    """Say what a change of settings does to a stream's baseline, in one word.
+
+    The word is "kept", or "new" if the baseline is learnt again, or "none" if none is configured.
+    """
     return "kept" if is_kept else "new" if plan.analysis.baseline else "none"
 
 

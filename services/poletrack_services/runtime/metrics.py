@@ -181,7 +181,7 @@ class Metrics:
     def note_windows(
         self, solved: Solved, rows: int, seconds: float, arrivals: list[float]
     ) -> None:
-        """Record solved windows, which `count_entered` adds to the metrics after the commit.
+        """Note solved windows, to be added to the metrics once their results are stored.
 
         `seconds` is the time spent solving, and `arrivals` holds the Unix times at which the
         windows' samples arrived.
@@ -193,7 +193,7 @@ class Metrics:
         self._arrivals += arrivals
 
     def note_rows(self, rows: int) -> None:
-        """Record rows that are published separately from their windows, as with `lookahead`."""
+        """Note a number of published rows that were held back after their windows were solved."""
         self._entered.append((0, rows, 0, 0, 0, 0, 0.0))
 
     def note_samples(self, count: int) -> None:
@@ -218,7 +218,7 @@ class Metrics:
         self._arrivals.clear()
 
     def count_ingest(self, figures: Mapping[str, Any]) -> None:
-        """Update the metrics from a ``figures`` message of the ingest stage."""
+        """Update the metrics from the counts that the ingest stage reports, such as of samples."""
         self._samples.inc(figures["samples"])
         self._ingest_seconds.inc(figures["seconds"])
         self._retries.inc(figures["retries"])

@@ -12,10 +12,16 @@ _MAX_TOKEN = 100
 
 
 def requested_plan(message: wire.Message, config: Config) -> Plan:
-    """Return the plan for the stream that a message opens, or raise a `Refusal`."""
+    """Return the analysis settings, resolved for the stream that `message` asks to open.
+
+    Raise a `Refusal` if the request is invalid, or if the settings do not suit the stream.
+    """
     rate, start, token = message.number("rate"), message.number("start", 0), message.text("token")
     if rate <= 0 or not 0 < len(token) <= _MAX_TOKEN:
-        raise wire.Refusal("malformed", "give a positive rate, and a token of 1 to 100 characters")
+        raise wire.Refusal(
+            "malformed",
+            "to open a stream, give a positive rate and a 'token' of 1 to 100 characters",
+        )
     name, is_complex = message.text("stream"), message.flag("complex")
     try:
         stream = Stream(check_stream_name(name), rate, start, is_complex)
@@ -27,7 +33,7 @@ def requested_plan(message: wire.Message, config: Config) -> Plan:
 
 
 def plan_for(stream: Stream, config: Config) -> Plan:
-    """Return the stream's plan under this config, or raise `SettingsError`."""
+    """Return the config's analysis settings, resolved for `stream`, or raise `SettingsError`."""
     analysis = config.for_stream(stream.name)
     if stream.channels and not analysis.joint:
         raise SettingsError(

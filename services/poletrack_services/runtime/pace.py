@@ -91,7 +91,8 @@ class Lots:
     def note(self, now: float, count: int) -> bool:
         """Record that `count` samples arrived at the time `now`.
 
-        Say whether they begin a new lot.
+        Say whether they begin a new delivery. Samples that arrive within `LOT_SECONDS` of a
+        delivery's start belong to that delivery.
         """
         self.latest = now
         if is_new := not 0 <= now - self.began < LOT_SECONDS:
@@ -100,8 +101,9 @@ class Lots:
         return is_new
 
     def pause(self, rate: float) -> float:
-        """Return the seconds for which the sender may pause, given the sample `rate` in Hz.
+        """Return the seconds for which the sender may pause before its stream counts as silent.
 
-        The pause grows with the latest lot, so that a logger that sends once an hour is not silent.
+        The pause grows with the duration of the samples last delivered together, at `rate` Hz, so
+        that a logger that sends once an hour raises no alarm.
         """
         return min(_LOTS * self.size / rate, _LONGEST_PAUSE)

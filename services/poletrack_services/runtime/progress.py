@@ -13,8 +13,9 @@ from poletrack.stream import Holes
 class Progress:
     """How far a stream's results have been archived.
 
-    The publish stage saves this and sends it to ingest. After a restart, ingest processes some
-    samples again, and uses this to leave out the results that are already archived.
+    The publish stage saves this record and sends it to the ingest stage. After a restart, the
+    ingest stage processes some samples again, and uses the record to leave out the results that are
+    already archived.
     """
 
     done: int = 0

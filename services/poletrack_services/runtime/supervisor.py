@@ -74,7 +74,7 @@ def supervise(
 
 @dataclass(eq=False)
 class _Child:
-    """A slot for one stage or solver, and the process that currently runs in it."""
+    """One supervised stage or solver, and its current process, which a restart replaces."""
 
     role: str
     process: subprocess.Popen[bytes] | None = None
@@ -87,7 +87,10 @@ class _Child:
     unread: bytes = field(default=b"", repr=False)
 
     def tell(self, line: str) -> None:
-        """Write a line to the child's input. The first is its config; any later one means stop."""
+        """Write a line to the child process's standard input.
+
+        The first line is the child's config. Any later line asks it to stop.
+        """
         assert self.process is not None
         assert self.process.stdin is not None
         with suppress(BrokenPipeError):

@@ -69,9 +69,10 @@ def open_target(settings: Notify) -> "Webhook | Service | Topic":
 
 
 def distinct_targets(targets: Iterable[Notify]) -> dict[str, Notify]:
-    """Return the targets, keyed by a digest of their addresses.
+    """Return the destinations of notifications, keyed by a hash of their addresses.
 
-    Entries with the same address are merged into one target that gets the event kinds of all.
+    Entries with the same address are merged into one, which gets every kind of event that any of
+    them asks for.
     """
     found: dict[str, Notify] = {}
     for target in targets:
@@ -94,7 +95,13 @@ def deliver_patiently(
             target.deliver(body)
         except RefusedError as error:
             text = json.loads(body)["text"]
-            log.error("set aside %r, which %s refuses: %s", text, target.name, error, extra=ALWAYS)
+            log.error(
+                "set aside the alarm %r without retrying, because %s refuses it: %s",
+                text,
+                target.name,
+                error,
+                extra=ALWAYS,
+            )
             return f"{target.name}: {error}"
         except (OSError, PoletrackError) as error:
             log.warning("cannot notify %s, and will try again: %s", target.name, error)
@@ -229,7 +236,10 @@ class Topic:
             raise OSError("the broker closes the connection: check 'tls' and the port")
 
     def _publish(self, body: bytes, *, is_5: bool) -> bool:
-        """Send with QoS 1 on a new connection. Return False if the protocol is not accepted."""
+        """Publish `body` with QoS 1 on a new connection, by MQTT 5 if `is_5` and else by 3.1.1.
+
+        Return False if the broker does not accept that version of the protocol.
+        """
         client, deadline = new_client(self._settings, is_5=is_5), time.monotonic() + _TIMEOUT
         answers: list[Any] = []  # the reason codes, of the connection and then of the message
         client.on_connect = client.on_publish = lambda *event: answers.append(event[3])
@@ -247,5 +257,7 @@ class Topic:
             return False
         if answers[-1].is_failure or len(answers) < 2:
             cause = answers[-1] if answers[-1].is_failure else "it hung up"
-            raise OSError(f"the broker did not take it ({cause}): check the login and its rights")
+            raise OSError(
+                f"the broker did not accept the alarm ({cause}): check the login and its rights"
+            )
         return True

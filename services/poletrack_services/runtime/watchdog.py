@@ -29,7 +29,8 @@ class Watchdog:
     """The signal handling of a process that has no supervisor.
 
     SIGINT or SIGTERM sets `stopping`, and a second such signal raises `KeyboardInterrupt`. SIGHUP
-    does the same, unless `on_hang_up` is given: it then sets `is_hung_up` and calls that function.
+    is treated likewise, unless `on_hang_up` is given. In that case SIGHUP sets `is_hung_up` and
+    calls `on_hang_up`.
     """
 
     supervised = False

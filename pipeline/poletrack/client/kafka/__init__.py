@@ -1,4 +1,4 @@
-"""The wire format over Kafka: the topics, their records, and the clients' channels."""
+"""The wire format over Kafka: the topics, their records, and the clients' connections."""
 
 from importlib.util import find_spec
 

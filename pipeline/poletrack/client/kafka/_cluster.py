@@ -51,7 +51,7 @@ class AwayError(ServiceError):
 
 
 class Topics(NamedTuple):
-    """The names of the topics. All but `answers` have the same number of partitions."""
+    """The names of poletrack's Kafka topics. All but `answers` have equally many partitions."""
 
     samples: str
     results: str
@@ -91,17 +91,17 @@ class Cluster:
         return self._client(Producer, _options.PRODUCER, _options.FIXED_PRODUCER | fixed)
 
     def consumer(self, group: str = "", **fixed: Any) -> Any:
-        """Return a consumer whose group's name is the topics' prefix followed by `group`.
+        """Return a Kafka consumer in the group named by the address's prefix followed by `group`.
 
-        The user's option ``group.id`` replaces the prefix. `fixed` holds properties that override
-        the user's options.
+        If the user set the option ``group.id``, it is used instead of that prefix. `fixed` holds
+        librdkafka properties that override the user's options.
         """
         name = self.options.get("group.id", self.prefix) + group
         fixed |= _options.FIXED_CONSUMER | {"group.id": name}
         return self._client(Consumer, _options.CONSUMER, fixed)
 
     def reader(self, topic: str, starts: Mapping[int, int]) -> Any:
-        """Return a consumer that joins no group, and reads from the offsets in `starts`."""
+        """Return a consumer of `topic` that joins no group. `starts` maps partitions to offsets."""
         reader = self.consumer(".reader")
         reader.assign([TopicPartition(topic, *start) for start in starts.items()])
         return reader

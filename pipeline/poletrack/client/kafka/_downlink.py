@@ -1,4 +1,4 @@
-"""The Kafka channel for a `Subscriber`, which reads the topic of results and drops duplicates."""
+"""The connection through which a `Subscriber` reads results from Kafka, without duplicates."""
 
 import time
 from concurrent.futures import wait
@@ -25,11 +25,11 @@ with the samples, and once with the bursts that they then forward to each other.
 
 
 class Downlink(Gateway):
-    """A channel that answers ``fetch`` requests with pages, as the service's publish stage does.
+    """A subscriber's connection over Kafka, which answers each ``fetch`` with a batch of results.
 
-    A member that takes over a partition may write some results again, with their original numbers.
-    Numbers increase within a partition, so a message is dropped as a duplicate unless its number is
-    the highest so far.
+    A member that takes over a partition may write some results again, with their original message
+    numbers. These increase within a partition, so a message is dropped as a duplicate unless its
+    number is the highest so far.
     """
 
     def __init__(self, cluster: Cluster) -> None:
@@ -122,7 +122,7 @@ class Downlink(Gateway):
             )
 
     def _read(self, record: Any) -> list[bytes]:
-        """Return the two frames of a record's message, or an empty list if it should be skipped."""
+        """Return the header and data of the message in a Kafka record, or [] if it is skipped."""
         if self._keys is not None and record.key() not in self._keys:
             return []
         try:
@@ -156,9 +156,10 @@ class Downlink(Gateway):
         return False
 
     def _unread_numbers(self) -> dict[int, int]:
-        """Return the message number that each partition reaches once its samples are analysed.
+        """Return, by partition, the sequence number that marks the end of its pending results.
 
-        Partitions that have no samples, or that were idle and already complete, are left out.
+        A partition publishes that number once all the samples now in it are analysed. Partitions
+        without samples are left out, as are idle ones that published it before reading began.
         """
         cluster, topics = self._cluster, self._cluster.topics
         oldest = cluster.offsets(topics.samples, self._partitions, "oldest")

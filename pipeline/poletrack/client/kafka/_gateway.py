@@ -1,4 +1,4 @@
-"""The base class of the channels through which clients use Kafka."""
+"""The base class of the connections through which clients use Kafka."""
 
 import threading
 import time
@@ -16,9 +16,10 @@ _RETRY_SECONDS = 0.2
 
 
 class Gateway(Channel):
-    """A channel that answers a client as the service would, by writing and reading Kafka's topics.
+    """A client's connection that imitates the service's replies by using Kafka's topics.
 
-    A background thread calls `_attach` until the brokers answer, so that the client does not block.
+    A background thread looks up the topics, retrying until the brokers answer, so that the client
+    does not block.
     """
 
     def __init__(self, cluster: Cluster) -> None:
@@ -50,7 +51,7 @@ class Gateway(Channel):
 
     @abstractmethod
     def _attach(self) -> None:
-        """Look up the topics that this channel needs. Raise `AwayError` to be called again."""
+        """Look up the Kafka topics that this connection needs. Raise `AwayError` for a retry."""
 
     @abstractmethod
     def _take(self, message: wire.Message) -> None:
@@ -76,7 +77,10 @@ class Gateway(Channel):
 
 
 def _keep_attaching(reference: "weakref.ref[Gateway]") -> None:
-    """Retry `_attach` until it succeeds or fails permanently, or the gateway is discarded."""
+    """Retry looking up the Kafka topics until that succeeds or fails permanently.
+
+    `reference` is a weak reference to the `Gateway`. The retries also end if it is discarded.
+    """
     while (gateway := reference()) and not (gateway.is_closed or gateway._attached.done()):
         try:
             gateway._attach()

@@ -1,4 +1,4 @@
-"""The Kafka channel for `status` and `acknowledge`."""
+"""The connection through which `status` and `acknowledge` reach a service that runs on Kafka."""
 
 import os
 from contextlib import suppress
@@ -15,7 +15,7 @@ from poletrack.core import ServiceError
 
 
 class Inquiry(Gateway):
-    """A channel that sends a request to every partition, and merges the members' answers.
+    """A client's connection that sends a request to every Kafka partition and merges the answers.
 
     The request is written to the topic of samples, so its answer reflects all samples that were
     sent before it.
@@ -35,7 +35,7 @@ class Inquiry(Gateway):
         return ServiceError(
             f"{len(self._unanswered)} of {len(self._partitions)} partitions at "
             f"{self._cluster.address} have not answered for {timeout:g} s: start a member with "
-            "`poletrack run`, or see poletrack_lag_seconds if they are running"
+            "`poletrack run`, or, if members are running, check the metric poletrack_lag_seconds"
         )
 
     def close(self) -> None:

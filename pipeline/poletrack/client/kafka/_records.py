@@ -22,7 +22,7 @@ number."""
 
 
 def pack(frames: wire.Frames) -> bytes:
-    """Return the value of a record: a msgpack array of the message's frames."""
+    """Encode a message's frames (byte strings) as a Kafka record's value, a msgpack array."""
     return msgpack.packb(frames)
 
 

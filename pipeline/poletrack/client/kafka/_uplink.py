@@ -1,4 +1,4 @@
-"""The Kafka channel for a `Sender`."""
+"""The connection through which a `Sender` writes its samples to Kafka."""
 
 import time
 from collections import deque
@@ -26,10 +26,10 @@ the producer, so another thread's poll may collect this sender's delivery report
 
 
 class Uplink(Gateway):
-    """A channel that writes one stream to Kafka's topic of samples.
+    """A sender's connection, which writes one stream to Kafka's topic of samples.
 
-    Every record repeats the fields of the ``open`` message, because retention may delete the
-    stream's first records.
+    Every record repeats the stream's description from the ``open`` message, such as its rate,
+    because Kafka's retention limit may delete the stream's first records.
     """
 
     def __init__(self, cluster: Cluster) -> None:
@@ -64,7 +64,10 @@ class Uplink(Gateway):
                 self._produce(frames, first + start + len(part))
 
     def _produce(self, frames: wire.Frames, stop: int | None) -> None:
-        """Write one record. `stop` is the index after its last sample, or None for an ``end``."""
+        """Write the message in `frames` to Kafka as one record.
+
+        `stop` is the index after the message's last sample, or None if the message ends the stream.
+        """
         if not self._in_flight:
             self._heard = time.monotonic()
         topic, key = self._cluster.topics.samples, self._opening["stream"].encode()

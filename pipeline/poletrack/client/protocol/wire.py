@@ -106,14 +106,15 @@ def decode(frames: Sequence[bytes]) -> Message:
     if type(header) is not dict or type(header.get("type")) is not str:
         raise Refusal("malformed", "the first frame must be a msgpack map with a 'type'")
     if header.get("version") != VERSION:
-        raise Refusal("version", f"this side speaks version {VERSION} of the wire format only")
+        raise Refusal("version", f"the receiver supports only version {VERSION} of the wire format")
     return Message(header["type"], header, frames[1:])
 
 
 def cost(count: int) -> int:
-    """Return how much flow-control credit a message of `count` samples uses.
+    """Return how many samples a message of `count` samples counts as, for flow control.
 
-    There is a minimum cost, because even a tiny message occupies memory in the service.
+    The service limits the unacknowledged samples of each sender. A tiny message counts as a fixed
+    minimum, because it still occupies memory in the service.
     """
     return max(count, _LEAST_COST)
 
