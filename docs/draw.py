@@ -42,9 +42,8 @@ def tutorial() -> None:
 
 
 def soprano(recordings: Path) -> None:
-    result = poletrack.track(
-        recordings / "sound/soprano-E4.wav", window=1024, hop=256, band=(200, 2200)
-    )
+    path, no_bursts = recordings / "sound/soprano-E4.wav", {"enabled": False}
+    result = poletrack.track(path, window=1024, hop=256, band=(200, 2200), burst=no_bursts)
     result.plot(FIGURES / "soprano.png")
 
 

@@ -34,7 +34,7 @@ class Member(Service):
             sys.stderr.write(f"\nThe log of member {self.process.pid}:\n{self.log}")
 
     def wait_until_ready(self):
-        self.addresses = dict(word.split("=") for word in self.wait_for("ready ").split()[1:])
+        self.addresses = dict(word.split("=") for word in self.wait_for("ready kafka=").split()[1:])
         return self
 
 

@@ -105,11 +105,11 @@ def max_state_parts(group):
 def test_a_member_with_other_settings_announces_them(tmp_path):
     samples = tone(40)
     with Group(tmp_path, WINDOWS, "partitions = 1") as group, ExitStack() as stack:
-        first = group.add()
+        first = group.add().wait_until_ready()
         senders = [stack.enter_context(group.sender(name)) for name in ("recut", "kept")]
         for sender in senders:
             sender.send(samples[:2560])
-        first.wait_until_ready().wait_for_metric("poletrack_windows_total", lambda n: n == 38)
+        first.wait_for_metric("poletrack_windows_total", lambda n: n == 38)
         first.stop()
         group.config = f'{WINDOWS}baseline = "9s"\n[[streams]]\nmatch = "recut"\nwindow = 512'
         group.add().wait_for("has changed its", count=2)

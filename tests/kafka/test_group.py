@@ -124,7 +124,7 @@ def test_streams_of_different_partitions_coincide(group):
     assert [alarms()[name] for name in sites] == [0, 2, 2, 2]
     with pytest.raises(SettingsError, match="there is no stream 'site-9'"):
         poletrack.acknowledge(group.address, "site-9")
-    with pytest.raises(SettingsError, match="no kind of event"):
+    with pytest.raises(SettingsError, match="not a kind of event"):
         poletrack.acknowledge(group.address, "site-0", "flood")
 
 
@@ -189,8 +189,9 @@ def test_a_stream_that_is_refused_is_told_to_subscribers_and_in_status(
 ):
     for _ in range(2):
         group.send(name, tone(5), rate)
-    messages = group.replay(name)
-    assert (messages[-1]["type"], messages[-1]["code"]) == ("refused", code)
+    with group.subscriber(name) as reader:
+        messages = read_to(reader, lambda message: message["type"] == "refused")
+    assert messages[-1]["code"] == code
     assert cause in messages[-1]["message"]
     assert len(of_type("start", messages)) == (name == "twice")
     (entry,) = (one for one in poletrack.status(group.address) if one["stream"] == name)

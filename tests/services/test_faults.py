@@ -246,7 +246,7 @@ def test_a_faulty_solver_is_sent_away_and_costs_no_window(tmp_path, fails):
         service.wait_for("joined")
         if fails == "every window":  # Then even the only solver takes no window with it.
             sending = threads.submit(service.send, "s", samples)
-            service.wait_for("is sent away")
+            service.wait_for("will get no more jobs")
         with service.more_solvers(1):
             sending.result() if fails == "every window" else service.send("s", samples)
         with pytest.raises(poletrack.ServiceError, match="this solver fails"):

@@ -149,7 +149,8 @@ class ArchiveReader:
         self._names = self._column("SELECT name FROM streams ORDER BY name")
         if stream is not None and stream not in self._names:
             known = ", ".join(map(repr, self._names[:5])) or "none"
-            raise InputError(f"the archive has no stream {stream!r}; it has {known}, among others")
+            more = ", among others" if len(self._names) > 5 else ""
+            raise InputError(f"the archive has no stream {stream!r}; it has {known}{more}")
 
     def open_streams(self) -> list[tuple[str, float, bool]]:
         """Return (name, sample rate, is complex) for each archived stream that has not ended."""

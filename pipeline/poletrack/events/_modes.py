@@ -70,9 +70,8 @@ class Modes:
     def __init__(self, modes: list[BaselineMode], timing: Timing, *, is_ambient: bool) -> None:
         self._modes, self._timing, self._is_ambient = modes, timing, is_ambient
         active = (mode for mode in modes if mode.rows)
-        """The modes that have a reading in progress, in order of the time of their latest row."""
         self.active = sorted(active, key=lambda mode: (mode.seen, -mode.rows[-1].snr_db))
-        """Those with a reading in progress, by their latest row."""
+        """The modes that have a reading in progress, in order of the time of their latest row."""
         for mode in modes:
             mode.number = self._next_number() if mode.number < 0 else mode.number
 

@@ -108,7 +108,7 @@ def checked_kind(message: wire.Message) -> str | None:
     kind = None if message.header.get("kind") is None else message.text("kind")
     if kind not in (None, *KINDS):
         kinds = ", ".join(KINDS)
-        raise wire.Refusal("settings", f"{kind!r:.40} is no kind of event: choose from {kinds}")
+        raise wire.Refusal("settings", f"{kind!r:.40} is not a kind of event: use {kinds}")
     return kind
 
 

@@ -189,7 +189,7 @@ def test_a_stirred_track_gets_a_note_and_a_tone_or_a_ring_down_none():
         (lambda: poletrack.Tracker(RATE, ambient=True), "needs a `window`"),
         (lambda: identify(np.ones(99), whiten=True), "whiten is for bursts"),
         (lambda: poletrack.Tracker(RATE, ambient=True, window="1d"), "set a narrower band"),
-        (lambda: identify(np.ones((999, 257))), "`joint` takes 256"),
+        (lambda: identify(np.ones((999, 257))), "`joint` takes at most 256"),
     ],
 )
 def test_what_cannot_work_is_refused(call, cause):

@@ -223,7 +223,7 @@ class Notify(Login):
                 "password in its 'url'"
             )
         if unknown := set(self.kinds) - set(KINDS):
-            raise ValueError(f"{min(unknown)!r} is no kind of event: they are {', '.join(KINDS)}")
+            raise ValueError(f"{min(unknown)!r} is not a kind of event: use {', '.join(KINDS)}")
         return self
 
 
