@@ -145,7 +145,7 @@ def _draw(seconds: dict[_Size, float], ratios: dict[_Size, float]) -> None:
             sizes = [size for size in seconds if size[1:] == (3, kind)]
             counts, ours = [size[0] for size in sizes], [1e3 * seconds[size] for size in sizes]
             theirs = np.multiply(ours, [ratios[size] for size in sizes])
-            axes.loglog(counts, ours, "o-", label=_OURS)
+            axes.loglog(counts, ours, "o-", label="poletrack")
             axes.loglog(counts, theirs, "s-", label="fast ESPRIT, told the number of modes")
             axes.set(title=f"Three modes, {kind} samples", xlabel="samples", ylabel="time (ms)")
             axes.label_outer()
