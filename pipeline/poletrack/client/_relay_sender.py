@@ -11,11 +11,11 @@ from poletrack.core import PoletrackError
 
 
 class RelaySender(Sender):
-    """A sender that the service uses to pass on the samples of its configured sources.
+    """A `Sender` with which the service forwards samples from an MQTT or GNU Radio source.
 
-    `token` identifies the sender, so a restarted process with the same token resumes the same
-    stream. For that, the caller must store all samples except those whose indices are in
-    `forgotten`, and send them again.
+    `token` is a string that identifies the sender. A restarted process that gives the same token
+    continues the same stream. To lose nothing in a restart, the caller must store the samples and
+    send them again afterwards. `forgotten` gives the indices of those that it need not store.
     """
 
     def __init__(self, address: str, token: str, is_complex: bool, **options: Any) -> None:

@@ -266,7 +266,11 @@ class BurstFinder(Resumable):
         return lull < cluster.loudest(cluster.first, now - self._window) - _DIED_DOWN
 
     def _cut(self, now: float) -> None:
-        """End the candidate bursts that have decayed, because of a new onset at the time `now`."""
+        """End the clusters that have died down, because a new burst begins at the time `now`.
+
+        A cluster is a group of rows that may be a burst. Those that are strong enough are kept for
+        reporting, and the others are dropped.
+        """
         for cluster in list(self._growing):
             if (
                 self._lull(cluster, now)

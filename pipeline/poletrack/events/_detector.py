@@ -126,7 +126,11 @@ class EventDetector:
         return np.array(self._meet_burst(waiting, analysis), EVENT)
 
     def recall(self, waiting: Iterable[Waiting]) -> None:
-        """Restore the bursts and pressure fronts stored before a restart, given oldest first."""
+        """Restore the bursts and sudden falls of pressure that were stored before a restart.
+
+        They can then be paired with new ones, to form a coincidence or to locate a rupture.
+        `waiting` lists them, oldest first.
+        """
         for one in waiting:
             if not isinstance(one, Burst):
                 if (analysis := self._settings.for_stream(one[0])).is_sensor(one[1].sensor):

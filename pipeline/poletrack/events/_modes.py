@@ -79,7 +79,12 @@ class Modes:
         return iter(self._modes)
 
     def match(self, rows: list[Row]) -> list[tuple[BaselineMode, Row]]:
-        """Pair the rows of one window with existing or new modes, in order of decreasing SNR."""
+        """Return a (mode, row) pair for each row of one window that can be given a mode.
+
+        A row is one oscillation fitted to the window, and a mode is one that recurs in the stream.
+        A row that matches no known mode may start a new one. The rows with the highest SNR come
+        first.
+        """
         rows = sorted(rows, key=attrgetter("snr_db"), reverse=True)
         owners = self._owners(rows)
         for k, row in enumerate(rows):

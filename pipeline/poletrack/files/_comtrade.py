@@ -41,7 +41,9 @@ def read(request: Request) -> Source:
         config, times = record.cfg, record.time
         # The library fills rows that are missing from the file with zeros.
         if len(times) > 1 and not times[-1]:
-            raise EOFError(f"it lacks some of its {len(times)} samples")
+            raise EOFError(
+                f"it has fewer than the {len(times)} samples that it declares; get a complete copy"
+            )
         if not record.analog_count:
             raise InputError("it is a COMTRADE record without analogue channels")
         kept, rates = _longest_stretch(config.sample_rates, request)
@@ -82,7 +84,10 @@ def _load(record: Any, path: Path, request: Request) -> None:
     record.cfg.read(config)
     row = 4 + 2 * record.cfg.analog_count + record.cfg.status_count / 8
     if record.cfg.sample_rates[-1][1] * row > len(data) + 1:
-        raise EOFError(f"it lacks some of its {record.cfg.sample_rates[-1][1]} samples")
+        raise EOFError(
+            f"it has fewer than the {record.cfg.sample_rates[-1][1]} samples that it declares; "
+            "get a complete copy"
+        )
     record.read(config, _with_one_mark(data, record.cfg))
 
 

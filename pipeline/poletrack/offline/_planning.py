@@ -242,11 +242,12 @@ def _shortened(recording: Recording, plans: Sequence[Plan], note: Note) -> Seque
 
 
 def _widened(recording: Recording, plans: Sequence[Plan]) -> Sequence[Plan]:
-    """Return plans in which each channel that is mostly one slow wave is a single window.
+    """Return the plans, with a window as long as the recording for channels with a slow wave.
 
-    Oscilloscope captures often hold such a wave, with too few cycles for the default window. The
-    plans are unchanged if the user has set `window`, `hop`, `band`, `whiten` or `joint`, or if the
-    recording is too long for one window.
+    This applies to a channel that is mostly one sinusoid, of which the default window would hold
+    too few cycles. That is common in oscilloscope captures. The plans are unchanged if the user has
+    set `window`, `hop`, `band`, `whiten` or `joint`, or if the recording is too long for one
+    window.
     """
     analysis, length = plans[0].analysis, recording.length or 0
     chosen = analysis.window or analysis.hop or analysis.band or analysis.whiten or analysis.joint

@@ -129,16 +129,17 @@ def _check_releases(client: Any, address: str) -> None:
         from importlib import metadata, util
 
         if util.find_spec("poletrack") is None:
-            return "no"
-        return next((one.version for one in metadata.distributions(name="poletrack")), "unreleased")
+            return "no poletrack"
+        names = (f"poletrack {one.version}" for one in metadata.distributions(name="poletrack"))
+        return next(names, "an unreleased poletrack")
 
     found = {"scheduler": client.run_on_scheduler(release)}
     found |= {f"worker {name}": one for name, one in client.run(release).items()}
     for who, theirs in found.items():
         if theirs != release():
             raise ServiceError(
-                f"the Dask {who} at {address} has {theirs} poletrack, and this is {release()}: "
-                "install this release on the scheduler and on every worker"
+                f"the Dask {who} at {address} has {theirs}, and this is {release()}: "
+                "install the same version here, on the scheduler and on every worker"
             )
 
 

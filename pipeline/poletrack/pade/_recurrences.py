@@ -80,10 +80,12 @@ def jacobi_matrix(
 
 
 def _matrix(later_r: Sequence[Any], diagonal: bool) -> JacobiMatrix:
-    """Build J_n from the continued fraction's coefficients ``r_1, r_2, ...``.
+    """Build the tridiagonal (Jacobi) matrix whose eigenvalues give the Padé approximant's poles.
 
-    The elements are ``c_l = -(r_2l + r_2l+1)`` and ``d_l = r_2l-1 r_2l``, with r_0 = 0. If
-    `diagonal` is true, the index of every r in these formulas is higher by one.
+    `later_r` holds the coefficients ``r[1], r[2], ...`` of the samples' continued fraction, and
+    ``r[0]`` is 0. Row k of the matrix has ``-(r[2k] + r[2k+1])`` on the diagonal, and
+    ``r[2k-1] * r[2k]`` to the left of it. If `diagonal` is true, the matrix is that of the diagonal
+    Padé approximant, and every index of r in these two formulas is higher by one.
     """
     r = np.array(later_r if diagonal else [0, *later_r])
     n = len(r) // 2

@@ -43,7 +43,12 @@ def product(samples: Complexes, poles: Complexes, zeros: Complexes) -> Wide:
 
 
 def polynomial(samples: Complexes, poles: Complexes, _: Complexes) -> Wide:
-    """Return the amplitudes ``s_0 P_n(z_j) / Q_n'(z_j)``, by three-term recurrences."""
+    """Return each pole's amplitude, from the polynomials of the Padé approximant.
+
+    The amplitude of the pole z is ``s_0 P(z) / Q'(z)``. Here s_0 is the first sample, P and Q are
+    the approximant's numerator and denominator, and Q' is the derivative of Q. They are evaluated
+    by three-term recurrences.
+    """
     c, d = checked_jacobi(samples[: 2 * len(poles)])
     zero, one = np.zeros_like(poles), np.ones_like(poles)
     previous, current = np.array([zero, one, zero]), np.array([one, poles - c[0], one])

@@ -95,7 +95,7 @@ class _TrackGroups:
         self._numbers = self.spread(np.arange(len(starts), dtype=np.min_scalar_type(len(starts))))
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """Expand an array with one value for each group into one with a value for each entry."""
+        """Repeat each group's value in `values` once for every array element in that group."""
         return values.repeat(self.sizes)
 
     def total(self, values: np.ndarray) -> np.ndarray:

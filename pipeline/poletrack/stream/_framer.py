@@ -126,7 +126,10 @@ class Framer(Resumable):
                 "complex samples came in a stream that began as real: make every chunk complex"
             )
         if index is not None and index < self.position:
-            raise InputError(f"sample {index} came again: the next sample must be {self.position}")
+            raise InputError(
+                f"sample {index} came again, or out of order: give this chunk an index of "
+                f"{self.position} or more, so that it follows the earlier chunks"
+            )
         found: list[Piece] = []
         jump = 0 if index is None else index - self.position
         self.position += jump + len(samples)

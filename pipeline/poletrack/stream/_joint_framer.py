@@ -61,10 +61,11 @@ class JointFramer(Resumable):
         return self._take([framer.finish() for framer in self._framers], self.position + 1)
 
     def _note_absence(self, until: int, *, is_edge: bool) -> None:
-        """Record a gap if all channels lack the samples from the index `_present` to `until`.
+        """Record a gap for a run of samples that every channel lacks, unless it is interpolated.
 
-        A stretch that is short enough to interpolate is not a gap, unless interpolation was turned
-        off for it (`fill=False`), or `is_edge` says that it lies at the start or end of the stream.
+        The run starts at the index `_present` and ends before `until`. A short run is normally
+        interpolated. It is a gap, however short, if it was skipped with ``fill=False``, or if it
+        lies at the start or end of the stream (`is_edge`).
         """
         if until - self._present > (0 if is_edge or self._is_dropped else longest_hole(self.plan)):
             self._gaps.append(Gap(self._present, until, "missing samples"))

@@ -242,7 +242,11 @@ class SolverPool:
             self._retry([item], why)
 
     def _ban(self, worker: _Worker, why: str) -> None:
-        log.error("solver %r %s: it will get no more jobs", worker.name, why)
+        log.error(
+            "solver %r %s, so it will get no more jobs: fix the cause and restart that solver",
+            worker.name,
+            why,
+        )
         self._unfit[worker.peer] = why
         self._dismiss(worker, "was removed from the pool")
         self._listener.refuse(worker.peer, _unfit(why), None)

@@ -166,7 +166,12 @@ class NamedStream(Resident):
         if changed:
             what, baseline = ", ".join(changed), fields["baseline"]
             log.warning(
-                "%r has changed its %s; baseline: %s", self.name, what, baseline, extra=ALWAYS
+                "stream %r has changed its %s; baseline: %s (a baseline is the usual frequency "
+                "and damping of the stream's modes)",
+                self.name,
+                what,
+                baseline,
+                extra=ALWAYS,
             )
 
     def _end(self, length: int, *, is_complete: bool) -> None:

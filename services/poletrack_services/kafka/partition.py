@@ -150,7 +150,9 @@ class Partition:
             resident = kind(name, self._config, self.outlet, load_state(state), offset)
         except Exception as error:  # One damaged state must not stop the other streams.
             if "newer release" in str(error):
-                raise ServiceError(f"cannot take over {name!r}: {error}") from None
+                raise ServiceError(
+                    f"this Kafka member cannot continue the analysis of {name!r}: {error}"
+                ) from None
             log.error(
                 "cannot load the state of %r, so it loses its baseline and tracks: %s", name, error
             )

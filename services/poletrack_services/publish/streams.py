@@ -238,7 +238,14 @@ class StreamStates:
         if changed or reset:
             what = ", ".join(changed + ["clock"] * reset)
             baseline = messages.fate_of_baseline(plan, is_kept=watch.kept_baseline)
-            log.warning("%r has changed its %s; baseline: %s", name, what, baseline, extra=ALWAYS)
+            log.warning(
+                "stream %r has changed its %s; baseline: %s (a baseline is the usual frequency "
+                "and damping of the stream's modes)",
+                name,
+                what,
+                baseline,
+                extra=ALWAYS,
+            )
 
     def _enter_windows(self, live: _Live, item: wire.Message) -> None:
         solved, arrivals = internal.unpacked(Solved, item.header["solved"]), item.header["arrivals"]
@@ -340,7 +347,11 @@ class StreamStates:
         if complete:
             log.info("stream %r ended", record.name)
         else:
-            log.warning("stream %r broke off: its sender failed or vanished", record.name)
+            log.warning(
+                "stream %r broke off, because its sender failed or stopped responding: check the "
+                "sender and its connection, and start it again",
+                record.name,
+            )
 
     def _write(self, name: str, kind: str, data: bytes = b"", /, **fields: Any) -> None:
         self._archive.append(name, {"type": kind, "stream": name, **fields}, data)

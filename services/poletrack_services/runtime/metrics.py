@@ -204,7 +204,11 @@ class Metrics:
         self._lost_windows.inc(gap["windows"])
 
     def count_entered(self) -> None:
-        """Add the windows, rows and samples recorded since the last call to the metrics."""
+        """Update the metrics, once the results of the latest windows have been stored.
+
+        This adds what `note_windows`, `note_rows` and `note_samples` have recorded since the last
+        call, and measures the latency of those windows.
+        """
         now = wall_time()
         for arrival in self._arrivals:
             self.latency.observe(max(now - arrival, 0.0))

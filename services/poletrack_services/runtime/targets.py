@@ -96,7 +96,8 @@ def deliver_patiently(
         except RefusedError as error:
             text = json.loads(body)["text"]
             log.error(
-                "set aside the alarm %r without retrying, because %s refuses it: %s",
+                "the alarm %r will not be sent again to %s, which refuses it (%s): check that "
+                "target's address and login, and pass this alarm on yourself",
                 text,
                 target.name,
                 error,

@@ -126,7 +126,10 @@ class GnuRadioReader(Condition):
         size = np.dtype(self._source.dtype).itemsize * last[1] / step
         cause = f"the sink's items have {size:g} bytes, which does not match {self._source.dtype}"
         if step < last[1] and last[1] % step == 0:
-            raise InputError(f"{cause}: check 'dtype', and that its vector length is 1")
+            raise InputError(
+                f"{cause}: set 'dtype' to the type of the GNU Radio sink's samples, and set "
+                "the sink's vector length to 1"
+            )
         stride = step // last[1] if step > last[1] and step % last[1] == 0 else 0
         self._strides_in_a_row = (self._strides_in_a_row + 1) * (0 < stride == self._stride)
         self._stride = stride

@@ -46,7 +46,12 @@ class Spool:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._open(path)
         except (OSError, sqlite3.Error) as error:
-            log.warning("cannot use %s (%s): a restart will lose MQTT messages", path, error)
+            log.warning(
+                "cannot use the file %s (%s), so a restart will lose MQTT messages: check that "
+                "the file and its folder are writable, and that the disk has free space",
+                path,
+                error,
+            )
             self._open(":memory:")
 
     @staticmethod
@@ -184,7 +189,12 @@ class Session:
             draft.write_text(json.dumps([self.name, *self._topics]))
             draft.replace(self._path)
         except OSError as error:
-            log.warning("cannot use %s (%s): a restart will lose MQTT messages", self._path, error)
+            log.warning(
+                "cannot use the file %s (%s), so a restart will lose MQTT messages: check that "
+                "the file and its folder are writable, and that the disk has free space",
+                self._path,
+                error,
+            )
 
 
 def _digest(text: str) -> str:

@@ -9,6 +9,11 @@ _OFFSET = struct.Struct("<Q")
 _MAX_VALUES = 100_000
 """The maximum number of values in one message's tags. It bounds the work on a damaged message."""
 
+_DAMAGED = (
+    "a GNU Radio tag (metadata sent before the samples) is cut short or damaged: check that the "
+    "source's address is that of a GNU Radio ZMQ sink with 'Pass Tags' on"
+)
+
 # The serialised types of GNU Radio's polymorphic values (PMT), by their first byte.
 _FIXED_SIZES = {0x00: 0, 0x01: 0, 0x06: 0, 0x03: 4, 0x0D: 8, 0x0B: 8, 0x04: 8, 0x05: 16}
 _SYMBOL, _PAIRS, _SEQUENCES, _UNIFORM_VECTOR = 0x02, (0x07, 0x09), (0x08, 0x0C), 0x0A
@@ -45,11 +50,14 @@ def read_tags(data: bytes, position: int, count: int) -> tuple[int, list[Stamp]]
                 position, members = _skip_value(data, position)
                 unread, budget = unread - 1 + members, budget - 1
                 if budget < unread:
-                    raise InputError(f"the tags of a message hold over {_MAX_VALUES} values")
+                    raise InputError(
+                        f"the GNU Radio tags of one message hold over {_MAX_VALUES} values, so "
+                        "the message may be damaged: if it is not, send fewer or smaller tags"
+                    )
     except (IndexError, struct.error):
-        raise InputError("a tag is cut short or damaged") from None
+        raise InputError(_DAMAGED) from None
     if position > len(data):
-        raise InputError("a tag is cut short or damaged")
+        raise InputError(_DAMAGED)
     return position, sorted(stamps)
 
 
@@ -67,4 +75,4 @@ def _skip_value(data: bytes, position: int) -> tuple[int, int]:
     if kind == _UNIFORM_VECTOR:
         element, count, padding = struct.unpack_from(">BIB", data, position)
         return position + 6 + padding + count * _ELEMENT_SIZES[element], 0
-    raise InputError(f"a tag holds a value of the unknown type {kind:#04x}")
+    raise InputError(f"a GNU Radio tag holds a value of the unknown type {kind:#04x}")

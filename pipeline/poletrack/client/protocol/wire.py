@@ -98,7 +98,11 @@ def encode(kind: str, /, *frames: bytes, **fields: Any) -> Frames:
 def decode(frames: Sequence[bytes]) -> Message:
     """Read a message, or raise a `Refusal`."""
     if len(frames[0]) > MAX_HEADER_BYTES:
-        raise Refusal("too_large", f"a header holds at most {MAX_HEADER_BYTES} bytes")
+        raise Refusal(
+            "too_large",
+            f"a message's header (its first frame) holds at most {MAX_HEADER_BYTES} bytes: send "
+            "fewer or shorter fields, such as names, and put samples in a later frame",
+        )
     try:
         header = msgpack.unpackb(frames[0])
     except (ValueError, TypeError, OverflowError, msgpack.UnpackException):

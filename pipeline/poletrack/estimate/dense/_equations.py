@@ -84,11 +84,14 @@ def correlate(series: Complexes, poles: Complexes) -> tuple[Complexes, Complexes
 
 @kernel
 def fill_gram(matrix: Floats, exponents: Complexes, count: int) -> None:
-    """Write the Gram matrix of the modes' exponentials w and derivatives ``t w`` to `matrix`.
+    """Write the inner products of the modes' waveforms and their derivatives to `matrix`.
 
-    Here t is the time in window lengths, and N is `count`. The product f of one conjugated
-    exponential and another exponential is a geometric series with a ratio q. So its sums follow
-    from its values at the ends. With ``d = 1/N``, and ``[g] = g(0) - g(N)``::
+    A mode's waveform is an exponential w over N = `count` samples. Its derivative with respect to
+    the exponent is proportional to ``t w``, where t is the time in window lengths.
+
+    The sums over the samples have closed forms. For two modes with the waveforms w and w' and the
+    times t and t', ``f = conj(w) w'`` is a geometric series. Let q be its ratio, let ``d = 1/N``,
+    and let ``[g]`` be the value of g at sample 0 minus its value at sample N. Then::
 
         (1 - q) sum f      = [f]
         (1 - q) sum t f    = [t f] + d q sum f

@@ -169,11 +169,15 @@ def _premises(count: int, is_real: bool, rounding: float, criteria: Criteria) ->
 def _outdo_search(
     samples: Complexes, unit: float, premises: Premises, search: np.void, is_lone: bool
 ) -> DenseFit | None:
-    """Return a window's Padé fit if it should replace the peak-by-peak search's, else None.
+    """Fit a window by the Padé method. Return the fit if it beats the search's, or else None.
 
-    `search` is the search's `OUTCOME`. The Padé fit must have a shorter description length. In a
-    stream (`is_lone` is false), its modes must also clearly be spectral lines, because false modes
-    would break up the stream's tracks. The cheaper checks come first.
+    `search` is the `OUTCOME` of the search, which fits one spectral peak at a time. To beat it, the
+    Padé fit must have a shorter description length: a score that adds a cost for each mode to a
+    cost for the residual.
+
+    `is_lone` is false if the window is part of a stream. The fit's modes must then also be clear
+    spectral lines, because false modes would break up the stream's tracks. The cheaper checks come
+    first.
     """
 
     def gain(fit: DenseFit) -> float:
