@@ -17,9 +17,11 @@ def main() -> None:
     output = parser.parse_args().output
     t = np.arange(DURATION * RATE) / RATE
     damping, since_strike = np.where(t < CRACKS_AT, 3, 5), t % 1
-    bell = 0.5 * np.exp(-damping * since_strike) * np.sin(2 * np.pi * 212 * since_strike)
+    rng = np.random.default_rng(0)
+    phase = rng.uniform(0, 2 * np.pi, DURATION).repeat(RATE)  # No two strikes are alike.
+    bell = 0.5 * np.exp(-damping * since_strike) * np.sin(2 * np.pi * 212 * since_strike + phase)
     hum = 0.05 * np.sin(2 * np.pi * 50 * t)
-    noise = 0.005 * np.random.default_rng(0).standard_normal(len(t))
+    noise = 0.005 * rng.standard_normal(len(t))
     soundfile.write(output, bell + hum + noise, RATE)
 
 

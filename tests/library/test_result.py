@@ -92,6 +92,14 @@ def test_it_prints_readably_and_names_stay_text(result):
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
 
 
+def test_the_damping_of_a_weak_mode_is_on_the_plot_too(tmp_path):
+    t = np.arange(20_000) / 1000
+    weak = 0.02 * np.exp(-4 * (t % 2)) * np.sin(2 * np.pi * 230 * t)
+    samples = np.cos(2 * np.pi * 50 * t) + weak + np.random.default_rng(0).normal(0, 1e-3, len(t))
+    _, damping, _ = poletrack.track(samples, 1000).plot(tmp_path / "weak.svg").axes
+    assert 4 < damping.get_ylim()[1] < 8
+
+
 def test_the_plot_shows_the_band_and_the_damping_of_its_tracks(tmp_path):
     signal = poletrack.Signal(NOISY[:, 0], 1000, np.datetime64("2024-03-01T12:00"))
     top, damping, amplitude = poletrack.track(signal).plot(tmp_path / "ring.svg").axes

@@ -77,7 +77,7 @@ class Pulse:
         """An error message if the brokers have not answered for `_AWAY_SECONDS`, or else None."""
         if time.monotonic() < self._answered + _AWAY_SECONDS:
             return None
-        return self._trouble or "the Kafka brokers do not answer"
+        return self._trouble or "no Kafka broker has answered lately"
 
     def close(self) -> None:
         self._stop.set()

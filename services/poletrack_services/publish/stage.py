@@ -206,7 +206,8 @@ class _Publish:
         name, kind = message.text("stream"), checked_kind(message)
         count = self._events.alarms.acknowledge(name, kind)
         if not (count or self._streams.is_known(name)):
-            raise wire.Refusal("settings", f"there is no stream {name!r:.60}: `status` lists them")
+            text = f"there is no stream {name!r:.60}: poletrack status lists them"
+            raise wire.Refusal("settings", text)
         self._events.notifiers.acknowledge(name, kind)
         self._commit()
         self._listener.send(peer, wire.encode("acknowledged", stream=name, count=count))

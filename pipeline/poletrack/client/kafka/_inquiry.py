@@ -90,7 +90,7 @@ class Inquiry(Gateway):
             self._reply("acknowledged", count=sum(part.integer("count") for part in parts))
         else:
             name = self._question.header["stream"]
-            text = f"there is no stream {name!r:.60}: `status` lists them"
+            text = f"there is no stream {name!r:.60}: poletrack status lists them"
             self._reply("refused", code="settings", message=text)
 
 

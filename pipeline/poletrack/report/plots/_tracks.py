@@ -209,7 +209,8 @@ class _Panels:
         pause = max(4 * self._step, (self._span[1] - self._span[0]) / 12)
         curves = [smoothed_damping(line.rows, overlap(self._plan), pause) for line in self._lines]
         main = [line.weight >= _MAIN_WEIGHT * self._lines[0].weight for line in self._lines]
-        low, high = _damping_limits([c for c, is_main in zip(curves, main, strict=True) if is_main])
+        shown = zip(curves, main, strict=True)
+        low, high = _damping_limits([c for c, is_main in shown if is_main or _is_measured(c)])
         axes.axhline(0, color="#adb5bd", linewidth=0.8)
         for rank, (line, (times, values, stds)) in enumerate(zip(self._lines, curves, strict=True)):
             style: dict[str, Any] = {"color": COLOURS[rank], "zorder": 20 - rank}
@@ -251,6 +252,13 @@ def _label(line: DrawnLine, scale: float, unit: str) -> str:
     if len(line.tracks) == 1 and min(abs(last - first), 4 * (high - low)) > 0.15 * abs(middle):
         return f"{float(f'{first:.3g}'):g} → {float(f'{last:.3g}'):g} {unit}"
     return f"{middle:.5g} {unit}"
+
+
+def _is_measured(curve: Smoothed) -> bool:
+    """Say whether a curve has several points, and its typical damping is known to a fifth."""
+    _, values, stds = curve
+    has_several = np.isfinite(values).sum() > 2
+    return bool(has_several and 5 * np.nanmedian(stds) < abs(np.nanmedian(values)))
 
 
 def _damping_limits(curves: list[Smoothed]) -> tuple[float, float]:
