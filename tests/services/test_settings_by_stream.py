@@ -75,7 +75,7 @@ def test_a_table_of_a_stream_overrides_key_by_key():
         ({"streams": [{"match": "a", "windw": 64}]}, "match 'a': unknown .* did you mean 'window'"),
         ({"notify": [{"url": "example.org/hook"}]}, "give an address such as"),
         ({"notify": [{"broker": "example.org:1883"}]}, "'broker' and 'topic'"),
-        ({"notify": [{"url": "http://example.org", "kinds": ["leek"]}]}, "'leek' is no kind"),
+        ({"notify": [{"url": "http://example.org", "kinds": ["leek"]}]}, "'leek' is not a kind"),
     ],
 )
 def test_bad_tables_are_refused(settings, cause):
