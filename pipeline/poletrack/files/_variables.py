@@ -217,7 +217,7 @@ class _Scalars:
         groups = [group[:depth] for depth in range(len(group) + 1)]
         groups = [one for one in groups if one in self._by_group] or list(self._by_group)
         return [
-            Fact(len({*enumerate(group)} ^ {*enumerate(other)}), name, value)
+            Fact(_distance(group, other), name, value)
             for other in groups
             for name, value in self._by_group[other]
         ]
@@ -250,9 +250,9 @@ def _group(name: str) -> tuple[str, ...]:
     return tuple(re.split(r"[/.]", name)[:-1])
 
 
-def _distance(name: str, other: str) -> int:
-    """Return how far apart two names are in the file's tree of groups."""
-    return len({*enumerate(_group(name))} ^ {*enumerate(_group(other))})
+def _distance(group: tuple[str, ...], other: tuple[str, ...]) -> int:
+    """Return how far apart two groups are in the file's tree of groups."""
+    return len({*enumerate(group)} ^ {*enumerate(other)})
 
 
 def _remoteness(clock: str, name: str) -> tuple[int, int]:
@@ -261,7 +261,7 @@ def _remoteness(clock: str, name: str) -> tuple[int, int]:
     `clock` is a time vector's name, and the lowest key is the best. Distance in the file's tree of
     groups counts first, then shared words: ``t_gyro`` suits ``gyro``.
     """
-    return _distance(clock, name), -len(
+    return _distance(_group(clock), _group(name)), -len(
         {*_names.words(_leaf(clock))} & {*_names.words(_leaf(name))}
     )
 

@@ -135,10 +135,11 @@ def _check_releases(client: Any, address: str) -> None:
 
     found = {"scheduler": client.run_on_scheduler(release)}
     found |= {f"worker {name}": one for name, one in client.run(release).items()}
+    ours = release()
     for who, theirs in found.items():
-        if theirs != release():
+        if theirs != ours:
             raise ServiceError(
-                f"the Dask {who} at {address} has {theirs}, and this is {release()}: "
+                f"the Dask {who} at {address} has {theirs}, and this is {ours}: "
                 "install the same version here, on the scheduler and on every worker"
             )
 

@@ -38,7 +38,6 @@ class Downlink(Gateway):
         # If those offsets were looked up by time, skip records before this Unix time, in ms.
         self._not_before = 0.0
         self._is_topic_new = False
-        self._reader: Any = None
         self._request: dict[str, Any] | None = None
         self._open: set[str] = set()
         self._has_seen_a_stream = self._is_answered = False
@@ -48,12 +47,6 @@ class Downlink(Gateway):
         deadline = time.monotonic() + _FIRST_CONTACT_SECONDS
         while not (self._is_topic_new or self._attached.done()) and time.monotonic() < deadline:
             wait([self._attached], 0.01)
-
-    def close(self) -> None:
-        super().close()
-        if self._reader is not None:
-            self._reader.close()
-            self._reader = None
 
     def _attach(self) -> None:
         """Find the offsets at which the topic of results ended when the subscriber was created."""

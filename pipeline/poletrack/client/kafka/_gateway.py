@@ -24,6 +24,7 @@ class Gateway(Channel):
 
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
+        self._reader: Any = None  # The Kafka consumer, if the connection has opened one.
         self._replies: deque[wire.Message] = deque()
         self._attached: Future[None] = Future()
         self._is_welcome, self._obstacle = False, ""
@@ -48,6 +49,9 @@ class Gateway(Channel):
 
     def close(self) -> None:
         self.is_closed = True
+        if self._reader is not None:
+            self._reader.close()
+            self._reader = None
 
     @abstractmethod
     def _attach(self) -> None:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 import msgpack
-from confluent_kafka import Consumer, KafkaError
+from confluent_kafka import KafkaError
 
 from poletrack.client.kafka._cluster import Cluster
 from poletrack.client.kafka._gateway import Gateway
@@ -23,7 +23,6 @@ class Inquiry(Gateway):
 
     def __init__(self, cluster: Cluster) -> None:
         self._id = os.urandom(8).hex()
-        self._reader: Consumer | None = None
         self._unanswered: set[int] = set()
         self._answers: dict[int, list[wire.Message]] = {}
         self._errors: list[KafkaError | None] = []
@@ -37,12 +36,6 @@ class Inquiry(Gateway):
             f"{self._cluster.address} have not answered for {timeout:g} s: start a member with "
             "`poletrack run`, or, if members are running, check the metric poletrack_lag_seconds"
         )
-
-    def close(self) -> None:
-        super().close()
-        if self._reader is not None:
-            self._reader.close()
-            self._reader = None
 
     def _attach(self) -> None:
         topics = self._cluster.topics
